@@ -1,0 +1,26 @@
+"""The mean and covariance of a multivariate normal, from truncated samples."""
+
+from ._distribution import TruncatedNormal
+from ._fit import fit
+from ._moments import Moments
+from ._regions.oracle import Oracle
+from ._regions.shapes import Ball, Box, Ellipsoid, HalfSpace, Polytope
+from ._result import FitResult
+from ._warnings import ConvergenceWarning, DataWarning
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Ball",
+    "Box",
+    "ConvergenceWarning",
+    "DataWarning",
+    "Ellipsoid",
+    "FitResult",
+    "HalfSpace",
+    "Moments",
+    "Oracle",
+    "Polytope",
+    "TruncatedNormal",
+    "fit",
+]

@@ -1,0 +1,41 @@
+"""`python -m fasttrunc`: fit a simulated example through a custom jitted oracle."""
+
+import time
+
+import numba
+import numpy as np
+
+from . import Oracle, fit
+from ._types import Array
+
+
+@numba.njit
+def _detected(x: Array, threshold: float) -> bool:
+    """A curved rule: the sum of two exponentials must clear a threshold, and the third column must not be low."""
+    return np.exp(x[0]) + np.exp(x[1]) > threshold and x[2] > -2.0
+
+
+def _main() -> None:
+    mean, cov = np.array([0.0, 1.0, -1.0]), np.array([[1.0, 0.4, 0.0], [0.4, 0.8, -0.3], [0.0, -0.3, 1.5]])
+    population = np.random.default_rng(0).multivariate_normal(mean, cov, 200_000)
+    region = Oracle(_detected, args=(5.0,))
+    data = population[region.contains(population)]
+    print(f"{len(data):,} of {len(population):,} rows were recorded. The first run compiles the kernels.\n")
+
+    fit(data, region, rng=0)
+    started = time.perf_counter()
+    result = fit(data, region, rng=0)
+    elapsed = time.perf_counter() - started
+
+    naive = np.cov(data.T, bias=True)
+    lines = [(f"mean[{i}]", mean[i], data[:, i].mean(), result.mean[i], result.mean_se[i]) for i in range(3)]
+    for i, j in zip(*np.triu_indices(3), strict=True):
+        lines.append((f"cov[{i},{j}]", cov[i, j], naive[i, j], result.cov[i, j], result.cov_se[i, j]))
+    print(f"{'':9}{'truth':>8}{'naive':>8}{'fit':>8}{'s.e.':>8}")
+    for name, *values in lines:
+        print(f"{name:9}" + "".join(f"{value:8.3f}" for value in values))
+    print(f"\n{result.status} by {result.method} in {1000 * elapsed:.0f} ms; the region's mass is {result.mass:.3f}")
+
+
+if __name__ == "__main__":
+    _main()

@@ -1,0 +1,1 @@
+"""Text, HTML, pictures and progress bars."""

@@ -1,0 +1,174 @@
+"""A normal distribution restricted to a region."""
+
+import math
+from contextlib import AbstractContextManager
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _checks as check
+from . import _linalg as la
+from ._input.table import as_table, check_width
+from ._regions.base import Names, Region
+from ._regions.oracle import as_region
+from ._regions.rule import Rule
+from ._stored import Stored, read_only
+from ._truncation import Hint, Truncation
+from ._types import Array
+
+
+class MeanAndCov(NamedTuple):
+    """A mean, shape (d,), and a covariance, shape (d, d)."""
+
+    mean: Array
+    cov: Array
+
+
+class TruncatedNormal(Stored):
+    """N(mean, cov) restricted to a region, in the manner of a frozen `scipy.stats` distribution.
+
+    Where the region depends on one direction, everything is exact. Otherwise the mass and the
+    moments are simulated, once and from a fixed seed. A method that cannot find or explore the
+    region raises `RuntimeError`.
+
+    Parameters
+    ----------
+    mean : array_like
+        Shape (d,): the mean before truncation. A pandas Series lends its labels to ``columns=``.
+    cov : array_like
+        Shape (d, d): the covariance before truncation. It may be singular.
+    region : region or callable
+        As in `fit`.
+
+    Attributes
+    ----------
+    mean, cov, region
+        As given. See `moments` for the mean and covariance after truncation.
+    """
+
+    _fields = ("mean", "cov", "region", "_names", "_hint", "_seed", "_workers")
+    mean: Array
+    cov: Array
+    region: Region
+    _names: Names
+    _hint: tuple[Array, Array, Array] | None  # a `Hint`, from the fit that gave this distribution
+    _seed: int
+    _workers: int | None
+
+    def __init__(self, mean: ArrayLike, cov: ArrayLike, region: Any) -> None:
+        centre, labels = check.vector(mean, "mean"), getattr(mean, "index", None)
+        check_width(math.inf, len(centre))
+        names = tuple(labels.tolist()) if hasattr(labels, "tolist") else None  # type: ignore[union-attr]
+        self._set(mean=centre, cov=check.covariance(cov, "cov", len(centre)), region=as_region(region))
+        self._set(_names=names, _hint=None, _seed=0, _workers=None)
+        self._rule.compile().contains(centre[None])  # a bad region fails here, not at first use
+
+    def rvs(self, size: int | tuple[int, ...] = 1, rng: Any = None) -> Array:
+        """Draw points, at float64 resolution.
+
+        Draws are exact and independent if the region depends on one direction, or if its mass
+        is above 1e-3. In rarer regions they may come from resampling and Markov chains: they
+        are then close to the distribution, but not independent.
+
+        Parameters
+        ----------
+        size : int or tuple of int
+        rng : optional
+            Anything that `numpy.random.default_rng` takes.
+
+        Returns
+        -------
+        ndarray
+            Shape (size, d), even when d is 1.
+        """
+        shape = tuple(0 if n == 0 else check.count(n, "size") for n in (size if isinstance(size, tuple) else (size,)))
+        with self._open(check.generator(rng)) as truncation:
+            return truncation.variates(math.prod(shape), self.mean, self._colour).reshape(*shape, len(self.mean))
+
+    def logpdf(self, X: Any) -> Array:
+        """Return the log density of each row.
+
+        Parameters
+        ----------
+        X : array_like or DataFrame
+            Shape (n, d). A vector is one point, or n points if d is 1.
+
+        Returns
+        -------
+        ndarray
+            Shape (n,): −inf for rows outside the region, and NaN for rows with NaN. With a
+            singular covariance, the density is that on the subspace, and −inf off it.
+        """
+        d, rank = self._colour.shape
+        table = as_table(X, point=d)
+        if table.d != d:
+            raise ValueError(f"the distribution has dimension {d}, but the points have {table.d}")
+        if table.names and self._names and table.names != self._names and set(table.names) == set(self._names):
+            raise ValueError(f"the columns must come in the order {list(self._names)}")
+        oracle, out = self._rule.compile(), np.empty(table.n)
+        for rows in table.chunks():
+            x = table.read(rows)
+            values, inside = np.where(np.isnan(x).any(1), np.nan, -np.inf), np.isfinite(x).all(1)
+            inside[inside] = oracle.contains(x[inside])
+            centred = x[inside] - self.mean
+            z = centred @ self._white.T
+            density = -np.einsum("ij,ij->i", z, z) / 2 - self._log_normaliser
+            if rank < d:
+                slack = 1e-5 * np.sqrt(self.cov.diagonal()) + 1e-12 * np.abs(self.mean)
+                density[(np.abs(centred - z @ self._colour.T) > slack).any(1)] = -np.inf
+            values[inside] = density
+            out[rows] = values
+        return out
+
+    def pdf(self, X: Any) -> Array:
+        """Return the density of each row; see `logpdf`."""
+        return np.exp(self.logpdf(X))
+
+    def mass(self) -> float:
+        """Return the probability of the region under N(mean, cov)."""
+        return math.exp(self._log_mass)
+
+    def log_mass(self) -> float:
+        """Return the log of `mass`, which does not underflow."""
+        return self._log_mass
+
+    def moments(self) -> MeanAndCov:
+        """Return the named pair ``(mean, cov)`` of the truncated distribution."""
+        return self._moments
+
+    @cached_property
+    def _rule(self) -> Rule:
+        return self.region._rule(len(self.mean), self._names)
+
+    @cached_property
+    def _colour(self) -> Array:
+        return la.root(self.cov)
+
+    @cached_property
+    def _white(self) -> Array:
+        return la.left_inverse(self._colour) if self._colour.size else self._colour.T
+
+    @cached_property
+    def _log_normaliser(self) -> float:
+        rank = self._colour.shape[1]
+        return (rank * math.log(2 * math.pi) + (rank and la.log_determinant(self._colour))) / 2 + self._log_mass
+
+    @cached_property
+    def _log_mass(self) -> float:
+        with self._open(np.random.default_rng(self._seed)) as truncation:
+            return truncation.log_mass(1e-10 if self._hint is None else 1e-7)
+
+    @cached_property
+    def _moments(self) -> MeanAndCov:
+        with self._open(np.random.default_rng(self._seed)) as truncation:
+            mean, cov = truncation.moments()
+        return MeanAndCov(read_only(mean), read_only(la.symmetric(cov)))
+
+    def _open(self, rng: np.random.Generator) -> AbstractContextManager[Truncation]:
+        hint = Hint(*self._hint) if self._hint else None
+        return Truncation.opened(self.mean, self.cov, self._rule, hint, rng, self._workers)
+
+    def __repr__(self) -> str:
+        return f"TruncatedNormal(mean={self.mean!r}, cov={self.cov!r}, region={self.region!r})"

@@ -1,0 +1,53 @@
+"""Turn what a scan found into errors and warnings."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from .scan import Scan, Tester
+
+
+def column_name(position: int, names: Sequence[Hashable] | None) -> str:
+    """A column's label if it has one, and otherwise its position."""
+    return repr(names[position]) if names else str(position)
+
+
+def refuse_missing(scan: Scan, names: Sequence[Hashable] | None) -> None:
+    """Raise unless every value, and every moment, is finite."""
+    if scan.missing:
+        row, column, value = scan.missing
+        held = "a missing value (NaN, null or masked)" if np.isnan(value) else f"an infinite value ({value})"
+        raise ValueError(f"the data have {held} in row {row}, column {column_name(column, names)}")
+    if not np.isfinite(scan.sums.cov.trace()):
+        raise ValueError("the data are so large that their variance overflows float64: rescale them")
+
+
+def refuse_outside(scan: Scan, oracle: Tester) -> None:
+    """Raise if any row lies outside the region, with a guess at the reason."""
+    if not scan.outside:
+        return
+    numbers = ", ".join(str(row) for row, _ in scan.strays[:5]) + (", …" if scan.outside > 5 else "")
+    x = np.array([point for _, point in scan.strays])
+    towards = scan.sums.mean - x
+    nudge = 0.02 * towards + 1e-6 * np.abs(x) * np.sign(towards)
+    if scan.outside >= 0.9 * scan.tested:
+        advice = "The rule looks inverted: the region must describe the rows that were kept. Try ~region."
+    elif (oracle.contains(x + nudge) | oracle.contains(x - nudge)).all():
+        advice = "They miss it narrowly, which looks like rounding: widen the region to the rounding limits."
+    else:
+        advice = "Every recorded row must lie inside: correct the region, or keep data[region.contains(data)]."
+    raise ValueError(f"{scan.outside} of {scan.tested} rows lie outside the region (rows {numbers}). {advice}")
+
+
+def edge_warning(scan: Scan) -> str | None:
+    """Describe a pile of rows on the edge, if it is large enough to move the fit."""
+    n, d = scan.sums.n, len(scan.sums.mean)
+    # A box drawn tightly round the data has 2d rows on its edge, which is no sign of rounding.
+    many = max(5, min(2 * d + 1, 0.05 * n), min(0.005 * n, 0.5 * np.sqrt(n)))
+    if scan.edge_weight < many or (scan.edge_rows < 3 and scan.edge_weight < 0.02 * n):
+        return None
+    return (
+        f"about {min(scan.edge_weight / n, 1):.1%} of the rows lie exactly on the region's edge, which can bias "
+        "the fit badly. If the data are rounded, put the edge half a rounding step beyond the last value kept. "
+        "If values were clipped to the edge, the data are censored, not truncated: drop those rows."
+    )

@@ -1,0 +1,141 @@
+"""One view of arrays, lists and data frames, read in float64 a chunk at a time."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._checks import MAX_DIMENSION
+from .._extras import is_instance
+from .._types import Array
+
+_CHUNK = 1 << 18  # values; wide data take longer chunks, so that merging stays cheap beside the product
+
+
+@dataclass(frozen=True)
+class Table:
+    """`read(rows)` gives those rows, with NaN for missing values. It may be a view: never write to it."""
+
+    n: int
+    d: int
+    names: tuple[Hashable, ...] | None
+    read: Callable[[slice | Array], Array]
+
+    def chunks(self) -> list[slice]:
+        """Cut the rows by the shape alone, so that sums do not depend on the layout or the workers."""
+        size = max(_CHUNK // self.d, min(4 * self.d, 8 * _CHUNK // self.d))
+        return [slice(first, min(first + size, self.n)) for first in range(0, self.n, size)]
+
+
+def as_table(data: Any, point: int | None = None) -> Table:
+    """Wrap the data without copying them. A vector is a column, unless its length is `point`."""
+    if is_instance(data, "pandas", "DataFrame", "Series"):
+        table = _from_pandas(data)
+    elif is_instance(data, "polars", "DataFrame", "Series"):
+        table = _from_polars(data)
+    else:
+        table = _from_array(data, point)
+    check_width(table.n, table.d)
+    return table
+
+
+def check_width(n: float, d: int) -> None:
+    """Refuse data whose covariance would not fit in memory."""
+    if d == 0:
+        raise ValueError("the data have no columns")
+    if d > MAX_DIMENSION:
+        hint = ". Rows are observations: are the data transposed?" if n < d else ""
+        raise ValueError(f"the data have shape ({n}, {d}), and the limit is {MAX_DIMENSION} columns{hint}")
+
+
+def check_dtype(dtype: np.dtype[Any]) -> None:
+    """Refuse an array that does not hold real numbers."""
+    if dtype.kind not in "biuf":
+        held = {"c": "complex numbers", "U": "text", "S": "text", "T": "text"}.get(dtype.kind, f"dtype {dtype}")
+        raise TypeError(f"the data must be real numbers, but hold {held}")
+
+
+def as_weights(weights: Any, n: int) -> Array | None:
+    """Return one finite, non-negative float a row."""
+    if weights is None:
+        return None
+    if np.shape(weights) != (n,):
+        raise ValueError(f"weights must have one entry a row, shape ({n},), but have shape {np.shape(weights)}")
+    try:
+        values = as_table(weights).read(slice(None))[:, 0]
+    except TypeError:
+        raise TypeError("weights must be real numbers") from None
+    bad = ~(np.isfinite(values) & (values >= 0))
+    if bad.any():
+        raise ValueError(f"weights must be finite and not negative, but row {bad.argmax()} has {values[bad][0]}")
+    return values
+
+
+def _from_array(data: Any, point: int | None) -> Table:
+    if is_instance(data, "scipy.sparse", "sparray", "spmatrix"):
+        raise TypeError("the data are sparse: convert them with .toarray()")
+    try:
+        array = np.asarray(data)
+    except ValueError:
+        raise ValueError("the data's rows have different lengths") from None
+    if array.ndim == 0 and array.dtype.kind not in "biuf":
+        raise TypeError(f"the data must be an array or a DataFrame of real numbers, not a {type(data).__name__}")
+    if array.ndim > 2:
+        raise ValueError(f"the data must have shape (n, d) or (n,), not {array.shape}")
+    if array.dtype == object:
+        array = _from_objects(array, "the data hold")
+    check_dtype(array.dtype)
+    if array.ndim < 2:
+        array = array[None].reshape(1, -1) if array.size == point else array.reshape(-1, 1)
+    mask = np.ma.getmaskarray(data).reshape(array.shape) if isinstance(data, np.ma.MaskedArray) else None
+
+    def read(rows: slice | Array) -> Array:
+        block = np.ascontiguousarray(array[rows], np.float64)
+        return block if mask is None else np.where(mask[rows], np.nan, block)
+
+    return Table(*array.shape, None, read)  # type: ignore[call-arg]
+
+
+def _from_objects(array: Array, subject: str) -> Array:
+    kinds = set(map(type, array.flat))
+    if any(issubclass(kind, str | bytes) for kind in kinds):
+        raise TypeError(f"{subject} text, where real numbers are needed")
+    if any(issubclass(kind, complex | np.complexfloating) for kind in kinds):
+        raise TypeError(f"{subject} complex numbers, where real numbers are needed")
+    try:
+        return array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{subject} objects that are not real numbers: {error}") from None
+
+
+def _from_pandas(data: Any) -> Table:
+    frame = data if data.ndim == 2 else data.to_frame()
+    names = None if data.ndim == 1 and data.name is None else tuple(frame.columns.tolist())
+    for position, (name, dtype) in enumerate(frame.dtypes.items()):
+        if isinstance(dtype, np.dtype) and dtype.kind == "O":
+            _from_objects(frame.iloc[:, position].dropna().to_numpy(), f"column {name!r} holds")
+        elif dtype.kind not in "biuf":
+            raise _not_numeric(name, dtype)
+
+    def read(rows: slice | Array) -> Array:
+        block = frame.iloc[rows]
+        if any(dtype.kind == "O" for dtype in block.dtypes):
+            block = block.fillna(np.nan)
+        return np.ascontiguousarray(block.to_numpy(np.float64, na_value=np.nan))
+
+    return Table(len(frame), frame.shape[1], names, read)
+
+
+def _from_polars(data: Any) -> Table:
+    frame = data.to_frame() if hasattr(data, "to_frame") else data
+    for name, dtype in frame.schema.items():
+        if not (dtype.is_numeric() or dtype.to_python() is bool):
+            raise _not_numeric(name, dtype)
+    names = tuple(frame.columns) if frame.columns != [""] else None
+    return Table(len(frame), frame.width, names, lambda rows: frame[rows].cast(float).to_numpy(order="c"))
+
+
+def _not_numeric(name: Hashable, dtype: Any) -> TypeError:
+    held = "text" if str(dtype).lower().startswith("str") else f"{dtype} values"
+    return TypeError(f"column {name!r} holds {held}, where real numbers are needed: drop or convert it")

@@ -1,0 +1,1 @@
+"""Numba kernels. They take arrays and know nothing of regions, results or data frames."""

@@ -1,0 +1,92 @@
+"""SciPy's BLAS and LAPACK, callable from kernels on C-ordered float32 or float64 arrays.
+
+The routines are linked by name: an address baked into a kernel would defeat the disk cache.
+"""
+
+from typing import Any
+
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import get_cython_function_address, intrinsic
+
+for _name in ("sgemm", "dgemm", "ssyrk", "dsyrk", "dsyevd"):
+    _module = "scipy.linalg.cython_lapack" if _name == "dsyevd" else "scipy.linalg.cython_blas"
+    binding.add_symbol(f"fasttrunc_{_name}", get_cython_function_address(_module, _name))
+
+_BYTE, _INT = ir.IntType(8), ir.IntType(32)
+# Below this width a full product beats the symmetric one, which packs its operands first.
+_SYRK_WIDTH = 48
+
+
+class _Fortran:
+    """Emits calls for one intrinsic. A C-ordered matrix is its own transpose to Fortran."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, args: Any) -> None:
+        self.builder = builder
+        dtype = signature.args[0].dtype
+        self.prefix, self.real = "s" if dtype == types.float32 else "d", context.get_value_type(dtype)
+        arrays = [context.make_array(t)(context, builder, a) for t, a in zip(signature.args, args, strict=True)]
+        self.data = [array.data for array in arrays]
+        self.shapes = [[builder.trunc(n, _INT) for n in cgutils.unpack_tuple(builder, a.shape)] for a in arrays]
+
+    def __call__(self, name: str, *values: Any) -> None:
+        pointers = [self.builder.bitcast(self._by_reference(value), cgutils.voidptr_t) for value in values]
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(values))
+        symbol = f"fasttrunc_{self.prefix}{name}"
+        self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, symbol), pointers)
+
+    def _by_reference(self, value: Any) -> Any:
+        if isinstance(value, str):
+            value = _BYTE(ord(value))
+        elif isinstance(value, float):
+            value = self.real(value)
+        if isinstance(value.type, ir.PointerType):
+            return value
+        return cgutils.alloca_once_value(self.builder, value)
+
+
+@intrinsic
+def matmul(typing: Any, a: Any, b: Any, out: Any) -> Any:
+    """`matmul(a, b, out)`: out = a @ b. No dimension may be zero."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        call = _Fortran(context, builder, signature, args)
+        (rows, inner), (_, width) = call.shapes[:2]
+        left, right, result = call.data
+        call("gemm", "N", "N", width, rows, inner, 1.0, right, width, left, inner, 0.0, result, width)
+        return context.get_dummy_value()
+
+    return types.none(a, b, out), emit
+
+
+@intrinsic
+def gram(typing: Any, a: Any, out: Any) -> Any:
+    """`gram(a, out)`: the lower triangle of a.T @ a, written with a's width to the start of `out`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        call = _Fortran(context, builder, signature, args)
+        (rows, width), (block, result) = call.shapes[0], call.data
+        with builder.if_else(builder.icmp_signed("<", width, _INT(_SYRK_WIDTH))) as (narrow, wide):
+            with narrow:
+                call("gemm", "N", "T", width, width, rows, 1.0, block, width, block, width, 0.0, result, width)
+            with wide:
+                call("syrk", "U", "N", width, rows, 1.0, block, width, 0.0, result, width)
+        return context.get_dummy_value()
+
+    return types.none(a, out), emit
+
+
+@intrinsic
+def eigh(typing: Any, matrix: Any, values: Any, work: Any, int_work: Any) -> Any:
+    """`eigh(matrix, values, work, int_work)`: eigenvectors replace the rows. Returns LAPACK's `info`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        call = _Fortran(context, builder, signature, args)
+        (order, _), _, (reals,), (ints,) = call.shapes
+        a, w, real_space, int_space = call.data
+        info = cgutils.alloca_once_value(builder, _INT(0))
+        call("syevd", "V", "U", order, a, order, w, real_space, reals, int_space, ints, info)
+        return builder.load(info)
+
+    return types.int32(matrix, values, work, int_work), emit

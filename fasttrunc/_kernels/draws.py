@@ -1,0 +1,294 @@
+"""Independent proposals: draw, test and accumulate, a block at a time.
+
+A proposal has k coordinates s drawn from tables, and r − k normal ones z. In whitened
+coordinates it is y = (s, shift + scale·z), and the oracle sees x = centre + s·A + z·B.
+Plain rejection is the case with no tables and no weights.
+
+Two things make proposals cheaper than a matrix product each. Every z is used twice, as ±z.
+And a block is used for several rounds: rotating its rows into one another gives new,
+exactly normal rows in O(d) each, together with their images z·B.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import uint64
+
+from .._types import Array
+from .blas import gram, matmul
+from .generator import STEP, fill_normal, fraction, word
+from .jit import helper, kernel
+from .membership import ask
+from .native import start, view
+
+TILE = 8  # rows handled as one vector, so that narrow rows fill the SIMD lanes too
+MAX_TABLES = 4
+# Fractional parts of the golden ratio, √2, √3 and √7: a randomly shifted lattice for the tables.
+_LATTICE = np.array([STEP, 0x6A09E667F3BCC909, 0xBB67AE8584CAA73B, 0xA54FF53A5F1D36F1], np.uint64)
+_MAX_LOG_WEIGHT = 60.0  # keeps the sums within float32
+TOTAL, SQUARES, LARGEST, HITS, KEPT = range(5)  # columns of `Sums.tally`
+
+
+class Proposal(NamedTuple):
+    """What to draw. `real` is float32, or float64 for ill-conditioned data."""
+
+    centre: Array  # (TILE·D,) the centre, repeated
+    table_colour: Array  # (k, D) real: A
+    colour: Array  # (r − k, D) real: B
+    shift: Array  # (r,) zero for the tables' coordinates
+    scale: Array  # (r,) one for the tables' coordinates
+    tilt: Array  # (2, r − k) real, or (0, r − k): adds tilt[0]·z + tilt[1]·z² to the log weight
+    log_weight: float  # the constant term of the log weight
+    cells: Array  # (k, cells + 1, 6): see `_from_tables`
+    guide: Array  # (k, cells) int32: the first cell that each equal share of probability touches
+
+
+class Sums(NamedTuple):
+    """What each unit of work returns, in whitened coordinates, with ỹ = (1, y)."""
+
+    moments: Array  # (units, r + 1, r + 1): Σ weight·ỹỹᵀ over the hits; or no units, to skip it
+    control: Array  # likewise: the natural parameters that mimic the proposals' own sampling error
+    tally: Array  # (units, 5)
+    sample: Array  # (units, keep, ≤ r) real: the first hits' leading coordinates
+    weights: Array  # (units, keep)
+
+
+class Scratch(NamedTuple):
+    """Working space for blocks of `rows` pairs, tested `strip` pairs at a time."""
+
+    z: Array  # (rows, r − k) real
+    image: Array  # (rows, D) real: z·B
+    s: Array  # (rows, k) real
+    base: Array  # (rows, D) real, zeros: s·A
+    x: Array  # (2·strip, D)
+    hits: Array  # (2·rows,) uint8: for each strip, the +z and then the −z
+    weight: Array  # (2, rows)
+    found: Array  # (rows + 1,) int64
+    pending: Array  # (2·rows, r + 1) real: weighted hits that wait for a matrix product
+    product: Array  # ((r + 1)²,) real
+    head: Array  # (k + 1, k + 1)
+    phase: Array  # (k,) uint64
+
+
+@helper
+def _rotate(block: Array, bits: np.uint64) -> None:
+    """Mix each row with seven others, by three passes of 45° rotations."""
+    half, width = block.shape[0] // 2, block.shape[1]
+    flat, size = view(start(block), (block.size,), block.dtype), half * width
+    c = block.dtype.type(np.sqrt(0.5))
+    for run in range(6):  # two runs a pass: the second half is read cyclically, from a random row
+        offset = np.int64((bits >> uint64(20 * (run // 2))) & uint64(0xFFFFF)) % half * width
+        if run % 2 == 0:
+            a, b = flat[: size - offset], flat[size + offset :]
+        else:
+            a, b = flat[size - offset : size], flat[size : size + offset]
+        for i in range(a.size):
+            a[i], b[i] = c * (a[i] + b[i]), c * (a[i] - b[i])
+
+
+@helper
+def _from_tables(cells: Array, guide: Array, phase: Array, s: Array, log_weight: Array) -> None:
+    """Draw `s` by inversion, and add to the log weights.
+
+    A cell holds the probability below it, its left edge, its width over its probability, and
+    the coefficients of 1, s and s² in the log weight.
+    """
+    for j in range(s.shape[1]):
+        table, bits = cells[j], phase[j]
+        for i in range(len(s)):
+            bits += _LATTICE[j]
+            u = fraction(bits)
+            cell = uint64(guide[j, uint64(u * guide.shape[1])])
+            while table[cell + uint64(1), 0] <= u:
+                cell += uint64(1)
+            value = table[cell, 1] + (u - table[cell, 0]) * table[cell, 2]
+            s[i, j] = value
+            log_weight[i] += table[cell, 3] + value * (table[cell, 4] + value * table[cell, 5])
+        phase[j] = bits
+
+
+@helper
+def _test_pairs(oracle: Array, centre: Array, base: Array, image: Array, x: Array, hits: Array) -> None:
+    strip, d = len(x) // 2, x.shape[1]
+    shape, tiles = (len(base) // TILE, TILE * d), strip // TILE
+    middle, offset = view(start(base), shape, base.dtype), view(start(image), shape, image.dtype)
+    out = view(start(x), (2 * tiles, TILE * d), np.float64)
+    for part in range(len(base) // strip):
+        for tile in range(tiles):
+            m, v = middle[part * tiles + tile], offset[part * tiles + tile]
+            plus, minus = out[tile], out[tiles + tile]
+            for j in range(TILE * d):
+                plus[j] = centre[j] + np.float64(m[j] + v[j])
+            for j in range(TILE * d):
+                minus[j] = centre[j] + np.float64(m[j] - v[j])
+        ask(oracle, x, hits[2 * strip * part :])
+
+
+@helper
+def _weigh(hits: Array, strip: int, z: Array, tilt: Array, weighted: bool, weight: Array, found: Array) -> int:
+    """List the pairs with a hit. `weight[0]` comes in as logs; both rows go out as weights, or 0."""
+    count = 0
+    for first in range(0, len(z), strip):
+        plus, minus = hits[2 * first :], hits[2 * first + strip :]
+        for i in range(strip):
+            found[uint64(count)] = (first + i) << 2 | minus[i] << 1 | plus[i]
+            count += plus[i] | minus[i]
+    for n in range(count):
+        code = found[n]
+        i = uint64(code >> 2)
+        up = down = 1.0
+        if len(tilt):
+            odd = even = z.dtype.type(0)
+            for j in range(z.shape[1]):
+                odd += tilt[0, j] * z[i, j]
+                even += tilt[1, j] * z[i, j] * z[i, j]
+            up = np.exp(min(weight[0, i] + even + odd, _MAX_LOG_WEIGHT))
+            down = np.exp(min(weight[0, i] + even - odd, _MAX_LOG_WEIGHT))
+        elif weighted:
+            up = down = np.exp(min(weight[0, i], _MAX_LOG_WEIGHT))
+        found[n] = i
+        weight[0, i], weight[1, i] = up * (code & 1), down * (code >> 1 & 1)
+    return count
+
+
+@helper
+def _add_gram(block: Array, product: Array, total: Array) -> None:
+    """Add blockᵀ·block to the lower right of `total`: float32 within a block, float64 across them."""
+    width = block.shape[1]
+    if block.size:
+        gram(block, product)
+        skip = len(total) - width
+        for i in range(width):
+            source, target = product[i * width :], total[skip + i, skip:]
+            for j in range(i + 1):
+                target[j] += source[j]
+
+
+@helper
+def _symmetrise(matrix: Array) -> None:
+    for first in range(0, len(matrix), 16):  # in bands, which keeps the writes in cache
+        for i in range(first, len(matrix)):
+            for j in range(first, min(i, first + 16)):
+                matrix[j, i] = matrix[i, j]
+
+
+@helper
+def _finish(moments: Array, control: Array, shift: Array, scale: Array, k: int, count: int) -> None:
+    """Carry both sums from (s, z) to y. The control is ½ zᵀ(mean of zzᵀ − I)z."""
+    r, total = len(shift), moments[0, 0]
+    first = moments[0, 1:]
+    for i in range(r):
+        first[i] = scale[i] * moments[i + 1, 0]
+    for i in range(r):
+        row, excess = moments[i + 1, 1:], control[i + 1, 1:]
+        whole = first[i] + total * shift[i]
+        moments[i + 1, 0] = whole
+        for j in range(i + 1):
+            row[j] = scale[i] * scale[j] * row[j] + shift[i] * first[j] + whole * shift[j]
+        if i >= k:
+            excess[i] -= count
+        for j in range(i + 1):
+            excess[j] /= count * scale[i] * scale[j]
+    _symmetrise(moments)
+    _symmetrise(control)
+    for i in range(r):
+        excess, linear = control[i + 1, 1:], 0.0
+        for j in range(r):
+            linear -= excess[j] * shift[j]
+        control[0, i + 1] = control[i + 1, 0] = linear
+
+
+@helper
+def _record(q: Proposal, w: Scratch, count: int, tally: Array, sample: Array, kept: Array, bits: int) -> None:
+    """Tally the weights, and keep one point of each pair while there is room."""
+    k, total, squares, largest = w.s.shape[1], 0.0, 0.0, tally[LARGEST]
+    for n in range(count):
+        i = uint64(w.found[n])
+        both = w.weight[0, i] + w.weight[1, i]
+        total, squares, largest = total + both, squares + both * both, max(largest, both)
+    tally[TOTAL] += total
+    tally[SQUARES] += squares
+    tally[LARGEST] = largest
+    tally[HITS] += count
+    first = np.int64(tally[KEPT])
+    for n in range(min(count, len(kept) - first)):
+        i = uint64(w.found[n])
+        both = kept[first + n] = w.weight[0, i] + w.weight[1, i]
+        sign = 1.0 if fraction(word(uint64(bits) + uint64(n) * STEP)) * both < w.weight[0, i] else -1.0
+        row = sample[first + n]
+        for j in range(k):
+            row[j] = w.s[i, j]
+        row, shift, scale = row[k:], q.shift[k:], q.scale[k:]
+        for j in range(row.size):
+            row[j] = shift[j] + sign * scale[j] * w.z[i, j]
+    tally[KEPT] = min(first + count, len(kept))
+
+
+@helper
+def _gather(w: Scratch, count: int, pending: Array) -> None:
+    """Write one row for each pair, whose outer product is the pair's sum outside `head`.
+
+    With weights a and b on ±z, the row is √(a + b)·(ρ, ρs, z), where ρ = (a − b)/(a + b).
+    """
+    k, total = w.s.shape[1], 0.0
+    for n in range(count):
+        i = uint64(w.found[n])
+        both = w.weight[0, i] + w.weight[1, i]
+        root = np.sqrt(max(both, 1e-30))  # no denormal products, which are slow
+        odd = (w.weight[0, i] - w.weight[1, i]) / root
+        total += both
+        pending[n, 0] = odd
+        for j in range(k):
+            pending[n, j + 1] = odd * w.s[i, j]
+            w.head[j + 1, 0] += both * w.s[i, j]
+            for m in range(j + 1):
+                w.head[j + 1, m + 1] += both * w.s[i, j] * w.s[i, m]
+        row, factor = pending[n, k + 1 :], pending.dtype.type(root)
+        for j in range(row.size):
+            row[j] = factor * w.z[i, j]
+    w.head[0, 0] += total
+
+
+@kernel
+def accumulate(oracle: Array, q: Proposal, seeds: Array, blocks: int, rounds: int, w: Scratch, out: Sums) -> None:
+    """Run one unit of work for each seed: 2·rows·rounds·blocks oracle calls. `out` starts as zeros."""
+    rows, k = w.s.shape
+    wanted = len(out.moments) > 0
+    for unit in range(len(seeds)):
+        counter, waiting = seeds[unit], 0
+        for j in range(k):
+            counter += STEP
+            w.phase[j] = word(counter)
+        for i in range(k + 1):
+            for j in range(k + 1):
+                w.head[i, j] = 0.0
+        for step in range(blocks * rounds):
+            counter += STEP
+            bits = word(counter)
+            if step % rounds:
+                _rotate(w.z, bits)
+                _rotate(w.image, bits)
+            elif w.z.size:
+                counter = fill_normal(view(start(w.z), (w.z.size,), w.z.dtype), counter)
+                matmul(w.z, q.colour, w.image)
+                if wanted:
+                    _add_gram(w.z, w.product, out.control[unit])
+            for i in range(rows):
+                w.weight[0, i] = q.log_weight
+            if k:
+                _from_tables(q.cells, q.guide, w.phase, w.s, w.weight[0])
+                matmul(w.s, q.table_colour, w.base)
+            _test_pairs(oracle, q.centre, w.base, w.image, w.x, w.hits)
+            count = _weigh(w.hits, len(w.x) // 2, w.z, q.tilt, k > 0, w.weight, w.found)
+            _record(q, w, count, out.tally[unit], out.sample[unit], out.weights[unit], bits)
+            if wanted:
+                _gather(w, count, w.pending[waiting:])
+                waiting += count
+                if waiting >= rows or step == blocks * rounds - 1:
+                    _add_gram(w.pending[:waiting], w.product, out.moments[unit])
+                    waiting = 0
+        if wanted:
+            for i in range(k + 1):
+                for j in range(i + 1):
+                    out.moments[unit, i, j] = w.head[i, j]
+            _finish(out.moments[unit], out.control[unit], q.shift, q.scale, k, blocks * rows)

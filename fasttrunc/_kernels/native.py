@@ -1,0 +1,97 @@
+"""Raw memory, and calls by address.
+
+A membership test is a compiled function `test(x, rows, columns, hits, params)` of five
+integers: `x` is the address of a float64 block that the test may overwrite, `hits` that of
+one byte for each row, and `params` that of whatever else the test needs. Kernels call it by
+address, so a new test never recompiles them.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+TEST_ARGS = (types.int64,) * 5
+_I64 = ir.IntType(64)
+
+
+def address_of(dispatcher: Any) -> int:
+    """Compile a membership test, and return its entry point under Numba's calling convention."""
+    dispatcher.compile(TEST_ARGS)
+    compiled = dispatcher.overloads[TEST_ARGS]
+    return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+
+
+def borrow(context: Any, builder: Any, kind: Any, address: Any, shape: list[Any]) -> Any:
+    """Emit a C-ordered array over foreign memory. It has no reference count for threads to fight over."""
+    array = context.make_array(kind)(context, builder)
+    item = context.get_data_type(kind.dtype)
+    strides = [_I64(context.get_abi_sizeof(item))]
+    for length in reversed(shape):
+        strides.insert(0, builder.mul(strides[0], length))
+    data = builder.inttoptr(address, item.as_pointer())
+    context.populate_array(
+        array, data=data, shape=shape, strides=strides[1:], itemsize=strides[-1], meminfo=None
+    )
+    return array._getvalue()
+
+
+@intrinsic
+def view(typing: Any, address: Any, shape: Any, dtype: Any) -> Any:
+    """`view(address, shape, dtype)`: the array at that address."""
+    kind = types.Array(dtype.dtype, len(shape), "C")
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return borrow(context, builder, kind, args[0], cgutils.unpack_tuple(builder, args[1]))
+
+    return kind(types.int64, types.UniTuple(types.int64, len(shape)), dtype), emit
+
+
+@intrinsic
+def start(typing: Any, array: Any) -> Any:
+    """`start(array)`: the address of its first element."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.ptrtoint(context.make_array(array)(context, builder, args[0]).data, _I64)
+
+    return types.int64(array), emit
+
+
+@intrinsic
+def call_test(typing: Any, test: Any, x: Any, rows: Any, columns: Any, hits: Any, params: Any) -> Any:
+    """Call the membership test at address `test`. Its exceptions propagate."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        convention = context.call_conv
+        target = builder.inttoptr(args[0], convention.get_function_type(types.none, TEST_ARGS).as_pointer())
+        status, _ = convention.call_function(builder, target, types.none, TEST_ARGS, args[1:])
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+        return context.get_dummy_value()
+
+    return types.none(types.int64, *TEST_ARGS), emit
+
+
+@intrinsic
+def call_c(typing: Any, function: Any, x: Any, rows: Any, columns: Any, hits: Any) -> Any:
+    """Call the C function of four integers at address `function`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [_I64] * 4)
+        builder.call(builder.inttoptr(args[0], kind.as_pointer()), args[1:])
+        return context.get_dummy_value()
+
+    return types.none(*TEST_ARGS), emit
+
+
+@intrinsic
+def recast(typing: Any, value: Any) -> Any:
+    """The same 32 bits as an int32 if `value` is a float32, and the other way round."""
+    source, target = (value, types.int32) if value == types.float32 else (types.int32, types.float32)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], context.get_value_type(target))
+
+    return target(source), emit

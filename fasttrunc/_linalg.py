@@ -1,0 +1,67 @@
+"""Small linear algebra. LAPACK is called directly: on small fits the usual wrappers cost more than it does."""
+
+import numpy as np
+from scipy.linalg import lapack, qr, solve_triangular
+
+from ._types import Array
+
+# A column whose unexplained share of variance is below this is taken as collinear. Rounding in
+# float32 data leaves about 1e-14; rounding in the covariance itself, about 1e-16·d.
+_COLLINEAR = 1e-12
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Eigenvalues, ascending, and eigenvectors of a symmetric matrix, in its own precision."""
+    values, vectors, info = (lapack.ssyevd if matrix.dtype == np.float32 else lapack.dsyevd)(matrix)
+    if info:
+        raise np.linalg.LinAlgError("an eigendecomposition did not converge")
+    return values, vectors
+
+
+def definite(matrix: Array, diagonal: Array | float) -> bool:
+    """Whether matrix + diag(diagonal) is positive definite."""
+    shifted = matrix.copy()
+    shifted.reshape(-1)[:: len(matrix) + 1] += diagonal
+    potrf = lapack.spotrf if matrix.dtype == np.float32 else lapack.dpotrf
+    return potrf(shifted.T, lower=1, clean=0, overwrite_a=1)[1] == 0
+
+
+def root(cov: Array) -> Array:
+    """Return F of shape (d, rank) with FFᵀ = cov, by pivoted Cholesky on the correlations.
+
+    The columns are taken in an order of their own, so permuting or rescaling them changes no draw.
+    """
+    sd = np.sqrt(np.maximum(cov.diagonal(), 0))
+    varying = np.flatnonzero(sd)
+    if not len(varying):
+        return np.zeros((len(sd), 0))
+    unit = cov[varying][:, varying] / sd[varying] / sd[varying, None]
+    np.fill_diagonal(unit, 1)
+    order = np.lexsort((sd[varying], np.round((unit * unit).sum(1), 9)))
+    factor, pivots, rank, _ = lapack.dpstrf(unit[order][:, order], tol=_COLLINEAR, lower=1)
+    colour = np.zeros((len(sd), rank))
+    colour[varying[order[pivots - 1]]] = np.tril(factor[:, :rank])
+    return colour * sd[:, None]
+
+
+def left_inverse(colour: Array) -> Array:
+    """The Moore–Penrose inverse of a matrix of full column rank, however its rows are scaled."""
+    lengths = np.sqrt((colour * colour).sum(1))
+    if colour.shape[0] == colour.shape[1]:
+        return np.linalg.inv(colour / lengths[:, None]) / lengths
+    rows = np.argsort(-lengths)  # with long rows first and pivoted columns, QR respects every row's scale
+    q, r, columns = qr(colour[rows], mode="economic", pivoting=True)
+    inverse = np.empty(colour.shape[::-1])
+    inverse[np.ix_(columns, rows)] = solve_triangular(r, q.T)
+    return inverse
+
+
+def log_determinant(colour: Array) -> float:
+    """The log of the (pseudo-)determinant of colour·colourᵀ."""
+    rows = np.argsort(-(colour * colour).sum(1))
+    return 2 * float(np.log(np.abs(qr(colour[rows], mode="r", pivoting=True)[0].diagonal())).sum())
+
+
+def symmetric(matrix: Array) -> Array:
+    """Remove the asymmetry that rounding leaves."""
+    return (matrix + matrix.T) / 2

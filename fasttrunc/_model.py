@@ -1,0 +1,136 @@
+"""A normal distribution, held in coordinates that suit its truncated form.
+
+With x = centre + colour·y, the density is proportional to exp(ν·y − ½ Σ tⱼ yⱼ²). The frame is
+whitened, so that the truncated distribution has about mean 0 and covariance I, and rotated, so
+that the precision is diagonal and the coordinates that truncation changes most come first.
+
+Moments and steps are symmetric matrices over ỹ = (1, y). Moments are E[ỹỹᵀ]. A step Θ adds
+½ ỹᵀΘỹ to the log density: its border is δν, its body is −δT, and its corner is zero.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from . import _linalg as la
+from ._types import Array
+
+SINGLE_ABOVE = 128  # beyond this rank float32 halves the cost of a step, and its error is far below the noise
+
+
+@dataclass(frozen=True)
+class Model:
+    """`target` holds the data's moments in this frame, if they are not the identity."""
+
+    centre: Array
+    colour: Array
+    nu: Array
+    t: Array
+    target: Array | None = None
+
+    @classmethod
+    def standard(cls, centre: Array, colour: Array, target: Array | None = None) -> "Model":
+        """N(0, I) in the given frame."""
+        return cls(centre, colour, np.zeros(colour.shape[1]), np.ones(colour.shape[1]), target)
+
+    @property
+    def rank(self) -> int:
+        """The number of whitened coordinates."""
+        return len(self.t)
+
+    @property
+    def mean(self) -> Array:
+        """The mean before truncation, in the oracle's coordinates."""
+        return self.centre + self.colour @ (self.nu / self.t)
+
+    @property
+    def cov(self) -> Array:
+        """The covariance before truncation, in the oracle's coordinates."""
+        factor = self.colour / np.sqrt(self.t)
+        return factor @ factor.T
+
+    @cached_property
+    def white(self) -> Array:
+        """The inverse of `colour`."""
+        return la.left_inverse(self.colour)
+
+    @cached_property
+    def divergence(self) -> Array:
+        """For each coordinate, the Kullback–Leibler divergence of this normal from N(0, 1)."""
+        return _divergence(self.nu, self.t)
+
+    @property
+    def log_integral(self) -> float:
+        """The log of the integral of exp(ν·y − ½ Σ tⱼ yⱼ²) over all space."""
+        return float((self.nu * self.nu / self.t + np.log(2 * np.pi / self.t)).sum() / 2)
+
+    def to_x(self, y: Array) -> Array:
+        """Rows in the oracle's coordinates."""
+        return self.centre + y @ self.colour.T
+
+    def to_y(self, x: Array) -> Array:
+        """Rows in this frame."""
+        return (x - self.centre) @ self.white.T
+
+    def with_natural(self, nu: Array, precision: Array, floor: float = 0.0) -> "Model":
+        """Take new parameters, given in this frame, and rotate to suit them."""
+        t, vectors = (part.astype(np.float64, copy=False) for part in la.eigh(precision))
+        t, nu = np.maximum(t, floor or 1e-300), nu @ vectors
+        order = np.argsort(-_divergence(nu, t), kind="stable")
+        vectors = vectors[:, order]
+        target = None if self.target is None else _mapped(self.target, np.zeros(self.rank), vectors.T)
+        return Model(self.centre, self.colour @ vectors, nu[order], t[order], target)
+
+    def with_normal(self, mean: Array, cov: Array) -> "Model":
+        """Take a new mean and covariance, given in the oracle's coordinates."""
+        precision = la.symmetric(np.linalg.inv(self.white @ cov @ self.white.T))
+        return self.with_natural(precision @ self.to_y(mean), precision)
+
+    def stepped(self, step: Array, floor: float) -> "Model":
+        """Add a step. `floor` guards against rounding only: the step must keep the precision definite."""
+        precision = -step[1:, 1:].astype(np.float32 if self.rank > SINGLE_ABOVE else np.float64)
+        precision.reshape(-1)[:: self.rank + 1] += self.t
+        return self.with_natural(self.nu + step[0, 1:], precision, floor)
+
+    def reframed(self, moments: Array, ridge: float = 1e-3) -> "Model":
+        """The same normal, in the frame that whitens these moments. `ridge` limits the zoom."""
+        mean, cov = split(moments)
+        factor = np.linalg.cholesky((cov + ridge * np.eye(self.rank)) / (1 + ridge))
+        target = None if self.target is None else _mapped(self.target, mean, np.linalg.inv(factor))
+        frame = Model.standard(self.to_x(mean), self.colour @ factor, target)
+        return frame.with_natural((self.nu - self.t * mean) @ factor, (factor.T * self.t) @ factor)
+
+    def step_to(self, other: "Model") -> Array:
+        """The step that leads from this normal to another."""
+        bridge = other.white @ self.colour
+        body = np.diag(self.t) - (bridge.T * other.t) @ bridge
+        return bordered(0.0, (other.nu - other.t * other.to_y(self.centre)) @ bridge - self.nu, body)
+
+
+def bordered(corner: float, border: Array, body: Array) -> Array:
+    """Assemble a symmetric matrix over (1, y)."""
+    matrix = np.empty((len(body) + 1,) * 2)
+    matrix[0, 0], matrix[1:, 1:] = corner, body
+    matrix[0, 1:] = matrix[1:, 0] = border
+    return matrix
+
+
+def join(mean: Array, cov: Array) -> Array:
+    """The moments of a mean and a covariance."""
+    return bordered(1.0, mean, cov + np.outer(mean, mean))
+
+
+def split(moments: Array) -> tuple[Array, Array]:
+    """The inverse of `join`."""
+    mean = moments[0, 1:].astype(np.float64)
+    return mean, moments[1:, 1:] - np.outer(mean, mean)
+
+
+def _mapped(moments: Array, origin: Array, matrix: Array) -> Array:
+    mean, cov = split(moments)
+    return join(matrix @ (mean - origin), matrix @ cov @ matrix.T)
+
+
+def _divergence(nu: Array, t: Array) -> Array:
+    return (t + nu * nu / t - 1 - np.log(t)) / 2

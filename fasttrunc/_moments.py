@@ -1,0 +1,89 @@
+"""The sufficient statistics."""
+
+from collections.abc import Hashable
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from . import _checks as check
+from ._input.reader import Reader
+from ._input.scan import Sums
+from ._input.table import check_width
+from ._runtime import Runner
+from ._stored import Stored
+from ._types import Array
+
+
+class Moments(Stored):
+    """The count, mean and covariance of some rows: all that a fit needs to know of them.
+
+    Pass one to `fit` in place of the data. ``a + b`` and ``sum(parts)`` merge them stably.
+
+    Parameters
+    ----------
+    n : float
+        The number of rows, or their total weight.
+    mean : array_like
+        Shape (d,).
+    cov : array_like
+        Shape (d, d), with divisor n. Multiply a covariance with divisor n − 1 by (n − 1)/n.
+
+    Attributes
+    ----------
+    n, mean, cov
+        As given.
+    """
+
+    _fields = ("n", "mean", "cov", "_names")
+    n: float
+    mean: Array
+    cov: Array
+    _names: tuple[Hashable, ...] | None
+
+    def __init__(self, n: float, mean: ArrayLike, cov: ArrayLike) -> None:
+        total, centre = check.positive(n, "n"), check.vector(mean, "mean")
+        check_width(total, len(centre))
+        self._set(n=_tidy(total), mean=centre, cov=check.covariance(cov, "cov", len(centre)), _names=None)
+
+    @classmethod
+    def of(cls, X: Any, weights: ArrayLike | None = None) -> "Moments":
+        """Compute the moments of some rows, in one pass.
+
+        Parameters
+        ----------
+        X : array_like, DataFrame or Dask array
+            Shape (n, d) or (n,). It may have no rows. Column labels carry over to the fit.
+        weights : array_like, optional
+            Frequency weights, shape (n,).
+
+        Returns
+        -------
+        Moments
+        """
+        reader = Reader(X, weights)
+        with Runner() as runner:
+            return cls._from_sums(reader.scan(None, runner).sums, reader.names)
+
+    @classmethod
+    def _from_sums(cls, sums: Sums, names: tuple[Hashable, ...] | None) -> "Moments":
+        return cls._of(n=_tidy(sums.n), mean=sums.mean, cov=sums.cov, _names=names)
+
+    def __add__(self, other: "Moments") -> "Moments":
+        if not isinstance(other, Moments):
+            return NotImplemented
+        if len(self.mean) != len(other.mean):
+            raise ValueError(f"cannot merge moments of dimensions {len(self.mean)} and {len(other.mean)}")
+        if self._names and other._names and self._names != other._names:
+            raise ValueError(f"cannot merge moments of columns {list(self._names)} and {list(other._names)}")
+        sums = Sums(self.n, self.mean, self.cov).merge(Sums(other.n, other.mean, other.cov))
+        return self._from_sums(sums, self._names or other._names)
+
+    def __radd__(self, other: int) -> "Moments":
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # `sum` starts from 0
+
+    def __repr__(self) -> str:
+        return f"Moments(n={self.n}, mean={self.mean!r}, cov={self.cov!r})"
+
+
+def _tidy(n: float) -> float:
+    return n if n % 1 else int(n)

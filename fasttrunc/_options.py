@@ -1,0 +1,59 @@
+"""The arguments of `fit`, checked before any work is done."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from . import _checks as check
+
+METHODS = ("auto", "psgd", "paper")
+_MAX_RESTARTS, _MAX_WORKERS = 100, 1024
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to solve."""
+
+    method: str
+    tol: float
+    restarts: int
+    max_draws: int | None
+    workers: int | None
+    executor: Executor | None
+    rng: np.random.Generator
+    progress: bool
+
+    @classmethod
+    def checked(
+        cls, method: Any, tol: Any, restarts: Any, max_draws: Any, workers: Any, executor: Any, rng: Any, progress: Any
+    ) -> "Options":
+        """Raise for a bad value, and fill in the defaults."""
+        if not isinstance(method, str) or method not in METHODS:
+            raise ValueError(f"method must be one of {METHODS}, not {method!r:.80}")
+        if executor is not None and not isinstance(executor, Executor):
+            raise TypeError(
+                f"executor must be a concurrent.futures.Executor, not a {type(executor).__name__}. "
+                "For Dask, pass client.get_executor()"
+            )
+        if executor is not None and method == "paper":
+            raise ValueError('method="paper" takes one step at a time, so it cannot use an executor')
+        restarts = (3 if method == "paper" else 1) if restarts is None else check.count(restarts, "restarts")
+        if restarts > _MAX_RESTARTS:
+            raise ValueError(f"restarts may be at most {_MAX_RESTARTS}, not {restarts}")
+        return cls(
+            method,
+            min(check.positive(tol, "tol"), 1e100),
+            restarts,
+            None if max_draws is None else check.count(max_draws, "max_draws"),
+            None if workers is None else min(check.count(workers, "workers"), _MAX_WORKERS),
+            executor,
+            check.generator(rng),
+            check.flag(progress, "progress"),
+        )
+
+    def budget(self, n: float, rank: int) -> int:
+        """The cap on oracle calls. By default, a thousand or more for each effective draw that `tol` asks for."""
+        draws = n / max(self.tol, 1e-100) ** 2 + 1e5
+        return self.max_draws or int(min(draws * (1000 + 200 * rank), 2e11))

@@ -1,0 +1,115 @@
+"""From the user's arguments to checked moments: everything that can be refused is refused here."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from . import _checks as check
+from ._input.findings import column_name, edge_warning
+from ._input.reader import Reader
+from ._input.table import Table
+from ._moments import Moments
+from ._regions.base import Region
+from ._regions.rule import Membership
+from ._runtime import Runner
+from ._solve.family import Family
+from ._types import Array
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What is to be fitted. `table` is there only if the rows can be read again."""
+
+    moments: Moments
+    oracle: Membership
+    known_mean: Array | None
+    known_cov: Array | None
+    examples: Array
+    table: Table | None = None
+    weights: Array | None = None
+    edge_warning: str | None = None
+
+    @property
+    def family(self) -> Family | None:
+        """The free parameters, if there are any."""
+        if self.known_mean is None:
+            return Family.BOTH if self.known_cov is None else Family.MEAN
+        return Family.COV if self.known_cov is None else None
+
+    @cached_property
+    def naive(self) -> tuple[Array, Array]:
+        """The estimate that ignores the truncation."""
+        mean, cov = self.moments.mean, self.moments.cov
+        if self.known_mean is not None:
+            mean, cov = self.known_mean, cov + np.outer(mean - self.known_mean, mean - self.known_mean)
+        return mean, cov if self.known_cov is None else self.known_cov
+
+    def rows_at(self, fractions: Array) -> Array:
+        """The rows found at these fractions of the total weight."""
+        assert self.table is not None
+        if self.weights is None:
+            return self.table.read((fractions * self.table.n).astype(np.int64))
+        return self.table.read(np.searchsorted(self._running_weight, fractions * self._running_weight[-1], "right"))
+
+    @cached_property
+    def _running_weight(self) -> Array:
+        assert self.weights is not None
+        return np.cumsum(self.weights)
+
+    def rank_warning(self, rank: int) -> str | None:
+        """Describe data that span fewer dimensions than they have columns."""
+        cov, names = self.naive[1], self.moments._names
+        if rank == len(cov):
+            return None
+        constant = [column_name(int(j), names) for j in np.flatnonzero(cov.diagonal() == 0)]
+        causes = [f"constant columns ({', '.join(constant[:8])})"] * bool(constant)
+        causes += ["collinear columns"] * (rank + len(constant) < len(cov))
+        return (
+            f"the data have {' and '.join(causes)}, so their rank is {rank}, not {len(cov)}. "
+            "They are fitted in the subspace that they span, and the covariance is singular."
+        )
+
+
+def read_problem(
+    data: Any, region: Region, weights: Any, known_mean: Any, known_cov: Any, runner: Runner, *, needs_rows: bool
+) -> Problem:
+    """Check what is cheap first, then read the rows once."""
+    reader = None if isinstance(data, Moments) else Reader(data, weights)
+    if reader is None and weights is not None:
+        raise ValueError("weights cannot be applied to Moments: pass them to Moments.of")
+    if needs_rows and (reader is None or reader.table is None):
+        raise ValueError('method="paper" takes a row a step, so it needs rows in memory, not Moments or a Dask array')
+    d, names = (reader.d, reader.names) if reader else (len(data.mean), data._names)
+    mean = None if known_mean is None else check.vector(known_mean, "known_mean", d)
+    cov = None if known_cov is None else check.covariance(known_cov, "known_cov", d, definite=True)
+    least = 1 if cov is not None else d if mean is not None else d + 1
+    if reader and reader.table and weights is None:
+        _refuse_few(reader.table.n, d, least)
+    oracle = region._rule(d, names).compile()
+
+    if reader is None:
+        problem = Problem(data, oracle, mean, cov, np.empty((0, d)))
+        _refuse_few(data.n, d, least)
+        if not oracle.contains(data.mean[None])[0] and oracle.rule.convex:
+            raise ValueError("the mean of these moments lies outside the region, so their rows cannot lie inside")
+    else:
+        scan = reader.scan(oracle, runner)
+        _refuse_few(scan.sums.n, d, least)
+        moments, examples = Moments._from_sums(scan.sums, names), np.array(scan.examples)
+        problem = Problem(moments, oracle, mean, cov, examples, reader.table, reader.weights, edge_warning(scan))
+    if not problem.naive[1].diagonal().any():
+        raise ValueError("the data have no variation at all: every row is the same")
+    return problem
+
+
+def _refuse_few(n: float, d: int, least: int) -> None:
+    if n == 0:
+        raise ValueError("the data have no rows, or none with any weight")
+    if n < least:
+        hint = ". Rows are observations: are the data transposed?" if 1 < n < d and n % 1 == 0 else ""
+        raise ValueError(
+            f"too few rows: {n:g} sample{'s' * (n != 1)} in {d} dimensions, where at least {least} are needed "
+            f"(a weight counts as that many rows){hint}"
+        )

@@ -1,0 +1,1 @@
+"""Regions, and their compiled membership tests. They know nothing of solvers."""

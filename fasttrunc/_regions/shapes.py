@@ -1,0 +1,175 @@
+"""The built-in regions. All are closed: they hold their own edges."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import linalg
+
+from .. import _checks as check
+from .._types import Array
+from .base import Shape
+from .geometry import Bounds, Faces, Quadric
+
+
+class Box(Shape):
+    """The points with ``lower <= x <= upper`` in every column.
+
+    Parameters
+    ----------
+    lower, upper : float or array_like
+        Bounds, which may be infinite. A scalar applies to every column.
+    columns : sequence, optional
+        Positions or DataFrame labels. The region sees only these columns, in this order.
+    """
+
+    _fields = ("lower", "upper", "columns")
+    lower: Array
+    upper: Array
+
+    def __init__(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf, *, columns: Any = None) -> None:
+        low, high = check.floats(lower, "lower", infinite=True), check.floats(upper, "upper", infinite=True)
+        if max(low.ndim, high.ndim) > 1 or (low.ndim and high.ndim and low.shape != high.shape):
+            raise ValueError(
+                f"lower and upper must be scalars or vectors of one length, not of shapes {low.shape} and {high.shape}"
+            )
+        if (low > high).any():
+            raise ValueError(f"lower > upper at position {np.argmax(low > high)}, so the box is empty")
+        shape = low.shape or high.shape
+        self._set(lower=np.full(shape, low), upper=np.full(shape, high))
+        self._set_columns(columns)
+
+    @property
+    def _width(self) -> int | None:
+        return self.lower.size if self.lower.ndim else None
+
+    def _test(self, width: int) -> Bounds:
+        return Bounds(np.full(width, self.lower), np.full(width, self.upper))
+
+
+class Polytope(Shape):
+    """The points with ``A @ x <= b``, as in `scipy.optimize.linprog`.
+
+    Parameters
+    ----------
+    A : array_like
+        Shape (m, d): one row for each face.
+    b : array_like
+        Shape (m,).
+    columns : sequence, optional
+        Positions or DataFrame labels. The region sees only these columns, in this order.
+    """
+
+    _fields = ("A", "b", "columns")
+    A: Array
+    b: Array
+
+    def __init__(self, A: ArrayLike, b: ArrayLike, *, columns: Any = None) -> None:
+        normals, offsets = np.atleast_2d(check.floats(A, "A")), np.atleast_1d(check.floats(b, "b", infinite=True))
+        if normals.ndim != 2 or not normals.size or offsets.shape != normals.shape[:1]:
+            raise ValueError(f"A and b must have shapes (m, d) and (m,), not {normals.shape} and {offsets.shape}")
+        self._set(A=normals, b=offsets)
+        self._set_columns(columns)
+
+    @property
+    def _width(self) -> int:
+        return self.A.shape[1]
+
+    def _test(self, width: int) -> Faces:
+        return Faces(self.A, self.b)
+
+
+class HalfSpace(Shape):
+    """The points with ``a @ x <= b``. For ``a @ x >= b``, negate both.
+
+    Parameters
+    ----------
+    a : array_like
+        Shape (d,), not all zero.
+    b : float
+    columns : sequence, optional
+        Positions or DataFrame labels. The region sees only these columns, in this order.
+    """
+
+    _fields = ("a", "b", "columns")
+    a: Array
+    b: float
+
+    def __init__(self, a: ArrayLike, b: float, *, columns: Any = None) -> None:
+        normal, offset = check.vector(a, "a"), check.floats(b, "b", infinite=True)
+        if not normal.any():
+            raise ValueError("a is all zero, so it has no direction")
+        if offset.size != 1:
+            raise ValueError(f"b must be one number, but has shape {offset.shape}: use Polytope for several faces")
+        self._set(a=normal, b=offset.item())
+        self._set_columns(columns)
+
+    @property
+    def _width(self) -> int:
+        return len(self.a)
+
+    def _test(self, width: int) -> Faces:
+        return Faces(self.a[None], np.array([self.b]))
+
+
+class Ball(Shape):
+    """The points within `radius` of `center`.
+
+    Parameters
+    ----------
+    center : float or array_like
+        Shape (d,). A scalar applies to every column.
+    radius : float
+    columns : sequence, optional
+        Positions or DataFrame labels. The region sees only these columns, in this order.
+    """
+
+    _fields = ("center", "radius", "columns")
+    center: Array
+    radius: float
+
+    def __init__(self, center: ArrayLike, radius: float, *, columns: Any = None) -> None:
+        centre = check.vector(center, "center").reshape(np.shape(center))
+        self._set(center=centre, radius=check.positive(radius, "radius"))
+        self._set_columns(columns)
+
+    @property
+    def _width(self) -> int | None:
+        return self.center.size if self.center.ndim else None
+
+    def _test(self, width: int) -> Quadric:
+        return Quadric(np.full(width, self.center), self.radius, None)
+
+
+class Ellipsoid(Shape):
+    """The points with ``(x - center) @ inv(shape) @ (x - center) <= radius**2``.
+
+    Parameters
+    ----------
+    center : array_like
+        Shape (d,).
+    shape : array_like
+        Shape (d, d), symmetric and positive definite, like a covariance.
+    radius : float, default 1
+    columns : sequence, optional
+        Positions or DataFrame labels. The region sees only these columns, in this order.
+    """
+
+    _fields = ("center", "shape", "radius", "columns")
+    center: Array
+    shape: Array
+    radius: float
+
+    def __init__(self, center: ArrayLike, shape: ArrayLike, radius: float = 1, *, columns: Any = None) -> None:
+        centre = check.vector(center, "center")
+        matrix = check.covariance(shape, "shape", len(centre), definite=True)
+        self._set(center=centre, shape=matrix, radius=check.positive(radius, "radius"))
+        self._set_columns(columns)
+
+    @property
+    def _width(self) -> int:
+        return len(self.center)
+
+    def _test(self, width: int) -> Quadric:
+        white = linalg.solve_triangular(np.linalg.cholesky(self.shape), np.eye(width), lower=True)
+        return Quadric(self.center, self.radius, white)

@@ -1,0 +1,150 @@
+"""Where work runs: the calling thread, a pool of threads, or the user's executor.
+
+Callers fix the units of work, their seeds and the order of their sums, so the choice
+made here never changes a result.
+"""
+
+import os
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from functools import cache
+from typing import Any, Protocol, Self, TypeVar
+
+import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks)
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+# Work is counted in nominal nanoseconds of one core. Less than this is not worth a thread.
+_LIGHT_WORK = 1.5e6
+_REMOTE_TASKS = 32  # kept in flight on an executor, whose size we cannot ask
+
+
+class Stoppable(Protocol):
+    """Something whose running kernels can be told to give up."""
+
+    def stop(self) -> None:
+        """Make them return soon."""
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread while any fit runs. The setting is global, so its users are counted."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = _blas().limit(limits=1)
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+    def after_fork(self) -> None:
+        """Forget the fits of threads that the child did not inherit."""
+        if self._users:
+            self._limit.restore_original_limits()
+        self._lock, self._users = threading.Lock(), 0
+
+
+serial_blas = _SerialBlas()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=serial_blas.after_fork)
+
+
+def _serially(func: Callable[..., T], *args: Any) -> T:
+    with serial_blas:
+        return func(*args)
+
+
+def usable_cores() -> int:
+    """Count the cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Runner:
+    """Runs tasks for the length of a `with` block. No thread outlives it, so forking stays safe."""
+
+    def __init__(self, workers: int | None = None, executor: Executor | None = None) -> None:
+        self.workers = workers or usable_cores()
+        self._executor = executor
+        self._pool: ThreadPoolExecutor | None = None
+        self._slow = False
+
+    def __enter__(self) -> Self:
+        serial_blas.__enter__()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        try:
+            if self._pool is not None:
+                self._pool.shutdown(cancel_futures=True)
+        finally:
+            serial_blas.__exit__()
+
+    def share(self, work: float) -> int:
+        """Into how many tasks this much work is best cut."""
+        if self._executor is not None:
+            return _REMOTE_TASKS
+        return 1 if work < _LIGHT_WORK else self.workers * (1 if work < 40 * _LIGHT_WORK else 8)
+
+    def map(
+        self,
+        func: Callable[..., T],
+        oracle: Stoppable | None,
+        tasks: Iterable[tuple[Any, ...]],
+        work: float,
+        *,
+        local: bool = False,
+    ) -> Iterator[T]:
+        """Yield `func(oracle, *task)` in order, with few results held at a time.
+
+        Even one worker gets a thread for long work: a kernel on the calling thread would hold off Ctrl-C.
+        """
+        if self._executor is not None and not local:
+            yield from self._spread(self._executor, _REMOTE_TASKS, _serially, (func, oracle), oracle, tasks)
+        elif work < _LIGHT_WORK and not self._slow:
+            started = time.perf_counter()
+            yield from (func(oracle, *task) for task in tasks)
+            self._slow = time.perf_counter() - started > 0.02
+        else:
+            self._pool = self._pool or ThreadPoolExecutor(self.workers, "fasttrunc")
+            yield from self._spread(self._pool, 2 * self.workers, func, (oracle,), oracle, tasks)
+
+    @staticmethod
+    def _spread(
+        executor: Executor,
+        window: int,
+        func: Callable[..., Any],
+        lead: tuple[Any, ...],
+        oracle: Stoppable | None,
+        tasks: Iterable[tuple[Any, ...]],
+    ) -> Iterator[Any]:
+        running: deque[Future[Any]] = deque()
+        try:
+            for task in tasks:
+                running.append(executor.submit(func, *lead, *task))
+                if len(running) >= window:
+                    yield running.popleft().result()
+            while running:
+                yield running.popleft().result()
+        except BaseException:
+            if oracle is not None:
+                oracle.stop()
+            for future in running:
+                future.cancel()
+            raise

@@ -1,0 +1,1 @@
+"""Solvers: batched projected Newton steps, the paper's Algorithm 1, and standard errors."""

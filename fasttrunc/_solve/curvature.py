@@ -1,0 +1,107 @@
+"""The Hessian, as the identity plus a correction within the span of some features."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import _linalg as la
+from .._sources.batch import Batch, effective_size
+from .._types import Array
+from .features import Features
+
+_CHUNK = 1 << 17  # feature values at a time, which stay in cache
+
+
+class Scatter:
+    """Weighted sums of the features, over any number of batches."""
+
+    def __init__(self, features: Features, real: type = np.float64) -> None:
+        self.features, self._real = features, real
+        self.effective = 0.0
+        self._total, self._fourth = 0.0, 0.0
+        self._origin: Array | None = None
+        self._first, self._second = np.zeros(features.size), np.zeros((features.size,) * 2)
+
+    def add(self, batch: Batch) -> None:
+        """Add a batch's sample, weighted by what it is worth."""
+        worth = min(effective_size(batch.weights), batch.effective)
+        weights = (batch.weights * (worth / batch.weights.sum())).astype(self._real)
+        self.effective += np.inf if batch.exact else worth
+        self._total += worth
+        rows = max(512, _CHUNK // max(1, self.features.size))
+        for first in range(0, len(weights), rows):
+            values = self.features.of_draws(batch.sample[first : first + rows], self._real)
+            share = weights[first : first + rows]
+            if self._origin is None:  # a flat direction's variance would drown in its mean
+                self._origin = (values @ share / max(share.sum(), 1e-30))[:, None]
+            values -= self._origin
+            self._first += values @ share
+            values *= np.sqrt(share)
+            self._second += values @ values.T
+            lengths = np.einsum("ij,ij->j", values, values)
+            self._fourth += float(lengths @ lengths)
+
+    def curvature(self) -> "Curvature":
+        """Diagonalise, and pull towards 1 the eigenvalues that differ from it by noise alone."""
+        size, mean = self.features.size, self._first / self._total
+        if not size:
+            return Curvature(self.features, mean, self._second, mean > 0, 0.0)
+        values, vectors = la.eigh(self._second / self._total - np.outer(mean, mean))
+        values = np.maximum(values, 1e-14 * max(values[-1], 1e-3))
+        if self.effective == np.inf:
+            return Curvature(self.features, values, vectors, values > 0, 0.0)
+        noise = self._fourth / self._total**2 / size  # the variance that sampling gives an eigenvalue
+        logs = np.log(values)
+        plain = np.abs(logs) < min(2.5 * np.sqrt(noise), 0.7)
+        if plain.any():  # Ledoit and Wolf's shrinkage, within the band that noise fills
+            excess = values[plain] - 1
+            values[plain] = 1 + excess * max(0.0, 1 - noise * len(excess) / (excess @ excess + 1e-300))
+        error = (2 * size + 30) / self.effective
+        return Curvature(self.features, values, vectors, ~plain & (np.abs(logs) > 0.4), error)
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """Eigenvalues and eigenvectors over the features."""
+
+    features: Features
+    values: Array
+    vectors: Array
+    stiff: Array  # which directions truncation clearly distorts
+    error: float  # the relative variance of a Newton step, from errors in this estimate
+
+    @classmethod
+    def of(cls, features: Features, batch: Batch) -> "Curvature":
+        """Estimate from one batch: in float32 if that pays, and no direction is too flat for it."""
+        for real in (np.float32, np.float64)[batch.exact or features.size < 20 :]:
+            scatter = Scatter(features, real)
+            scatter.add(batch)
+            curvature = scatter.curvature()
+            if not features.size or curvature.values[0] > 1e-4:
+                break
+        return curvature
+
+    def coordinates(self, steps: Array) -> Array:
+        """Components along the eigenvectors."""
+        return self.features.of_steps(steps) @ self.vectors
+
+    def step(self, coordinates: Array) -> Array:
+        """The step with these components."""
+        return self.features.to_step(self.vectors @ coordinates)
+
+    def solve(self, gradient: Array, ridge: float = 0.0) -> Array:
+        """(H + ridge·I)⁻¹ gradient."""
+        plain = 1 / (1 + ridge)
+        return plain * gradient + self.step(self.coordinates(gradient) * (1 / (self.values + ridge) - plain))
+
+    def lengths(self, step: Array) -> tuple[float, float]:
+        """The squared length in the Hessian's metric: along the stiff directions, and along all others."""
+        squares = self.coordinates(step) ** 2
+        measured = squares * self.values
+        outside = 0.0 if self.features.complete else max(inner(step, step) - squares.sum(), 0.0)
+        return float(measured @ self.stiff), float(measured @ ~self.stiff + outside)
+
+
+def inner(a: Array, b: Array) -> float:
+    """The inner product of two steps."""
+    return float(np.vdot(a, b)) / 2

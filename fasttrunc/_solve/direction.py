@@ -1,0 +1,70 @@
+"""From a batch to a Newton step, with the step's own simulation error."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._model import Model
+from .._sources.batch import Batch
+from .._types import Array
+from .curvature import Curvature, inner
+from .family import Family
+from .features import Features
+
+
+class Direction(NamedTuple):
+    """Pairs hold a figure for the stiff directions, and one for all the others."""
+
+    step: Array
+    curvature: Curvature
+    counts: Array  # how many directions there are
+    noise: Array  # the variance of the step along each, in the Hessian's metric
+    misfit: float  # the squared distance of the batch's moments from the data's
+
+    def mean_squares(self, step: Array) -> Array:
+        """A step's squared length for each direction, comparable with `noise`."""
+        return np.array(self.curvature.lengths(step)) / np.maximum(self.counts, 1)
+
+
+def newton_direction(model: Model, family: Family, features: Features, batch: Batch) -> Direction:
+    """Return −H⁻¹·gradient, plus the control variate.
+
+    The control is the change of parameters that would explain the proposals' own sampling error.
+    Adding it is the same as regressing the gradient on that error, with the best coefficients.
+    """
+    gradient = batch.moments - (np.eye(model.rank + 1) if model.target is None else model.target)
+    gradient[0, 0] = 0
+    gradient = family.project(gradient, model)
+    curvature = Curvature.of(features, batch)
+    step = -curvature.solve(gradient)
+    control = None
+    if batch.control is not None:
+        control = family.project(batch.control, model)
+        mean = control.mean(0)
+        step += mean
+        control = control - mean
+    stiff = np.count_nonzero(curvature.stiff)
+    counts = np.array([stiff, family.size(model.rank) - stiff])
+    noise = np.zeros(2) if batch.exact else _noise(model, family, curvature, batch, control) / np.maximum(counts, 1)
+    return Direction(step, curvature, counts, noise, inner(gradient, gradient))
+
+
+def _noise(model: Model, family: Family, curvature: Curvature, batch: Batch, control: Array | None) -> Array:
+    """Total variances, from how the groups' own steps would differ. That covers weights and correlations."""
+    groups, totals = len(batch.sums), batch.sums[:, 0, 0]
+    errors = totals[:, None, None] * batch.moments
+    errors -= batch.sums
+    errors *= groups / totals.sum()
+    errors[:, 0, 0] = 0
+    errors = family.project(errors, model)
+    plain = curvature.coordinates(errors)
+    solved = plain / curvature.values
+    if control is not None:
+        added = curvature.coordinates(control)
+        plain, solved = plain + added, solved + added
+        errors += control
+    measured = (solved * solved).sum(0) * curvature.values
+    outside = 0.0
+    if not curvature.features.complete:
+        outside = max(sum(inner(error, error) for error in errors) - (plain * plain).sum(), 0.0)
+    return np.array([measured @ curvature.stiff, measured @ ~curvature.stiff + outside]) / (groups * (groups - 1))

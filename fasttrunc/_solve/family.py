@@ -1,0 +1,45 @@
+"""Which parameters are free, as a subspace of steps."""
+
+from enum import Enum
+
+import numpy as np
+
+from .._model import Model, bordered
+from .._types import Array
+
+
+class Family(Enum):
+    """The free parameters."""
+
+    BOTH = "both"
+    MEAN = "mean"
+    COV = "cov"
+
+    def size(self, rank: int) -> int:
+        """How many there are."""
+        return rank * (self is not Family.COV) + rank * (rank + 1) // 2 * (self is not Family.MEAN)
+
+    def origin(self, model: Model) -> Array:
+        """The point about which a change of precision leaves the fixed parameters alone."""
+        return model.nu / model.t if self is Family.COV else np.zeros(model.rank)
+
+    def project(self, steps: Array, model: Model) -> Array:
+        """Project a step, or a stack of them, orthogonally onto those that are allowed."""
+        if self is Family.BOTH:
+            return steps
+        steps = steps.copy()
+        border, body = steps[..., 0, 1:], steps[..., 1:, 1:]
+        if self is Family.MEAN:
+            body[:] = 0
+        else:  # the mean stays put if border + body·mean = 0
+            mean = self.origin(model)
+            length, miss = mean @ mean, border + body @ mean
+            pull = (miss - (miss @ mean)[..., None] * mean / (1 + 2 * length)) / (1 + length)
+            border -= pull
+            body -= pull[..., :, None] * mean + mean[:, None] * pull[..., None, :]
+            steps[..., 1:, 0] = border
+        return steps
+
+    def completed(self, border: Array, body: Array, model: Model) -> Array:
+        """The allowed step with this body, and this border if it is free."""
+        return bordered(0.0, -body @ self.origin(model) if self is Family.COV else border, body)

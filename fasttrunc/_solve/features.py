@@ -1,0 +1,159 @@
+"""The statistics along which curvature is measured.
+
+The Hessian is the covariance of (y, ½yyᵀ). In a whitened frame it is the identity, except
+where truncation makes y far from normal. Up to a dozen dimensions every statistic is measured.
+Beyond that, only those of the directions that the model shows to be affected.
+
+A feature is a function ½ ỹᵀFỹ, and so also a step F. Steps have the inner product ½ tr(FG),
+under which the Hessian of a standard normal is the identity.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from .. import _linalg as la
+from .._model import Model
+from .._types import Array
+from .family import Family
+
+_CORE = 32  # the most coordinates whose products are all measured
+_AXES = 400  # the most data axes that are measured
+
+
+@cache
+def _pairs(count: int, family: Family) -> tuple[Array, Array]:
+    """Index pairs over (1, y₁ … y_count)."""
+    left, right = (index[1:] for index in np.triu_indices(count + 1))
+    keep = {Family.BOTH: left >= 0, Family.MEAN: left == 0, Family.COV: left > 0}[family]
+    return left[keep], right[keep]
+
+
+class Features:
+    """Every linear and quadratic statistic, in an orthonormal basis."""
+
+    complete = True
+
+    def __init__(self, rank: int) -> None:
+        self._rank = rank
+        self._left, self._right = _pairs(rank, Family.BOTH)
+        self._scale = np.where(self._left == self._right, np.sqrt(0.5), 1.0)
+        self.size = len(self._left)
+
+    def of_draws(self, y: Array, real: type) -> Array:
+        """Shape (size, m): each feature at each row."""
+        return self._products(np.vstack([np.ones(len(y), real), y.T], dtype=real))
+
+    def _products(self, rows: Array) -> Array:
+        values = rows[self._left]
+        values *= rows[self._right]
+        values *= self._scale.astype(rows.dtype)[:, None]
+        return values
+
+    def of_steps(self, steps: Array) -> Array:
+        """Inner products of each feature with a step, or a stack of them."""
+        return steps[..., self._left, self._right] * self._scale
+
+    def to_step(self, coefficients: Array) -> Array:
+        """The combination of features, as a step."""
+        half = np.zeros((self._rank + 1,) * 2)
+        half[self._left, self._right] = coefficients * self._scale
+        return half + half.T
+
+
+class ChosenFeatures(Features):
+    """Products of a few directions, and weighted sums of squares, made orthonormal."""
+
+    def __init__(self, model: Model, family: Family, core: Array, singles: Array, diagonals: Array) -> None:
+        """All products of `core` columns are taken; `singles` give only themselves and their squares."""
+        self._origin, self._diagonals = family.origin(model), diagonals
+        vectors = np.hstack([core, singles])
+        self._directions = np.zeros((model.rank + 1, vectors.shape[1] + 1))
+        self._directions[0], self._directions[1:, 1:] = np.append(1, -self._origin @ vectors), vectors
+        self._rank = vectors.shape[1]
+
+        left, right = _pairs(core.shape[1], family)
+        alone = np.arange(core.shape[1], self._rank) + 1
+        if family is not Family.COV:
+            left, right = np.append(left, 0 * alone), np.append(right, alone)
+        if family is not Family.MEAN:
+            left, right = np.append(left, alone), np.append(right, alone)
+        self._left, self._right, self._scale = left, right, np.ones(len(left))
+
+        # The products' own Gram matrix; the corner of a step does not count.
+        dots, corners = self._directions.T @ self._directions, self._directions[0, left] * self._directions[0, right]
+        gram = np.zeros((len(left) + len(diagonals),) * 2)
+        products = gram[: len(left), : len(left)]
+        products += dots[np.ix_(left, left)] * dots[np.ix_(right, right)] - 2 * np.outer(corners, corners)
+        products += dots[np.ix_(left, right)] * dots[np.ix_(right, left)]
+        for i, weights in enumerate(diagonals, len(left)):
+            gram[i] = gram[:, i] = self._raw(self._add_diagonal(np.zeros((model.rank + 1,) * 2), weights))
+        lengths = np.sqrt(gram.diagonal())
+        values, vectors = la.eigh(gram / lengths / lengths[:, None]) if len(gram) else (lengths, gram)
+        self._basis = vectors[:, values > 1e-6] / np.sqrt(values[values > 1e-6]) / lengths[:, None]
+        self.size = self._basis.shape[1]
+        self.complete = self.size == family.size(model.rank)
+
+    def of_draws(self, y: Array, real: type) -> Array:
+        y = y.astype(real, copy=False)
+        directions, centred = self._directions.astype(real), y - self._origin.astype(real)
+        products = self._products(directions[1:].T @ y.T + directions[:1].T)
+        squares = (self._diagonals / 2).astype(real) @ (centred * centred).T
+        return self._basis.T.astype(real) @ np.vstack([products, squares])
+
+    def of_steps(self, steps: Array) -> Array:
+        return self._raw(steps) @ self._basis
+
+    def to_step(self, coefficients: Array) -> Array:
+        raw, count = self._basis @ coefficients, len(self._left)
+        step = self._directions @ super().to_step(raw[:count]) @ self._directions.T
+        step[0, 0] = 0
+        return self._add_diagonal(step, raw[count:] @ self._diagonals)
+
+    def _raw(self, steps: Array) -> Array:
+        directions = self._directions.astype(steps.dtype)
+        products = (directions.T @ (steps @ directions))[..., self._left, self._right]
+        squares = np.diagonal(steps, 0, -2, -1)[..., 1:] / 2 - steps[..., 0, 1:] * self._origin
+        return np.concatenate([products, squares @ self._diagonals.T], axis=-1)
+
+    def _add_diagonal(self, step: Array, weights: Array) -> Array:
+        """Add the feature ½ Σ weightⱼ (yⱼ − originⱼ)²."""
+        step.reshape(-1)[len(step) + 1 :: len(step) + 1] += weights
+        step[0, 1:] -= weights * self._origin
+        step[1:, 0] = step[0, 1:]
+        return step
+
+
+_every = cache(Features)
+
+
+def choose_features(model: Model, family: Family, noise: float, complete_up_to: int = 12) -> Features:
+    """Pick the features for a model whose parameters each have error variance `noise`.
+
+    Directions that only noise has singled out are left out: they would carry it into the others.
+    """
+    r, divergence = model.rank, model.divergence
+    nothing = np.empty((r, 0))
+    significant = divergence > max(1e-3, 2 * r * noise)
+    count = int(max(significant[:4].sum(), (significant & (divergence > 0.035))[:_CORE].sum()))
+    if r <= complete_up_to or (r <= _CORE and 4 * count > 3 * r):
+        return _every(r) if family is Family.BOTH else ChosenFeatures(model, family, np.eye(r), nothing, nothing.T)
+
+    core, rest = np.eye(r, count), np.arange(r) >= count
+    shift, stretch = model.nu * rest, (model.t - 1) * rest
+    if shift @ shift > max(1e-3, 4 * r * noise):
+        core = np.column_stack([core, shift / np.linalg.norm(shift)])
+    diagonals = [rest * 1.0] + [stretch] * bool(stretch @ stretch > max(1e-3, 4 * r * r * noise))
+
+    # A box cuts along the data's own axes, which need not be the model's.
+    squares = model.colour**2
+    varying = np.flatnonzero(squares.any(1))
+    lengths = squares.sum(1)[varying]
+    ratio, moved = (squares @ (1 / model.t))[varying] / lengths, (model.mean - model.centre)[varying] ** 2 / lengths
+    affected = ((1 + moved) / ratio - 1 + np.log(ratio)) / 2
+    # Axes that only echo the leading coordinates add nothing.
+    echo = (squares[varying, :count] @ divergence[:count]) / lengths
+    axes = np.argsort(-affected)[:_AXES]
+    axes = axes[affected[axes] > np.maximum(max(0.002, 20 * noise), (count <= 1) * 2 * echo[axes])]
+    singles = (model.colour[varying[axes]] / np.sqrt(lengths[axes, None])).T
+    return ChosenFeatures(model, family, core, singles, nothing.T if family is Family.MEAN else np.array(diagonals))

@@ -1,0 +1,40 @@
+"""What a solver is asked for, and what it returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+from .._model import Model
+from .curvature import Curvature
+from .family import Family
+
+Status = Literal["converged", "boundary", "budget"]
+
+BOUNDARY = (
+    "no finite estimate exists: in some direction the data are more spread out than any normal cut to this "
+    "region, so the likelihood keeps rising as the variance grows. The values returned are only a point on "
+    "that path. Check the region and the normality of the data, collect more rows, or pass known_mean or known_cov"
+)
+
+
+@dataclass(frozen=True)
+class Task:
+    """`report` is told the error reached so far, in standard errors."""
+
+    n: float
+    tol: float
+    family: Family
+    report: Callable[[float], None]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`error` is in standard errors. `curvature` belongs to `measured`, the last model that was drawn from."""
+
+    model: Model
+    status: Status
+    error: float
+    method: str
+    reason: str = ""
+    measured: Model | None = None
+    curvature: Curvature | None = None

@@ -1,0 +1,37 @@
+"""The majority rule: keep a run that is close to more than half of the others."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._types import Array
+from .outcome import Outcome, Task
+
+
+def most_central(distances: Array) -> tuple[int, float]:
+    """Return the run with the least distance to more than half of the others, and that distance."""
+    reach = np.sort(distances, axis=1)[:, min((len(distances) - 1) // 2 + 1, len(distances) - 1)]
+    return int(reach.argmin()), float(reach.min())
+
+
+def settle(outcomes: Sequence[Outcome], task: Task) -> Outcome:
+    """Choose among independent runs. Converged ones must be a majority, and agree within their errors."""
+    usual = max((o.status for o in outcomes), key=lambda s: (sum(o.status == s for o in outcomes), s != "converged"))
+    alike = [o for o in outcomes if o.status == usual]
+    if usual != "converged" or len(outcomes) == 1:
+        return min(alike, key=lambda outcome: outcome.error)
+    best, reach = most_central(_distances(alike, task))
+    if 2 * len(alike) > len(outcomes) and reach <= 4 * task.tol:
+        return alike[best]
+    reason = f"the {len(outcomes)} restarts disagree, by {reach:.2g} standard errors. Raise max_draws, or lower tol"
+    return replace(alike[best], status="budget", error=max(reach, alike[best].error), reason=reason)
+
+
+def _distances(outcomes: Sequence[Outcome], task: Task) -> Array:
+    """Root mean square distances in standard errors, by the first run's curvature."""
+    frame, curvature = outcomes[0].measured, outcomes[0].curvature
+    assert frame is not None and curvature is not None
+    steps = [frame.step_to(outcome.model) for outcome in outcomes]
+    squares = np.array([[sum(curvature.lengths(a - b)) for a in steps] for b in steps])
+    return np.sqrt(task.n * squares / task.family.size(frame.rank))

@@ -1,0 +1,140 @@
+"""Independent draws: by rejection, or by importance sampling."""
+
+import math
+
+import numpy as np
+from scipy.special import logsumexp
+
+from .._kernels.draws import HITS, LARGEST, MAX_TABLES, SQUARES, TILE, TOTAL, Proposal
+from .._model import Model
+from .._types import Array
+from .batch import Batch, Context, Source, effective_size, group_count, out_of_calls, storage
+from .proposals import blend, lay_out, propose, run_units, working_type
+from .tables import Table
+
+_UNIT_WORK = 1e8  # longer groups are cut up, so that many workers can share them
+_PILOT_CALLS = 8192
+_SHARES = np.array([0, 0.25, 0.5, 0.7, 0.85, 1])
+
+
+class Rejection(Source):
+    """Propose from the model itself."""
+
+    name = "rejection"
+
+    def __init__(self, context: Context, model: Model) -> None:
+        super().__init__(context, rate=0.35, price=0.0)
+        self._real = working_type(model)
+        self._rounds(model, 0)
+
+    def draw(self, model: Model, calls: float, keep: int) -> Batch:
+        return self._simulate(model, *propose(model, self._real), calls, keep)
+
+    def _rounds(self, model: Model, weighting: float) -> int:
+        """Choose how often to reuse a block of normals, and set the price."""
+        width, r = model.colour.shape
+        efficiency = min(2 * self.rate, 1.0)
+        fresh = r * (0.8 + 0.022 * width + 0.015 * r)
+        each = 8 + 1.2 * width + weighting + efficiency * (8 + r * (0.3 + 0.015 * r))
+        # When nearly every pair hits, the error that is left belongs to the block, and reuse gains nothing.
+        rounds = round(max(1, min(4 * fresh / each, 8 * (1 - efficiency) / efficiency, 24)))
+        self.price = (fresh / rounds + each) / 2 + 20 * self.context.oracle.python
+        return rounds
+
+    def _simulate(self, model: Model, q: Proposal, log_factor: float, calls: float, keep: int) -> Batch:
+        context, r, groups = self.context, model.rank, group_count(model.rank)
+        if context.left < 2 * TILE * groups:
+            raise out_of_calls(context)
+        rounds = self._rounds(model, 10 * len(q.cells) + 10 * len(q.tilt))
+        # The control variate needs the blocks to span the space well.
+        rounds = max(1, min(rounds, int(calls / (12 * r))))
+        work = min(calls, context.left) * self.price
+        units = groups * math.ceil(work / (groups * max(_UNIT_WORK, 200 * r * r)))
+        layout = lay_out(calls / units, context.left / units, rounds, len(model.centre), context.oracle.python)
+        seeds, keep = context.seeds(units), math.ceil(keep / units)
+        size = max(1, min(units // context.runner.share(work), 2**20 // (r + 1) ** 2))
+        tasks = [(q, seeds[first : first + size], layout, keep) for first in range(0, units, size)]
+
+        sums, control = np.zeros((2, groups, r + 1, r + 1), storage(r))
+        tallies, samples, weights, done = [], [], [], 0
+        for out in context.runner.map(run_units, context.oracle, tasks, work):
+            _add_cyclically(sums, out.moments, done)
+            _add_cyclically(control, out.control, done)
+            done += len(out.tally)
+            tallies.append(out.tally)
+            samples.append(out.sample[out.weights > 0])
+            weights.append(out.weights[out.weights > 0])
+        control *= groups / units
+        made = units * layout.calls
+        context.calls += made
+
+        tally = np.concatenate(tallies)
+        totals, largest = tally.sum(0), tally[:, LARGEST].max()
+        effective = totals[TOTAL] ** 2 / totals[SQUARES] if totals[SQUARES] > 0 else 0.0
+        self.rate = max(effective, 0.5) / made
+        log_mass = min(0.0, math.log(totals[TOTAL] / made) + log_factor) if effective else -math.inf
+        doubt = None
+        if totals[HITS] > 100 and largest**2 > 0.25 * totals[SQUARES]:
+            doubt = "the importance weights are degenerate: a single draw dominates their variance"
+        sample, weight = np.concatenate(samples), np.concatenate(weights)
+        return Batch(self.name, sums, sample, weight, effective, made, log_mass, control, doubt)
+
+
+class Importance(Rejection):
+    """Propose where the region is: from tables in the few coordinates that it changes most, and
+    from a normal between the model and the data in the others.
+    """  # noqa: D205
+
+    name = "importance"
+    _share = 0.0
+
+    def adapt(self, model: Model, batch: Batch) -> None:
+        """Choose the blend that would have given the most even weights on an earlier batch of `model`."""
+        k = table_count(model)
+        y, weights = batch.sample[:1000, k:].astype(np.float64), batch.weights[:1000]
+        self._share = 0.0
+        if y.size and model.divergence[k:].sum() > 0.1:
+            nu, t = blend(model, k, _SHARES[:, None])
+            log_ratio = y @ (model.nu[k:] - nu).T - (y * y) @ (model.t[k:] - t).T / 2
+            cost = logsumexp(log_ratio, 0, weights[:, None]) + (nu * nu / t - np.log(t)).sum(1) / 2
+            # The mildest blend that is nearly best: a sample understates heavy tails.
+            self._share = float(_SHARES[np.argmax(cost <= cost.min() + 0.2)])
+
+    def differs(self, model: Model) -> bool:
+        """Whether this would be anything but rejection."""
+        return self._share > 0 or table_count(model) > 0
+
+    def draw(self, model: Model, calls: float, keep: int) -> Batch:
+        k = table_count(model)
+        tables = [Table.first(model.nu[j], model.t[j], 0.2 / k) for j in range(k)]
+        context = self.context
+        for _ in range(3 if k else 0):
+            if context.left < 4 * _PILOT_CALLS:
+                break
+            layout = lay_out(_PILOT_CALLS, context.left, 8, len(model.centre), context.oracle.python)
+            q = propose(model, self._real, tables, self._share)[0]
+            task = (q, context.seeds(1), layout, layout.calls // 2, True)
+            (out,) = context.runner.map(run_units, context.oracle, [task], layout.calls * self.price, local=True)
+            context.calls += layout.calls
+            hits, weights = out.sample[out.weights > 0], out.weights[out.weights > 0]
+            if len(hits):
+                tables = [table.refined(hits[:, j], weights, 0.015 * k) for j, table in enumerate(tables)]
+                if effective_size(weights / weights.max()) > 300:
+                    break
+        return self._simulate(model, *propose(model, self._real, tables, self._share), calls, keep)
+
+
+def table_count(model: Model) -> int:
+    """How many leading coordinates stand out from all the others."""
+    divergence = model.divergence
+    others = divergence[MAX_TABLES] if model.rank > MAX_TABLES else 0.0
+    return int(np.count_nonzero(divergence[:MAX_TABLES] > max(0.005, 3 * others, min(0.02 * divergence[0], 0.1))))
+
+
+def _add_cyclically(groups: Array, units: Array, first: int) -> None:
+    """Unit i belongs to group i mod G. Adding in the units' order keeps the bits free of the task sizes."""
+    while len(units):
+        at = first % len(groups)
+        count = min(len(groups) - at, len(units))
+        groups[at : at + count] += units[:count]
+        units, first = units[count:], first + count

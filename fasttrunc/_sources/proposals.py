@@ -1,0 +1,112 @@
+"""Set up the kernel of independent proposals, and run it."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels.draws import TILE, Proposal, Scratch, Sums, accumulate
+from .._linalg import definite
+from .._model import Model
+from .._regions.rule import Membership
+from .._types import Array
+from .batch import storage
+from .tables import CELLS, Table
+
+
+class Layout(NamedTuple):
+    """The shape of one unit of work."""
+
+    rows: int
+    strip: int
+    rounds: int
+    blocks: int
+
+    @property
+    def calls(self) -> int:
+        """Its oracle calls."""
+        return 2 * self.rows * self.rounds * self.blocks
+
+
+def lay_out(calls: float, limit: float, rounds: int, width: int, python: bool) -> Layout:
+    """Shape a unit of about `calls` oracle calls, and at most `limit`, which is at least 2·TILE."""
+    pairs = min(calls, limit) / 2
+    longest = min(8192, 8 * max(64, 65536 // width)) if python else 256 if width <= 200 else 512
+    rounds = max(1, min(rounds, int(pairs / (longest if python else 64))))  # short blocks mix poorly
+    blocks = math.ceil(pairs / (rounds * longest))
+    wanted = pairs / (rounds * blocks)
+    # A strip of float64 points stays in the first-level cache; Python prefers few, long calls.
+    strip = TILE if python else TILE * max(1, min(256 // width, int(wanted / (4 * TILE))))
+    strips = max(1, min(math.ceil(wanted / strip), int(limit / (2 * rounds * blocks * strip))))
+    return Layout(strips * strip, strips * strip if python else strip, rounds, blocks)
+
+
+def working_type(model: Model) -> type:
+    """float32, unless its rounding in data coordinates would show in some thin direction of the data."""
+    if model.colour.shape[0] > model.rank:
+        return np.float64  # draws must stay in the data's subspace
+    lengths = np.sqrt(np.einsum("ij,ij->i", model.colour, model.colour))
+    if lengths.min() < 1e-20 or lengths.max() > 1e20:
+        return np.float64
+    unit = model.colour / lengths[:, None]
+    return np.float32 if definite(unit @ unit.T, -1e-6) else np.float64
+
+
+def blend(model: Model, k: int, share: float | Array) -> tuple[Array, Array]:
+    """Move (ν, t) of the coordinates from k on towards N(0, 1), by `share`.
+
+    Where the data are the narrower, it stops short: their tails may still be the normal's.
+    """
+    nu, t = model.nu[k:], model.t[k:]
+    moved = share * np.where(t < 1, 0.85, 1.0)
+    return (1 - moved) * nu, t + moved * (1 - t)
+
+
+def propose(model: Model, real: type, tables: Sequence[Table] = (), share: float = 0.0) -> tuple[Proposal, float]:
+    """Return a proposal, and the log of the factor from its mean weight to the region's mass."""
+    k, r = len(tables), model.rank
+    nu, t = blend(model, k, share) if share else (model.nu[k:], model.t[k:])
+    shift, scale = np.zeros(r), np.ones(r)
+    mean = shift[k:] = nu / t
+    sd = scale[k:] = t**-0.5
+
+    tilt, log_weight, log_factor = np.empty((0, r - k), real), 0.0, 0.0
+    if share:
+        odd, even = sd * (model.nu[k:] - model.t[k:] * mean), (1 - model.t[k:] / t) / 2
+        tilt = np.array([odd, even], real)
+        log_weight = float(odd @ (mean / sd) - even @ ((1 + mean * mean) * t))  # weights near 1 at the data
+        log_factor = float(np.sum(np.log(model.t[k:] / t) - odd * odd * t / model.t[k:])) / 2 - log_weight
+    cells, guide = np.empty((k, CELLS + 1, 6)), np.empty((k, CELLS), np.int32)
+    for j, table in enumerate(tables):
+        table.write(cells[j], guide[j])
+        log_factor -= (table.t + table.nu**2 / table.t + math.log(2 * math.pi / table.t)) / 2
+
+    colour = np.multiply(model.colour.T, scale[:, None], out=np.empty(model.colour.shape[::-1], real))
+    centre = np.concatenate([model.to_x(shift)] * TILE)
+    return Proposal(centre, colour[:k], colour[k:], shift, scale, tilt, log_weight, cells, guide), log_factor
+
+
+def run_units(oracle: Membership, q: Proposal, seeds: Array, layout: Layout, keep: int, pilot: bool = False) -> Sums:
+    """Run one unit for each seed. A pilot returns only the tables' coordinates of its hits."""
+    (k, width), r, real, rows, units = q.table_colour.shape, len(q.shift), q.colour.dtype, layout.rows, len(seeds)
+    scratch = Scratch(
+        z=np.empty((rows, r - k), real),
+        image=np.zeros((rows, width), real),
+        s=np.empty((rows, k), real),
+        base=np.zeros((rows, width), real),
+        x=np.empty((2 * layout.strip, width)),
+        hits=np.empty(2 * rows, np.uint8),
+        weight=np.empty((2, rows)),
+        found=np.empty(rows + 1, np.int64),
+        pending=np.empty((2 * rows, r + 1), real),
+        product=np.empty((r + 1) ** 2, real),
+        head=np.empty((k + 1, k + 1)),
+        phase=np.empty(k, np.uint64),
+    )
+    moments, control = np.zeros((2, 0 if pilot else units, r + 1, r + 1))
+    sample = np.empty((units, keep, k if pilot else r), real)
+    out = Sums(moments, control, np.zeros((units, 5)), sample, np.zeros((units, keep)))
+    oracle.run(accumulate, q, seeds, layout.blocks, layout.rounds, scratch, out)
+    kind = storage(r)
+    return Sums(moments.astype(kind, copy=False), control.astype(kind, copy=False), *out[2:])

@@ -1,0 +1,79 @@
+"""One dimension needs no draws: Gauss–Legendre nodes stand in for them, to machine precision."""
+
+from functools import cache
+
+import numpy as np
+from scipy import special
+
+from .._model import Model
+from .._regions.intervals import SCAN_CALLS, known_intervals, scanned_intervals
+from .._types import Array
+from .batch import Batch, Context, Need
+
+_DEPTH = 60.0  # each side of an interval's peak is followed until the log density has fallen this far
+
+
+@cache
+def _nodes() -> tuple[Array, Array]:
+    nodes, weights = special.roots_legendre(64)
+    return (nodes + 1) / 2, weights / 2
+
+
+class Quadrature:
+    """A union of intervals, given in the coordinate of `frame`."""
+
+    def __init__(self, frame: Model, intervals: Array) -> None:
+        self._frame, self._intervals = frame, intervals
+
+    @classmethod
+    def find(cls, frame: Model, context: Context) -> "Quadrature | None":
+        """Get the intervals from the region's shapes, or else from a scan of the oracle."""
+        if frame.rank != 1:
+            return None
+        line = context.oracle, frame.centre, frame.colour[:, 0]
+        intervals = known_intervals(*line)
+        if intervals is None and context.left >= 2 * SCAN_CALLS:
+            intervals, calls = scanned_intervals(*line)
+            context.calls += calls
+        return None if intervals is None or not len(intervals) else cls(frame, intervals)
+
+    def intervals(self, model: Model) -> Array:
+        """Rows (lower, upper) in the model's coordinate."""
+        stretch = (self._frame.white @ model.colour).item()
+        return np.sort((self._intervals - self._frame.to_y(model.centre)) / stretch, axis=1)
+
+    def draw(self, model: Model, need: Need | None = None, patient: bool = True) -> Batch:
+        """Integrate outwards from the highest point of each interval, so that no tail underflows."""
+        nu, t, ends = model.nu.item(), model.t.item(), self.intervals(model)
+        peak = np.clip(nu / t, ends[:, :1], ends[:, 1:])
+        slope = nu - t * peak
+        reach = 2 * _DEPTH / (np.abs(slope) + np.sqrt(slope * slope + 2 * t * _DEPTH))
+        sides = np.clip(ends - peak, -reach, reach)[:, :, None]
+        nodes, shares = _nodes()
+        offset, height = sides * nodes, peak * (nu - t * peak / 2)
+        drop = offset * (slope[:, None] - t * offset / 2)
+        weights = (np.abs(sides) * shares * np.exp((height - height.max())[:, None] + drop)).ravel()
+        points = np.column_stack([np.ones(weights.size), (peak[:, None] + offset).ravel()])
+
+        # The normal's own exponent at the highest peak: `height` less its maximum would cancel.
+        log_top = -float(slope[height.argmax(), 0]) ** 2 / (2 * t)
+        log_mass = min(0.0, log_top + np.log(weights.sum() * np.sqrt(t / (2 * np.pi))))
+        return Batch("exact", ((points.T * weights) @ points)[None], points[:, 1:], weights, np.inf, 0, log_mass)
+
+    def learn(self, batch: Batch, variance: float) -> None:
+        """There is nothing to tune."""
+
+    def variates(self, model: Model, size: int, rng: np.random.Generator) -> Array:
+        """Independent draws in the model's coordinate, by inversion on the log scale."""
+        sd, mean = model.t.item() ** -0.5, (model.nu / model.t).item()
+        ends = (self.intervals(model) - mean) / sd
+        sign = np.where(ends[:, 0] > -ends[:, 1], -1.0, 1.0)  # work in the lower tail, where nothing cancels
+        ends = np.sort(ends * sign[:, None], axis=1)
+        low, high = special.log_ndtr(ends).T
+        share = -np.expm1(low - high)
+        mass = share * np.exp(high - high.max())
+        if not mass.sum() > 0:  # intervals too short for the normal's own resolution
+            mass = np.diff(ends)[:, 0]
+        piece, u = rng.choice(len(mass), size, p=mass / mass.sum()), rng.random(size) + 2.0**-54
+        z = special.ndtri_exp(high[piece] + np.log1p(-share[piece] * np.minimum(u, 1 - 2.0**-53)))
+        return (mean + sd * sign[piece] * np.clip(z, *ends[piece].T))[:, None]

@@ -1,0 +1,138 @@
+"""Pick the cheapest source for each batch, by its measured cost."""
+
+import math
+
+import numpy as np
+
+from .._model import Model
+from .._types import Array
+from .batch import Batch, Context, ExhaustedError, Need, Source, out_of_calls
+from .chains import Chains
+from .independent import Importance, Rejection
+
+# In nominal nanoseconds: what plainer draws must cost before a dearer source is set up.
+_WORTH_WEIGHTS, _WORTH_CHAINS = 2e6, 5e7
+_SEARCH = 5e8  # spent on looking for a first hit
+_PERSEVERE = 4e9  # spent on a goal that looks out of reach, unless the user set the budget
+_GROWTH = 8  # the most that a batch grows on the last one
+_LOST = 50  # a step that makes draws this much dearer has lost the region's mass
+
+_NO_VOLUME = (
+    "no proposal fell inside the region, so it seems to have no volume (such as a lattice, or x0 == x1). "
+    "Describe the values before rounding, or drop the columns that others determine"
+)
+
+
+class Sampler:
+    """Draws for one run. `examples` are rows known to lie inside, for chains that have nowhere else to start."""
+
+    def __init__(
+        self, context: Context, model: Model, examples: Array, *, rejection_only: bool = False, insist: bool = False
+    ) -> None:
+        self.context = context
+        self.rejection = Rejection(context, model)
+        self._rejection_only, self._insist, self._examples = rejection_only, insist, examples
+        self._importance: Importance | None = None
+        self.chains = Chains(context, model)
+        self._last: tuple[Model, Batch] | None = None  # the latest batch with any hits
+        self._source: Source = self.rejection
+        self.work = 0.0  # of the latest batch
+        self._unit_cost = math.inf  # for each effective draw, in the latest batch that was good enough
+        self._spent = 0.0
+        self._doubt: str | None = None
+
+    def draw(self, model: Model, need: Need, patient: bool = True) -> Batch | None:
+        """Draw until a batch is large enough. Unless `patient`, give None if the mass seems lost."""
+        while True:
+            source = self._source = self._choose(model, need)
+            least = source.calls(need.effective, math.inf)
+            self._check_prospects(source, need, least)
+            wanted = max(source.calls(need.effective, need.variance), need.work / source.price)
+            limit = _GROWTH * self.work / source.price
+            calls = min(wanted, max(limit, least) if self.work == 0 or source is self.chains else limit)
+            batch = source.draw(model, max(calls, min(least, 8 * need.effective)), need.keep)
+            self.work = batch.calls * source.price
+            self._spent += self.work
+            self._doubt = batch.doubt or self._doubt
+            if len(batch.sample):
+                self._last = model, batch
+            if source is self._importance:
+                self._price_rejection(batch)
+            if batch.effective >= 0.4 * need.effective:
+                self._unit_cost = source.price / source.rate
+                if not batch.doubt:
+                    self._doubt = None
+                return batch
+            if not patient and source.price / source.rate > _LOST * self._unit_cost and len(self._options) == 1:
+                return None
+
+    def learn(self, batch: Batch, variance: float) -> None:
+        """Note the variance that the latest batch turned out to have."""
+        # Doubtful weights count as dear, so that chains get their turn.
+        spread = max(variance * batch.effective, 1e-4)
+        self._source.spread = spread * (4 if batch.doubt and self._source is self._importance else 1)
+
+    def _choose(self, model: Model, need: Need) -> Source:
+        def cost(source: Source) -> float:
+            return source.price * source.calls(need.effective, need.goal)
+
+        self._options: list[Source] = [self.rejection]
+        if self._rejection_only or self.work == 0:
+            return self.rejection
+        if cost(self.rejection) > _WORTH_WEIGHTS:
+            fresh = self._importance is None
+            importance = self._importance or Importance(self.context, model)
+            if self._last is not None:
+                importance.adapt(*self._last)
+            if importance.differs(model):
+                if fresh:  # it can do whatever rejection can, so it is tried at least once
+                    importance.rate, importance.price = max(self.rejection.rate, 0.1), self.rejection.price
+                    importance.spread = 0.5 * self.rejection.spread
+                self._importance = importance
+                self._options.append(importance)
+        best = min(self._options, key=cost)
+        if cost(best) > max(_WORTH_CHAINS, 1.5 * cost(self.chains)) and self._start_chains(model):
+            self._options.append(self.chains)
+            return self.chains
+        return best
+
+    def _price_rejection(self, batch: Batch) -> None:
+        """Weighted draws measure the mass too, which keeps the figure for rejection fresh."""
+        if batch.effective > 30 and batch.log_mass is not None:
+            self.rejection.rate = min(math.exp(max(batch.log_mass, -200)), self.rejection.rate)
+
+    def _start_chains(self, model: Model) -> bool:
+        """Start from the latest draws, so that a fit depends on the data only through their moments."""
+        if self.chains.x is not None:
+            return True
+        if self._last is None and self._spent < _SEARCH / 10:
+            return False
+        candidates: list[tuple[Array, Array | None]] = [(self._examples, None), (model.centre[None], None)]
+        if self._last is not None:
+            earlier, batch = self._last
+            candidates.insert(0, (earlier.to_x(batch.sample[:4096]), batch.weights[:4096]))
+        for points, weights in candidates:
+            if 0 < len(points) <= self.context.left:
+                self.context.calls += len(points)
+                inside = self.context.oracle.contains(points)
+                if inside.any():
+                    self.chains.start(points[inside], None if weights is None else weights[inside])
+                    return True
+        return False
+
+    def _check_prospects(self, source: Source, need: Need, least: float) -> None:
+        """Stop as soon as more calls cannot help."""
+        left = self.context.left
+        moved = self._last is not None and (self._last[1].source != "chains" or np.ptp(self.chains.x, axis=0).all())  # type: ignore[arg-type]
+        if self._unit_cost == math.inf and self._spent > _SEARCH and not moved:
+            raise ExhaustedError(_NO_VOLUME)
+        hopeless = not self._insist and self._spent > _PERSEVERE and source.calls(0, need.goal) > 2 * left
+        if hopeless or (0.4 * least > left and self._last is not None) or left <= 0:
+            if self._doubt:
+                raise ExhaustedError(f"{self._doubt}. Use a built-in region or columns= if you can, or raise max_draws")
+            if self._rejection_only and source.rate < 1e-3:
+                raise ExhaustedError(
+                    f"the region's mass is about {source.rate:.0e}, too little for rejection within "
+                    f'{self.context.budget:,.0f} oracle calls. Use method="auto", or raise max_draws'
+                )
+            raise out_of_calls(self.context)

@@ -1,0 +1,58 @@
+"""Reduce and whiten, and undo both.
+
+If the region depends only on u = Ax, then x given u is an ordinary regression, which
+truncation does not touch. So only u is fitted or simulated, and the rest follows exactly.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from . import _linalg as la
+from ._model import Model
+from ._regions.rule import Membership
+from ._regions.structure import reduce, unreduced
+from ._types import Array
+
+
+class Subspace:
+    """The directions that matter to a region, whitened by (centre, cov), which also give the regression."""
+
+    def __init__(self, oracle: Membership, centre: Array, cov: Array, *, use_structure: bool = True) -> None:
+        rule, self._centre, self._cov = oracle.rule, centre, cov
+        self._reduction = reduce(rule, np.sqrt(np.abs(cov.diagonal()))) if use_structure else unreduced(rule)
+        self.whole = len(self._reduction.columns) == rule.d
+        self.oracle = oracle if self.whole else self._reduction.rule.compile()
+        self.start = Model.standard(self.restrict(centre), la.root(self.restrict_cov(cov)))
+
+    def restrict(self, x: Array) -> Array:
+        """Map a point, or rows, from x to u."""
+        return x if self.whole else self._reduction.apply(x.T).T
+
+    def restrict_cov(self, cov: Array) -> Array:
+        """Map a covariance from x to u."""
+        return self.restrict(self.restrict(cov).T)
+
+    @cached_property
+    def _slopes(self) -> Array:
+        """The regression of x on the whitened u of `start`."""
+        return self.restrict(self._cov) @ self.start.white.T
+
+    def lift(self, directions: Array) -> Array:
+        """Map columns from u to x: how far x moves, on average, with each."""
+        return directions if self.whole else self._slopes @ (self.start.white @ directions)
+
+    def extend(self, mean: Array, cov: Array) -> tuple[Array, Array]:
+        """Complete a mean and a covariance of u to those of x."""
+        if self.whole:
+            return mean, cov
+        change = self.start.white @ cov @ self.start.white.T - np.eye(self.start.rank)
+        full = self._cov + la.symmetric(self._slopes @ change @ self._slopes.T)
+        return self._centre + self.lift(mean - self.start.centre), full
+
+    def impose(self, x: Array, u: Array) -> Array:
+        """Move untruncated draws `x` so that they have the given u, and keep their residuals."""
+        moved = x + self.lift((u - self.restrict(x)).T).T
+        columns = self._reduction.columns
+        moved[:, columns] = u[:, : len(columns)]
+        return moved
