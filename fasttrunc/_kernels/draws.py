@@ -7,6 +7,9 @@ Plain rejection is the case with no tables and no weights.
 Two things make proposals cheaper than a matrix product each. Every z is used twice, as ±z.
 And a block is used for several rounds: rotating its rows into one another gives new,
 exactly normal rows in O(d) each, together with their images z·B.
+
+The moments that involve s need the most draws, and cost only O(d) each. So a block's later
+rounds can be *thin*: they skip the product zzᵀ.
 """
 
 from typing import NamedTuple
@@ -26,7 +29,8 @@ MAX_TABLES = 4
 # Fractional parts of the golden ratio, √2, √3 and √7: a randomly shifted lattice for the tables.
 _LATTICE = np.array([STEP, 0x6A09E667F3BCC909, 0xBB67AE8584CAA73B, 0xA54FF53A5F1D36F1], np.uint64)
 _MAX_LOG_WEIGHT = 60.0  # keeps the sums within float32
-TOTAL, SQUARES, LARGEST, HITS, KEPT = range(5)  # columns of `Sums.tally`
+# Columns of `Sums.tally`, over the pairs with a hit. UNEVEN sums the gap between a pair's two weights.
+TOTAL, SQUARES, LARGEST, UNEVEN, HITS, KEPT = range(6)
 
 
 class Proposal(NamedTuple):
@@ -48,7 +52,7 @@ class Sums(NamedTuple):
 
     moments: Array  # (units, r + 1, r + 1): Σ weight·ỹỹᵀ over the hits; or no units, to skip it
     control: Array  # likewise: the natural parameters that mimic the proposals' own sampling error
-    tally: Array  # (units, 5)
+    tally: Array  # (units, 6)
     sample: Array  # (units, keep, ≤ r) real: the first hits' leading coordinates
     weights: Array  # (units, keep)
 
@@ -66,7 +70,8 @@ class Scratch(NamedTuple):
     found: Array  # (rows + 1,) int64
     pending: Array  # (2·rows, r + 1) real: weighted hits that wait for a matrix product
     product: Array  # ((r + 1)²,) real
-    head: Array  # (k + 1, k + 1)
+    head: Array  # (k + 1, k + 1): the sums over (1, s) alone
+    lead: Array  # (k + 1, r + 1): the thin rounds' share of the first rows
     phase: Array  # (k,) uint64
 
 
@@ -201,12 +206,14 @@ def _finish(moments: Array, control: Array, shift: Array, scale: Array, k: int, 
 @helper
 def _record(q: Proposal, w: Scratch, count: int, tally: Array, sample: Array, kept: Array, bits: int) -> None:
     """Tally the weights, and keep one point of each pair while there is room."""
-    k, total, squares, largest = w.s.shape[1], 0.0, 0.0, tally[LARGEST]
+    k, total, squares, uneven, largest = w.s.shape[1], 0.0, 0.0, 0.0, tally[LARGEST]
     for n in range(count):
         i = uint64(w.found[n])
         both = w.weight[0, i] + w.weight[1, i]
         total, squares, largest = total + both, squares + both * both, max(largest, both)
+        uneven += abs(w.weight[0, i] - w.weight[1, i])
     tally[TOTAL] += total
+    tally[UNEVEN] += uneven
     tally[SQUARES] += squares
     tally[LARGEST] = largest
     tally[HITS] += count
@@ -225,43 +232,73 @@ def _record(q: Proposal, w: Scratch, count: int, tally: Array, sample: Array, ke
 
 
 @helper
-def _gather(w: Scratch, count: int, pending: Array) -> None:
-    """Write one row for each pair, whose outer product is the pair's sum outside `head`.
+def _gather(w: Scratch, count: int, pending: Array, thin: bool) -> float:
+    """Write one row for each pair, whose outer product is the pair's sum outside `head`; return their weight.
 
     With weights a and b on ±z, the row is √(a + b)·(ρ, ρs, z), where ρ = (a − b)/(a + b).
+    A thin round adds the first rows of that product to `lead` instead.
     """
     k, total = w.s.shape[1], 0.0
+    for j in range(k):
+        for m in range(-1, j + 1):
+            moment = 0.0
+            for n in range(count):
+                i = uint64(w.found[n])
+                moment += (w.weight[0, i] + w.weight[1, i]) * w.s[i, j] * (w.s[i, m] if m >= 0 else 1.0)
+            w.head[j + 1, m + 1] += moment
     for n in range(count):
         i = uint64(w.found[n])
-        both = w.weight[0, i] + w.weight[1, i]
-        root = np.sqrt(max(both, 1e-30))  # no denormal products, which are slow
-        odd = (w.weight[0, i] - w.weight[1, i]) / root
+        both, odd, z = w.weight[0, i] + w.weight[1, i], w.weight[0, i] - w.weight[1, i], w.z[i]
         total += both
-        pending[n, 0] = odd
-        for j in range(k):
-            pending[n, j + 1] = odd * w.s[i, j]
-            w.head[j + 1, 0] += both * w.s[i, j]
-            for m in range(j + 1):
-                w.head[j + 1, m + 1] += both * w.s[i, j] * w.s[i, m]
-        row, factor = pending[n, k + 1 :], pending.dtype.type(root)
-        for j in range(row.size):
-            row[j] = factor * w.z[i, j]
+        if not thin:
+            root = np.sqrt(max(both, 1e-30))  # no denormal products, which are slow
+            pending[n, 0] = odd / root
+            for j in range(k):
+                pending[n, j + 1] = pending[n, 0] * w.s[i, j]
+            row, factor = pending[n, k + 1 :], z.dtype.type(root)
+            for j in range(z.size):
+                row[j] = factor * z[j]
+        elif odd != 0:
+            for m in range(k + 1):
+                sums, share = w.lead[m, k + 1 :], odd * (w.s[i, m - 1] if m else 1.0)
+                for j in range(z.size):
+                    sums[j] += share * z[j]
     w.head[0, 0] += total
+    return total
+
+
+@helper
+def _merge(moments: Array, w: Scratch, full_weight: float, stretch: float) -> None:
+    """Add `head` and `lead`, and clear them. The full rounds' excess of zzᵀ over I stands for all rounds."""
+    k, total = len(w.head) - 1, w.head[0, 0]
+    for i in range(k + 1, len(moments)):
+        row = moments[i, k + 1 :]
+        for j in range(i - k):
+            row[j] *= stretch
+        moments[i, i] += total - stretch * full_weight
+        for m in range(k + 1):
+            moments[i, m] += w.lead[m, i]
+            w.lead[m, i] = 0.0
+    for i in range(k + 1):
+        for m in range(i + 1):
+            moments[i, m], w.head[i, m] = w.head[i, m], 0.0
 
 
 @kernel
-def accumulate(oracle: Array, q: Proposal, seeds: Array, blocks: int, rounds: int, w: Scratch, out: Sums) -> None:
-    """Run one unit of work for each seed: 2·rows·rounds·blocks oracle calls. `out` starts as zeros."""
+def accumulate(
+    oracle: Array, q: Proposal, seeds: Array, blocks: int, rounds: int, full: int, w: Scratch, out: Sums
+) -> None:
+    """Run one unit of work for each seed: 2·rows·rounds·blocks oracle calls.
+
+    Of each block's rounds, the first `full` are not thin. `out`, `head` and `lead` start as zeros.
+    """
     rows, k = w.s.shape
     wanted = len(out.moments) > 0
     for unit in range(len(seeds)):
-        counter, waiting = seeds[unit], 0
+        counter, waiting, full_weight = seeds[unit], 0, 0.0
         for j in range(k):
             counter += STEP
             w.phase[j] = word(counter)
-        for i in range(k + 1):
-            for j in range(k + 1):
-                w.head[i, j] = 0.0
         for step in range(blocks * rounds):
             counter += STEP
             bits = word(counter)
@@ -282,13 +319,13 @@ def accumulate(oracle: Array, q: Proposal, seeds: Array, blocks: int, rounds: in
             count = _weigh(w.hits, len(w.x) // 2, w.z, q.tilt, k > 0, w.weight, w.found)
             _record(q, w, count, out.tally[unit], out.sample[unit], out.weights[unit], bits)
             if wanted:
-                _gather(w, count, w.pending[waiting:])
-                waiting += count
+                thin = step % rounds >= full
+                weight = _gather(w, count, w.pending[waiting:], thin)
+                if not thin:
+                    waiting, full_weight = waiting + count, full_weight + weight
                 if waiting >= rows or step == blocks * rounds - 1:
                     _add_gram(w.pending[:waiting], w.product, out.moments[unit])
                     waiting = 0
         if wanted:
-            for i in range(k + 1):
-                for j in range(i + 1):
-                    out.moments[unit, i, j] = w.head[i, j]
+            _merge(out.moments[unit], w, full_weight, rounds / full)
             _finish(out.moments[unit], out.control[unit], q.shift, q.scale, k, blocks * rows)

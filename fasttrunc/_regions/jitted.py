@@ -123,6 +123,20 @@ def _unpacker(kind: Any) -> Any:
     return intrinsic(lambda typing, params: (kind(types.int64), emit))
 
 
+@intrinsic
+def _inline_calls(typing: Any) -> Any:
+    """Inline the calls emitted so far, so that an oracle's set-up is hoisted out of the loop over points."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        for block in builder.function.blocks:
+            for instruction in block.instructions:
+                if isinstance(instruction, ir.CallInstr) and instruction.callee.name.startswith("_ZN"):
+                    instruction.attributes.add("alwaysinline")
+        return context.get_dummy_value()
+
+    return types.none(), emit
+
+
 def _frozen_values(func: Any) -> tuple[Any, ...]:
     """What Numba would freeze in a plain function, so that a new `Oracle` sees today's values."""
     if not inspect.isfunction(func):
@@ -169,6 +183,7 @@ def _loop(func: Any, arg_types: Any, frozen: tuple[Any, ...]) -> Any:
             hits, args = view(out, (rows,), np.uint8), unpack(params)
             for i in range(rows):
                 hits[i] = bool(point(view(block + 8 * d * i, (d,), np.float64), *args))
+            _inline_calls()
 
         typing = loop.typingctx
         typing.refresh()

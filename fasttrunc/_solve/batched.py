@@ -13,6 +13,7 @@ import numpy as np
 from .._model import Model, split
 from .._sources.batch import Batch, ExhaustedError, Need
 from .._types import Array
+from .curvature import BORDER, REST, STIFF
 from .direction import Direction, newton_direction
 from .family import Family
 from .features import Features, choose_features
@@ -58,20 +59,25 @@ class _Run:
 
     def __init__(self, model: Model, draws: Draws, task: Task, keep: float) -> None:
         self.model, self.draws, self.task, self.keep = model, draws, task, keep
-        self.variance, self.counts = np.ones(2), np.array([0, 1])
+        self.variance, self.counts = np.ones(3), np.array([0, 0, 1])
         self.goal = (_AIM * task.tol) ** 2 / task.n
         self.steps, self.retreats, self.travelling = 0, 0, True
         self.method, self.heading_out = "rejection", False
+        self.coupling = 0.0
         self.doubt: str | None = None
         self.last: tuple[Model, Direction, Array] | None = None  # where the latest step began, and that step
 
     @property
     def error(self) -> float:
-        return math.sqrt(self.task.n * self._worst(self.variance))
+        return math.sqrt(self.task.n * self._overall(self.variance))
 
-    def _worst(self, pair: Array) -> float:
+    def _overall(self, variance: Array) -> float:
         """The mean over all directions, or over the stiff ones, which the mean would hide."""
-        return float(max(pair @ self.counts / self.counts.sum(), pair[0] * (self.counts[0] > 0)))
+        return float(max(variance @ self.counts / self.counts.sum(), variance[STIFF] * (self.counts[STIFF] > 0)))
+
+    def _worst(self, variance: Array) -> float:
+        """What batches are sized by: also the border, if it would keep the stiff directions from the goal."""
+        return max(self._overall(variance), variance[BORDER] * self.coupling * math.sqrt(3 * self.goal))
 
     def outcome(self, status: Status, reason: str) -> Outcome:
         measured, curvature = (self.last[0], self.last[1].curvature) if self.last else (None, None)
@@ -80,7 +86,7 @@ class _Run:
     def advance(self) -> Status | None:
         """Draw a batch and take a step. Return the status, once there is one."""
         model, family = self.model, self.task.family
-        features = choose_features(model, family, self.variance[1] if self.steps else 0.0)
+        features = choose_features(model, family, self.variance[REST] if self.steps else 0.0)
         patient = self.last is None or self.retreats >= 3
         batch = self.draws.draw(model, self._need(features), patient)
         if batch is None:
@@ -89,6 +95,7 @@ class _Run:
         if not patient and self.last and self.travelling and direction.misfit > 4 * self.last[1].misfit + 1:
             return self._retreat()
         self.counts, self.method, self.doubt = direction.counts, batch.source, batch.doubt
+        self.coupling = _coupling(model, direction)
         self.draws.learn(batch, self._worst(direction.noise))
 
         floor = _EXACT_FLOOR if batch.exact else _FLOOR
@@ -98,15 +105,19 @@ class _Run:
         return self._verdict(batch, features, share, margin, floor)
 
     def _need(self, features: Features) -> Need:
-        effective = max(600, 25 * features.size, 6 * self.model.rank)
-        keep = max(800, 30 * features.size)
+        r, q = self.model.rank, features.size
+        effective, keep = max(600, 25 * q, 6 * r), max(1000, 30 * q, min(300 * r, 3000))
+        # A batch that costs much less than its step is a false economy.
+        work = 1e5 + 1e4 * r + 150 * r * r + 0.1 * r**3 + 0.02 * keep * q * q
+        # Noise in a matrix adds up along its rows, and must stay well short of the matrix itself.
+        ceiling = 0.02 / r if self.steps else math.inf
         if self.travelling:
-            return Need(effective, keep, goal=self.goal)
+            return Need(effective, keep, ceiling, self.goal, work)
         # Enough to finish, but no more than the error of this step's curvature would waste.
         now = self._worst(self.variance)
         finish = 0.85 / (1 / self.goal - 1 / now) if now > self.goal else self.goal
         variance = min(finish, 4 * self.goal) if now < 16 * self.goal else max(now / 16, 4 * self.goal)
-        return Need(effective, 2 * keep, variance, self.goal, _CHEAP_WORK if now > _CHEAP else 0.0)
+        return Need(effective, 2 * keep, min(variance, ceiling), self.goal, max(work, _CHEAP_WORK * (now > _CHEAP)))
 
     def _retreat(self) -> None:
         """The last step lost the region's mass, or overshot: take half of it instead."""
@@ -127,45 +138,51 @@ class _Run:
 
         seen = direction.mean_squares(step)
         before = np.maximum(seen - direction.noise, 0)
-        gain = np.ones(2)
-        if not (self.travelling or exact):
+        gain = np.ones(3)
+        if self.steps and not exact:
             prior = np.maximum(self.variance, seen / (1 + np.sqrt(8 / counts)) - noise)
-            gain = prior / np.maximum(prior + noise, 1e-300)
-            along = curvature.coordinates(step) * curvature.stiff
-            weighed = gain[1] * step + curvature.step((gain[0] - gain[1]) * along)
+            # On the way, old draws say little about the directions that are moving.
+            trusted = [REST] * (not curvature.features.complete) if self.travelling else [STIFF, BORDER, REST]
+            before[trusted], gain[trusted] = prior[trusted], (prior / np.maximum(prior + noise, 1e-300))[trusted]
+        if gain.min() < 1:
+            weighed = family.project(curvature.weighed(step, gain), model)
             if not allowed_share(model, weighed, self.keep, floor):  # unequal gains can undo the projection
-                gain[:] = gain.min()
-                weighed = gain[0] * step
-            step, before = weighed, prior
+                gain[:] = gain[direction.counts > 0].min()
+                weighed = gain[REST] * step
+            step = weighed
 
-        length = math.sqrt(gain[0] ** 2 * seen[0] * counts[0])
+        length = math.sqrt(gain[STIFF] ** 2 * seen[STIFF] * counts[STIFF])
         share = allowed_share(model, step, self.keep, floor) or _least_share(model, step, self.keep)
-        share = min(share, max(1, math.sqrt(counts[0]) / 2) / max(length, 1e-300))
+        share = min(share, max(1, math.sqrt(counts[STIFF]) / 2) / max(length, 1e-300))
         gain, step, length = share * gain, share * step, share * length
 
         after = (1 - gain) ** 2 * before + gain**2 * noise
         taken = gain**2 * seen
+        # What the quadratic model misses: errors in the curvature, and its change along the step.
+        after[STIFF] += (curvature.error + 6 * length**2) * taken[STIFF]
+        leaking = np.sum((curvature.coordinates(step) * ~curvature.stiff) ** 2)
+        after[STIFF] += curvature.error * leaking / (curvature.features.size + 5)
+        after[REST] += (curvature.error * curvature.features.size / counts.sum() + 6 * taken[REST]) * taken[REST]
+        after[REST] += 0.1 * length**4 / counts[REST]
         if not curvature.features.complete and family is not Family.MEAN:
             # Noise in the precision inflates every variance by r times its own. Keep that cancelled.
-            was = max(seen[1] - direction.noise[1], 0)
-            change = (1 - gain[1]) ** 2 * was + gain[1] ** 2 * direction.noise[1] - was
-            lift = np.clip((model.rank + 1) * change, -self.keep * model.t.min() / 2, 0.5)
-            step += family.completed(np.zeros(model.rank), -lift * np.eye(model.rank), model)
-            after[0] += (0.1 * model.rank * taken[1]) ** 2 + ((model.rank + 1) * change - lift) ** 2
-            after[1] += 0.02 * gain[1] ** 2 * was
-        # What the quadratic model misses: errors in the curvature, and its change along the step.
-        after[0] += (curvature.error + 6 * length**2) * taken[0]
-        after[1] += curvature.error * taken[1] * curvature.features.size / counts.sum() + 6 * taken[1] ** 2
-        after[1] += 0.1 * length**4 / counts[1]
-        if not direction.counts[0]:
-            after[0] = after[1]
+            was = np.maximum(seen - direction.noise, 0)
+            change = (model.rank + 1) * (((1 - gain) ** 2 - 1) * was + gain**2 * direction.noise)
+            change = change[np.where(np.arange(model.rank) < curvature.features.lead - 1, BORDER, REST)]
+            lift = np.clip(change, -self.keep * model.t / 2, 0.5)
+            step += family.completed(np.zeros(model.rank), -np.diag(lift), model)
+            after[STIFF] += (0.1 * model.rank * taken[REST]) ** 2 + np.max((change - lift) ** 2)
+            after[REST] += 0.02 * gain[REST] ** 2 * was[REST]
+            after[STIFF] += (self.coupling * before[BORDER]) ** 2
+            after[BORDER] *= 1 + 10 * length
+        after[direction.counts == 0] = after[REST]
         self.variance = after
-        self.travelling = share < 0.7 or length**2 > 0.01 * counts[0] + 10 * noise[0] * counts[0]
+        self.travelling = share < 0.7 or length**2 > (0.002 + 10 * noise[STIFF]) * counts[STIFF] or not self.steps
         return step, share, margin
 
     def _verdict(self, batch: Batch, features: Features, share: float, margin: Margin, floor: float) -> Status | None:
         """Finish when the error is small enough, and so is the doubt whether the estimate is finite."""
-        now, usual = self._worst(self.variance), (_AIM * self.task.tol) ** 2 / self.task.n
+        now, usual = self._overall(self.variance), (_AIM * self.task.tol) ** 2 / self.task.n
         outside = margin.value < floor
         # The margin comes from one batch, but its noise is never much above the error that remains.
         assert self.last is not None
@@ -186,6 +203,18 @@ class _Run:
             if now > _CHEAP and batch.calls * 10 < _CHEAP_WORK / 3 and self.steps < 12:
                 return None
         return "boundary" if outside else "converged"
+
+
+def _coupling(model: Model, direction: Direction) -> float:
+    """The bias of a step along the stiff directions, for each unit of variance in the border.
+
+    The leading coordinate is itself an estimate. It is off by an angle whose square is r times
+    that variance over the squared size of the truncation, and the step is taken along it.
+    """
+    if not direction.counts[:REST].all():
+        return 0.0
+    size = min(max(math.hypot(model.nu[0], 1 - model.t[0]), 0.2), 1)
+    return 1.5 * model.rank / (size * math.sqrt(min(max(direction.curvature.values[0], 0.01), 1)))
 
 
 def _least_share(model: Model, step: Array, keep: float) -> float:

@@ -9,6 +9,10 @@ from .._sources.batch import Batch, effective_size
 from .._types import Array
 from .features import Features
 
+# Three kinds of direction, whose errors differ in size: those that truncation clearly distorts;
+# those that turn the leading coordinates towards the others; and all the rest.
+STIFF, BORDER, REST = range(3)
+
 _CHUNK = 1 << 17  # feature values at a time, which stay in cache
 
 
@@ -28,7 +32,7 @@ class Scatter:
         weights = (batch.weights * (worth / batch.weights.sum())).astype(self._real)
         self.effective += np.inf if batch.exact else worth
         self._total += worth
-        rows = max(512, _CHUNK // max(1, self.features.size))
+        rows = max(256, _CHUNK // max(batch.sample.shape[1], self.features.size))
         for first in range(0, len(weights), rows):
             values = self.features.of_draws(batch.sample[first : first + rows], self._real)
             share = weights[first : first + rows]
@@ -94,12 +98,38 @@ class Curvature:
         plain = 1 / (1 + ridge)
         return plain * gradient + self.step(self.coordinates(gradient) * (1 / (self.values + ridge) - plain))
 
-    def lengths(self, step: Array) -> tuple[float, float]:
-        """The squared length in the Hessian's metric: along the stiff directions, and along all others."""
-        squares = self.coordinates(step) ** 2
-        measured = squares * self.values
-        outside = 0.0 if self.features.complete else max(inner(step, step) - squares.sum(), 0.0)
-        return float(measured @ self.stiff), float(measured @ ~self.stiff + outside)
+    def counts(self, rank: int, size: int) -> Array:
+        """How many of `size` directions are in each of the three kinds."""
+        stiff, lead = np.count_nonzero(self.stiff), self.features.lead
+        border = min(lead * (rank + 1 - lead), (size - stiff) // 2)
+        return np.array([stiff, border, size - stiff - border])
+
+    def lengths(self, step: Array) -> Array:
+        """The squared length in the Hessian's metric, for each kind of direction."""
+        coordinates = self.coordinates(step)
+        return self.summed(step[None], coordinates[None], coordinates[None])
+
+    def summed(self, steps: Array, plain: Array, solved: Array) -> Array:
+        """The total `lengths` of a stack of steps, whose coordinates `plain` are replaced by `solved`."""
+        measured = (solved * solved).sum(0) * self.values
+        stiff, border, rest = measured @ self.stiff, 0.0, measured @ ~self.stiff
+        if not self.features.complete:
+            rest += max(sum(inner(step, step) for step in steps) - np.vdot(plain, plain), 0.0)
+            lead = self.features.lead
+            if lead:
+                strips = steps[:, :lead, lead:] - self.features.strips((plain * self.stiff) @ self.vectors.T)
+                border = min(np.vdot(strips, strips), rest)
+        return np.array([stiff, border, rest - border], np.float64)
+
+    def weighed(self, step: Array, gains: Array) -> Array:
+        """Scale each kind of direction by its own gain."""
+        stiff, lead = self.step(self.coordinates(step) * self.stiff), self.features.lead
+        rest = step - stiff
+        strip = gains[BORDER] * rest[:lead, lead:]
+        rest *= gains[REST]
+        rest[:lead, lead:], rest[lead:, :lead] = strip, strip.T
+        rest += gains[STIFF] * stiff
+        return rest
 
 
 def inner(a: Array, b: Array) -> float:

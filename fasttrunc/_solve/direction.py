@@ -13,7 +13,7 @@ from .features import Features
 
 
 class Direction(NamedTuple):
-    """Pairs hold a figure for the stiff directions, and one for all the others."""
+    """`counts` and `noise` hold one figure for each kind of direction (see `curvature`)."""
 
     step: Array
     curvature: Curvature
@@ -23,7 +23,7 @@ class Direction(NamedTuple):
 
     def mean_squares(self, step: Array) -> Array:
         """A step's squared length for each direction, comparable with `noise`."""
-        return np.array(self.curvature.lengths(step)) / np.maximum(self.counts, 1)
+        return self.curvature.lengths(step) / np.maximum(self.counts, 1)
 
 
 def newton_direction(model: Model, family: Family, features: Features, batch: Batch) -> Direction:
@@ -43,9 +43,8 @@ def newton_direction(model: Model, family: Family, features: Features, batch: Ba
         mean = control.mean(0)
         step += mean
         control = control - mean
-    stiff = np.count_nonzero(curvature.stiff)
-    counts = np.array([stiff, family.size(model.rank) - stiff])
-    noise = np.zeros(2) if batch.exact else _noise(model, family, curvature, batch, control) / np.maximum(counts, 1)
+    counts = curvature.counts(model.rank, family.size(model.rank))
+    noise = np.zeros(3) if batch.exact else _noise(model, family, curvature, batch, control) / np.maximum(counts, 1)
     return Direction(step, curvature, counts, noise, inner(gradient, gradient))
 
 
@@ -63,8 +62,4 @@ def _noise(model: Model, family: Family, curvature: Curvature, batch: Batch, con
         added = curvature.coordinates(control)
         plain, solved = plain + added, solved + added
         errors += control
-    measured = (solved * solved).sum(0) * curvature.values
-    outside = 0.0
-    if not curvature.features.complete:
-        outside = max(sum(inner(error, error) for error in errors) - (plain * plain).sum(), 0.0)
-    return np.array([measured @ curvature.stiff, measured @ ~curvature.stiff + outside]) / (groups * (groups - 1))
+    return curvature.summed(errors, plain, solved) / (groups * (groups - 1))

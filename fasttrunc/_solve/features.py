@@ -33,6 +33,7 @@ class Features:
     """Every linear and quadratic statistic, in an orthonormal basis."""
 
     complete = True
+    lead = 0  # the rows of a step, over (1, y), that steer the leading coordinates
 
     def __init__(self, rank: int) -> None:
         self._rank = rank
@@ -60,11 +61,15 @@ class Features:
         half[self._left, self._right] = coefficients * self._scale
         return half + half.T
 
+    def strips(self, coefficients: Array) -> Array:
+        """`to_step(row)[:lead, lead:]` for each row, without the cost of whole steps."""
+        raise NotImplementedError
+
 
 class ChosenFeatures(Features):
     """Products of a few directions, and weighted sums of squares, made orthonormal."""
 
-    def __init__(self, model: Model, family: Family, core: Array, singles: Array, diagonals: Array) -> None:
+    def __init__(self, model: Model, family: Family, core: Array, singles: Array, diagonals: Array, lead: int = 0) -> None:
         """All products of `core` columns are taken; `singles` give only themselves and their squares."""
         self._origin, self._diagonals = family.origin(model), diagonals
         vectors = np.hstack([core, singles])
@@ -93,6 +98,7 @@ class ChosenFeatures(Features):
         self._basis = vectors[:, values > 1e-6] / np.sqrt(values[values > 1e-6]) / lengths[:, None]
         self.size = self._basis.shape[1]
         self.complete = self.size == family.size(model.rank)
+        self.lead = 0 if self.complete or family is Family.MEAN else lead + 1
 
     def of_draws(self, y: Array, real: type) -> Array:
         y = y.astype(real, copy=False)
@@ -109,6 +115,15 @@ class ChosenFeatures(Features):
         step = self._directions @ super().to_step(raw[:count]) @ self._directions.T
         step[0, 0] = 0
         return self._add_diagonal(step, raw[count:] @ self._diagonals)
+
+    def strips(self, coefficients: Array) -> Array:
+        raw, count, lead = coefficients @ self._basis.T, len(self._left), self.lead
+        near, far = self._directions[:lead], self._directions[lead:].T
+        weighted = raw[:, None, :count]
+        strips = (weighted * near[:, self._left]) @ far[self._right]
+        strips += (weighted * near[:, self._right]) @ far[self._left]
+        strips[:, 0] -= (raw[:, count:] @ self._diagonals * self._origin)[:, lead - 1 :]
+        return strips
 
     def _raw(self, steps: Array) -> Array:
         directions = self._directions.astype(steps.dtype)
@@ -146,14 +161,13 @@ def choose_features(model: Model, family: Family, noise: float, complete_up_to: 
     diagonals = [rest * 1.0] + [stretch] * bool(stretch @ stretch > max(1e-3, 4 * r * r * noise))
 
     # A box cuts along the data's own axes, which need not be the model's.
-    squares = model.colour**2
-    varying = np.flatnonzero(squares.any(1))
-    lengths = squares.sum(1)[varying]
-    ratio, moved = (squares @ (1 / model.t))[varying] / lengths, (model.mean - model.centre)[varying] ** 2 / lengths
-    affected = ((1 + moved) / ratio - 1 + np.log(ratio)) / 2
-    # Axes that only echo the leading coordinates add nothing.
-    echo = (squares[varying, :count] @ divergence[:count]) / lengths
+    squares = model.colour[:, count:] ** 2
+    lengths = squares.sum(1) + (model.colour[:, :count] ** 2).sum(1) + 1e-300
+    widened = squares @ (1 / model.t[count:] - 1) / lengths
+    moved = (model.colour @ (shift / model.t)) ** 2 / lengths
+    affected = ((1 + moved) / (1 + widened) - 1 + np.log1p(widened)) / 2
     axes = np.argsort(-affected)[:_AXES]
-    axes = axes[affected[axes] > np.maximum(max(0.002, 20 * noise), (count <= 1) * 2 * echo[axes])]
-    singles = (model.colour[varying[axes]] / np.sqrt(lengths[axes, None])).T
-    return ChosenFeatures(model, family, core, singles, nothing.T if family is Family.MEAN else np.array(diagonals))
+    axes = axes[affected[axes] > 0.002 + 20 * noise + (r * noise) ** 2]
+    singles = (model.colour[axes] / np.sqrt(lengths[axes, None])).T
+    squared = nothing.T if family is Family.MEAN else np.array(diagonals)
+    return ChosenFeatures(model, family, core, singles, squared, lead=min(count, 4))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import logsumexp
 
-from .._kernels.draws import HITS, LARGEST, MAX_TABLES, SQUARES, TILE, TOTAL, Proposal
+from .._kernels.draws import HITS, LARGEST, MAX_TABLES, SQUARES, TILE, TOTAL, UNEVEN, Proposal
 from .._model import Model
 from .._types import Array
 from .batch import Batch, Context, Source, effective_size, group_count, out_of_calls, storage
@@ -25,32 +25,37 @@ class Rejection(Source):
     def __init__(self, context: Context, model: Model) -> None:
         super().__init__(context, rate=0.35, price=0.0)
         self._real = working_type(model)
-        self._rounds(model, 0)
+        self._rounds(model, 0, math.inf)
 
     def draw(self, model: Model, calls: float, keep: int) -> Batch:
         return self._simulate(model, *propose(model, self._real), calls, keep)
 
-    def _rounds(self, model: Model, weighting: float) -> int:
-        """Choose how often to reuse a block of normals, and set the price."""
+    def _rounds(self, model: Model, k: int, calls: float) -> tuple[int, int]:
+        """Choose how often a block of normals is used, and how often in full; and set the price."""
         width, r = model.colour.shape
         efficiency = min(2 * self.rate, 1.0)
-        fresh = r * (0.8 + 0.022 * width + 0.015 * r)
-        each = 8 + 1.2 * width + weighting + efficiency * (8 + r * (0.3 + 0.015 * r))
-        # When nearly every pair hits, the error that is left belongs to the block, and reuse gains nothing.
-        rounds = round(max(1, min(4 * fresh / each, 8 * (1 - efficiency) / efficiency, 24)))
-        self.price = (fresh / rounds + each) / 2 + 20 * self.context.oracle.python
-        return rounds
+        fresh = r * (0.8 + 0.022 * width + 0.016 * r)
+        thin = 14 + 1.4 * width + 20 * k
+        product = efficiency * (8 + r * (0.3 + 0.016 * r))
+        # When nearly every pair hits, most of the error belongs to the block, and reuse gains less.
+        rounds = full = round(max(1, min(4 * fresh / (thin + product), 8 / efficiency - 2, 24)))
+        if k and product > thin:
+            full = math.ceil(full / 3)
+            rounds = min(full + round((fresh + full * product) / thin), 24)
+        # The control variate needs the blocks to span the space well.
+        rounds = int(max(1, min(rounds, calls / (10 * r))))
+        self.price = (fresh + rounds * thin + min(full, rounds) * product) / (2 * rounds)
+        self.price += 20 * self.context.oracle.python
+        return rounds, full
 
     def _simulate(self, model: Model, q: Proposal, log_factor: float, calls: float, keep: int) -> Batch:
         context, r, groups = self.context, model.rank, group_count(model.rank)
         if context.left < 2 * TILE * groups:
             raise out_of_calls(context)
-        rounds = self._rounds(model, 10 * len(q.cells) + 10 * len(q.tilt))
-        # The control variate needs the blocks to span the space well.
-        rounds = max(1, min(rounds, int(calls / (12 * r))))
+        rounds = self._rounds(model, len(q.cells), calls)
         work = min(calls, context.left) * self.price
         units = groups * math.ceil(work / (groups * max(_UNIT_WORK, 200 * r * r)))
-        layout = lay_out(calls / units, context.left / units, rounds, len(model.centre), context.oracle.python)
+        layout = lay_out(calls / units, context.left / units, *rounds, len(model.centre), context.oracle.python)
         seeds, keep = context.seeds(units), math.ceil(keep / units)
         size = max(1, min(units // context.runner.share(work), 2**20 // (r + 1) ** 2))
         tasks = [(q, seeds[first : first + size], layout, keep) for first in range(0, units, size)]
@@ -111,14 +116,15 @@ class Importance(Rejection):
         for _ in range(3 if k else 0):
             if context.left < 4 * _PILOT_CALLS:
                 break
-            layout = lay_out(_PILOT_CALLS, context.left, 8, len(model.centre), context.oracle.python)
+            layout = lay_out(_PILOT_CALLS, context.left, 8, 8, len(model.centre), context.oracle.python)
             q = propose(model, self._real, tables, self._share)[0]
             task = (q, context.seeds(1), layout, layout.calls // 2, True)
             (out,) = context.runner.map(run_units, context.oracle, [task], layout.calls * self.price, local=True)
             context.calls += layout.calls
             hits, weights = out.sample[out.weights > 0], out.weights[out.weights > 0]
             if len(hits):
-                tables = [table.refined(hits[:, j], weights, 0.015 * k) for j, table in enumerate(tables)]
+                blur = out.tally[0, UNEVEN] / out.tally[0, TOTAL]
+                tables = [table.refined(hits[:, j], weights, blur, k) for j, table in enumerate(tables)]
                 if effective_size(weights / weights.max()) > 300:
                     break
         return self._simulate(model, *propose(model, self._real, tables, self._share), calls, keep)

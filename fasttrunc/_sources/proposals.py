@@ -21,6 +21,7 @@ class Layout(NamedTuple):
     rows: int
     strip: int
     rounds: int
+    full: int
     blocks: int
 
     @property
@@ -29,7 +30,7 @@ class Layout(NamedTuple):
         return 2 * self.rows * self.rounds * self.blocks
 
 
-def lay_out(calls: float, limit: float, rounds: int, width: int, python: bool) -> Layout:
+def lay_out(calls: float, limit: float, rounds: int, full: int, width: int, python: bool) -> Layout:
     """Shape a unit of about `calls` oracle calls, and at most `limit`, which is at least 2·TILE."""
     pairs = min(calls, limit) / 2
     longest = min(8192, 8 * max(64, 65536 // width)) if python else 256 if width <= 200 else 512
@@ -39,7 +40,7 @@ def lay_out(calls: float, limit: float, rounds: int, width: int, python: bool) -
     # A strip of float64 points stays in the first-level cache; Python prefers few, long calls.
     strip = TILE if python else TILE * max(1, min(256 // width, int(wanted / (4 * TILE))))
     strips = max(1, min(math.ceil(wanted / strip), int(limit / (2 * rounds * blocks * strip))))
-    return Layout(strips * strip, strips * strip if python else strip, rounds, blocks)
+    return Layout(strips * strip, strips * strip if python else strip, rounds, min(full, rounds), blocks)
 
 
 def working_type(model: Model) -> type:
@@ -101,12 +102,13 @@ def run_units(oracle: Membership, q: Proposal, seeds: Array, layout: Layout, kee
         found=np.empty(rows + 1, np.int64),
         pending=np.empty((2 * rows, r + 1), real),
         product=np.empty((r + 1) ** 2, real),
-        head=np.empty((k + 1, k + 1)),
+        head=np.zeros((k + 1, k + 1)),
+        lead=np.zeros((k + 1, r + 1)),
         phase=np.empty(k, np.uint64),
     )
     moments, control = np.zeros((2, 0 if pilot else units, r + 1, r + 1))
     sample = np.empty((units, keep, k if pilot else r), real)
-    out = Sums(moments, control, np.zeros((units, 5)), sample, np.zeros((units, keep)))
-    oracle.run(accumulate, q, seeds, layout.blocks, layout.rounds, scratch, out)
+    out = Sums(moments, control, np.zeros((units, 6)), sample, np.zeros((units, keep)))
+    oracle.run(accumulate, q, seeds, layout.blocks, layout.rounds, layout.full, scratch, out)
     kind = storage(r)
     return Sums(moments.astype(kind, copy=False), control.astype(kind, copy=False), *out[2:])

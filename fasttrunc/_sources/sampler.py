@@ -49,8 +49,8 @@ class Sampler:
             self._check_prospects(source, need, least)
             wanted = max(source.calls(need.effective, need.variance), need.work / source.price)
             limit = _GROWTH * self.work / source.price
-            calls = min(wanted, max(limit, least) if self.work == 0 or source is self.chains else limit)
-            batch = source.draw(model, max(calls, min(least, 8 * need.effective)), need.keep)
+            floor = max(need.work / source.price, least if source is self.chains else min(least, 8 * need.effective))
+            batch = source.draw(model, max(min(wanted, limit), floor), need.keep)
             self.work = batch.calls * source.price
             self._spent += self.work
             self._doubt = batch.doubt or self._doubt
@@ -87,10 +87,11 @@ class Sampler:
             if importance.differs(model):
                 if fresh:  # it can do whatever rejection can, so it is tried at least once
                     importance.rate, importance.price = max(self.rejection.rate, 0.1), self.rejection.price
-                    importance.spread = 0.5 * self.rejection.spread
+                    importance.spread = self.rejection.spread
                 self._importance = importance
                 self._options.append(importance)
-        best = min(self._options, key=cost)
+        # Spreads change as the model settles, so these two are compared by their rates alone.
+        best = min(self._options, key=lambda source: source.price / source.rate * (source is self.rejection or 0.7))
         if cost(best) > max(_WORTH_CHAINS, 1.5 * cost(self.chains)) and self._start_chains(model):
             self._options.append(self.chains)
             return self.chains

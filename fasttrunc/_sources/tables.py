@@ -31,16 +31,21 @@ class Table:
         broad = (1 - even_share) * student / student.sum() + even_share / CELLS
         return cls(nu, t, edges, broad, broad)
 
-    def refined(self, hits: Array, weights: Array, broad_share: float) -> "Table":
-        """Scale each cell by its root mean square weight, which minimises the weights' variance."""
+    def refined(self, hits: Array, weights: Array, blur: float, k: int) -> "Table":
+        """Scale each cell by its root mean square weight, which minimises the weights' variance.
+
+        `blur`, from 0 to 1, is how much the other coordinates matter to a hit; the more they do,
+        the more hits lie where none was seen. There are k tables in all.
+        """
         cell = np.clip(np.searchsorted(self.edges, hits) - 1, 0, CELLS - 1)
         squares = (weights / weights.max()) ** 2
         found = np.bincount(cell, squares, CELLS)
         # Smooth over about six hits; the kernel's tails cover an edge that lies just beyond them.
-        width = min(max(6 * effective_size(found) / effective_size(squares), 0.5), 40)
+        width = min(max(6 * effective_size(found) / effective_size(squares), min(200 * blur, 8), 1), 40)
         kernel = np.exp(-np.abs(np.arange(-int(10 * width), int(10 * width) + 1)) / width)
         ratio = np.convolve(found, kernel, "same") / np.convolve(self.probability, kernel, "same")
         best = self.probability * np.sqrt(ratio)
+        broad_share = 0.01 * k + min(blur, 0.2 / k)
         probability = (1 - broad_share) * best / best.sum() + broad_share * self.broad
         return Table(self.nu, self.t, self.edges, self.broad, probability)
 
