@@ -19,7 +19,7 @@ from numba import uint64
 
 from .._types import Array
 from .blas import gram, matmul
-from .generator import STEP, fill_normal, fraction, word
+from .generator import STEP, fill_normal, fill_sobol, fraction, word
 from .jit import helper, kernel
 from .membership import ask
 from .native import start, view
@@ -45,6 +45,7 @@ class Proposal(NamedTuple):
     log_weight: float  # the constant term of the log weight
     cells: Array  # (k, cells + 1, 6): see `_from_tables`
     guide: Array  # (k, cells) int32: the first cell that each equal share of probability touches
+    sobol: Array  # direction numbers for z, which allow only one round; or no rows, for pseudo-random z
 
 
 class Sums(NamedTuple):
@@ -72,7 +73,9 @@ class Scratch(NamedTuple):
     product: Array  # ((r + 1)²,) real
     head: Array  # (k + 1, k + 1): the sums over (1, s) alone
     lead: Array  # (k + 1, r + 1): the thin rounds' share of the first rows
-    phase: Array  # (k,) uint64
+    phase: Array  # (k + len(sobol),) uint64: where the lattice and the Sobol sequence stand
+    words: Array  # (rows,) uint64
+    spare: Array  # (2, rows) float32
 
 
 @helper
@@ -296,7 +299,7 @@ def accumulate(
     wanted = len(out.moments) > 0
     for unit in range(len(seeds)):
         counter, waiting, full_weight = seeds[unit], 0, 0.0
-        for j in range(k):
+        for j in range(len(w.phase)):
             counter += STEP
             w.phase[j] = word(counter)
         for step in range(blocks * rounds):
@@ -306,7 +309,10 @@ def accumulate(
                 _rotate(w.z, bits)
                 _rotate(w.image, bits)
             elif w.z.size:
-                counter = fill_normal(view(start(w.z), (w.z.size,), w.z.dtype), counter)
+                if len(q.sobol):
+                    fill_sobol(w.z, q.sobol, w.phase[k:], step * rows, w.words, w.spare)
+                else:
+                    counter = fill_normal(view(start(w.z), (w.z.size,), w.z.dtype), counter)
                 matmul(w.z, q.colour, w.image)
                 if wanted:
                     _add_gram(w.z, w.product, out.control[unit])

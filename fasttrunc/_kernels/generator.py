@@ -1,17 +1,24 @@
-"""Random numbers: SplitMix64 (Steele, Lea and Flood, 2014), and Box–Muller in float32.
+"""Normal variates: Box–Muller in float32, on pseudo-random or quasi-random words.
 
-Each word is a hash of a counter, so SIMD lanes share no state and the loops vectorise.
-A stream is a starting counter; every unit of work draws its own at random.
+Pseudo-random words are SplitMix64 (Steele, Lea and Flood, 2014). Each is a hash of a counter,
+so SIMD lanes share no state and the loop vectorises. A stream is a starting counter, which
+every unit of work draws at random. Quasi-random words are Sobol points under a random shift.
 """
+
+from functools import cache
 
 import numpy as np
 from numba import float32, int32, uint64
 
 from .._types import Array
 from .jit import helper, kernel
-from .native import recast
+from .native import recast, trailing_zeros
 
 STEP = np.uint64(0x9E3779B97F4A7C15)
+SOBOL_DIMENSIONS = 8
+# Joe and Kuo's (2008) primitive polynomials and first direction numbers, for dimensions 2 to 8.
+_SOBOL = {3: [1], 7: [1, 3], 11: [1, 3, 1], 13: [1, 1, 1], 19: [1, 1, 3, 3], 25: [1, 3, 5, 13], 37: [1, 1, 5, 5, 17]}
+_EXACT = {"contract", "arcp"}  # reassociating the series would cost accuracy
 
 
 @helper
@@ -28,35 +35,72 @@ def fraction(bits: np.uint64) -> float:
     return (np.int64(bits >> uint64(12)) + 0.5) * 2.0**-52
 
 
-@kernel(fastmath={"contract", "arcp"})
-def fill_normal(out: Array, counter: np.uint64) -> np.uint64:
-    """Fill a flat array of even length with standard normals, and return the next counter.
+@helper(forceinline=True, fastmath=_EXACT)
+def _pair(bits: np.uint64) -> tuple[np.float32, np.float32]:
+    """Two normals from one word: 40 bits for the radius, which reaches 7.5, and 24 for the angle."""
+    high, low = int32(bits >> uint64(40)), int32((bits >> uint64(24)) & uint64(0xFFFF))
+    u = float32(high) * float32(2.0**-24) + (float32(low) + float32(0.5)) * float32(2.0**-40)
 
-    One word makes a pair: 40 bits for the radius, which reaches 7.5, and 24 for the angle.
-    """
+    # log u = e log 2 + 2 atanh(s), where u = 2^e m, m lies in [√½, √2) and s = (m − 1)/(m + 1).
+    exponent = int32(int32(recast(u) - 0x3F3504F3) >> 23)
+    m = recast(int32(recast(u) - (exponent << 23)))
+    s = (m - float32(1)) / (m + float32(1))
+    q = s * s
+    series = float32(1 / 3) + q * (float32(1 / 5) + q * (float32(1 / 7) + q * float32(1 / 9)))
+    radius = np.sqrt(abs(float32(exponent) * float32(2 * np.log(2)) + float32(4) * (s + s * q * series)))
+
+    # The angle's first bit picks a half circle. Half of the rest lies within ±π/4, where Taylor series do.
+    a = (float32(int32(bits & uint64(0x7FFFFF))) - float32(2**22 - 0.5)) * float32(np.pi * 2.0**-24)
+    q = a * a
+    sine = a + a * q * (float32(-1 / 6) + q * (float32(1 / 120) + q * float32(-1 / 5040)))
+    cosine = float32(1 / 24) + q * (float32(-1 / 720) + q * float32(1 / 40320))
+    cosine = float32(1) + q * (float32(-1 / 2) + q * cosine)
+    radius = -radius if bits & uint64(0x800000) else radius
+    return radius * (cosine - sine) * (cosine + sine), radius * float32(2) * sine * cosine
+
+
+@kernel(fastmath=_EXACT)
+def fill_normal(out: Array, counter: np.uint64) -> np.uint64:
+    """Fill a flat array of even length with standard normals, and return the next counter."""
     half = out.size // 2
     first, second = out[:half], out[half:]
     for i in range(half):
         counter += STEP
-        bits = word(counter)
-        high, low = int32(bits >> uint64(40)), int32((bits >> uint64(24)) & uint64(0xFFFF))
-        u = float32(high) * float32(2.0**-24) + (float32(low) + float32(0.5)) * float32(2.0**-40)
-
-        # log u = e log 2 + 2 atanh(s), where u = 2^e m, m lies in [√½, √2) and s = (m − 1)/(m + 1).
-        exponent = int32(int32(recast(u) - 0x3F3504F3) >> 23)
-        m = recast(int32(recast(u) - (exponent << 23)))
-        s = (m - float32(1)) / (m + float32(1))
-        q = s * s
-        series = float32(1 / 3) + q * (float32(1 / 5) + q * (float32(1 / 7) + q * float32(1 / 9)))
-        radius = np.sqrt(abs(float32(exponent) * float32(2 * np.log(2)) + float32(4) * (s + s * q * series)))
-
-        # Taylor series for half the angle, within ±π/4; the last bit picks the half circle.
-        a = (float32(int32(bits & uint64(0xFFFFFE))) - float32(2**23 - 1)) * float32(np.pi * 2.0**-25)
-        q = a * a
-        sine = a + a * q * (float32(-1 / 6) + q * (float32(1 / 120) + q * float32(-1 / 5040)))
-        cosine = float32(1 / 24) + q * (float32(-1 / 720) + q * float32(1 / 40320))
-        cosine = float32(1) + q * (float32(-1 / 2) + q * cosine)
-        signed = -radius if bits & uint64(1) else radius
-        first[i] = signed * (cosine - sine) * (cosine + sine)
-        second[i] = radius * float32(2) * sine * cosine
+        first[i], second[i] = _pair(word(counter))
     return counter
+
+
+@cache
+def sobol_directions(d: int) -> Array:
+    """Direction numbers for d normals, shape (⌈d/2⌉, 40): a radius and an angle share each word."""
+    columns = [[1] * 40]
+    for polynomial, first in _SOBOL.items():
+        m, degree = list(first), len(first)
+        while len(m) < 40:
+            m.append(m[-degree])
+            for lag in range(1, degree + 1):
+                m[-1] ^= (polynomial >> (degree - lag) & 1) * m[-1 - lag] << lag
+        columns.append(m)
+    fixed = np.array([[value << (39 - bit) for bit, value in enumerate(m)] for m in columns], np.uint64)
+    return (fixed[0::2] << np.uint64(24) | fixed[1::2] >> np.uint64(16))[: (d + 1) // 2]
+
+
+@kernel(fastmath=_EXACT)
+def fill_sobol(out: Array, directions: Array, state: Array, index: int, words: Array, spare: Array) -> None:
+    """Fill the rows of `out` with normals from the Sobol points after number `index`.
+
+    `state` holds the last point; a random first one is the digital shift. `words` and the two
+    rows of `spare` need one entry for each row.
+    """
+    rows, d = out.shape
+    for j in range(len(directions)):
+        bits = state[j]
+        for i in range(rows):
+            words[i] = bits
+            bits ^= directions[j, trailing_zeros(uint64(index + i + 1))]
+        state[j] = bits
+        for i in range(rows):
+            spare[0, i], spare[1, i] = _pair(words[i])
+        for m in range(min(2, d - 2 * j)):
+            for i in range(rows):
+                out[i, uint64(2 * j + m)] = spare[m, i]

@@ -9,7 +9,8 @@ from typing import Any
 import numba
 
 # Full fastmath would assume away infinite bounds and NaN.
-FAST = {"contract", "reassoc", "arcp", "nsz"}
+_FAST = {"contract", "reassoc", "arcp", "nsz"}
+_SHARED = {"fastmath": _FAST, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 # Numba checks only a kernel's own file, so an edit to a helper elsewhere would leave it stale.
 _DIGEST = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
@@ -23,8 +24,7 @@ def kernel(func: Callable[..., Any] | None = None, /, **options: Any) -> Any:
 
     def decorate(func: Callable[..., Any]) -> Any:
         func.__qualname__ += f"_{_DIGEST:08x}"
-        defaults = {"nogil": True, "fastmath": FAST, "error_model": "numpy", "no_cfunc_wrapper": True}
-        dispatcher = numba.njit(**{**defaults, "_nrt": False, **options})(func)
+        dispatcher = numba.njit(func, nogil=True, **{**_SHARED, **options})
         with contextlib.suppress(RuntimeError):  # no writable folder: compile in each process
             dispatcher.enable_caching()
         return dispatcher
@@ -32,8 +32,6 @@ def kernel(func: Callable[..., Any] | None = None, /, **options: Any) -> Any:
     return decorate if func is None else decorate(func)
 
 
-def helper(func: Callable[..., Any]) -> Any:
+def helper(func: Callable[..., Any] | None = None, /, **options: Any) -> Any:
     """Compile a function that only kernels call; it is cached as part of them."""
-    return numba.njit(
-        fastmath=FAST, error_model="numpy", no_cfunc_wrapper=True, no_cpython_wrapper=True, _nrt=False
-    )(func)
+    return numba.njit(func, **{**_SHARED, "no_cpython_wrapper": True, **options})

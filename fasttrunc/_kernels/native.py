@@ -6,6 +6,7 @@ one byte for each row, and `params` that of whatever else the test needs. Kernel
 address, so a new test never recompiles them.
 """
 
+from functools import lru_cache
 from typing import Any
 
 from llvmlite import ir
@@ -17,6 +18,7 @@ TEST_ARGS = (types.int64,) * 5
 _I64 = ir.IntType(64)
 
 
+@lru_cache(maxsize=512)
 def address_of(dispatcher: Any) -> int:
     """Compile a membership test, and return its entry point under Numba's calling convention."""
     dispatcher.compile(TEST_ARGS)
@@ -84,6 +86,16 @@ def call_c(typing: Any, function: Any, x: Any, rows: Any, columns: Any, hits: An
         return context.get_dummy_value()
 
     return types.none(*TEST_ARGS), emit
+
+
+@intrinsic
+def trailing_zeros(typing: Any, value: Any) -> Any:
+    """The position of the lowest set bit of a uint64."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], cgutils.true_bit)
+
+    return types.uint64(types.uint64), emit
 
 
 @intrinsic

@@ -39,7 +39,7 @@ class JittedTest(Test):
 
     @cached_property
     def _compiled(self) -> Compiled:
-        loop = _loop(self.func, numba.typeof(self.args), _frozen_values(self.func))
+        loop = _loop(self.func, _type_of(self.args), _frozen_values(self.func))
         return Compiled(address_of(loop), np.frombuffer(b"".join(_words(self.args)), np.int64), (loop, self.args))
 
     def compile(self, errors: list[BaseException]) -> Compiled:
@@ -84,6 +84,25 @@ def own_copy(value: Any) -> Any:
         f"args of a compiled oracle may hold numbers, arrays, jitted functions and tuples, not {value!r:.60}: "
         f"convert it, {_OTHERWISE}"
     )
+
+
+_TYPES: dict[Any, Any] = {}
+
+
+def _type_of(args: tuple[Any, ...]) -> Any:
+    """`numba.typeof`, remembered: it would take a tenth of a small fit."""
+
+    def outline(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return type(value), *map(outline, value)
+        if isinstance(value, np.ndarray):
+            return value.dtype, value.ndim
+        return value if is_jitted(value) else (type(value), isinstance(value, int) and not -(2**63) <= value < 2**63)
+
+    key = outline(args)
+    if key not in _TYPES:
+        _TYPES[key] = numba.typeof(args)
+    return _TYPES[key]
 
 
 def _words(value: Any) -> Iterator[bytes]:

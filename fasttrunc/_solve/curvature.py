@@ -1,6 +1,6 @@
 """The Hessian, as the identity plus a correction within the span of some features."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,11 +9,11 @@ from .._sources.batch import Batch, effective_size
 from .._types import Array
 from .features import Features
 
-# Three kinds of direction, whose errors differ in size: those that truncation clearly distorts;
-# those that turn the leading coordinates towards the others; and all the rest.
+# Three kinds of direction, whose errors differ in size: those that truncation clearly distorts or
+# that the solver has travelled; those that turn the leading coordinates towards the others; the rest.
 STIFF, BORDER, REST = range(3)
 
-_CHUNK = 1 << 17  # feature values at a time, which stay in cache
+_CHUNK = 1 << 16  # feature values at a time, which stay in cache
 
 
 class Scatter:
@@ -49,19 +49,19 @@ class Scatter:
         """Diagonalise, and pull towards 1 the eigenvalues that differ from it by noise alone."""
         size, mean = self.features.size, self._first / self._total
         if not size:
-            return Curvature(self.features, mean, self._second, mean > 0, 0.0)
-        values, vectors = la.eigh(self._second / self._total - np.outer(mean, mean))
+            return Curvature(self.features, mean, self._second, self._second, 0.0)
+        values, vectors = la.eigh(self._second / self._total - mean * mean[:, None])
         values = np.maximum(values, 1e-14 * max(values[-1], 1e-3))
         if self.effective == np.inf:
-            return Curvature(self.features, values, vectors, values > 0, 0.0)
+            return Curvature(self.features, values, vectors, np.eye(size), 0.0)
         noise = self._fourth / self._total**2 / size  # the variance that sampling gives an eigenvalue
-        logs = np.log(values)
-        plain = np.abs(logs) < min(2.5 * np.sqrt(noise), 0.7)
-        if plain.any():  # Ledoit and Wolf's shrinkage, within the band that noise fills
-            excess = values[plain] - 1
-            values[plain] = 1 + excess * max(0.0, 1 - noise * len(excess) / (excess @ excess + 1e-300))
-        error = (2 * size + 30) / self.effective
-        return Curvature(self.features, values, vectors, ~plain & (np.abs(logs) > 0.4), error)
+        distortion, band = np.abs(np.log(values)), min(2.5 * noise**0.5, 0.7)
+        plain = distortion < band
+        excess = values[plain] - 1
+        if excess.size:  # Ledoit and Wolf's shrinkage, within the band that noise fills
+            values[plain] = 1 + excess * max(0.0, 1 - noise * excess.size / (excess @ excess + 1e-300))
+        stiff = np.eye(size)[distortion > max(band, 0.4)]
+        return Curvature(self.features, values, vectors, stiff, (2 * size + 30) / self.effective)
 
 
 @dataclass(frozen=True)
@@ -71,13 +71,13 @@ class Curvature:
     features: Features
     values: Array
     vectors: Array
-    stiff: Array  # which directions truncation clearly distorts
+    stiff: Array  # orthonormal rows, over the eigenvectors scaled to unit curvature
     error: float  # the relative variance of a Newton step, from errors in this estimate
 
     @classmethod
     def of(cls, features: Features, batch: Batch) -> "Curvature":
-        """Estimate from one batch: in float32 if that pays, and no direction is too flat for it."""
-        for real in (np.float32, np.float64)[batch.exact or features.size < 20 :]:
+        """Estimate from one batch: in float32, unless some direction is too flat for it."""
+        for real in [np.float64] if batch.exact else [np.float32, np.float64]:
             scatter = Scatter(features, real)
             scatter.add(batch)
             curvature = scatter.curvature()
@@ -85,50 +85,66 @@ class Curvature:
                 break
         return curvature
 
+    def watching(self, travelled: Array, noise: float) -> "Curvature":
+        """Count a step as stiff too, unless it is mostly noise of this variance, or counted already."""
+        if len(self.stiff) == len(self.values):
+            return self
+        row = self.coordinates(travelled) * np.sqrt(self.values)
+        row -= self.stiff @ row @ self.stiff
+        length = row @ row
+        if length <= max(6 * noise * (len(self.values) - len(self.stiff)), 1e-12):
+            return self
+        return replace(self, stiff=np.vstack([self.stiff, row / np.sqrt(length)]))
+
     def coordinates(self, steps: Array) -> Array:
-        """Components along the eigenvectors."""
+        """Components along the eigenvectors, of a step or a stack of them."""
         return self.features.of_steps(steps) @ self.vectors
 
-    def step(self, coordinates: Array) -> Array:
-        """The step with these components."""
-        return self.features.to_step(self.vectors @ coordinates)
+    def stiff_part(self, coordinates: Array) -> Array:
+        """Project coordinates onto the stiff directions, in the Hessian's metric."""
+        root = np.sqrt(self.values)
+        return (coordinates * root) @ self.stiff.T @ self.stiff / root
 
     def solve(self, gradient: Array, ridge: float = 0.0) -> Array:
         """(H + ridge·I)⁻¹ gradient."""
         plain = 1 / (1 + ridge)
-        return plain * gradient + self.step(self.coordinates(gradient) * (1 / (self.values + ridge) - plain))
+        step = self.features.to_step(self.vectors @ (self.coordinates(gradient) * (1 / (self.values + ridge) - plain)))
+        step += plain * gradient
+        return step
 
     def counts(self, rank: int, size: int) -> Array:
-        """How many of `size` directions are in each of the three kinds."""
-        stiff, lead = np.count_nonzero(self.stiff), self.features.lead
+        """How many of `size` directions are of each kind."""
+        stiff, lead = len(self.stiff), self.features.lead
         border = min(lead * (rank + 1 - lead), (size - stiff) // 2)
         return np.array([stiff, border, size - stiff - border])
 
     def lengths(self, step: Array) -> Array:
         """The squared length in the Hessian's metric, for each kind of direction."""
-        coordinates = self.coordinates(step)
-        return self.summed(step[None], coordinates[None], coordinates[None])
+        coordinates = self.coordinates(step)[None]
+        return self.summed(step[None], coordinates, coordinates)
 
     def summed(self, steps: Array, plain: Array, solved: Array) -> Array:
         """The total `lengths` of a stack of steps, whose coordinates `plain` are replaced by `solved`."""
-        measured = (solved * solved).sum(0) * self.values
-        stiff, border, rest = measured @ self.stiff, 0.0, measured @ ~self.stiff
+        scaled = solved * np.sqrt(self.values)
+        along = scaled @ self.stiff.T
+        stiff, border = np.vdot(along, along), 0.0
+        rest = max(np.vdot(scaled, scaled) - stiff, 0.0)
         if not self.features.complete:
             rest += max(sum(inner(step, step) for step in steps) - np.vdot(plain, plain), 0.0)
-            lead = self.features.lead
-            if lead:
-                strips = steps[:, :lead, lead:] - self.features.strips((plain * self.stiff) @ self.vectors.T)
+            if lead := self.features.lead:
+                strips = steps[:, :lead, lead:] - self.features.strips(self.stiff_part(plain) @ self.vectors.T)
                 border = min(np.vdot(strips, strips), rest)
         return np.array([stiff, border, rest - border], np.float64)
 
     def weighed(self, step: Array, gains: Array) -> Array:
         """Scale each kind of direction by its own gain."""
-        stiff, lead = self.step(self.coordinates(step) * self.stiff), self.features.lead
+        stiff, lead = self.features.to_step(self.vectors @ self.stiff_part(self.coordinates(step))), self.features.lead
         rest = step - stiff
         strip = gains[BORDER] * rest[:lead, lead:]
         rest *= gains[REST]
         rest[:lead, lead:], rest[lead:, :lead] = strip, strip.T
-        rest += gains[STIFF] * stiff
+        stiff *= gains[STIFF]
+        rest += stiff
         return rest
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._model import Model
+from .._model import Model, bordered
 from .._sources.batch import Batch
 from .._types import Array
 from .curvature import Curvature, inner
@@ -26,8 +26,8 @@ class Direction(NamedTuple):
         return self.curvature.lengths(step) / np.maximum(self.counts, 1)
 
 
-def newton_direction(model: Model, family: Family, features: Features, batch: Batch) -> Direction:
-    """Return −H⁻¹·gradient, plus the control variate.
+def newton_direction(model: Model, family: Family, features: Features, batch: Batch, variance: float) -> Direction:
+    """Return −H⁻¹·gradient, plus the control variate. `variance` is that of the model's own error.
 
     The control is the change of parameters that would explain the proposals' own sampling error.
     Adding it is the same as regressing the gradient on that error, with the best coefficients.
@@ -35,7 +35,8 @@ def newton_direction(model: Model, family: Family, features: Features, batch: Ba
     gradient = batch.moments - (np.eye(model.rank + 1) if model.target is None else model.target)
     gradient[0, 0] = 0
     gradient = family.project(gradient, model)
-    curvature = Curvature.of(features, batch)
+    travelled = family.project(bordered(0.0, model.nu, np.diag(1 - model.t)), model)
+    curvature = Curvature.of(features, batch).watching(travelled, variance)
     step = -curvature.solve(gradient)
     control = None
     if batch.control is not None:
@@ -45,6 +46,8 @@ def newton_direction(model: Model, family: Family, features: Features, batch: Ba
         control = control - mean
     counts = curvature.counts(model.rank, family.size(model.rank))
     noise = np.zeros(3) if batch.exact else _noise(model, family, curvature, batch, control) / np.maximum(counts, 1)
+    if batch.doubt:  # heavy tails hide most of their variance
+        noise *= 3
     return Direction(step, curvature, counts, noise, inner(gradient, gradient))
 
 

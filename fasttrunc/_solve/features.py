@@ -43,11 +43,13 @@ class Features:
 
     def of_draws(self, y: Array, real: type) -> Array:
         """Shape (size, m): each feature at each row."""
-        return self._products(np.vstack([np.ones(len(y), real), y.T], dtype=real))
+        rows = np.ones((self._rank + 1, len(y)), real)
+        rows[1:] = y.T
+        return self._products(rows)
 
     def _products(self, rows: Array) -> Array:
-        values = rows[self._left]
-        values *= rows[self._right]
+        values = rows.take(self._left, 0)
+        values *= rows.take(self._right, 0)
         values *= self._scale.astype(rows.dtype)[:, None]
         return values
 
@@ -147,7 +149,10 @@ def choose_features(model: Model, family: Family, noise: float, complete_up_to: 
 
     Directions that only noise has singled out are left out: they would carry it into the others.
     """
-    r, divergence = model.rank, model.divergence
+    r = model.rank
+    if r <= complete_up_to and family is Family.BOTH:
+        return _every(r)
+    divergence = model.divergence
     nothing = np.empty((r, 0))
     significant = divergence > max(1e-3, 2 * r * noise)
     count = int(max(significant[:4].sum(), (significant & (divergence > 0.035))[:_CORE].sum()))

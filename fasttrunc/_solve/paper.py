@@ -71,7 +71,7 @@ def _check(model: Model, sampler: Sampler, task: Task) -> tuple[float, bool, boo
     while True:
         batch = sampler.draw(model, Need(size, size, variance, goal))
         assert batch is not None
-        direction = newton_direction(model, task.family, features, batch)
+        direction = newton_direction(model, task.family, features, batch, 1 / task.n)
         seen, noise = direction.mean_squares(direction.step).max(), direction.noise.max()
         sampler.learn(batch, noise)
         variance = 0.7 * max(goal, seen / 10)

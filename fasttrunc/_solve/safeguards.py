@@ -28,6 +28,13 @@ def allowed_share(model: Model, step: Array, keep: float, floor: float) -> float
     return next((share for share in _LENGTHS if la.definite(change, room / share)), 0.0)
 
 
+def safe_share(model: Model, step: Array, keep: float, floor: float) -> float:
+    """`allowed_share`, or failing that a share that is safe for any step."""
+    scale = model.t**-0.5
+    bound = (1 - keep) / max(float(np.linalg.norm(step[1:, 1:] * scale * scale[:, None])), 1e-300)
+    return allowed_share(model, step, keep, floor) or min(bound, 1.0)
+
+
 def margin_of(model: Model, family: Family, curvature: Curvature, step: Array) -> Margin:
     """Find the direction that the step leaves with the least precision."""
     precision = np.diag(model.t) - step[1:, 1:]

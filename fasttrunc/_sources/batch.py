@@ -39,6 +39,7 @@ class Batch:
     calls: int = 0
     log_mass: float | None = None
     control: Array | None = None  # like `sums`: steps of mean zero that cancel part of the error
+    work: float = 0.0
     doubt: str | None = None  # why the batch's own error estimate cannot be trusted
 
     @cached_property
@@ -82,15 +83,19 @@ class Source:
 
     name: str
 
-    def __init__(self, context: Context, rate: float, price: float) -> None:
+    def __init__(self, context: Context, rate: float, price: float, order: float = 1.0) -> None:
+        """Variance falls as the number of draws to the power `order`."""
         self.context = context
         self.rate = rate  # effective draws for each oracle call
         self.price = price  # work for each oracle call
-        self.spread = 1.0  # a batch's variance, times its effective draws
+        self.reached = (1.0, 1.0)  # the latest batch's effective draws, and its variance
+        self._order = order
 
     def calls(self, effective: float, variance: float) -> float:
         """The oracle calls that would give both."""
-        return max(effective, self.spread / variance) / self.rate
+        size, had = self.reached
+        growth = had / variance
+        return max(effective, size * growth ** (1 / self._order if growth > 1 else 1)) / self.rate
 
     def draw(self, model: Model, calls: float, keep: int) -> Batch:
         """Make about this many calls, never more than are left, and update `rate` and `price`."""

@@ -5,7 +5,8 @@ import math
 import numpy as np
 from scipy.special import logsumexp
 
-from .._kernels.draws import HITS, LARGEST, MAX_TABLES, SQUARES, TILE, TOTAL, UNEVEN, Proposal
+from .._kernels.draws import HITS, LARGEST, MAX_TABLES, SQUARES, TILE, TOTAL, UNEVEN, Proposal, Sums
+from .._kernels.generator import SOBOL_DIMENSIONS
 from .._model import Model
 from .._types import Array
 from .batch import Batch, Context, Source, effective_size, group_count, out_of_calls, storage
@@ -23,7 +24,7 @@ class Rejection(Source):
     name = "rejection"
 
     def __init__(self, context: Context, model: Model) -> None:
-        super().__init__(context, rate=0.35, price=0.0)
+        super().__init__(context, rate=0.35, price=0.0, order=1.25 if model.rank <= SOBOL_DIMENSIONS else 1.0)
         self._real = working_type(model)
         self._rounds(model, 0, math.inf)
 
@@ -43,7 +44,7 @@ class Rejection(Source):
             full = math.ceil(full / 3)
             rounds = min(full + round((fresh + full * product) / thin), 24)
         # The control variate needs the blocks to span the space well.
-        rounds = int(max(1, min(rounds, calls / (10 * r))))
+        rounds = int(max(1, min(rounds, calls / (10 * r)))) if r > SOBOL_DIMENSIONS else 1
         self.price = (fresh + rounds * thin + min(full, rounds) * product) / (2 * rounds)
         self.price += 20 * self.context.oracle.python
         return rounds, full
@@ -60,29 +61,29 @@ class Rejection(Source):
         size = max(1, min(units // context.runner.share(work), 2**20 // (r + 1) ** 2))
         tasks = [(q, seeds[first : first + size], layout, keep) for first in range(0, units, size)]
 
-        sums, control = np.zeros((2, groups, r + 1, r + 1), storage(r))
-        tallies, samples, weights, done = [], [], [], 0
+        sums, control = np.empty((2, groups, r + 1, r + 1), storage(r))
+        tallies, kept, done = [], [], 0
         for out in context.runner.map(run_units, context.oracle, tasks, work):
             _add_cyclically(sums, out.moments, done)
             _add_cyclically(control, out.control, done)
             done += len(out.tally)
             tallies.append(out.tally)
-            samples.append(out.sample[out.weights > 0])
-            weights.append(out.weights[out.weights > 0])
-        control *= groups / units
+            kept.append(_hits(out))
+        if units > groups:
+            control *= groups / units
         made = units * layout.calls
         context.calls += made
 
         tally = np.concatenate(tallies)
-        totals, largest = tally.sum(0), tally[:, LARGEST].max()
+        totals, largest = tally.sum(0).tolist(), tally[:, LARGEST].max()
         effective = totals[TOTAL] ** 2 / totals[SQUARES] if totals[SQUARES] > 0 else 0.0
         self.rate = max(effective, 0.5) / made
         log_mass = min(0.0, math.log(totals[TOTAL] / made) + log_factor) if effective else -math.inf
         doubt = None
-        if totals[HITS] > 100 and largest**2 > 0.25 * totals[SQUARES]:
+        if totals[HITS] > 100 and largest**2 > totals[SQUARES] * min(0.25, max(0.04, 10 / effective**0.5)):
             doubt = "the importance weights are degenerate: a single draw dominates their variance"
-        sample, weight = np.concatenate(samples), np.concatenate(weights)
-        return Batch(self.name, sums, sample, weight, effective, made, log_mass, control, doubt)
+        sample, weight = kept[0] if len(kept) == 1 else map(np.concatenate, zip(*kept, strict=True))
+        return Batch(self.name, sums, sample, weight, effective, made, log_mass, control, doubt=doubt)
 
 
 class Importance(Rejection):
@@ -91,7 +92,7 @@ class Importance(Rejection):
     """  # noqa: D205
 
     name = "importance"
-    _share = 0.0
+    _share, _boldest = 0.0, len(_SHARES)
 
     def adapt(self, model: Model, batch: Batch) -> None:
         """Choose the blend that would have given the most even weights on an earlier batch of `model`."""
@@ -99,7 +100,7 @@ class Importance(Rejection):
         y, weights = batch.sample[:1000, k:].astype(np.float64), batch.weights[:1000]
         self._share = 0.0
         if y.size and model.divergence[k:].sum() > 0.1:
-            nu, t = blend(model, k, _SHARES[:, None])
+            nu, t = blend(model, k, _SHARES[: self._boldest, None])
             log_ratio = y @ (model.nu[k:] - nu).T - (y * y) @ (model.t[k:] - t).T / 2
             cost = logsumexp(log_ratio, 0, weights[:, None]) + (nu * nu / t - np.log(t)).sum(1) / 2
             # The mildest blend that is nearly best: a sample understates heavy tails.
@@ -110,24 +111,33 @@ class Importance(Rejection):
         return self._share > 0 or table_count(model) > 0
 
     def draw(self, model: Model, calls: float, keep: int) -> Batch:
-        k = table_count(model)
+        tables = self._tables(model, calls)
+        batch = self._simulate(model, *propose(model, self._real, tables, self._share), calls, keep)
+        if batch.doubt and self._share:
+            self._boldest = max(2, int(np.searchsorted(_SHARES, self._share)))
+        return batch
+
+    def _tables(self, model: Model, calls: float) -> list[Table]:
+        """Learn the tables from pilot draws: few if they hit well, and a larger share of the batch if not."""
+        k, context, size = table_count(model), self.context, _PILOT_CALLS
         tables = [Table.first(model.nu[j], model.t[j], 0.2 / k) for j in range(k)]
-        context = self.context
-        for _ in range(3 if k else 0):
-            if context.left < 4 * _PILOT_CALLS:
+        for _ in range(4 if k else 0):
+            if context.left < 4 * size:
                 break
-            layout = lay_out(_PILOT_CALLS, context.left, 8, 8, len(model.centre), context.oracle.python)
             q = propose(model, self._real, tables, self._share)[0]
+            rounds = 1 if len(q.sobol) else 8
+            layout = lay_out(size, context.left, rounds, rounds, len(model.centre), context.oracle.python)
             task = (q, context.seeds(1), layout, layout.calls // 2, True)
-            (out,) = context.runner.map(run_units, context.oracle, [task], layout.calls * self.price, local=True)
+            (out,) = context.runner.map(run_units, context.oracle, [task], size * self.price / 4, local=True)
             context.calls += layout.calls
-            hits, weights = out.sample[out.weights > 0], out.weights[out.weights > 0]
+            hits, weights = _hits(out)
             if len(hits):
                 blur = out.tally[0, UNEVEN] / out.tally[0, TOTAL]
                 tables = [table.refined(hits[:, j], weights, blur, k) for j, table in enumerate(tables)]
-                if effective_size(weights / weights.max()) > 300:
+                if effective_size(weights / weights.max()) > min(max(300, calls / 1000), 1000 * k):
                     break
-        return self._simulate(model, *propose(model, self._real, tables, self._share), calls, keep)
+            size = int(max(size, min(4 * size, calls / 20, 64 * _PILOT_CALLS)))
+        return tables
 
 
 def table_count(model: Model) -> int:
@@ -137,10 +147,19 @@ def table_count(model: Model) -> int:
     return int(np.count_nonzero(divergence[:MAX_TABLES] > max(0.005, 3 * others, min(0.02 * divergence[0], 0.1))))
 
 
+def _hits(out: Sums) -> tuple[Array, Array]:
+    """The filled rows of the sample, and their weights."""
+    sample, weights = out.sample.reshape(-1, out.sample.shape[2]), out.weights.ravel()
+    return (sample, weights) if weights.all() else (sample.compress(weights > 0, 0), weights[weights > 0])
+
+
 def _add_cyclically(groups: Array, units: Array, first: int) -> None:
     """Unit i belongs to group i mod G. Adding in the units' order keeps the bits free of the task sizes."""
     while len(units):
         at = first % len(groups)
         count = min(len(groups) - at, len(units))
-        groups[at : at + count] += units[:count]
+        if first < len(groups):
+            groups[at : at + count] = units[:count]
+        else:
+            groups[at : at + count] += units[:count]
         units, first = units[count:], first + count

@@ -21,7 +21,7 @@ def precise_batch(model: Model, sampler: Sampler, enough: float = 1e-9) -> Batch
     for _ in range(12):
         batch = sampler.draw(model, need._replace(work=min(8 * work, _WORK)))
         assert batch is not None
-        totals, work = batch.sums[:, 0, 0], sampler.work
+        totals, work = batch.sums[:, 0, 0], batch.work
         variance = totals.var(ddof=1) / (len(totals) * totals.mean() ** 2)
         sampler.learn(batch, 1 / batch.effective)
         exact_enough = batch.log_mass is not None and variance < enough and batch.effective > 1e4

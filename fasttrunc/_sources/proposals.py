@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.draws import TILE, Proposal, Scratch, Sums, accumulate
+from .._kernels.generator import SOBOL_DIMENSIONS, sobol_directions
 from .._linalg import definite
 from .._model import Model
 from .._regions.rule import Membership
 from .._types import Array
-from .batch import storage
 from .tables import CELLS, Table
 
 
@@ -85,7 +85,8 @@ def propose(model: Model, real: type, tables: Sequence[Table] = (), share: float
 
     colour = np.multiply(model.colour.T, scale[:, None], out=np.empty(model.colour.shape[::-1], real))
     centre = np.concatenate([model.to_x(shift)] * TILE)
-    return Proposal(centre, colour[:k], colour[k:], shift, scale, tilt, log_weight, cells, guide), log_factor
+    sobol = sobol_directions((r - k) * (r <= SOBOL_DIMENSIONS))
+    return Proposal(centre, colour[:k], colour[k:], shift, scale, tilt, log_weight, cells, guide, sobol), log_factor
 
 
 def run_units(oracle: Membership, q: Proposal, seeds: Array, layout: Layout, keep: int, pilot: bool = False) -> Sums:
@@ -104,11 +105,12 @@ def run_units(oracle: Membership, q: Proposal, seeds: Array, layout: Layout, kee
         product=np.empty((r + 1) ** 2, real),
         head=np.zeros((k + 1, k + 1)),
         lead=np.zeros((k + 1, r + 1)),
-        phase=np.empty(k, np.uint64),
+        phase=np.empty(k + len(q.sobol), np.uint64),
+        words=np.empty(rows, np.uint64),
+        spare=np.empty((2, rows), np.float32),
     )
     moments, control = np.zeros((2, 0 if pilot else units, r + 1, r + 1))
     sample = np.empty((units, keep, k if pilot else r), real)
     out = Sums(moments, control, np.zeros((units, 6)), sample, np.zeros((units, keep)))
     oracle.run(accumulate, q, seeds, layout.blocks, layout.rounds, layout.full, scratch, out)
-    kind = storage(r)
-    return Sums(moments.astype(kind, copy=False), control.astype(kind, copy=False), *out[2:])
+    return out

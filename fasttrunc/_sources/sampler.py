@@ -11,7 +11,7 @@ from .chains import Chains
 from .independent import Importance, Rejection
 
 # In nominal nanoseconds: what plainer draws must cost before a dearer source is set up.
-_WORTH_WEIGHTS, _WORTH_CHAINS = 2e6, 5e7
+_WORTH_WEIGHTS, _WORTH_CHAINS = 4e6, 5e7
 _SEARCH = 5e8  # spent on looking for a first hit
 _PERSEVERE = 4e9  # spent on a goal that looks out of reach, unless the user set the budget
 _GROWTH = 8  # the most that a batch grows on the last one
@@ -36,7 +36,7 @@ class Sampler:
         self.chains = Chains(context, model)
         self._last: tuple[Model, Batch] | None = None  # the latest batch with any hits
         self._source: Source = self.rejection
-        self.work = 0.0  # of the latest batch
+        self._work = 0.0  # of the latest batch
         self._unit_cost = math.inf  # for each effective draw, in the latest batch that was good enough
         self._spent = 0.0
         self._doubt: str | None = None
@@ -48,11 +48,11 @@ class Sampler:
             least = source.calls(need.effective, math.inf)
             self._check_prospects(source, need, least)
             wanted = max(source.calls(need.effective, need.variance), need.work / source.price)
-            limit = _GROWTH * self.work / source.price
+            limit = _GROWTH * self._work / source.price
             floor = max(need.work / source.price, least if source is self.chains else min(least, 8 * need.effective))
             batch = source.draw(model, max(min(wanted, limit), floor), need.keep)
-            self.work = batch.calls * source.price
-            self._spent += self.work
+            self._work = batch.work = batch.calls * source.price
+            self._spent += self._work
             self._doubt = batch.doubt or self._doubt
             if len(batch.sample):
                 self._last = model, batch
@@ -68,16 +68,14 @@ class Sampler:
 
     def learn(self, batch: Batch, variance: float) -> None:
         """Note the variance that the latest batch turned out to have."""
-        # Doubtful weights count as dear, so that chains get their turn.
-        spread = max(variance * batch.effective, 1e-4)
-        self._source.spread = spread * (4 if batch.doubt and self._source is self._importance else 1)
+        self._source.reached = batch.effective, max(variance, 1e-5 / batch.effective)
 
     def _choose(self, model: Model, need: Need) -> Source:
         def cost(source: Source) -> float:
             return source.price * source.calls(need.effective, need.goal)
 
         self._options: list[Source] = [self.rejection]
-        if self._rejection_only or self.work == 0:
+        if self._rejection_only or self._work == 0:
             return self.rejection
         if cost(self.rejection) > _WORTH_WEIGHTS:
             fresh = self._importance is None
@@ -87,10 +85,10 @@ class Sampler:
             if importance.differs(model):
                 if fresh:  # it can do whatever rejection can, so it is tried at least once
                     importance.rate, importance.price = max(self.rejection.rate, 0.1), self.rejection.price
-                    importance.spread = self.rejection.spread
+                    importance.reached = self.rejection.reached
                 self._importance = importance
                 self._options.append(importance)
-        # Spreads change as the model settles, so these two are compared by their rates alone.
+        # Variances change as the model settles, so these two are compared by their rates alone.
         best = min(self._options, key=lambda source: source.price / source.rate * (source is self.rejection or 0.7))
         if cost(best) > max(_WORTH_CHAINS, 1.5 * cost(self.chains)) and self._start_chains(model):
             self._options.append(self.chains)

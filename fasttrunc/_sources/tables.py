@@ -45,7 +45,7 @@ class Table:
         kernel = np.exp(-np.abs(np.arange(-int(10 * width), int(10 * width) + 1)) / width)
         ratio = np.convolve(found, kernel, "same") / np.convolve(self.probability, kernel, "same")
         best = self.probability * np.sqrt(ratio)
-        broad_share = 0.01 * k + min(blur, 0.2 / k)
+        broad_share = 0.01 * k + min(blur, 0.2 / k) + min(10 / effective_size(squares), 0.3)
         probability = (1 - broad_share) * best / best.sum() + broad_share * self.broad
         return Table(self.nu, self.t, self.edges, self.broad, probability)
 
