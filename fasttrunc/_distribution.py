@@ -110,8 +110,8 @@ class TruncatedNormal(Stored):
         oracle, out = self._rule.compile(), np.empty(table.n)
         for rows in table.chunks():
             x = table.read(rows)
-            values, inside = np.where(np.isnan(x).any(1), np.nan, -np.inf), np.isfinite(x).all(1)
-            inside[inside] = oracle.contains(x[inside])
+            values, finite = np.where(np.isnan(x).any(1), np.nan, -np.inf), np.flatnonzero(np.isfinite(x).all(1))
+            inside = finite[oracle.contains(x[finite])]
             centred = x[inside] - self.mean
             z = centred @ self._white.T
             density = -np.einsum("ij,ij->i", z, z) / 2 - self._log_normaliser

@@ -10,13 +10,12 @@ Moments and steps are symmetric matrices over ỹ = (1, y). Moments are E[ỹỹ
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from . import _linalg as la
 from ._types import Array
-
-SINGLE_ABOVE = 128  # beyond this rank float32 halves the cost of a step, and its error is far below the noise
 
 
 @dataclass(frozen=True)
@@ -61,6 +60,13 @@ class Model:
         return _divergence(self.nu, self.t)
 
     @property
+    def leading(self) -> int:
+        """How many of the first four coordinates stand out from all the others."""
+        divergence = self.divergence
+        others = divergence[4] if self.rank > 4 else 0.0
+        return int(np.count_nonzero(divergence[:4] > max(0.005, 3 * others, min(0.02 * divergence[0], 0.1))))
+
+    @property
     def log_integral(self) -> float:
         """The log of the integral of exp(ν·y − ½ Σ tⱼ yⱼ²) over all space."""
         return float((self.nu * self.nu / self.t + np.log(2 * np.pi / self.t)).sum() / 2)
@@ -89,7 +95,7 @@ class Model:
 
     def stepped(self, step: Array, floor: float) -> "Model":
         """Add a step. `floor` guards against rounding only: the step must keep the precision definite."""
-        precision = -step[1:, 1:].astype(np.float32 if self.rank > SINGLE_ABOVE else np.float64)
+        precision = np.negative(step[1:, 1:], dtype=storage(self.rank))
         precision.reshape(-1)[:: self.rank + 1] += self.t
         return self.with_natural(self.nu + step[0, 1:], precision, floor)
 
@@ -106,6 +112,11 @@ class Model:
         bridge = other.white @ self.colour
         body = np.diag(self.t) - (bridge.T * other.t) @ bridge
         return bordered(0.0, (other.nu - other.t * other.to_y(self.centre)) @ bridge - self.nu, body)
+
+
+def storage(rank: int) -> Any:
+    """The type for matrices of this order: above 128, float32 halves the cost, and errs far below the noise."""
+    return np.float32 if rank > 128 else np.float64
 
 
 def bordered(corner: float, border: Array, body: Array) -> Array:

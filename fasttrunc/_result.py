@@ -134,7 +134,7 @@ class FitResult(Stored):
     @cached_property
     def _errors(self) -> tuple[Array, Array]:
         own = self.cov.diagonal()
-        of_mean, of_cov = 0 * own, 0 * self.cov
+        of_mean, of_cov = np.zeros_like(own), np.zeros_like(self.cov)
         if self._free is not None:
             try:
                 with self.distribution._open(np.random.default_rng(self.distribution._seed + 1)) as truncation:

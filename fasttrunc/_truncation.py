@@ -72,7 +72,7 @@ class Truncation:
             return 0.0
         if self._line:
             return float(self._line.draw(self._model).log_mass or 0.0)
-        return min(0.0, integrals.log_mass(*self._located, enough))
+        return min(0.0, float(integrals.log_mass(*self._located, enough)))
 
     def moments(self) -> tuple[Array, Array]:
         """The mean and covariance after truncation."""
@@ -89,13 +89,12 @@ class Truncation:
         return self.space.extend(model.to_x(mean), model.colour @ cov @ model.colour.T)
 
     def variances(self, family: Family, noise: float) -> tuple[Array, Array]:
-        """n times the sampling variances of a fit that gave this normal; `noise` is its simulation variance."""
+        """N times the sampling variances of a fit that gave this normal; `noise` is its simulation variance."""
         model, curvature = self._model, None
         if not self.certain:
             draws = self._line or self._located[1]
             if family is not Family.BOTH:  # only a free fit is sure to match the hint's moments
                 batch = draws.draw(model, Need(max(20_000, 40 * model.rank)))
-                assert batch is not None
                 model = model.reframed(batch.moments, 0.0)
             curvature = uncertainty.information(model, draws, family, noise)
         return uncertainty.variances(self._cov, self.space.lift(model.colour), model, curvature, family)
@@ -142,7 +141,6 @@ class Truncation:
         while True:
             context.calls = 0  # the budget bounds each round
             batch = sampler.draw(model, Need(max(2000, 2 * chains.count), 8 * chains.count, goal=0.5 / size))
-            assert batch is not None
             points = model.to_x(batch.sample)
             inside = context.oracle.contains(points)
             chains.start(points[inside], batch.weights[inside])

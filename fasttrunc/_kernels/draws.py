@@ -25,8 +25,7 @@ from .membership import ask
 from .native import start, view
 
 TILE = 8  # rows handled as one vector, so that narrow rows fill the SIMD lanes too
-MAX_TABLES = 4
-# Fractional parts of the golden ratio, √2, √3 and √7: a randomly shifted lattice for the tables.
+# Fractional parts of the golden ratio, √2, √3 and √7: a randomly shifted lattice for up to four tables.
 _LATTICE = np.array([STEP, 0x6A09E667F3BCC909, 0xBB67AE8584CAA73B, 0xA54FF53A5F1D36F1], np.uint64)
 _MAX_LOG_WEIGHT = 60.0  # keeps the sums within float32
 # Columns of `Sums.tally`, over the pairs with a hit. UNEVEN sums the gap between a pair's two weights.
@@ -220,7 +219,7 @@ def _record(q: Proposal, w: Scratch, count: int, tally: Array, sample: Array, ke
     tally[SQUARES] += squares
     tally[LARGEST] = largest
     tally[HITS] += count
-    first = np.int64(tally[KEPT])
+    first = int(tally[KEPT])
     for n in range(min(count, len(kept) - first)):
         i = uint64(w.found[n])
         both = kept[first + n] = w.weight[0, i] + w.weight[1, i]

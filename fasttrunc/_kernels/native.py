@@ -34,9 +34,7 @@ def borrow(context: Any, builder: Any, kind: Any, address: Any, shape: list[Any]
     for length in reversed(shape):
         strides.insert(0, builder.mul(strides[0], length))
     data = builder.inttoptr(address, item.as_pointer())
-    context.populate_array(
-        array, data=data, shape=shape, strides=strides[1:], itemsize=strides[-1], meminfo=None
-    )
+    context.populate_array(array, data=data, shape=shape, strides=strides[1:], itemsize=strides[-1], meminfo=None)
     return array._getvalue()
 
 

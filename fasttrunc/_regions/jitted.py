@@ -6,12 +6,12 @@ values travel as 64-bit words, so new values compile nothing. Nothing here is ca
 
 import contextlib
 import inspect
+import pickle
 import re
 from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache
 from typing import Any
 
-import cloudpickle
 import numba
 import numpy as np
 from llvmlite import ir
@@ -23,6 +23,7 @@ from numba.extending import intrinsic, is_jitted
 
 from .._kernels.native import address_of, borrow, view
 from .._types import Array
+from .pickling import dumps
 from .rule import Compiled, Test
 
 _INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
@@ -60,14 +61,14 @@ class JittedTest(Test):
             pass
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _load, (cloudpickle.dumps(self.func), cloudpickle.dumps(self.args))
+        return _load, (dumps(self.func), dumps(self.args))
 
 
-_load_function = lru_cache(maxsize=32)(cloudpickle.loads)  # a worker compiles an oracle once, not once a task
+_load_function = lru_cache(maxsize=32)(pickle.loads)  # a worker compiles an oracle once, not once a task
 
 
 def _load(func: bytes, args: bytes) -> JittedTest:
-    return JittedTest(_load_function(func), own_copy(cloudpickle.loads(args)))
+    return JittedTest(_load_function(func), own_copy(pickle.loads(args)))
 
 
 def own_copy(value: Any) -> Any:
@@ -125,7 +126,9 @@ def _unpacker(kind: Any) -> Any:
         def load(item: Any, size: int) -> Any:
             nonlocal position
             address, position = builder.add(args[0], ir.IntType(64)(position)), position + size
-            return context.unpack_value(builder, item, builder.inttoptr(address, context.get_data_type(item).as_pointer()))
+            return context.unpack_value(
+                builder, item, builder.inttoptr(address, context.get_data_type(item).as_pointer())
+            )
 
         def build(item: Any) -> Any:
             if isinstance(item, types.BaseTuple):

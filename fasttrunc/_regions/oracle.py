@@ -1,13 +1,13 @@
 """Regions given by the user's own function."""
 
+import pickle
 from collections.abc import Callable
 from typing import Any, Self
-
-import cloudpickle
 
 from .. import _checks as check
 from .base import Region, Shape
 from .jitted import JittedTest, own_copy
+from .pickling import dumps
 from .rule import Test
 from .vectorized import VectorizedTest
 
@@ -53,13 +53,12 @@ class Oracle(Shape):
         return self._call
 
     def _state(self) -> dict[str, Any]:
-        # cloudpickle stores importable functions by name, and lambdas and closures by value.
-        call = cloudpickle.dumps((self.func, self.args))
+        call = dumps((self.func, self.args))
         return {"call": call, "vectorized": self.vectorized, "columns": self.columns}
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
-        func, args = cloudpickle.loads(state["call"])
+        func, args = pickle.loads(state["call"])
         return cls(func, args, state["vectorized"], columns=state["columns"])
 
 

@@ -45,16 +45,31 @@ def reduce(rule: Rule, scale: Array) -> Reduction:
     rows = _independent(np.vstack([np.empty((0, rule.d)), *dense.values()]), ~seen, weight)
 
     k, position = len(columns) + len(rows), np.cumsum(seen) - 1
+    spread = np.where(scale > 0, scale, 1)
+    spread = np.concatenate([spread[columns], np.linalg.norm(rows * spread, axis=1)])
     for i, (test, used) in enumerate(parts):
         if isinstance(test, Faces):
             lengths = np.linalg.norm(rows[:, ~seen] * weight, axis=1)
             basis = rows[:, ~seen] * weight / lengths[:, None]
             along = np.linalg.lstsq(basis.T, (dense[i][:, ~seen] * weight).T, rcond=None)[0].T / lengths
             normals = np.hstack([dense[i][:, columns] - along @ rows[:, columns], along])
-            parts[i] = Part(Faces(normals, test.offsets), np.arange(k))
+            parts[i] = Part(_simplest(normals, test.offsets, spread), np.arange(k))
         else:
             parts[i] = Part(test, position[used])
     return Reduction(columns, rows, Rule(tuple(parts), rule.next, k))
+
+
+def _simplest(normals: Array, offsets: Array, spread: Array) -> Faces | Bounds:
+    """Faces that each cut one coordinate are a box, which is much cheaper to test."""
+    sizes = np.abs(normals) * spread
+    if not sizes.size or ((sizes > 1e-13 * sizes.max(1, keepdims=True)).sum(1) != 1).any():
+        return Faces(normals, offsets)
+    axes = sizes.argmax(1)
+    slopes = normals[np.arange(len(axes)), axes]
+    lower, upper = np.full((2, len(spread)), [[-np.inf], [np.inf]])
+    np.maximum.at(lower, axes[slopes < 0], (offsets / slopes)[slopes < 0])
+    np.minimum.at(upper, axes[slopes > 0], (offsets / slopes)[slopes > 0])
+    return Bounds(lower, upper)
 
 
 def _trimmed(part: Part) -> Part:

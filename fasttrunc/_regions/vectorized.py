@@ -1,16 +1,17 @@
 """Python callables on blocks of points, called back from the kernels."""
 
 import ctypes
+import pickle
 import threading
 from collections.abc import Callable
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
 from .._kernels import membership
 from .._kernels.native import address_of
 from .._types import Array
+from .pickling import dumps
 from .rule import Compiled, Test
 
 _CALLBACK = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 4)
@@ -28,7 +29,8 @@ class VectorizedTest(Test):
     def compile(self, errors: list[BaseException]) -> Compiled:
         def call(block: int, rows: int, d: int, out: int) -> None:
             try:
-                x = np.frombuffer((ctypes.c_char * (8 * rows * d)).from_address(block)).reshape(rows, d).copy()
+                x = np.empty((rows, d))
+                ctypes.memmove(x.ctypes.data, block, x.nbytes)
                 with self._lock:
                     hits = _booleans(self.func(x, *self.args), rows)
                 ctypes.memmove(out, hits.tobytes(), rows)
@@ -40,11 +42,11 @@ class VectorizedTest(Test):
         return Compiled(address_of(membership.callback), params, callback)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _load, (cloudpickle.dumps((self.func, self.args)),)
+        return _load, (dumps((self.func, self.args)),)
 
 
 def _load(call: bytes) -> VectorizedTest:
-    return VectorizedTest(*cloudpickle.loads(call))
+    return VectorizedTest(*pickle.loads(call))
 
 
 def _booleans(answer: Any, rows: int) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .._model import Model, split
-from .._sources.batch import Batch, ExhaustedError, Need
+from .._sources.batch import Batch, ExhaustedError, LostMassError, Need
 from .._types import Array
 from .curvature import REST
 from .direction import Direction, newton_direction
@@ -27,8 +27,8 @@ _FLOOR, _EXACT_FLOOR = 1e-4, 1e-7
 class Draws(Protocol):
     """A `Sampler`, or a `Quadrature`."""
 
-    def draw(self, model: Model, need: Need, patient: bool = True) -> Batch | None:
-        """Return a batch; or, unless `patient`, None if the region's mass seems lost."""
+    def draw(self, model: Model, need: Need, patient: bool = True) -> Batch:
+        """Return a batch. Unless `patient`, it may raise `LostMassError`."""
 
     def learn(self, batch: Batch, variance: float) -> None:
         """Note a batch's variance."""
@@ -36,7 +36,7 @@ class Draws(Protocol):
 
 def solve(model: Model, draws: Draws, task: Task, *, cautious: bool = False) -> Outcome:
     """Run from `model` until the error is within `tol`. `cautious` steps suit rejection, which pays for lost mass."""
-    run = _Run(model, draws, task, keep=0.5 if cautious else 0.25)
+    run = _Run(model, draws, task, cautious)
     try:
         for _ in range(_MAX_STEPS):
             if status := run.advance():
@@ -62,9 +62,10 @@ class _Move(NamedTuple):
 class _Run:
     """The state between steps."""
 
-    def __init__(self, model: Model, draws: Draws, task: Task, keep: float) -> None:
-        self.model, self.draws, self.task, self.keep = model, draws, task, keep
-        self.errors = ErrorTracker(task.family, keep)
+    def __init__(self, model: Model, draws: Draws, task: Task, cautious: bool) -> None:
+        self.model, self.draws, self.task, self.cautious = model, draws, task, cautious
+        self.keep = 0.5 if cautious else 0.25  # the least share of its precision that a step leaves a direction
+        self.errors = ErrorTracker(task.family, self.keep)
         self.goal = self.usual_goal = max(_ACCEPT * task.tol**2 / task.n, 1e-200)
         self.method, self.retreats = "rejection", 0
         self.heading_out = self.good_enough = False
@@ -85,17 +86,25 @@ class _Run:
         own_noise = float(errors.variance[REST]) if errors.steps else 0.0
         features = choose_features(model, family, own_noise)
         patient = self.last is None or self.retreats >= 3
-        batch = self.draws.draw(model, self._need(features), patient)
-        if batch is None:
-            return self._retreat()
-        direction = newton_direction(model, family, features, batch, own_noise)
-        if self.last and not patient and errors.travelling and direction.misfit > 4 * self.last.direction.misfit + 1:
-            return self._retreat()
+        try:
+            batch = self.draws.draw(model, self._need(features), patient)
+            direction = newton_direction(model, family, features, batch, own_noise)
+            overshot = self.last and errors.travelling and direction.misfit > 4 * self.last.direction.misfit + 1
+        except LostMassError:
+            overshot = True
+        if overshot and not patient:
+            self._retreat()
+            return None
 
         floor, step = _EXACT_FLOOR if batch.exact else _FLOOR, direction.step
         margin = Margin(math.inf, 0.0) if family is Family.MEAN else margin_of(model, family, direction.curvature, step)
         if margin.value < floor and not (errors.travelling and allowed_share(model, step, self.keep, floor)):
             step = projected(model, family, direction.curvature, step, floor)
+        elif self.cautious and direction.noise.max() > 4 * self.goal:
+            # Stop short of a low precision that may be only noise: rejection would pay dearly there.
+            least = min(margin.value + 1.5 * math.sqrt(direction.noise.max() * margin.leverage), model.t.min())
+            if least > max(margin.value, self.keep * model.t.min()):
+                step = projected(model, family, direction.curvature, step, least)
         step = errors.weigh(model, direction, step, floor)
         self.draws.learn(batch, errors.binding(direction.noise, self.goal))
 

@@ -36,14 +36,13 @@ def newton_direction(model: Model, family: Family, features: Features, batch: Ba
     gradient[0, 0] = 0
     gradient = family.project(gradient, model)
     travelled = family.project(bordered(0.0, model.nu, np.diag(1 - model.t)), model)
+    if not features.complete:  # noise also raises the whole diagonal: see `ErrorTracker._lift`
+        variance *= 1 + model.rank**3 * variance / features.size if features.size else 1
     curvature = Curvature.of(features, batch).watching(travelled, variance)
     step = -curvature.solve(gradient)
-    control = None
-    if batch.control is not None:
-        control = family.project(batch.control, model)
-        mean = control.mean(0)
-        step += mean
-        control = control - mean
+    control = None if batch.control is None else family.project(batch.control.sum(0) / len(batch.control), model)
+    if control is not None:
+        step += control
     counts = curvature.counts(model.rank, family.size(model.rank))
     noise = np.zeros(3) if batch.exact else _noise(model, family, curvature, batch, control) / np.maximum(counts, 1)
     if batch.doubt:  # heavy tails hide most of their variance
@@ -53,16 +52,20 @@ def newton_direction(model: Model, family: Family, features: Features, batch: Ba
 
 def _noise(model: Model, family: Family, curvature: Curvature, batch: Batch, control: Array | None) -> Array:
     """Total variances, from how the groups' own steps would differ. That covers weights and correlations."""
-    groups, totals = len(batch.sums), batch.sums[:, 0, 0]
-    errors = totals[:, None, None] * batch.moments
-    errors -= batch.sums
-    errors *= groups / totals.sum()
-    errors[:, 0, 0] = 0
-    errors = family.project(errors, model)
-    plain = curvature.coordinates(errors)
-    solved = plain / curvature.values
-    if control is not None:
-        added = curvature.coordinates(control)
-        plain, solved = plain + added, solved + added
-        errors += control
-    return curvature.summed(errors, plain, solved) / (groups * (groups - 1))
+    groups, totals, result = len(batch.sums), batch.sums[:, 0, 0], np.zeros(3)
+    size, scale = max(1, 2**18 // batch.moments.size), groups / totals.sum()
+    for some in (slice(first, first + size) for first in range(0, groups, size)):
+        errors = totals[some, None, None] * batch.moments
+        errors -= batch.sums[some]
+        errors *= scale
+        errors[:, 0, 0] = 0
+        errors = family.project(errors, model)
+        plain = curvature.coordinates(errors)
+        solved = plain / curvature.values
+        if batch.control is not None:
+            own = family.project(batch.control[some], model) - control
+            added = curvature.coordinates(own)
+            plain, solved = plain + added, solved + added
+            errors += own
+        result += curvature.summed(errors, plain, solved)
+    return result / (groups * (groups - 1))

@@ -73,8 +73,9 @@ class ErrorTracker:
         self._coupling = _coupling(model, direction)
         if not curvature.features.complete and self._family is not Family.MEAN:
             change = ((1 - gain) ** 2 - 1) * signal + gain**2 * direction.noise
-            after[STIFF] += self._lift(model, step, change, curvature.features.lead)
-            after[STIFF] += (0.1 * model.rank * taken[REST]) ** 2 + (self._coupling * before[BORDER]) ** 2
+            bias = self._lift(model, step, change, curvature.features.lead)
+            bias += (0.1 * model.rank * taken[REST]) ** 2 + (self._coupling * before[BORDER]) ** 2
+            after[STIFF] += bias * min(1, 2 * max(curvature.features.lead, 2) / counts[STIFF])
             after[BORDER] *= 1 + 10 * length
             after[REST] += 0.02 * gain[REST] ** 2 * signal[REST]
         after[direction.counts == 0] = after[REST]
@@ -104,7 +105,7 @@ def _coupling(model: Model, direction: Direction) -> float:
     The leading coordinate is itself an estimate. It is off by an angle whose square is r times
     that variance over the squared size of the truncation, and the step is taken along it.
     """
-    if not (direction.counts[STIFF] and direction.counts[BORDER]):
+    if direction.curvature.features.lead < 2 or not direction.counts[STIFF]:
         return 0.0
     size = min(max(math.hypot(model.nu[0], 1 - model.t[0]), 0.2), 1)
     return 1.5 * model.rank / (size * math.sqrt(min(max(direction.curvature.values[0], 0.01), 1)))

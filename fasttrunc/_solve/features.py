@@ -9,6 +9,7 @@ under which the Hessian of a standard normal is the identity.
 """
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -41,7 +42,7 @@ class Features:
         self._scale = np.where(self._left == self._right, np.sqrt(0.5), 1.0)
         self.size = len(self._left)
 
-    def of_draws(self, y: Array, real: type) -> Array:
+    def of_draws(self, y: Array, real: Any) -> Array:
         """Shape (size, m): each feature at each row."""
         rows = np.ones((self._rank + 1, len(y)), real)
         rows[1:] = y.T
@@ -71,7 +72,9 @@ class Features:
 class ChosenFeatures(Features):
     """Products of a few directions, and weighted sums of squares, made orthonormal."""
 
-    def __init__(self, model: Model, family: Family, core: Array, singles: Array, diagonals: Array, lead: int = 0) -> None:
+    def __init__(
+        self, model: Model, family: Family, core: Array, singles: Array, diagonals: Array, lead: int = 0
+    ) -> None:
         """All products of `core` columns are taken; `singles` give only themselves and their squares."""
         self._origin, self._diagonals = family.origin(model), diagonals
         vectors = np.hstack([core, singles])
@@ -102,7 +105,7 @@ class ChosenFeatures(Features):
         self.complete = self.size == family.size(model.rank)
         self.lead = 0 if self.complete or family is Family.MEAN else lead + 1
 
-    def of_draws(self, y: Array, real: type) -> Array:
+    def of_draws(self, y: Array, real: Any) -> Array:
         y = y.astype(real, copy=False)
         directions, centred = self._directions.astype(real), y - self._origin.astype(real)
         products = self._products(directions[1:].T @ y.T + directions[:1].T)
@@ -175,4 +178,4 @@ def choose_features(model: Model, family: Family, noise: float, complete_up_to: 
     axes = axes[affected[axes] > 0.002 + 20 * noise + (r * noise) ** 2]
     singles = (model.colour[axes] / np.sqrt(lengths[axes, None])).T
     squared = nothing.T if family is Family.MEAN else np.array(diagonals)
-    return ChosenFeatures(model, family, core, singles, squared, lead=min(count, 4))
+    return ChosenFeatures(model, family, core, singles, squared, lead=min(count, model.leading))

@@ -31,12 +31,13 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 def solve(start: Model, rows: Rows, context: Context, task: Task, restarts: int) -> Outcome:
-    """Average over ever longer stages, the first of n steps, until a check finds the chosen run within `tol`."""
+    """Run in ever longer stages, the first of n steps, until a check finds the chosen run within `tol`."""
     runs = [_Run(start, task.family, seed, context.oracle.python) for seed in context.seeds(restarts)]
     sampler = Sampler(context, start, np.empty((0, len(start.centre))), rejection_only=True)
     steps, outcome = max(math.ceil(task.n), 2000), Outcome(start, "budget", math.sqrt(task.n), "paper")
     heading_out = False
     try:
+        sampler.draw(start, Need(100))  # a region with no volume fails here, at once
         while True:
             allowance = int(0.7 * context.left / restarts)
             tasks = [(run, rows, steps, allowance) for run in runs]
@@ -54,7 +55,8 @@ def solve(start: Model, rows: Rows, context: Context, task: Task, restarts: int)
                 break
             if not all(run.finished for run in runs):
                 raise out_of_calls(context)
-            steps = math.ceil(steps * min(max((error / (0.75 * task.tol)) ** 2, 2), 8))
+            done = int(runs[0].state.counts[STEPS])
+            steps = math.ceil(done * min(max((error / (0.85 * task.tol)) ** 2 - 1, 0.5), 3))
     except ExhaustedError as stop:
         if not heading_out:
             return Outcome(outcome.model, "budget", outcome.error, "paper", str(stop))
@@ -70,7 +72,6 @@ def _check(model: Model, sampler: Sampler, task: Task) -> tuple[float, bool, boo
     size, variance = max(1000, 40 * features.size, 10 * model.rank), math.inf
     while True:
         batch = sampler.draw(model, Need(size, size, variance, goal))
-        assert batch is not None
         direction = newton_direction(model, task.family, features, batch, 1 / task.n)
         seen, noise = direction.mean_squares(direction.step).max(), direction.noise.max()
         sampler.learn(batch, noise)
@@ -108,13 +109,14 @@ class _Run:
 
 
 def _stage(oracle: Membership, run: _Run, rows: Rows, steps: int, allowance: int) -> int:
-    """Take `steps` steps, average them, and return the oracle calls made."""
+    """Take `steps` more steps, and return the oracle calls made. The average starts anew when the radius grows."""
     start, counts = run.start, run.state.counts
     colour, before = np.ascontiguousarray(start.colour), int(counts[CALLS])
     burn_in, done = steps // 4 if counts[STEPS] == 0 else 0, 0
-    run.restart_average()
     while done < steps and run.finished:
-        size = min(max(256, counts[STEPS] // 4), 65536 // start.rank + 256, (burn_in if done < burn_in else steps) - done)
+        size = min(
+            max(256, counts[STEPS] // 4), 65536 // start.rank + 256, (burn_in if done < burn_in else steps) - done
+        )
         # Golden-ratio strides visit the rows evenly, in an order that sorted data cannot bias.
         fractions = run.phase + _GOLDEN * np.arange(1, size + 1)
         fractions -= np.floor(fractions)
@@ -124,6 +126,7 @@ def _stage(oracle: Membership, run: _Run, rows: Rows, steps: int, allowance: int
         run.finished = counts[STEPS] + counts[STALLS] == expected and counts[STALLS] < 50
         if counts[PRESSED] > 0.01 * size:
             run.radius = min(1.5 * run.radius, _MAX_RADIUS)
+            burn_in = done + size if run.radius < _MAX_RADIUS and done + size < steps else burn_in
         done += size
         if done == burn_in and run.finished:
             run.restart_average()

@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import _linalg as la
 from .._kernels.projection import project, workspace
-from .._model import SINGLE_ABOVE, Model, bordered
+from .._model import Model, bordered, storage
 from .._types import Array
 from .curvature import Curvature, inner
 from .family import Family
@@ -24,7 +24,7 @@ class Margin(NamedTuple):
 def allowed_share(model: Model, step: Array, keep: float, floor: float) -> float:
     """How much of a step leaves every direction `keep` of its precision; 0 if that is under a quarter."""
     room = model.t - np.maximum(keep * model.t, floor / 2)
-    change = -step[1:, 1:].astype(np.float32 if model.rank > SINGLE_ABOVE else np.float64)
+    change = np.negative(step[1:, 1:], dtype=storage(model.rank))
     return next((share for share in _LENGTHS if la.definite(change, room / share)), 0.0)
 
 
@@ -38,14 +38,10 @@ def safe_share(model: Model, step: Array, keep: float, floor: float) -> float:
 def margin_of(model: Model, family: Family, curvature: Curvature, step: Array) -> Margin:
     """Find the direction that the step leaves with the least precision."""
     precision = np.diag(model.t) - step[1:, 1:]
-    if model.rank > SINGLE_ABOVE:  # it lies among the weakest coordinates, which saves a large eigenproblem
-        weakest = np.argsort(precision.diagonal())[:SINGLE_ABOVE]
-        values, vectors = la.eigh(precision[np.ix_(weakest, weakest)])
-        vector = np.zeros(model.rank)
-        vector[weakest] = vectors[:, 0]
-    else:
-        values, vectors = la.eigh(precision)
-        vector = vectors[:, 0]
+    weakest = np.argsort(precision.diagonal())[:128]  # it lies among these, which saves a large eigenproblem
+    values, vectors = la.eigh(precision[weakest][:, weakest])
+    vector = np.zeros(model.rank)
+    vector[weakest] = vectors[:, 0]
     functional = family.project(bordered(0.0, np.zeros(model.rank), 2 * np.outer(vector, vector)), model)
     return Margin(float(values[0]), inner(functional, curvature.solve(functional)))
 

@@ -24,7 +24,6 @@ def information(model: Model, draws: Draws, family: Family, noise: float) -> Cur
     scatter, size = Scatter(features), 2000
     for _ in range(200):
         batch = draws.draw(model, Need(size, size, goal=1 / wanted))
-        assert batch is not None
         scatter.add(batch)
         if scatter.effective >= wanted:
             break

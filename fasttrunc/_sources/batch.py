@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._model import SINGLE_ABOVE, Model
+from .._model import Model
 from .._regions.rule import Membership
 from .._runtime import Runner
 from .._types import Array
@@ -15,6 +15,10 @@ from .._types import Array
 
 class ExhaustedError(RuntimeError):
     """No more usable draws can be had. The message gives the cause and a remedy."""
+
+
+class LostMassError(Exception):
+    """Draws have become far dearer than they were before the last step."""
 
 
 class Need(NamedTuple):
@@ -104,18 +108,21 @@ class Source:
 
 def group_count(rank: int) -> int:
     """Enough groups to judge the error by, and few enough to hold as matrices."""
-    return 16 if rank <= 2 * SINGLE_ABOVE else 8
-
-
-def storage(rank: int) -> type:
-    """The type of a group's finished sums."""
-    return np.float32 if rank > SINGLE_ABOVE else np.float64
+    return 16 if rank <= 256 else 8
 
 
 def effective_size(weights: Array) -> float:
     """Kish's effective sample size."""
     squares = weights @ weights
     return float(weights.sum() ** 2 / squares) if squares > 0 else 0.0
+
+
+def no_volume() -> ExhaustedError:
+    """The error for a region that no draw can hit."""
+    return ExhaustedError(
+        "no proposal fell inside the region, so it has no volume, or almost none (such as a lattice, or x0 == x1). "
+        "Describe the values before rounding, or drop the columns that others determine"
+    )
 
 
 def out_of_calls(context: Context) -> ExhaustedError:

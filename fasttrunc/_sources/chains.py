@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.chains import Lines, sweep
-from .._model import Model, bordered
+from .._model import Model, bordered, storage
 from .._regions.rule import Membership
 from .._types import Array
-from .batch import Batch, Context, Source, group_count, out_of_calls, storage
+from .batch import Batch, Context, Source, group_count, no_volume, out_of_calls
 
 _LENGTH = 16  # a run lasts at least this many autocorrelation times of its slowest coordinate
 _STUCK = 0.2  # the largest share of a coordinate's variance that may lie between the chains' means
@@ -53,7 +53,11 @@ class Chains(Source):
         burn_in = min(burn_in, affordable // 3)
         if affordable - burn_in < 8:
             raise out_of_calls(self.context)
-        return self.run(model, burn_in, affordable - burn_in, keep)
+        before = self.x
+        batch = self.run(model, burn_in, affordable - burn_in, keep)
+        if np.array_equal(before, self.x):  # type: ignore[arg-type]
+            raise no_volume()
+        return batch
 
     def run(self, model: Model, burn_in: int, sweeps: int, keep: int) -> Batch:
         """Advance every chain, and judge the mixing by how much the chains' means differ."""

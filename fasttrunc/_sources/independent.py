@@ -5,12 +5,12 @@ import math
 import numpy as np
 from scipy.special import logsumexp
 
-from .._kernels.draws import HITS, LARGEST, MAX_TABLES, SQUARES, TILE, TOTAL, UNEVEN, Proposal, Sums
+from .._kernels.draws import HITS, LARGEST, SQUARES, TILE, TOTAL, UNEVEN, Proposal, Sums
 from .._kernels.generator import SOBOL_DIMENSIONS
-from .._model import Model
+from .._model import Model, storage
 from .._types import Array
-from .batch import Batch, Context, Source, effective_size, group_count, out_of_calls, storage
-from .proposals import blend, lay_out, propose, run_units, working_type
+from .batch import Batch, Context, Source, effective_size, group_count, out_of_calls
+from .proposals import Buffers, blend, lay_out, propose, run_units, working_type
 from .tables import Table
 
 _UNIT_WORK = 1e8  # longer groups are cut up, so that many workers can share them
@@ -23,9 +23,13 @@ class Rejection(Source):
 
     name = "rejection"
 
-    def __init__(self, context: Context, model: Model) -> None:
+    def __init__(self, context: Context, model: Model, sibling: "Rejection | None" = None) -> None:
+        """A `sibling` shares its memory: a batch's sums last only until either draws again."""
         super().__init__(context, rate=0.35, price=0.0, order=1.25 if model.rank <= SOBOL_DIMENSIONS else 1.0)
-        self._real = working_type(model)
+        shape = (2, group_count(model.rank), model.rank + 1, model.rank + 1)
+        self._real: type = sibling._real if sibling else working_type(model)
+        self._buffers: Buffers = sibling._buffers if sibling else Buffers()
+        self._groups: Array = sibling._groups if sibling else np.empty(shape, storage(model.rank))
         self._rounds(model, 0, math.inf)
 
     def draw(self, model: Model, calls: float, keep: int) -> Batch:
@@ -59,9 +63,9 @@ class Rejection(Source):
         layout = lay_out(calls / units, context.left / units, *rounds, len(model.centre), context.oracle.python)
         seeds, keep = context.seeds(units), math.ceil(keep / units)
         size = max(1, min(units // context.runner.share(work), 2**20 // (r + 1) ** 2))
-        tasks = [(q, seeds[first : first + size], layout, keep) for first in range(0, units, size)]
+        tasks = [(q, seeds[first : first + size], layout, keep, self._buffers) for first in range(0, units, size)]
 
-        sums, control = np.empty((2, groups, r + 1, r + 1), storage(r))
+        sums, control = self._groups
         tallies, kept, done = [], [], 0
         for out in context.runner.map(run_units, context.oracle, tasks, work):
             _add_cyclically(sums, out.moments, done)
@@ -96,7 +100,7 @@ class Importance(Rejection):
 
     def adapt(self, model: Model, batch: Batch) -> None:
         """Choose the blend that would have given the most even weights on an earlier batch of `model`."""
-        k = table_count(model)
+        k = model.leading
         y, weights = batch.sample[:1000, k:].astype(np.float64), batch.weights[:1000]
         self._share = 0.0
         if y.size and model.divergence[k:].sum() > 0.1:
@@ -108,18 +112,19 @@ class Importance(Rejection):
 
     def differs(self, model: Model) -> bool:
         """Whether this would be anything but rejection."""
-        return self._share > 0 or table_count(model) > 0
+        return self._share > 0 or model.leading > 0
 
     def draw(self, model: Model, calls: float, keep: int) -> Batch:
         tables = self._tables(model, calls)
         batch = self._simulate(model, *propose(model, self._real, tables, self._share), calls, keep)
-        if batch.doubt and self._share:
-            self._boldest = max(2, int(np.searchsorted(_SHARES, self._share)))
+        if batch.doubt:  # be more careful, and let chains have their turn
+            self.rate /= 2
+            self._boldest = max(2, int(np.searchsorted(_SHARES, self._share or 1)))
         return batch
 
     def _tables(self, model: Model, calls: float) -> list[Table]:
         """Learn the tables from pilot draws: few if they hit well, and a larger share of the batch if not."""
-        k, context, size = table_count(model), self.context, _PILOT_CALLS
+        k, context, size = model.leading, self.context, _PILOT_CALLS
         tables = [Table.first(model.nu[j], model.t[j], 0.2 / k) for j in range(k)]
         for _ in range(4 if k else 0):
             if context.left < 4 * size:
@@ -127,7 +132,7 @@ class Importance(Rejection):
             q = propose(model, self._real, tables, self._share)[0]
             rounds = 1 if len(q.sobol) else 8
             layout = lay_out(size, context.left, rounds, rounds, len(model.centre), context.oracle.python)
-            task = (q, context.seeds(1), layout, layout.calls // 2, True)
+            task = (q, context.seeds(1), layout, layout.calls // 2, self._buffers, True)
             (out,) = context.runner.map(run_units, context.oracle, [task], size * self.price / 4, local=True)
             context.calls += layout.calls
             hits, weights = _hits(out)
@@ -138,13 +143,6 @@ class Importance(Rejection):
                     break
             size = int(max(size, min(4 * size, calls / 20, 64 * _PILOT_CALLS)))
         return tables
-
-
-def table_count(model: Model) -> int:
-    """How many leading coordinates stand out from all the others."""
-    divergence = model.divergence
-    others = divergence[MAX_TABLES] if model.rank > MAX_TABLES else 0.0
-    return int(np.count_nonzero(divergence[:MAX_TABLES] > max(0.005, 3 * others, min(0.02 * divergence[0], 0.1))))
 
 
 def _hits(out: Sums) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from .independent import Rejection
 from .sampler import Sampler
 
 _WORK = 3e8  # nominal nanoseconds for one answer
-_STAGE = 40_000  # effective draws for each stage of annealing
+_STAGE = 20_000  # effective draws for each stage of annealing
 
 
 def precise_batch(model: Model, sampler: Sampler, enough: float = 1e-9) -> Batch:
@@ -20,7 +20,6 @@ def precise_batch(model: Model, sampler: Sampler, enough: float = 1e-9) -> Batch
     need, work = Need(max(2000, 10 * model.rank), 2000, goal=1e-6), 0.0
     for _ in range(12):
         batch = sampler.draw(model, need._replace(work=min(8 * work, _WORK)))
-        assert batch is not None
         totals, work = batch.sums[:, 0, 0], batch.work
         variance = totals.var(ddof=1) / (len(totals) * totals.mean() ** 2)
         sampler.learn(batch, 1 / batch.effective)

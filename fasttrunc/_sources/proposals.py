@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from itertools import accumulate as running_total
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._kernels.draws import TILE, Proposal, Scratch, Sums, accumulate
 from .._kernels.generator import SOBOL_DIMENSIONS, sobol_directions
 from .._linalg import definite
-from .._model import Model
+from .._model import Model, storage
 from .._regions.rule import Membership
 from .._types import Array
 from .tables import CELLS, Table
@@ -64,7 +66,7 @@ def blend(model: Model, k: int, share: float | Array) -> tuple[Array, Array]:
     return (1 - moved) * nu, t + moved * (1 - t)
 
 
-def propose(model: Model, real: type, tables: Sequence[Table] = (), share: float = 0.0) -> tuple[Proposal, float]:
+def propose(model: Model, real: Any, tables: Sequence[Table] = (), share: float = 0.0) -> tuple[Proposal, float]:
     """Return a proposal, and the log of the factor from its mean weight to the region's mass."""
     k, r = len(tables), model.rank
     nu, t = blend(model, k, share) if share else (model.nu[k:], model.t[k:])
@@ -89,28 +91,60 @@ def propose(model: Model, real: type, tables: Sequence[Table] = (), share: float
     return Proposal(centre, colour[:k], colour[k:], shift, scale, tilt, log_weight, cells, guide, sobol), log_factor
 
 
-def run_units(oracle: Membership, q: Proposal, seeds: Array, layout: Layout, keep: int, pilot: bool = False) -> Sums:
+class Buffers:
+    """Large arrays that tasks borrow and return: touching fresh memory can cost more than the work on it."""
+
+    def __init__(self) -> None:
+        self._free: list[Array] = []
+
+    def take(self, size: int) -> Array:
+        """At least this many float64 entries, with any contents."""
+        try:
+            buffer = self._free.pop()
+        except IndexError:
+            return np.empty(size)
+        return buffer if len(buffer) >= size else np.empty(size)
+
+    def give(self, buffer: Array) -> None:
+        """Return an array that is no longer in use."""
+        self._free.append(buffer)
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Buffers, ()
+
+
+def run_units(
+    oracle: Membership, q: Proposal, seeds: Array, layout: Layout, keep: int, buffers: Buffers, pilot: bool = False
+) -> Sums:
     """Run one unit for each seed. A pilot returns only the tables' coordinates of its hits."""
     (k, width), r, real, rows, units = q.table_colour.shape, len(q.shift), q.colour.dtype, layout.rows, len(seeds)
+    wide = 2 * (0 if pilot else units) * (r + 1) ** 2
+    sizes = [rows * (r - k), rows * width, rows * width, 2 * rows * (r + 1), (r + 1) ** 2]
+    buffer = buffers.take(wide + sum(sizes))
+    totals, narrow = buffer[:wide].reshape(2, -1, r + 1, r + 1), buffer[wide:].view(real)
+    z, image, base, pending, product = (narrow[a:b] for a, b in pairwise([0, *running_total(sizes)]))
+    totals[:] = image[:] = base[:] = 0
     scratch = Scratch(
-        z=np.empty((rows, r - k), real),
-        image=np.zeros((rows, width), real),
+        z=z.reshape(rows, r - k),
+        image=image.reshape(rows, width),
         s=np.empty((rows, k), real),
-        base=np.zeros((rows, width), real),
+        base=base.reshape(rows, width),
         x=np.empty((2 * layout.strip, width)),
         hits=np.empty(2 * rows, np.uint8),
         weight=np.empty((2, rows)),
         found=np.empty(rows + 1, np.int64),
-        pending=np.empty((2 * rows, r + 1), real),
-        product=np.empty((r + 1) ** 2, real),
+        pending=pending.reshape(2 * rows, r + 1),
+        product=product,
         head=np.zeros((k + 1, k + 1)),
         lead=np.zeros((k + 1, r + 1)),
         phase=np.empty(k + len(q.sobol), np.uint64),
         words=np.empty(rows, np.uint64),
         spare=np.empty((2, rows), np.float32),
     )
-    moments, control = np.zeros((2, 0 if pilot else units, r + 1, r + 1))
-    sample = np.empty((units, keep, k if pilot else r), real)
-    out = Sums(moments, control, np.zeros((units, 6)), sample, np.zeros((units, keep)))
-    oracle.run(accumulate, q, seeds, layout.blocks, layout.rounds, layout.full, scratch, out)
-    return out
+    kept = np.zeros((units, 6)), np.empty((units, keep, k if pilot else r), real), np.zeros((units, keep))
+    oracle.run(
+        accumulate, q, seeds, layout.blocks, layout.rounds, layout.full, scratch, Sums(totals[0], totals[1], *kept)
+    )
+    totals = totals.astype(storage(r))
+    buffers.give(buffer)
+    return Sums(totals[0], totals[1], *kept)

@@ -56,7 +56,7 @@ class Quadrature:
         points = np.column_stack([np.ones(weights.size), (peak[:, None] + offset).ravel()])
 
         # The normal's own exponent at the highest peak: `height` less its maximum would cancel.
-        log_top = -float(slope[height.argmax(), 0]) ** 2 / (2 * t)
+        log_top = -(float(slope[height.argmax(), 0]) ** 2) / (2 * t)
         log_mass = min(0.0, log_top + np.log(weights.sum() * np.sqrt(t / (2 * np.pi))))
         return Batch("exact", ((points.T * weights) @ points)[None], points[:, 1:], weights, np.inf, 0, log_mass)
 

@@ -2,25 +2,18 @@
 
 import math
 
-import numpy as np
-
 from .._model import Model
 from .._types import Array
-from .batch import Batch, Context, ExhaustedError, Need, Source, out_of_calls
+from .batch import Batch, Context, ExhaustedError, LostMassError, Need, Source, no_volume, out_of_calls
 from .chains import Chains
 from .independent import Importance, Rejection
 
 # In nominal nanoseconds: what plainer draws must cost before a dearer source is set up.
 _WORTH_WEIGHTS, _WORTH_CHAINS = 4e6, 5e7
-_SEARCH = 5e8  # spent on looking for a first hit
+_SEARCH = 1e8  # spent on looking for a first hit
 _PERSEVERE = 4e9  # spent on a goal that looks out of reach, unless the user set the budget
 _GROWTH = 8  # the most that a batch grows on the last one
 _LOST = 50  # a step that makes draws this much dearer has lost the region's mass
-
-_NO_VOLUME = (
-    "no proposal fell inside the region, so it seems to have no volume (such as a lattice, or x0 == x1). "
-    "Describe the values before rounding, or drop the columns that others determine"
-)
 
 
 class Sampler:
@@ -41,8 +34,8 @@ class Sampler:
         self._spent = 0.0
         self._doubt: str | None = None
 
-    def draw(self, model: Model, need: Need, patient: bool = True) -> Batch | None:
-        """Draw until a batch is large enough. Unless `patient`, give None if the mass seems lost."""
+    def draw(self, model: Model, need: Need, patient: bool = True) -> Batch:
+        """Draw until a batch is large enough. Unless `patient`, raise `LostMassError` if the mass seems lost."""
         while True:
             source = self._source = self._choose(model, need)
             least = source.calls(need.effective, math.inf)
@@ -58,13 +51,14 @@ class Sampler:
                 self._last = model, batch
             if source is self._importance:
                 self._price_rejection(batch)
-            if batch.effective >= 0.4 * need.effective:
+            spoilt = batch.doubt and source is self._importance and self.chains.x is not None
+            if batch.effective >= 0.4 * need.effective and not spoilt:
                 self._unit_cost = source.price / source.rate
                 if not batch.doubt:
                     self._doubt = None
                 return batch
             if not patient and source.price / source.rate > _LOST * self._unit_cost and len(self._options) == 1:
-                return None
+                raise LostMassError
 
     def learn(self, batch: Batch, variance: float) -> None:
         """Note the variance that the latest batch turned out to have."""
@@ -79,7 +73,7 @@ class Sampler:
             return self.rejection
         if cost(self.rejection) > _WORTH_WEIGHTS:
             fresh = self._importance is None
-            importance = self._importance or Importance(self.context, model)
+            importance = self._importance or Importance(self.context, model, self.rejection)
             if self._last is not None:
                 importance.adapt(*self._last)
             if importance.differs(model):
@@ -104,7 +98,7 @@ class Sampler:
         """Start from the latest draws, so that a fit depends on the data only through their moments."""
         if self.chains.x is not None:
             return True
-        if self._last is None and self._spent < _SEARCH / 10:
+        if self._last is None and self._spent < _SEARCH / 20:
             return False
         candidates: list[tuple[Array, Array | None]] = [(self._examples, None), (model.centre[None], None)]
         if self._last is not None:
@@ -122,10 +116,11 @@ class Sampler:
     def _check_prospects(self, source: Source, need: Need, least: float) -> None:
         """Stop as soon as more calls cannot help."""
         left = self.context.left
-        moved = self._last is not None and (self._last[1].source != "chains" or np.ptp(self.chains.x, axis=0).all())  # type: ignore[arg-type]
-        if self._unit_cost == math.inf and self._spent > _SEARCH and not moved:
-            raise ExhaustedError(_NO_VOLUME)
-        hopeless = not self._insist and self._spent > _PERSEVERE and source.calls(0, need.goal) > 2 * left
+        if self._last is None and self._spent > _SEARCH and source is not self.chains:
+            raise no_volume()
+        hopeless = (
+            not self._insist and self._spent > _PERSEVERE and max(source.calls(0, need.goal) / 2, 8 * least) > left
+        )
         if hopeless or (0.4 * least > left and self._last is not None) or left <= 0:
             if self._doubt:
                 raise ExhaustedError(f"{self._doubt}. Use a built-in region or columns= if you can, or raise max_draws")

@@ -1,0 +1,106 @@
+"""fasttrunc against itself, and against the least that the job could cost."""
+
+import os
+import subprocess
+import sys
+import tracemalloc
+
+import numpy as np
+import pytest
+
+import fasttrunc as ft
+from tests.reference import Ridge
+
+from .problems import Core
+from .report import SCALING
+
+FIRST_FIT = """
+import numba, numpy as np, fasttrunc as ft
+x = np.random.default_rng(0).normal(size=(20_000, 10))
+assert ft.fit(x[x[:, 0] > 0], numba.njit(lambda x: x[0] > 0), rng=0).converged
+"""
+FLOOR = "import numba, scipy.linalg; numba.njit(lambda x: x + 1)(1)"
+
+
+@pytest.fixture
+def compare(race, row):
+    def run(first, second, rounds=7):
+        """Each is a pair of a description and a function of a seed."""
+        (a, _), (b, _) = race(first[1], second[1], rounds=rounds)
+        row("Costs", {"this": first[0], "s": a, "against this": second[0], "its s": b, "ratio": a / b})
+
+    return run
+
+
+def fitting(problem, **options):
+    return lambda seed: ft.fit(problem.x, problem.oracle, rng=seed, **options)
+
+
+def test_structure_beside_np_cov(compare):
+    problem = Ridge.half_space(200, 200_000, 0.3, 0)
+    region = ft.HalfSpace(-problem.a, -problem.cuts[0, 0])
+    compare(
+        ("`HalfSpace`, d = 200, n = 200,000", lambda seed: ft.fit(problem.x, region)),
+        ("`np.cov` of the same rows", lambda seed: np.cov(problem.x, rowvar=False)),
+    )
+
+
+def test_a_rare_region(compare):
+    rare, common = (Ridge.half_space(10, 100_000, mass, 0) for mass in (1e-6, 0.5))
+    compare(("half-space of mass 1e-6, d = 10, n = 100,000", fitting(rare)), ("mass 0.5", fitting(common)))
+
+
+@pytest.mark.parametrize("name", ["half-space", "ellipsoid"])
+def test_workers(compare, name):
+    problem = Ridge.half_space(100, 50_000, 0.1, 0) if name == "half-space" else Core(100, 50_000, 0.1)
+    compare((f"one worker, {name}, d = 100", fitting(problem, workers=1)), ("two workers", fitting(problem, workers=2)))
+
+
+def test_standard_errors(compare):
+    problem = Ridge.half_space(300, 30_000, 0.3, 0)
+    fits = [fitting(problem)(seed) for seed in range(6)]
+    compare(("standard errors, half-space, d = 300", lambda seed: fits.pop().cov_se), ("the fit", fitting(problem)), 5)
+
+
+def process(code, cache):
+    subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"NUMBA_CACHE_DIR": str(cache)})
+
+
+def test_a_new_process(compare, tmp_path):
+    floor = "importing Numba and SciPy, and jitting a trivial function", lambda seed: process(FLOOR, tmp_path)
+    compare(("a new process: import, jit an oracle, fit", lambda seed: process(FIRST_FIT, tmp_path)), floor)
+
+
+def test_the_first_run(compare, tmp_path_factory):
+    warm = tmp_path_factory.mktemp("warm")
+    process(FIRST_FIT, warm)
+    cold = "that process, with nothing cached", lambda seed: process(FIRST_FIT, tmp_path_factory.mktemp("cold"))
+    compare(cold, ("with the kernels cached", lambda seed: process(FIRST_FIT, warm)), 3)
+
+
+@pytest.mark.parametrize(("d", "n"), [(10, 30_000), (100, 30_000), (100, 300_000), (1000, 30_000)])
+def test_time_and_memory(race, row, d, n):
+    problem = Ridge.half_space(d, n, 0.3, 0)
+    ((seconds, _),) = race(fitting(problem), rounds=3)
+    tracemalloc.start()  # kernels allocate nothing of their own, so this sees every buffer
+    result = fitting(problem)(0)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.reset_peak()
+    assert result.cov_se.all()
+    later = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    sizes = {"data MB": problem.x.nbytes / 1e6, "peak MB, fit": peak / 1e6, "peak MB, standard errors": later / 1e6}
+    row("Time and memory", {"d": d, "n": n, "s": seconds, **sizes})
+
+
+@pytest.mark.parametrize("n", [3000, 30_000, 300_000])
+@pytest.mark.parametrize("d", [3, 10, 30])
+def test_error_beside_theorem_one(row, d, n):
+    errors = []
+    for seed in range(10):
+        problem = Ridge.half_space(d, n, 0.3, seed)
+        result, white = fitting(problem)(seed), np.linalg.inv(np.linalg.cholesky(problem.cov))
+        misses = white @ (result.mean - problem.mean), np.eye(d) - white @ result.cov @ white.T
+        errors.append([np.sum(miss**2) for miss in misses])
+    of_mean, of_cov = np.sqrt(np.mean(errors, 0)).tolist()
+    row(SCALING, {"d": d, "n": n, "d/√n": d / n**0.5, "mean error": of_mean, "covariance error": of_cov})

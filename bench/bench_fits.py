@@ -1,0 +1,109 @@
+"""Whole fits beside their rivals. Gaps are distances from the exact estimate, in standard errors."""
+
+import numba
+import numpy as np
+import pytest
+
+import fasttrunc as ft
+from tests.reference import Ridge, newton_gap, population, rejection_sample
+
+from . import rivals
+from .problems import Core, rms_distance
+from .report import FITS
+
+SIZES = [
+    (2, 100_000, 0.1),
+    (10, 100_000, 0.1),
+    (30, 50_000, 0.1),
+    (100, 50_000, 0.1),
+    (300, 30_000, 0.3),
+    (1000, 30_000, 0.5),
+]
+
+
+@pytest.mark.parametrize(("d", "n", "mass"), SIZES)
+@pytest.mark.parametrize("name", ["half-space", "ellipsoid"])
+def test_opaque_oracles(race, row, name, d, n, mass):
+    problem = Ridge.half_space(d, n, mass, 0) if name == "half-space" else Core(d, n, mass)
+    (ours, fits), (theirs, estimates) = race(
+        lambda seed: ft.fit(problem.x, problem.oracle, rng=seed),
+        lambda seed: rivals.vectorised(problem.x, problem.inside, seed),
+        rounds=5 if d < 1000 else 3,
+    )
+    assert all(fit.converged for fit in fits)
+    gaps = ["{:.2f}, {:.2f}".format(*rms_distance(problem, found)) for found in (fits, estimates)]
+    times = {"fasttrunc s": ours, "gap, along the cut": gaps[0], "NumPy s": theirs, "NumPy's gaps": gaps[1]}
+    row(FITS, {"region": name, "d": d, "n": n, "mass": mass, **times, "× NumPy": theirs / ours})
+
+
+@pytest.mark.parametrize("d", [2, 10])
+def test_the_papers_algorithm(race, row, d):
+    problem = Ridge.half_space(d, 50_000, 0.3, 0)
+    (ours, fits), (theirs, estimates) = race(
+        lambda seed: ft.fit(problem.x, problem.oracle, method="paper", restarts=1, tol=1e3, rng=seed),  # one pass
+        lambda seed: rivals.python_loop(problem.x, lambda x: x @ problem.a >= problem.cuts[0, 0], seed),
+    )
+    gaps = [rms_distance(problem, found)[0] for found in (fits, estimates)]
+    columns = {"fasttrunc s": ours, "gap": gaps[0], "Python loop s": theirs, "its gap": gaps[1], "ratio": theirs / ours}
+    row("Algorithm 1, one pass", {"d": d, **columns})
+
+
+@pytest.mark.parametrize("mass", [0.5, 0.2])
+def test_many_small_fits(race, row, mass):
+    problems = [Ridge.half_space(3, 1000, mass, seed) for seed in range(30)]
+    (ours, fits), (theirs, estimates) = race(
+        lambda seed: [ft.fit(p.x, p.oracle, rng=seed) for p in problems],
+        lambda seed: [rivals.vectorised(p.x, p.inside, seed) for p in problems],
+    )
+    gaps = [
+        float(np.sqrt(np.mean([rms_distance(p, [e])[0] ** 2 for p, e in zip(problems, found[0], strict=True)])))
+        for found in (fits, estimates)
+    ]
+    times = {"fasttrunc ms": ours / 0.03, "gap": gaps[0], "NumPy ms": theirs / 0.03, "its gap": gaps[1]}
+    row("Many small fits", {"mass": mass, **times, "ratio": theirs / ours})
+
+
+@numba.njit
+def in_box(x, lower, upper):
+    inside = True
+    for j in range(len(x)):
+        inside &= (lower[j] <= x[j]) & (x[j] <= upper[j])
+    return inside
+
+
+@numba.njit
+def in_ball(x, centre, radius):
+    total = 0.0
+    for j in range(len(x)):
+        total += (x[j] - centre[j]) ** 2
+    return total <= radius * radius
+
+
+@pytest.mark.parametrize(
+    ("peer", "shape", "d", "n"),
+    [("tmvtnorm", "box", 5, 5000), ("pyGMMis", "box", 5, 5000), ("pyGMMis", "ball", 10, 10_000)],
+)
+def test_peers(race, row, peer, shape, d, n):
+    rng = np.random.default_rng(0)
+    mean, cov = population(d, rng)
+    sd = np.sqrt(cov.diagonal())
+    args = (mean - 0.8 * sd, mean + 1.5 * sd) if shape == "box" else (mean + 0.2 * sd, 0.8 * np.linalg.norm(sd))
+    inside = (ft.Box if shape == "box" else ft.Ball)(*args).contains
+    x, oracle = rejection_sample(mean, cov, inside, n, rng), ft.Oracle(in_box if shape == "box" else in_ball, args)
+
+    def ours(seed):
+        return ft.fit(x, oracle, rng=seed)
+
+    if peer == "pyGMMis":
+        pytest.importorskip("pygmmis")
+        (seconds, fits), (theirs, (estimate, *_)) = race(ours, lambda seed: rivals.pygmmis_fit(x, inside, seed))
+    elif rivals.has_tmvtnorm():
+        (seconds, fits), (_, ((theirs, estimate), *_)) = race(ours, lambda seed: rivals.tmvtnorm_fit(x, *args))
+    else:
+        pytest.skip("needs R with tmvtnorm")
+    gaps = [
+        float(newton_gap(x, rejection_sample(*e, inside, 100 * n, rng)))
+        for e in ((fits[0].mean, fits[0].cov), estimate)
+    ]
+    times = {"fasttrunc s": seconds, "gap": gaps[0], "peer s": theirs, "its gap": gaps[1], "ratio": theirs / seconds}
+    row("Peers", {"peer": peer, "region": shape, "d": d, "n": n, **times})

@@ -1,0 +1,48 @@
+"""`pytest bench` prints the tables, and writes them and the figures to bench/out/."""
+
+import statistics
+import time
+from collections import defaultdict
+from pathlib import Path
+
+import pytest
+
+from . import report
+
+TABLES = defaultdict(list)
+
+
+@pytest.fixture
+def row():
+    """Add a row, given as a dict of columns, to a named table."""
+    return lambda table, columns: TABLES[table].append(columns)
+
+
+@pytest.fixture
+def race(benchmark):
+    """Time ours and its rivals by turns, so that all share the machine's mood.
+
+    Returns (median seconds, every result) for each. A rival that takes over 3 s runs once.
+    """
+
+    def run(ours, *rivals, rounds=5):
+        seconds, results, own = [[] for _ in rivals], [[] for _ in rivals], []
+
+        def rivals_turn():
+            for rival, times, answers in zip(rivals, seconds, results, strict=True):
+                if not times or times[0] < 3:
+                    started = time.perf_counter()
+                    answers.append(rival(len(answers)))
+                    times.append(time.perf_counter() - started)
+            time.sleep(0.2)  # a rival's BLAS threads keep spinning for a moment
+
+        ours(0)
+        benchmark.pedantic(lambda: own.append(ours(len(own))), setup=rivals_turn, rounds=rounds)
+        return [(benchmark.stats["median"], own), *zip(map(statistics.median, seconds), results, strict=True)]
+
+    return run
+
+
+def pytest_terminal_summary(terminalreporter):
+    if TABLES:
+        terminalreporter.write_line(report.write(TABLES, Path(__file__).parent / "out"))

@@ -1,0 +1,93 @@
+"""What fasttrunc is measured against. All start from the sample moments."""
+
+import io
+import subprocess
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+import fasttrunc as ft
+from fasttrunc._kernels.paper import Settings
+from fasttrunc._solve.paper import CURVATURE
+from tests import twins
+
+
+def summarise(x):
+    return (x.n, x.mean, x.cov) if isinstance(x, ft.Moments) else (len(x), x.mean(0), np.cov(x.T, bias=True))
+
+
+def python_loop(x, inside, seed):
+    """Algorithm 1 in naive NumPy: one pass, with the step sizes of method="paper" and a radius that is large enough."""
+    rng, (_, mean, cov) = np.random.default_rng(seed), summarise(x)
+    colour = np.linalg.cholesky(cov)
+    rows = solve_triangular(colour, (rng.permutation(x) - mean).T, lower=True).T
+    rule = Settings(CURVATURE, 50 * len(mean) / CURVATURE, 8.0, 0, 0, True, True)
+    nu, precision = twins.descend(inside, rows, mean, colour, rule, rng.standard_normal)
+    return mean + colour @ np.linalg.solve(precision, nu), colour @ np.linalg.solve(precision, colour.T)
+
+
+def vectorised(x, inside, seed, tol=0.25):
+    """Careful NumPy on all BLAS threads: whitened, batched, projected gradient steps, averaged after a warm-up.
+
+    It averages over n/tol² accepted draws, the fewest that reach `tol`, and spends nothing on a stopping rule.
+    """
+    rng, (n, mean, cov) = np.random.default_rng(seed), summarise(x)
+    d, colour = len(mean), np.linalg.cholesky(cov)
+    white = solve_triangular(colour, np.eye(d), lower=True)
+    nu, values, vectors = np.zeros(d), np.ones(d), np.eye(d)
+    averaged, quota = 24, n / tol**2 / 24
+    total = np.zeros((d + 1, d))
+    for step in range(-16, averaged):
+        factor = (colour @ vectors / np.sqrt(values)).T
+        centre = mean + (nu @ vectors / np.sqrt(values)) @ factor
+        hits, linear, square = 0, np.zeros(d), np.zeros((d, d))
+        while hits < (quota if step >= 0 else quota / 4):
+            proposals = rng.standard_normal((4096, d)) @ factor
+            proposals += centre
+            kept = proposals[inside(proposals)] - mean
+            hits += len(kept)
+            linear += kept.sum(0)
+            square += kept.T @ kept
+        nu = nu - white @ linear / hits / 2
+        precision = (vectors * values) @ vectors.T + (white @ square @ white.T / hits - np.eye(d)) / 2
+        values, vectors = np.linalg.eigh(precision)
+        values = values.clip(0.02)
+        if step >= 0:
+            total += np.vstack([(vectors * values) @ vectors.T, nu]) / averaged
+    spread = colour @ np.linalg.inv(total[:d])
+    return mean + spread @ total[d], spread @ colour.T
+
+
+def pygmmis_fit(x, inside, seed):
+    import pygmmis
+
+    model = pygmmis.GMM(K=1, D=x.shape[1])
+    _, model.mean[0], model.covar[0] = summarise(x)
+    model.amp[0] = 1
+    np.random.seed(seed)  # noqa: NPY002  (it draws from the global state too)
+    pygmmis.fit(model, x, init_method="none", sel_callback=inside, rng=np.random.RandomState(seed))
+    return model.mean[0], model.covar[0]
+
+
+def has_tmvtnorm():
+    try:
+        return subprocess.run(["Rscript", "-e", "library(tmvtnorm)"], capture_output=True).returncode == 0
+    except FileNotFoundError:
+        return False
+
+
+def tmvtnorm_fit(x, lower, upper):
+    """Returns the seconds by R's own clock, which leaves out its start-up, and the estimate."""
+    script = """
+    suppressMessages(library(tmvtnorm)); set.seed(1)
+    rows <- as.matrix(read.table(file("stdin"))); x <- rows[-(1:2), ]
+    seconds <- system.time(fit <- mle.tmvnorm(x, rows[1, ], rows[2, ], start = list(mu = colMeans(x), sigma = cov(x))))
+    cat(seconds[["elapsed"]], format(coef(fit), digits = 15))
+    """
+    table, d = io.StringIO(), x.shape[1]
+    np.savetxt(table, np.vstack([lower, upper, x]))
+    done = subprocess.run(["Rscript", "-e", script], input=table.getvalue(), capture_output=True, text=True, check=True)
+    seconds, *values = map(float, done.stdout.split())
+    cov = np.zeros((d, d))
+    cov[np.triu_indices(d)] = values[d:]
+    return seconds, (np.array(values[:d]), cov + np.triu(cov, 1).T)

@@ -1,0 +1,16 @@
+import pytest
+from hypothesis import HealthCheck, settings
+
+from .reference import Ridge
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=30, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def ridge():
+    problem = Ridge.half_space(3, 3000, 0.4, seed=0)
+    problem.x.flags.writeable = False
+    return problem

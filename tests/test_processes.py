@@ -1,0 +1,116 @@
+import multiprocessing
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+import threadpoolctl
+
+import fasttrunc as ft
+
+from .reference import Ridge
+
+posix = pytest.mark.skipif(os.name != "posix", reason="needs fork, signals or file modes")
+SCRIPT = """
+import numba, numpy as np, fasttrunc as ft
+x = np.random.default_rng(0).normal(size=(40_000, 12))
+result = ft.fit(x[x[:, 0] > 0], numba.njit(lambda x: x[0] > 0), rng=0)
+assert result.converged and abs(result.mean).max() < 0.15 and abs(result.cov - np.eye(12)).max() < 0.15
+"""
+
+
+def python(code, cwd=None, **environment):
+    done = subprocess.run(
+        [sys.executable, *code], env=os.environ | environment, cwd=cwd, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def one_fit(seed):
+    problem = Ridge.half_space(12, 20_000, 0.3, 0)
+    return ft.fit(problem.x, problem.oracle, rng=seed)
+
+
+def test_threads_at_once_leave_blas_as_it_was():
+    with threadpoolctl.threadpool_limits(3, "blas"):
+        before = threadpoolctl.threadpool_info()
+        with ThreadPoolExecutor(4) as pool:
+            results = list(pool.map(one_fit, range(8)))
+        with pytest.raises(ValueError, match="outside"):
+            ft.fit([1, 2, -3], ft.Box(0))
+        assert threadpoolctl.threadpool_info() == before
+    assert [r.cov.tobytes() for r in results] == [one_fit(seed).cov.tobytes() for seed in range(8)]
+
+
+@pytest.mark.parametrize("start", [pytest.param("fork", marks=posix), "spawn"])
+def test_process_pools_after_a_fit_in_the_parent(start, ridge):
+    expected, local = one_fit(1), ft.fit(ridge.x, ridge.oracle, rng=0)
+    with ProcessPoolExecutor(1, multiprocessing.get_context(start)) as pool:
+        assert pool.submit(one_fit, 1).result(120).cov.tobytes() == expected.cov.tobytes()
+        assert ft.fit(ridge.x, ridge.oracle, executor=pool, rng=0).cov.tobytes() == local.cov.tobytes()
+
+
+@posix
+@pytest.mark.parametrize("options", [{"workers": 1}, {"workers": 2}, {"method": "paper"}])
+def test_ctrl_c_stops_a_fit_and_its_threads(ridge, options):
+    """Uninterrupted, these fits would run for hours."""
+    ft.fit(ridge.x, ridge.oracle, tol=2, rng=0, **options)
+    before, timer = threading.enumerate(), threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT))
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            timer.start()
+            ft.fit(ridge.x, ridge.oracle, tol=1e-7, max_draws=1e13, rng=0, **options)
+    finally:
+        timer.join()
+        signal.signal(signal.SIGINT, usual)
+    assert set(threading.enumerate()) <= set(before)
+
+
+def test_a_generic_processor_is_right_and_its_cache_does_not_grow(tmp_path):
+    listings = []
+    for _ in range(2):
+        python(["-c", SCRIPT], NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path))
+        listings.append({path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nb?")})
+    assert listings[0] and listings[0] == listings[1]
+
+
+@posix
+def test_an_install_with_nowhere_to_write(tmp_path):
+    """A file in the way blocks each cache folder, for the superuser too."""
+    shutil.copytree(Path(ft.__file__).parent, tmp_path / "fasttrunc", ignore=shutil.ignore_patterns("__pycache__"))
+    (tmp_path / "fasttrunc/_kernels/__pycache__").touch()
+    code = (
+        f"import fasttrunc as ft; assert {str(tmp_path)!r} in ft.__file__; print(ft.fit([1, 2, 4], ft.Box(0)).status)"
+    )
+    blocked = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], os.devnull)
+    assert python(["-c", code], tmp_path, **blocked) == "converged\n"
+
+
+def test_the_demonstration():
+    lines = [line.split() for line in python(["-m", "fasttrunc"]).splitlines() if line.startswith(("mean", "cov"))]
+    truth, naive, fitted, error = zip(*(map(float, line[1:]) for line in lines), strict=True)
+    assert len(lines) == 9 and abs(naive[0] - truth[0]) > 0.5
+    assert all(abs(f - t) < 4 * e for f, t, e in zip(fitted, truth, error, strict=True))
+
+
+def test_extras_are_not_imported_and_are_named_when_missing():
+    code = """
+import sys, fasttrunc as ft
+extras = ["pandas", "polars", "sklearn", "dask", "matplotlib", "tqdm"]
+result = ft.fit([1, 2, 4], ft.Box(0))
+assert not set(extras) & set(sys.modules)
+sys.modules.update(dict.fromkeys(extras))
+for use in (result.plot, lambda: ft.fit([1, 2, 4], ft.Box(0), progress=True), lambda: __import__("fasttrunc.sklearn")):
+    try:
+        use()
+    except ImportError as error:
+        print(str(error).split()[-1])
+"""
+    assert python(["-c", code]).split() == ["fasttrunc[plot]", "fasttrunc[progress]", "fasttrunc[sklearn]"]

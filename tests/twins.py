@@ -1,0 +1,146 @@
+"""A slow, plain NumPy twin of each kernel. Given the same words, each follows its kernel draw for draw."""
+
+import numpy as np
+from scipy import optimize
+
+STEP = 0x9E3779B97F4A7C15
+LATTICE = [STEP, 0x6A09E667F3BCC909, 0xBB67AE8584CAA73B, 0xA54FF53A5F1D36F1]
+
+
+def progression(start, step, count):
+    return np.uint64(start % 2**64) + np.uint64(step) * np.arange(1, count + 1, dtype=np.uint64)
+
+
+class Stream:
+    """SplitMix64."""
+
+    def __init__(self, counter):
+        self.counter = int(counter)
+
+    def words(self, count):
+        z = progression(self.counter, STEP, count)
+        self.counter += count * STEP
+        z = (z ^ z >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+        z = (z ^ z >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+        return z ^ z >> np.uint64(31)
+
+    def normals(self, count):
+        return np.concatenate(box_muller(self.words(count // 2)))
+
+
+def fractions(words):
+    return ((words >> np.uint64(12)) + 0.5) / 2.0**52
+
+
+def box_muller(words):
+    radius = np.sqrt(-2 * np.log(((words >> np.uint64(24)) + 0.5) / 2.0**40))
+    angle = 2 * np.pi * ((words & np.uint64(2**24 - 1)) + 0.5) / 2.0**24 - np.pi / 2
+    return radius * np.cos(angle), radius * np.sin(angle)
+
+
+def in_box(x, lower, upper):
+    return ((lower <= x) & (x <= upper)).all(1)
+
+
+def in_polytope(x, A, b):
+    return (x @ np.transpose(A) <= b).all(1)
+
+
+def in_ellipsoid(x, centre, shape, radius):
+    return np.einsum("ij,ij->i", (x - centre) @ np.linalg.inv(shape), x - centre) <= radius**2
+
+
+def project(nu, precision, radius, floor):
+    """The formula of the paper: eigenvalues max((t + κ)/(1 + κ), floor), for the least κ that fits."""
+    t, vectors = np.linalg.eigh(precision)
+
+    def values(kappa):
+        return np.maximum((t + kappa) / (1 + kappa), floor)
+
+    def excess(kappa):
+        return np.linalg.norm(values(kappa) - 1) - radius
+
+    kappa = 0 if excess(0) <= 0 else optimize.brentq(excess, 0, 1e9, xtol=1e-14)
+    return nu * min(1, radius / max(np.linalg.norm(nu), 1e-300)), (vectors * values(kappa)) @ vectors.T
+
+
+def rotate(z, bits):
+    for shift in (0, 20, 40):
+        top, bottom = np.split(z, 2)
+        offset = (bits >> shift & 0xFFFFF) % len(top)
+        partner = np.roll(bottom, -offset, 0)
+        z = np.vstack([top + partner, np.roll(top - partner, offset, 0)]) / np.sqrt(2)
+    return z
+
+
+def accumulate(inside, q, seed, layout):
+    """Return one unit's moments and control, for pseudo-random proposals."""
+    stream, k, r, rows = Stream(seed), len(q.cells), len(q.shift), layout.rows
+    phases = [int(word) for word in stream.words(k)]
+    sums, control = np.zeros((2, r + 1, r + 1)), np.zeros((r - k, r - k))
+    for step in range(layout.blocks * layout.rounds):
+        bits = int(stream.words(1)[0])
+        if step % layout.rounds == 0:
+            z = stream.normals(rows * (r - k)).reshape(rows, r - k)
+            control += (z.T @ z / rows - np.eye(r - k)) / layout.blocks
+        else:
+            z = rotate(z, bits)
+        s, log_weight = np.empty((rows, k)), np.full(rows, q.log_weight)
+        for j, cells in enumerate(q.cells):
+            u = fractions(progression(phases[j] + step * rows * LATTICE[j], LATTICE[j], rows))
+            below, left, stretch, c0, c1, c2 = cells[np.searchsorted(cells[:, 0], u, "right") - 1].T
+            s[:, j] = left + (u - below) * stretch
+            log_weight += c0 + c1 * s[:, j] + c2 * s[:, j] ** 2
+        for signed in (z, -z):
+            x = q.centre[: q.colour.shape[1]] + s @ q.table_colour + signed @ q.colour
+            tilt = signed @ q.tilt[0] + signed**2 @ q.tilt[1] if len(q.tilt) else 0
+            hit = inside(x)
+            points = np.column_stack([np.ones(rows), s, signed])[hit]
+            sums[int(step % layout.rounds >= layout.full)] += (points.T * np.exp(log_weight + tilt)[hit]) @ points
+
+    total, body = sums.sum(0), (slice(k + 1, None),) * 2
+    excess = sums[0][body] - sums[0, 0, 0] * np.eye(r - k)
+    total[body] = excess * layout.rounds / layout.full + total[0, 0] * np.eye(r - k)
+    to_y = np.diag(np.append(1, q.scale))
+    to_y[1:, 0] = q.shift
+    to_z = np.linalg.inv(to_y)[k + 1 :]
+    control = to_z.T @ control @ to_z
+    control[0, 0] = 0
+    return to_y @ total @ to_y.T, control
+
+
+def sweep(inside, lines, schedule, counter, x, y):
+    """Metropolis–Hastings along each line in turn, with a t₂ proposal of scale 0.9 about the origin."""
+    stream, x, y = Stream(counter), x.copy(), y.copy()
+
+    def log_target(points):
+        return points @ lines.nu - points**2 @ lines.t / 2
+
+    def log_proposal(position):
+        return -1.5 * np.log(2 + (position / 0.9) ** 2)
+
+    for family in schedule:
+        for dy, dx in zip(lines.y[family], lines.x[family], strict=True):
+            u, v = fractions(stream.words(2 * len(y))).reshape(-1, 2).T
+            old, new = y @ dy, 0.9 * (2 * u - 1) / np.sqrt(2 * u * (1 - u))
+            trial_y, trial_x = y + np.outer(new - old, dy), x + np.outer(new - old, dx)
+            ratio = log_target(trial_y) - log_target(y) + log_proposal(old) - log_proposal(new)
+            accept = (np.log(v) < ratio) & inside(trial_x)
+            x[accept], y[accept] = trial_x[accept], trial_y[accept]
+    return x, y
+
+
+def descend(inside, rows, centre, colour, rule, normal):
+    """Algorithm 1 as a Python loop; `normal(d)` gives d standard normals. Returns the average (ν, T)."""
+    d = rows.shape[1]
+    nu, precision, nu_sum, precision_sum = np.zeros(d), np.eye(d), np.zeros(d), np.zeros((d, d))
+    for i, x in enumerate(rows, 1):
+        root = np.linalg.inv(np.linalg.cholesky(precision)).T
+        mean = root @ (nu @ root)
+        while not inside(centre + colour @ (y := mean + root @ normal(d))):
+            pass
+        step = 1 / (rule.curvature * (i + rule.offset))
+        nu, precision = nu - step * (y - x), precision - step * (np.outer(x, x) - np.outer(y, y)) / 2
+        nu, precision = project(nu, precision, rule.radius, 1 / rule.radius)
+        nu_sum, precision_sum = nu_sum + nu, precision_sum + precision
+    return nu_sum / len(rows), precision_sum / len(rows)
