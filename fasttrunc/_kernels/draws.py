@@ -15,19 +15,18 @@ rounds can be *thin*: they skip the product zzᵀ.
 from typing import NamedTuple
 
 import numpy as np
-from numba import uint64
+from numba import float32, int32, uint64
 
 from .._types import Array
 from .blas import gram, matmul
 from .generator import STEP, fill_normal, fill_sobol, fraction, word
 from .jit import helper, kernel
 from .membership import ask
-from .native import start, view
+from .native import recast, start, view
 
 TILE = 8  # rows handled as one vector, so that narrow rows fill the SIMD lanes too
 # Fractional parts of the golden ratio, √2, √3 and √7: a randomly shifted lattice for up to four tables.
 _LATTICE = np.array([STEP, 0x6A09E667F3BCC909, 0xBB67AE8584CAA73B, 0xA54FF53A5F1D36F1], np.uint64)
-_MAX_LOG_WEIGHT = 60.0  # keeps the sums within float32
 # Columns of `Sums.tally`, over the pairs with a hit. UNEVEN sums the gap between a pair's two weights.
 TOTAL, SQUARES, LARGEST, UNEVEN, HITS, KEPT = range(6)
 
@@ -132,29 +131,42 @@ def _test_pairs(oracle: Array, centre: Array, base: Array, image: Array, x: Arra
 
 
 @helper
-def _weigh(hits: Array, strip: int, z: Array, tilt: Array, weighted: bool, weight: Array, found: Array) -> int:
+def _exponentiate(values: Array) -> None:
+    """Exp in float32, as 2ⁿ times a series, which vectorises. The limits keep later sums within range."""
+    for i in range(len(values)):
+        x = min(max(values[i], float32(-80)), float32(60))
+        n = np.floor(x * float32(1 / np.log(2)) + float32(0.5))
+        x -= n * float32(np.log(2))
+        series = float32(1 / 24) + x * (float32(1 / 120) + x * float32(1 / 720))
+        series = float32(1) + x * (float32(1) + x * (float32(1 / 2) + x * (float32(1 / 6) + x * series)))
+        values[i] = series * recast(int32((int32(n) + 127) << 23))
+
+
+@helper
+def _weigh(w: Scratch, tilt: Array) -> int:
     """List the pairs with a hit. `weight[0]` comes in as logs; both rows go out as weights, or 0."""
-    count = 0
-    for first in range(0, len(z), strip):
-        plus, minus = hits[2 * first :], hits[2 * first + strip :]
+    count, strip = 0, len(w.x) // 2
+    for first in range(0, len(w.z), strip):
+        plus, minus = w.hits[2 * first :], w.hits[2 * first + strip :]
         for i in range(strip):
-            found[uint64(count)] = (first + i) << 2 | minus[i] << 1 | plus[i]
+            w.found[uint64(count)] = (first + i) << 2 | minus[i] << 1 | plus[i]
             count += plus[i] | minus[i]
+    weighted = len(tilt) > 0 or w.s.shape[1] > 0
+    if weighted:
+        for n in range(count):
+            i = uint64(w.found[n] >> 2)
+            odd = even = w.z.dtype.type(0)
+            for j in range(w.z.shape[1] * (len(tilt) > 0)):
+                odd += tilt[0, j] * w.z[i, j]
+                even += tilt[1, j] * w.z[i, j] * w.z[i, j]
+            w.spare[0, n], w.spare[1, n] = w.weight[0, i] + even + odd, w.weight[0, i] + even - odd
+        for side in range(2):
+            _exponentiate(w.spare[side, :count])
     for n in range(count):
-        code = found[n]
+        code = w.found[n]
+        up, down = (w.spare[0, n], w.spare[1, n]) if weighted else (float32(1), float32(1))
         i = uint64(code >> 2)
-        up = down = 1.0
-        if len(tilt):
-            odd = even = z.dtype.type(0)
-            for j in range(z.shape[1]):
-                odd += tilt[0, j] * z[i, j]
-                even += tilt[1, j] * z[i, j] * z[i, j]
-            up = np.exp(min(weight[0, i] + even + odd, _MAX_LOG_WEIGHT))
-            down = np.exp(min(weight[0, i] + even - odd, _MAX_LOG_WEIGHT))
-        elif weighted:
-            up = down = np.exp(min(weight[0, i], _MAX_LOG_WEIGHT))
-        found[n] = i
-        weight[0, i], weight[1, i] = up * (code & 1), down * (code >> 1 & 1)
+        w.found[n], w.weight[0, i], w.weight[1, i] = i, up * (code & 1), down * (code >> 1 & 1)
     return count
 
 
@@ -321,7 +333,7 @@ def accumulate(
                 _from_tables(q.cells, q.guide, w.phase, w.s, w.weight[0])
                 matmul(w.s, q.table_colour, w.base)
             _test_pairs(oracle, q.centre, w.base, w.image, w.x, w.hits)
-            count = _weigh(w.hits, len(w.x) // 2, w.z, q.tilt, k > 0, w.weight, w.found)
+            count = _weigh(w, q.tilt)
             _record(q, w, count, out.tally[unit], out.sample[unit], out.weights[unit], bits)
             if wanted:
                 thin = step % rounds >= full

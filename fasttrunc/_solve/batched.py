@@ -17,7 +17,7 @@ from .outcome import BOUNDARY, Outcome, Status, Task
 from .safeguards import Margin, allowed_share, margin_of, projected
 
 _MAX_STEPS = 100
-_ACCEPT, _AIM = 0.92, 0.72  # of the variance that `tol` allows, and of that: the error is itself an estimate
+_ACCEPT, _AIM = 0.96, 0.78  # of the variance that `tol` allows, and of that: the error is itself an estimate
 _CHEAP, _CHEAP_WORK = 1 / 1.5e4, 5e5  # small problems go on towards this variance, while batches cost less
 _FINEST = 2e-7  # the variance at which a doubt about the boundary is given up
 # The least precision of the fit, relative to the data's. Anything less counts as no finite estimate.
@@ -70,6 +70,7 @@ class _Run:
         self.method, self.retreats = "rejection", 0
         self.heading_out = self.good_enough = False
         self.doubt: str | None = None
+        self.earlier: tuple[Model, Batch] | None = None
         self.last: _Move | None = None
 
     @property
@@ -84,7 +85,7 @@ class _Run:
         """Draw a batch and take a step. Return the status, once there is one."""
         model, family, errors = self.model, self.task.family, self.errors
         own_noise = float(errors.variance[REST]) if errors.steps else 0.0
-        features = choose_features(model, family, own_noise)
+        features = choose_features(model, family, own_noise, self.earlier)
         patient = self.last is None or self.retreats >= 3
         try:
             batch = self.draws.draw(model, self._need(features), patient)
@@ -109,7 +110,7 @@ class _Run:
         self.draws.learn(batch, errors.binding(direction.noise, self.goal))
 
         self.last, self.retreats, self.method, self.doubt = _Move(model, direction, step), 0, batch.source, batch.doubt
-        self.model = model.stepped(step, floor / 2)
+        self.earlier, self.model = (model, batch), model.stepped(step, floor / 2)
         if family is not Family.BOTH:
             self.model = _followed(self.model, model, batch)
         return self._verdict(batch, direction, margin._replace(value=margin.value - floor))

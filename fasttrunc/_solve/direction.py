@@ -19,6 +19,7 @@ class Direction(NamedTuple):
     curvature: Curvature
     counts: Array  # how many directions there are
     noise: Array  # the variance of the step along each, in the Hessian's metric
+    roughness: Array  # the relative error of `noise`, which is itself an estimate
     misfit: float  # the squared distance of the batch's moments from the data's
 
     def mean_squares(self, step: Array) -> Array:
@@ -45,9 +46,10 @@ def newton_direction(model: Model, family: Family, features: Features, batch: Ba
         step += control
     counts = curvature.counts(model.rank, family.size(model.rank))
     noise = np.zeros(3) if batch.exact else _noise(model, family, curvature, batch, control) / np.maximum(counts, 1)
+    roughness = np.sqrt(2 / (np.maximum(counts, 1) * max(len(batch.sums) - 1, 1)))
     if batch.doubt:  # heavy tails hide most of their variance
         noise *= 3
-    return Direction(step, curvature, counts, noise, inner(gradient, gradient))
+    return Direction(step, curvature, counts, noise, roughness, inner(gradient, gradient))
 
 
 def _noise(model: Model, family: Family, curvature: Curvature, batch: Batch, control: Array | None) -> Array:

@@ -25,11 +25,11 @@ class ErrorTracker:
         self.variance, self.counts = np.ones(3), np.array([0, 0, 1])
         self.steps = 0
         self.travelling = True  # steps are still too long for the quadratic model
-        self._coupling = 0.0
+        self._coupling = self._emphasis = 0.0
 
     def overall(self, variance: Array) -> float:
         """The mean over all directions, or over the stiff ones, which the mean would hide."""
-        return float(max(variance @ self.counts / self.counts.sum(), variance[STIFF] * (self.counts[STIFF] > 0)))
+        return float(max(variance @ self.counts / self.counts.sum(), variance[STIFF] * self._emphasis))
 
     def binding(self, variance: Array, goal: float) -> float:
         """What to size a batch by: also the border, if it would keep the stiff directions from the goal."""
@@ -42,7 +42,7 @@ class ErrorTracker:
     def weigh(self, model: Model, direction: Direction, step: Array, floor: float) -> Array:
         """Return the step to take in place of `step`, and update the variances to what it leaves."""
         curvature, counts = direction.curvature, np.maximum(direction.counts, 1)
-        noise = direction.noise * (1 + (8 * counts) ** -0.5)  # few directions give a rough estimate
+        noise = direction.noise * (1 + direction.roughness)
         seen = direction.mean_squares(step)
         signal = np.maximum(seen - direction.noise, 0)
         before, gain = signal.copy(), np.ones(3)
@@ -71,6 +71,9 @@ class ErrorTracker:
         after[STIFF] += curvature.error * (taken[STIFF] + measured / (size + 5)) + 6 * length**2 * taken[STIFF]
         after[REST] += curvature.error * measured / counts.sum() + 6 * taken[REST] ** 2 + 0.1 * length**4 / counts[REST]
         self._coupling = _coupling(model, direction)
+        # A stiff direction that is spread over many coordinates, like a radius, is a small part of any one entry.
+        diffuse = curvature.features.lead == 1 and 10 * counts[STIFF] < model.rank
+        self._emphasis = 0.0 if not direction.counts[STIFF] else 0.4 if diffuse else 1.0
         if not curvature.features.complete and self._family is not Family.MEAN:
             change = ((1 - gain) ** 2 - 1) * signal + gain**2 * direction.noise
             bias = self._lift(model, step, change, curvature.features.lead)

@@ -15,10 +15,12 @@ import numpy as np
 
 from .. import _linalg as la
 from .._model import Model
+from .._sources.batch import Batch, effective_size
 from .._types import Array
 from .family import Family
 
 _CORE = 32  # the most coordinates whose products are all measured
+_STRONG = 0.035  # the divergence of a coordinate whose precision has changed by half
 _AXES = 400  # the most data axes that are measured
 
 
@@ -147,35 +149,59 @@ class ChosenFeatures(Features):
 _every = cache(Features)
 
 
-def choose_features(model: Model, family: Family, noise: float, complete_up_to: int = 12) -> Features:
-    """Pick the features for a model whose parameters each have error variance `noise`.
+def choose_features(
+    model: Model, family: Family, noise: float, earlier: tuple[Model, Batch] | None, complete_up_to: int = 12
+) -> Features:
+    """Pick the features for a model whose parameters each have error variance `noise`, helped by an earlier batch.
 
     Directions that only noise has singled out are left out: they would carry it into the others.
     """
     r = model.rank
-    if r <= complete_up_to and family is Family.BOTH:
-        return _every(r)
-    divergence = model.divergence
-    nothing = np.empty((r, 0))
-    significant = divergence > max(1e-3, 2 * r * noise)
-    count = int(max(significant[:4].sum(), (significant & (divergence > 0.035))[:_CORE].sum()))
-    if r <= complete_up_to or (r <= _CORE and 4 * count > 3 * r):
+    if r <= complete_up_to or (r <= _CORE and earlier is not None and _cut_everywhere(*earlier, noise)):
+        nothing = np.empty((r, 0))
         return _every(r) if family is Family.BOTH else ChosenFeatures(model, family, np.eye(r), nothing, nothing.T)
 
+    count = _core_size(model, noise)
     core, rest = np.eye(r, count), np.arange(r) >= count
-    shift, stretch = model.nu * rest, (model.t - 1) * rest
+    shift, stretch = model.nu * rest, (model.t - model.t[rest].mean()) * rest
     if shift @ shift > max(1e-3, 4 * r * noise):
         core = np.column_stack([core, shift / np.linalg.norm(shift)])
     diagonals = [rest * 1.0] + [stretch] * bool(stretch @ stretch > max(1e-3, 4 * r * r * noise))
-
-    # A box cuts along the data's own axes, which need not be the model's.
-    squares = model.colour[:, count:] ** 2
-    lengths = squares.sum(1) + (model.colour[:, :count] ** 2).sum(1) + 1e-300
-    widened = squares @ (1 / model.t[count:] - 1) / lengths
-    moved = (model.colour @ (shift / model.t)) ** 2 / lengths
-    affected = ((1 + moved) / (1 + widened) - 1 + np.log1p(widened)) / 2
-    axes = np.argsort(-affected)[:_AXES]
-    axes = axes[affected[axes] > 0.002 + 20 * noise + (r * noise) ** 2]
-    singles = (model.colour[axes] / np.sqrt(lengths[axes, None])).T
-    squared = nothing.T if family is Family.MEAN else np.array(diagonals)
+    axes = model.colour[_cut_axes(*earlier, _core_size(earlier[0], noise)) if earlier else []]
+    singles = (axes / np.linalg.norm(axes, axis=1, keepdims=True)).T
+    squared = np.empty((0, r)) if family is Family.MEAN else np.array(diagonals)
     return ChosenFeatures(model, family, core, singles, squared, lead=min(count, model.leading))
+
+
+def _cut_everywhere(model: Model, batch: Batch, noise: float) -> bool:
+    """Whether most coordinates are affected, and by many separate cuts rather than by one, such as a sphere."""
+    if 4 * np.count_nonzero(model.divergence > _STRONG + 2 * model.rank * noise) <= 3 * model.rank:
+        return False
+    # The part of −log(mass) that the change of mean and variance leaves unexplained measures non-normality.
+    return batch.log_mass is None or -batch.log_mass - model.divergence.sum() > 0.08 * model.rank
+
+
+def _core_size(model: Model, noise: float) -> int:
+    """How many of the first coordinates differ from the typical one by more than noise."""
+    edge = max(0.06, 3 * np.sqrt(model.rank * noise))  # noise alone spreads the eigenvalues by 2√(r·noise)
+    apart = (np.maximum(np.abs(model.t - np.median(model.t)), np.abs(model.nu)) > edge)[:_CORE]
+    strong = apart & (model.divergence[:_CORE] > _STRONG)
+    return int(min(max(apart[:4].sum(), strong.sum()), model.rank - 1))
+
+
+def _cut_axes(model: Model, batch: Batch, skip: int) -> Array:
+    """The data's axes that are far from normal, beyond their first `skip` coordinates: a box cuts along these."""
+    size = max(1000, int(4e8 / model.colour.size))
+    weights = batch.weights[:size] / batch.weights[:size].sum()
+    axes = model.colour[:, skip:] / (np.abs(model.colour).max(1, keepdims=True) + 1e-300)
+    values = batch.sample[:size, skip:].astype(np.float32) @ axes.T.astype(np.float32)
+    share = weights.astype(np.float32)
+    values -= share @ values
+    squares = values * values
+    variance = (share @ squares).astype(np.float64) + 1e-12
+    skew = share @ (squares * values) / variance**1.5
+    kurtosis = share @ (squares * squares) / variance**2 - 3
+    # Jarque and Bera's statistic, for one draw.
+    distance = (skew * skew / 6 + kurtosis * kurtosis / 24) * (variance > 1e-6)
+    order = np.argsort(-distance)[:_AXES]
+    return order[distance[order] > max(0.003, 20 / min(effective_size(weights), batch.effective))]

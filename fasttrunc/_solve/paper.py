@@ -68,7 +68,8 @@ def _check(model: Model, sampler: Sampler, task: Task) -> tuple[float, bool, boo
 
     Returns its length in standard errors, whether it ends at a finite estimate, and whether it clearly does not.
     """
-    features, goal = choose_features(model, task.family, 1 / task.n), (0.4 * task.tol) ** 2 / task.n
+    features = choose_features(model, task.family, 1 / task.n, (model, sampler.draw(model, Need(1000, 2000))))
+    goal = (0.4 * task.tol) ** 2 / task.n
     size, variance = max(1000, 40 * features.size, 10 * model.rank), math.inf
     while True:
         batch = sampler.draw(model, Need(size, size, variance, goal))

@@ -19,7 +19,8 @@ _COMPLETE_UP_TO = 24
 
 def information(model: Model, draws: Draws, family: Family, noise: float) -> Curvature:
     """Measure the Hessian from fresh draws, more precisely than a fit needs it."""
-    features = choose_features(model, family, noise, _COMPLETE_UP_TO)
+    pilot = (model, draws.draw(model, Need(4000, 4000))) if model.rank > _COMPLETE_UP_TO else None
+    features = choose_features(model, family, noise, pilot, _COMPLETE_UP_TO)
     wanted = max(100 * features.size, min(100_000, 8e6 / model.rank))
     scatter, size = Scatter(features), 2000
     for _ in range(200):

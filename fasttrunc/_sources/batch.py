@@ -108,7 +108,7 @@ class Source:
 
 def group_count(rank: int) -> int:
     """Enough groups to judge the error by, and few enough to hold as matrices."""
-    return 16 if rank <= 256 else 8
+    return 16 if rank <= 8 else 32 if rank <= 128 else 16 if rank <= 512 else 8
 
 
 def effective_size(weights: Array) -> float:

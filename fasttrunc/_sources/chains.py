@@ -33,7 +33,7 @@ class Chains(Source):
     def __init__(self, context: Context, model: Model, per_group: int = 16) -> None:
         width, r = model.colour.shape
         super().__init__(context, rate=1 / (5 * r), price=45 + 0.7 * (width + r) + 20 * context.oracle.python)
-        self._rank, self._groups = r, group_count(r)
+        self._rank, self._groups = r, min(group_count(r), 16)
         self.count = self._groups * max(per_group, 128 * context.oracle.python)
         self.x: Array | None = None
         self._slowest = 5.0  # autocorrelation time, in sweeps

@@ -22,6 +22,8 @@ class Rejection(Source):
     """Propose from the model itself."""
 
     name = "rejection"
+    _share = 0.0  # how far the proposal is moved from the model towards the data
+    _hits = 0.0  # the share of pairs with a hit, in the latest batch
 
     def __init__(self, context: Context, model: Model, sibling: "Rejection | None" = None) -> None:
         """A `sibling` shares its memory: a batch's sums last only until either draws again."""
@@ -39,9 +41,10 @@ class Rejection(Source):
         """Choose how often a block of normals is used, and how often in full; and set the price."""
         width, r = model.colour.shape
         efficiency = min(2 * self.rate, 1.0)
+        hits = max(self._hits, efficiency)
         fresh = r * (0.8 + 0.022 * width + 0.016 * r)
-        thin = 14 + 1.4 * width + 20 * k
-        product = efficiency * (8 + r * (0.3 + 0.016 * r))
+        thin = 14 + 1.4 * width + 20 * k + hits * bool(self._share) * (8 + 0.2 * r)
+        product = hits * (8 + r * (0.3 + 0.016 * r))
         # When nearly every pair hits, most of the error belongs to the block, and reuse gains less.
         rounds = full = round(max(1, min(4 * fresh / (thin + product), 8 / efficiency - 2, 24)))
         if k and product > thin:
@@ -52,6 +55,11 @@ class Rejection(Source):
         self.price = (fresh + rounds * thin + min(full, rounds) * product) / (2 * rounds)
         self.price += 20 * self.context.oracle.python
         return rounds, full
+
+    def expect(self, model: Model, rate: float) -> None:
+        """Take a rate that was measured some other way."""
+        self.rate = self._hits = rate
+        self._rounds(model, 0, math.inf)
 
     def _simulate(self, model: Model, q: Proposal, log_factor: float, calls: float, keep: int) -> Batch:
         context, r, groups = self.context, model.rank, group_count(model.rank)
@@ -81,7 +89,7 @@ class Rejection(Source):
         tally = np.concatenate(tallies)
         totals, largest = tally.sum(0).tolist(), tally[:, LARGEST].max()
         effective = totals[TOTAL] ** 2 / totals[SQUARES] if totals[SQUARES] > 0 else 0.0
-        self.rate = max(effective, 0.5) / made
+        self.rate, self._hits = max(effective, 0.5) / made, 2 * totals[HITS] / made
         log_mass = min(0.0, math.log(totals[TOTAL] / made) + log_factor) if effective else -math.inf
         doubt = None
         if totals[HITS] > 100 and largest**2 > totals[SQUARES] * min(0.25, max(0.04, 10 / effective**0.5)):
@@ -96,7 +104,7 @@ class Importance(Rejection):
     """  # noqa: D205
 
     name = "importance"
-    _share, _boldest = 0.0, len(_SHARES)
+    _boldest = len(_SHARES)
 
     def adapt(self, model: Model, batch: Batch) -> None:
         """Choose the blend that would have given the most even weights on an earlier batch of `model`."""

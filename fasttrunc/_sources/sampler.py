@@ -32,6 +32,8 @@ class Sampler:
         self._work = 0.0  # of the latest batch
         self._unit_cost = math.inf  # for each effective draw, in the latest batch that was good enough
         self._spent = 0.0
+        self._pairing = 1.0  # rejection's rate over the mass: a half where mirrored proposals both hit
+        self._options: list[Source] = [self.rejection]
         self._doubt: str | None = None
 
     def draw(self, model: Model, need: Need, patient: bool = True) -> Batch:
@@ -49,8 +51,7 @@ class Sampler:
             self._doubt = batch.doubt or self._doubt
             if len(batch.sample):
                 self._last = model, batch
-            if source is self._importance:
-                self._price_rejection(batch)
+            self._price_rejection(model, batch)
             spoilt = batch.doubt and source is self._importance and self.chains.x is not None
             if batch.effective >= 0.4 * need.effective and not spoilt:
                 self._unit_cost = source.price / source.rate
@@ -68,7 +69,7 @@ class Sampler:
         def cost(source: Source) -> float:
             return source.price * source.calls(need.effective, need.goal)
 
-        self._options: list[Source] = [self.rejection]
+        self._options = [self.rejection]
         if self._rejection_only or self._work == 0:
             return self.rejection
         if cost(self.rejection) > _WORTH_WEIGHTS:
@@ -83,16 +84,22 @@ class Sampler:
                 self._importance = importance
                 self._options.append(importance)
         # Variances change as the model settles, so these two are compared by their rates alone.
-        best = min(self._options, key=lambda source: source.price / source.rate * (source is self.rejection or 0.7))
+        # Tables also stratify, which the rate does not show.
+        bonus = 0.7 if model.leading else 1.0
+        best = min(self._options, key=lambda source: source.price / source.rate * (source is self.rejection or bonus))
         if cost(best) > max(_WORTH_CHAINS, 1.5 * cost(self.chains)) and self._start_chains(model):
             self._options.append(self.chains)
             return self.chains
         return best
 
-    def _price_rejection(self, batch: Batch) -> None:
+    def _price_rejection(self, model: Model, batch: Batch) -> None:
         """Weighted draws measure the mass too, which keeps the figure for rejection fresh."""
         if batch.effective > 30 and batch.log_mass is not None:
-            self.rejection.rate = min(math.exp(max(batch.log_mass, -200)), self.rejection.rate)
+            mass = math.exp(max(batch.log_mass, -200))
+            if self._source is self.rejection:
+                self._pairing = self.rejection.rate / mass
+            else:
+                self.rejection.expect(model, min(mass * self._pairing, 0.5))
 
     def _start_chains(self, model: Model) -> bool:
         """Start from the latest draws, so that a fit depends on the data only through their moments."""
