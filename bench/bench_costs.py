@@ -4,11 +4,13 @@ import os
 import subprocess
 import sys
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 import fasttrunc as ft
+from fasttrunc._kernels.generator import fill_normal
 from tests.reference import Ridge
 
 from .problems import Core
@@ -54,6 +56,16 @@ def test_a_rare_region(compare):
 def test_workers(compare, name):
     problem = Ridge.half_space(100, 50_000, 0.1, 0) if name == "half-space" else Core(100, 50_000, 0.1)
     compare((f"one worker, {name}, d = 100", fitting(problem, workers=1)), ("two workers", fitting(problem, workers=2)))
+
+
+def test_what_the_machine_gives_two_threads(compare):
+    def run(workers):
+        with ThreadPoolExecutor(workers) as pool:
+            list(
+                pool.map(lambda out: [fill_normal(out, np.uint64(1)) for _ in range(200)], np.empty((2, 1 << 20), "f"))
+            )
+
+    compare(("one thread, the generator alone", lambda seed: run(1)), ("two threads", lambda seed: run(2)))
 
 
 def test_standard_errors(compare):

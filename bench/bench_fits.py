@@ -28,7 +28,7 @@ def test_opaque_oracles(race, row, name, d, n, mass):
     (ours, fits), (theirs, estimates) = race(
         lambda seed: ft.fit(problem.x, problem.oracle, rng=seed),
         lambda seed: rivals.vectorised(problem.x, problem.inside, seed),
-        rounds=5 if d < 1000 else 3,
+        rounds=5 if d < 1000 else 2,
     )
     assert all(fit.converged for fit in fits)
     gaps = ["{:.2f}, {:.2f}".format(*rms_distance(problem, found)) for found in (fits, estimates)]

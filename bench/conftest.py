@@ -34,7 +34,9 @@ def race(benchmark):
                     started = time.perf_counter()
                     answers.append(rival(len(answers)))
                     times.append(time.perf_counter() - started)
-            time.sleep(0.2)  # a rival's BLAS threads keep spinning for a moment
+            until = time.perf_counter() + 0.1
+            while time.perf_counter() < until:  # until a rival's BLAS threads stop spinning; sleep would cool the core
+                pass
 
         ours(0)
         benchmark.pedantic(lambda: own.append(ours(len(own))), setup=rivals_turn, rounds=rounds)

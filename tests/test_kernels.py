@@ -60,12 +60,12 @@ def test_weights_give_the_exact_mass(d, k, share, rounds):
 
 def test_memory_does_not_grow_with_the_draws(ridge):
     peaks = []
-    for n in (1e3, 1e3, 1e6):
+    for n in (1e5, 1e5, 3e7):
         tracemalloc.start()
         result = ft.fit(ft.Moments(n, ridge.x.mean(0), np.cov(ridge.x.T)), ridge.oracle, method="psgd", rng=0)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert result.n_draws > 1e6 and peaks[2] < peaks[1] + 1e6
+    assert result.n_draws > 1e7 and peaks[2] < peaks[1] + 1e6
 
 
 def test_chains_match_their_twin():

@@ -1,0 +1,46 @@
+import doctest
+import inspect
+import re
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+import fasttrunc as ft
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def run(text, names, title):
+    example = doctest.DocTestParser().get_doctest(text, {}, title, None, 0)
+    example.globs = names
+    flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    assert doctest.DocTestRunner(optionflags=flags).run(example, clear_globs=False).failed == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_links_resolve(page, tmp_path, monkeypatch):
+    matplotlib.use("agg")
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(encoding="utf-8"), {"__name__": "example"}
+    for kind, code in re.findall(r"^```(python|pycon)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        if kind == "python":
+            exec(code, names)
+        else:
+            run(code, names, page.name)
+    for target in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / target).exists()
+
+
+def test_the_docstring_example():
+    run(ft.fit.__doc__, {}, "fit")
+
+
+def test_the_reference_names_everything_public():
+    text = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    for name in ft.__all__:
+        thing = getattr(ft, name)
+        members = [member for member in vars(thing) if not member.startswith("_")]
+        arguments = [] if name.endswith("Warning") else list(inspect.signature(thing).parameters)
+        assert not [word for word in (name, *members, *arguments) if not re.search(rf"\b{word}\b", text)]
