@@ -144,6 +144,8 @@ def spoilt(value, row=17):
         (pl.DataFrame({"a": X[:, 0], "town": "Ely"}), {}, "'town' holds text"),
         (pd.DataFrame({"a": [1, 2, 3], "when": pd.Timestamp(0)}), {}, "'when' holds datetime"),
         (pd.DataFrame(spoilt(np.nan), columns=NAMES).astype("Float64"), {}, "row 17, column '<b>mass"),
+        (pd.DataFrame({"a": [1, pd.NA, None, 4]}), {}, "missing.*row 1, column 'a'"),
+        (pd.DataFrame({"a": [1, 2, None, 4]}, dtype="Int64"), {}, "missing.*row 2"),
         (pl.DataFrame({"a": [1, 2, None, 4]}), {}, "missing.*row 2, column 'a'"),
         (ft.Moments(10, [-1], [[1]]), {}, "mean .* outside the region"),
         (ft.Moments.of(X), {"weights": X[:, 0]}, "Moments.of"),

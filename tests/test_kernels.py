@@ -60,7 +60,7 @@ def test_weights_give_the_exact_mass(d, k, share, rounds):
 
 def test_memory_does_not_grow_with_the_draws(ridge):
     peaks = []
-    for n in (1e5, 1e5, 3e7):
+    for n in (1e5, 1e5, 1e8):
         tracemalloc.start()
         result = ft.fit(ft.Moments(n, ridge.x.mean(0), np.cov(ridge.x.T)), ridge.oracle, method="psgd", rng=0)
         peaks.append(tracemalloc.get_traced_memory()[1])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import MAX_DIMENSION
-from .._extras import is_instance
+from .._extras import is_instance, require
 from .._types import Array
 
 _CHUNK = 1 << 18  # values; wide data take longer chunks, so that merging stays cheap beside the product
@@ -118,22 +118,23 @@ def _from_pandas(data: Any) -> Table:
         elif dtype.kind not in "biuf":
             raise _not_numeric(name, dtype)
 
+    # pandas fills in missing objects only if it may keep them as objects.
+    through = object if any(dtype.kind == "O" for dtype in frame.dtypes) else np.float64
+
     def read(rows: slice | Array) -> Array:
-        block = frame.iloc[rows]
-        if any(dtype.kind == "O" for dtype in block.dtypes):
-            block = block.fillna(np.nan)
-        return np.ascontiguousarray(block.to_numpy(np.float64, na_value=np.nan))
+        return np.ascontiguousarray(frame.iloc[rows].to_numpy(through, na_value=np.nan), np.float64)
 
     return Table(len(frame), frame.shape[1], names, read)
 
 
 def _from_polars(data: Any) -> Table:
-    frame = data.to_frame() if hasattr(data, "to_frame") else data
+    polars = require("polars", "polars", "a Polars frame")
+    frame = data.to_frame() if isinstance(data, polars.Series) else data
     for name, dtype in frame.schema.items():
-        if not (dtype.is_numeric() or dtype.to_python() is bool):
+        if not (dtype.is_numeric() or dtype == polars.Boolean):
             raise _not_numeric(name, dtype)
     names = tuple(frame.columns) if frame.columns != [""] else None
-    return Table(len(frame), frame.width, names, lambda rows: frame[rows].cast(float).to_numpy(order="c"))
+    return Table(len(frame), frame.width, names, lambda rows: frame[rows].cast(polars.Float64).to_numpy(order="c"))
 
 
 def _not_numeric(name: Hashable, dtype: Any) -> TypeError:

@@ -204,4 +204,4 @@ def _cut_axes(model: Model, batch: Batch, skip: int) -> Array:
     # Jarque and Bera's statistic, for one draw.
     distance = (skew * skew / 6 + kurtosis * kurtosis / 24) * (variance > 1e-6)
     order = np.argsort(-distance)[:_AXES]
-    return order[distance[order] > max(0.003, 20 / min(effective_size(weights), batch.effective))]
+    return order[distance[order] > max(0.001, 20 / min(effective_size(weights), batch.effective))]

@@ -19,7 +19,9 @@ _COMPLETE_UP_TO = 24
 
 def information(model: Model, draws: Draws, family: Family, noise: float) -> Curvature:
     """Measure the Hessian from fresh draws, more precisely than a fit needs it."""
-    pilot = (model, draws.draw(model, Need(4000, 4000))) if model.rank > _COMPLETE_UP_TO else None
+    largest = int(max(2000, 4e6 / model.rank))  # rows held at a time
+    size = min(largest, 20_000)
+    pilot = (model, draws.draw(model, Need(size, size))) if model.rank > _COMPLETE_UP_TO else None
     features = choose_features(model, family, noise, pilot, _COMPLETE_UP_TO)
     wanted = max(100 * features.size, min(100_000, 8e6 / model.rank))
     scatter, size = Scatter(features), 2000
@@ -28,7 +30,7 @@ def information(model: Model, draws: Draws, family: Family, noise: float) -> Cur
         scatter.add(batch)
         if scatter.effective >= wanted:
             break
-        size = int(max(2000, min(8 * size, 1.1 * (wanted - scatter.effective), 4e6 / model.rank)))
+        size = int(max(2000, min(8 * size, 1.1 * (wanted - scatter.effective), largest)))
     return scatter.curvature()
 
 
