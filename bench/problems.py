@@ -34,7 +34,10 @@ class Core:
         """In the Fisher metric, in standard errors: over all parameters, and along the radius."""
         d, precision = len(mean), np.linalg.inv(cov / np.outer(self.sd, self.sd))
         nu, stretch = precision @ (mean / self.sd), np.trace(precision) / d - 1
-        radial = stretch**2 * (d * (d + 2) * self.fourth - (d * self.second) ** 2) / 4
+        # Along the radius, judge the variances, as `Ridge` does along its cut.
+        radial = (
+            (np.mean(cov.diagonal() / self.sd**2) - 1) ** 2 * (d * (d + 2) * self.fourth - (d * self.second) ** 2) / 4
+        )
         shape = self.fourth * np.sum((precision - (1 + stretch) * np.eye(d)) ** 2) / 2
         return np.sqrt(self.x.n * np.array([(self.second * nu @ nu + shape + radial) / (d * (d + 3) / 2), radial]))
 

@@ -18,10 +18,15 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     return values, vectors
 
 
-def definite(matrix: Array, diagonal: Array | float) -> bool:
-    """Whether matrix + diag(diagonal) is positive definite."""
+def diagonal(matrix: Array) -> Array:
+    """A view of the diagonal that can be written to."""
+    return np.einsum("ii->i", matrix)
+
+
+def definite(matrix: Array, shift: Array | float) -> bool:
+    """Whether matrix + diag(shift) is positive definite."""
     shifted = matrix.copy()
-    shifted.reshape(-1)[:: len(matrix) + 1] += diagonal
+    diagonal(shifted)[:] += shift
     potrf = lapack.spotrf if matrix.dtype == np.float32 else lapack.dpotrf
     return potrf(shifted.T, lower=1, clean=0, overwrite_a=1)[1] == 0
 
@@ -35,10 +40,11 @@ def root(cov: Array) -> Array:
     varying = np.flatnonzero(sd)
     if not len(varying):
         return np.zeros((len(sd), 0))
-    unit = cov[varying][:, varying] / sd[varying] / sd[varying, None]
-    np.fill_diagonal(unit, 1)
-    order = np.lexsort((sd[varying], np.round((unit * unit).sum(1), 9)))
-    factor, pivots, rank, _ = lapack.dpstrf(unit[order][:, order], tol=_COLLINEAR, lower=1)
+    scale = sd[varying]
+    unit = cov.take(varying, 0).take(varying, 1) / scale / scale[:, None]
+    diagonal(unit)[:] = 1
+    order = np.lexsort((scale, (unit * unit).sum(1).round(9)))
+    factor, pivots, rank, _ = lapack.dpstrf(unit.take(order, 0).take(order, 1), tol=_COLLINEAR, lower=1)
     colour = np.zeros((len(sd), rank))
     colour[varying[order[pivots - 1]]] = np.tril(factor[:, :rank])
     return colour * sd[:, None]

@@ -96,7 +96,7 @@ class Model:
     def stepped(self, step: Array, floor: float) -> "Model":
         """Add a step. `floor` guards against rounding only: the step must keep the precision definite."""
         precision = np.negative(step[1:, 1:], dtype=storage(self.rank))
-        precision.reshape(-1)[:: self.rank + 1] += self.t
+        la.diagonal(precision)[:] += self.t
         return self.with_natural(self.nu + step[0, 1:], precision, floor)
 
     def reframed(self, moments: Array, ridge: float = 1e-3) -> "Model":

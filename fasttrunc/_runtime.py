@@ -19,7 +19,7 @@ from threadpoolctl import ThreadpoolController
 T = TypeVar("T")
 
 # Work is counted in nominal nanoseconds of one core. Less than this is not worth a thread.
-_LIGHT_WORK = 1.5e6
+_LIGHT_WORK = 3e6
 _REMOTE_TASKS = 32  # kept in flight on an executor, whose size we cannot ask
 
 
@@ -31,8 +31,8 @@ class Stoppable(Protocol):
 
 
 @cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def _blas_libraries() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 class _SerialBlas:
@@ -40,24 +40,30 @@ class _SerialBlas:
 
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0
-        self._limit: Any = None
+        self._found: list[tuple[Any, int]] = []
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                self._limit = _blas().limit(limits=1)
+                self._found = [(library, library.get_num_threads()) for library in _blas_libraries()]
+                for library, _ in self._found:
+                    library.set_num_threads(1)
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
             if not self._users:
-                self._limit.restore_original_limits()
+                self._restore()
+
+    def _restore(self) -> None:
+        for library, threads in self._found:
+            library.set_num_threads(threads)
 
     def after_fork(self) -> None:
         """Forget the fits of threads that the child did not inherit."""
         if self._users:
-            self._limit.restore_original_limits()
+            self._restore()
         self._lock, self._users = threading.Lock(), 0
 
 

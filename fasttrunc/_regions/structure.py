@@ -39,6 +39,8 @@ def reduce(rule: Rule, scale: Array) -> Reduction:
     seen = np.zeros(rule.d, bool)
     for part in parts:
         seen[part.columns] |= not isinstance(part.test, Faces)
+    if seen.all():
+        return unreduced(rule)
     columns = np.flatnonzero(seen)
     dense = {i: _widened(p.test, p.columns, rule.d) for i, p in enumerate(parts) if isinstance(p.test, Faces)}
     weight = np.where(scale > 0, scale, 1)[~seen]

@@ -117,7 +117,7 @@ class _Run:
 
     def _need(self, features: Features) -> Need:
         r, q, errors = self.model.rank, features.size, self.errors
-        effective, keep = max(600, 25 * q, 6 * r), max(1000, 30 * q, min(300 * r, 3000))
+        effective, keep = max(600, 25 * q, 6 * r), max(30 * q, min(200 + 150 * r, 3000))
         # A batch that costs much less than its step is a false economy.
         work = 1.5e5 + 1e4 * r + 150 * r * r + 0.1 * r**3 + 0.02 * keep * q * q
         # Noise in a matrix adds up along its rows, and must stay well short of the matrix itself.

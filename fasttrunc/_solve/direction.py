@@ -36,10 +36,12 @@ def newton_direction(model: Model, family: Family, features: Features, batch: Ba
     gradient = batch.moments - (np.eye(model.rank + 1) if model.target is None else model.target)
     gradient[0, 0] = 0
     gradient = family.project(gradient, model)
-    travelled = family.project(bordered(0.0, model.nu, np.diag(1 - model.t)), model)
-    if not features.complete:  # noise also raises the whole diagonal: see `ErrorTracker._lift`
-        variance *= 1 + model.rank**3 * variance / features.size if features.size else 1
-    curvature = Curvature.of(features, batch).watching(travelled, variance)
+    curvature = Curvature.of(features, batch)
+    if family.size(model.rank) > 20:  # among fewer, no direction can hide in the mean
+        if not features.complete:  # noise also raises the whole diagonal: see `ErrorTracker._lift`
+            variance *= 1 + model.rank**3 * variance / max(features.size, 1)
+        travelled = family.project(bordered(0.0, model.nu, np.diag(1 - model.t)), model)
+        curvature = curvature.watching(travelled, variance)
     step = -curvature.solve(gradient)
     control = None if batch.control is None else family.project(batch.control.sum(0) / len(batch.control), model)
     if control is not None:

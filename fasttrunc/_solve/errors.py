@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from .. import _linalg as la
 from .._model import Model
 from .._types import Array
 from .curvature import BORDER, REST, STIFF
@@ -96,7 +97,7 @@ class ErrorTracker:
         wanted = np.full(model.rank, (model.rank + 1) * change[REST])
         wanted[: max(lead - 1, 0)] = (model.rank + 1) * change[BORDER]
         lift = np.clip(wanted, -self._keep * model.t / 2, 0.5)
-        step.reshape(-1)[model.rank + 2 :: model.rank + 2] -= lift
+        la.diagonal(step)[1:] -= lift
         step[0, 1:] += lift * self._family.origin(model)
         step[1:, 0] = step[0, 1:]
         return float(np.max((wanted - lift) ** 2))

@@ -140,7 +140,7 @@ class ChosenFeatures(Features):
 
     def _add_diagonal(self, step: Array, weights: Array) -> Array:
         """Add the feature ½ Σ weightⱼ (yⱼ − originⱼ)²."""
-        step.reshape(-1)[len(step) + 1 :: len(step) + 1] += weights
+        la.diagonal(step)[1:] += weights
         step[0, 1:] -= weights * self._origin
         step[1:, 0] = step[0, 1:]
         return step

@@ -38,12 +38,13 @@ def safe_share(model: Model, step: Array, keep: float, floor: float) -> float:
 def margin_of(model: Model, family: Family, curvature: Curvature, step: Array) -> Margin:
     """Find the direction that the step leaves with the least precision."""
     precision = np.diag(model.t) - step[1:, 1:]
-    weakest = np.argsort(precision.diagonal())[:128]  # it lies among these, which saves a large eigenproblem
-    values, vectors = la.eigh(precision[weakest][:, weakest])
+    weakest = np.argsort(precision.diagonal())[:128] if model.rank > 128 else slice(None)
+    values, vectors = la.eigh(precision[weakest][:, weakest])  # it lies among these, which saves a large eigenproblem
     vector = np.zeros(model.rank)
     vector[weakest] = vectors[:, 0]
-    functional = family.project(bordered(0.0, np.zeros(model.rank), 2 * np.outer(vector, vector)), model)
-    return Margin(float(values[0]), inner(functional, curvature.solve(functional)))
+    functional = family.project(bordered(0.0, np.zeros(model.rank), 2 * vector * vector[:, None]), model)
+    correction = curvature.coordinates(functional) ** 2 @ (1 / curvature.values - 1)
+    return Margin(float(values[0]), inner(functional, functional) + float(correction))
 
 
 def projected(model: Model, family: Family, curvature: Curvature, step: Array, floor: float) -> Array:

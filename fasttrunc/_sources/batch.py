@@ -120,8 +120,9 @@ def effective_size(weights: Array) -> float:
 def no_volume() -> ExhaustedError:
     """The error for a region that no draw can hit."""
     return ExhaustedError(
-        "no proposal fell inside the region, so it has no volume, or almost none (such as a lattice, or x0 == x1). "
-        "Describe the values before rounding, or drop the columns that others determine"
+        "no proposal fell inside the region. It has no volume (like a lattice, or x0 == x1), or too little to hit. "
+        "Describe the values before rounding, or drop the columns that others determine; "
+        'if the region is only rare, fit its rows with method="auto"'
     )
 
 

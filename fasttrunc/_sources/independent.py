@@ -27,7 +27,7 @@ class Rejection(Source):
 
     def __init__(self, context: Context, model: Model, sibling: "Rejection | None" = None) -> None:
         """A `sibling` shares its memory: a batch's sums last only until either draws again."""
-        super().__init__(context, rate=0.35, price=0.0, order=1.25 if model.rank <= SOBOL_DIMENSIONS else 1.0)
+        super().__init__(context, rate=0.35, price=0.0, order=1 + (model.rank <= SOBOL_DIMENSIONS) / max(model.rank, 2))
         shape = (2, group_count(model.rank), model.rank + 1, model.rank + 1)
         self._real: type = sibling._real if sibling else working_type(model)
         self._buffers: Buffers = sibling._buffers if sibling else Buffers()
@@ -99,9 +99,11 @@ class Rejection(Source):
 
 
 class Importance(Rejection):
-    """Propose where the region is: from tables in the few coordinates that it changes most, and
-    from a normal between the model and the data in the others.
-    """  # noqa: D205
+    """Propose where the region is.
+
+    The few coordinates that it changes most come from tables, and the others from a normal
+    between the model and the data.
+    """
 
     name = "importance"
     _boldest = len(_SHARES)

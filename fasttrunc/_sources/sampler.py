@@ -28,6 +28,7 @@ class Sampler:
         self._importance: Importance | None = None
         self.chains = Chains(context, model)
         self._last: tuple[Model, Batch] | None = None  # the latest batch with any hits
+        self._ample: tuple[Model, Batch] | None = None  # the latest with many
         self._source: Source = self.rejection
         self._work = 0.0  # of the latest batch
         self._unit_cost = math.inf  # for each effective draw, in the latest batch that was good enough
@@ -51,6 +52,8 @@ class Sampler:
             self._doubt = batch.doubt or self._doubt
             if len(batch.sample):
                 self._last = model, batch
+            if batch.effective >= 200 and not batch.doubt:
+                self._ample = self._last
             self._price_rejection(model, batch)
             spoilt = batch.doubt and source is self._importance and self.chains.x is not None
             if batch.effective >= 0.4 * need.effective and not spoilt:
@@ -102,15 +105,19 @@ class Sampler:
                 self.rejection.expect(model, min(mass * self._pairing, 0.5))
 
     def _start_chains(self, model: Model) -> bool:
-        """Start from the latest draws, so that a fit depends on the data only through their moments."""
+        """Start from earlier draws if there are enough to cover every piece, and otherwise from the data's rows.
+
+        Draws come first, so that a fit depends on the data only through their moments wherever it can.
+        """
         if self.chains.x is not None:
             return True
         if self._last is None and self._spent < _SEARCH / 20:
             return False
         candidates: list[tuple[Array, Array | None]] = [(self._examples, None), (model.centre[None], None)]
-        if self._last is not None:
-            earlier, batch = self._last
-            candidates.insert(0, (earlier.to_x(batch.sample[:4096]), batch.weights[:4096]))
+        if drawn := self._ample or self._last:
+            earlier, batch = drawn
+            hits = earlier.to_x(batch.sample[:4096]), batch.weights[:4096]
+            candidates.insert(0 if self._ample else 1, hits)
         for points, weights in candidates:
             if 0 < len(points) <= self.context.left:
                 self.context.calls += len(points)
