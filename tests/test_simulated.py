@@ -107,6 +107,15 @@ def test_an_orthant_in_30_dimensions_runs_on_chains():
     assert 0.15 < np.sqrt(np.mean(scores**2)) < 0.6
 
 
+def test_a_rare_region_that_does_not_hold_its_own_mean():
+    """The outside of a sphere, by its exact moments: there are no rows for the later simulations to start from."""
+    square = stats.chi2.isf(1e-7, 6)
+    moments = ft.Moments(5000, np.zeros(6), stats.chi2.sf(square, 8) / 1e-7 * np.eye(6))
+    result = ft.fit(moments, ~ft.Ball(0, np.sqrt(square)), tol=0.1, rng=0)
+    scores = flat(result.mean, result.cov - np.eye(6)) / flat(result.mean_se, result.cov_se)
+    assert np.abs(scores).max() < 0.4 and result.log_mass == pytest.approx(np.log(1e-7), abs=0.2)
+
+
 @pytest.mark.parametrize(("d", "tol"), [(3, 0.1), (10, 0.25), (20, 0.5)])
 def test_the_reported_error_is_honest(d, tol):
     problem = Ridge.half_space(d, 4000, 0.2, 3)

@@ -120,6 +120,10 @@ class Importance(Rejection):
             # The mildest blend that is nearly best: a sample understates heavy tails.
             self._share = float(_SHARES[np.argmax(cost <= cost.min() + 0.2)])
 
+    def aim_at_data(self, model: Model) -> None:
+        """With no hit to learn from, propose where the frame says that the draws lie."""
+        self._share = float(model.divergence[model.leading :].sum() > 0.1)
+
     def differs(self, model: Model) -> bool:
         """Whether this would be anything but rejection."""
         return self._share > 0 or model.leading > 0

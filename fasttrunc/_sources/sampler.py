@@ -80,6 +80,8 @@ class Sampler:
             importance = self._importance or Importance(self.context, model, self.rejection)
             if self._last is not None:
                 importance.adapt(*self._last)
+            else:
+                importance.aim_at_data(model)
             if importance.differs(model):
                 if fresh:  # it can do whatever rejection can, so it is tried at least once
                     importance.rate, importance.price = max(self.rejection.rate, 0.1), self.rejection.price
