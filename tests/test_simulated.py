@@ -98,6 +98,18 @@ def test_curved_regions_in_16_dimensions(region):
     assert newton_gap(x, rejection_sample(result.mean, result.cov, region.contains, 80_000, rng)) < 0.3
 
 
+def test_the_flat_direction_of_a_curved_cut():
+    """The mean squared radius must match the data's. The overall gap would hide an error in that one statistic."""
+    rng, region = np.random.default_rng(0), ~ft.Ball(0, np.sqrt(36))
+    x = rejection_sample(np.full(26, 0.2), np.diag(np.geomspace(0.3, 2.5, 26)), region.contains, 3000, rng)
+    observed, scores = (x**2).sum(1), []
+    for seed in range(6):
+        result = ft.fit(x, region, rng=seed)
+        fitted = (rejection_sample(result.mean, result.cov, region.contains, 90_000, rng) ** 2).sum(1)
+        scores.append((fitted.mean() - observed.mean()) / observed.std() * np.sqrt(len(x)))
+    assert np.sqrt(np.mean(np.square(scores))) < 0.55
+
+
 def test_an_orthant_in_30_dimensions_runs_on_chains():
     """Independent half-normals: these are their exact moments, so the estimate is N(0, I)."""
     moments = ft.Moments(2000, np.full(30, np.sqrt(2 / np.pi)), (1 - 2 / np.pi) * np.eye(30))

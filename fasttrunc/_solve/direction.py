@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._model import Model, bordered
+from .._model import Model
 from .._sources.batch import Batch
 from .._types import Array
 from .curvature import Curvature, inner
@@ -40,8 +40,7 @@ def newton_direction(model: Model, family: Family, features: Features, batch: Ba
     if family.size(model.rank) > 20:  # among fewer, no direction can hide in the mean
         if not features.complete:  # noise also raises the whole diagonal: see `ErrorTracker._lift`
             variance *= 1 + model.rank**3 * variance / max(features.size, 1)
-        travelled = family.project(bordered(0.0, model.nu, np.diag(1 - model.t)), model)
-        curvature = curvature.watching(travelled, variance)
+        curvature = curvature.watching(family.travelled(model), variance)
     step = -curvature.solve(gradient)
     control = None if batch.control is None else family.project(batch.control.sum(0) / len(batch.control), model)
     if control is not None:

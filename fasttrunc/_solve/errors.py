@@ -12,7 +12,7 @@ import numpy as np
 from .. import _linalg as la
 from .._model import Model
 from .._types import Array
-from .curvature import BORDER, REST, STIFF
+from .curvature import BORDER, REST, STIFF, inner
 from .direction import Direction
 from .family import Family
 from .safeguards import allowed_share, safe_share
@@ -46,6 +46,11 @@ class ErrorTracker:
         noise = direction.noise * (1 + direction.roughness)
         seen = direction.mean_squares(step)
         signal = np.maximum(seen - direction.noise, 0)
+        echo = self._echo(model, direction, signal)
+        if echo is not None:
+            step = step + curvature.solve(echo)
+            seen[STIFF] = direction.mean_squares(step)[STIFF]
+            signal[STIFF] = max(seen[STIFF] - direction.noise[STIFF], 0)
         before, gain = signal.copy(), np.ones(3)
         # On the way, earlier draws say little about the directions that are moving.
         if self.steps and noise.any() and not (self.travelling and curvature.features.complete):
@@ -61,6 +66,10 @@ class ErrorTracker:
         else:
             share = allowed_share(model, step, self._keep, floor)
 
+        if echo is not None:
+            step -= gain[REST] * echo
+            share = allowed_share(model, step, self._keep, floor)
+
         length = math.sqrt(gain[STIFF] ** 2 * seen[STIFF] * counts[STIFF])
         share = share or safe_share(model, step, self._keep, floor)
         share = min(share, max(1, math.sqrt(counts[STIFF]) / 2) / max(length, 1e-300))
@@ -74,12 +83,14 @@ class ErrorTracker:
         self._coupling = _coupling(model, direction)
         # A stiff direction that is spread over many coordinates, like a radius, is a small part of any one entry.
         diffuse = curvature.features.lead == 1 and 10 * counts[STIFF] < model.rank
-        self._emphasis = 0.0 if not direction.counts[STIFF] else 0.4 if diffuse else 1.0
+        self._emphasis = 0.0 if not direction.counts[STIFF] else 0.5 if diffuse else 1.0
         if not curvature.features.complete and self._family is not Family.MEAN:
             change = ((1 - gain) ** 2 - 1) * signal + gain**2 * direction.noise
             bias = self._lift(model, step, change, curvature.features.lead)
             bias += (0.1 * model.rank * taken[REST]) ** 2 + (self._coupling * before[BORDER]) ** 2
             after[STIFF] += bias * min(1, 2 * max(curvature.features.lead, 2) / counts[STIFF])
+            if echo is not None:  # its size is known to about a fifth
+                after[STIFF] += 0.04 * inner(echo, curvature.solve(echo)) / counts[STIFF]
             after[BORDER] *= 1 + 10 * length
             after[REST] += 0.02 * gain[REST] ** 2 * signal[REST]
         after[direction.counts == 0] = after[REST]
@@ -88,6 +99,19 @@ class ErrorTracker:
         self.travelling = bool(far or not self.steps)
         self.variance, self.counts, self.steps = after, direction.counts, self.steps + 1
         return step
+
+    def _echo(self, model: Model, direction: Direction, signal: Array) -> Array | None:
+        """The part of the gradient along the travelled direction that is no error along a flat direction.
+
+        That direction contains the model's error e, so the gradient along it gains ‖e‖² over the
+        distance travelled. The inverse of a small curvature must not amplify that.
+        """
+        features = direction.curvature.features
+        if not features.echo:
+            return None
+        travelled, kinds = self._family.travelled(model), slice(BORDER if features.lead < 2 else REST, None)
+        error = features.echo * float(signal[kinds] @ direction.counts[kinds])
+        return min(error / max(inner(travelled, travelled), 1e-300), 0.1) * travelled
 
     def _lift(self, model: Model, step: Array, change: Array, lead: int) -> float:
         """Add to `step` what cancels a bias; return the square of any part that could not be cancelled.

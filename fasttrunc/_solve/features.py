@@ -36,6 +36,7 @@ class Features:
     """Every linear and quadratic statistic, in an orthonormal basis."""
 
     complete = True
+    echo = 0.0  # the share of the model's own error that the features contain, being built from it
     lead = 0  # the rows of a step, over (1, y), that steer the leading coordinates
 
     def __init__(self, rank: int) -> None:
@@ -166,11 +167,19 @@ def choose_features(
     shift, stretch = model.nu * rest, (model.t - model.t[rest].mean()) * rest
     if shift @ shift > max(1e-3, 4 * r * noise):
         core = np.column_stack([core, shift / np.linalg.norm(shift)])
-    diagonals = [rest * 1.0] + [stretch] * bool(stretch @ stretch > max(1e-3, 4 * r * r * noise))
+    # A curved cut is flattest along the model's own stretch. Noise in the stretch is kept out of it.
+    signal = 1 - (1.3 * r * r * noise + 1e-4) / max(stretch @ stretch, 1e-6)
+    common = model.t[rest].mean() - 1
+    diagonals, echo = [rest * 1.0, stretch], 1.0
+    if signal < 0.5:
+        echo = max(signal, 0.0) * (abs(common) > 0.02)
+        diagonals = [rest + stretch * (echo and echo / common)]
     axes = model.colour[_cut_axes(*earlier, _core_size(earlier[0], noise)) if earlier else []]
     singles = (axes / np.linalg.norm(axes, axis=1, keepdims=True)).T
     squared = np.empty((0, r)) if family is Family.MEAN else np.array(diagonals)
-    return ChosenFeatures(model, family, core, singles, squared, lead=min(count, model.leading))
+    features = ChosenFeatures(model, family, core, singles, squared, lead=min(count, model.leading))
+    features.echo = echo * (family is not Family.MEAN)
+    return features
 
 
 def _cut_everywhere(model: Model, batch: Batch, noise: float) -> bool:
