@@ -82,7 +82,7 @@ class ErrorTracker:
         after[REST] += curvature.error * measured / counts.sum() + 6 * taken[REST] ** 2 + 0.1 * length**4 / counts[REST]
         self._coupling = _coupling(model, direction)
         # A stiff direction that is spread over many coordinates, like a radius, is a small part of any one entry.
-        diffuse = curvature.features.lead == 1 and 10 * counts[STIFF] < model.rank
+        diffuse = curvature.features.lead == 1 and 64 * counts[STIFF] < model.rank
         self._emphasis = 0.0 if not direction.counts[STIFF] else 0.5 if diffuse else 1.0
         if not curvature.features.complete and self._family is not Family.MEAN:
             change = ((1 - gain) ** 2 - 1) * signal + gain**2 * direction.noise
