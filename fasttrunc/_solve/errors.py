@@ -48,10 +48,12 @@ class ErrorTracker:
         signal = np.maximum(seen - direction.noise, 0)
         echo = self._echo(model, direction, signal)
         if echo is not None:
-            step = step + curvature.solve(echo)
+            amplified = curvature.solve(echo)
+            step = step + amplified
             seen[STIFF] = direction.mean_squares(step)[STIFF]
             signal[STIFF] = max(seen[STIFF] - direction.noise[STIFF], 0)
         before, gain = signal.copy(), np.ones(3)
+        share = 0.0  # of `step` that is allowed, where a check has already found it
         # On the way, earlier draws say little about the directions that are moving.
         if self.steps and noise.any() and not (self.travelling and curvature.features.complete):
             kinds = slice(REST if self.travelling else 0, None)
@@ -63,12 +65,9 @@ class ErrorTracker:
                 gain[:] = gain[direction.counts > 0].min()
                 weighed = gain[REST] * step
             step = weighed
-        else:
-            share = allowed_share(model, step, self._keep, floor)
 
         if echo is not None:
-            step -= gain[REST] * echo
-            share = allowed_share(model, step, self._keep, floor)
+            step, share = step - gain[REST] * echo, 0.0
 
         length = math.sqrt(gain[STIFF] ** 2 * seen[STIFF] * counts[STIFF])
         share = share or safe_share(model, step, self._keep, floor)
@@ -90,7 +89,7 @@ class ErrorTracker:
             bias += (0.1 * model.rank * taken[REST]) ** 2 + (self._coupling * before[BORDER]) ** 2
             after[STIFF] += bias * min(1, 2 * max(curvature.features.lead, 2) / counts[STIFF])
             if echo is not None:  # its size is known to about a fifth
-                after[STIFF] += 0.04 * inner(echo, curvature.solve(echo)) / counts[STIFF]
+                after[STIFF] += 0.04 * inner(echo, amplified) / counts[STIFF]
             after[BORDER] *= 1 + 10 * length
             after[REST] += 0.02 * gain[REST] ** 2 * signal[REST]
         after[direction.counts == 0] = after[REST]
