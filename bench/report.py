@@ -6,7 +6,7 @@ from importlib.metadata import version
 import matplotlib.figure
 import threadpoolctl
 
-from fasttrunc._runtime import usable_cores
+from fasttrunc._base.runtime import usable_cores
 
 FITS, SCALING = "Whole fits", "Error against n and d"
 

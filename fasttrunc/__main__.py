@@ -6,7 +6,7 @@ import numba
 import numpy as np
 
 from . import Oracle, fit
-from ._types import Array
+from ._base.types import Array
 
 
 @numba.njit

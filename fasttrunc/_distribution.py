@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks as check
-from . import _linalg as la
+from ._base import checks as check
+from ._base import linalg as la
+from ._base.types import Array
+from ._inference.truncation import Hint, Truncation
 from ._input.table import as_table, check_width
 from ._regions.base import Names, Region
 from ._regions.oracle import as_region
-from ._regions.rule import Rule
+from ._regions.program import Program
 from ._stored import Stored, read_only
-from ._truncation import Hint, Truncation
-from ._types import Array
 
 
 class MeanAndCov(NamedTuple):
@@ -63,7 +63,7 @@ class TruncatedNormal(Stored):
         names = tuple(labels.tolist()) if hasattr(labels, "tolist") else None  # type: ignore[union-attr]
         self._set(mean=centre, cov=check.covariance(cov, "cov", len(centre)), region=as_region(region))
         self._set(_names=names, _hint=None, _seed=0, _workers=None)
-        self._rule.compile().contains(centre[None])  # a bad region fails here, not at first use
+        self._program.compile().contains(centre[None])  # a bad region fails here, not at first use
 
     def rvs(self, size: int | tuple[int, ...] = 1, rng: Any = None) -> Array:
         """Draw points, at float64 resolution.
@@ -107,7 +107,7 @@ class TruncatedNormal(Stored):
             raise ValueError(f"the distribution has dimension {d}, but the points have {table.d}")
         if table.names and self._names and table.names != self._names and set(table.names) == set(self._names):
             raise ValueError(f"the columns must come in the order {list(self._names)}")
-        oracle, out = self._rule.compile(), np.empty(table.n)
+        oracle, out = self._program.compile(), np.empty(table.n)
         for rows in table.chunks():
             x = table.read(rows)
             values, finite = np.where(np.isnan(x).any(1), np.nan, -np.inf), np.flatnonzero(np.isfinite(x).all(1))
@@ -139,8 +139,8 @@ class TruncatedNormal(Stored):
         return self._moments
 
     @cached_property
-    def _rule(self) -> Rule:
-        return self.region._rule(len(self.mean), self._names)
+    def _program(self) -> Program:
+        return self.region._program(len(self.mean), self._names)
 
     @cached_property
     def _colour(self) -> Array:
@@ -168,7 +168,7 @@ class TruncatedNormal(Stored):
 
     def _open(self, rng: np.random.Generator) -> AbstractContextManager[Truncation]:
         hint = Hint(*self._hint) if self._hint else None
-        return Truncation.opened(self.mean, self.cov, self._rule, hint, rng, self._workers)
+        return Truncation.opened(self.mean, self.cov, self._program, hint, rng, self._workers)
 
     def __repr__(self) -> str:
         return f"TruncatedNormal(mean={self.mean!r}, cov={self.cov!r}, region={self.region!r})"

@@ -9,16 +9,17 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _linalg as la
+from ._arguments.options import Options
+from ._arguments.problem import Problem, read_problem
+from ._base import linalg as la
+from ._base.runtime import Runner
 from ._display.progress import progress_bar
 from ._distribution import TruncatedNormal
-from ._model import Model, join
-from ._options import Options
-from ._problem import Problem, read_problem
+from ._frame.model import Model, join
+from ._frame.subspace import Subspace
 from ._regions.base import Region
 from ._regions.oracle import as_region
 from ._result import FitResult
-from ._runtime import Runner
 from ._solve import batched, paper
 from ._solve.family import Family
 from ._solve.outcome import Outcome, Task
@@ -26,7 +27,6 @@ from ._solve.restarts import settle
 from ._sources.batch import Context
 from ._sources.quadrature import Quadrature
 from ._sources.sampler import Sampler
-from ._subspace import Subspace
 from ._warnings import ConvergenceWarning, DataWarning
 
 

@@ -5,13 +5,13 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from . import _checks as check
+from ._base import checks as check
+from ._base.runtime import Runner
+from ._base.types import Array
 from ._input.reader import Reader
 from ._input.scan import Sums
 from ._input.table import check_width
-from ._runtime import Runner
 from ._stored import Stored
-from ._types import Array
 
 
 class Moments(Stored):

@@ -7,7 +7,8 @@ from typing import Any, Literal
 import numpy as np
 from scipy import special
 
-from . import _checks as check
+from ._base import checks as check
+from ._base.types import Array
 from ._display import plot, summary
 from ._distribution import TruncatedNormal
 from ._moments import Moments
@@ -16,7 +17,6 @@ from ._solve.family import Family
 from ._solve.outcome import Status
 from ._sources.batch import ExhaustedError
 from ._stored import Stored, read_only
-from ._types import Array
 
 
 class FitResult(Stored):

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ._types import Array
+from ._base.types import Array
 
 FORMAT = 1
 

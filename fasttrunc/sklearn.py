@@ -4,8 +4,9 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from . import _extras, _fit
-from ._types import Array as _Array
+from . import _fit
+from ._base import extras as _extras
+from ._base.types import Array as _Array
 
 if not TYPE_CHECKING:
     _extras.require("sklearn", "sklearn", "fasttrunc.sklearn")

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import fasttrunc as ft
+from fasttrunc._frame.model import Model
 from fasttrunc._kernels import chains, paper
 from fasttrunc._kernels.draws import TOTAL
 from fasttrunc._kernels.projection import project, workspace
-from fasttrunc._model import Model
 from fasttrunc._solve.family import Family
 from fasttrunc._solve.paper import _Run
 from fasttrunc._sources.chains import _lines
@@ -27,7 +27,7 @@ def setting(d):
     model = Model(rng.normal(size=d), colour, rng.normal(0, 0.5 / np.sqrt(d), d), rng.uniform(0.8, 1.25, d))
     a = rng.normal(size=d)
     b = stats.norm.ppf(0.3, a @ model.mean, np.sqrt(a @ model.cov @ a))
-    return model, ft.HalfSpace(a, b)._rule(d, None).compile(), lambda x: x @ a <= b
+    return model, ft.HalfSpace(a, b)._program(d, None).compile(), lambda x: x @ a <= b
 
 
 def proposal(model, real, k, share):

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fasttrunc as ft
-from fasttrunc._regions.structure import reduce as reduce_rule
+from fasttrunc._regions.structure import reduce as reduce_program
 
 from . import twins
 
@@ -59,9 +59,9 @@ def test_combinations_follow_boolean_algebra_and_survive_pickling(case):
 @given(expressions)
 def test_a_reduced_region_keeps_the_same_rows(case):
     region, expected = case
-    reduction = reduce_rule(region._rule(4, None), np.array([1, 1e-3, 50, 1]))
-    if reduction.rule.d:
-        np.testing.assert_array_equal(reduction.rule.compile().contains(reduction.apply(X.T).T), expected)
+    reduction = reduce_program(region._program(4, None), np.array([1, 1e-3, 50, 1]))
+    if reduction.program.d:
+        np.testing.assert_array_equal(reduction.program.compile().contains(reduction.apply(X.T).T), expected)
     else:
         assert len(set(expected)) == 1
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from .._base.extras import require
+from .._base.types import Array
 from .._distribution import TruncatedNormal
-from .._extras import require
 from .._input.table import as_table
 from .._moments import Moments
 from .._regions.base import positions_of
-from .._types import Array
 
 _REGION, _DATA, _NAIVE, _FIT = "#dcebdc", "#555555", "#e08214", "#2166ac"
 _MAX_POINTS = 5000
@@ -39,7 +39,7 @@ def draw(fitted: TruncatedNormal, naive: Moments, mass: float, status: str, data
         x[:, shown] = grid
         return oracle.contains(x)
 
-    oracle, normals = fitted._rule.compile(), [(n.mean[shown], n.cov[np.ix_(shown, shown)]) for n in (naive, fitted)]
+    oracle, normals = fitted._program.compile(), [(n.mean[shown], n.cov[np.ix_(shown, shown)]) for n in (naive, fitted)]
     if len(shown) == 1:
         _histogram(ax, np.linspace(low[0], high[0], 1000), inside, points, normals, mass)
     else:

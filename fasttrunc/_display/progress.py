@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from .._extras import require
+from .._base.extras import require
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Array
+from .._base.types import Array
 
 _HEADER = ("", "mean", "s.e.", "95% interval", "naive mean", "sd", "s.e.", "naive sd")
 _MAX_ROWS = 60

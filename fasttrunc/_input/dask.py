@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._extras import require
-from .._runtime import serial_blas
-from .._types import Array
+from .._base.extras import require
+from .._base.runtime import serial_blas
+from .._base.types import Array
 from .scan import Scan, Tester, scan_block
 from .table import as_table, as_weights, check_dtype, check_width
 

@@ -3,8 +3,8 @@
 from collections.abc import Hashable
 from typing import Any
 
-from .._extras import is_instance
-from .._runtime import Runner
+from .._base.extras import is_instance
+from .._base.runtime import Runner
 from . import dask
 from .findings import refuse_missing, refuse_outside
 from .scan import Scan, Tester, scan_table

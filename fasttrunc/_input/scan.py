@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._runtime import Runner
-from .._types import Array
+from .._base.runtime import Runner
+from .._base.types import Array
 from .table import Table
 
 _SHOWN = 32  # rows kept as examples

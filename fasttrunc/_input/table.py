@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import MAX_DIMENSION
-from .._extras import is_instance, require
-from .._types import Array
+from .._base.checks import MAX_DIMENSION
+from .._base.extras import is_instance, require
+from .._base.types import Array
 
 _CHUNK = 1 << 18  # values; wide data take longer chunks, so that merging stays cheap beside the product
 

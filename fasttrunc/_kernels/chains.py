@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import uint64
 
-from .._types import Array
+from .._base.types import Array
 from .generator import STEP, fraction, word
 from .jit import kernel
 from .membership import ask

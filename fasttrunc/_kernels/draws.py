@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import float32, int32, uint64
 
-from .._types import Array
+from .._base.types import Array
 from .blas import gram, matmul
 from .generator import STEP, fill_normal, fill_sobol, fraction, word
 from .jit import helper, kernel

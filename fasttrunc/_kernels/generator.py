@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 from numba import float32, int32, uint64
 
-from .._types import Array
+from .._base.types import Array
 from .jit import helper, kernel
 from .native import recast, trailing_zeros
 

@@ -6,7 +6,7 @@ flag that another thread sets to stop the work.
 
 import numpy as np
 
-from .._types import Array
+from .._base.types import Array
 from .jit import helper, kernel
 from .native import call_c, call_test, start, view
 

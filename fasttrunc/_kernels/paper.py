@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Array
+from .._base.types import Array
 from .generator import fill_normal
 from .jit import helper, kernel
 from .membership import ask

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from .._base.types import Array
 from .._input.table import as_table
 from .._kernels.membership import INSIDE, OUTSIDE
 from .._stored import Stored
-from .._types import Array
-from .rule import Part, Rule, Test
+from .program import Cut, Indicator, Program
 
 MAX_PARTS = 10_000
 _MAX_TEXT = 400
@@ -43,7 +43,7 @@ class Region(Stored):
             Shape (n,). Rows with NaN are outside.
         """
         table = as_table(X, point=self._dimension())
-        oracle = self._rule(table.d, table.names).compile()
+        oracle = self._program(table.d, table.names).compile()
         inside = np.zeros(table.n, bool)
         for rows in table.chunks():
             block = table.read(rows)
@@ -55,9 +55,9 @@ class Region(Stored):
         """The dimension, if some shape fixes it."""
         return next((s._width for s in self._shapes if s.columns is None and s._width is not None), None)
 
-    def _rule(self, d: int, names: Names) -> Rule:
+    def _program(self, d: int, names: Names) -> Program:
         """Resolve the columns against data of dimension d."""
-        return Rule(tuple(shape._part(d, names) for shape in self._shapes), self._next, d)
+        return Program(tuple(shape._cut(d, names) for shape in self._shapes), self._next, d)
 
     def __and__(self, other: "Region") -> "Region":
         return self._join(other, INSIDE, "&")
@@ -111,7 +111,7 @@ class Shape(Region):
         """How many columns the parameters ask for, if they say."""
         return None
 
-    def _test(self, width: int) -> Test:
+    def _indicator(self, width: int) -> Indicator:
         raise NotImplementedError
 
     def _set_columns(self, columns: Any) -> None:
@@ -126,16 +126,16 @@ class Shape(Region):
                 raise ValueError(f"{type(self).__name__} has dimension {self._width}, but {len(columns)} columns")
         self._set(columns=columns)
 
-    def _part(self, d: int, names: Names) -> Part:
+    def _cut(self, d: int, names: Names) -> Cut:
         if self.columns is None:
             if self._width not in (None, d):
                 raise ValueError(
                     f"the region has dimension {self._width}, but the data have {d} columns: "
                     "use columns= to say which ones it applies to"
                 )
-            return Part(self._test(d), np.arange(d))
+            return Cut(self._indicator(d), np.arange(d))
         positions = positions_of(self.columns, d, names)
-        return Part(self._test(len(positions)), np.array(positions))
+        return Cut(self._indicator(len(positions)), np.array(positions))
 
     def __repr__(self) -> str:
         shown = [f"{name}={_show(getattr(self, name))}" for name in self._fields if getattr(self, name) is not None]

@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._base.types import Array
 from .._kernels import membership
 from .._kernels.native import address_of
-from .._types import Array
-from .rule import Compiled, Test
+from .program import Compiled, Indicator
 
 _INSET = 0.1  # how far inside `pull` aims
 
 
 @dataclass(frozen=True)
-class Bounds(Test):
+class Bounds(Indicator):
     """lower ≤ x ≤ upper."""
 
     lower: Array
@@ -33,7 +33,7 @@ class Bounds(Test):
 
 
 @dataclass(frozen=True)
-class Faces(Test):
+class Faces(Indicator):
     """normals·x ≤ offsets."""
 
     normals: Array
@@ -60,7 +60,7 @@ class Faces(Test):
 
 
 @dataclass(frozen=True)
-class Quadric(Test):
+class Quadric(Indicator):
     """‖white·(x − centre)‖ ≤ radius, where `white` is lower triangular, or None for the identity."""
 
     centre: Array

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._types import Array
-from .rule import Membership
+from .._base.types import Array
+from .program import MembershipOracle
 
 _GRID = 1 << 16
 _REACH = 1e4  # in units of `direction`
@@ -12,7 +12,7 @@ _BISECTIONS = 42
 SCAN_CALLS = _GRID + _MAX_EDGES * _BISECTIONS
 
 
-def known_intervals(oracle: Membership, centre: Array, direction: Array) -> Array | None:
+def known_intervals(oracle: MembershipOracle, centre: Array, direction: Array) -> Array | None:
     """Return rows (lower, upper) of the s with centre + s·direction inside, if the shapes give their edges."""
     edges, complete = _declared_edges(oracle, centre, direction)
     if not complete:
@@ -20,7 +20,7 @@ def known_intervals(oracle: Membership, centre: Array, direction: Array) -> Arra
     return _between(edges, oracle.contains(centre + _interior(edges)[:, None] * direction))
 
 
-def scanned_intervals(oracle: Membership, centre: Array, direction: Array) -> tuple[Array | None, int]:
+def scanned_intervals(oracle: MembershipOracle, centre: Array, direction: Array) -> tuple[Array | None, int]:
     """Find the intervals on a grid, 3e-4 apart near the centre, and bisect each edge. Also count the calls."""
 
     def inside(s: Array) -> Array:
@@ -44,8 +44,8 @@ def scanned_intervals(oracle: Membership, centre: Array, direction: Array) -> tu
     return intervals if resolved else None, len(grid) + _BISECTIONS * len(changes)
 
 
-def _declared_edges(oracle: Membership, centre: Array, direction: Array) -> tuple[Array, bool]:
-    found = [p.test.edges() if len(centre) == 1 else None for p in oracle.rule.parts if len(p.columns)]
+def _declared_edges(oracle: MembershipOracle, centre: Array, direction: Array) -> tuple[Array, bool]:
+    found = [p.indicator.edges() if len(centre) == 1 else None for p in oracle.program.cuts if len(p.columns)]
     edges = np.concatenate([[], *(e for e in found if e is not None)])
     return np.unique((edges[np.isfinite(edges)] - centre[0]) / direction[0]), all(e is not None for e in found)
 

@@ -21,16 +21,16 @@ from numba.core.ccallback import CFunc
 from numba.core.errors import NumbaError, UnsupportedBytecodeError
 from numba.extending import intrinsic, is_jitted
 
+from .._base.types import Array
 from .._kernels.native import address_of, borrow, view
-from .._types import Array
 from .pickling import dumps
-from .rule import Compiled, Test
+from .program import Compiled, Indicator
 
 _INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _OTHERWISE = "or pass Oracle(func, vectorized=True), where func maps an (m, d) array to m booleans"
 
 
-class JittedTest(Test):
+class JittedIndicator(Indicator):
     """`func(x, *args)` for one point; `args` come from `own_copy`."""
 
     def __init__(self, func: Any, args: tuple[Any, ...]) -> None:
@@ -67,8 +67,8 @@ class JittedTest(Test):
 _load_function = lru_cache(maxsize=32)(pickle.loads)  # a worker compiles an oracle once, not once a task
 
 
-def _load(func: bytes, args: bytes) -> JittedTest:
-    return JittedTest(_load_function(func), own_copy(pickle.loads(args)))
+def _load(func: bytes, args: bytes) -> JittedIndicator:
+    return JittedIndicator(_load_function(func), own_copy(pickle.loads(args)))
 
 
 def own_copy(value: Any) -> Any:

@@ -4,12 +4,12 @@ import pickle
 from collections.abc import Callable
 from typing import Any, Self
 
-from .. import _checks as check
+from .._base import checks as check
 from .base import Region, Shape
-from .jitted import JittedTest, own_copy
+from .jitted import JittedIndicator, own_copy
 from .pickling import dumps
-from .rule import Test
-from .vectorized import VectorizedTest
+from .program import Indicator
+from .vectorized import VectorizedIndicator
 
 
 class Oracle(Shape):
@@ -34,7 +34,7 @@ class Oracle(Shape):
     func: Callable[..., Any]
     args: tuple[Any, ...]
     vectorized: bool
-    _call: Test
+    _call: Indicator
 
     def __init__(
         self, func: Callable[..., Any], args: tuple[Any, ...] = (), vectorized: bool = False, *, columns: Any = None
@@ -45,11 +45,11 @@ class Oracle(Shape):
             raise TypeError(f"args must be a tuple, such as args=(value,), not a {type(args).__name__}")
         vectorized = check.flag(vectorized, "vectorized")
         args = args if vectorized else own_copy(args)
-        call = (VectorizedTest if vectorized else JittedTest)(func, args)
+        call = (VectorizedIndicator if vectorized else JittedIndicator)(func, args)
         self._set(func=func, args=args, vectorized=vectorized, _call=call)
         self._set_columns(columns)
 
-    def _test(self, width: int) -> Test:
+    def _indicator(self, width: int) -> Indicator:
         return self._call
 
     def _state(self) -> dict[str, Any]:

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from .. import _checks as check
-from .._types import Array
+from .._base import checks as check
+from .._base.types import Array
 from .base import Shape
 from .geometry import Bounds, Faces, Quadric
 
@@ -43,7 +43,7 @@ class Box(Shape):
     def _width(self) -> int | None:
         return self.lower.size if self.lower.ndim else None
 
-    def _test(self, width: int) -> Bounds:
+    def _indicator(self, width: int) -> Bounds:
         return Bounds(np.full(width, self.lower), np.full(width, self.upper))
 
 
@@ -75,7 +75,7 @@ class Polytope(Shape):
     def _width(self) -> int:
         return self.A.shape[1]
 
-    def _test(self, width: int) -> Faces:
+    def _indicator(self, width: int) -> Faces:
         return Faces(self.A, self.b)
 
 
@@ -108,7 +108,7 @@ class HalfSpace(Shape):
     def _width(self) -> int:
         return len(self.a)
 
-    def _test(self, width: int) -> Faces:
+    def _indicator(self, width: int) -> Faces:
         return Faces(self.a[None], np.array([self.b]))
 
 
@@ -137,7 +137,7 @@ class Ball(Shape):
     def _width(self) -> int | None:
         return self.center.size if self.center.ndim else None
 
-    def _test(self, width: int) -> Quadric:
+    def _indicator(self, width: int) -> Quadric:
         return Quadric(np.full(width, self.center), self.radius, None)
 
 
@@ -170,6 +170,6 @@ class Ellipsoid(Shape):
     def _width(self) -> int:
         return len(self.center)
 
-    def _test(self, width: int) -> Quadric:
+    def _indicator(self, width: int) -> Quadric:
         white = linalg.solve_triangular(np.linalg.cholesky(self.shape), np.eye(width), lower=True)
         return Quadric(self.center, self.radius, white)

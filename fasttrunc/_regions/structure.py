@@ -5,19 +5,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from .._types import Array
+from .._base.types import Array
 from .geometry import Bounds, Faces
-from .rule import Part, Rule
+from .program import Cut, Program
 
 _DEPENDENT = 1e-10  # the angle below which a face's normal lies in the span of the others
 
 
 class Reduction(NamedTuple):
-    """The region as a rule about u = (x[columns], rows·x)."""
+    """The region as a program about u = (x[columns], rows·x)."""
 
     columns: Array
     rows: Array
-    rule: Rule
+    program: Program
 
     def apply(self, values: Array) -> Array:
         """Map the first axis from x to u."""
@@ -25,44 +25,46 @@ class Reduction(NamedTuple):
         return np.concatenate([picked, self.rows @ values]) if len(self.rows) else picked
 
 
-def unreduced(rule: Rule) -> Reduction:
+def unreduced(program: Program) -> Reduction:
     """Keep every column."""
-    return Reduction(np.arange(rule.d), np.empty((0, rule.d)), rule)
+    return Reduction(np.arange(program.d), np.empty((0, program.d)), program)
 
 
-def reduce(rule: Rule, scale: Array) -> Reduction:
+def reduce(program: Program, scale: Array) -> Reduction:
     """Use as few coordinates as the shapes allow. `scale` is each column's spread, to judge angles by.
 
     Faces become coordinates even when that saves none: chains move best along a region's own axes.
     """
-    parts = [_trimmed(part) for part in rule.parts]
-    seen = np.zeros(rule.d, bool)
-    for part in parts:
-        seen[part.columns] |= not isinstance(part.test, Faces)
+    cuts = [_trimmed(cut) for cut in program.cuts]
+    seen = np.zeros(program.d, bool)
+    for cut in cuts:
+        seen[cut.columns] |= not isinstance(cut.indicator, Faces)
     if seen.all():
-        return unreduced(rule)
+        return unreduced(program)
     columns = np.flatnonzero(seen)
-    dense = {i: _widened(p.test, p.columns, rule.d) for i, p in enumerate(parts) if isinstance(p.test, Faces)}
+    dense = {
+        i: _widened(p.indicator, p.columns, program.d) for i, p in enumerate(cuts) if isinstance(p.indicator, Faces)
+    }
     weight = np.where(scale > 0, scale, 1)[~seen]
-    rows = _independent(np.vstack([np.empty((0, rule.d)), *dense.values()]), ~seen, weight)
+    rows = _independent(np.vstack([np.empty((0, program.d)), *dense.values()]), ~seen, weight)
 
     k, position = len(columns) + len(rows), np.cumsum(seen) - 1
     spread = np.where(scale > 0, scale, 1)
     spread = np.concatenate([spread[columns], np.linalg.norm(rows * spread, axis=1)])
-    for i, (test, used) in enumerate(parts):
-        if isinstance(test, Faces):
+    for i, (indicator, used) in enumerate(cuts):
+        if isinstance(indicator, Faces):
             lengths = np.linalg.norm(rows[:, ~seen] * weight, axis=1)
             basis = rows[:, ~seen] * weight / lengths[:, None]
             along = np.linalg.lstsq(basis.T, (dense[i][:, ~seen] * weight).T, rcond=None)[0].T / lengths
             normals = np.hstack([dense[i][:, columns] - along @ rows[:, columns], along])
-            parts[i] = Part(_simplest(normals, test.offsets, spread), np.arange(k))
+            cuts[i] = Cut(_simplest(normals, indicator.offsets, spread), np.arange(k))
         else:
-            parts[i] = Part(test, position[used])
-    return Reduction(columns, rows, Rule(tuple(parts), rule.next, k))
+            cuts[i] = Cut(indicator, position[used])
+    return Reduction(columns, rows, Program(tuple(cuts), program.next, k))
 
 
 def _simplest(normals: Array, offsets: Array, spread: Array) -> Faces | Bounds:
-    """Faces that each cut one coordinate are a box, which is much cheaper to test."""
+    """Faces that each cut one coordinate are a box, which is much cheaper to indicator."""
     sizes = np.abs(normals) * spread
     if not sizes.size or ((sizes > 1e-13 * sizes.max(1, keepdims=True)).sum(1) != 1).any():
         return Faces(normals, offsets)
@@ -74,21 +76,21 @@ def _simplest(normals: Array, offsets: Array, spread: Array) -> Faces | Bounds:
     return Bounds(lower, upper)
 
 
-def _trimmed(part: Part) -> Part:
+def _trimmed(cut: Cut) -> Cut:
     """Drop the bounds that hold everywhere."""
-    test = part.test
-    if isinstance(test, Bounds):
-        cut = (test.lower > -np.inf) | (test.upper < np.inf)
-        return Part(Bounds(test.lower[cut], test.upper[cut]), part.columns[cut])
-    if isinstance(test, Faces):
-        cut = test.offsets < np.inf
-        return Part(Faces(test.normals[cut], test.offsets[cut]), part.columns)
-    return part
+    indicator = cut.indicator
+    if isinstance(indicator, Bounds):
+        finite = (indicator.lower > -np.inf) | (indicator.upper < np.inf)
+        return Cut(Bounds(indicator.lower[finite], indicator.upper[finite]), cut.columns[finite])
+    if isinstance(indicator, Faces):
+        finite = indicator.offsets < np.inf
+        return Cut(Faces(indicator.normals[finite], indicator.offsets[finite]), cut.columns)
+    return cut
 
 
-def _widened(test: Faces, columns: Array, d: int) -> Array:
-    normals = np.zeros((len(test.normals), d))
-    normals[:, columns] = test.normals
+def _widened(indicator: Faces, columns: Array, d: int) -> Array:
+    normals = np.zeros((len(indicator.normals), d))
+    normals[:, columns] = indicator.normals
     return normals
 
 

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from .._base.types import Array
 from .._kernels import membership
 from .._kernels.native import address_of
-from .._types import Array
 from .pickling import dumps
-from .rule import Compiled, Test
+from .program import Compiled, Indicator
 
 _CALLBACK = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 4)
 
 
-class VectorizedTest(Test):
+class VectorizedIndicator(Indicator):
     """`func(X, *args)` for an (m, d) array."""
 
     python = True
@@ -34,7 +34,7 @@ class VectorizedTest(Test):
                 with self._lock:
                     hits = _booleans(self.func(x, *self.args), rows)
                 ctypes.memmove(out, hits.tobytes(), rows)
-            except BaseException as error:  # `Membership.run` raises it again
+            except BaseException as error:  # `MembershipOracle.run` raises it again
                 errors.append(error)
 
         callback = _CALLBACK(call)
@@ -45,8 +45,8 @@ class VectorizedTest(Test):
         return _load, (dumps((self.func, self.args)),)
 
 
-def _load(call: bytes) -> VectorizedTest:
-    return VectorizedTest(*pickle.loads(call))
+def _load(call: bytes) -> VectorizedIndicator:
+    return VectorizedIndicator(*pickle.loads(call))
 
 
 def _booleans(answer: Any, rows: int) -> Array:

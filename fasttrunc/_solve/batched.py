@@ -5,9 +5,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._model import Model, split
+from .._base.types import Array
+from .._frame.model import Model, split
 from .._sources.batch import Batch, ExhaustedError, LostMassError, Need
-from .._types import Array
 from .curvature import REST
 from .direction import Direction, newton_direction
 from .errors import ErrorTracker

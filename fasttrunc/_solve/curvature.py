@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .. import _linalg as la
+from .._base import linalg as la
+from .._base.types import Array
 from .._sources.batch import Batch, effective_size
-from .._types import Array
 from .features import Features
 
 # Three kinds of direction, whose errors differ in size: those that truncation clearly distorts or

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._model import Model
+from .._base.types import Array
+from .._frame.model import Model
 from .._sources.batch import Batch
-from .._types import Array
 from .curvature import Curvature, inner
 from .family import Family
 from .features import Features

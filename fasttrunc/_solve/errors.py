@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from .. import _linalg as la
-from .._model import Model
-from .._types import Array
+from .._base import linalg as la
+from .._base.types import Array
+from .._frame.model import Model
 from .curvature import BORDER, REST, STIFF, inner
 from .direction import Direction
 from .family import Family

@@ -4,8 +4,8 @@ from enum import Enum
 
 import numpy as np
 
-from .._model import Model, bordered
-from .._types import Array
+from .._base.types import Array
+from .._frame.model import Model, bordered
 
 
 class Family(Enum):

@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import _linalg as la
-from .._model import Model
+from .._base import linalg as la
+from .._base.types import Array
+from .._frame.model import Model
 from .._sources.batch import Batch, effective_size
-from .._types import Array
 from .family import Family
 
 _CORE = 32  # the most coordinates whose products are all measured

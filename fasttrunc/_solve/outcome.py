@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
-from .._model import Model
+from .._frame.model import Model
 from .curvature import Curvature
 from .family import Family
 

@@ -8,13 +8,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._base.types import Array
+from .._frame.model import Model
 from .._kernels.paper import CALLS, CURSOR, PRESSED, STALLS, STEPS, SUMMED, Iterate, Scratch, Settings, descend
 from .._kernels.projection import workspace
-from .._model import Model
-from .._regions.rule import Membership
+from .._regions.program import MembershipOracle
 from .._sources.batch import Context, ExhaustedError, Need, out_of_calls
 from .._sources.sampler import Sampler
-from .._types import Array
 from .direction import newton_direction
 from .family import Family
 from .features import choose_features
@@ -109,7 +109,7 @@ class _Run:
         self.state.counts[SUMMED] = 0
 
 
-def _stage(oracle: Membership, run: _Run, rows: Rows, steps: int, allowance: int) -> int:
+def _stage(oracle: MembershipOracle, run: _Run, rows: Rows, steps: int, allowance: int) -> int:
     """Take `steps` more steps, and return the oracle calls made. The average starts anew when the radius grows."""
     start, counts = run.start, run.state.counts
     colour, before = np.ascontiguousarray(start.colour), int(counts[CALLS])

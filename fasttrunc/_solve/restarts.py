@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._types import Array
+from .._base.types import Array
 from .outcome import Outcome, Task
 
 

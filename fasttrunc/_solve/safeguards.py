@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _linalg as la
+from .._base import linalg as la
+from .._base.types import Array
+from .._frame.model import Model, bordered, storage
 from .._kernels.projection import project, workspace
-from .._model import Model, bordered, storage
-from .._types import Array
 from .curvature import Curvature, inner
 from .family import Family
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._model import Model
-from .._regions.rule import Membership
-from .._runtime import Runner
-from .._types import Array
+from .._base.runtime import Runner
+from .._base.types import Array
+from .._frame.model import Model
+from .._regions.program import MembershipOracle
 
 
 class ExhaustedError(RuntimeError):
@@ -62,7 +62,7 @@ class Batch:
 class Context:
     """What the sources of one run share."""
 
-    oracle: Membership
+    oracle: MembershipOracle
     runner: Runner
     rng: np.random.Generator
     budget: float  # oracle calls

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.types import Array
+from .._frame.model import Model, bordered, storage
 from .._kernels.chains import Lines, sweep
-from .._model import Model, bordered, storage
-from .._regions.rule import Membership
-from .._types import Array
+from .._regions.program import MembershipOracle
 from .batch import Batch, Context, Source, group_count, no_volume, out_of_calls
 
 _LENGTH = 16  # a run lasts at least this many autocorrelation times of its slowest coordinate
@@ -102,7 +102,7 @@ def _lines(model: Model) -> Lines:
 
 
 def _run_group(
-    oracle: Membership, lines: Lines, x: Array, y: Array, counter: int, pattern: Array,
+    oracle: MembershipOracle, lines: Lines, x: Array, y: Array, counter: int, pattern: Array,
     burn_in: int, sweeps: int, stride: int,
 ) -> _Run:  # fmt: skip
     x, y = x.copy(), y.copy()

@@ -5,10 +5,10 @@ import math
 import numpy as np
 from scipy.special import logsumexp
 
+from .._base.types import Array
+from .._frame.model import Model, storage
 from .._kernels.draws import HITS, LARGEST, SQUARES, TILE, TOTAL, UNEVEN, Proposal, Sums
 from .._kernels.generator import SOBOL_DIMENSIONS
-from .._model import Model, storage
-from .._types import Array
 from .batch import Batch, Context, Source, effective_size, group_count, out_of_calls
 from .proposals import Buffers, blend, lay_out, propose, run_units, working_type
 from .tables import Table

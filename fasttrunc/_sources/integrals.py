@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logsumexp
 
-from .._model import Model
+from .._frame.model import Model
 from .batch import Batch, ExhaustedError, Need
 from .independent import Rejection
 from .sampler import Sampler

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._model import Model, split
-from .._types import Array
+from .._base.types import Array
+from .._frame.model import Model, split
 from .batch import Context, ExhaustedError
 from .chains import Chains
 from .independent import Rejection
@@ -65,12 +65,12 @@ def _widened(model: Model, context: Context) -> Array:
 
 def _pulled(model: Model, context: Context) -> Array:
     """The mean, moved into each built-in shape, and into all of them by turns."""
-    parts, scale = context.oracle.rule.parts[:64], np.sqrt(model.cov.diagonal())
+    parts, scale = context.oracle.program.cuts[:64], np.sqrt(model.cov.diagonal())
     points = np.tile(model.mean, (len(parts) + 1, 1))
-    for point, (test, columns) in zip(points, parts, strict=False):
-        point[columns] = test.pull(point[columns], scale[columns])
-    for test, columns in parts * 20:
-        points[-1, columns] = test.pull(points[-1, columns], scale[columns])
+    for point, (indicator, columns) in zip(points, parts, strict=False):
+        point[columns] = indicator.pull(point[columns], scale[columns])
+    for indicator, columns in parts * 20:
+        points[-1, columns] = indicator.pull(points[-1, columns], scale[columns])
     points = points[np.isfinite(points).all(1)]
     # A singular normal cannot reach points off its subspace.
     return points[context.oracle.contains(points)] if len(model.centre) == model.rank else points[:0]

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._base.linalg import definite
+from .._base.types import Array
+from .._frame.model import Model, storage
 from .._kernels.draws import TILE, Proposal, Scratch, Sums, accumulate
 from .._kernels.generator import SOBOL_DIMENSIONS, sobol_directions
-from .._linalg import definite
-from .._model import Model, storage
-from .._regions.rule import Membership
-from .._types import Array
+from .._regions.program import MembershipOracle
 from .tables import CELLS, Table
 
 
@@ -114,7 +114,13 @@ class Buffers:
 
 
 def run_units(
-    oracle: Membership, q: Proposal, seeds: Array, layout: Layout, keep: int, buffers: Buffers, pilot: bool = False
+    oracle: MembershipOracle,
+    q: Proposal,
+    seeds: Array,
+    layout: Layout,
+    keep: int,
+    buffers: Buffers,
+    pilot: bool = False,
 ) -> Sums:
     """Run one unit for each seed. A pilot returns only the tables' coordinates of its hits."""
     (k, width), r, real, rows, units = q.table_colour.shape, len(q.shift), q.colour.dtype, layout.rows, len(seeds)

@@ -5,9 +5,9 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from .._model import Model
+from .._base.types import Array
+from .._frame.model import Model
 from .._regions.intervals import SCAN_CALLS, known_intervals, scanned_intervals
-from .._types import Array
 from .batch import Batch, Context, Need
 
 _DEPTH = 60.0  # each side of an interval's peak is followed until the log density has fallen this far

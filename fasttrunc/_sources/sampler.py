@@ -2,8 +2,8 @@
 
 import math
 
-from .._model import Model
-from .._types import Array
+from .._base.types import Array
+from .._frame.model import Model
 from .batch import Batch, Context, ExhaustedError, LostMassError, Need, Source, no_volume, out_of_calls
 from .chains import Chains
 from .independent import Importance, Rejection

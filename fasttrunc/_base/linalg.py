@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack, qr, solve_triangular
 
-from ._types import Array
+from .types import Array
 
 # A column whose unexplained share of variance is below this is taken as collinear. Rounding in
 # float32 data leaves about 1e-14; rounding in the covariance itself, about 1e-16·d.

@@ -8,21 +8,21 @@ from functools import cached_property
 
 import numpy as np
 
-from . import _linalg as la
-from ._model import Model
-from ._regions.rule import Membership
-from ._regions.structure import reduce, unreduced
-from ._types import Array
+from .._base import linalg as la
+from .._base.types import Array
+from .._regions.program import MembershipOracle
+from .._regions.structure import reduce, unreduced
+from .model import Model
 
 
 class Subspace:
     """The directions that matter to a region, whitened by (centre, cov), which also give the regression."""
 
-    def __init__(self, oracle: Membership, centre: Array, cov: Array, *, use_structure: bool = True) -> None:
-        rule, self._centre, self._cov = oracle.rule, centre, cov
-        self._reduction = reduce(rule, np.sqrt(np.abs(cov.diagonal()))) if use_structure else unreduced(rule)
-        self.whole = len(self._reduction.columns) == rule.d
-        self.oracle = oracle if self.whole else self._reduction.rule.compile()
+    def __init__(self, oracle: MembershipOracle, centre: Array, cov: Array, *, use_structure: bool = True) -> None:
+        program, self._centre, self._cov = oracle.program, centre, cov
+        self._reduction = reduce(program, np.sqrt(np.abs(cov.diagonal()))) if use_structure else unreduced(program)
+        self.whole = len(self._reduction.columns) == program.d
+        self.oracle = oracle if self.whole else self._reduction.program.compile()
         self.start = Model.standard(self.restrict(centre), la.root(self.restrict_cov(cov)))
 
     def restrict(self, x: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ._types import Array
+from .types import Array
 
 MAX_DIMENSION = 5000
 

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from . import _linalg as la
-from ._types import Array
+from .._base import linalg as la
+from .._base.types import Array
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks as check
+from .._base import checks as check
 
 METHODS = ("auto", "psgd", "paper")
 _MAX_RESTARTS, _MAX_WORKERS = 100, 1024

@@ -5,27 +5,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._base.types import Array
 from .._kernels import membership
 from .._kernels.native import address_of
-from .._types import Array
 
 
 class Compiled(NamedTuple):
-    """A test's entry point and parameters, with whatever must stay alive while they are used."""
+    """An indicator's entry point and parameters, with whatever must stay alive while they are used."""
 
     address: int
     params: Array
     owner: Any = None
 
 
-class Test:
-    """One membership test, on points of a fixed width."""
+class Indicator:
+    """The indicator function of one shape, on points of a fixed width."""
 
     python = False  # whether each call goes through the interpreter
     convex = False
 
     def compile(self, errors: list[BaseException]) -> Compiled:
-        """Return the native test. One that calls Python adds its exceptions to `errors`."""
+        """Return the native indicator. One that calls Python adds its exceptions to `errors`."""
         raise NotImplementedError
 
     def edges(self) -> Array | None:
@@ -40,49 +40,49 @@ class Test:
         """Raise now what compiled code would get silently wrong on such a point."""
 
 
-class Part(NamedTuple):
-    """A test and the columns that it sees."""
+class Cut(NamedTuple):
+    """An indicator and the columns that it sees."""
 
-    test: Test
+    indicator: Indicator
     columns: Array
 
 
 @dataclass(frozen=True)
-class Rule:
-    """A branching program over parts (see `Region`), for points of dimension d."""
+class Program:
+    """A branching program over cuts (see `Region`), for points of dimension d."""
 
-    parts: tuple[Part, ...]
+    cuts: tuple[Cut, ...]
     next: Array
     d: int
 
     @property
     def convex(self) -> bool:
         """Whether it is plainly an intersection of convex shapes."""
-        return all(part.test.convex for part in self.parts) and bool((self.next[:, 1] == membership.OUTSIDE).all())
+        return all(cut.indicator.convex for cut in self.cuts) and bool((self.next[:, 1] == membership.OUTSIDE).all())
 
-    def compile(self) -> "Membership":
+    def compile(self) -> "MembershipOracle":
         """Compile whatever has not been compiled yet."""
-        return Membership(self)
+        return MembershipOracle(self)
 
 
-class Membership:
-    """A rule that kernels can call, through `table`. It is pickled as its rule."""
+class MembershipOracle:
+    """A program that kernels can call, through `table`. It is pickled as its program."""
 
-    def __init__(self, rule: Rule) -> None:
-        self.rule = rule
-        self.python = any(part.test.python for part in rule.parts)
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self.python = any(cut.indicator.python for cut in program.cuts)
         self._errors: list[BaseException] = []
         self._rehearsed = False
-        tests = [part.test.compile(self._errors) for part in rule.parts]
-        direct = rule.next.tolist() == [[membership.INSIDE, membership.OUTSIDE]]
-        if direct and rule.parts[0].columns.tolist() == list(range(rule.d)):
-            self._compiled = tests[0]
+        indicators = [cut.indicator.compile(self._errors) for cut in program.cuts]
+        direct = program.next.tolist() == [[membership.INSIDE, membership.OUTSIDE]]
+        if direct and program.cuts[0].columns.tolist() == list(range(program.d)):
+            self._compiled = indicators[0]
         else:
-            columns = [np.ascontiguousarray(part.columns, np.int64) for part in rule.parts]
-            program = [len(tests)]
-            for test, seen, onward in zip(tests, columns, rule.next, strict=True):
-                program += [test.address, test.params.ctypes.data, seen.ctypes.data, len(seen), *onward]
-            self._compiled = Compiled(address_of(membership.combined), np.array(program, np.int64), (tests, columns))
+            columns = [np.ascontiguousarray(cut.columns, np.int64) for cut in program.cuts]
+            words = [len(indicators)]
+            for indicator, seen, onward in zip(indicators, columns, program.next, strict=True):
+                words += [indicator.address, indicator.params.ctypes.data, seen.ctypes.data, len(seen), *onward]
+            self._compiled = Compiled(address_of(membership.combined), np.array(words, np.int64), (indicators, columns))
         self.table = np.array([self._compiled.address, self._compiled.params.ctypes.data, 0], np.int64)
 
     def run(self, kernel: Any, *args: Any) -> Any:
@@ -95,10 +95,10 @@ class Membership:
         raise error
 
     def contains(self, x: Array) -> Array:
-        """Test the rows of a matrix. The tests get copies, a strip at a time so that Ctrl-C gets through."""
+        """Test the rows of a matrix. The indicators get copies, a strip at a time so that Ctrl-C gets through."""
         if len(x) and not self._rehearsed:
-            for part in self.rule.parts:
-                part.test.rehearse(x[0, part.columns])
+            for cut in self.program.cuts:
+                cut.indicator.rehearse(x[0, cut.columns])
             self._rehearsed = True
         hits, strip = np.empty(len(x), np.uint8), 65536 if self.python else max(64, min(2048, 65536 // x.shape[1]))
         for first in range(0, len(x), strip):
@@ -110,4 +110,4 @@ class Membership:
         self.table[membership.STOP] = 1
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Membership, (self.rule,)
+        return MembershipOracle, (self.program,)

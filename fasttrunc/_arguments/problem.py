@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks as check
-from ._input.findings import column_name, edge_warning
-from ._input.reader import Reader
-from ._input.table import Table
-from ._moments import Moments
-from ._regions.base import Region
-from ._regions.rule import Membership
-from ._runtime import Runner
-from ._solve.family import Family
-from ._types import Array
+from .._base import checks as check
+from .._base.runtime import Runner
+from .._base.types import Array
+from .._input.findings import column_name, edge_warning
+from .._input.reader import Reader
+from .._input.table import Table
+from .._moments import Moments
+from .._regions.base import Region
+from .._regions.program import MembershipOracle
+from .._solve.family import Family
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Problem:
     """What is to be fitted. `table` is there only if the rows can be read again."""
 
     moments: Moments
-    oracle: Membership
+    oracle: MembershipOracle
     known_mean: Array | None
     known_cov: Array | None
     examples: Array
@@ -87,12 +87,12 @@ def read_problem(
     least = 1 if cov is not None else d if mean is not None else d + 1
     if reader and reader.table and weights is None:
         _refuse_few(reader.table.n, d, least)
-    oracle = region._rule(d, names).compile()
+    oracle = region._program(d, names).compile()
 
     if reader is None:
         problem = Problem(data, oracle, mean, cov, np.empty((0, d)))
         _refuse_few(data.n, d, least)
-        if not oracle.contains(data.mean[None])[0] and oracle.rule.convex:
+        if not oracle.contains(data.mean[None])[0] and oracle.program.convex:
             raise ValueError("the mean of these moments lies outside the region, so their rows cannot lie inside")
     else:
         scan = reader.scan(oracle, runner)

@@ -8,19 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._model import Model, split
-from ._regions.rule import Rule
-from ._runtime import Runner
-from ._solve import uncertainty
-from ._solve.family import Family
-from ._sources import integrals
-from ._sources.batch import Context, ExhaustedError, Need
-from ._sources.chains import Chains
-from ._sources.locate import locate
-from ._sources.quadrature import Quadrature
-from ._sources.sampler import Sampler
-from ._subspace import Subspace
-from ._types import Array
+from .._base.runtime import Runner
+from .._base.types import Array
+from .._frame.model import Model, split
+from .._frame.subspace import Subspace
+from .._regions.program import Program
+from .._solve.family import Family
+from .._sources import integrals
+from .._sources.batch import Context, ExhaustedError, Need
+from .._sources.chains import Chains
+from .._sources.locate import locate
+from .._sources.quadrature import Quadrature
+from .._sources.sampler import Sampler
+from . import standard_errors
 
 _BUDGET = 2e9  # oracle calls
 
@@ -51,11 +51,11 @@ class Truncation:
     @classmethod
     @contextmanager
     def opened(
-        cls, mean: Array, cov: Array, rule: Rule, hint: Hint | None, rng: np.random.Generator, workers: int | None
+        cls, mean: Array, cov: Array, program: Program, hint: Hint | None, rng: np.random.Generator, workers: int | None
     ) -> Iterator["Truncation"]:
         """Set up for the length of a `with` block."""
         with Runner(workers) as runner:
-            yield cls(mean, cov, hint, Context(rule.compile(), runner, rng, _BUDGET))
+            yield cls(mean, cov, hint, Context(program.compile(), runner, rng, _BUDGET))
 
     @cached_property
     def _located(self) -> tuple[Model, Sampler]:
@@ -96,8 +96,8 @@ class Truncation:
             if family is not Family.BOTH:  # only a free fit is sure to match the hint's moments
                 batch = draws.draw(model, Need(max(20_000, 40 * model.rank)))
                 model = model.reframed(batch.moments, 0.0)
-            curvature = uncertainty.information(model, draws, family, noise)
-        return uncertainty.variances(self._cov, self.space.lift(model.colour), model, curvature, family)
+            curvature = standard_errors.information(model, draws, family, noise)
+        return standard_errors.variances(self._cov, self.space.lift(model.colour), model, curvature, family)
 
     def variates(self, size: int, mean: Array, colour: Array) -> Array:
         """Draws of x, whose untruncated form is mean + colour·z."""

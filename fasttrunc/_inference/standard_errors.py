@@ -6,13 +6,13 @@ and each part is carried to the mean and covariance without a matrix of (paramet
 
 import numpy as np
 
-from .._model import Model
+from .._base.types import Array
+from .._frame.model import Model
+from .._solve.batched import Draws
+from .._solve.curvature import Curvature, Scatter
+from .._solve.family import Family
+from .._solve.features import choose_features
 from .._sources.batch import Need
-from .._types import Array
-from .batched import Draws
-from .curvature import Curvature, Scatter
-from .family import Family
-from .features import choose_features
 
 _COMPLETE_UP_TO = 24
 
