@@ -8,7 +8,7 @@ import pytest
 from numba import float32, float64, int64, uint8, uint64
 from scipy.linalg import blas, lapack
 
-from fasttrunc._base.runtime import serial_blas
+from fasttrunc._base.blas_threads import serial_blas
 from fasttrunc._kernels import chains, draws, generator, membership, projection
 from fasttrunc._sources.chains import _lines
 from fasttrunc._sources.proposals import Buffers, Layout, propose, run_units

@@ -2,7 +2,6 @@
 
 import math
 from contextlib import AbstractContextManager
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +9,14 @@ from numpy.typing import ArrayLike
 
 from ._base import checks as check
 from ._base import linalg as la
-from ._base.types import Array
+from ._base.lazy import lazy
+from ._base.types import Array, Names
 from ._inference.truncation import Hint, Truncation
+from ._input import labels
 from ._input.table import as_table, check_width
-from ._regions.base import Names, Region
+from ._regions.base import Region
 from ._regions.oracle import as_region
+from ._regions.probes import probe_edge
 from ._regions.program import Program
 from ._stored import Stored, read_only
 
@@ -58,12 +60,14 @@ class TruncatedNormal(Stored):
     _workers: int | None
 
     def __init__(self, mean: ArrayLike, cov: ArrayLike, region: Any) -> None:
-        centre, labels = check.vector(mean, "mean"), getattr(mean, "index", None)
+        names, mean, cov = labels.conformed_normal(mean, cov, None, ("mean", "cov"))
+        centre = check.vector(mean, "mean")
         check_width(math.inf, len(centre))
-        names = tuple(labels.tolist()) if hasattr(labels, "tolist") else None  # type: ignore[union-attr]
         self._set(mean=centre, cov=check.covariance(cov, "cov", len(centre)), region=as_region(region))
         self._set(_names=names, _hint=None, _seed=0, _workers=None)
-        self._program.compile().contains(centre[None])  # a bad region fails here, not at first use
+        oracle = self._program.compile()
+        oracle.contains(centre[None])  # a bad region fails here, not at first use
+        probe_edge(oracle, centre, np.sqrt(self.cov.diagonal()), centre[None])
 
     def rvs(self, size: int | tuple[int, ...] = 1, rng: Any = None) -> Array:
         """Draw points, at float64 resolution.
@@ -105,8 +109,7 @@ class TruncatedNormal(Stored):
         table = as_table(X, point=d)
         if table.d != d:
             raise ValueError(f"the distribution has dimension {d}, but the points have {table.d}")
-        if table.names and self._names and table.names != self._names and set(table.names) == set(self._names):
-            raise ValueError(f"the columns must come in the order {list(self._names)}")
+        table = table.conformed(self._names)
         oracle, out = self._program.compile(), np.empty(table.n)
         for rows in table.chunks():
             x = table.read(rows)
@@ -138,29 +141,29 @@ class TruncatedNormal(Stored):
         """Return the named pair ``(mean, cov)`` of the truncated distribution."""
         return self._moments
 
-    @cached_property
+    @lazy
     def _program(self) -> Program:
         return self.region._program(len(self.mean), self._names)
 
-    @cached_property
+    @lazy
     def _colour(self) -> Array:
         return la.root(self.cov)
 
-    @cached_property
+    @lazy
     def _white(self) -> Array:
         return la.left_inverse(self._colour) if self._colour.size else self._colour.T
 
-    @cached_property
+    @lazy
     def _log_normaliser(self) -> float:
         rank = self._colour.shape[1]
         return (rank * math.log(2 * math.pi) + (rank and la.log_determinant(self._colour))) / 2 + self._log_mass
 
-    @cached_property
+    @lazy
     def _log_mass(self) -> float:
         with self._open(np.random.default_rng(self._seed)) as truncation:
             return truncation.log_mass(1e-10 if self._hint is None else 1e-7)
 
-    @cached_property
+    @lazy
     def _moments(self) -> MeanAndCov:
         with self._open(np.random.default_rng(self._seed)) as truncation:
             mean, cov = truncation.moments()

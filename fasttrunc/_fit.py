@@ -50,14 +50,14 @@ def fit(
 
     Parameters
     ----------
-    data : array_like, DataFrame, Dask array or Moments
+    data : array_like, DataFrame, Dask array or frame, or Moments
         Shape (n, d) or (n,). It is never changed.
     region : region or callable
         Where rows were recorded. A function of one point is wrapped in `Oracle`.
     weights : array_like, optional
-        Frequency weights: a weight of 3 is three equal rows.
+        Frequency weights: a weight of 3 is three equal rows. A Series is matched by its index.
     known_mean, known_cov : array_like, optional
-        Hold that part fixed.
+        Hold that part fixed. Labelled ones are matched to the columns by label.
     method : {"auto", "psgd", "paper"}, default "auto"
         "auto" takes the fastest route that meets `tol`. "psgd" takes batched projected steps
         on rejection draws in all dimensions. "paper" is the published algorithm, a row a step.

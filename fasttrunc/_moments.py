@@ -1,13 +1,13 @@
 """The sufficient statistics."""
 
-from collections.abc import Hashable
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from ._base import checks as check
 from ._base.runtime import Runner
-from ._base.types import Array
+from ._base.types import Array, Names
+from ._input import labels
 from ._input.reader import Reader
 from ._input.scan import Sums
 from ._input.table import check_width
@@ -24,7 +24,7 @@ class Moments(Stored):
     n : float
         The number of rows, or their total weight.
     mean : array_like
-        Shape (d,).
+        Shape (d,). A pandas Series lends its labels to the columns.
     cov : array_like
         Shape (d, d), with divisor n. Multiply a covariance with divisor n − 1 by (n − 1)/n.
 
@@ -38,12 +38,14 @@ class Moments(Stored):
     n: float
     mean: Array
     cov: Array
-    _names: tuple[Hashable, ...] | None
+    _names: Names
 
     def __init__(self, n: float, mean: ArrayLike, cov: ArrayLike) -> None:
+        names, mean, cov = labels.conformed_normal(mean, cov, None, ("mean", "cov"))
         total, centre = check.positive(n, "n"), check.vector(mean, "mean")
         check_width(total, len(centre))
-        self._set(n=_tidy(total), mean=centre, cov=check.covariance(cov, "cov", len(centre)), _names=None)
+        self._set(n=_tidy(total), mean=centre, cov=check.covariance(cov, "cov", len(centre)))
+        self._set(_names=None if labels.is_default(names) else names)
 
     @classmethod
     def of(cls, X: Any, weights: ArrayLike | None = None) -> "Moments":
@@ -51,7 +53,7 @@ class Moments(Stored):
 
         Parameters
         ----------
-        X : array_like, DataFrame or Dask array
+        X : array_like, DataFrame, or Dask array or frame
             Shape (n, d) or (n,). It may have no rows. Column labels carry over to the fit.
         weights : array_like, optional
             Frequency weights, shape (n,).
@@ -65,7 +67,7 @@ class Moments(Stored):
             return cls._from_sums(reader.scan(None, runner).sums, reader.names)
 
     @classmethod
-    def _from_sums(cls, sums: Sums, names: tuple[Hashable, ...] | None) -> "Moments":
+    def _from_sums(cls, sums: Sums, names: Names) -> "Moments":
         return cls._of(n=_tidy(sums.n), mean=sums.mean, cov=sums.cov, _names=names)
 
     def __add__(self, other: "Moments") -> "Moments":

@@ -1,18 +1,17 @@
 """What a fit returns."""
 
 import math
-from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 from scipy import special
 
 from ._base import checks as check
-from ._base.types import Array
+from ._base.lazy import lazy
+from ._base.types import Array, Names
 from ._display import plot, summary
 from ._distribution import TruncatedNormal
 from ._moments import Moments
-from ._regions.base import Names
 from ._solve.family import Family
 from ._solve.outcome import Status
 from ._sources.batch import ExhaustedError
@@ -77,7 +76,7 @@ class FitResult(Stored):
         """The covariance before truncation."""
         return self.distribution.cov
 
-    @cached_property
+    @lazy
     def precision(self) -> Array:
         """The (pseudo-)inverse of `cov`."""
         return read_only(self.distribution._white.T @ self.distribution._white)
@@ -97,7 +96,7 @@ class FitResult(Stored):
         """The column labels, if the data had any."""
         return self._data._names
 
-    @cached_property
+    @lazy
     def log_mass(self) -> float:
         """The log of `mass`; −inf if the fit failed in a region that cannot be sampled."""
         try:
@@ -112,7 +111,7 @@ class FitResult(Stored):
         """The probability of the region under the estimate."""
         return math.exp(self.log_mass)
 
-    @cached_property
+    @lazy
     def loglik(self) -> float:
         """The truncated log-likelihood, summed over the rows; NaN if `log_mass` is −inf."""
         if self.log_mass == -math.inf:
@@ -131,7 +130,7 @@ class FitResult(Stored):
         """The standard errors of `cov`."""
         return self._errors[1]
 
-    @cached_property
+    @lazy
     def _errors(self) -> tuple[Array, Array]:
         own = self.cov.diagonal()
         of_mean, of_cov = np.zeros_like(own), np.zeros_like(self.cov)

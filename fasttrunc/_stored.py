@@ -10,7 +10,9 @@ import numpy as np
 
 from ._base.types import Array
 
-FORMAT = 1
+FORMAT = 2
+# What format 1 lacked, with the values that mean the same.
+_ADDED_IN_2: dict[str, Any] = {"labels": None, "unlabelled": False, "copy": None, "probes": {}, "arg_labels": ()}
 
 
 class Stored:
@@ -56,7 +58,7 @@ def restore(name: str, version: int, state: dict[str, Any]) -> Stored:
         raise ValueError(
             f"this {name} was stored in format {version}, and this fasttrunc reads up to {FORMAT}: upgrade it"
         )
-    return Stored._classes[name]._from_state(state)
+    return Stored._classes[name]._from_state(_ADDED_IN_2 | state if version < 2 else state)
 
 
 def read_only(array: Array) -> Array:

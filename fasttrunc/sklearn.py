@@ -7,6 +7,8 @@ import numpy as np
 from . import _fit
 from ._base import extras as _extras
 from ._base.types import Array as _Array
+from ._input import labels as _labels
+from ._input.table import as_table as _as_table
 
 if not TYPE_CHECKING:
     _extras.require("sklearn", "sklearn", "fasttrunc.sklearn")
@@ -70,7 +72,7 @@ class TruncatedCovariance(BaseEstimator):
         rng = options.pop("random_state")
         if isinstance(rng, np.random.RandomState):
             rng = rng.randint(2**31, size=4)
-        labelled = hasattr(self, "feature_names_in_")
+        labelled = _labels.of(X) is not None
         self.result_ = _fit.fit(X if labelled else checked, rng=rng, **options)
         self.location_ = self.result_.mean.copy()
         self.covariance_ = self.result_.cov.copy()
@@ -89,4 +91,5 @@ class TruncatedCovariance(BaseEstimator):
 
     def _rows(self, X: Any) -> _Array:
         check_is_fitted(self)
-        return validate_data(self, X, reset=False)
+        rows = validate_data(self, X, reset=False)  # it compares only labels that are text
+        return rows if _labels.of(X) is None else _as_table(X).conformed(self.result_.feature_names).read(slice(None))

@@ -1,11 +1,14 @@
 import contextlib
 import os
+import time
 from concurrent.futures import Executor
 
 import dask
 import dask.array as da
+import dask.dataframe as dd
 import numba
 import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 
@@ -44,6 +47,19 @@ def test_weights_and_uncounted_rows():
     np.testing.assert_allclose(ft.Moments.of(filtered).cov, np.cov(PROBLEM.x[7000:].T, bias=True))
 
 
+def test_a_frame_keeps_its_labels_and_takes_weights():
+    frame = pd.DataFrame(PROBLEM.x, columns=list("abcdefghij")).assign(w=np.arange(20_000) % 3)
+    lazy, region = dd.from_pandas(frame, npartitions=3), ft.HalfSpace(pd.Series(-PROBLEM.a, list("abcdefghij")), 0)
+    kept, columns = lazy[region.contains(lazy)], list("jihgfedcba")
+    local = frame[region.contains(frame)]
+    expected = ft.Moments.of(local[columns], local.w)
+    for weights in (kept.w, local.w.to_numpy()):
+        np.testing.assert_allclose(ft.Moments.of(kept[columns], weights).cov, expected.cov)
+    assert ft.fit(lazy[columns], ft.Box(-99, columns="c")).feature_names == tuple(columns)
+    with pytest.raises(ValueError, match="cannot be matched to a Dask frame"):
+        ft.Moments.of(kept[columns], local.w)
+
+
 @pytest.mark.parametrize(("value", "message"), [(np.nan, "row 12345"), (-1e3, r"1 of 20000.*rows 12345")])
 def test_bad_rows_are_numbered_across_blocks(value, message):
     x = PROBLEM.x.copy()
@@ -60,6 +76,24 @@ def test_a_cluster_gives_the_local_result(client, vectorized):
     with client.as_current(), dask.config.set(scheduler=client):
         spread = ft.fit(array, oracle, executor=client.get_executor(), rng=3)
     same_bits(spread, ft.fit(ft.Moments.of(array), oracle, rng=3))
+
+
+RUNNING = []
+
+
+def notices_overlap(x):
+    RUNNING.append(None)
+    time.sleep(1e-3)
+    assert len(RUNNING) == 1
+    RUNNING.pop()
+    return PROBLEM.inside(x)
+
+
+def test_calls_to_a_vectorized_oracle_take_turns_on_a_threaded_worker():
+    options = {"threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
+    with Client(n_workers=1, processes=False, set_as_default=False, **options) as threaded:
+        oracle = ft.Oracle(notices_overlap, vectorized=True)
+        assert ft.fit(PROBLEM.x[:500], oracle, executor=threaded.get_executor(), rng=0).converged
 
 
 def test_chains_on_a_cluster(client):

@@ -1,4 +1,5 @@
 import collections
+import enum
 import functools
 import pickle
 
@@ -12,7 +13,6 @@ import fasttrunc as ft
 
 X = np.random.default_rng(0).normal(size=(4000, 2))
 KEPT = X[X[:, 0] + X[:, 1] > 0.5]
-LIMIT = 0.0
 
 
 def above(x, level):
@@ -64,6 +64,62 @@ def test_args_of_every_type_arrive_whole():
     np.testing.assert_array_equal(ft.Oracle(check, args).contains(X), X.sum(1) > 0.5)
 
 
+class Level(enum.IntEnum):
+    ONE = 1
+
+
+class Side(enum.Enum):
+    LOW, HIGH = -0.5, 1.0
+
+
+SQUARE, CUBE = numba.njit("f8(f8)")(lambda v: v * v), numba.njit("f8(f8)")(lambda v: v**3)
+
+
+@pytest.mark.filterwarnings("ignore::numba.core.errors.NumbaExperimentalFeatureWarning")
+@pytest.mark.parametrize(
+    ("func", "args"),
+    [
+        (lambda x, f: f(x[0]) > 1 and x[0] > 0, (SQUARE,)),
+        (lambda x, f, g: g(x[0]) > f(x[0]), (SQUARE, CUBE)),
+        (lambda x, fs: fs[1](x[0]) > fs[0](x[0]), ((SQUARE, CUBE),)),
+        (lambda x, level, a: a[0] * x[0] > level, (Level.ONE, np.ones(1))),
+        (lambda x, level: level == Level.ONE and x[0] > level.value, (Level.ONE,)),
+        (lambda x, side, a: side == Side.HIGH and x[0] > side.value * a[0], (Side.HIGH, [1])),
+        (lambda x, big, z: big > np.uint64(2**63) and x[0] > z.imag, (2**63 + 1, 1j)),
+    ],
+)
+def test_functions_enums_and_wide_numbers_arrive_whole(func, args):
+    np.testing.assert_array_equal(ft.Oracle(func, args).contains(X), X[:, 0] > 1)
+
+
+@pytest.mark.parametrize(
+    "value",
+    [2**70, np.float16(1), np.timedelta64(1), np.ones(2, np.float16), np.ma.masked_less([0, 1], 1), "1", [[1], []],
+     enum.Enum("Word", {"A": "a"}).A, above],
+    ids=lambda value: type(value).__name__,
+)  # fmt: skip
+def test_other_args_are_refused_by_name(value):
+    with pytest.raises(TypeError, match=r"args\[1\]\[0\] is"):
+        ft.Oracle(above, (0.5, (value,)))
+
+
+def with_keywords(x, scale=1.0, *, level=1.0):
+    return scale * x[0] > level
+
+
+@pytest.mark.parametrize(
+    "func",
+    [
+        with_keywords,
+        numba.njit(with_keywords),
+        numba.njit(inline="always")(lambda x: x[0] > 1),
+        lambda x: 1 / np.exp(-800 * abs(x[0])) > 0 and x[0] > 1,
+    ],
+)
+def test_it_behaves_as_its_python_does(func):
+    np.testing.assert_array_equal(ft.Oracle(func).contains(X), X[:, 0] > 1)
+
+
 def test_new_args_and_second_fits_compile_nothing():
     def reaches(x, a, level):
         return np.sum(a[:2] * x) > level
@@ -91,14 +147,9 @@ def test_closures_from_one_factory_stay_distinct(wrap):
     np.testing.assert_array_equal((low & ~high).contains(X), np.abs(X[:, 0]) < 1)
 
 
-def test_globals_are_frozen_for_each_oracle(monkeypatch):
-    def over_limit(x):
-        return x[0] > LIMIT
-
-    first = ft.Oracle(over_limit)
-    assert first.contains([0.5])[0]
-    monkeypatch.setitem(globals(), "LIMIT", 1.0)
-    assert first.contains([0.5])[0] and not ft.Oracle(over_limit).contains([0.5])[0]
+def unpacks_three(x):
+    a, b, c = x
+    return a + b > c
 
 
 def fussy(x):
@@ -139,6 +190,8 @@ def test_an_oracle_that_writes_harms_nothing(method, vectorized):
 
 def test_a_later_part_sees_only_the_rows_that_reach_it():
     np.testing.assert_array_equal((ft.Box(0) & ft.Oracle(fussy)).contains(X), (X >= 0).all(1) & (X.sum(1) > 0.5))
+    table = ft.Oracle(lambda x, t: x[1] > t[int(x[0])], (np.zeros(4),))
+    assert (ft.Box(0, 3.99, columns=[0]) & table).contains([[7, 1], [1, 1]]).tolist() == [False, True]
 
 
 @pytest.mark.parametrize(
@@ -153,6 +206,13 @@ def test_a_later_part_sees_only_the_rows_that_reach_it():
         (lambda: lambda x: x > 0, "one boolean.*array"),
         (lambda: lambda x: None, "one boolean"),
         (lambda: lambda x: x[0] + x[2] > 0, "dimension 2"),
+        (lambda: lambda x: x[0] + x[1] > 0.5 or x[2] > 0, "dimension 2: an index"),
+        (lambda: numba.njit(lambda x: x[0] + x[1] > 0 or x[-3] > 0), "dimension 2: an index"),
+        (lambda: numba.cfunc("b1(CPointer(f8))")(lambda x: x[0] + x[1] > 0.5 or x[2] > 0), "dimension 2: an index"),
+        (lambda: ft.Oracle(lambda x, w: sum([x[j] * w[j] for j in range(2)]) > 0, ([1.0],)), "an index"),
+        (lambda: unpacks_three, "dimension 2: it unpacks"),
+        (lambda: ft.Oracle(lambda x, w: x @ w > 0, ([1, 1],)), r"matmul\(array\(float64.*int64.*\n.*w, float"),
+        (lambda: ft.Oracle(with_keywords, (1.0, 0.0)), "takes 2 positional"),
         (lambda: ft.Oracle(above, args=0.5), "must be a tuple"),
         (lambda: ft.Oracle(above, args=({},)), "numbers, arrays"),
         (lambda: ft.Oracle(lambda x: x[:, 0], vectorized=True), "booleans"),

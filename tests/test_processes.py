@@ -12,6 +12,7 @@ import pytest
 import threadpoolctl
 
 import fasttrunc as ft
+from fasttrunc._base.blas_threads import Limit, SerialBlas, serial_blas
 
 from .reference import Ridge
 
@@ -46,6 +47,88 @@ def test_threads_at_once_leave_blas_as_it_was():
             ft.fit([1, 2, -3], ft.Box(0))
         assert threadpoolctl.threadpool_info() == before
     assert [r.cov.tobytes() for r in results] == [one_fit(seed).cov.tobytes() for seed in range(8)]
+
+
+class FakeBlas:
+    """A library whose limit belongs to the process, or to each thread."""
+
+    def __init__(self, shared):
+        self.place = self if shared else threading.local()
+        self.limit = Limit(lambda: getattr(self.place, "n", 4), lambda n: setattr(self.place, "n", n))
+
+
+@pytest.mark.parametrize("kind", ["shared", "per thread", "real"])
+def test_overlapping_fits_see_one_thread_and_restore_the_limit(kind):
+    """The first thread to enter is the first to leave."""
+    fake = FakeBlas(kind == "shared").limit
+    serial, get = SerialBlas(lambda: [fake]), fake.get
+    if kind == "real":
+        serial, get = serial_blas, lambda: max(lib["num_threads"] for lib in blas.info())
+    blas = threadpoolctl.ThreadpoolController().select(user_api="blas")
+    with blas.limit(limits=4), ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
+        usual = get()
+        for pool in (first, second):
+            pool.submit(serial.__enter__).result()
+        assert [pool.submit(get).result() for pool in (first, second)] == [1, 1]
+        first.submit(serial.__exit__).result()
+        assert second.submit(get).result() == 1
+        second.submit(serial.__exit__).result()
+        assert [get(), first.submit(get).result(), second.submit(get).result()] == [usual] * 3
+
+
+def test_a_blas_with_64_bit_integers():
+    """NumPy's wheels bring one, which stands in for SciPy's."""
+    code = """
+import ctypes, numba, numpy as np, threadpoolctl
+from llvmlite import binding
+from fasttrunc._kernels import blas
+for library in threadpoolctl.ThreadpoolController().lib_controllers:
+    for prefix in ("", "scipy_"):
+        for name in blas.ROUTINES * hasattr(library.dynlib, f"{prefix}dgemm_64_"):
+            address = ctypes.cast(getattr(library.dynlib, f"{prefix}{name}_64_"), ctypes.c_void_p).value
+            binding.add_symbol(f"fasttrunc_{name}", address)
+            print("linked")
+@numba.njit
+def spectrum(a, square, values):
+    blas.matmul(a, a, square)
+    blas.gram(square, a)
+    return blas.eigh(a, values, np.empty(9000), np.empty(400, np.int64))
+a, values = np.random.default_rng(0).normal(size=(60, 60)), np.empty(60)
+expected = np.linalg.svd(a @ a, compute_uv=False)[::-1] ** 2
+assert spectrum(a, np.empty_like(a), values) == 0 and np.allclose(values, expected, atol=1e-6)
+"""
+    if "linked" not in python(["-c", code]):
+        pytest.skip("this NumPy has no such BLAS")
+
+
+@posix
+def test_a_fork_while_another_thread_compiles():
+    code = """
+import os, signal, threading, fasttrunc as ft
+from numba.core import event
+class Signal(event.Listener):
+    on_start = on_end = lambda self, event: compiling.set()
+compiling = threading.Event()
+ft.Box(0).contains([1.0])
+event.register("numba:compile", Signal())
+threading.Thread(target=ft.Oracle(lambda x: x.sum() + x.var() > 0).contains, args=([1.0],)).start()
+compiling.wait()
+if not os.fork():
+    signal.alarm(60)
+    os._exit(int(ft.Oracle(lambda x: x[0] > 2).contains([1.0, 3.0]).tolist() != [False, True]))
+assert os.wait()[1] == 0
+"""
+    python(["-c", code])
+
+
+def test_with_the_jit_disabled_it_imports_and_says_why_it_cannot_fit():
+    code = """
+import pytest, numba, fasttrunc as ft
+for region in (ft.Box(0), lambda x: x[0] > 0, numba.njit(lambda x: x[0] > 0)):
+    with pytest.raises(RuntimeError, match="NUMBA_DISABLE_JIT"):
+        ft.fit([1, 2, 4], region)
+"""
+    python(["-c", code], NUMBA_DISABLE_JIT="1")
 
 
 @pytest.mark.parametrize("start", [pytest.param("fork", marks=posix), "spawn"])

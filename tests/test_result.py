@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import fasttrunc as ft
-from fasttrunc._stored import restore
+from fasttrunc._stored import FORMAT, restore
 
 
 def test_the_public_names():
@@ -56,7 +56,7 @@ def test_pickles_of_format_1_open():
 
 def test_a_newer_format_is_refused():
     with pytest.raises(ValueError, match="upgrade"):
-        restore("Box", 2, {})
+        restore("Box", FORMAT + 1, {})
 
 
 def test_the_summary(ridge):

@@ -1,19 +1,21 @@
 """From the user's arguments to checked moments: everything that can be refused is refused here."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._base import checks as check
+from .._base.lazy import lazy
 from .._base.runtime import Runner
 from .._base.types import Array
+from .._input import labels
 from .._input.findings import column_name, edge_warning
 from .._input.reader import Reader
 from .._input.table import Table
 from .._moments import Moments
 from .._regions.base import Region
+from .._regions.probes import probe_edge
 from .._regions.program import MembershipOracle
 from .._solve.family import Family
 
@@ -38,7 +40,7 @@ class Problem:
             return Family.BOTH if self.known_cov is None else Family.MEAN
         return Family.COV if self.known_cov is None else None
 
-    @cached_property
+    @lazy
     def naive(self) -> tuple[Array, Array]:
         """The estimate that ignores the truncation."""
         mean, cov = self.moments.mean, self.moments.cov
@@ -53,7 +55,7 @@ class Problem:
             return self.table.read((fractions * self.table.n).astype(np.int64))
         return self.table.read(np.searchsorted(self._running_weight, fractions * self._running_weight[-1], "right"))
 
-    @cached_property
+    @lazy
     def _running_weight(self) -> Array:
         assert self.weights is not None
         return np.cumsum(self.weights)
@@ -80,8 +82,11 @@ def read_problem(
     if reader is None and weights is not None:
         raise ValueError("weights cannot be applied to Moments: pass them to Moments.of")
     if needs_rows and (reader is None or reader.table is None):
-        raise ValueError('method="paper" takes a row a step, so it needs rows in memory, not Moments or a Dask array')
+        raise ValueError('method="paper" takes a row a step, so it needs rows in memory, not Moments or Dask data')
     d, names = (reader.d, reader.names) if reader else (len(data.mean), data._names)
+    own, known_mean, known_cov = labels.conformed_normal(known_mean, known_cov, names, ("known_mean", "known_cov"))
+    if names is None:
+        labels.refuse_two_orders(own, *region._label_orders)
     mean = None if known_mean is None else check.vector(known_mean, "known_mean", d)
     cov = None if known_cov is None else check.covariance(known_cov, "known_cov", d, definite=True)
     least = 1 if cov is not None else d if mean is not None else d + 1
@@ -101,6 +106,7 @@ def read_problem(
         problem = Problem(moments, oracle, mean, cov, examples, reader.table, reader.weights, edge_warning(scan))
     if not problem.naive[1].diagonal().any():
         raise ValueError("the data have no variation at all: every row is the same")
+    probe_edge(oracle, problem.moments.mean, np.sqrt(problem.naive[1].diagonal()), problem.examples)
     return problem
 
 

@@ -5,16 +5,13 @@ made here never changes a result.
 """
 
 import os
-import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from functools import cache
 from typing import Any, Protocol, Self, TypeVar
 
-import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks)
-from threadpoolctl import ThreadpoolController
+from .blas_threads import serial_blas
 
 T = TypeVar("T")
 
@@ -28,48 +25,6 @@ class Stoppable(Protocol):
 
     def stop(self) -> None:
         """Make them return soon."""
-
-
-@cache
-def _blas_libraries() -> list[Any]:
-    return ThreadpoolController().select(user_api="blas").lib_controllers
-
-
-class _SerialBlas:
-    """Holds BLAS to one thread while any fit runs. The setting is global, so its users are counted."""
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-        self._found: list[tuple[Any, int]] = []
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._found = [(library, library.get_num_threads()) for library in _blas_libraries()]
-                for library, _ in self._found:
-                    library.set_num_threads(1)
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._restore()
-
-    def _restore(self) -> None:
-        for library, threads in self._found:
-            library.set_num_threads(threads)
-
-    def after_fork(self) -> None:
-        """Forget the fits of threads that the child did not inherit."""
-        if self._users:
-            self._restore()
-        self._lock, self._users = threading.Lock(), 0
-
-
-serial_blas = _SerialBlas()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=serial_blas.after_fork)
 
 
 def _serially(func: Callable[..., T], *args: Any) -> T:
@@ -122,28 +77,27 @@ class Runner:
         Even one worker gets a thread for long work: a kernel on the calling thread would hold off Ctrl-C.
         """
         if self._executor is not None and not local:
-            yield from self._spread(self._executor, _REMOTE_TASKS, _serially, (func, oracle), oracle, tasks)
+            yield from self._spread(self._executor, _REMOTE_TASKS, func, oracle, tasks)
         elif work < _LIGHT_WORK and not self._slow:
             started = time.perf_counter()
             yield from (func(oracle, *task) for task in tasks)
             self._slow = time.perf_counter() - started > 0.02
         else:
             self._pool = self._pool or ThreadPoolExecutor(self.workers, "fasttrunc")
-            yield from self._spread(self._pool, 2 * self.workers, func, (oracle,), oracle, tasks)
+            yield from self._spread(self._pool, 2 * self.workers, func, oracle, tasks)
 
     @staticmethod
     def _spread(
         executor: Executor,
         window: int,
         func: Callable[..., Any],
-        lead: tuple[Any, ...],
         oracle: Stoppable | None,
         tasks: Iterable[tuple[Any, ...]],
     ) -> Iterator[Any]:
         running: deque[Future[Any]] = deque()
         try:
             for task in tasks:
-                running.append(executor.submit(func, *lead, *task))
+                running.append(executor.submit(_serially, func, oracle, *task))
                 if len(running) >= window:
                     yield running.popleft().result()
             while running:

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from .._base.extras import require
-from .._base.types import Array
+from .._base.types import Array, Names
 from .._distribution import TruncatedNormal
 from .._input.table import as_table
 from .._moments import Moments
-from .._regions.base import positions_of
+from .._regions.base import as_columns, positions_of
 
 _REGION, _DATA, _NAIVE, _FIT = "#dcebdc", "#555555", "#e08214", "#2166ac"
 _MAX_POINTS = 5000
@@ -20,13 +20,12 @@ def draw(fitted: TruncatedNormal, naive: Moments, mass: float, status: str, data
     """See `FitResult.plot`."""
     pyplot = require("matplotlib.pyplot", "plot", "plot()")
     d, names = len(naive.mean), naive._names
-    columns = range(min(d, 2)) if columns is None else [columns] if isinstance(columns, str | int) else columns
-    shown = positions_of(list(columns), d, names)
+    shown = positions_of(range(min(d, 2)) if columns is None else as_columns(columns), d, names)
     if len(shown) not in (1, 2):
         raise ValueError(f"columns must name one or two columns, not {len(shown)}")
     if not naive.cov.diagonal()[shown].all():
         raise ValueError("a constant column cannot be plotted: choose others with columns=")
-    points = None if data is None else _read(data, d, shown)
+    points = None if data is None else _read(data, d, names, shown)
     ax = ax or pyplot.subplots(layout="constrained")[1]
 
     # Show the fitted normal, unless it lies so far away that the data would shrink to a dot.
@@ -46,17 +45,20 @@ def draw(fitted: TruncatedNormal, naive: Moments, mass: float, status: str, data
         _scatter(ax, np.linspace(low, high, 300).T, inside, points, normals)
     labels = [str(names[j]) if names else f"x{j}" for j in shown] + ["density"]
     ax.fill([], [], color=_REGION, label="region" if d == len(shown) else "region, at the other columns' means")
-    ax.set(xlabel=labels[0], ylabel=labels[1], xlim=(low[0], high[0]))
+    ax.set_xlabel(labels[0], parse_math=False, usetex=False)  # a label is text, even with $ or _ in it
+    ax.set_ylabel(labels[1], parse_math=False, usetex=False)
+    ax.set_xlim(low[0], high[0])
     if status != "converged":
         ax.set_title(f"NOT CONVERGED ({status})", color="#c0392b")
     ax.legend(loc="upper left", fontsize="small")
     return ax
 
 
-def _read(data: Any, d: int, shown: list[int]) -> Array:
+def _read(data: Any, d: int, names: Names, shown: list[int]) -> Array:
     table = as_table(data)
     if table.d != d:
         raise ValueError(f"the fit has {d} columns, but the data have {table.d}")
+    table = table.conformed(names)
     return np.concatenate([table.read(rows)[:, shown] for rows in table.chunks()])
 
 

@@ -9,12 +9,12 @@ Moments and steps are symmetric matrices over ỹ = (1, y). Moments are E[ỹỹ
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._base import linalg as la
+from .._base.lazy import lazy
 from .._base.types import Array
 
 
@@ -49,12 +49,12 @@ class Model:
         factor = self.colour / np.sqrt(self.t)
         return factor @ factor.T
 
-    @cached_property
+    @lazy
     def white(self) -> Array:
         """The inverse of `colour`."""
         return la.left_inverse(self.colour)
 
-    @cached_property
+    @lazy
     def divergence(self) -> Array:
         """For each coordinate, the Kullback–Leibler divergence of this normal from N(0, 1)."""
         return _divergence(self.nu, self.t)

@@ -4,11 +4,10 @@ If the region depends only on u = Ax, then x given u is an ordinary regression, 
 truncation does not touch. So only u is fitted or simulated, and the rest follows exactly.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from .._base import linalg as la
+from .._base.lazy import lazy
 from .._base.types import Array
 from .._regions.program import MembershipOracle
 from .._regions.structure import reduce, unreduced
@@ -33,7 +32,7 @@ class Subspace:
         """Map a covariance from x to u."""
         return self.restrict(self.restrict(cov).T)
 
-    @cached_property
+    @lazy
     def _slopes(self) -> Array:
         """The regression of x on the whitened u of `start`."""
         return self.restrict(self._cov) @ self.start.white.T

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from .._base.lazy import lazy
 from .._base.runtime import Runner
 from .._base.types import Array
 from .._frame.model import Model, split
@@ -57,7 +57,7 @@ class Truncation:
         with Runner(workers) as runner:
             yield cls(mean, cov, hint, Context(program.compile(), runner, rng, _BUDGET))
 
-    @cached_property
+    @lazy
     def _located(self) -> tuple[Model, Sampler]:
         model = self._model
         if self._hint is None:

@@ -1,9 +1,11 @@
 """Turn what a scan found into errors and warnings."""
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 
+from .._base.extras import is_instance
 from .scan import Scan, Tester
 
 
@@ -22,7 +24,7 @@ def refuse_missing(scan: Scan, names: Sequence[Hashable] | None) -> None:
         raise ValueError("the data are so large that their variance overflows float64: rescale them")
 
 
-def refuse_outside(scan: Scan, oracle: Tester) -> None:
+def refuse_outside(scan: Scan, oracle: Tester, data: Any) -> None:
     """Raise if any row lies outside the region, with a guess at the reason."""
     if not scan.outside:
         return
@@ -35,8 +37,15 @@ def refuse_outside(scan: Scan, oracle: Tester) -> None:
     elif (oracle.contains(x + nudge) | oracle.contains(x - nudge)).all():
         advice = "They miss it narrowly, which looks like rounding: widen the region to the rounding limits."
     else:
-        advice = "Every recorded row must lie inside: correct the region, or keep data[region.contains(data)]."
+        advice = f"Every recorded row must lie inside: correct the region, or keep {_selection(data)}."
     raise ValueError(f"{scan.outside} of {scan.tested} rows lie outside the region (rows {numbers}). {advice}")
+
+
+def _selection(data: Any) -> str:
+    """How to keep the rows inside, for this kind of data."""
+    if is_instance(data, "polars", "DataFrame", "Series"):
+        return f"data.filter(region.contains(data){'.tolist()' * (len(data.shape) == 1)})"
+    return f"{'data' if hasattr(data, 'shape') else 'np.asarray(data)'}[region.contains(data)]"
 
 
 def edge_warning(scan: Scan) -> str | None:

@@ -1,14 +1,15 @@
 """One view of arrays, lists and data frames, read in float64 a chunk at a time."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._base.checks import MAX_DIMENSION
 from .._base.extras import is_instance, require
-from .._base.types import Array
+from .._base.types import Array, Names
+from . import labels
 
 _CHUNK = 1 << 18  # values; wide data take longer chunks, so that merging stays cheap beside the product
 
@@ -19,8 +20,14 @@ class Table:
 
     n: int
     d: int
-    names: tuple[Hashable, ...] | None
+    names: Names
     read: Callable[[slice | Array], Array]
+    index: Any = None  # the row labels of pandas data
+
+    def conformed(self, names: Names) -> "Table":
+        """The same rows, with labelled columns in the order of `names`."""
+        order = labels.order(self.names, names, "the data")
+        return self if order is None else replace(self, names=names, read=lambda rows: self.read(rows)[:, order])
 
     def chunks(self) -> list[slice]:
         """Cut the rows by the shape alone, so that sums do not depend on the layout or the workers."""
@@ -30,6 +37,10 @@ class Table:
 
 def as_table(data: Any, point: int | None = None) -> Table:
     """Wrap the data without copying them. A vector is a column, unless its length is `point`."""
+    if is_instance(data, "polars", "LazyFrame"):
+        raise TypeError("a Polars LazyFrame cannot be read: pass data.collect()")
+    if is_instance(data, "dask.dataframe", "DataFrame", "Series"):
+        data = data.compute()
     if is_instance(data, "pandas", "DataFrame", "Series"):
         table = _from_pandas(data)
     elif is_instance(data, "polars", "DataFrame", "Series"):
@@ -56,10 +67,13 @@ def check_dtype(dtype: np.dtype[Any]) -> None:
         raise TypeError(f"the data must be real numbers, but hold {held}")
 
 
-def as_weights(weights: Any, n: int) -> Array | None:
-    """Return one finite, non-negative float a row."""
+def as_weights(weights: Any, table: Table) -> Array | None:
+    """Return one finite, non-negative float a row. A Series is matched to the index of pandas data."""
     if weights is None:
         return None
+    n = table.n
+    if table.index is not None and is_instance(weights, "pandas", "Series", "DataFrame"):
+        weights = _by_index(weights, table.index)
     if np.shape(weights) != (n,):
         raise ValueError(f"weights must have one entry a row, shape ({n},), but have shape {np.shape(weights)}")
     try:
@@ -70,6 +84,23 @@ def as_weights(weights: Any, n: int) -> Array | None:
     if bad.any():
         raise ValueError(f"weights must be finite and not negative, but row {bad.argmax()} has {values[bad][0]}")
     return values
+
+
+def _by_index(weights: Any, index: Any) -> Any:
+    own = weights.index
+    if own.equals(index):
+        return weights
+    found = own.get_indexer(index) if own.is_unique else np.array([-1])
+    default = own.equals(require("pandas", "pandas", "a Series").RangeIndex(len(index)))
+    if default and not (index.is_unique and (found >= 0).all()):  # nobody chose these labels, and they do not match
+        return weights
+    if (found < 0).any():
+        fault = f"they lack the label {index[found < 0].tolist()[0]!r}" if own.is_unique else "their labels repeat"
+        raise ValueError(
+            f"weights cannot be matched to the data's index: {fault}. "
+            "Correct the index, or pass weights.to_numpy() to go by position"
+        )
+    return weights.iloc[found]
 
 
 def _from_array(data: Any, point: int | None) -> Table:
@@ -124,7 +155,7 @@ def _from_pandas(data: Any) -> Table:
     def read(rows: slice | Array) -> Array:
         return np.ascontiguousarray(frame.iloc[rows].to_numpy(through, na_value=np.nan), np.float64)
 
-    return Table(len(frame), frame.shape[1], names, read)
+    return Table(len(frame), frame.shape[1], names, read, frame.index)
 
 
 def _from_polars(data: Any) -> Table:

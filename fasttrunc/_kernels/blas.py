@@ -3,18 +3,25 @@
 The routines are linked by name: an address baked into a kernel would defeat the disk cache.
 """
 
+import sys
 from typing import Any
 
+import scipy
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-for _name in ("sgemm", "dgemm", "ssyrk", "dsyrk", "dsyevd"):
+ROUTINES = ("sgemm", "dgemm", "ssyrk", "dsyrk", "dsyevd")
+for _name in ROUTINES:
     _module = "scipy.linalg.cython_lapack" if _name == "dsyevd" else "scipy.linalg.cython_blas"
     binding.add_symbol(f"fasttrunc_{_name}", get_cython_function_address(_module, _name))
 
-_BYTE, _INT = ir.IntType(8), ir.IntType(32)
+# Integers go by reference, and on a little-endian machine the start of an int64 is the same number as an int32.
+# So one kernel serves a BLAS with either width.
+_BYTE, _INT = ir.IntType(8), ir.IntType(64 if sys.byteorder == "little" else 32)
+if sys.byteorder != "little" and scipy.show_config("dicts")["Build Dependencies"]["blas"].get("cython blas ilp64"):
+    raise ImportError("on a big-endian machine, fasttrunc needs a SciPy whose BLAS has 32-bit integers (not ILP64)")
 # Below this width a full product beats the symmetric one, which packs its operands first.
 _SYRK_WIDTH = 48
 
@@ -79,7 +86,7 @@ def gram(typing: Any, a: Any, out: Any) -> Any:
 
 @intrinsic
 def eigh(typing: Any, matrix: Any, values: Any, work: Any, int_work: Any) -> Any:
-    """`eigh(matrix, values, work, int_work)`: eigenvectors replace the rows. Returns LAPACK's `info`."""
+    """`eigh(matrix, values, work, int_work)`: eigenvectors replace the rows. `int_work` is int64. Returns `info`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         call = _Fortran(context, builder, signature, args)
@@ -87,6 +94,6 @@ def eigh(typing: Any, matrix: Any, values: Any, work: Any, int_work: Any) -> Any
         a, w, real_space, int_space = call.data
         info = cgutils.alloca_once_value(builder, _INT(0))
         call("syevd", "V", "U", order, a, order, w, real_space, reals, int_space, ints, info)
-        return builder.load(info)
+        return builder.trunc(builder.load(info), ir.IntType(32))
 
     return types.int32(matrix, values, work, int_work), emit

@@ -1,12 +1,14 @@
 """The one decorator that every kernel is compiled with."""
 
 import contextlib
+import os
 import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
 
 # Full fastmath would assume away infinite bounds and NaN.
 _FAST = {"contract", "reassoc", "arcp", "nsz"}
@@ -14,6 +16,23 @@ _SHARED = {"fastmath": _FAST, "error_model": "numpy", "no_cfunc_wrapper": True, 
 
 # Numba checks only a kernel's own file, so an edit to a helper elsewhere would leave it stale.
 _DIGEST = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+
+if hasattr(os, "register_at_fork"):  # a child forked in the middle of a compilation would inherit the lock, held
+    os.register_at_fork(
+        before=global_compiler_lock.acquire,
+        after_in_parent=global_compiler_lock.release,
+        after_in_child=global_compiler_lock.release,
+    )
+
+
+def require_jit() -> None:
+    """Raise if Numba has been switched off."""
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError(
+            "fasttrunc cannot run with NUMBA_DISABLE_JIT=1: its kernels call regions by address, which needs "
+            "compiled code. Unset it. To debug an oracle, call it as plain Python (func.py_func if it is jitted), "
+            "or pass it with vectorized=True"
+        )
 
 
 def kernel(func: Callable[..., Any] | None = None, /, **options: Any) -> Any:
@@ -25,8 +44,9 @@ def kernel(func: Callable[..., Any] | None = None, /, **options: Any) -> Any:
     def decorate(func: Callable[..., Any]) -> Any:
         func.__qualname__ += f"_{_DIGEST:08x}"
         dispatcher = numba.njit(func, nogil=True, **{**_SHARED, **options})
-        with contextlib.suppress(RuntimeError):  # no writable folder: compile in each process
-            dispatcher.enable_caching()
+        if not numba.config.DISABLE_JIT:
+            with contextlib.suppress(RuntimeError):  # no writable folder: compile in each process
+                dispatcher.enable_caching()
         return dispatcher
 
     return decorate if func is None else decorate(func)

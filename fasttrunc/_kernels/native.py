@@ -12,7 +12,10 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
+
+from .jit import require_jit
 
 TEST_ARGS = (types.int64,) * 5
 _I64 = ir.IntType(64)
@@ -21,9 +24,11 @@ _I64 = ir.IntType(64)
 @lru_cache(maxsize=512)
 def address_of(dispatcher: Any) -> int:
     """Compile a membership test, and return its entry point under Numba's calling convention."""
-    dispatcher.compile(TEST_ARGS)
-    compiled = dispatcher.overloads[TEST_ARGS]
-    return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    require_jit()
+    with global_compiler_lock:  # forks wait for it
+        dispatcher.compile(TEST_ARGS)
+        compiled = dispatcher.overloads[TEST_ARGS]
+        return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
 
 
 def borrow(context: Any, builder: Any, kind: Any, address: Any, shape: list[Any]) -> Any:

@@ -23,7 +23,7 @@ class Workspace(NamedTuple):
 
 def workspace(d: int) -> Workspace:
     """Allocate scratch space for d dimensions."""
-    return Workspace(np.empty((d, d)), np.empty(d), np.empty(2 * d * d + 6 * d + 1), np.empty(5 * d + 3, np.int32))
+    return Workspace(np.empty((d, d)), np.empty(d), np.empty(2 * d * d + 6 * d + 1), np.empty(5 * d + 3, np.int64))
 
 
 @kernel

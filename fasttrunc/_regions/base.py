@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from .._base.types import Array
+from .._base.types import Array, Names
+from .._input import dask, labels
 from .._input.table import as_table
 from .._kernels.membership import INSIDE, OUTSIDE
 from .._stored import Stored
+from .probes import probe_rows
 from .program import Cut, Indicator, Program
 
 MAX_PARTS = 10_000
 _MAX_TEXT = 400
-
-Names = tuple[Hashable, ...] | None
 
 
 class Region(Stored):
@@ -28,7 +28,7 @@ class Region(Stored):
     _shapes: tuple["Shape", ...]
     _next: Array
 
-    def contains(self, X: Any) -> Array:
+    def contains(self, X: Any) -> Any:
         """Test which rows lie in the region.
 
         Parameters
@@ -40,23 +40,36 @@ class Region(Stored):
         Returns
         -------
         ndarray of bool
-            Shape (n,). Rows with NaN are outside.
+            Shape (n,). Rows with NaN are outside. For Dask data with uncounted rows, such as a
+            Dask frame, the mask is lazy too, so that ``X[region.contains(X)]`` works.
         """
+        if dask.is_uncounted(X):
+            self._program(*dask.columns_of(X))  # wrong columns fail now
+            return dask.map_rows(X, self.contains)
         table = as_table(X, point=self._dimension())
         oracle = self._program(table.d, table.names).compile()
         inside = np.zeros(table.n, bool)
         for rows in table.chunks():
             block = table.read(rows)
             complete = ~np.isnan(block).any(1)
-            inside[rows][complete] = oracle.contains(block if complete.all() else block[complete])
+            block = block if complete.all() else block[complete]
+            inside[rows][complete] = hits = oracle.contains(block)
+            probe_rows(oracle, block, hits)
         return inside
 
     def _dimension(self) -> int | None:
         """The dimension, if some shape fixes it."""
         return next((s._width for s in self._shapes if s.columns is None and s._width is not None), None)
 
+    @property
+    def _label_orders(self) -> list[Names]:
+        """The labels of the shapes that see every column."""
+        return [shape._labels for shape in self._shapes if shape.columns is None]
+
     def _program(self, d: int, names: Names) -> Program:
         """Resolve the columns against data of dimension d."""
+        if names is None and len(self._shapes) > 1:
+            labels.refuse_two_orders(*self._label_orders)
         return Program(tuple(shape._cut(d, names) for shape in self._shapes), self._next, d)
 
     def __and__(self, other: "Region") -> "Region":
@@ -100,6 +113,8 @@ class Shape(Region):
     """A region that is one test, on some of the columns."""
 
     columns: Names
+    _labels: Names = None  # of its parameters, which are stored in this order
+    _unlabelled = False  # whether some of them have no labels, and so are in the data's order
     _next = np.array([[INSIDE, OUTSIDE]])
 
     @property
@@ -116,30 +131,53 @@ class Shape(Region):
 
     def _set_columns(self, columns: Any) -> None:
         if columns is not None:
-            if isinstance(columns, set | frozenset | slice):
-                raise TypeError("columns must be a list of positions or labels, in order")
-            listed = [columns] if isinstance(columns, str) or not np.iterable(columns) else list(columns)
-            columns = tuple(c.item() if isinstance(c, np.generic) else c for c in listed)
-            if not columns or any(isinstance(c, bool) or not isinstance(c, Hashable) for c in columns):
-                raise ValueError(f"columns must list positions or labels, not {columns!r:.80}")
+            columns = as_columns(columns)
             if self._width not in (None, len(columns)):
                 raise ValueError(f"{type(self).__name__} has dimension {self._width}, but {len(columns)} columns")
         self._set(columns=columns)
 
+    def _set_labels(self, own: Names, *parameters: Any) -> None:
+        matched = [own and set(own) in (set(labels.of(p, axis) or ()) for axis in (-1, 0)) for p in parameters]
+        self._set(_labels=own, _unlabelled=any(np.ndim(p) and not m for p, m in zip(parameters, matched, strict=True)))
+
+    def _order(self, seen: Names) -> list[int] | None:
+        """Which of the columns that it sees each entry of its parameters is for; None means all, in order."""
+        order = labels.positions(self._labels, seen, type(self).__name__)
+        if order is not None and self._unlabelled:
+            raise ValueError(
+                f"{type(self).__name__} has one parameter labelled {list(self._labels or ())!s:.200}, which is not the "
+                "data's order, and one without labels: label both"
+            )
+        return order
+
     def _cut(self, d: int, names: Names) -> Cut:
-        if self.columns is None:
-            if self._width not in (None, d):
-                raise ValueError(
-                    f"the region has dimension {self._width}, but the data have {d} columns: "
-                    "use columns= to say which ones it applies to"
-                )
-            return Cut(self._indicator(d), np.arange(d))
-        positions = positions_of(self.columns, d, names)
-        return Cut(self._indicator(len(positions)), np.array(positions))
+        positions = np.arange(d) if self.columns is None else np.array(positions_of(self.columns, d, names))
+        order = self._order(names and tuple(names[j] for j in positions))
+        positions = positions if order is None else positions[order]
+        if self._width not in (None, len(positions)):
+            raise ValueError(
+                f"the region has dimension {self._width}, but the data have {d} columns: "
+                "use columns= to say which ones it applies to"
+            )
+        return Cut(self._indicator(len(positions)), positions)
 
     def __repr__(self) -> str:
-        shown = [f"{name}={_show(getattr(self, name))}" for name in self._fields if getattr(self, name) is not None]
-        return f"{type(self).__name__}({', '.join(shown)})"
+        shown = {name: getattr(self, name) for name in self._fields if not name.startswith("_")}
+        shown["labels"] = None if labels.is_default(self._labels) else self._labels
+        return f"{type(self).__name__}({', '.join(f'{k}={_show(v)}' for k, v in shown.items() if v is not None)})"
+
+
+def as_columns(columns: Any) -> tuple[Hashable, ...]:
+    """Read `columns=`: one position or label, or several in order."""
+    if isinstance(columns, set | frozenset | slice):
+        raise TypeError("columns must be a list of positions or labels, in order")
+    listed = [columns] if isinstance(columns, str) or not np.iterable(columns) else list(columns)
+    plain: tuple[Any, ...] = tuple(
+        c.item() if isinstance(c, np.generic | np.ndarray) and not c.ndim else c for c in listed
+    )
+    if not plain or any(isinstance(c, bool) or not isinstance(c, Hashable) for c in plain):
+        raise ValueError(f"columns must list positions or labels, not {plain!r:.80}")
+    return plain
 
 
 def positions_of(columns: Sequence[Hashable], d: int, names: Names) -> list[int]:

@@ -1,148 +1,138 @@
-"""Functions of one point, compiled into membership tests.
+"""Functions of one point, compiled into indicators of a block.
 
-Each function gets one small loop over a block, compiled for the *types* of its `args`. Their
-values travel as 64-bit words, so new values compile nothing. Nothing here is cached on disk.
+Each function gets one small loop, compiled for the *types* of its `args`. Their values travel
+as words, so new values compile nothing. Nothing here is cached on disk.
 """
 
 import contextlib
 import inspect
 import pickle
 import re
-from collections.abc import Callable, Iterator
-from functools import cached_property, lru_cache
+import warnings
+from collections.abc import Iterator
+from copy import deepcopy
+from functools import lru_cache, partial
 from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.core.ccallback import CFunc
 from numba.core.errors import NumbaError, UnsupportedBytecodeError
 from numba.extending import intrinsic, is_jitted
 
+from .._base.lazy import lazy
 from .._base.types import Array
-from .._kernels.native import address_of, borrow, view
-from .pickling import dumps
-from .program import Compiled, Indicator
+from .._kernels.jit import require_jit
+from .._kernels.native import address_of, view
+from .arguments import OTHERWISE, own_copy, pack, type_of, unpacker
+from .frozen import Fingerprint, declared, frozen, jitted_like, signatures_of, source_of
+from .pickling import dumps, importable
+from .probes import Probes, UserIndicator
+from .program import Compiled
 
 _INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-_OTHERWISE = "or pass Oracle(func, vectorized=True), where func maps an (m, d) array to m booleans"
 
 
-class JittedIndicator(Indicator):
-    """`func(x, *args)` for one point; `args` come from `own_copy`."""
+class JittedIndicator(UserIndicator):
+    """`func(x, *args)` for one point, as `func` is today. `args` come from `own_copy`."""
 
-    def __init__(self, func: Any, args: tuple[Any, ...]) -> None:
+    def __init__(self, func: Any, args: tuple[Any, ...], probes: Probes | None = None) -> None:
+        super().__init__(probes)
         if not (is_jitted(func) or isinstance(func, CFunc) or inspect.isfunction(func)):
-            raise TypeError(f"Numba cannot compile a {type(func).__name__}: write a function, {_OTHERWISE}")
-        self.func, self.args = func, args
+            raise TypeError(f"Numba cannot compile a {type(func).__name__}: write a function, {OTHERWISE}")
+        self._func, self.args, self._fingerprint = func, args, Fingerprint(func)
+        found = self._fingerprint
+        self.may_change = found.uncopied or found.precompiled or importable(func)
+        if not found.unbound:  # otherwise the first use freezes it, when its helpers have been defined
+            _ = self.point
 
-    @cached_property
+    @lazy
+    def point(self) -> Any:
+        """The frozen copy, as a jitted function of (x, *args)."""
+        found = Fingerprint(self._func) if self._fingerprint.unbound else self._fingerprint
+        with _explained(self._func):
+            return frozen(self._func, found.key, len(self.args), partial(_point_function, self._func, len(self.args)))
+
+    @property
+    def copy(self) -> Any:
+        """The frozen copy in the user's own form: plain, or jitted."""
+        return self.point.py_func if inspect.isfunction(self._func) else self.point
+
+    @lazy
     def _compiled(self) -> Compiled:
-        loop = _loop(self.func, _type_of(self.args), _frozen_values(self.func))
-        return Compiled(address_of(loop), np.frombuffer(b"".join(_words(self.args)), np.int64), (loop, self.args))
+        require_jit()
+        with _explained(self._func):
+            if not isinstance(self._func, CFunc):  # in the copy, keyword-only parameters could take spare args
+                _bind(source_of(self._func).__code__, len(self.args))
+            try:
+                loop = _loop(self.point, type_of(self.args))
+            except NumbaError:
+                if (kinds := type_of(self.args, members=True)) == type_of(self.args):
+                    raise
+                loop = _loop(self.point, kinds)
+        compiled = Compiled(address_of(loop), np.frombuffer(b"".join(pack(self.args)), np.int64), (loop, self.args))
+        self.verify(lambda errors: compiled)
+        return compiled
 
     def compile(self, errors: list[BaseException]) -> Compiled:
         return self._compiled
 
-    def rehearse(self, point: Array) -> None:
-        """Run the function once in Python, which checks indices where Numba would read stray memory."""
-        if isinstance(self.func, CFunc) and _takes_pointer(self.func):
-            return
-        try:
-            with np.errstate(all="ignore"):
-                inspect.unwrap(self.func)(np.array(point, np.float64), *self.args)
-        except IndexError as error:
-            raise ValueError(
-                f"the oracle fails on a point of dimension {len(point)} ({error}): is it for another dimension?"
-            ) from error
-        except Exception:  # the compiled function has the last word on anything else
-            pass
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _load, (dumps(self.func), dumps(self.args))
-
-
-_load_function = lru_cache(maxsize=32)(pickle.loads)  # a worker compiles an oracle once, not once a task
-
-
-def _load(func: bytes, args: bytes) -> JittedIndicator:
-    return JittedIndicator(_load_function(func), own_copy(pickle.loads(args)))
-
-
-def own_copy(value: Any) -> Any:
-    """Copy an argument into a form that `_words` can pack."""
-    if isinstance(value, tuple):
-        return getattr(value, "_make", tuple)(own_copy(item) for item in value)
-    if value is None or is_jitted(value) or isinstance(value, bool | int | float | np.number | np.bool_):
-        return value
-    with contextlib.suppress(ValueError):
-        array = np.array(value, order="C")
-        if array.dtype.kind in "biufc":
-            return array.astype(array.dtype.newbyteorder("="), copy=False)
-    raise TypeError(
-        f"args of a compiled oracle may hold numbers, arrays, jitted functions and tuples, not {value!r:.60}: "
-        f"convert it, {_OTHERWISE}"
-    )
-
-
-_TYPES: dict[Any, Any] = {}
-
-
-def _type_of(args: tuple[Any, ...]) -> Any:
-    """`numba.typeof`, remembered: it would take a tenth of a small fit."""
-
-    def outline(value: Any) -> Any:
-        if isinstance(value, tuple):
-            return type(value), *map(outline, value)
-        if isinstance(value, np.ndarray):
-            return value.dtype, value.ndim
-        return value if is_jitted(value) else (type(value), isinstance(value, int) and not -(2**63) <= value < 2**63)
-
-    key = outline(args)
-    if key not in _TYPES:
-        _TYPES[key] = numba.typeof(args)
-    return _TYPES[key]
-
-
-def _words(value: Any) -> Iterator[bytes]:
-    """Pack `args`: an array as its address and shape, and a number in a slot of 16 bytes."""
-    if isinstance(value, tuple):
-        for item in value:
-            yield from _words(item)
-    elif isinstance(value, np.ndarray):
-        yield np.array([value.ctypes.data, *value.shape], np.int64).tobytes()
-    elif value is not None and not is_jitted(value):
-        yield np.array(value).tobytes().ljust(16, b"\0")
-
-
-def _unpacker(kind: Any) -> Any:
-    """Make the compiled inverse of `_words`."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        position = 0
-
-        def load(item: Any, size: int) -> Any:
-            nonlocal position
-            address, position = builder.add(args[0], ir.IntType(64)(position)), position + size
-            return context.unpack_value(
-                builder, item, builder.inttoptr(address, context.get_data_type(item).as_pointer())
+    def record(self, points: Array, answers: Array, *, final: bool) -> None:
+        super().record(points, answers, final=final)
+        if self._fingerprint.precompiled and self._contradicts(points, answers):
+            warnings.warn(
+                f"the oracle {self._func.__name__} was compiled earlier with other values of its globals, so a direct "
+                "call gives other answers. The region uses today's values. Pass what changes as args",
+                stacklevel=2,
             )
 
-        def build(item: Any) -> Any:
-            if isinstance(item, types.BaseTuple):
-                return context.make_tuple(builder, item, [build(member) for member in item])
-            if isinstance(item, types.Array):
-                address, *shape = (load(types.int64, 8) for _ in range(item.ndim + 1))
-                return borrow(context, builder, item, address, shape)
-            if isinstance(item, types.Number | types.Boolean):
-                return load(item, 16)
-            return cgutils.get_null_value(context.get_value_type(item))  # the type says it all
+    def _contradicts(self, points: Array, answers: Array) -> bool:
+        """Whether the user's own compiled function, with which they may have selected the rows, is out of date."""
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):  # not every function can be called so
+            if Fingerprint(self._func).key == self._fingerprint.key and not isinstance(self._func, CFunc):
+                args = deepcopy(self.args)  # writable arrays, which are what it was compiled for
+                return [bool(self._func(x, *args)) for x in points.copy()] != answers.tolist()
+        return False
 
-        return build(kind)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _load, (dumps(self.copy), dumps(self.args), self.probes)
 
-    return intrinsic(lambda typing, params: (kind(types.int64), emit))
+
+_load_function = lru_cache(maxsize=32)(pickle.loads)
+
+
+def _load(point: bytes, args: bytes, probes: Probes) -> JittedIndicator:
+    return JittedIndicator(_load_function(point), own_copy(pickle.loads(args)), probes)
+
+
+def _bind(code: Any, count: int) -> None:
+    if count >= code.co_argcount and not code.co_flags & inspect.CO_VARARGS:
+        raise NumbaError(f"it takes {code.co_argcount} positional arguments, but gets x and {count} args")
+
+
+def _point_function(func: Any, n_args: int, copy: Any) -> Any:
+    """Jit the copy. A plain function divides as NumPy does; a cfunc would swallow its exceptions."""
+    if not isinstance(func, CFunc):
+        rules = {} if is_jitted(func) else {"error_model": "numpy"}
+        return declared(jitted_like(func, copy, inline="never", **rules), func)
+
+    inner, (signature,) = jitted_like(func, copy, **_INNER), signatures_of(func)
+    first, *others = signature.args
+    pointer = raw = isinstance(first, types.CPointer)
+    if pointer:
+        with contextlib.suppress(NumbaError):  # most such functions only index it, which an array can check
+            inner.compile(signature.return_type(first.dtype[::1], *others))
+            raw = False
+    if raw or not pointer:
+        inner.compile(signature)
+    inner.disable_compile()
+    counted, integer = pointer and len(others) == n_args + 1, isinstance(signature.return_type, types.Integer)
+    call = f"inner(x{'.ctypes' * raw}, {'len(x), ' * counted}*args){' != 0' * integer}"
+    adapter = eval(f"lambda x, *args: {call}", {"inner": inner, "__name__": copy.__module__})
+    adapter.__name__ = copy.__name__
+    return numba.njit(adapter)
 
 
 @intrinsic
@@ -159,73 +149,51 @@ def _inline_calls(typing: Any) -> Any:
     return types.none(), emit
 
 
-def _frozen_values(func: Any) -> tuple[Any, ...]:
-    """What Numba would freeze in a plain function, so that a new `Oracle` sees today's values."""
-    if not inspect.isfunction(func):
-        return ()
-    values = [func.__globals__.get(name) for name in func.__code__.co_names]
-    with contextlib.suppress(ValueError):  # an empty cell
-        values += [cell.cell_contents for cell in func.__closure__ or ()]
-    return tuple(_fingerprint(value) for value in values)
-
-
-def _fingerprint(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return tuple(map(_fingerprint, value))
-    if isinstance(value, np.ndarray):
-        return value.shape, hash(value.tobytes())
-    return repr(value) if isinstance(value, int | float | str | np.generic) else id(value)
-
-
-def _takes_pointer(func: Any) -> bool:
-    return isinstance(func._sig.args[0], types.CPointer)
-
-
-def _point_function(func: Any, n_args: int) -> Callable[..., Any]:
-    """Return a jitted function of (x, *args). A cfunc is compiled anew, since it would swallow exceptions."""
-    if not isinstance(func, CFunc):
-        return func if is_jitted(func) else numba.njit(**_INNER)(func)
-    inner = numba.njit(func._sig, **_INNER)(inspect.unwrap(func))
-    if not _takes_pointer(func):
-        return inner
-    if len(func._sig.args) == n_args + 2:
-        return numba.njit(**_INNER)(lambda x, *args: inner(x.ctypes, len(x), *args))
-    return numba.njit(**_INNER)(lambda x, *args: inner(x.ctypes, *args))
-
-
 @lru_cache(maxsize=256)
-def _loop(func: Any, arg_types: Any, frozen: tuple[Any, ...]) -> Any:
-    """Compile the loop over a block. `frozen` serves only as part of the key."""
-    name = getattr(func, "__name__", "oracle")
-    try:
-        point, unpack = _point_function(func, len(arg_types)), _unpacker(arg_types)
+def _loop(point: Any, arg_types: Any) -> Any:
+    """Compile the loop over a block."""
+    unpack = unpacker(arg_types)
 
-        @numba.njit(**_INNER)
-        def loop(block: int, rows: int, d: int, out: int, params: int) -> None:
-            hits, args = view(out, (rows,), np.uint8), unpack(params)
-            for i in range(rows):
-                hits[i] = bool(point(view(block + 8 * d * i, (d,), np.float64), *args))
-            _inline_calls()
+    @numba.njit(**_INNER)
+    def loop(block: int, rows: int, d: int, out: int, params: int) -> None:
+        hits, args = view(out, (rows,), np.uint8), unpack(params)
+        for i in range(rows):
+            hits[i] = bool(point(view(block + 8 * d * i, (d,), np.float64), *args))
+        _inline_calls()
 
-        typing = loop.typingctx
-        typing.refresh()
-        signature = typing.resolve_function_type(numba.typeof(point), (types.float64[::1], *arg_types), {})
-        if signature is None:
-            raise NumbaError(f"its signature does not take a float64 vector and args of types {tuple(arg_types)}")
-        returned = signature.return_type
-        if not (isinstance(returned, types.Boolean) or (isinstance(func, CFunc) and returned in types.integer_domain)):
-            raise TypeError(f"the oracle {name} must return one boolean, such as x[0] > 0, but returns {returned}")
-        address_of(loop)
-    except (NumbaError, UnsupportedBytecodeError) as error:
+    typing = loop.typingctx
+    typing.refresh()
+    signature = typing.resolve_function_type(numba.typeof(point), (types.float64[::1], *arg_types), {})
+    if signature is None:
+        raise NumbaError(f"its signature does not take a float64 vector and args of types {tuple(arg_types)}")
+    if not isinstance(returned := signature.return_type, types.Boolean):
         raise TypeError(
-            f"Numba cannot compile the oracle {name}: {_reason(error)}\n"
-            f"Keep to the NumPy and math that Numba supports, with @njit on any helper, {_OTHERWISE}."
-        ) from None
+            f"the oracle {point.__name__} must return one boolean, such as x[0] > 0, but returns {returned}"
+        )
+    address_of(loop)
     return loop
 
 
+@contextlib.contextmanager
+def _explained(func: Any) -> Iterator[None]:
+    """Replace Numba's long report with its cause, and a remedy."""
+    try:
+        yield
+    except (NumbaError, UnsupportedBytecodeError) as error:
+        reason = _reason(error)
+        remedy = "Keep to the NumPy and math that Numba supports, with @njit on any helper"
+        if "matmul(" in reason:
+            remedy = "Numba multiplies only float arrays of one dtype: convert both with np.asarray(w, float)"
+        raise TypeError(f"Numba cannot compile the oracle {func.__name__}: {reason}\n{remedy}, {OTHERWISE}.") from None
+
+
 def _reason(error: Exception) -> str:
-    """Pick the telling line out of Numba's report."""
+    """The first telling line of the report; for a missing implementation, the call that has none."""
     lines = [line.strip() for line in re.sub(r"\x1b\[[0-9;]*m", "", str(error)).splitlines()]
-    telling = [line for line in lines if line and not line.startswith(("Failed in", ">>>"))]
-    return " ".join(telling[:1])[:200]
+    first = next((line for line in lines if line and not line.startswith(("Failed in", ">>>"))), "")
+    if first.startswith("No implementation"):  # that line ends in "for signature:", and names Numba's own helpers
+        call = next((line[line.find("(") :] for line in lines if line.startswith(">>>")), "")
+        found = re.search(r"<(?:built-in function|function|ufunc) '?(\w+)", "\n".join(lines))
+        name = "matmul" if "linalg.py" in str(error) and "dtype" in str(error) else found[1] if found else "a call"
+        first = f"it has no implementation of {name}{call}"
+    return first[:200]

@@ -1,15 +1,23 @@
 """Regions given by the user's own function."""
 
+import importlib.util
 import pickle
 from collections.abc import Callable
 from typing import Any, Self
 
+import numba
+
 from .._base import checks as check
+from .._base.types import Names
+from .._input import labels
+from .arguments import own_copy
 from .base import Region, Shape
-from .jitted import JittedIndicator, own_copy
-from .pickling import dumps
+from .jitted import JittedIndicator
+from .pickling import dumps, importable
 from .program import Indicator
 from .vectorized import VectorizedIndicator
+
+_BYTECODE = importlib.util.MAGIC_NUMBER, numba.__version__  # what a function stored by value depends on
 
 
 class Oracle(Shape):
@@ -19,13 +27,14 @@ class Oracle(Shape):
     ----------
     func : callable
         ``func(x, *args)`` takes one point, a float64 vector, and returns a boolean. It may be
-        an ``@njit`` function, a ``cfunc``, or a plain function that Numba can compile.
+        an ``@njit`` function, a ``cfunc``, or a plain function that Numba can compile. Its code,
+        globals and closure are copied as they are now, so the region never changes afterwards.
     args : tuple, optional
         Numbers, arrays and tuples of them, which are copied. New values compile nothing.
-        Numba freezes globals and closure variables, so pass here whatever changes.
     vectorized : bool, default False
         If true, `func` is any Python callable from an (m, d) array to m booleans, such as a
         classifier's ``predict``, and `args` may hold anything. Calls to it never overlap.
+        It cannot be copied, so it is checked at each use, and raises if its answers have changed.
     columns : sequence, optional
         Positions or DataFrame labels. The function sees only these columns, in this order.
     """
@@ -34,7 +43,8 @@ class Oracle(Shape):
     func: Callable[..., Any]
     args: tuple[Any, ...]
     vectorized: bool
-    _call: Indicator
+    _call: JittedIndicator | VectorizedIndicator
+    _arg_labels: tuple[tuple[str, Names], ...]  # of the Series and frames that became plain arrays
 
     def __init__(
         self, func: Callable[..., Any], args: tuple[Any, ...] = (), vectorized: bool = False, *, columns: Any = None
@@ -44,22 +54,39 @@ class Oracle(Shape):
         if not isinstance(args, tuple):
             raise TypeError(f"args must be a tuple, such as args=(value,), not a {type(args).__name__}")
         vectorized = check.flag(vectorized, "vectorized")
-        args = args if vectorized else own_copy(args)
-        call = (VectorizedIndicator if vectorized else JittedIndicator)(func, args)
-        self._set(func=func, args=args, vectorized=vectorized, _call=call)
+        call = VectorizedIndicator(func, args) if vectorized else JittedIndicator(func, own_copy(args))
+        labelled = () if vectorized else tuple(labels.within(args, "args"))
+        self._set(func=func, args=call.args, vectorized=vectorized, _call=call, _arg_labels=labelled)
         self._set_columns(columns)
 
     def _indicator(self, width: int) -> Indicator:
         return self._call
 
+    def _order(self, seen: Names) -> None:
+        """We cannot know what the function does with an argument, so we do not reorder it."""
+        for name, own in self._arg_labels:
+            if seen and own and own != seen and set(own) == set(seen):
+                raise ValueError(
+                    f"{name} is labelled {list(own)}, but a compiled oracle gets it as a plain array, beside the "
+                    f"columns {list(seen)}. Put it in that order, or pass its .to_numpy() if the order is meant"
+                )
+
     def _state(self) -> dict[str, Any]:
-        call = dumps((self.func, self.args))
-        return {"call": call, "vectorized": self.vectorized, "columns": self.columns}
+        """A compiled function is stored as its frozen copy; an importable one by name too, for other Pythons."""
+        func, copy = self.func, None
+        if isinstance(self._call, JittedIndicator):
+            func, copy = (func, (_BYTECODE, dumps(self._call.copy))) if importable(func) else (self._call.copy, None)
+        extras = {"copy": copy, "probes": self._call.probes, "arg_labels": self._arg_labels}
+        return {"call": dumps((func, self.args)), "vectorized": self.vectorized, "columns": self.columns, **extras}
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
         func, args = pickle.loads(state["call"])
-        return cls(func, args, state["vectorized"], columns=state["columns"])
+        bytecode, copy = state["copy"] or (None, b"")
+        self = cls(pickle.loads(copy) if bytecode == _BYTECODE else func, args, state["vectorized"])
+        self._call.probes.update(state["probes"])
+        self._set(func=func, columns=state["columns"], _arg_labels=state["arg_labels"])
+        return self
 
 
 def as_region(region: Any) -> Region:

@@ -3,6 +3,7 @@
 import inspect
 import io
 import operator
+import sys
 from typing import Any
 
 import cloudpickle
@@ -27,6 +28,12 @@ class _Call:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._call
+
+
+def importable(func: Any) -> bool:
+    """Whether this is a plain function that another process can find by its name."""
+    module = sys.modules.get(func.__module__) if inspect.isfunction(func) and func.__module__ != "__main__" else None
+    return getattr(module, func.__qualname__, None) is func
 
 
 def dumps(value: Any) -> bytes:

@@ -1,13 +1,27 @@
 """A region resolved against the data's columns, and its compiled form."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._base.lazy import lazy
 from .._base.types import Array
 from .._kernels import membership
 from .._kernels.native import address_of
+
+# What Numba's terse exceptions mean in an oracle.
+_CAUSES: dict[tuple[type, str], str] = {
+    (IndexError, "index is out of bounds"): (
+        "an index is out of bounds. Is it for another dimension? If it computes an index from x, clip that index: "
+        "proposals can lie far from the data"
+    ),
+    (
+        ValueError,
+        "",
+    ): "it unpacks the wrong number of values, as `a, b = x` does unless the dimension is 2. See columns=",
+}
 
 
 class Compiled(NamedTuple):
@@ -16,6 +30,10 @@ class Compiled(NamedTuple):
     address: int
     params: Array
     owner: Any = None
+
+    def table(self) -> Array:
+        """The form that kernels take: see `membership`."""
+        return np.array([self.address, self.params.ctypes.data, 0], np.int64)
 
 
 class Indicator:
@@ -28,6 +46,9 @@ class Indicator:
         """Return the native indicator. One that calls Python adds its exceptions to `errors`."""
         raise NotImplementedError
 
+    def check(self) -> None:
+        """Raise if it is no longer the function that it was."""
+
     def edges(self) -> Array | None:
         """In one dimension, every point where the answer may change; None if they are unknown."""
         return None
@@ -35,9 +56,6 @@ class Indicator:
     def pull(self, point: Array, scale: Array) -> Array:
         """Move a point into the shape, or at least towards it, if the way is known."""
         return point
-
-    def rehearse(self, point: Array) -> None:
-        """Raise now what compiled code would get silently wrong on such a point."""
 
 
 class Cut(NamedTuple):
@@ -62,7 +80,9 @@ class Program:
 
     def compile(self) -> "MembershipOracle":
         """Compile whatever has not been compiled yet."""
-        return MembershipOracle(self)
+        oracle = MembershipOracle(self)
+        _ = oracle.table
+        return oracle
 
 
 class MembershipOracle:
@@ -72,34 +92,33 @@ class MembershipOracle:
         self.program = program
         self.python = any(cut.indicator.python for cut in program.cuts)
         self._errors: list[BaseException] = []
-        self._rehearsed = False
-        indicators = [cut.indicator.compile(self._errors) for cut in program.cuts]
+
+    @lazy
+    def table(self) -> Array:
+        """Made on first use: an error while a worker unpickles a task would break the user's executor."""
+        return self._compiled.table()
+
+    @lazy
+    def _compiled(self) -> Compiled:
+        program = self.program
+        for cut in program.cuts:
+            cut.indicator.check()
+        compiled = [cut.indicator.compile(self._errors) for cut in program.cuts]
         direct = program.next.tolist() == [[membership.INSIDE, membership.OUTSIDE]]
         if direct and program.cuts[0].columns.tolist() == list(range(program.d)):
-            self._compiled = indicators[0]
-        else:
-            columns = [np.ascontiguousarray(cut.columns, np.int64) for cut in program.cuts]
-            words = [len(indicators)]
-            for indicator, seen, onward in zip(indicators, columns, program.next, strict=True):
-                words += [indicator.address, indicator.params.ctypes.data, seen.ctypes.data, len(seen), *onward]
-            self._compiled = Compiled(address_of(membership.combined), np.array(words, np.int64), (indicators, columns))
-        self.table = np.array([self._compiled.address, self._compiled.params.ctypes.data, 0], np.int64)
+            return compiled[0]
+        columns = [np.ascontiguousarray(cut.columns, np.int64) for cut in program.cuts]
+        words = [len(compiled)]
+        for each, seen, onward in zip(compiled, columns, program.next, strict=True):
+            words += [each.address, each.params.ctypes.data, seen.ctypes.data, len(seen), *onward]
+        return Compiled(address_of(membership.combined), np.array(words, np.int64), (compiled, columns))
 
     def run(self, kernel: Any, *args: Any) -> Any:
         """Call a kernel whose first argument is the oracle, and raise what the oracle raised."""
-        try:
-            return kernel(self.table, *args)
-        except membership.CallbackError:
-            # Only a signal can break into the callback outside its own handler.
-            error = self._errors[0] if self._errors else KeyboardInterrupt()
-        raise error
+        return _run(kernel, (self.table, *args), self._errors, (len(cut.columns) for cut in self.program.cuts))
 
     def contains(self, x: Array) -> Array:
         """Test the rows of a matrix. The indicators get copies, a strip at a time so that Ctrl-C gets through."""
-        if len(x) and not self._rehearsed:
-            for cut in self.program.cuts:
-                cut.indicator.rehearse(x[0, cut.columns])
-            self._rehearsed = True
         hits, strip = np.empty(len(x), np.uint8), 65536 if self.python else max(64, min(2048, 65536 // x.shape[1]))
         for first in range(0, len(x), strip):
             self.run(membership.test_rows, np.array(x[first : first + strip], np.float64, order="C"), hits[first:])
@@ -111,3 +130,25 @@ class MembershipOracle:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return MembershipOracle, (self.program,)
+
+
+def evaluate(compile: Callable[[list[BaseException]], Compiled], x: Array) -> Array:
+    """Test a few rows with one indicator alone."""
+    errors: list[BaseException] = []
+    compiled, hits = compile(errors), np.empty(len(x), np.uint8)
+    _run(membership.test_rows, (compiled.table(), np.array(x, np.float64, order="C"), hits), errors, x.shape[1:])
+    return hits.view(bool)
+
+
+def _run(kernel: Any, args: tuple[Any, ...], errors: list[BaseException], widths: Iterable[int]) -> Any:
+    try:
+        return kernel(*args)
+    except membership.CallbackError:
+        # Only a signal can break into the callback outside its own handler.
+        error = errors[0] if errors else KeyboardInterrupt()
+    except (IndexError, ValueError) as raised:
+        if (type(raised), str(raised)) not in _CAUSES:
+            raise
+        sizes = " or ".join(map(str, sorted(set(widths))))
+        error = ValueError(f"the oracle fails on a point of dimension {sizes}: {_CAUSES[type(raised), str(raised)]}")
+    raise error

@@ -1,4 +1,7 @@
-"""The built-in regions. All are closed: they hold their own edges."""
+"""The built-in regions. All are closed: they hold their own edges.
+
+Parameters given as a pandas Series or a frame are matched to the data's columns by label.
+"""
 
 from typing import Any
 
@@ -8,6 +11,7 @@ from scipy import linalg
 
 from .._base import checks as check
 from .._base.types import Array
+from .._input import labels
 from .base import Shape
 from .geometry import Bounds, Faces, Quadric
 
@@ -23,12 +27,14 @@ class Box(Shape):
         Positions or DataFrame labels. The region sees only these columns, in this order.
     """
 
-    _fields = ("lower", "upper", "columns")
+    _fields = ("lower", "upper", "columns", "_labels", "_unlabelled")
     lower: Array
     upper: Array
 
     def __init__(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf, *, columns: Any = None) -> None:
-        low, high = check.floats(lower, "lower", infinite=True), check.floats(upper, "upper", infinite=True)
+        own = labels.leading(labels.of(lower), labels.of(upper))
+        low = check.floats(labels.conformed(lower, own, "lower"), "lower", infinite=True)
+        high = check.floats(labels.conformed(upper, own, "upper"), "upper", infinite=True)
         if max(low.ndim, high.ndim) > 1 or (low.ndim and high.ndim and low.shape != high.shape):
             raise ValueError(
                 f"lower and upper must be scalars or vectors of one length, not of shapes {low.shape} and {high.shape}"
@@ -37,6 +43,7 @@ class Box(Shape):
             raise ValueError(f"lower > upper at position {np.argmax(low > high)}, so the box is empty")
         shape = low.shape or high.shape
         self._set(lower=np.full(shape, low), upper=np.full(shape, high))
+        self._set_labels(own, lower, upper)
         self._set_columns(columns)
 
     @property
@@ -60,15 +67,18 @@ class Polytope(Shape):
         Positions or DataFrame labels. The region sees only these columns, in this order.
     """
 
-    _fields = ("A", "b", "columns")
+    _fields = ("A", "b", "columns", "_labels", "_unlabelled")
     A: Array
     b: Array
 
     def __init__(self, A: ArrayLike, b: ArrayLike, *, columns: Any = None) -> None:
-        normals, offsets = np.atleast_2d(check.floats(A, "A")), np.atleast_1d(check.floats(b, "b", infinite=True))
+        faces = labels.leading(labels.of(A, 0), labels.of(b)) if getattr(A, "ndim", 2) == 2 else None
+        normals = np.atleast_2d(check.floats(labels.conformed(A, faces, "A", 0), "A"))
+        offsets = np.atleast_1d(check.floats(labels.conformed(b, faces, "b"), "b", infinite=True))
         if normals.ndim != 2 or not normals.size or offsets.shape != normals.shape[:1]:
             raise ValueError(f"A and b must have shapes (m, d) and (m,), not {normals.shape} and {offsets.shape}")
         self._set(A=normals, b=offsets)
+        self._set_labels(labels.of(A), A)
         self._set_columns(columns)
 
     @property
@@ -91,7 +101,7 @@ class HalfSpace(Shape):
         Positions or DataFrame labels. The region sees only these columns, in this order.
     """
 
-    _fields = ("a", "b", "columns")
+    _fields = ("a", "b", "columns", "_labels", "_unlabelled")
     a: Array
     b: float
 
@@ -102,6 +112,7 @@ class HalfSpace(Shape):
         if offset.size != 1:
             raise ValueError(f"b must be one number, but has shape {offset.shape}: use Polytope for several faces")
         self._set(a=normal, b=offset.item())
+        self._set_labels(labels.of(a), a)
         self._set_columns(columns)
 
     @property
@@ -124,13 +135,14 @@ class Ball(Shape):
         Positions or DataFrame labels. The region sees only these columns, in this order.
     """
 
-    _fields = ("center", "radius", "columns")
+    _fields = ("center", "radius", "columns", "_labels", "_unlabelled")
     center: Array
     radius: float
 
     def __init__(self, center: ArrayLike, radius: float, *, columns: Any = None) -> None:
         centre = check.vector(center, "center").reshape(np.shape(center))
         self._set(center=centre, radius=check.positive(radius, "radius"))
+        self._set_labels(labels.of(center), center)
         self._set_columns(columns)
 
     @property
@@ -155,14 +167,16 @@ class Ellipsoid(Shape):
         Positions or DataFrame labels. The region sees only these columns, in this order.
     """
 
-    _fields = ("center", "shape", "radius", "columns")
+    _fields = ("center", "shape", "radius", "columns", "_labels", "_unlabelled")
     center: Array
     shape: Array
     radius: float
 
     def __init__(self, center: ArrayLike, shape: ArrayLike, radius: float = 1, *, columns: Any = None) -> None:
-        centre = check.vector(center, "center")
-        matrix = check.covariance(shape, "shape", len(centre), definite=True)
+        own, centre, matrix = labels.conformed_normal(center, shape, None, ("center", "shape"))
+        centre = check.vector(centre, "center")
+        matrix = check.covariance(matrix, "shape", len(centre), definite=True)
+        self._set_labels(own, center, shape)
         self._set(center=centre, shape=matrix, radius=check.positive(radius, "radius"))
         self._set_columns(columns)
 

@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from .._base.lazy import lazy
 from .._base.runtime import Runner
 from .._base.types import Array
 from .._frame.model import Model
@@ -46,7 +46,7 @@ class Batch:
     work: float = 0.0
     doubt: str | None = None  # why the batch's own error estimate cannot be trusted
 
-    @cached_property
+    @lazy
     def moments(self) -> Array:
         """E[ỹỹᵀ] over all groups."""
         total = self.sums.sum(0)

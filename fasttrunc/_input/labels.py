@@ -1,0 +1,100 @@
+"""Labelled parameters are matched by label, or refused. Unlabelled ones are positional.
+
+The default labels of pandas and Polars (0, 1, … or column_0, …) count only where they do match.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._base.extras import is_instance
+from .._base.types import Names
+
+
+def of(value: Any, axis: int = -1) -> Names:
+    """The labels along one axis of a Series or a frame."""
+    if is_instance(value, "pandas", "Series", "DataFrame"):
+        return tuple(value.axes[axis].tolist())
+    return tuple(value.columns) if axis == -1 and is_instance(value, "polars", "DataFrame") else None
+
+
+def within(value: Any, name: str) -> Iterator[tuple[str, Names]]:
+    """Every set of labels in a nested tuple, with its place."""
+    if isinstance(value, tuple):
+        for i, item in enumerate(value):
+            yield from within(item, f"{name}[{i}]")
+    elif not isinstance(value, np.ndarray | int | float):
+        yield from ((name, own) for own in (of(value), of(value, 0)) if own)
+
+
+def is_default(labels: Names) -> bool:
+    """Whether these are no labels, or those that nobody chose."""
+    return labels is None or all(label in (i, f"column_{i}") for i, label in enumerate(labels))
+
+
+def leading(*candidates: Names) -> Names:
+    """The labels that several parameters are to follow: the first chosen ones, or else the first."""
+    present = [labels for labels in candidates if labels is not None]
+    return next((labels for labels in present if not is_default(labels)), present[0] if present else None)
+
+
+def positions(labels: Names, names: Names, subject: str) -> list[int] | None:
+    """Where each label stands in `names`; None if positions are to be used as they are."""
+    if labels is None or names is None or labels == names:
+        return None
+    place = {name: i for i, name in enumerate(names)}
+    strangers = [label for label in labels if label not in place]
+    if is_default(labels) and (strangers or len(labels) != len(names)):
+        return None
+    if strangers or len(set(labels)) < len(labels) or sum(map(set(labels).__contains__, names)) > len(labels):
+        fault = f"the label {strangers[0]!r} is not among" if strangers else "a label is repeated in it or in"
+        raise ValueError(
+            f"{subject} cannot be matched by label: {fault} {list(names)!s:.200}. "
+            "Correct the labels, or pass a plain array to go by position"
+        )
+    return [place[label] for label in labels]
+
+
+def order(labels: Names, names: Names, subject: str) -> list[int] | None:
+    """The permutation that puts labelled entries in the order of `names`, all of which they must cover."""
+    found = positions(labels, names, subject)
+    if found is not None and names is not None and len(found) < len(names):
+        raise ValueError(f"{subject} has no entry for {next(n for i, n in enumerate(names) if i not in found)!r}")
+    return None if found is None else np.argsort(found).tolist()
+
+
+def conformed(value: Any, names: Names, subject: str, axis: int = -1) -> Any:
+    """A parameter with one axis in the order of `names`."""
+    permutation = order(of(value, axis), names, subject)
+    return value if permutation is None else np.take(np.asarray(value), permutation, axis)
+
+
+def conformed_square(matrix: Any, names: Names, subject: str) -> Any:
+    """A matrix with both axes in the order of `names`. An axis without labels of its own follows the other."""
+    rows, columns = of(matrix, 0), of(matrix)
+    if columns is None or np.ndim(matrix) != 2 or len(set(np.shape(matrix))) > 1:
+        return matrix
+    values, names = np.asarray(matrix), names or leading(columns, rows)
+    for axis, own in enumerate([leading(rows, columns), leading(columns, rows)]):
+        mine = of(matrix, -axis)
+        permutation = order(mine if mine and set(mine) == set(own or ()) else own, names, subject)
+        values = values if permutation is None else np.take(values, permutation, axis)
+    return values
+
+
+def conformed_normal(mean: Any, cov: Any, names: Names, subjects: tuple[str, str]) -> tuple[Names, Any, Any]:
+    """A mean and a covariance in the order of `names`, or else of their own labels, which are returned too."""
+    names = names or leading(of(mean), of(cov), of(cov, 0))
+    return names, conformed(mean, names, subjects[0]), conformed_square(cov, names, subjects[1])
+
+
+def refuse_two_orders(*candidates: Names) -> None:
+    """With no labels on the data, parameters are positional; which cannot be right for two orders of one set."""
+    first: dict[frozenset[Any], tuple[Any, ...]] = {}
+    for labels in filter(None, candidates):
+        if (other := first.setdefault(frozenset(labels), labels)) != labels:
+            raise ValueError(
+                f"parameters are labelled in two orders, {list(other)!s:.200} and {list(labels)!s:.200}, and the "
+                "data have no labels to settle it: pass a DataFrame, or put them in one order"
+            )
