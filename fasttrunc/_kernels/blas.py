@@ -12,9 +12,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-ROUTINES = ("sgemm", "dgemm", "ssyrk", "dsyrk", "dsyevd")
+ROUTINES = ("sgemm", "dgemm", "ssyrk", "dsyrk", "dsyevd", "dposv")
 for _name in ROUTINES:
-    _module = "scipy.linalg.cython_lapack" if _name == "dsyevd" else "scipy.linalg.cython_blas"
+    _module = "scipy.linalg.cython_lapack" if _name in ("dsyevd", "dposv") else "scipy.linalg.cython_blas"
     binding.add_symbol(f"fasttrunc_{_name}", get_cython_function_address(_module, _name))
 
 # Integers go by reference, and on a little-endian machine the start of an int64 is the same number as an int32.
@@ -53,35 +53,54 @@ class _Fortran:
         return cgutils.alloca_once_value(self.builder, value)
 
 
-@intrinsic
-def matmul(typing: Any, a: Any, b: Any, out: Any) -> Any:
-    """`matmul(a, b, out)`: out = a @ b. No dimension may be zero."""
+def _product(left: str, right: str) -> Any:
+    """Make `f(a, b, out)`, which writes the product of a and b, each as it is ("N") or transposed ("T")."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         call = _Fortran(context, builder, signature, args)
-        (rows, inner), (_, width) = call.shapes[:2]
-        left, right, result = call.data
-        call("gemm", "N", "N", width, rows, inner, 1.0, right, width, left, inner, 0.0, result, width)
+        (a, b, result), (a_shape, b_shape, (rows, width)) = call.data, call.shapes
+        inner = a_shape[left == "N"]
+        call("gemm", right, left, width, rows, inner, 1.0, b, b_shape[1], a, a_shape[1], 0.0, result, width)
         return context.get_dummy_value()
 
-    return types.none(a, b, out), emit
+    return intrinsic(lambda typing, a, b, out: (types.none(a, b, out), emit))
+
+
+# No dimension may be zero.
+matmul, transpose_matmul, matmul_by_transpose = _product("N", "N"), _product("T", "N"), _product("N", "T")
 
 
 @intrinsic
-def gram(typing: Any, a: Any, out: Any) -> Any:
-    """`gram(a, out)`: the lower triangle of a.T @ a, written with a's width to the start of `out`."""
+def solve_definite(typing: Any, matrix: Any, vector: Any) -> Any:
+    """`solve_definite(matrix, vector)`: solve in place, from the lower triangle. Returns LAPACK's `info`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         call = _Fortran(context, builder, signature, args)
-        (rows, width), (block, result) = call.shapes[0], call.data
-        with builder.if_else(builder.icmp_signed("<", width, _INT(_SYRK_WIDTH))) as (narrow, wide):
+        (order, _), info = call.shapes[0], cgutils.alloca_once_value(builder, _INT(0))
+        call("posv", "U", order, _INT(1), call.data[0], order, call.data[1], order, info)
+        return builder.trunc(builder.load(info), ir.IntType(32))
+
+    return types.int32(matrix, vector), emit
+
+
+def _gram(outer: bool) -> Any:
+    """Make `f(a, out)`, which writes the lower triangle of a·aᵀ or of aᵀ·a, packed at the start of `out`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        call = _Fortran(context, builder, signature, args)
+        (rows, width), (a, result) = call.shapes[0], call.data
+        (order, inner), (first, second) = ((rows, width), "TN") if outer else ((width, rows), "NT")
+        with builder.if_else(builder.icmp_signed("<", order, _INT(_SYRK_WIDTH))) as (narrow, wide):
             with narrow:
-                call("gemm", "N", "T", width, width, rows, 1.0, block, width, block, width, 0.0, result, width)
+                call("gemm", first, second, order, order, inner, 1.0, a, width, a, width, 0.0, result, order)
             with wide:
-                call("syrk", "U", "N", width, rows, 1.0, block, width, 0.0, result, width)
+                call("syrk", "U", first, order, inner, 1.0, a, width, 0.0, result, order)
         return context.get_dummy_value()
 
-    return types.none(a, out), emit
+    return intrinsic(lambda typing, a, out: (types.none(a, out), emit))
+
+
+gram, outer_gram = _gram(outer=False), _gram(outer=True)
 
 
 @intrinsic

@@ -23,7 +23,8 @@ def ask(oracle: Array, x: Array, hits: Array) -> None:
     """Test the rows of `x`, which may come back changed."""
     if oracle[STOP]:
         raise InterruptedError("the fit was stopped")
-    call_test(oracle[ADDRESS], start(x), x.shape[0], x.shape[1], start(hits), oracle[PARAMS])
+    if len(x):
+        call_test(oracle[ADDRESS], start(x), x.shape[0], x.shape[1], start(hits), oracle[PARAMS])
 
 
 @kernel

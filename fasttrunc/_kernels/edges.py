@@ -1,0 +1,29 @@
+"""Find a region's edge along lines, by bisection."""
+
+import numpy as np
+
+from .._base.types import Array
+from .jit import kernel
+from .membership import ask
+
+
+@kernel
+def bisect(
+    oracle: Array, origins: Array, moves: Array, lines: Array, ends: Array, rounds: int, x: Array, hits: Array
+) -> None:
+    """Halve each bracket `rounds` times, and leave the last answers in `hits`.
+
+    Bracket i holds the points origins[lines[0, i]] + s·moves[lines[1, i]], from s = ends[0, i], which is taken
+    to be inside, to ends[1, i]. They are tested `len(x)` at a time.
+    """
+    for first in range(0, len(hits), len(x)):
+        count = min(len(x), len(hits) - first)
+        for _ in range(rounds):
+            for i in range(first, first + count):
+                origin, move, point = origins[lines[0, i]], moves[lines[1, i]], x[i - first]
+                middle = (ends[0, i] + ends[1, i]) / 2
+                for j in range(len(point)):
+                    point[j] = origin[j] + middle * move[j]
+            ask(oracle, x[:count], hits[first:])
+            for i in range(first, first + count):
+                ends[np.uint64(1 - hits[i]), i] = (ends[0, i] + ends[1, i]) / 2

@@ -1,0 +1,185 @@
+"""A normal on the intervals of one line, in float64 and one at a time, however thin or far they are."""
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from .._base.types import Array
+from .generator import STEP, fraction, word
+from .jit import helper, kernel
+from .normal import DENSITY, exp, interval, invert, log
+
+# Beyond these, in standard deviations, the closed forms lose more than 1e-9 of the variance to cancellation.
+FAR, THIN = 30.0, 1e-2
+_FOURTH_FAR, _FOURTH_THIN = 8.0, 0.2  # likewise for the fourth moment, to 1e-6
+OPEN = 1e4  # a bound as far as this from the mean stands for infinity
+_DEPTH = 40.0  # a density is followed until its log has fallen this far
+_NODES, _SHARES = (np.array(legendre.leggauss(32)) + np.array([[1], [0]])) / 2  # enough for that, to rounding
+_MAX_STEPS, _SETTLED = 100, 1e-22  # of Newton's method, and the squared step at which it ends
+
+
+@helper
+def _add_side(slope: float, t: float, length: float, start: float, sign: float, height: float, sums: Array) -> None:
+    """Add ∫ yᵏ·height·exp(−slope·s − t·s²/2) ds over 0 ≤ s ≤ length to sums[k], where y = start + sign·s."""
+    length = min(length, 2 * _DEPTH / (slope + np.sqrt(slope * slope + 2 * t * _DEPTH)))
+    m0 = m1 = m2 = m3 = m4 = 0.0
+    for i in range(len(_NODES)):
+        s = length * _NODES[i]
+        y, weight = start + sign * s, _SHARES[i] * exp(-s * (slope + t * s / 2))
+        m0, m1, m2, m3, m4 = m0 + weight, m1 + weight * y, m2 + weight * y**2, m3 + weight * y**3, m4 + weight * y**4
+    for k, moment in enumerate((m0, m1, m2, m3, m4)):
+        sums[k] += height * length * moment
+
+
+@helper
+def piece(a: float, width: float, sums: Array) -> tuple[float, float, float]:
+    """Z on [a, a + width], whose middle is not negative: log P + max(a, 0)²/2, the mean less a, and the variance."""
+    if a < FAR and width > THIN:
+        _, _, mass, mean, variance = interval(a, min(a + width, OPEN), True)
+        return log(mass), mean - a, variance
+    for k in range(5):
+        sums[k] = 0.0
+    scale = min(width, 1 / max(a, 1.0))  # in these units nothing underflows
+    _add_side(a * scale, scale * scale, width / scale, 0.0, 1.0, 1.0, sums)
+    mean = sums[1] / sums[0]
+    log_mass = np.log(DENSITY * scale * sums[0]) - min(a, 0.0) ** 2 / 2
+    return log_mass, scale * mean, scale * scale * (sums[2] / sums[0] - mean * mean)
+
+
+@helper
+def truncated(centre: float, sd: float, low: float, high: float, sums: Array) -> tuple[float, float, float, float]:
+    """N(centre, sd²) on [low, high]: log P, the mean, that in sd from the centre, and the variance over sd²."""
+    sign = 1.0 if low - centre >= centre - high else -1.0
+    end = low if sign > 0 else high
+    a = sign * (end - centre) / sd
+    if a < -OPEN:
+        return 0.0, centre, 0.0, 1.0
+    log_mass, offset, variance = piece(a, (high - low) / sd, sums)
+    return log_mass - max(a, 0.0) ** 2 / 2, end + sign * sd * offset, sign * (a + offset), variance
+
+
+@helper
+def _facing(ends: Array, scale: float, offset: float, mean: float) -> tuple[float, float, float]:
+    """The direction into an interval from its end nearer the normal's mean; that end, in z; and its distance a."""
+    low, high = scale * ends[0] - mean, scale * ends[1] - mean
+    sign, end = (1.0, low) if low + offset >= -high - offset else (-1.0, high)
+    return sign, end, sign * (end + offset)
+
+
+@helper
+def weigh_pieces(
+    ends: Array, scale: float, offset: float, mean: float, reference: float, space: Array
+) -> tuple[float, float, float]:
+    """For z + offset standard normal, and z + mean within scale·ends: log P + reference²/2, and z's mean and variance.
+
+    `ends` has rows (lower, upper, width). `space[5:]` gets each interval's own log. A `reference` above zero must be
+    the distance a at a `mean` of zero, so that their difference is known exactly.
+    """
+    top, mass, first, second, origin = -np.inf, 0.0, 0.0, 0.0, 0.0
+    for n in range(len(ends)):
+        sign, end, a = _facing(ends[n], scale, offset, mean)
+        log_p, depth, variance = piece(a, scale * ends[n, 2], space)
+        beyond = -mean if reference > 0 and a > 0 and sign > 0 else max(a, 0.0) - reference
+        log_p = space[5 + n] = log_p - beyond * (beyond + 2 * reference) / 2
+        origin = origin if n else end + sign * depth
+        rescale, share, gap = exp(min(top - log_p, 0.0)), exp(min(log_p - top, 0.0)), end + sign * depth - origin
+        top, mass, first = max(top, log_p), rescale * mass + share, rescale * first + share * gap
+        second = rescale * second + share * (gap * gap + variance)
+    return top + log(mass), origin + first / mass, second / mass - (first / mass) ** 2
+
+
+@helper
+def draw_from_pieces(
+    ends: Array, offset: float, mean: float, log_p: float, u: float, counter: np.uint64, space: Array
+) -> float:
+    """A z from the intervals that `weigh_pieces` has just weighed. A thin or far one thins an exponential."""
+    n, share = 0, exp(space[5] - log_p)
+    while n < len(ends) - 1 and u >= share:
+        u, n, share = u - share, n + 1, exp(space[6 + n] - log_p)
+    u, width = min(max(u / share, 2.0**-53), 1 - 2.0**-53), ends[n, 2]
+    sign, end, a = _facing(ends[n], 1.0, offset, mean)
+    if a < FAR and width > THIN:
+        tail_a, tail_b, mass, _, _ = interval(a, min(a + width, OPEN), True)
+        return end + sign * min(invert(a, tail_a, tail_b, mass, u) - a, width)
+    while True:
+        depth = -np.log1p(u * np.expm1(-a * width)) / a if abs(a * width) > 1e-17 else u * width
+        counter = word(counter + STEP)
+        if fraction(counter) < np.exp(-depth * depth / 2):
+            return end + sign * min(depth, width)
+        u = fraction(word(counter))
+
+
+@helper
+def line_moments(centre: float, low: float, high: float, sums: Array, out: Array) -> float:
+    """Write the mean, sd, skewness and kurtosis of exp(centre·s − s²/2) on [low, high]; return its log integral."""
+    sign = 1.0 if low - centre >= centre - high else -1.0
+    end, width = low if sign > 0 else high, high - low
+    a = sign * (end - centre)
+    if a < _FOURTH_FAR and width > _FOURTH_THIN:  # E Zᵏ = (k − 1)·E Zᵏ⁻² + (aᵏ⁻¹φ(a) − bᵏ⁻¹φ(b))/P
+        b, above = min(a + width, OPEN), max(a, 0.0)
+        _, _, mass, m1, variance = interval(a, b, True)
+        at_a = DENSITY / mass * exp(-(min(a, 0.0) ** 2) / 2)
+        at_b = DENSITY / mass * exp(-(b - above) * (b + above) / 2)
+        m2 = variance + m1 * m1
+        m3, m4 = 2 * m1 + a * a * at_a - b * b * at_b, 3 * m2 + a**3 * at_a - b**3 * at_b
+        origin, scale, mass = centre, 1.0, mass / DENSITY
+    else:
+        origin, scale = end, min(width, 1 / max(a, 1.0))
+        for k in range(5):
+            sums[k] = 0.0
+        _add_side(a * scale, scale * scale, width / scale, 0.0, 1.0, exp(-(min(a, 0.0) ** 2) / 2), sums)
+        mass, m1, m2, m3, m4 = (
+            scale * sums[0],
+            sums[1] / sums[0],
+            sums[2] / sums[0],
+            sums[3] / sums[0],
+            sums[4] / sums[0],
+        )
+    variance = m2 - m1 * m1
+    sd, peak = np.sqrt(variance), end if a > 0 else centre
+    out[0], out[1], out[2] = origin + sign * scale * m1, scale * sd, sign * (m3 - 3 * m1 * variance - m1**3) / sd**3
+    out[3] = (m4 - 4 * m1 * m3 + 6 * m1 * m1 * m2 - 3 * m1**4) / (variance * variance)
+    return log(mass) + peak * (centre - peak / 2)
+
+
+@helper
+def _moments(ends: Array, nu: float, t: float, sums: Array) -> None:
+    """E yᵏ for k ≤ 4 under exp(νy − ty²/2), integrating outwards from the highest point of each interval."""
+    top = -np.inf
+    for k in range(5):
+        sums[k] = 0.0
+    for n in range(len(ends)):
+        peak = min(max(nu / t, ends[n, 0]), ends[n, 1])
+        top = max(top, peak * (nu - t * peak / 2))
+    for n in range(len(ends)):
+        peak = min(max(nu / t, ends[n, 0]), ends[n, 1])
+        height = np.exp(peak * (nu - t * peak / 2) - top)
+        for side in range(2):
+            if ends[n, side] != peak:
+                _add_side(abs(nu - t * peak), t, abs(ends[n, side] - peak), peak, 2.0 * side - 1, height, sums)
+    for k in range(4, -1, -1):
+        sums[k] /= sums[0]
+
+
+@kernel
+def match(ends: Array, first: Array, floor: float, out: Array, sums: Array) -> None:
+    """For each line, the (ν, t) that give mean 0 and variance 1 on its intervals, `ends[first[j] : first[j + 1]]`.
+
+    Newton's method is damped by the step's length, and a step keeps a quarter of t. Where no t above `floor`
+    will do, the mean alone is matched.
+    """
+    for j in range(len(out)):
+        nu, t = 0.0, 1.0
+        for _ in range(_MAX_STEPS):
+            _moments(ends[first[j] : first[j + 1]], nu, t, sums)
+            m1, m2, m3, m4 = sums[1], sums[2], sums[3], sums[4]
+            h11, h12, h22 = m2 - m1 * m1, (m3 - m1 * m2) / 2, (m4 - m2 * m2) / 4
+            shrink = min((h11 * (1 - m2) / 2 + h12 * m1) / (h11 * h22 - h12 * h12), t - max(t / 4, floor))
+            shift = -(m1 + h12 * shrink) / h11
+            length = h11 * shift * shift + 2 * h12 * shift * shrink + h22 * shrink * shrink
+            if not length < np.inf:
+                break
+            share = 1 / (1 + length)
+            nu, t = nu + share * shift, t - share * shrink
+            if length < _SETTLED:
+                break
+        out[j, 0], out[j, 1] = nu, t

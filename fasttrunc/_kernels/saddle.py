@@ -1,0 +1,166 @@
+"""Plan the draws in a polytope: the order of its faces (Genz, 1992), and the minimax tilt (Botev, 2017).
+
+The faces' values are v = mean + L·z. Drawing z in turn, each from N(μⱼ, 1) cut to what its face allows, has the
+log weight ψ(z; μ) = Σ log Pⱼ − μⱼzⱼ + μⱼ²/2. At the saddle point of ψ, the largest weight is as small as can be.
+There z = Lᵀλ, and each vⱼ is the mean of N(vⱼ − Lⱼⱼ²λⱼ, Lⱼⱼ²) on its interval.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.types import Array
+from .blas import solve_definite
+from .jit import helper, kernel
+from .lines import truncated
+
+_DEPENDENT = 1e-9  # a face with less than this share of its variance left is fixed by the earlier ones
+# A face that is fixed by others cannot be drawn. It is given noise, of this share of its own spread, so that it
+# still tilts them; the draws then only test it. The tilt narrows that spread, so the noise is set anew each time
+# that the solution is nearly reached, until it changes by less than this factor.
+_SOFTNESS, _NEARLY, _STEADY = 0.3, 1e-2, 1.5
+_MAX_STEPS, _MAX_HALVINGS = 300, 30
+_SETTLED = 1e-18  # the squared gradient of ψ, over each draw's own spread, that counts as zero
+
+MEAN, LOW, HIGH, SD, CAVITY, VALUE, PULL, VARIANCE, LOG_P, RESIDUAL, STEP, TRIAL = range(12)  # rows of `Faces.state`
+
+
+class Faces(NamedTuple):
+    """q faces, which the kernels sort in place."""
+
+    cov: Array  # (q, q)
+    state: Array  # (12, q): MEAN, LOW and HIGH are given
+    order: Array  # (q,) int64
+    factor: Array  # (q, min(q, r)), zeros: L
+    space: Array  # (q, q)
+    sums: Array  # (5,)
+
+
+@helper
+def _swap(matrix: Array, i: int, j: int) -> None:
+    for k in range(matrix.shape[1]):
+        matrix[i, k], matrix[j, k] = matrix[j, k], matrix[i, k]
+
+
+@helper
+def _factorise(f: Faces) -> int:
+    """Pivoted Cholesky that takes the least likely face first, given the earlier ones' means. Returns the rank."""
+    q, state, factor = len(f.order), f.state, f.factor
+    left, centre = state[VARIANCE], state[CAVITY]
+    for i in range(q):
+        f.order[i], left[i], centre[i] = i, f.cov[i, i], state[MEAN, i]
+    for j in range(factor.shape[1]):
+        best, least = -1, np.inf
+        for i in range(j, q):
+            if left[i] > _DEPENDENT * f.cov[f.order[i], f.order[i]]:
+                log_p = truncated(centre[i], np.sqrt(left[i]), state[LOW, i], state[HIGH, i], f.sums)[0]
+                if log_p < least:
+                    best, least = i, log_p
+        if best < 0:
+            return j
+        f.order[j], f.order[best] = f.order[best], f.order[j]
+        _swap(factor, j, best)
+        _swap(state.T, j, best)
+        sd = state[SD, j] = factor[j, j] = np.sqrt(left[j])
+        expected = truncated(centre[j], sd, state[LOW, j], state[HIGH, j], f.sums)[2]
+        pivot, cov = factor[j], f.cov[f.order[j]]
+        for i in range(j + 1, q):
+            row, total = factor[i], 0.0
+            for k in range(j):
+                total += row[k] * pivot[k]
+            entry = row[j] = (cov[f.order[i]] - total) / sd
+            left[i], centre[i] = left[i] - entry * entry, centre[i] + entry * expected
+    return factor.shape[1]
+
+
+@helper
+def _evaluate(f: Faces, cavity: Array, rank: int) -> float:
+    """Fill in each face's mean, λ, variance and residual v − mean − Σλ. Return the residuals' squared length."""
+    q, state, z, total = len(f.order), f.state, f.space[0], 0.0
+    for k in range(rank):
+        z[k] = 0.0
+    for j in range(q):
+        log_p, value, pull, variance = truncated(cavity[j], state[SD, j], state[LOW, j], state[HIGH, j], f.sums)
+        state[LOG_P, j], state[VALUE, j], state[VARIANCE, j] = log_p, value, min(max(variance, 1e-300), 1.0)
+        row, pull = f.factor[j], pull / state[SD, j]
+        state[PULL, j] = pull
+        for k in range(min(j + 1, rank)):
+            z[k] += row[k] * pull
+    for j in range(q):
+        row, reached = f.factor[j], state[MEAN, j] + (j >= rank) * state[SD, j] ** 2 * state[PULL, j]
+        for k in range(min(j + 1, rank)):
+            reached += row[k] * z[k]
+        state[RESIDUAL, j] = state[VALUE, j] - reached
+        total += (state[RESIDUAL, j] / state[SD, j]) ** 2
+    return total
+
+
+@helper
+def _soften(f: Faces, rank: int) -> bool:
+    """Lower the noise of the dependent faces to suit the spread that they now have. Say whether any changed."""
+    state, changed = f.state, False
+    for j in range(rank, len(f.order)):
+        spread = 0.0
+        for k in range(rank):
+            spread += f.factor[j, k] ** 2 * state[VARIANCE, k]
+        sd = _SOFTNESS * np.sqrt(spread)
+        if not state[SD, j] < _STEADY * sd:
+            state[SD, j], state[CAVITY, j], changed = sd, state[VALUE, j] - sd * sd * state[PULL, j], True
+    return changed
+
+
+@helper
+def _newton(f: Faces, rank: int) -> bool:
+    """The step in the cavity means. Its Jacobian, V + Σ·(1 − V)/s² for variances V, is scaled to be symmetric."""
+    q, state, matrix, scale = len(f.order), f.state, f.space, f.state[TRIAL]
+    for j in range(q):
+        scale[j] = np.sqrt(max(1 - state[VARIANCE, j], 1e-30)) / state[SD, j]
+    for i in range(q):
+        cov = f.cov[f.order[i]]
+        for j in range(i + 1):
+            matrix[i, j] = scale[i] * cov[f.order[j]] * scale[j]
+        matrix[i, i] += state[VARIANCE, i] + (i >= rank) * (1 - state[VARIANCE, i])
+        state[STEP, i] = -scale[i] * state[RESIDUAL, i]
+    if solve_definite(matrix, state[STEP]):
+        return False
+    for j in range(q):
+        state[STEP, j] /= scale[j]
+    return True
+
+
+@kernel
+def find_saddle(f: Faces) -> tuple[int, bool]:
+    """Sort the faces and solve for the tilt. Returns the rank, and whether the saddle point was reached."""
+    q, state, rank = len(f.order), f.state, _factorise(f)
+    cavity, trial = state[CAVITY], state[TRIAL]
+    for j in range(q):
+        state[VARIANCE, j], state[VALUE, j], state[PULL, j], cavity[j] = 1.0, state[MEAN, j], 0.0, state[MEAN, j]
+        state[SD, j] = state[SD, j] if j < rank else np.inf
+    _soften(f, rank)
+    misfit = _evaluate(f, cavity, rank)
+    for _ in range(_MAX_STEPS):
+        gradient = 0.0
+        for j in range(q):
+            gradient += (state[RESIDUAL, j] / state[SD, j]) ** 2 * state[VARIANCE, j]
+        if gradient < _NEARLY and _soften(f, rank):
+            misfit = _evaluate(f, cavity, rank)
+            continue
+        if gradient < _SETTLED:
+            return rank, True
+        if not _newton(f, rank):
+            break
+        share, now = 1.0, np.inf
+        for _ in range(_MAX_HALVINGS):
+            for j in range(q):
+                trial[j] = cavity[j] + share * state[STEP, j]
+            now = _evaluate(f, trial, rank)
+            if now < misfit:
+                break
+            share /= 2
+        if not now < misfit:  # only rounding is left, or the polytope is empty
+            _evaluate(f, cavity, rank)
+            return rank, gradient < np.sqrt(_SETTLED)
+        for j in range(q):
+            cavity[j] = trial[j]
+        misfit = now
+    return rank, False
