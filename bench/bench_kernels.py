@@ -9,9 +9,10 @@ from numba import float32, float64, int64, uint8, uint64
 from scipy.linalg import blas, lapack
 
 from fasttrunc._base.blas_threads import serial_blas
+from fasttrunc._base.runtime import Buffers
 from fasttrunc._kernels import chains, draws, generator, membership, projection
 from fasttrunc._sources.chains import _lines
-from fasttrunc._sources.proposals import Buffers, Layout, propose, run_units
+from fasttrunc._sources.proposals import Layout, propose, run_units
 from tests import twins
 from tests.test_kernels import setting
 
@@ -56,7 +57,7 @@ def test_accumulate(beside, d):
     beside(
         f"proposal: draw, test, accumulate, d = {d}",
         layout.calls,
-        lambda: run_units(oracle, q, np.array([1], np.uint64), layout, 0, buffers),
+        lambda: run_units(oracle, np.array([1], np.uint64), q, layout, 0, buffers),
         lambda: twins.accumulate(inside, q, 1, layout),
         "the generator and BLAS",
         limit,

@@ -50,12 +50,13 @@ class TruncatedNormal(Stored):
         As given. See `moments` for the mean and covariance after truncation.
     """
 
-    _fields = ("mean", "cov", "region", "_names", "_hint", "_seed", "_workers")
+    _fields = ("mean", "cov", "region", "_names", "_hint", "_seed", "_workers", "_outline")
     mean: Array
     cov: Array
     region: Region
     _names: Names
     _hint: tuple[Array, Array, Array] | None  # a `Hint`, from the fit that gave this distribution
+    _outline: tuple[Array, Array, Array, Array] | None  # the slabs and other normals that the fit learned
     _seed: int
     _workers: int | None
 
@@ -64,7 +65,7 @@ class TruncatedNormal(Stored):
         centre = check.vector(mean, "mean")
         check_width(math.inf, len(centre))
         self._set(mean=centre, cov=check.covariance(cov, "cov", len(centre)), region=as_region(region))
-        self._set(_names=names, _hint=None, _seed=0, _workers=None)
+        self._set(_names=names, _hint=None, _seed=0, _workers=None, _outline=None)
         oracle = self._program.compile()
         oracle.contains(centre[None])  # a bad region fails here, not at first use
         probe_edge(oracle, centre, np.sqrt(self.cov.diagonal()), centre[None])
@@ -171,7 +172,7 @@ class TruncatedNormal(Stored):
 
     def _open(self, rng: np.random.Generator) -> AbstractContextManager[Truncation]:
         hint = Hint(*self._hint) if self._hint else None
-        return Truncation.opened(self.mean, self.cov, self._program, hint, rng, self._workers)
+        return Truncation.opened(self.mean, self.cov, self._program, hint, self._outline, rng, self._workers)
 
     def __repr__(self) -> str:
         return f"TruncatedNormal(mean={self.mean!r}, cov={self.cov!r}, region={self.region!r})"

@@ -4,6 +4,8 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
+from itertools import count
 from typing import Any, Literal
 
 import numpy as np
@@ -22,10 +24,11 @@ from ._regions.oracle import as_region
 from ._result import FitResult
 from ._solve import batched, paper
 from ._solve.family import Family
-from ._solve.outcome import Outcome, Task
+from ._solve.outcome import Outcome, StoppingRule
 from ._solve.restarts import settle
-from ._sources.batch import Context
-from ._sources.quadrature import Quadrature
+from ._solve.start import matched
+from ._sources.batch import Simulation
+from ._sources.outline import declared, outlined, worth_surveying
 from ._sources.sampler import Sampler
 from ._warnings import ConvergenceWarning, DataWarning
 
@@ -111,34 +114,43 @@ def fit(
         for message in filter(None, [problem.rank_warning(rank), problem.edge_warning]):
             warnings.warn(message, DataWarning, stacklevel=2)
 
-        context = Context(space.oracle, runner, options.rng, options.budget(problem.moments.n, space.start.rank))
+        rule = StoppingRule(problem.moments.n, options.tol, report)
+        rows_at = (lambda at: space.restrict(problem.rows_at(at))) if problem.table else None
+        simulation = Simulation(
+            space.oracle, runner, options.rng, options.budget(rule.n, space.start.rank), rule.variance,
+            space.restrict(problem.examples), rows_at,
+        )  # fmt: skip
         outcome = Outcome(space.start, "converged", 0.0, "exact")
         if problem.family is not None and space.start.rank:
-            task = Task(problem.moments.n, options.tol, problem.family, report)
-            outcome = _solve(problem, space, context, task, options)
+            outcome = _solve(problem, space, simulation, rule, options)
         report(outcome.error)
-        result = _result(problem, region, space, outcome, context, options)
+        result = _result(problem, region, space, outcome, simulation, options)
     if not result.converged:
         warnings.warn(f'status "{result.status}": {result._reason}', ConvergenceWarning, stacklevel=2)
     return result
 
 
-def _solve(problem: Problem, space: Subspace, context: Context, task: Task, options: Options) -> Outcome:
-    start = _start(problem, space)
+def _solve(problem: Problem, space: Subspace, simulation: Simulation, rule: StoppingRule, options: Options) -> Outcome:
+    start, family, auto = _start(problem, space), problem.family, options.method == "auto"
+    assert family is not None
+    guess = partial(matched, start) if auto and family is Family.BOTH else lambda slabs: start
+    simulation.outline = declared(simulation)
+    samplers = (
+        Sampler(simulation, start, rejection_only=not auto, insist=options.max_draws is not None) for _ in count()
+    )
+    sampler = next(samplers)
+    if not sampler.exact and worth_surveying(simulation, start):
+        outlined(simulation, start, guess if auto else None)
     if options.method == "paper":
-        return paper.solve(start, problem.rows_at, context, task, options.restarts)
-    if options.method == "auto" and (line := Quadrature.find(start, context)):
-        outcome = batched.solve(start, line, task)
-        return outcome if outcome.status == "budget" else replace(outcome, error=0.0)
+        return paper.solve(start, family, problem.rows_at, simulation, rule, options.restarts)
 
-    plain, examples, outcomes = options.method == "psgd", space.restrict(problem.examples), []
-    for remaining in range(options.restarts, 0, -1):
-        own = replace(context, budget=context.left // remaining, calls=0)
-        sampler = Sampler(own, start, examples, rejection_only=plain, insist=options.max_draws is not None)
-        outcomes.append(batched.solve(start, sampler, task, cautious=plain))
-        context.calls += own.calls
-    outcome = settle(outcomes, task)
-    return replace(outcome, method="psgd") if plain else outcome
+    model, budget = guess(simulation.outline.slabs) if simulation.outline else start, simulation.budget
+    outcomes: list[Outcome] = []
+    for remaining in range(1 if sampler.exact else options.restarts, 0, -1):
+        simulation.budget = simulation.calls + (budget - simulation.calls) // remaining
+        outcomes.append(batched.solve(model, family, next(samplers) if outcomes else sampler, rule))
+    outcome = settle(outcomes, rule)
+    return outcome if auto else replace(outcome, method="psgd")
 
 
 def _start(problem: Problem, space: Subspace) -> Model:
@@ -151,7 +163,7 @@ def _start(problem: Problem, space: Subspace) -> Model:
 
 
 def _result(
-    problem: Problem, region: Region, space: Subspace, outcome: Outcome, context: Context, options: Options
+    problem: Problem, region: Region, space: Subspace, outcome: Outcome, simulation: Simulation, options: Options
 ) -> FitResult:
     model, data = outcome.model, problem.moments
     mean, cov = space.extend(model.mean, model.cov) if model.rank else problem.naive
@@ -162,14 +174,17 @@ def _result(
         cov = cov if problem.known_cov is None else problem.known_cov
         if problem.family is None or outcome.method == "paper":  # no solver has followed the draws
             hint = None
+    # A learned outline is kept for the standard errors, where later runs are sure to have the same coordinates.
+    learned = simulation.outline if space.by_columns and options.method == "auto" else None
+    outline = (*learned.slabs, learned.others) if learned and not learned.complete else None
     distribution = TruncatedNormal._of(
         mean=mean, cov=cov, region=region, _names=data._names, _hint=hint,
-        _seed=int(options.rng.integers(np.iinfo(np.int64).max)), _workers=options.workers,
+        _seed=int(options.rng.integers(np.iinfo(np.int64).max)), _workers=options.workers, _outline=outline,
     )  # fmt: skip
     reason = outcome.reason and f"{outcome.reason}."
     if outcome.status == "budget":
         reason += f" The simulation error is about {outcome.error:.2g} standard errors, for tol={options.tol:g}."
     return FitResult._of(
-        distribution=distribution, status=outcome.status, mc_error=outcome.error, n_draws=int(context.calls),
+        distribution=distribution, status=outcome.status, mc_error=outcome.error, n_draws=int(simulation.calls),
         method=outcome.method, _data=data, _free=problem.family and problem.family.value, _reason=reason,
     )  # fmt: skip

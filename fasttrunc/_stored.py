@@ -12,7 +12,14 @@ from ._base.types import Array
 
 FORMAT = 2
 # What format 1 lacked, with the values that mean the same.
-_ADDED_IN_2: dict[str, Any] = {"labels": None, "unlabelled": False, "copy": None, "probes": {}, "arg_labels": ()}
+_ADDED_IN_2: dict[str, Any] = {
+    "labels": None,
+    "unlabelled": False,
+    "copy": None,
+    "probes": {},
+    "arg_labels": (),
+    "outline": None,
+}
 
 
 class Stored:

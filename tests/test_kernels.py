@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import fasttrunc as ft
+from fasttrunc._base.runtime import Buffers
 from fasttrunc._frame.model import Model
 from fasttrunc._kernels import chains, paper
 from fasttrunc._kernels.draws import TOTAL
@@ -14,7 +15,7 @@ from fasttrunc._kernels.projection import project, workspace
 from fasttrunc._solve.family import Family
 from fasttrunc._solve.paper import _Run
 from fasttrunc._sources.chains import _lines
-from fasttrunc._sources.proposals import Buffers, Layout, propose, run_units
+from fasttrunc._sources.proposals import Layout, propose, run_units
 from fasttrunc._sources.tables import Table
 
 from . import twins
@@ -42,7 +43,7 @@ def proposal(model, real, k, share):
 def test_accumulate_matches_its_twin(d, k, share, rounds, full, real):
     model, oracle, inside = setting(d)
     q, layout, seeds = proposal(model, real, k, share)[0], Layout(48, 16, rounds, full, 3), np.array([3, 9], np.uint64)
-    out = run_units(oracle, q, seeds, layout, 20, Buffers())
+    out = run_units(oracle, seeds, q, layout, 20, Buffers())
     for unit, seed in enumerate(seeds):
         moments, control = twins.accumulate(inside, q, seed, layout)
         np.testing.assert_allclose(out.moments[unit] / moments[0, 0], moments / moments[0, 0], atol=1e-4)
@@ -54,7 +55,7 @@ def test_accumulate_matches_its_twin(d, k, share, rounds, full, real):
 def test_weights_give_the_exact_mass(d, k, share, rounds):
     model, oracle, _ = setting(d)
     (q, log_factor), layout = proposal(model, np.float32, k, share), Layout(256, 64, rounds, rounds, 400)
-    total = run_units(oracle, q, np.array([1], np.uint64), layout, 0, Buffers()).tally[0, TOTAL]
+    total = run_units(oracle, np.array([1], np.uint64), q, layout, 0, Buffers()).tally[0, TOTAL]
     assert total / layout.calls * np.exp(log_factor) == pytest.approx(0.3, rel=0.01)
 
 

@@ -8,6 +8,7 @@ from .types import Array
 # A column whose unexplained share of variance is below this is taken as collinear. Rounding in
 # float32 data leaves about 1e-14; rounding in the covariance itself, about 1e-16·d.
 _COLLINEAR = 1e-12
+_IN_SPAN = 1e-4  # the squared sine below which a direction adds nothing to a span: measured normals err by less
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
@@ -29,6 +30,39 @@ def definite(matrix: Array, shift: Array | float) -> bool:
     diagonal(shifted)[:] += shift
     potrf = lapack.spotrf if matrix.dtype == np.float32 else lapack.dpotrf
     return potrf(shifted.T, lower=1, clean=0, overwrite_a=1)[1] == 0
+
+
+def definite_inverse(matrix: Array) -> Array | None:
+    """The inverse of a symmetric matrix, which is overwritten; None unless it is positive definite."""
+    factor, info = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1)
+    if info:
+        return None
+    half = lapack.dpotri(factor, lower=1, overwrite_c=1)[0]
+    diagonal(half)[:] /= 2
+    return np.ascontiguousarray(half + half.T)
+
+
+def least_eigenpair(matrix: Array) -> tuple[float, Array]:
+    """The least eigenvalue of a symmetric matrix, and its vector."""
+    values, vectors, *_, info = lapack.dsyevr(matrix, range="I", il=1, iu=1)
+    if info:
+        raise np.linalg.LinAlgError("an eigendecomposition did not converge")
+    return float(values[0]), vectors[:, 0]
+
+
+def unit_rows(rows: Array) -> Array:
+    """The rows that are not zero, scaled to length 1."""
+    lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+    return rows[lengths > 0] / lengths[lengths > 0, None]
+
+
+def row_span(rows: Array, most: int) -> Array:
+    """An orthonormal basis of some unit rows, or the first `most` rows of one, by pivoted Gram–Schmidt."""
+    basis, left = np.empty((0, rows.shape[1])), rows
+    while len(basis) < most and (lengths := np.einsum("ij,ij->i", left, left)).max(initial=0) > _IN_SPAN:
+        basis = np.vstack([basis, left[lengths.argmax()] / np.sqrt(lengths.max())])
+        left = left - np.outer(left @ basis[-1], basis[-1])
+    return basis
 
 
 def root(cov: Array) -> Array:

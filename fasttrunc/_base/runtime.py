@@ -11,7 +11,10 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any, Protocol, Self, TypeVar
 
+import numpy as np
+
 from .blas_threads import serial_blas
+from .types import Array
 
 T = TypeVar("T")
 
@@ -35,6 +38,28 @@ def _serially(func: Callable[..., T], *args: Any) -> T:
 def usable_cores() -> int:
     """Count the cores that this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Buffers:
+    """Large arrays that tasks borrow and return: touching fresh memory can cost more than the work on it."""
+
+    def __init__(self) -> None:
+        self._free: list[Array] = []
+
+    def take(self, size: int) -> Array:
+        """At least this many float64 entries, with any contents."""
+        try:
+            buffer = self._free.pop()
+        except IndexError:
+            return np.empty(size)
+        return buffer if len(buffer) >= size else np.empty(size)
+
+    def give(self, buffer: Array) -> None:
+        """Return an array that is no longer in use."""
+        self._free.append(buffer)
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Buffers, ()
 
 
 class Runner:

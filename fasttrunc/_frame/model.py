@@ -79,11 +79,11 @@ class Model:
         """Rows in this frame."""
         return (x - self.centre) @ self.white.T
 
-    def with_natural(self, nu: Array, precision: Array, floor: float = 0.0) -> "Model":
+    def with_natural(self, nu: Array, precision: Array, floor: float = 1e-300) -> "Model":
         """Take new parameters, given in this frame, and rotate to suit them."""
         t, vectors = (part.astype(np.float64, copy=False) for part in la.eigh(precision))
-        t, nu = np.maximum(t, floor or 1e-300), nu @ vectors
-        order = np.argsort(-_divergence(nu, t), kind="stable")
+        t, nu = np.maximum(t, floor), nu @ vectors
+        order = np.argsort(-_divergence(nu, np.maximum(t, 1e-300)), kind="stable")
         vectors = vectors[:, order]
         target = None if self.target is None else _mapped(self.target, np.zeros(self.rank), vectors.T)
         return Model(self.centre, self.colour @ vectors, nu[order], t[order], target)

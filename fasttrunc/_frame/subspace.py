@@ -21,6 +21,7 @@ class Subspace:
         program, self._centre, self._cov = oracle.program, centre, cov
         self._reduction = reduce(program, np.sqrt(np.abs(cov.diagonal()))) if use_structure else unreduced(program)
         self.whole = len(self._reduction.columns) == program.d
+        self.by_columns = not len(self._reduction.rows)
         self.oracle = oracle if self.whole else self._reduction.program.compile()
         self.start = Model.standard(self.restrict(centre), la.root(self.restrict_cov(cov)))
 

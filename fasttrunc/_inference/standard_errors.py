@@ -6,32 +6,36 @@ and each part is carried to the mean and covariance without a matrix of (paramet
 
 import numpy as np
 
+from .._base import linalg as la
 from .._base.types import Array
 from .._frame.model import Model
-from .._solve.batched import Draws
-from .._solve.curvature import Curvature, Scatter
+from .._solve.curvature import SITES, Curvature, split_cuts
 from .._solve.family import Family
 from .._solve.features import choose_features
-from .._sources.batch import Need
+from .._sources.batch import Need, effective_size
+from .._sources.sampler import Sampler
 
-_COMPLETE_UP_TO = 24
+_CORE = 24  # twice the solver's: this is measured once
+# Effective draws: for each feature, which biases the variances by 1%; and at least, which gives a curvature to 3%.
+_DRAWS_EACH, _DRAWS = 100, 20_000
+_MAX_VALUES = 2e7  # in the sample
+_ATTEMPTS = 4  # at a sample that is worth enough
+_EXACT_UP_TO, _COMPONENTS = 128, 32  # see `_of_cov`
 
 
-def information(model: Model, draws: Draws, family: Family, noise: float) -> Curvature:
+def information(model: Model, sampler: Sampler, family: Family, noise: float) -> Curvature:
     """Measure the Hessian from fresh draws, more precisely than a fit needs it."""
-    largest = int(max(2000, 4e6 / model.rank))  # rows held at a time
-    size = min(largest, 20_000)
-    pilot = (model, draws.draw(model, Need(size, size))) if model.rank > _COMPLETE_UP_TO else None
-    features = choose_features(model, family, noise, pilot, _COMPLETE_UP_TO)
-    wanted = max(100 * features.size, min(100_000, 8e6 / model.rank))
-    scatter, size = Scatter(features), 2000
-    for _ in range(200):
-        batch = draws.draw(model, Need(size, size, goal=1 / wanted))
-        scatter.add(batch)
-        if scatter.effective >= wanted:
+    span, singles, cuts = split_cuts(model, family, sampler.simulation.outline, _CORE)
+    features = choose_features(model, family, noise, span, singles, _CORE)
+    wanted = rows = max(_DRAWS_EACH * features.size, _DRAWS)
+    for _ in range(_ATTEMPTS):
+        rows = int(min(rows, _MAX_VALUES / model.rank))
+        batch = sampler.draw(model, Need(min(wanted, rows), rows, goal=1 / wanted))
+        worth = min(effective_size(batch.weights), batch.effective)
+        if batch.exact or worth > min(wanted, rows) / 2:
             break
-        size = int(max(2000, min(8 * size, 1.1 * (wanted - scatter.effective), largest)))
-    return scatter.curvature()
+        rows = int(len(batch.weights) * wanted / worth)
+    return Curvature(model, family, features, cuts, batch)
 
 
 def variances(
@@ -57,11 +61,34 @@ def variances(
         of_mean[:] = 0
 
     if curvature is not None:
-        excess = 1 / curvature.values - 1
-        for j in np.flatnonzero(np.abs(excess) > 1e-12):
-            step = curvature.features.to_step(curvature.vectors[:, j])
-            if family is not Family.COV:
-                of_mean += excess[j] * (gain @ (step[0, 1:] + step[1:, 1:] @ mean)) ** 2
-            if family is not Family.MEAN:
-                of_cov += excess[j] * (gain @ step[1:, 1:] @ gain.T) ** 2
+        size = len(curvature.values)
+        excess = la.symmetric(curvature.excess(np.eye(size + curvature.counts[SITES])))
+        if family is not Family.COV:
+            steps = map(curvature.to_step, np.eye(size))
+            moves = np.reshape([step[0, 1:] + step[1:, 1:] @ mean for step in steps], (size, model.rank))
+            if curvature.sites:
+                w = curvature.sites.directions
+                moves = np.vstack([moves, w, np.sqrt(2) * (w @ mean)[:, None] * w])
+            moved = gain @ moves.T
+            of_mean += np.einsum("ij,ij->i", moved @ excess, moved)
+        if family is not Family.MEAN:
+            of_cov += _of_cov(gain, curvature, excess, shortcut=family is Family.BOTH and model.rank > _EXACT_UP_TO)
     return np.maximum(of_mean, 0), np.maximum(of_cov + of_cov.T, 0) / 2
+
+
+def _of_cov(gain: Array, curvature: Curvature, excess: Array, *, shortcut: bool) -> Array:
+    """Σ λ·(G·δT·Gᵀ)² over the eigenvalues λ and eigenvectors δT of the excess, each of which costs d³.
+
+    With many sites the `shortcut` takes each site's own term in closed form, and only the largest of what remains.
+    """
+    total, size, kept = np.zeros((len(gain),) * 2), len(curvature.values), None
+    if shortcut and curvature.sites:
+        linear = slice(size, size + curvature.sites.count)
+        excess[linear] = excess[:, linear] = 0  # these do not change the covariance
+        squares, own = (gain @ curvature.sites.directions.T) ** 2, la.diagonal(excess)[linear.stop :]
+        total += (squares * (2 * own)) @ squares.T
+        own[:], kept = 0, size + _COMPONENTS
+    values, vectors = la.eigh(excess) if len(excess) else (np.empty(0), excess)
+    for j in np.argsort(-np.abs(values))[: np.count_nonzero(np.abs(values) > 1e-12)][:kept]:
+        total += values[j] * (gain @ curvature.to_step(vectors[:, j])[1:, 1:] @ gain.T) ** 2
+    return total

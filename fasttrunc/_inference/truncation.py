@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,16 +14,20 @@ from .._base.types import Array
 from .._frame.model import Model, split
 from .._frame.subspace import Subspace
 from .._regions.program import Program
+from .._regions.slabs import Slabs
 from .._solve.family import Family
 from .._sources import integrals
-from .._sources.batch import Context, ExhaustedError, Need
+from .._sources.batch import ExhaustedError, Need, Outline, Simulation
 from .._sources.chains import Chains
+from .._sources.line import Line
 from .._sources.locate import locate
-from .._sources.quadrature import Quadrature
+from .._sources.outline import CURVED_ABOVE, declared, outlined
 from .._sources.sampler import Sampler
 from . import standard_errors
 
 _BUDGET = 2e9  # oracle calls
+_GOAL = 1e-6
+Learned = tuple[Array, Array, Array, Array] | None
 
 
 class Hint(NamedTuple):
@@ -36,42 +41,49 @@ class Hint(NamedTuple):
 class Truncation:
     """Valid inside `opened`."""
 
-    def __init__(self, mean: Array, cov: Array, hint: Hint | None, context: Context) -> None:
-        self._cov, self._hint, self._whole_oracle = cov, hint, context.oracle
-        self.space = space = Subspace(context.oracle, *(hint[:2] if hint else (mean, cov)))
-        self._context = context = Context(space.oracle, context.runner, context.rng, context.budget)
+    def __init__(self, mean: Array, cov: Array, hint: Hint | None, learned: Learned, simulation: Simulation) -> None:
+        self._cov, self._hint, self._whole_oracle = cov, hint, simulation.oracle
+        self.space = space = Subspace(simulation.oracle, *(hint[:2] if hint else (mean, cov)))
+        examples = space.restrict(hint.examples if hint else simulation.examples)
+        self._simulation = simulation = replace(simulation, oracle=space.oracle, examples=examples)
         self._model = space.start
-        if hint and space.start.rank:
-            self._model = space.start.with_normal(space.restrict(mean), space.restrict_cov(cov))
-        self._line = Quadrature.find(space.start, context)
         self.certain = not space.start.rank  # the region holds everything, or nothing
         if self.certain and not self._whole_oracle.contains(mean[None])[0]:
             raise ExhaustedError("cannot sample: the region is empty")
+        if not self.certain:
+            simulation.outline = Outline(Slabs(*learned[:3]), False, learned[3]) if learned else declared(simulation)
+            if hint:
+                self._model = space.start.with_normal(space.restrict(mean), space.restrict_cov(cov))
+        self._exact = None if self.certain else Sampler(simulation, self._model)
+        self._exact = self._exact if self._exact and self._exact.exact else None
+        self._line = next((s for s in self._exact.sources if isinstance(s, Line)), None) if self._exact else None
 
     @classmethod
     @contextmanager
     def opened(
-        cls, mean: Array, cov: Array, program: Program, hint: Hint | None, rng: np.random.Generator, workers: int | None
-    ) -> Iterator["Truncation"]:
+        cls, mean: Array, cov: Array, program: Program, hint: Hint | None, learned: Learned,
+        rng: np.random.Generator, workers: int | None,
+    ) -> Iterator["Truncation"]:  # fmt: skip
         """Set up for the length of a `with` block."""
         with Runner(workers) as runner:
-            yield cls(mean, cov, hint, Context(program.compile(), runner, rng, _BUDGET))
+            nothing = np.empty((0, len(mean)))
+            yield cls(mean, cov, hint, learned, Simulation(program.compile(), runner, rng, _BUDGET, _GOAL, nothing))
 
     @lazy
     def _located(self) -> tuple[Model, Sampler]:
         model = self._model
         if self._hint is None:
-            model, examples = locate(model, self._context)
-        else:
-            examples = self.space.restrict(self._hint.examples)
-        return model, Sampler(self._context, model, examples)
+            model, self._simulation.examples = locate(model, self._simulation)
+        if model.rank > CURVED_ABOVE:
+            outlined(self._simulation, model, lambda slabs: model)
+        return model, Sampler(self._simulation, model)
 
     def log_mass(self, enough: float) -> float:
         """The log of the region's probability; simulation stops early at relative variance `enough`."""
         if self.certain:
             return 0.0
-        if self._line:
-            return float(self._line.draw(self._model).log_mass or 0.0)
+        if self._exact:
+            return float(self._exact.draw(self._model, Need(0)).log_mass or 0.0)
         return min(0.0, float(integrals.log_mass(*self._located, enough)))
 
     def moments(self) -> tuple[Array, Array]:
@@ -83,6 +95,8 @@ class Truncation:
             batch = self._line.draw(model)
             mean = batch.moments[0, 1:]
             cov = np.atleast_2d(np.average((batch.sample[:, 0] - mean) ** 2, weights=batch.weights))
+        elif self._exact:
+            mean, cov = split(self._exact.draw(model, Need(0)).moments)
         else:
             model, sampler = self._located
             mean, cov = split(integrals.precise_batch(model, sampler, 0.0).moments)
@@ -92,7 +106,7 @@ class Truncation:
         """N times the sampling variances of a fit that gave this normal; `noise` is its simulation variance."""
         model, curvature = self._model, None
         if not self.certain:
-            draws = self._line or self._located[1]
+            draws = self._exact or self._located[1]
             if family is not Family.BOTH:  # only a free fit is sure to match the hint's moments
                 batch = draws.draw(model, Need(max(20_000, 40 * model.rank)))
                 model = model.reframed(batch.moments, 0.0)
@@ -101,7 +115,7 @@ class Truncation:
 
     def variates(self, size: int, mean: Array, colour: Array) -> Array:
         """Draws of x, whose untruncated form is mean + colour·z."""
-        rng, out, filled, misses = self._context.rng, np.empty((size, len(mean))), 0, 0
+        rng, out, filled, misses = self._simulation.rng, np.empty((size, len(mean))), 0, 0
         draws = self._reduced_variates(size)
         while filled < size:
             u = next(draws)[: size - filled]
@@ -117,8 +131,8 @@ class Truncation:
 
     def _reduced_variates(self, size: int) -> Iterator[Array]:
         """Blocks of draws of u, without end."""
-        model, context = self._model, self._context
-        rng, r = context.rng, model.rank
+        model, simulation = self._model, self._simulation
+        rng, r = simulation.rng, model.rank
         block = min(size, max(1, 2**20 // len(self.space.start.centre) if r else 2**14))
         while self.certain:
             yield np.tile(model.centre, (block, 1))
@@ -130,19 +144,19 @@ class Truncation:
         while tried < affordable / 20 or hits > 1e-3 * tried or size * tried < hits * affordable:
             rows = int(min(2**19 // r + 1, 64 + 1.2 * size * (tried + 1) / (hits + 1)))
             u = model.to_x(model.nu / model.t + rng.standard_normal((rows, r)) / np.sqrt(model.t))
-            u = u[context.oracle.contains(u)]
+            u = u[simulation.oracle.contains(u)]
             tried, hits = tried + rows, hits + len(u)
             if len(u):
                 yield u
 
         # Resample weighted draws, then let a short chain from each separate any twins.
         model, sampler = self._located
-        chains = Chains(context, model, math.ceil(min(size, 4096) / 8))
+        chains = Chains(simulation, model, math.ceil(min(size, 4096) / 8))
         while True:
-            context.calls = 0  # the budget bounds each round
+            simulation.calls = 0  # the budget bounds each round
             batch = sampler.draw(model, Need(max(2000, 2 * chains.count), 8 * chains.count, goal=0.5 / size))
             points = model.to_x(batch.sample)
-            inside = context.oracle.contains(points)
+            inside = simulation.oracle.contains(points)
             chains.start(points[inside], batch.weights[inside])
             chains.run(model, 0, 12, 0)
             assert chains.x is not None

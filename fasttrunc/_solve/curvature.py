@@ -1,151 +1,169 @@
-"""The Hessian, as the identity plus a correction within the span of some features."""
-
-from dataclasses import dataclass, replace
+"""The Hessian: the identity, corrected in full along a few features, and by two cumulants along each cut."""
 
 import numpy as np
 
 from .._base import linalg as la
+from .._base.lazy import lazy
 from .._base.types import Array
-from .._sources.batch import Batch, effective_size
-from .features import Features
+from .._frame.model import Model
+from .._kernels.algebra import scatter
+from .._sources.batch import Batch, Outline, effective_size
+from .family import Family
+from .features import CORE, Features, choose_features
+from .sites import Sites
 
-# Three kinds of direction, whose errors differ in size: those that truncation clearly distorts or
-# that the solver has travelled; those that turn the leading coordinates towards the others; the rest.
-STIFF, BORDER, REST = range(3)
+# Errors are judged in three kinds of direction, since a mean over all would hide the first two: those that truncation
+# clearly distorts or that the solver has travelled; those of the sites; and the rest.
+STIFF, SITES, REST = range(3)
 
-_CHUNK = 1 << 16  # feature values at a time, which stay in cache
-
-
-class Scatter:
-    """Weighted sums of the features, over any number of batches."""
-
-    def __init__(self, features: Features, real: type = np.float64) -> None:
-        self.features, self._real = features, real
-        self.effective = 0.0
-        self._total, self._fourth = 0.0, 0.0
-        self._origin: Array | None = None
-        self._first, self._second = np.zeros(features.size), np.zeros((features.size,) * 2)
-
-    def add(self, batch: Batch) -> None:
-        """Add a batch's sample, weighted by what it is worth."""
-        worth = min(effective_size(batch.weights), batch.effective)
-        weights = (batch.weights * (worth / batch.weights.sum())).astype(self._real)
-        self.effective += np.inf if batch.exact else worth
-        self._total += worth
-        rows = max(256, _CHUNK // max(batch.sample.shape[1], self.features.size))
-        for first in range(0, len(weights), rows):
-            values = self.features.of_draws(batch.sample[first : first + rows], self._real)
-            share = weights[first : first + rows]
-            if self._origin is None:  # a flat direction's variance would drown in its mean
-                self._origin = (values @ share / max(share.sum(), 1e-30))[:, None]
-            values -= self._origin
-            self._first += values @ share
-            values *= np.sqrt(share)
-            self._second += values @ values.T
-            lengths = np.einsum("ij,ij->j", values, values)
-            self._fourth += float(lengths @ lengths)
-
-    def curvature(self) -> "Curvature":
-        """Diagonalise, and pull towards 1 the eigenvalues that differ from it by noise alone."""
-        size, mean = self.features.size, self._first / self._total
-        if not size:
-            return Curvature(self.features, mean, self._second, self._second, 0.0)
-        values, vectors = la.eigh(self._second / self._total - mean * mean[:, None])
-        values = np.maximum(values, 1e-14 * max(values[-1], 1e-3))
-        if self.effective == np.inf:
-            return Curvature(self.features, values, vectors, np.eye(size), 0.0)
-        noise = self._fourth / self._total**2 / size  # the variance that sampling gives an eigenvalue
-        distortion, band = np.abs(np.log(values)), min(2.5 * noise**0.5, 0.7)
-        plain = distortion < band
-        excess = values[plain] - 1
-        if excess.size:  # Ledoit and Wolf's shrinkage, within the band that noise fills
-            values[plain] = 1 + excess * max(0.0, 1 - noise * excess.size / (excess @ excess + 1e-300))
-        stiff = np.eye(size)[distortion > max(band, 0.4)]
-        return Curvature(self.features, values, vectors, stiff, (2 * size + 30) / self.effective)
+_BLOCK = 1 << 14  # feature values at a time, which stay in cache
+_DISTORTED = 0.4  # a direction is stiff if the log of its curvature is at least this far from 0
+# Sampling spreads eigenvalues within 2 of their standard deviations (Marchenko and Pastur); this leaves a margin.
+_NOISE_BAND, _WIDEST_BAND = 2.5, 0.7
+_FEW = 20  # among so few parameters, no direction can hide in the mean
+_MOVED = 6  # travel counts as a direction once its squared length is this many times that of the noise in it
 
 
-@dataclass(frozen=True)
+def split_cuts(model: Model, family: Family, outline: Outline | None, core: int) -> tuple[Array, Array, Array]:
+    """The cuts' directions in the model's frame, as rows: (span, singles, sites).
+
+    A small span has all its products measured. Otherwise flat faces are sites, and other cuts are single features.
+    """
+    nothing = np.empty((0, model.rank))
+    if model.rank <= core or outline is None:
+        return nothing, nothing, nothing
+    flat, others = (la.unit_rows(normals @ model.colour) for normals in (outline.slabs.normals, outline.others))
+    if len(span := la.row_span(np.vstack([flat, others]), core // 2 + 1)) <= core // 2:
+        return span, nothing, nothing
+    return nothing, others, nothing if family is Family.MEAN else flat
+
+
 class Curvature:
-    """Eigenvalues and eigenvectors over the features."""
+    """Measured on one batch. Coordinates list the features' eigenvectors first, and then the sites' features.
 
-    features: Features
-    values: Array
-    vectors: Array
-    stiff: Array  # orthonormal rows, over the eigenvectors scaled to unit curvature
-    error: float  # the relative variance of a Newton step, from errors in this estimate
+    Attributes
+    ----------
+    values, vectors
+        The eigenvalues and eigenvectors of the features' covariance.
+    stiff
+        Orthonormal rows, over the eigenvectors scaled to unit curvature.
+    effective
+        The draws that the estimate is worth.
+    """
+
+    def __init__(self, model: Model, family: Family, features: Features, cuts: Array, batch: Batch) -> None:
+        self.features, self._model, self._family = features, model, family
+        self.effective = np.inf if batch.exact else min(effective_size(batch.weights), batch.effective)
+        cov, spread = _covariance(features, batch)
+        values, self.vectors = la.eigh(cov) if features.size else (cov.diagonal(), cov)
+        values = np.maximum(values, np.finfo(float).eps * features.size * values.max(initial=1e-3))
+        band = min(_NOISE_BAND * spread**0.5, _WIDEST_BAND)
+        self.values = shrunk(values, spread, band)
+        self.stiff = np.eye(features.size)[np.abs(np.log(values)) > max(band, _DISTORTED)]
+        self.sites = Sites(model, family, cuts, batch) if len(cuts) and not batch.exact else None
 
     @classmethod
-    def of(cls, features: Features, batch: Batch) -> "Curvature":
-        """Estimate from one batch: in float32, unless some direction is too flat for it."""
-        for real in [np.float64] if batch.exact else [np.float32, np.float64]:
-            scatter = Scatter(features, real)
-            scatter.add(batch)
-            curvature = scatter.curvature()
-            if not features.size or curvature.values[0] > 1e-4:
-                break
+    def measure(cls, model: Model, family: Family, outline: Outline | None, batch: Batch, noise: float) -> "Curvature":
+        """Choose the features too, for a model whose parameters have error variance `noise`."""
+        span, singles, sites = split_cuts(model, family, outline, CORE)
+        curvature = cls(model, family, choose_features(model, family, noise, span, singles, CORE), sites, batch)
+        if family.size(model.rank) > _FEW:
+            curvature.watch(family.travelled(model), noise)
         return curvature
 
-    def watching(self, travelled: Array, noise: float) -> "Curvature":
-        """Count a step as stiff too, unless it is mostly noise of this variance, or counted already."""
-        if len(self.stiff) == len(self.values):
-            return self
-        row = self.coordinates(travelled) * np.sqrt(self.values)
+    def watch(self, travelled: Array, noise: float) -> None:
+        """Count the way that the solver has come as stiff: what is left of a slow approach lies along it."""
+        row = (self.features.of_steps(travelled) @ self.vectors) * np.sqrt(self.values)
         row -= self.stiff @ row @ self.stiff
-        length = row @ row
-        if length <= max(6 * noise * (len(self.values) - len(self.stiff)), 1e-12):
-            return self
-        return replace(self, stiff=np.vstack([self.stiff, row / np.sqrt(length)]))
+        if (length := row @ row) > max(_MOVED * noise * (len(row) - len(self.stiff)), 1e-12):
+            self.stiff = np.vstack([self.stiff, row / np.sqrt(length)])
+
+    @lazy
+    def counts(self) -> Array:
+        """How many directions there are of each kind."""
+        stiff, sites = len(self.stiff), self.sites.count if self.sites else 0
+        return np.array([stiff, 2 * sites, self._family.size(self._model.rank) - stiff])
 
     def coordinates(self, steps: Array) -> Array:
-        """Components along the eigenvectors, of a step or a stack of them."""
-        return self.features.of_steps(steps) @ self.vectors
+        """Aᵀ·step, for a step or a stack of them, where A has a column for each coordinate."""
+        own = self.features.of_steps(steps) @ self.vectors
+        return np.concatenate([own, self.sites.of_steps(steps)], axis=-1) if self.sites else own
 
-    def stiff_part(self, coordinates: Array) -> Array:
-        """Project coordinates onto the stiff directions, in the Hessian's metric."""
-        root = np.sqrt(self.values)
-        return (coordinates * root) @ self.stiff.T @ self.stiff / root
-
-    def solve(self, gradient: Array, ridge: float = 0.0) -> Array:
-        """(H + ridge·I)⁻¹ gradient."""
-        plain = 1 / (1 + ridge)
-        step = self.features.to_step(self.vectors @ (self.coordinates(gradient) * (1 / (self.values + ridge) - plain)))
-        step += plain * gradient
+    def to_step(self, coefficients: Array) -> Array:
+        """A·coefficients. Those of the sites may be left off."""
+        size = len(self.values)
+        step = self.features.to_step(self.vectors @ coefficients[:size])
+        if self.sites and len(coefficients) > size:
+            step += self._family.project(self.sites.to_step(coefficients[size:]), self._model)
         return step
 
-    def counts(self, rank: int, size: int) -> Array:
-        """How many of `size` directions are of each kind."""
-        stiff, lead = len(self.stiff), self.features.lead
-        border = min(lead * (rank + 1 - lead), (size - stiff) // 2)
-        return np.array([stiff, border, size - stiff - border])
+    def excess(self, coordinates: Array) -> Array:
+        """D·coordinates along the last axis, where H⁻¹ = I + A·D·Aᵀ."""
+        if not self.sites:
+            return coordinates * (1 / self.values - 1)
+        own, sites = np.split(coordinates, [len(self.values)], axis=-1)
+        return np.concatenate([own @ self._beyond_sites, self.sites.inverse_excess(sites)], axis=-1)
+
+    def solve(self, gap: Array) -> Array:
+        """H⁻¹·gap."""
+        return gap + self.to_step(self.excess(self.coordinates(gap)))
+
+    def squared_lengths(self, gaps: Array, steps: Array, total: float) -> Array:
+        """For each kind, the sum of the squared lengths in the Hessian's metric of some steps H⁻¹·gap + step.
+
+        `gaps` and `steps` are coordinates, and `total` is the plain squared length of all the gap + step.
+        """
+        size, root = len(self.values), np.sqrt(self.values)
+        plain, scaled = gaps[..., :size] + steps[..., :size], gaps[..., :size] / root + steps[..., :size] * root
+        along = scaled @ self.stiff.T
+        stiff, unmeasured = np.vdot(along, along), 0.0 if self.features.complete else total - np.vdot(plain, plain)
+        sites = self.sites.squared_length(gaps[..., size:], steps[..., size:]) if self.sites else 0.0
+        return np.array([stiff, sites, max(np.vdot(scaled, scaled) - stiff, 0.0) + max(unmeasured, 0.0)])
 
     def lengths(self, step: Array) -> Array:
-        """The squared length in the Hessian's metric, for each kind of direction."""
-        coordinates = self.coordinates(step)[None]
-        return self.summed(step[None], coordinates, coordinates)
+        """`squared_lengths` of one step."""
+        coordinates = self.coordinates(step)
+        return self.squared_lengths(0 * coordinates, coordinates, inner(step, step))
 
-    def summed(self, steps: Array, plain: Array, solved: Array) -> Array:
-        """The total `lengths` of a stack of steps, whose coordinates `plain` are replaced by `solved`."""
-        scaled = solved * np.sqrt(self.values)
-        along = scaled @ self.stiff.T
-        stiff, border = np.vdot(along, along), 0.0
-        rest = max(np.vdot(scaled, scaled) - stiff, 0.0)
-        if not self.features.complete:
-            rest += max(sum(inner(step, step) for step in steps) - np.vdot(plain, plain), 0.0)
-            if lead := self.features.lead:
-                strips = steps[:, :lead, lead:] - self.features.strips(self.stiff_part(plain) @ self.vectors.T)
-                border = min(np.vdot(strips, strips), rest)
-        return np.array([stiff, border, rest - border], np.float64)
+    def stiff_part(self, coordinates: Array) -> Array:
+        """Project a step's coordinates onto the stiff directions, in the Hessian's metric."""
+        root = np.sqrt(self.values)
+        return (coordinates[: len(root)] * root) @ self.stiff.T @ self.stiff / root
 
-    def weighed(self, step: Array, gains: Array) -> Array:
-        """Scale each kind of direction by its own gain."""
-        stiff, lead = self.features.to_step(self.vectors @ self.stiff_part(self.coordinates(step))), self.features.lead
-        rest = step - stiff
-        strip = gains[BORDER] * rest[:lead, lead:]
-        rest *= gains[REST]
-        rest[:lead, lead:], rest[lead:, :lead] = strip, strip.T
-        stiff *= gains[STIFF]
-        rest += stiff
-        return rest
+    @lazy
+    def _beyond_sites(self) -> Array:
+        """The features' block of D: their inverse covariance, less the inverse of what the sites alone make of it.
+
+        Then H has the measured covariance on the features, and stays definite however wrong the sites are.
+        """
+        assert self.sites is not None
+        units = np.eye(len(self.values))
+        overlap = np.reshape([self.sites.of_steps(self.to_step(unit)) for unit in units], (-1, 2 * self.sites.count))
+        return units / self.values - np.linalg.inv(units + self.sites.excess(overlap) @ overlap.T)
+
+
+def _covariance(features: Features, batch: Batch) -> tuple[Array, float]:
+    """The covariance in the features' basis, and the variance that sampling gives its eigenvalues."""
+    size = len(features.scale)
+    if batch.covariance or not size:
+        steps = [features.to_step(unit) for unit in np.eye(features.size)]
+        return batch.covariance(steps) if batch.covariance and size else np.empty((0, 0)), 0.0
+    cov, weights = np.zeros((size, size)), batch.weights / batch.weights.sum()
+    space = np.empty((min(max(_BLOCK // size, 64), len(weights)), size)), np.empty((size + 1, size))
+    fourth = scatter(features.rows(batch.sample), features.pairs, features.scale, weights, *space, cov)
+    spread = 0.0 if batch.exact else fourth / max(cov.trace(), 1e-150) ** 2 * features.size
+    spread *= max(effective_size(weights) / batch.effective, 1)  # draws from chains are worth less than they look
+    return features.basis.T @ cov @ features.basis, spread
+
+
+def shrunk(values: Array, spread: float, band: float) -> Array:
+    """Pull towards 1 the eigenvalues that differ from it by noise alone, of variance `spread`.
+
+    Within the band that noise fills, λ − 1 is scaled by 1 − spread / mean (λ − 1)², after Ledoit and Wolf (2004).
+    """
+    plain = np.abs(np.log(values)) < band
+    excess = (values - 1) * plain
+    return values - excess * min(1.0, spread * np.count_nonzero(plain) / (excess @ excess + 1e-300))
 
 
 def inner(a: Array, b: Array) -> float:

@@ -33,12 +33,17 @@ class Family(Enum):
             body[:] = 0
         else:  # the mean stays put if border + body·mean = 0
             mean = self.origin(model)
-            length, miss = mean @ mean, border + body @ mean
-            pull = (miss - (miss @ mean)[..., None] * mean / (1 + 2 * length)) / (1 + length)
+            pull = self.pull(border + body @ mean, mean)
             border -= pull
             body -= pull[..., :, None] * mean + mean[:, None] * pull[..., None, :]
             steps[..., 1:, 0] = border
         return steps
+
+    @staticmethod
+    def pull(miss: Array, mean: Array) -> Array:
+        """The multiplier of the constraint that holds the mean, for a step that misses it by this much."""
+        length = mean @ mean
+        return (miss - (miss @ mean)[..., None] * mean / (1 + 2 * length)) / (1 + length)
 
     def travelled(self, model: Model) -> Array:
         """The allowed part of the step from N(0, I) to the model."""

@@ -6,7 +6,6 @@ from typing import Literal
 
 from .._frame.model import Model
 from .curvature import Curvature
-from .family import Family
 
 Status = Literal["converged", "boundary", "budget"]
 
@@ -18,13 +17,17 @@ BOUNDARY = (
 
 
 @dataclass(frozen=True)
-class Task:
-    """`report` is told the error reached so far, in standard errors."""
+class StoppingRule:
+    """Stop within `tol` standard errors of an estimate from n rows. `report` is told the error reached so far."""
 
     n: float
     tol: float
-    family: Family
     report: Callable[[float], None]
+
+    @property
+    def variance(self) -> float:
+        """The variance allowed along one direction, in the Hessian's metric."""
+        return max(self.tol**2 / self.n, 1e-200)
 
 
 @dataclass(frozen=True)

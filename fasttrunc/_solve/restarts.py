@@ -6,7 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from .._base.types import Array
-from .outcome import Outcome, Task
+from .curvature import REST, STIFF
+from .outcome import Outcome, StoppingRule
+
+_AGREED = 4  # times `tol`: two runs differ by √2 of it, and by more along a single direction
 
 
 def most_central(distances: Array) -> tuple[int, float]:
@@ -15,23 +18,23 @@ def most_central(distances: Array) -> tuple[int, float]:
     return int(reach.argmin()), float(reach.min())
 
 
-def settle(outcomes: Sequence[Outcome], task: Task) -> Outcome:
+def settle(outcomes: Sequence[Outcome], rule: StoppingRule) -> Outcome:
     """Choose among independent runs. Converged ones must be a majority, and agree within their errors."""
     usual = max((o.status for o in outcomes), key=lambda s: (sum(o.status == s for o in outcomes), s != "converged"))
     alike = [o for o in outcomes if o.status == usual]
     if usual != "converged" or len(outcomes) == 1:
         return min(alike, key=lambda outcome: outcome.error)
-    best, reach = most_central(_distances(alike, task))
-    if 2 * len(alike) > len(outcomes) and reach <= 4 * task.tol:
+    best, reach = most_central(_distances(alike, rule))
+    if 2 * len(alike) > len(outcomes) and reach <= _AGREED * rule.tol:
         return alike[best]
     reason = f"the {len(outcomes)} restarts disagree, by {reach:.2g} standard errors. Raise max_draws, or lower tol"
     return replace(alike[best], status="budget", error=max(reach, alike[best].error), reason=reason)
 
 
-def _distances(outcomes: Sequence[Outcome], task: Task) -> Array:
+def _distances(outcomes: Sequence[Outcome], rule: StoppingRule) -> Array:
     """Root mean square distances in standard errors, by the first run's curvature."""
     frame, curvature = outcomes[0].measured, outcomes[0].curvature
     assert frame is not None and curvature is not None
     steps = [frame.step_to(outcome.model) for outcome in outcomes]
-    squares = np.array([[sum(curvature.lengths(a - b)) for a in steps] for b in steps])
-    return np.sqrt(task.n * squares / task.family.size(frame.rank))
+    squares = np.array([[curvature.lengths(a - b)[[STIFF, REST]].sum() for a in steps] for b in steps])
+    return np.sqrt(rule.n * squares / curvature.counts[[STIFF, REST]].sum())

@@ -1,16 +1,24 @@
 """What every source is asked for, and what it returns."""
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from .._base.lazy import lazy
-from .._base.runtime import Runner
+from .._base.runtime import Buffers, Runner
 from .._base.types import Array
 from .._frame.model import Model
 from .._regions.program import MembershipOracle
+from .._regions.slabs import Slabs
+
+# N draws can miss a part of the region that holds 3/N of its mass, and that can move a statistic by 3 of its
+# standard deviations. So no batch errs by less than this over N.
+UNSEEN = 9.0
+MOST_OTHERS = 200  # in an `Outline`: the curvature costs their square
+_FIRST_TRY = 8  # calls for each effective draw wanted, before the rate is known
 
 
 class ExhaustedError(RuntimeError):
@@ -45,6 +53,8 @@ class Batch:
     control: Array | None = None  # like `sums`: steps of mean zero that cancel part of the error
     work: float = 0.0
     doubt: str | None = None  # why the batch's own error estimate cannot be trusted
+    unseen: float = UNSEEN
+    covariance: Callable[[Sequence[Array]], Array] | None = None  # of the features of some steps, in place of a sample
 
     @lazy
     def moments(self) -> Array:
@@ -58,20 +68,46 @@ class Batch:
         return self.effective == math.inf
 
 
+class Outline(NamedTuple):
+    """What is known of a region's cuts."""
+
+    slabs: Slabs  # that it lies within
+    complete: bool  # whether it is all of their intersection
+    others: Array  # the normals of other cuts, along which the curvature is worth measuring
+
+    def keeping(self, slabs: Slabs) -> "Outline":
+        """With only these of its slabs. The normals of the rest join the others."""
+        kept = {normal.tobytes() for normal in slabs.normals}
+        lost = [normal for normal in self.slabs.normals if normal.tobytes() not in kept]
+        return Outline(slabs, self.complete, np.vstack([self.others, *lost])[:MOST_OTHERS])
+
+
 @dataclass
-class Context:
-    """What the sources of one run share."""
+class Simulation:
+    """What the sources of one run share: the oracle, where it runs, its seeds and its budget."""
 
     oracle: MembershipOracle
     runner: Runner
     rng: np.random.Generator
     budget: float  # oracle calls
+    goal: float  # the variance wanted in the end, as in `Need`
+    examples: Array  # some points that are known to lie inside
+    rows_at: Callable[[Array], Array] | None = None  # more of them: the data, by fractions of their total weight
+    outline: Outline | None = None  # until it is surveyed
     calls: int = 0
+    buffers: Buffers = field(default_factory=Buffers)
 
     @property
     def left(self) -> float:
         """The calls that remain."""
         return self.budget - self.calls
+
+    def rows(self, count: int, size: int) -> Iterator[Array]:
+        """The examples, and about `count` of the data's rows, `size` at a time."""
+        yield self.examples
+        for first in range(0, count if self.rows_at else 0, size):
+            assert self.rows_at is not None
+            yield self.rows_at(np.arange(first, min(first + size, count)) / count)
 
     def seeds(self, count: int) -> Array:
         """One stream for each unit of work."""
@@ -79,31 +115,64 @@ class Context:
 
 
 class Source:
-    """A way to draw, with running measurements of what it costs.
+    """A way to draw. It keeps its own measurements, and the sampler only asks it questions.
 
-    Work is in nominal nanoseconds, reckoned from counts and never from the clock, so that a
-    seed fixes every choice.
+    Attributes
+    ----------
+    name
+        What `FitResult.method` calls it.
+    exact, correlated
+        Whether it needs no draws; and whether its draws depend on one another.
+    rate, price
+        The effective draws and the work (see `costs`) of one oracle call.
     """
 
     name: str
+    exact = correlated = tried = False
+    rate = price = 1.0
+    unseen = UNSEEN
+    order = 1.0  # variance falls as the number of draws to this power
 
-    def __init__(self, context: Context, rate: float, price: float, order: float = 1.0) -> None:
-        """Variance falls as the number of draws to the power `order`."""
-        self.context = context
-        self.rate = rate  # effective draws for each oracle call
-        self.price = price  # work for each oracle call
-        self.reached = (1.0, 1.0)  # the latest batch's effective draws, and its variance
-        self._order = order
+    def __init__(self, simulation: Simulation) -> None:
+        self.simulation = simulation
+        self._reached = (1.0, 1.0)  # the latest batch's effective draws, and its variance
 
-    def calls(self, effective: float, variance: float) -> float:
-        """The oracle calls that would give both."""
-        size, had = self.reached
-        growth = had / variance
-        return max(effective, size * growth ** (1 / self._order if growth > 1 else 1)) / self.rate
+    @classmethod
+    def applied(cls, simulation: Simulation, model: Model) -> Self | None:
+        """The source for this region, or None if it does not apply."""
+        raise NotImplementedError
+
+    def cost(self, model: Model, need: Need) -> float:
+        """The work to reach the goal by this source."""
+        return self.price * self.calls(need.effective, need.goal)
+
+    def prepare(self, model: Model) -> bool:
+        """Get ready to draw, or say that it cannot for now."""
+        return True
 
     def draw(self, model: Model, calls: float, keep: int) -> Batch:
         """Make about this many calls, never more than are left, and update `rate` and `price`."""
         raise NotImplementedError
+
+    def observe(self, model: Model, batch: Batch, source: "Source") -> None:
+        """Hear of a batch, from any source."""
+        self.tried |= source is self
+
+    def learn(self, batch: Batch, source: "Source", variance: float) -> None:
+        """Hear what variance a batch turned out to have. Sources of one kind share their control variates."""
+        if isinstance(source, type(self)) or isinstance(self, type(source)):
+            self._reached = batch.effective, variance
+
+    def calls(self, effective: float, variance: float) -> float:
+        """The oracle calls that would give both."""
+        size, had = self._reached
+        growth = had / variance
+        wanted = size * growth ** (1 / self.order if growth > 1 else 1)
+        return max(effective, wanted, 2 * self.unseen / math.sqrt(variance)) / self.rate
+
+    def fewest_calls(self, effective: float) -> float:
+        """The smallest batch worth making, whatever the size of the last."""
+        return min(self.calls(effective, math.inf), _FIRST_TRY * effective)
 
 
 def group_count(rank: int) -> int:
@@ -126,6 +195,6 @@ def no_volume() -> ExhaustedError:
     )
 
 
-def out_of_calls(context: Context) -> ExhaustedError:
+def out_of_calls(simulation: Simulation) -> ExhaustedError:
     """The error for a spent budget."""
-    return ExhaustedError(f"the cap of {context.budget:,.0f} oracle calls is too small. Raise max_draws or tol")
+    return ExhaustedError(f"the cap of {simulation.budget:,.0f} oracle calls is too small. Raise max_draws or tol")

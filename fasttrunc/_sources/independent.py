@@ -1,101 +1,103 @@
 """Independent draws: by rejection, or by importance sampling."""
 
 import math
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
-from scipy.special import logsumexp
 
-from .._base.types import Array
-from .._frame.model import Model, storage
-from .._kernels.draws import HITS, LARGEST, SQUARES, TILE, TOTAL, UNEVEN, Proposal, Sums
+from .._frame.model import Model
+from .._kernels.draws import TILE, TOTAL, UNEVEN, Proposal
 from .._kernels.generator import SOBOL_DIMENSIONS
-from .batch import Batch, Context, Source, effective_size, group_count, out_of_calls
-from .proposals import Buffers, blend, lay_out, propose, run_units, working_type
+from . import costs
+from .batch import Batch, Need, Simulation, Source, effective_size, group_count, out_of_calls
+from .proposals import blend, lay_out, propose, run_units, working_type
 from .tables import Table
+from .units import Units, kept_hits
 
-_UNIT_WORK = 1e8  # longer groups are cut up, so that many workers can share them
-_PILOT_CALLS = 8192
-_SHARES = np.array([0, 0.25, 0.5, 0.7, 0.85, 1])
+_SHARES = np.array([0, 0.25, 0.5, 0.7, 0.85, 1])  # of the way from the model to the data, for the proposal
+_NEARLY_BEST = 0.2  # in the log of the weights' variance: a sample understates heavy tails, so the milder share wins
+_ALIKE = 0.1  # a total divergence below which the model is as good a proposal as any blend
+_ADAPT_ROWS = 1000  # draws on which the blends are compared
+_MAX_ROUNDS = 24  # uses of one block of normals: three passes of rotations mix it no further
+_SPAN = 10  # fresh rows for each dimension that the control variate needs, to span the space well
+_FIRST_RATE, _FIRST_WEIGHTED_RATE = 0.35, 0.1  # hopeful guesses, so that each source is tried before it is ruled out
+_MASS_KNOWN = 30  # effective draws that give the mass to a fifth
+
+_PILOT_CALLS, _PILOTS, _MAX_PILOT_CALLS = 8192, 4, 1 << 19
+_PILOT_SHARE = 0.05  # of the batch's calls, at most, for one pilot
+_PILOT_HITS = 300, 1000  # effective hits that shape a table well enough: at least, and at most for each table
+_EVEN_SHARE = 0.2  # of a first table's probability, spread evenly over its cells
 
 
 class Rejection(Source):
     """Propose from the model itself."""
 
-    name = "rejection"
+    name, rate = "rejection", _FIRST_RATE
     _share = 0.0  # how far the proposal is moved from the model towards the data
     _hits = 0.0  # the share of pairs with a hit, in the latest batch
+    _pairing = 1.0  # the rate over the mass: a half where mirrored proposals both hit
 
-    def __init__(self, context: Context, model: Model, sibling: "Rejection | None" = None) -> None:
-        """A `sibling` shares its memory: a batch's sums last only until either draws again."""
-        super().__init__(context, rate=0.35, price=0.0, order=1 + (model.rank <= SOBOL_DIMENSIONS) / max(model.rank, 2))
-        shape = (2, group_count(model.rank), model.rank + 1, model.rank + 1)
-        self._real: type = sibling._real if sibling else working_type(model)
-        self._buffers: Buffers = sibling._buffers if sibling else Buffers()
-        self._groups: Array = sibling._groups if sibling else np.empty(shape, storage(model.rank))
+    def __init__(self, simulation: Simulation, model: Model) -> None:
+        super().__init__(simulation)
+        self.order = 1 + (model.rank <= SOBOL_DIMENSIONS) / max(model.rank, 2)
+        self._real: type | None = None
         self._rounds(model, 0, math.inf)
+
+    @classmethod
+    def applied(cls, simulation: Simulation, model: Model) -> Self | None:
+        return cls(simulation, model)
 
     def draw(self, model: Model, calls: float, keep: int) -> Batch:
-        return self._simulate(model, *propose(model, self._real), calls, keep)
+        return self._simulate(model, *self._propose(model), calls, keep)
+
+    def observe(self, model: Model, batch: Batch, source: Source) -> None:
+        """Weighted draws measure the mass too, which keeps the rate fresh."""
+        super().observe(model, batch, source)
+        if batch.effective > _MASS_KNOWN and batch.log_mass is not None:
+            mass = max(math.exp(batch.log_mass), 1e-100)
+            if source is self:
+                self._pairing = self.rate / mass
+            else:
+                self.rate = self._hits = min(mass * self._pairing, 0.5)
+                self._rounds(model, 0, math.inf)
+
+    def _propose(self, model: Model, tables: Sequence[Table] = ()) -> tuple[Proposal, float]:
+        self._real = self._real or working_type(model)
+        return propose(model, self._real, tables, self._share)
 
     def _rounds(self, model: Model, k: int, calls: float) -> tuple[int, int]:
-        """Choose how often a block of normals is used, and how often in full; and set the price."""
-        width, r = model.colour.shape
-        efficiency = min(2 * self.rate, 1.0)
+        """Choose how often a block of normals is used, and how often in full; and set the price.
+
+        Reuse goes on until the fresh block is a fifth of the cost. When nearly every pair hits, most of the
+        error belongs to the block, and reuse gains less. With tables, two thirds of the rounds or more are thin.
+        """
+        (width, r), efficiency = model.colour.shape, min(2 * self.rate, 1.0)
         hits = max(self._hits, efficiency)
-        fresh = r * (0.8 + 0.022 * width + 0.016 * r)
-        thin = 14 + 1.4 * width + 20 * k + hits * bool(self._share) * (8 + 0.2 * r)
-        product = hits * (8 + r * (0.3 + 0.016 * r))
-        # When nearly every pair hits, most of the error belongs to the block, and reuse gains less.
-        rounds = full = round(max(1, min(4 * fresh / (thin + product), 8 / efficiency - 2, 24)))
+        fresh, product = costs.fresh_pair(r, width), hits * costs.summed_hit(r)
+        thin = costs.tested_pair(r, width, k, hits * bool(self._share))
+        rounds = full = round(max(1, min(4 * fresh / (thin + product), 8 / efficiency - 2, _MAX_ROUNDS)))
         if k and product > thin:
             full = math.ceil(full / 3)
-            rounds = min(full + round((fresh + full * product) / thin), 24)
-        # The control variate needs the blocks to span the space well.
-        rounds = int(max(1, min(rounds, calls / (10 * r)))) if r > SOBOL_DIMENSIONS else 1
+            rounds = min(full + round((fresh + full * product) / thin), _MAX_ROUNDS)
+        rounds = int(max(1, min(rounds, calls / (_SPAN * r)))) if r > SOBOL_DIMENSIONS else 1
         self.price = (fresh + rounds * thin + min(full, rounds) * product) / (2 * rounds)
-        self.price += 20 * self.context.oracle.python
+        self.price += costs.python_call(self.simulation.oracle.python)
         return rounds, full
 
-    def expect(self, model: Model, rate: float) -> None:
-        """Take a rate that was measured some other way."""
-        self.rate = self._hits = rate
-        self._rounds(model, 0, math.inf)
-
     def _simulate(self, model: Model, q: Proposal, log_factor: float, calls: float, keep: int) -> Batch:
-        context, r, groups = self.context, model.rank, group_count(model.rank)
-        if context.left < 2 * TILE * groups:
-            raise out_of_calls(context)
+        simulation, r = self.simulation, model.rank
+        if simulation.left < 2 * TILE * group_count(r):
+            raise out_of_calls(simulation)
         rounds = self._rounds(model, len(q.cells), calls)
-        work = min(calls, context.left) * self.price
-        units = groups * math.ceil(work / (groups * max(_UNIT_WORK, 200 * r * r)))
-        layout = lay_out(calls / units, context.left / units, *rounds, len(model.centre), context.oracle.python)
-        seeds, keep = context.seeds(units), math.ceil(keep / units)
-        size = max(1, min(units // context.runner.share(work), 2**20 // (r + 1) ** 2))
-        tasks = [(q, seeds[first : first + size], layout, keep, self._buffers) for first in range(0, units, size)]
-
-        sums, control = self._groups
-        tallies, kept, done = [], [], 0
-        for out in context.runner.map(run_units, context.oracle, tasks, work):
-            _add_cyclically(sums, out.moments, done)
-            _add_cyclically(control, out.control, done)
-            done += len(out.tally)
-            tallies.append(out.tally)
-            kept.append(_hits(out))
-        if units > groups:
-            control *= groups / units
-        made = units * layout.calls
-        context.calls += made
-
-        tally = np.concatenate(tallies)
-        totals, largest = tally.sum(0).tolist(), tally[:, LARGEST].max()
-        effective = totals[TOTAL] ** 2 / totals[SQUARES] if totals[SQUARES] > 0 else 0.0
-        self.rate, self._hits = max(effective, 0.5) / made, 2 * totals[HITS] / made
-        log_mass = min(0.0, math.log(totals[TOTAL] / made) + log_factor) if effective else -math.inf
-        doubt = None
-        if totals[HITS] > 100 and largest**2 > totals[SQUARES] * min(0.25, max(0.04, 10 / effective**0.5)):
-            doubt = "the importance weights are degenerate: a single draw dominates their variance"
-        sample, weight = kept[0] if len(kept) == 1 else map(np.concatenate, zip(*kept, strict=True))
-        return Batch(self.name, sums, sample, weight, effective, made, log_mass, control, doubt=doubt)
+        units = Units(simulation, r, min(calls, simulation.left) * self.price)
+        sizes = calls / units.count, simulation.left / units.count
+        layout = lay_out(*sizes, *rounds, len(model.centre), simulation.oracle.python)
+        totals = units.run(run_units, q, layout, math.ceil(keep / units.count), simulation.buffers)
+        batch = totals.batch(self.name, units.count * layout.calls, log_factor)
+        simulation.calls += batch.calls
+        self.rate, self._hits = max(batch.effective, 0.5) / batch.calls, 2 * totals.hits / batch.calls
+        return batch
 
 
 class Importance(Rejection):
@@ -105,73 +107,67 @@ class Importance(Rejection):
     between the model and the data.
     """
 
-    name = "importance"
+    name, rate = "importance", _FIRST_WEIGHTED_RATE
     _boldest = len(_SHARES)
+    _latest: tuple[Model, Batch] | None = None  # the latest batch with any hits
+    _heard = False
 
-    def adapt(self, model: Model, batch: Batch) -> None:
-        """Choose the blend that would have given the most even weights on an earlier batch of `model`."""
-        k = model.leading
-        y, weights = batch.sample[:1000, k:].astype(np.float64), batch.weights[:1000]
-        self._share = 0.0
-        if y.size and model.divergence[k:].sum() > 0.1:
-            nu, t = blend(model, k, _SHARES[: self._boldest, None])
-            log_ratio = y @ (model.nu[k:] - nu).T - (y * y) @ (model.t[k:] - t).T / 2
-            cost = logsumexp(log_ratio, 0, weights[:, None]) + (nu * nu / t - np.log(t)).sum(1) / 2
-            # The mildest blend that is nearly best: a sample understates heavy tails.
-            self._share = float(_SHARES[np.argmax(cost <= cost.min() + 0.2)])
+    def cost(self, model: Model, need: Need) -> float:
+        work = super().cost(model, need) * (costs.STRATIFIED if model.leading else 1.0)
+        return work if self.tried else max(work, costs.WEIGHTS_SETUP)
 
-    def aim_at_data(self, model: Model) -> None:
-        """With no hit to learn from, propose where the frame says that the draws lie."""
-        self._share = float(model.divergence[model.leading :].sum() > 0.1)
+    def prepare(self, model: Model) -> bool:
+        """Choose the blend. It declines to be plain rejection, or to go first."""
+        if self._latest:
+            self._share = self._best_share(*self._latest)
+        elif self._heard:  # with no hit to learn from, propose where the frame says that the draws lie
+            self._share = float(model.divergence[model.leading :].sum() > _ALIKE)
+        return self._heard and (self._share > 0 or model.leading > 0)
 
-    def differs(self, model: Model) -> bool:
-        """Whether this would be anything but rejection."""
-        return self._share > 0 or model.leading > 0
+    def observe(self, model: Model, batch: Batch, source: Source) -> None:
+        Source.observe(self, model, batch, source)
+        self._heard, self._latest = True, (model, batch) if len(batch.sample) else self._latest
+        if not self.tried and isinstance(source, Rejection):  # it can do whatever rejection can
+            self.rate, self.price = max(source.rate, _FIRST_WEIGHTED_RATE), source.price
 
     def draw(self, model: Model, calls: float, keep: int) -> Batch:
-        tables = self._tables(model, calls)
-        batch = self._simulate(model, *propose(model, self._real, tables, self._share), calls, keep)
+        batch = self._simulate(model, *self._propose(model, self._tables(model, calls)), calls, keep)
         if batch.doubt:  # be more careful, and let chains have their turn
             self.rate /= 2
             self._boldest = max(2, int(np.searchsorted(_SHARES, self._share or 1)))
         return batch
 
+    def _best_share(self, model: Model, batch: Batch) -> float:
+        """The blend that would have given the most even weights on an earlier batch."""
+        k = model.leading
+        if model.divergence[k:].sum() <= _ALIKE:
+            return 0.0
+        y, weights = batch.sample[:_ADAPT_ROWS, k:].astype(np.float64), batch.weights[:_ADAPT_ROWS]
+        nu, t = blend(model, k, _SHARES[: self._boldest, None])
+        log_ratio = y @ (model.nu[k:] - nu).T - (y * y) @ (model.t[k:] - t).T / 2
+        top = log_ratio.max(0)
+        cost = top + np.log(weights @ np.exp(log_ratio - top)) + (nu * nu / t - np.log(t)).sum(1) / 2
+        return float(_SHARES[np.argmax(cost <= cost.min() + _NEARLY_BEST)])
+
     def _tables(self, model: Model, calls: float) -> list[Table]:
         """Learn the tables from pilot draws: few if they hit well, and a larger share of the batch if not."""
-        k, context, size = model.leading, self.context, _PILOT_CALLS
-        tables = [Table.first(model.nu[j], model.t[j], 0.2 / k) for j in range(k)]
-        for _ in range(4 if k else 0):
-            if context.left < 4 * size:
+        k, simulation, size = model.leading, self.simulation, _PILOT_CALLS
+        tables = [Table.first(model.nu[j], model.t[j], _EVEN_SHARE / k) for j in range(k)]
+        enough = min(max(_PILOT_HITS[0], calls / _PILOT_HITS[1]), k * _PILOT_HITS[1])
+        for _ in range(_PILOTS if k else 0):
+            if simulation.left < _PILOTS * size:
                 break
-            q = propose(model, self._real, tables, self._share)[0]
-            rounds = 1 if len(q.sobol) else 8
-            layout = lay_out(size, context.left, rounds, rounds, len(model.centre), context.oracle.python)
-            task = (q, context.seeds(1), layout, layout.calls // 2, self._buffers, True)
-            (out,) = context.runner.map(run_units, context.oracle, [task], size * self.price / 4, local=True)
-            context.calls += layout.calls
-            hits, weights = _hits(out)
+            q = self._propose(model, tables)[0]
+            rounds = 1 if len(q.sobol) else _MAX_ROUNDS // 3
+            layout = lay_out(size, simulation.left, rounds, rounds, len(model.centre), simulation.oracle.python)
+            task = (simulation.seeds(1), q, layout, layout.calls // 2, simulation.buffers, True)
+            (out,) = simulation.runner.map(run_units, simulation.oracle, [task], size * self.price / 4, local=True)
+            simulation.calls += layout.calls
+            hits, weights = kept_hits(out)
             if len(hits):
                 blur = out.tally[0, UNEVEN] / out.tally[0, TOTAL]
                 tables = [table.refined(hits[:, j], weights, blur, k) for j, table in enumerate(tables)]
-                if effective_size(weights / weights.max()) > min(max(300, calls / 1000), 1000 * k):
+                if effective_size(weights / weights.max()) > enough:
                     break
-            size = int(max(size, min(4 * size, calls / 20, 64 * _PILOT_CALLS)))
+            size = int(max(size, min(4 * size, _PILOT_SHARE * calls, _MAX_PILOT_CALLS)))
         return tables
-
-
-def _hits(out: Sums) -> tuple[Array, Array]:
-    """The filled rows of the sample, and their weights."""
-    sample, weights = out.sample.reshape(-1, out.sample.shape[2]), out.weights.ravel()
-    return (sample, weights) if weights.all() else (sample.compress(weights > 0, 0), weights[weights > 0])
-
-
-def _add_cyclically(groups: Array, units: Array, first: int) -> None:
-    """Unit i belongs to group i mod G. Adding in the units' order keeps the bits free of the task sizes."""
-    while len(units):
-        at = first % len(groups)
-        count = min(len(groups) - at, len(units))
-        if first < len(groups):
-            groups[at : at + count] = units[:count]
-        else:
-            groups[at : at + count] += units[:count]
-        units, first = units[count:], first + count

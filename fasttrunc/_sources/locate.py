@@ -4,7 +4,7 @@ import numpy as np
 
 from .._base.types import Array
 from .._frame.model import Model, split
-from .batch import Context, ExhaustedError
+from .batch import ExhaustedError, Simulation
 from .chains import Chains
 from .independent import Rejection
 
@@ -14,17 +14,17 @@ _LOST = (
 )
 
 
-def locate(model: Model, context: Context) -> tuple[Model, Array]:
+def locate(model: Model, simulation: Simulation) -> tuple[Model, Array]:
     """Return the model in a frame that whitens its truncated form, and some points inside."""
     r = model.rank
-    batch = Rejection(context, model).draw(model, max(32768, 200 * r), 256)
+    batch = Rejection(simulation, model).draw(model, max(32768, 200 * r), 256)
     if batch.effective >= 20 * r + 50:
         return model.reframed(batch.moments), model.to_x(batch.sample)
 
-    points = np.concatenate([_widened(model, context), _pulled(model, context)])
+    points = np.concatenate([_widened(model, simulation), _pulled(model, simulation)])
     if not len(points):
         raise ExhaustedError(_LOST)
-    chains = Chains(context, model)
+    chains = Chains(simulation, model)
     chains.start(points)
     assert chains.x is not None
     model = model.reframed(np.eye(r + 1) + _centred_on(model.to_y(chains.x)), 0.0)
@@ -50,22 +50,22 @@ def _centred_on(y: Array) -> Array:
     return moments
 
 
-def _widened(model: Model, context: Context) -> Array:
+def _widened(model: Model, simulation: Simulation) -> Array:
     """Hits of ever wider normals. Going on past the first ones finds pieces at a similar distance."""
     found: list[Array] = []
-    z = context.rng.standard_normal((min(40_000, 400_000 // model.rank), model.rank)) / np.sqrt(model.t)
+    z = simulation.rng.standard_normal((min(40_000, 400_000 // model.rank), model.rank)) / np.sqrt(model.t)
     for scale in np.geomspace(1, 1e4, 28):
         x = model.to_x(model.nu / model.t + scale * z)
-        hits = x[context.oracle.contains(x)][:256]
+        hits = x[simulation.oracle.contains(x)][:256]
         found += [hits] * bool(len(hits))
         if len(found) == 3:
             break
     return np.concatenate(found) if found else np.empty((0, len(model.centre)))
 
 
-def _pulled(model: Model, context: Context) -> Array:
+def _pulled(model: Model, simulation: Simulation) -> Array:
     """The mean, moved into each built-in shape, and into all of them by turns."""
-    parts, scale = context.oracle.program.cuts[:64], np.sqrt(model.cov.diagonal())
+    parts, scale = simulation.oracle.program.cuts[:64], np.sqrt(model.cov.diagonal())
     points = np.tile(model.mean, (len(parts) + 1, 1))
     for point, (indicator, columns) in zip(points, parts, strict=False):
         point[columns] = indicator.pull(point[columns], scale[columns])
@@ -73,4 +73,4 @@ def _pulled(model: Model, context: Context) -> Array:
         points[-1, columns] = indicator.pull(points[-1, columns], scale[columns])
     points = points[np.isfinite(points).all(1)]
     # A singular normal cannot reach points off its subspace.
-    return points[context.oracle.contains(points)] if len(model.centre) == model.rank else points[:0]
+    return points[simulation.oracle.contains(points)] if len(model.centre) == model.rank else points[:0]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.linalg import definite
+from .._base.runtime import Buffers
 from .._base.types import Array
 from .._frame.model import Model, storage
 from .._kernels.draws import TILE, Proposal, Scratch, Sums, accumulate
@@ -91,32 +92,10 @@ def propose(model: Model, real: Any, tables: Sequence[Table] = (), share: float 
     return Proposal(centre, colour[:k], colour[k:], shift, scale, tilt, log_weight, cells, guide, sobol), log_factor
 
 
-class Buffers:
-    """Large arrays that tasks borrow and return: touching fresh memory can cost more than the work on it."""
-
-    def __init__(self) -> None:
-        self._free: list[Array] = []
-
-    def take(self, size: int) -> Array:
-        """At least this many float64 entries, with any contents."""
-        try:
-            buffer = self._free.pop()
-        except IndexError:
-            return np.empty(size)
-        return buffer if len(buffer) >= size else np.empty(size)
-
-    def give(self, buffer: Array) -> None:
-        """Return an array that is no longer in use."""
-        self._free.append(buffer)
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Buffers, ()
-
-
 def run_units(
     oracle: MembershipOracle,
-    q: Proposal,
     seeds: Array,
+    q: Proposal,
     layout: Layout,
     keep: int,
     buffers: Buffers,

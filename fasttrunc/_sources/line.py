@@ -1,6 +1,7 @@
 """One dimension needs no draws: Gauss–Legendre nodes stand in for them, to machine precision."""
 
 from functools import cache
+from typing import Self
 
 import numpy as np
 from scipy import special
@@ -8,7 +9,7 @@ from scipy import special
 from .._base.types import Array
 from .._frame.model import Model
 from .._regions.intervals import SCAN_CALLS, known_intervals, scanned_intervals
-from .batch import Batch, Context, Need
+from .batch import Batch, Simulation, Source
 
 _DEPTH = 60.0  # each side of an interval's peak is followed until the log density has fallen this far
 
@@ -19,30 +20,33 @@ def _nodes() -> tuple[Array, Array]:
     return (nodes + 1) / 2, weights / 2
 
 
-class Quadrature:
+class Line(Source):
     """A union of intervals, given in the coordinate of `frame`."""
 
-    def __init__(self, frame: Model, intervals: Array) -> None:
+    name, exact = "exact", True
+
+    def __init__(self, simulation: Simulation, frame: Model, intervals: Array) -> None:
+        super().__init__(simulation)
         self._frame, self._intervals = frame, intervals
 
     @classmethod
-    def find(cls, frame: Model, context: Context) -> "Quadrature | None":
+    def applied(cls, simulation: Simulation, model: Model) -> Self | None:
         """Get the intervals from the region's shapes, or else from a scan of the oracle."""
-        if frame.rank != 1:
+        if model.rank != 1:
             return None
-        line = context.oracle, frame.centre, frame.colour[:, 0]
+        line = simulation.oracle, model.centre, model.colour[:, 0]
         intervals = known_intervals(*line)
-        if intervals is None and context.left >= 2 * SCAN_CALLS:
+        if intervals is None and simulation.left >= 2 * SCAN_CALLS:
             intervals, calls = scanned_intervals(*line)
-            context.calls += calls
-        return None if intervals is None or not len(intervals) else cls(frame, intervals)
+            simulation.calls += calls
+        return None if intervals is None or not len(intervals) else cls(simulation, model, intervals)
 
     def intervals(self, model: Model) -> Array:
         """Rows (lower, upper) in the model's coordinate."""
         stretch = (self._frame.white @ model.colour).item()
         return np.sort((self._intervals - self._frame.to_y(model.centre)) / stretch, axis=1)
 
-    def draw(self, model: Model, need: Need | None = None, patient: bool = True) -> Batch:
+    def draw(self, model: Model, calls: float = 0, keep: int = 0) -> Batch:
         """Integrate outwards from the highest point of each interval, so that no tail underflows."""
         nu, t, ends = model.nu.item(), model.t.item(), self.intervals(model)
         peak = np.clip(nu / t, ends[:, :1], ends[:, 1:])
@@ -59,9 +63,6 @@ class Quadrature:
         log_top = -(float(slope[height.argmax(), 0]) ** 2) / (2 * t)
         log_mass = min(0.0, log_top + np.log(weights.sum() * np.sqrt(t / (2 * np.pi))))
         return Batch("exact", ((points.T * weights) @ points)[None], points[:, 1:], weights, np.inf, 0, log_mass)
-
-    def learn(self, batch: Batch, variance: float) -> None:
-        """There is nothing to tune."""
 
     def variates(self, model: Model, size: int, rng: np.random.Generator) -> Array:
         """Independent draws in the model's coordinate, by inversion on the log scale."""

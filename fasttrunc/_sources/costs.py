@@ -1,0 +1,65 @@
+"""The cost model. Work is in nominal nanoseconds of one core, fitted to the kernels' timings on an AVX-512 machine.
+
+It is reckoned from counts and never from the clock, so that a seed fixes every choice. Only ratios
+matter, and to within a factor of two: they pick among sources, and size batches and tasks.
+"""
+
+_NORMAL = 0.8  # one normal variate
+_PRODUCT = 0.022  # one multiply-add of a float32 matrix product
+_GRAM = 0.016  # the same in a symmetric product, which needs half of them
+_TEST = 0.7  # to write and test one column of one point
+_INVERSION, _CAREFUL = 8.0, 200.0  # a truncated normal variate and its innovation, in a vector; and alone, by interval
+_PYTHON = 20.0  # what a vectorized oracle adds for each point
+
+# The least that a source counts as costing, until it has drawn: what setting it up takes.
+WEIGHTS_SETUP, CHAINS_SETUP = 4e6, 5e7
+SURVEY = 3e6  # likewise, to learn the faces of an opaque region
+STRATIFIED = 0.7  # tables also stratify, which their effective size does not show
+UNTRIED_CHAINS = 1.5  # chains must promise to be this much cheaper, since their mixing is a guess
+
+SEARCH = 1e8  # spent on looking for a first hit
+PERSEVERE = 4e9  # spent on a goal that looks out of reach, unless the user set the budget
+ANSWER = 3e8  # spent on a mass or on moments
+UNIT = 1e8  # the longest unit of work: longer groups are cut up, so that many workers can share them
+
+
+def step(rank: int, features: int, sample: float) -> float:
+    """The solver's own work on one batch. A batch that costs much less is a false economy."""
+    return 1.5e5 + 1e4 * rank + 150 * rank**2 + 0.1 * rank**3 + _PRODUCT * sample * features**2
+
+
+def unit_setup(rank: int) -> float:
+    """To clear, finish and hand over one unit's sums, many times over: a unit should be longer than this."""
+    return 200.0 * rank**2
+
+
+def fresh_pair(rank: int, width: int) -> float:
+    """New normals for a mirrored pair, their image in the data's columns, and their control variate."""
+    return rank * (_NORMAL + _PRODUCT * width + _GRAM * rank)
+
+
+def tested_pair(rank: int, width: int, tables: int, weighted: float) -> float:
+    """To rotate, place and test a pair. `weighted` is the share of pairs that need a weight."""
+    return 14 + 2 * _TEST * width + 20 * tables + weighted * (8 + 0.2 * rank)
+
+
+def summed_hit(rank: int) -> float:
+    """To add one hit to the moments."""
+    return 8 + rank * (0.3 + _GRAM * rank)
+
+
+def tilted_draw(rank: int, faces: int, intervals: int, width: int) -> float:
+    """One draw by sequential conditioning, summed; `width` is 0 unless the oracle filters it."""
+    careful = 0 if intervals == faces else _CAREFUL * min(2 * (intervals - faces), intervals)
+    products = min(faces, rank) * faces / 2 + faces * faces + rank * (1.5 * rank + width)
+    return 8 + _INVERSION * rank + careful + _PRODUCT * products + _TEST * width
+
+
+def chain_move(rank: int, width: int) -> float:
+    """One Metropolis move along a line."""
+    return 45 + _TEST * (width + rank)
+
+
+def python_call(python: bool) -> float:
+    """What one call costs beyond a compiled oracle's."""
+    return _PYTHON * python
