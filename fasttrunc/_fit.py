@@ -4,11 +4,8 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
-from functools import partial
-from itertools import count
 from typing import Any, Literal
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ._arguments.options import Options
@@ -22,14 +19,10 @@ from ._frame.subspace import Subspace
 from ._regions.base import Region
 from ._regions.oracle import as_region
 from ._result import FitResult
-from ._solve import batched, paper
 from ._solve.family import Family
 from ._solve.outcome import Outcome, StoppingRule
-from ._solve.restarts import settle
-from ._solve.start import matched
+from ._solve.route import solve
 from ._sources.batch import Simulation
-from ._sources.outline import declared, outlined, worth_surveying
-from ._sources.sampler import Sampler
 from ._warnings import ConvergenceWarning, DataWarning
 
 
@@ -122,35 +115,13 @@ def fit(
         )  # fmt: skip
         outcome = Outcome(space.start, "converged", 0.0, "exact")
         if problem.family is not None and space.start.rank:
-            outcome = _solve(problem, space, simulation, rule, options)
+            how = options.method, options.restarts, options.max_draws is not None, problem.rows_at
+            outcome = solve(_start(problem, space), problem.family, simulation, rule, *how)
         report(outcome.error)
         result = _result(problem, region, space, outcome, simulation, options)
     if not result.converged:
         warnings.warn(f'status "{result.status}": {result._reason}', ConvergenceWarning, stacklevel=2)
     return result
-
-
-def _solve(problem: Problem, space: Subspace, simulation: Simulation, rule: StoppingRule, options: Options) -> Outcome:
-    start, family, auto = _start(problem, space), problem.family, options.method == "auto"
-    assert family is not None
-    guess = partial(matched, start) if auto and family is Family.BOTH else lambda slabs: start
-    simulation.outline = declared(simulation)
-    samplers = (
-        Sampler(simulation, start, rejection_only=not auto, insist=options.max_draws is not None) for _ in count()
-    )
-    sampler = next(samplers)
-    if not sampler.exact and worth_surveying(simulation, start):
-        outlined(simulation, start, guess if auto else None)
-    if options.method == "paper":
-        return paper.solve(start, family, problem.rows_at, simulation, rule, options.restarts)
-
-    model, budget = guess(simulation.outline.slabs) if simulation.outline else start, simulation.budget
-    outcomes: list[Outcome] = []
-    for remaining in range(1 if sampler.exact else options.restarts, 0, -1):
-        simulation.budget = simulation.calls + (budget - simulation.calls) // remaining
-        outcomes.append(batched.solve(model, family, next(samplers) if outcomes else sampler, rule))
-    outcome = settle(outcomes, rule)
-    return outcome if auto else replace(outcome, method="psgd")
 
 
 def _start(problem: Problem, space: Subspace) -> Model:
@@ -179,7 +150,7 @@ def _result(
     outline = (*learned.slabs, learned.others) if learned and not learned.complete else None
     distribution = TruncatedNormal._of(
         mean=mean, cov=cov, region=region, _names=data._names, _hint=hint,
-        _seed=int(options.rng.integers(np.iinfo(np.int64).max)), _workers=options.workers, _outline=outline,
+        _seed=int(options.rng.bit_generator.random_raw()) >> 1, _workers=options.workers, _outline=outline,
     )  # fmt: skip
     reason = outcome.reason and f"{outcome.reason}."
     if outcome.status == "budget":

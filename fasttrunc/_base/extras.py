@@ -18,4 +18,4 @@ def require(module: str, extra: str, purpose: str) -> Any:
 def is_instance(value: object, module: str, *classes: str) -> bool:
     """`isinstance` without the import: a module that was never loaded has no instances."""
     loaded = sys.modules.get(module)
-    return isinstance(value, tuple(getattr(loaded, name, ()) for name in classes))
+    return loaded is not None and isinstance(value, tuple(getattr(loaded, name, ()) for name in classes))

@@ -1,5 +1,7 @@
 """Small linear algebra. LAPACK is called directly: on small fits the usual wrappers cost more than it does."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.linalg import lapack, qr, solve_triangular
 
@@ -19,9 +21,15 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     return values, vectors
 
 
+@lru_cache(maxsize=8)
+def identity(order: int) -> Array:
+    """A shared one: never write to it."""
+    return np.eye(order)
+
+
 def diagonal(matrix: Array) -> Array:
     """A view of the diagonal that can be written to."""
-    return np.einsum("ii->i", matrix)
+    return matrix.ravel("K")[:: len(matrix) + 1] if matrix.flags.forc else np.einsum("ii->i", matrix)
 
 
 def definite(matrix: Array, shift: Array | float) -> bool:
@@ -71,6 +79,8 @@ def root(cov: Array) -> Array:
     The columns are taken in an order of their own, so permuting or rescaling them changes no draw.
     """
     sd = np.sqrt(np.maximum(cov.diagonal(), 0))
+    if len(sd) == 1 and sd[0]:
+        return sd[:, None]
     varying = np.flatnonzero(sd)
     if not len(varying):
         return np.zeros((len(sd), 0))
@@ -86,6 +96,8 @@ def root(cov: Array) -> Array:
 
 def left_inverse(colour: Array) -> Array:
     """The Moore–Penrose inverse of a matrix of full column rank, however its rows are scaled."""
+    if colour.size == 1:
+        return 1 / colour
     lengths = np.sqrt((colour * colour).sum(1))
     if colour.shape[0] == colour.shape[1]:
         return np.linalg.inv(colour / lengths[:, None]) / lengths

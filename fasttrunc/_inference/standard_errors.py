@@ -12,7 +12,7 @@ from .._frame.model import Model
 from .._solve.curvature import SITES, Curvature, split_cuts
 from .._solve.family import Family
 from .._solve.features import choose_features
-from .._sources.batch import Need, effective_size
+from .._sources.batch import Need
 from .._sources.sampler import Sampler
 
 _CORE = 24  # twice the solver's: this is measured once
@@ -31,7 +31,7 @@ def information(model: Model, sampler: Sampler, family: Family, noise: float) ->
     for _ in range(_ATTEMPTS):
         rows = int(min(rows, _MAX_VALUES / model.rank))
         batch = sampler.draw(model, Need(min(wanted, rows), rows, goal=1 / wanted))
-        worth = min(effective_size(batch.weights), batch.effective)
+        worth = min(batch.sample_size, batch.effective)
         if batch.exact or worth > min(wanted, rows) / 2:
             break
         rows = int(len(batch.weights) * wanted / worth)

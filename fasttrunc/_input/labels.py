@@ -14,6 +14,8 @@ from .._base.types import Names
 
 def of(value: Any, axis: int = -1) -> Names:
     """The labels along one axis of a Series or a frame."""
+    if value is None or isinstance(value, np.ndarray | float | int):
+        return None
     if is_instance(value, "pandas", "Series", "DataFrame"):
         return tuple(value.axes[axis].tolist())
     return tuple(value.columns) if axis == -1 and is_instance(value, "polars", "DataFrame") else None

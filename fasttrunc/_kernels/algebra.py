@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._base.types import Array
-from .blas import gram
+from .blas import outer_gram
 from .jit import kernel
 
 
@@ -57,29 +57,69 @@ def pool(gaps: Array, controls: Array, mean: Array, half: Array) -> float:
 def scatter(rows: Array, pairs: Array, scale: Array, weights: Array, block: Array, space: Array, out: Array) -> float:
     """The weighted covariance of the features scale·row[left]·row[right]. Returns the sum of (weight·length²)².
 
-    `weights` sum to 1. `block` holds some rows of features, and `space` a product and then the features' mean.
+    `weights` sum to 1. `block` has two rows more than there are features, and `space` one.
     """
-    size, fourth = len(scale), 0.0
-    product, mean = space[:size], space[size]
+    size, lanes, fourth = len(scale), block.shape[1], 0.0
+    product, mean, roots, lengths = space[:size], space[size], block[size], block[size + 1]
     for a in range(size):
-        left, right, total = pairs[0, a], pairs[1, a], 0.0
+        left, right, total = rows[pairs[0, a]], rows[pairs[1, a]], 0.0
         for i in range(len(weights)):
-            total += weights[i] * rows[left, i] * rows[right, i]
-        mean[a] = scale[a] * total  # centring first keeps a flat direction's variance from drowning in its mean
-    for first in range(0, len(weights), len(block)):
-        count = min(len(block), len(weights) - first)
-        for i in range(count):
-            root, length = np.sqrt(weights[first + i]), 0.0
-            for a in range(size):
-                value = scale[a] * rows[np.uint64(pairs[0, a]), first + i] * rows[np.uint64(pairs[1, a]), first + i]
-                value = block[i, a] = root * (value - mean[a])
-                length += value * value
-            fourth += length * length
-        gram(block[:count], product)
+            total += weights[i] * left[i] * right[i]
+        mean[a] = total  # centring first keeps a flat direction's variance from drowning in its mean
+    for first in range(0, len(weights), lanes):
+        share = weights[first : first + lanes]
+        for i in range(len(share)):
+            roots[i], lengths[i] = np.sqrt(share[i]), 0.0
+        for a in range(size):
+            left, right, values, centre = rows[pairs[0, a], first:], rows[pairs[1, a], first:], block[a], mean[a]
+            for i in range(len(share)):
+                values[i] = scale[a] * roots[i] * (left[i] * right[i] - centre)
+            for i in range(len(share)):
+                lengths[i] += values[i] * values[i]
+            for i in range(len(share), lanes):
+                values[i] = 0.0
+        for i in range(len(share)):
+            fourth += lengths[i] * lengths[i]
+        outer_gram(block[:size], product)
         for a in range(size):
             for b in range(a + 1):
                 out[a, b] = out[b, a] = out[a, b] + product[a, b]
     return fourth
+
+
+@kernel
+def shrink(values: Array, spread: float, band: float) -> None:
+    """Pull towards 1 the eigenvalues that differ from it by noise alone, of variance `spread`.
+
+    Where |log λ| < band, λ − 1 is scaled by 1 − spread / mean (λ − 1)², after Ledoit and Wolf (2004).
+    """
+    count, squares, least = 0, 1e-300, 2e-16 * len(values) * max(values[len(values) - 1], 1e-3) if len(values) else 0.0
+    for a in range(len(values)):
+        values[a] = max(values[a], least)  # rounding can leave a flat direction no curvature at all
+        if abs(np.log(values[a])) < band:
+            count, squares = count + 1, squares + (values[a] - 1) ** 2
+    for a in range(len(values)):
+        if abs(np.log(values[a])) < band:
+            values[a] -= (values[a] - 1) * min(1.0, spread * count / squares)
+
+
+@kernel
+def step_lengths(gaps: Array, steps: Array, values: Array, stiff: Array, scaled: Array) -> tuple[float, float, float]:
+    """Sum the squared lengths of the steps gap/λ + step, given in rows of coordinates over the eigenvectors.
+
+    Returns them in the Hessian's metric, along the `stiff` rows and in all; and the plain ones of gap + step.
+    """
+    along = total = plain = 0.0
+    for g in range(len(gaps)):
+        for a in range(len(values)):
+            scaled[a] = (gaps[g, a] + steps[g, a] * values[a]) / np.sqrt(values[a])
+            total, plain = total + scaled[a] * scaled[a], plain + (gaps[g, a] + steps[g, a]) ** 2
+        for row in stiff:
+            part = 0.0
+            for a in range(len(values)):
+                part += row[a] * scaled[a]
+            along += part * part
+    return along, total, plain
 
 
 @kernel

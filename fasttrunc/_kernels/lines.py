@@ -165,10 +165,10 @@ def match(ends: Array, first: Array, floor: float, out: Array, sums: Array) -> N
     """For each line, the (ν, t) that give mean 0 and variance 1 on its intervals, `ends[first[j] : first[j + 1]]`.
 
     Newton's method is damped by the step's length, and a step keeps a quarter of t. Where no t above `floor`
-    will do, the mean alone is matched.
+    will do, the mean alone is matched. Each row of `out` ends with the squared length of the last step.
     """
     for j in range(len(out)):
-        nu, t = 0.0, 1.0
+        nu, t, length = 0.0, 1.0, np.inf
         for _ in range(_MAX_STEPS):
             _moments(ends[first[j] : first[j + 1]], nu, t, sums)
             m1, m2, m3, m4 = sums[1], sums[2], sums[3], sums[4]
@@ -182,4 +182,4 @@ def match(ends: Array, first: Array, floor: float, out: Array, sums: Array) -> N
             nu, t = nu + share * shift, t - share * shrink
             if length < _SETTLED:
                 break
-        out[j, 0], out[j, 1] = nu, t
+        out[j, 0], out[j, 1], out[j, 2] = nu, t, length

@@ -60,9 +60,10 @@ class Slabs(NamedTuple):
 
     def hold(self, x: Array) -> Array:
         """For each row and each slab, whether the one lies in the other."""
-        values = (x @ self.normals.T)[:, self.owner]
+        values, single = x @ self.normals.T, len(self.ends) == self.count
+        values = values if single else values[:, self.owner]
         within = (self.ends[:, 0] <= values) & (values <= self.ends[:, 1])
-        return within if len(self.ends) == self.count else np.logical_or.reduceat(within, self.first[:-1], axis=1)
+        return within if single else np.logical_or.reduceat(within, self.first[:-1], axis=1)
 
 
 def slab(normal: Array, intervals: Intervals) -> Slab:

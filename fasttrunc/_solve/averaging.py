@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from .._base.types import Array
 from .._frame.model import Model
 from .curvature import REST, SITES, STIFF
@@ -35,43 +33,48 @@ class Average:
 
     def __init__(self, keep: float) -> None:
         self._keep = keep
-        self.variance, self.steps = np.ones(3), 0
+        self.variance, self.steps = [1.0, 1.0, 1.0], 0
         self.injected = 0.0  # the part of the variance along the rest that the draws themselves put there
 
     def weigh(self, model: Model, newton: NewtonStep, step: Array, floor: float) -> Array:
         """Return the part of `step` to take, and update the variances to what it leaves."""
-        curvature, seen = newton.curvature, newton.mean_squares(step)
-        counts = np.maximum(curvature.counts, 1)
-        noise = newton.noise * (1 + np.sqrt(2 / (counts * max(newton.groups - 1, 1))))  # itself an estimate
-        prior = self._prior(seen, noise, counts)
-        gain = np.where(noise > 0, prior / np.maximum(prior + noise, 1e-300), 1.0)
-        gain[SITES:] = np.minimum(gain[SITES:], math.sqrt(_OVER * noise_ceiling(model) / max(noise[REST], 1e-300)))
-        if curvature.sites:  # their features overlap the rest, so both share a gain
-            gain[[SITES, REST]] = gain[SITES if prior[SITES] > prior[REST] else REST]
+        curvature, kinds = newton.curvature, (STIFF, SITES, REST)
+        coordinates, counts = curvature.coordinates(step) + newton.echo, [max(c, 1) for c in curvature.counts]
+        seen, freedom = curvature.mean_squares(step, coordinates), max(newton.groups - 1, 1)
+        # The noise is itself an estimate, so it is taken one standard error higher.
+        noise = [newton.noise[k] * (1 + math.sqrt(2 / (counts[k] * freedom))) for k in kinds]
+        prior = [self._prior(k, seen[k], noise[k], counts[k]) for k in kinds]
+        gain = [prior[k] / (prior[k] + noise[k]) if noise[k] else 1.0 for k in kinds]
+        # The sites' features overlap the rest, so both take the gain of the worse.
+        common = gain[SITES if curvature.sites and prior[SITES] > prior[REST] else REST]
+        common = min(common, math.sqrt(_OVER * noise_ceiling(model) / (noise[REST] or 1e-300)))
 
-        stiff = curvature.to_step(curvature.stiff_part(curvature.coordinates(step) + newton.echo))
-        weighed = gain[REST] * step + (gain[STIFF] - gain[REST]) * stiff
-        length = gain[STIFF] * math.sqrt(seen[STIFF] * counts[STIFF])
-        share = min(safe_share(model, weighed, self._keep, floor), max(1, math.sqrt(counts[STIFF]) / 2) / (length or 1))
-        gain *= share
+        weighed = common * step
+        if gain[STIFF] != common:
+            weighed += (gain[STIFF] - common) * curvature.to_step(curvature.stiff_part(coordinates))
+        # The trust region: a step keeps some of every precision, and its length is at most 1, or ½ a stiff direction.
+        length, longest = gain[STIFF] * math.sqrt(seen[STIFF] * counts[STIFF]), max(1, math.sqrt(counts[STIFF]) / 2)
+        share = min(safe_share(model, weighed, self._keep, floor), longest / (length or 1))
+        gain = [share * gain[STIFF], share * common, share * common]
 
-        variance = (1 - gain) ** 2 * prior + gain**2 * noise + leftover(model, newton, gain**2 * seen)
-        self.variance, self.steps = variance * (curvature.counts > 0), self.steps + 1
-        self.injected = float((1 - gain[REST]) ** 2 * self.injected + gain[REST] ** 2 * newton.noise[REST])
+        left = leftover(model, newton, [gain[k] ** 2 * seen[k] for k in kinds])
+        after = [(1 - gain[k]) ** 2 * prior[k] + gain[k] ** 2 * noise[k] + left[k] for k in kinds]
+        self.variance, self.steps = [after[k] * (curvature.counts[k] > 0) for k in kinds], self.steps + 1
+        self.injected = (1 - gain[REST]) ** 2 * self.injected + gain[REST] ** 2 * newton.noise[REST]
         return share * weighed
 
-    def _prior(self, seen: Array, noise: Array, counts: Array) -> Array:
+    def _prior(self, kind: int, seen: float, noise: float, count: int) -> float:
         """The model's variance before the step. A step too long for it raises it, so no error is averaged away.
 
         Of the start nothing is known but what the first step shows beyond its noise, as James and Stein would say.
         """
+        slack = math.sqrt(_SURPRISE / count)
         if not self.steps:
-            return np.maximum(seen - noise, noise * np.maximum(np.sqrt(_SURPRISE / counts), _LEAST_SEEN))
-        known = np.where(self.variance > 0, self.variance, self.variance.max())
-        return np.maximum(known, seen / (1 + np.sqrt(_SURPRISE / counts)) - noise)
+            return max(seen - noise, noise * max(slack, _LEAST_SEEN))
+        return max(self.variance[kind] or max(self.variance), seen / (1 + slack) - noise)
 
 
-def leftover(model: Model, newton: NewtonStep, taken: Array) -> Array:
+def leftover(model: Model, newton: NewtonStep, taken: list[float]) -> list[float]:
     """The variance that the quadratic model leaves, after a step with these mean squares.
 
     It is taken·(4ℓ² + 30/m + unmeasured) + 2·measured/m. Here ℓ is the step's length along the stiff directions,
@@ -82,4 +85,4 @@ def leftover(model: Model, newton: NewtonStep, taken: Array) -> Array:
     measured = stiff + taken[REST] * (len(curvature.values) - curvature.counts[STIFF])
     nonlinear = _NONLINEAR * (stiff + 2 * taken[SITES] + model.rank * taken[REST] * curvature.features.complete)
     relative = nonlinear + _OWN_VARIANCE / curvature.effective + _UNMEASURED * (not curvature.features.complete)
-    return taken * relative + _CROSS_VARIANCE * measured / curvature.effective
+    return [each * relative + _CROSS_VARIANCE * measured / curvature.effective for each in taken]

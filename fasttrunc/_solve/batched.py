@@ -1,6 +1,7 @@
 """Batched projected stochastic Newton steps, for any source of draws: the loop, and when it stops."""
 
 import math
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,7 @@ _FINEST = 2e-7  # the variance at which a doubt about the boundary is given up: 
 _EXACT_GOAL = 1e-24  # the variance at which a step without noise has nothing but rounding left
 _SMALLEST = 0.2  # of the draws that the goal is worth: the least that a finishing batch adds
 # The sample that gives the curvature. With 40 draws for each feature it errs by a fifth, which serves on the way;
-# with 300, by a twelfth. It is 4% of the draws that a batch is worth, between those two.
+# with 300, by a twelfth. Between those, it is 4% of the draws that a batch is worth, or less for a short step.
 _DRAWS_PER_FEATURE, _KEPT = (40, 300), 0.04
 _SAMPLE, _SAMPLE_VALUES = (600, 4000), 4e6  # draws whatever the features, which the sites need; and values at most
 _DRAWS_PER_DIMENSION = 6  # the fewest in a batch: its covariance must be well clear of singular
@@ -78,7 +79,7 @@ class _Run:
     def variance(self) -> float:
         """Along the worst kind of direction; or in one variance, with the bias r·v that inverting T gives it."""
         rest = self.average.variance[REST]
-        return float(max(self.average.variance.max(), rest + min(self.model.rank * self.average.injected, 1) ** 2 / 2))
+        return float(max(*self.average.variance, rest + min(self.model.rank * self.average.injected, 1) ** 2 / 2))
 
     @property
     def error(self) -> float:
@@ -103,7 +104,7 @@ class _Run:
         if may_retreat and self.last and newton.misfit > _OVERSHOT * self.last.newton.misfit + 1:
             self._retreat()
             return None
-        self.sampler.learn(batch, float((newton.noise * (curvature.counts > 0)).max()))
+        self.sampler.learn(batch, max(newton.noise))
 
         floor, step = _EXACT_FLOOR if batch.exact else _FLOOR, newton.step
         margin = margin_of(model, family, curvature, step)
@@ -128,7 +129,11 @@ class _Run:
             finish = aim * now / max(now - aim, _SMALLEST * now)
             variance = finish if now < _GROWTH * aim else max(now / _GROWTH, _GROWTH * aim / 2)
             variance = min(variance, noise_ceiling(self.model))
-        keep = max(least, min(_SAMPLE[0] * (1 + r / 4), _SAMPLE[1]), min(_KEPT / variance, most, _SAMPLE_VALUES / r))
+        keep = max(
+            least,
+            min(_SAMPLE[0] * (1 + r / 4), _SAMPLE[1]),
+            min(_KEPT / variance, most * now / (_GROWTH * variance), most, _SAMPLE_VALUES / r),
+        )
         return Need(effective, int(keep), variance, self.goal, costs.step(r, features, least))
 
     def _retreat(self) -> None:
@@ -136,19 +141,19 @@ class _Run:
         assert self.last is not None
         model, newton, step = self.last = self.last._replace(step=self.last.step / 2)
         self.model, self.retreats, self.good_enough = model.stepped(step, _EXACT_FLOOR / 2), self.retreats + 1, False
-        self.average.variance = self.average.variance + newton.mean_squares(step)
+        self.average.variance = list(map(operator.add, self.average.variance, newton.mean_squares(step)))
 
     def _verdict(self, batch: Batch, newton: NewtonStep, margin: Margin, before: float) -> Status | None:
         """Finish when the error is within `tol`, and it is clear on which side of the boundary the optimum lies."""
         now, usual, outside = self.variance, self.rule.variance, margin.value < 0
         # The margin comes from this batch alone, so the batch's noise counts as well as the error left.
-        clear = margin.value**2 >= _CLEAR * max(now, newton.noise.max()) * margin.leverage
+        clear = margin.value**2 >= _CLEAR * max(now, *newton.noise) * margin.leverage
         self.heading_out = clear and margin.value < -2 * self.model.t.min()
         if batch.exact:  # go on while it is free to: until the error stops falling
             self.goal = usual if outside or before / 2 < now < usual * np.finfo(np.float32).eps else _EXACT_GOAL
             self.goal = min(self.goal, _FINEST)
         elif clear:
-            affordable = usual * min(newton.noise.max() * batch.calls, 1.0)
+            affordable = usual * min(max(newton.noise) * batch.calls, 1.0)
             self.goal = usual if outside else min(usual, max(affordable, sharp_goal(margin)))
         elif now < _GROWTH * usual:
             self.goal = min(usual, max(now / 4, _FINEST))

@@ -6,8 +6,8 @@ from .._base import linalg as la
 from .._base.lazy import lazy
 from .._base.types import Array
 from .._frame.model import Model
-from .._kernels.algebra import scatter
-from .._sources.batch import Batch, Outline, effective_size
+from .._kernels.algebra import scatter, shrink, step_lengths
+from .._sources.batch import Batch, Outline
 from .family import Family
 from .features import CORE, Features, choose_features
 from .sites import Sites
@@ -16,7 +16,7 @@ from .sites import Sites
 # clearly distorts or that the solver has travelled; those of the sites; and the rest.
 STIFF, SITES, REST = range(3)
 
-_BLOCK = 1 << 14  # feature values at a time, which stay in cache
+_LANES = 256  # draws at a time, whose features stay in cache
 _DISTORTED = 0.4  # a direction is stiff if the log of its curvature is at least this far from 0
 # Sampling spreads eigenvalues within 2 of their standard deviations (Marchenko and Pastur); this leaves a margin.
 _NOISE_BAND, _WIDEST_BAND = 2.5, 0.7
@@ -53,13 +53,13 @@ class Curvature:
 
     def __init__(self, model: Model, family: Family, features: Features, cuts: Array, batch: Batch) -> None:
         self.features, self._model, self._family = features, model, family
-        self.effective = np.inf if batch.exact else min(effective_size(batch.weights), batch.effective)
+        self.effective = np.inf if batch.exact else min(batch.sample_size, batch.effective)
         cov, spread = _covariance(features, batch)
         values, self.vectors = la.eigh(cov) if features.size else (cov.diagonal(), cov)
-        values = np.maximum(values, np.finfo(float).eps * features.size * values.max(initial=1e-3))
         band = min(_NOISE_BAND * spread**0.5, _WIDEST_BAND)
-        self.values = shrunk(values, spread, band)
-        self.stiff = np.eye(features.size)[np.abs(np.log(values)) > max(band, _DISTORTED)]
+        self.values = np.array(values)
+        shrink(self.values, spread, band)
+        self.stiff = features.identity[np.abs(np.log(self.values)) > max(band, _DISTORTED)]
         self.sites = Sites(model, family, cuts, batch) if len(cuts) and not batch.exact else None
 
     @classmethod
@@ -79,10 +79,10 @@ class Curvature:
             self.stiff = np.vstack([self.stiff, row / np.sqrt(length)])
 
     @lazy
-    def counts(self) -> Array:
+    def counts(self) -> list[int]:
         """How many directions there are of each kind."""
         stiff, sites = len(self.stiff), self.sites.count if self.sites else 0
-        return np.array([stiff, 2 * sites, self._family.size(self._model.rank) - stiff])
+        return [stiff, 2 * sites, self._family.size(self._model.rank) - stiff]
 
     def coordinates(self, steps: Array) -> Array:
         """Aᵀ·step, for a step or a stack of them, where A has a column for each coordinate."""
@@ -104,26 +104,20 @@ class Curvature:
         own, sites = np.split(coordinates, [len(self.values)], axis=-1)
         return np.concatenate([own @ self._beyond_sites, self.sites.inverse_excess(sites)], axis=-1)
 
-    def solve(self, gap: Array) -> Array:
-        """H⁻¹·gap."""
-        return gap + self.to_step(self.excess(self.coordinates(gap)))
-
-    def squared_lengths(self, gaps: Array, steps: Array, total: float) -> Array:
+    def squared_lengths(self, gaps: Array, steps: Array, total: float) -> list[float]:
         """For each kind, the sum of the squared lengths in the Hessian's metric of some steps H⁻¹·gap + step.
 
-        `gaps` and `steps` are coordinates, and `total` is the plain squared length of all the gap + step.
+        `gaps` and `steps` are rows of coordinates, and `total` is the plain squared length of all the gap + step.
         """
-        size, root = len(self.values), np.sqrt(self.values)
-        plain, scaled = gaps[..., :size] + steps[..., :size], gaps[..., :size] / root + steps[..., :size] * root
-        along = scaled @ self.stiff.T
-        stiff, unmeasured = np.vdot(along, along), 0.0 if self.features.complete else total - np.vdot(plain, plain)
-        sites = self.sites.squared_length(gaps[..., size:], steps[..., size:]) if self.sites else 0.0
-        return np.array([stiff, sites, max(np.vdot(scaled, scaled) - stiff, 0.0) + max(unmeasured, 0.0)])
+        size = len(self.values)
+        stiff, measured, plain = step_lengths(gaps, steps, self.values, self.stiff, np.empty(size))
+        sites = self.sites.squared_length(gaps[:, size:], steps[:, size:]) if self.sites else 0.0
+        return [stiff, sites, max(measured - stiff, 0.0) + (0.0 if self.features.complete else max(total - plain, 0.0))]
 
-    def lengths(self, step: Array) -> Array:
-        """`squared_lengths` of one step."""
-        coordinates = self.coordinates(step)
-        return self.squared_lengths(0 * coordinates, coordinates, inner(step, step))
+    def mean_squares(self, step: Array, coordinates: Array) -> list[float]:
+        """A step's squared length along one direction of each kind."""
+        lengths = self.squared_lengths(0 * coordinates[None], coordinates[None], inner(step, step))
+        return [length / max(count, 1) for length, count in zip(lengths, self.counts, strict=True)]
 
     def stiff_part(self, coordinates: Array) -> Array:
         """Project a step's coordinates onto the stiff directions, in the Hessian's metric."""
@@ -137,7 +131,7 @@ class Curvature:
         Then H has the measured covariance on the features, and stays definite however wrong the sites are.
         """
         assert self.sites is not None
-        units = np.eye(len(self.values))
+        units = self.features.identity
         overlap = np.reshape([self.sites.of_steps(self.to_step(unit)) for unit in units], (-1, 2 * self.sites.count))
         return units / self.values - np.linalg.inv(units + self.sites.excess(overlap) @ overlap.T)
 
@@ -146,24 +140,14 @@ def _covariance(features: Features, batch: Batch) -> tuple[Array, float]:
     """The covariance in the features' basis, and the variance that sampling gives its eigenvalues."""
     size = len(features.scale)
     if batch.covariance or not size:
-        steps = [features.to_step(unit) for unit in np.eye(features.size)]
+        steps = [features.to_step(unit) for unit in features.identity]
         return batch.covariance(steps) if batch.covariance and size else np.empty((0, 0)), 0.0
     cov, weights = np.zeros((size, size)), batch.weights / batch.weights.sum()
-    space = np.empty((min(max(_BLOCK // size, 64), len(weights)), size)), np.empty((size + 1, size))
+    space = np.empty((size + 2, min(_LANES, len(weights)))), np.empty((size + 1, size))
     fourth = scatter(features.rows(batch.sample), features.pairs, features.scale, weights, *space, cov)
     spread = 0.0 if batch.exact else fourth / max(cov.trace(), 1e-150) ** 2 * features.size
-    spread *= max(effective_size(weights) / batch.effective, 1)  # draws from chains are worth less than they look
-    return features.basis.T @ cov @ features.basis, spread
-
-
-def shrunk(values: Array, spread: float, band: float) -> Array:
-    """Pull towards 1 the eigenvalues that differ from it by noise alone, of variance `spread`.
-
-    Within the band that noise fills, λ − 1 is scaled by 1 − spread / mean (λ − 1)², after Ledoit and Wolf (2004).
-    """
-    plain = np.abs(np.log(values)) < band
-    excess = (values - 1) * plain
-    return values - excess * min(1.0, spread * np.count_nonzero(plain) / (excess @ excess + 1e-300))
+    spread *= max(batch.sample_size / batch.effective, 1)  # draws from chains are worth less than they look
+    return features.in_basis(cov), spread
 
 
 def inner(a: Array, b: Array) -> float:

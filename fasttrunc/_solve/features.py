@@ -13,6 +13,7 @@ from functools import cache
 import numpy as np
 
 from .._base import linalg as la
+from .._base.lazy import lazy
 from .._base.types import Array
 from .._frame.model import Model
 from .family import Family
@@ -45,7 +46,6 @@ class Features:
         self.rank, self.pairs = rank, _pairs(rank, Family.BOTH)
         self.scale = np.where(self.pairs[0] == self.pairs[1], np.sqrt(0.5), 1.0)
         self.size = len(self.scale)
-        self.basis = np.eye(self.size)  # orthonormal combinations of the features, in its columns
         self._flat = self.pairs[0] * (rank + 1) + self.pairs[1]
 
     def rows(self, y: Array) -> Array:
@@ -54,8 +54,17 @@ class Features:
         rows[1:] = y.T
         return rows
 
+    @lazy
+    def identity(self) -> Array:
+        """The coordinates of each member of the basis."""
+        return np.eye(self.size)
+
+    def in_basis(self, cov: Array) -> Array:
+        """Carry a covariance from the features to an orthonormal basis of their span, which these already are."""
+        return cov
+
     def of_steps(self, steps: Array) -> Array:
-        """The coordinates in `basis` of a step, or of a stack of them."""
+        """The coordinates in that basis of a step, or of a stack of them."""
         return steps.reshape(*steps.shape[:-2], -1).take(self._flat, -1) * self.scale
 
     def to_step(self, coordinates: Array) -> Array:
@@ -105,6 +114,9 @@ class ChosenFeatures(Features):
         directions, centred = self._directions.astype(y.dtype), y - self._origin.astype(y.dtype)
         squares = (self._diagonals / 2).astype(y.dtype) @ (centred * centred).T
         return np.vstack([directions[1:].T @ y.T + directions[:1].T, squares], dtype=np.float64)
+
+    def in_basis(self, cov: Array) -> Array:
+        return self.basis.T @ cov @ self.basis
 
     def of_steps(self, steps: Array) -> Array:
         return self._raw(steps) @ self.basis

@@ -23,16 +23,14 @@ class NewtonStep(NamedTuple):
 
     step: Array
     curvature: Curvature
-    noise: Array  # its variance along one direction of each kind, in the Hessian's metric
+    noise: list[float]  # its variance along one direction of each kind, in the Hessian's metric
     groups: int  # the independent groups that `noise` was measured on
     misfit: float  # the squared distance of the batch's moments from the data's
     echo: Array  # coordinates that, added to those of a step, leave its real ones
 
-    def mean_squares(self, step: Array) -> Array:
-        """A step's squared length for one direction of each kind, comparable with `noise`."""
-        coordinates = self.curvature.coordinates(step) + self.echo
-        lengths = self.curvature.squared_lengths(0 * coordinates, coordinates, inner(step, step))
-        return lengths / np.maximum(self.curvature.counts, 1)
+    def mean_squares(self, step: Array) -> list[float]:
+        """A step's squared length along one direction of each kind, comparable with `noise`."""
+        return self.curvature.mean_squares(step, self.curvature.coordinates(step) + self.echo)
 
 
 def newton_step(model: Model, family: Family, curvature: Curvature, batch: Batch, injected: float) -> NewtonStep:
@@ -42,7 +40,7 @@ def newton_step(model: Model, family: Family, curvature: Curvature, batch: Batch
     Adding it is the same as regressing the gap on that error, with the best coefficients.
     """
     groups, shape = len(batch.sums), batch.sums.shape[1:]
-    target, gaps = np.eye(model.rank + 1) if model.target is None else model.target, np.empty_like(batch.sums)
+    target, gaps = la.identity(model.rank + 1) if model.target is None else model.target, np.empty_like(batch.sums)
     group_gaps(batch.sums.reshape(groups, -1), target.ravel(), gaps.reshape(groups, -1))
     gaps = family.project(gaps, model)
     controls = gaps[:0] if batch.control is None else family.project(batch.control, model)
@@ -52,18 +50,20 @@ def newton_step(model: Model, family: Family, curvature: Curvature, batch: Batch
     of_gaps = curvature.coordinates(gaps)
     of_controls = curvature.coordinates(controls) if len(controls) else np.zeros_like(of_gaps)
     gap, control = of_gaps.sum(0) / groups, of_controls.sum(0) / groups
-    step, echoed, size = plain, np.zeros_like(gap), len(curvature.values)
+    step, echoed, size = plain, np.zeros(len(gap)), len(curvature.values)
     if not curvature.features.complete:
         echoed[:size] = echo(curvature.features, plain, half, injected) @ curvature.vectors
         measured = curvature.to_step((gap + control + echoed)[:size])
         step = plain + family.project(_beyond_linear(curvature.features, plain, measured, half), model)
     step = step + curvature.to_step(curvature.excess(gap + echoed))
 
-    noise = np.zeros(3)
+    noise = [0.0] * len(curvature.counts)
     if not batch.exact:  # how the groups' own steps would differ, which covers weights and correlations
-        noise = curvature.squared_lengths(of_gaps - gap, of_controls - control, scatter)
-        noise *= (_HEAVY_TAILS if batch.doubt else 1) / (groups * (groups - 1) * np.maximum(curvature.counts, 1))
-        noise += (batch.unseen / batch.effective) ** 2
+        totals = curvature.squared_lengths(of_gaps - gap, of_controls - control, scatter)
+        scale, least = (_HEAVY_TAILS if batch.doubt else 1) / (groups * (groups - 1)), batch.unseen / batch.effective
+        noise = [
+            count and scale * total / count + least**2 for total, count in zip(totals, curvature.counts, strict=True)
+        ]
     return NewtonStep(step, curvature, noise, groups, inner(plain, plain), echoed)
 
 

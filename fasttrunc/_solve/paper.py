@@ -88,7 +88,7 @@ def _check(model: Model, family: Family, sampler: Sampler, rule: StoppingRule) -
         batch = sampler.draw(model, Need(size, size, variance, goal))
         curvature = Curvature.measure(model, family, sampler.simulation.outline, batch, 1 / rule.n)
         newton = newton_step(model, family, curvature, batch, 1 / rule.n)
-        seen, noise = newton.mean_squares(newton.step).max(), newton.noise.max()
+        seen, noise = max(newton.mean_squares(newton.step)), max(newton.noise)
         sampler.learn(batch, noise)
         wanted = max(goal, _CHECK_NOISE**2 * seen)
         if noise <= wanted:

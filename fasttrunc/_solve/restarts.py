@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._base.types import Array
-from .curvature import REST, STIFF
+from .curvature import SITES
 from .outcome import Outcome, StoppingRule
 
 _AGREED = 4  # times `tol`: two runs differ by √2 of it, and by more along a single direction
@@ -36,5 +36,6 @@ def _distances(outcomes: Sequence[Outcome], rule: StoppingRule) -> Array:
     frame, curvature = outcomes[0].measured, outcomes[0].curvature
     assert frame is not None and curvature is not None
     steps = [frame.step_to(outcome.model) for outcome in outcomes]
-    squares = np.array([[curvature.lengths(a - b)[[STIFF, REST]].sum() for a in steps] for b in steps])
-    return np.sqrt(rule.n * squares / curvature.counts[[STIFF, REST]].sum())
+    squares = [[curvature.mean_squares(a - b, curvature.coordinates(a - b)) for a in steps] for b in steps]
+    shares = np.array(curvature.counts) * [kind != SITES for kind in range(3)]  # the sites are among the rest
+    return np.sqrt(rule.n * np.array(squares) @ shares / shares.sum())

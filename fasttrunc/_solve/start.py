@@ -9,12 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._base.types import Array
 from .._frame.model import Model
 from .._kernels.lines import match
 from .._regions.slabs import Slabs
 
 # The least precision to start from, relative to the data's. A line alone can ask for none where all together do not.
-_FLOOR, _EXACT_FLOOR = 0.01, 1e-6
+_FLOOR, _LINE_FLOOR = 0.01, 1e-5
+_SOLVED = 1e-20  # the squared length of a last Newton step
 
 
 def matched(frame: Model, slabs: Slabs) -> Model:
@@ -23,16 +25,23 @@ def matched(frame: Model, slabs: Slabs) -> Model:
     sd = np.sqrt(np.einsum("ij,ij->i", rows, rows))
     if not slabs.count or slabs.empty or not sd.all():
         return frame
-    floor, owner, lines = _FLOOR if frame.rank > 1 else _EXACT_FLOOR, slabs.owner, np.empty((slabs.count, 2))
+    owner, lines = slabs.owner, np.empty((slabs.count, 3))
     ends = (slabs.ends - (slabs.normals @ frame.centre)[owner, None]) / sd[owner, None]
-    match(ends, slabs.first, floor, lines, np.empty(5))
-    rows /= sd[:, None]
-    nu, sites = lines[:, 0] @ rows, (rows.T * (1 - lines[:, 1])) @ rows
+    match(ends, slabs.first, _FLOOR, lines, np.empty(5))
     if not np.isfinite(lines).all():
         return frame
-    model = frame.with_natural(nu, np.eye(frame.rank) - sites, -np.inf)
-    if model.t.min() >= floor * 0.99:
+    rows /= sd[:, None]
+    model = frame.with_natural(lines[:, 0] @ rows, np.eye(frame.rank) - (rows.T * (1 - lines[:, 1])) @ rows, -np.inf)
+    if model.t.min() >= _FLOOR / 2:
         return model
     # Sites that overlap can together take away more precision than there is: go only part of the way.
-    share = (1 - np.sqrt(floor)) / (1 - model.t.min())
+    share = (1 - np.sqrt(_FLOOR)) / (1 - model.t.min())
     return replace(model, nu=share * model.nu, t=1 - share * (1 - model.t))
+
+
+def solved_line(frame: Model, intervals: Array) -> Model | None:
+    """The estimate itself in one direction, unless it lies near the boundary, where the solver must judge."""
+    line = np.empty((1, 3))
+    match(np.ascontiguousarray(intervals), np.array([0, len(intervals)]), _LINE_FLOOR, line, np.empty(5))
+    solved = line[0, 2] < _SOLVED and line[0, 1] > 2 * _LINE_FLOOR
+    return Model(frame.centre, frame.colour, line[0, :1], line[0, 1:2]) if solved else None

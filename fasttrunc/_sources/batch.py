@@ -62,6 +62,11 @@ class Batch:
         total = self.sums.sum(0)
         return total / total[0, 0]
 
+    @lazy
+    def sample_size(self) -> float:
+        """What the sample would be worth, if its draws were independent."""
+        return effective_size(self.weights)
+
     @property
     def exact(self) -> bool:
         """Whether this is a quadrature rule, with no error."""

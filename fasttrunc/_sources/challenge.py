@@ -26,6 +26,7 @@ _ORIGINS = 4096  # draws inside the faces, which are moved across them
 _DEPTHS = math.log(0.003), math.log(6)  # how far across, in standard deviations: uniform in the log
 _FEWEST = 8  # crossings of each face
 _WIDE = 1.5  # the spread, relative to the data's, of the draws that look for a piece near them
+_AFTER_ROWS = 4  # times the checks: enough draws to find a piece that is heavy, but holds no rows
 _ROUNDS = 4  # of dropping faces, after which none is trusted
 
 
@@ -33,13 +34,16 @@ def challenged(
     simulation: Simulation, frame: Model, learned: Slabs, known: Slabs, guess: Callable[[Slabs], Model]
 ) -> Slabs:
     """The `learned` slabs that stand, with the `known` ones. `guess` gives the normal that suits some slabs."""
+    own = replace(simulation, rng=np.random.default_rng(simulation.seeds(1)))  # rows must not change later draws
     for _ in range(_ROUNDS):
         if len(learned.ends) == len(known.ends) and np.array_equal(learned.ends, known.ends):
             break
         try:
-            broken = next(filter(np.any, _broken(simulation, frame, learned, guess)), None)
+            broken = next(filter(np.any, _broken(own, frame, learned, guess)), None)
         except ExhaustedError:
             break
+        finally:
+            simulation.calls = own.calls
         if broken is None:
             return learned
         standing = (each for each, fell in zip(learned.listed(), broken, strict=True) if not fell)
@@ -67,9 +71,11 @@ def _broken(simulation: Simulation, frame: Model, slabs: Slabs, guess: Callable[
     yield _crossed(simulation, frame, slabs, tilt.plan.centre + z @ tilt.plan.colour, checks, most)
 
     log_mass = tilt.log_saddle + math.log(out.weights.mean())
-    trials = [(model, checks * math.exp(-log_mass))]
+    if simulation.rows_at:  # the rows have shown what the model's own draws would, unless the region is misstated
+        most = min(most, _AFTER_ROWS * checks)
+    trials = [(model, checks / math.exp(max(log_mass, math.log(checks / most))))]
     if log_mass < math.log(checks / most):  # the model's own draws cannot show enough
-        trials = [(model, min(trials[0][1], most) if most * math.exp(log_mass) > 1 else checks)]
+        trials = [(model, most if log_mass > -math.log(most) else checks)]
         trials.append((replace(frame, nu=0 * frame.nu, t=np.full(frame.rank, _WIDE**-2)), checks))
     for normal, calls in trials:
         source, parts = Rejection(simulation, normal), math.ceil(checks / rows)

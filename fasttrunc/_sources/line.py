@@ -27,7 +27,7 @@ class Line(Source):
 
     def __init__(self, simulation: Simulation, frame: Model, intervals: Array) -> None:
         super().__init__(simulation)
-        self._frame, self._intervals = frame, intervals
+        self._frame, self.ends = frame, intervals
 
     @classmethod
     def applied(cls, simulation: Simulation, model: Model) -> Self | None:
@@ -44,7 +44,7 @@ class Line(Source):
     def intervals(self, model: Model) -> Array:
         """Rows (lower, upper) in the model's coordinate."""
         stretch = (self._frame.white @ model.colour).item()
-        return np.sort((self._intervals - self._frame.to_y(model.centre)) / stretch, axis=1)
+        return np.sort((self.ends - self._frame.to_y(model.centre)) / stretch, axis=1)
 
     def draw(self, model: Model, calls: float = 0, keep: int = 0) -> Batch:
         """Integrate outwards from the highest point of each interval, so that no tail underflows."""

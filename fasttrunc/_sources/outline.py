@@ -25,6 +25,12 @@ def worth_surveying(simulation: Simulation, model: Model) -> bool:
     return r > CURVED_ABOVE or (r > 1 and plain > costs.SURVEY)
 
 
+def glanced(simulation: Simulation, frame: Model) -> Slabs | None:
+    """The slabs that a short look shows. Nothing has challenged them, so they can serve only as a start."""
+    found = survey(simulation, frame, declared_slabs(simulation.oracle.program)[0], curved=False, glance=True)
+    return found.slabs if found else None
+
+
 def outlined(simulation: Simulation, model: Model, guess: Callable[[Slabs], Model] | None) -> None:
     """Set the simulation's outline, unless it has one, or no point inside is known yet.
 

@@ -19,6 +19,7 @@ _SCALES = np.geomspace(0.02, 1, ANCHORS)[:, None]  # of the first random points:
 _WIDER_SEARCH = 1 << 17  # values in the points tried next, for a region that does not hold its own mean
 _GRID = 1.5 * np.sinh(np.linspace(-2.7, 2.7, 25))  # a line is scanned 0.3 apart near its anchor, and out to 11
 _MARGIN = 1e-5  # a face lies this far outside the edge that was found, and is tested as far inside
+_CLEAR = 1e-3  # a point this far from an edge is clear of its margin
 _EDGE_ROUNDS = 24  # of bisection, from the grid's widest step to well under the margin
 _TESTS, _FLAT_TESTS, _TEST_REACH = (
     6,
@@ -34,13 +35,14 @@ _NEW = 0.1  # the squared distance that `_is_new` asks for
 _PATIENCE = 3  # normals in a row that add nothing, after which the search ends; and one more for each two found
 _MOST_EACH = 4  # oblique cuts, for each dimension
 _SHARE = 0.25  # of the oracle calls left, at most
-_STRIP = 1 << 13  # values that are tested at a time
+_STRIP, _AT_ONCE = 1 << 13, 1 << 25  # values that are tested at a time; and in one kernel, so that Ctrl-C gets through
 
 
-def survey(simulation: Simulation, frame: Model, known: Slabs, *, curved: bool) -> Outline | None:
+def survey(simulation: Simulation, frame: Model, known: Slabs, *, curved: bool, glance: bool = False) -> Outline | None:
     """Add to the `known` slabs those that the oracle shows. With `curved`, also list the normals of other close cuts.
 
     `frame` must whiten the truncated distribution, roughly. Returns None if no point inside is found to start from.
+    A `glance` makes one round of rays, and ends at the first cut that is not flat.
     """
     limit = simulation.calls + _SHARE * simulation.left
     width = len(frame.centre)
@@ -48,9 +50,10 @@ def survey(simulation: Simulation, frame: Model, known: Slabs, *, curved: bool) 
     if simulation.calls + width * (len(_GRID) + 2 * (_EDGE_ROUNDS + 3 * _TESTS)) + ANCHORS < limit:
         if not search.find_anchors(limit):
             return None
-        axes = np.eye(width)[frame.colour.any(1)]
-        search.add(search.faces_along(axes, axes, search.anchors[0]))
-        while search.follow_rays(limit):
+        if not glance:
+            axes = np.eye(width)[frame.colour.any(1)]
+            search.add(search.faces_along(axes, axes, search.anchors[0]))
+        while search.follow_rays(limit, 1 if glance else _PATIENCE) and not glance:
             pass
     return Outline(search.slabs, False, np.reshape(search.curved, (-1, width)))
 
@@ -62,11 +65,10 @@ def test_moves(simulation: Simulation, origins: Array, moves: Array, lines: Arra
 
 def _bisect(simulation: Simulation, origins: Array, moves: Array, lines: Array, ends: Array, rounds: int) -> Array:
     oracle, width, hits = simulation.oracle, origins.shape[1], np.empty(ends.shape[1], np.uint8)
-    origins, moves = np.array(origins, order="C"), np.array(moves, order="C")  # one signature: writable, contiguous
+    origins, moves = np.ascontiguousarray(origins), np.ascontiguousarray(moves)
     x = np.empty((min(max(len(hits), 1), _STRIP if oracle.python else max(_STRIP // width, 8)), width))
-    step = max(len(x), (_STRIP << 12) // (width * rounds))  # so that Ctrl-C gets through
-    for first in range(0, len(hits), step):
-        some = slice(first, first + step)
+    step = max(len(x), _AT_ONCE // (width * rounds))
+    for some in (slice(first, first + step) for first in range(0, len(hits), step)):
         part = np.ascontiguousarray(ends[:, some])
         oracle.run(bisect, origins, moves, np.ascontiguousarray(lines[:, some]), part, rounds, x, hits[some])
         ends[:, some] = part
@@ -87,7 +89,7 @@ class _Search:
         """Random points come first, so that a fit depends on the data only through their moments wherever it can."""
         simulation, frame = self._simulation, self._frame
         wider = np.ones((int(min(_WIDER_SEARCH / frame.rank, (limit - simulation.calls) / 4)), 1))
-        for scales in (_SCALES, wider, None):
+        for scales in (_SCALES, wider[:ANCHORS], wider, None):
             if scales is None:
                 points = simulation.examples[:ANCHORS]
             else:
@@ -130,7 +132,7 @@ class _Search:
         found = [(j, _allowed([*each, (np.inf, True)])) for j, each in edges.items()]
         return [slab(normals[j], intervals) for j, intervals in found if intervals != WHOLE]
 
-    def follow_rays(self, limit: float) -> bool:
+    def follow_rays(self, limit: float, patience: int) -> bool:
         """Look for points that the slabs hold and the region does not. Say whether another round is worthwhile."""
         simulation, frame, slabs = self._simulation, self._frame, self.slabs
         count, each = _RAYS + self._oblique, frame.rank * _SHIFT_ROUNDS + _RAY_ROUNDS + 10 * _EDGE_ROUNDS
@@ -142,7 +144,7 @@ class _Search:
         if slabs.count:
             speed, start = moves @ slabs.normals.T, (self.anchors @ slabs.normals.T)[origin]
             room = np.abs(np.where(speed > 0, slabs.hull[1], slabs.hull[0]) - start) / (np.abs(speed) + 1e-300)
-            reach = np.minimum(reach, (1 - 100 * _MARGIN) * room.min(1))
+            reach = np.minimum(reach, (1 - _CLEAR) * room.min(1))
         lines = np.array([origin, np.arange(count)])
         left = ~test_moves(simulation, self.anchors, moves, lines, reach)
         left &= slabs.hold(self.anchors[origin] + reach[:, None] * moves).all(1)
@@ -150,17 +152,20 @@ class _Search:
         _bisect(simulation, self.anchors, moves, lines, ends, _RAY_ROUNDS)
 
         useful = idle = 0
-        for i in np.argsort(ends[0]):  # the nearest cuts matter most
-            (anchor, ray), distance = lines[:, i], ends[0, i]
-            point = self.anchors[anchor] + distance * moves[ray]
-            beyond = point + 100 * _MARGIN * moves[ray]
-            if not self.slabs.hold(beyond[None]).all():  # a face found since explains it
+        order = np.argsort(ends[0])  # the nearest cuts matter most
+        rays, moves = rays[lines[1, order]], moves[lines[1, order]]
+        points = self.anchors[lines[0, order]] + ends[0, order, None] * moves
+        unexplained = np.ones(len(points), bool)
+        for i in range(len(points)):
+            if not unexplained[i]:
                 continue
             if simulation.calls + each > limit or self._oblique >= _MOST_EACH * frame.rank:
                 return False
-            added = self._add_cut(point, rays[ray] / np.linalg.norm(rays[ray]))
+            added = self._add_cut(points[i], rays[i] / np.linalg.norm(rays[i]))
+            if added:
+                unexplained = self.slabs.hold(points + _CLEAR * moves).all(1)
             useful, idle = useful + added, 0 if added else idle + 1
-            if idle >= _PATIENCE + len(self.curved) // 2:
+            if idle >= patience + len(self.curved) // 2:
                 return False
         return useful > 0
 
@@ -175,7 +180,7 @@ class _Search:
             return False
         unit = -shifts / np.linalg.norm(shifts)
         normal, move = unit @ frame.white, frame.colour @ unit
-        if found := self.faces_along(normal[None], move[None], point - 100 * _MARGIN * move):
+        if found := self.faces_along(normal[None], move[None], point - _CLEAR * move):
             self.add(found)
         elif self._wants_curved and abs(normal @ (point - frame.centre)) < _CLOSE and self._is_new(unit):
             self.curved.append(normal)

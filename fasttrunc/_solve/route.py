@@ -1,0 +1,48 @@
+"""From a start to an outcome, by the method that was asked for."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+from .._base.types import Array
+from .._frame.model import Model
+from .._sources.batch import Simulation
+from .._sources.line import Line
+from .._sources.outline import declared, glanced, outlined, worth_surveying
+from .._sources.sampler import Sampler
+from . import batched, paper
+from .family import Family
+from .outcome import Outcome, StoppingRule
+from .restarts import settle
+from .start import matched, solved_line
+
+
+def solve(
+    start: Model, family: Family, simulation: Simulation, rule: StoppingRule,
+    method: str, restarts: int, insist: bool, rows: Callable[[Array], Array],
+) -> Outcome:  # fmt: skip
+    """`start` is the naive estimate. `insist` is as in `Sampler`, and `rows` as in `paper.solve`."""
+    auto, free = method == "auto", family is Family.BOTH
+    simulation.outline = declared(simulation) if start.rank > 1 else None
+    new_sampler = partial(Sampler, simulation, start, rejection_only=not auto, insist=insist)
+    sampler = new_sampler()
+    if free and isinstance(line := sampler.sources[0], Line) and (model := solved_line(start, line.ends)):
+        return Outcome(model, "converged", 0.0, "exact")
+
+    guess = partial(matched, start) if auto and free else lambda slabs: start
+    slabs = None
+    if not sampler.exact and worth_surveying(simulation, start):
+        outlined(simulation, start, guess if auto else None)
+    elif not sampler.exact and auto and free and not simulation.outline and start.rank > 1:
+        slabs = glanced(simulation, start)
+    if method == "paper":
+        return paper.solve(start, family, rows, simulation, rule, restarts)
+
+    slabs = simulation.outline.slabs if simulation.outline else slabs
+    model, budget = guess(slabs) if slabs else start, simulation.budget
+    outcomes: list[Outcome] = []
+    for remaining in range(1 if sampler.exact else restarts, 0, -1):
+        simulation.budget = simulation.calls + (budget - simulation.calls) // remaining
+        outcomes.append(batched.solve(model, family, new_sampler() if outcomes else sampler, rule))
+    outcome = settle(outcomes, rule)
+    return outcome if auto else replace(outcome, method="psgd")
