@@ -11,13 +11,15 @@ from ._base import checks as check
 from ._base import linalg as la
 from ._base.lazy import lazy
 from ._base.types import Array, Names
+from ._inference.integrator import Estimate
 from ._inference.truncation import Hint, Truncation
 from ._input import labels
-from ._input.table import as_table, check_width
+from ._input.table import Table, as_table, check_width
 from ._regions.base import Region
 from ._regions.oracle import as_region
 from ._regions.probes import probe_edge
 from ._regions.program import Program
+from ._sources.batch import EmptyError
 from ._stored import Stored, read_only
 
 
@@ -31,9 +33,10 @@ class MeanAndCov(NamedTuple):
 class TruncatedNormal(Stored):
     """N(mean, cov) restricted to a region, in the manner of a frozen `scipy.stats` distribution.
 
-    Where the region depends on one direction, everything is exact. Otherwise the mass and the
-    moments are simulated, once and from a fixed seed. A method that cannot find or explore the
-    region raises `RuntimeError`.
+    Built-in shapes are integrated by their structure: exactly in one direction, for flat shapes in
+    two or three, and for concentric ellipsoids; otherwise by tilted quasi-random draws. An oracle's
+    region is searched for. A region that cannot be found or explored raises `RuntimeError`, and a
+    result that is in doubt comes with a `ConvergenceWarning`.
 
     Parameters
     ----------
@@ -43,6 +46,13 @@ class TruncatedNormal(Stored):
         Shape (d, d): the covariance before truncation. It may be singular.
     region : region or callable
         As in `fit`.
+    rtol : float, default 1e-4
+        The relative error wanted of the mass. The work is bounded, at a second or so, and
+        `log_mass_error` gives the error reached.
+    workers : int, optional
+        Threads. By default, the cores that the process may use. They change no result.
+    rng : default 0
+        Seeds the mass, the moments and `cdf`. `rvs` takes its own.
 
     Attributes
     ----------
@@ -50,32 +60,44 @@ class TruncatedNormal(Stored):
         As given. See `moments` for the mean and covariance after truncation.
     """
 
-    _fields = ("mean", "cov", "region", "_names", "_hint", "_seed", "_workers", "_outline")
+    _fields = ("mean", "cov", "region", "_names", "_hint", "_seed", "_workers", "_outline", "_rtol")
     mean: Array
     cov: Array
     region: Region
     _names: Names
     _hint: tuple[Array, Array, Array] | None  # a `Hint`, from the fit that gave this distribution
     _outline: tuple[Array, Array, Array, Array] | None  # the slabs and other normals that the fit learned
+    _rtol: float
     _seed: int
     _workers: int | None
 
-    def __init__(self, mean: ArrayLike, cov: ArrayLike, region: Any) -> None:
+    def __init__(
+        self,
+        mean: ArrayLike,
+        cov: ArrayLike,
+        region: Any,
+        *,
+        rtol: float = 1e-4,
+        workers: int | None = None,
+        rng: Any = 0,
+    ) -> None:
         names, mean, cov = labels.conformed_normal(mean, cov, None, ("mean", "cov"))
         centre = check.vector(mean, "mean")
         check_width(math.inf, len(centre))
         self._set(mean=centre, cov=check.covariance(cov, "cov", len(centre)), region=as_region(region))
-        self._set(_names=names, _hint=None, _seed=0, _workers=None, _outline=None)
-        oracle = self._program.compile()
-        oracle.contains(centre[None])  # a bad region fails here, not at first use
-        probe_edge(oracle, centre, np.sqrt(self.cov.diagonal()), centre[None])
+        self._set(_names=names, _hint=None, _outline=None, _rtol=check.positive(rtol, "rtol"))
+        self._set(_seed=check.seed(rng), _workers=check.workers(workers))
+        if not self._program.built_in:  # a bad region fails here, not at first use
+            (oracle := self._program.compile()).contains(centre[None])
+            probe_edge(oracle, centre, np.sqrt(self.cov.diagonal()), centre[None])
 
     def rvs(self, size: int | tuple[int, ...] = 1, rng: Any = None) -> Array:
         """Draw points, at float64 resolution.
 
-        Draws are exact and independent if the region depends on one direction, or if its mass
-        is above 1e-3. In rarer regions they may come from resampling and Markov chains: they
-        are then close to the distribution, but not independent.
+        Draws are exact and independent for flat shapes at any mass, unless a warning says
+        otherwise; for concentric ellipsoids; and for any region whose mass is above 1e-3. In
+        other rare regions they come from resampling and Markov chains: they are then close to
+        the distribution, but not independent.
 
         Parameters
         ----------
@@ -90,7 +112,7 @@ class TruncatedNormal(Stored):
         """
         shape = tuple(0 if n == 0 else check.count(n, "size") for n in (size if isinstance(size, tuple) else (size,)))
         with self._open(check.generator(rng)) as truncation:
-            return truncation.variates(math.prod(shape), self.mean, self._colour).reshape(*shape, len(self.mean))
+            return truncation.variates(math.prod(shape), lambda: self._colour).reshape(*shape, len(self.mean))
 
     def logpdf(self, X: Any) -> Array:
         """Return the log density of each row.
@@ -107,10 +129,7 @@ class TruncatedNormal(Stored):
             singular covariance, the density is that on the subspace, and −inf off it.
         """
         d, rank = self._colour.shape
-        table = as_table(X, point=d)
-        if table.d != d:
-            raise ValueError(f"the distribution has dimension {d}, but the points have {table.d}")
-        table = table.conformed(self._names)
+        table = self._points(X)
         oracle, out = self._program.compile(), np.empty(table.n)
         for rows in table.chunks():
             x = table.read(rows)
@@ -130,13 +149,44 @@ class TruncatedNormal(Stored):
         """Return the density of each row; see `logpdf`."""
         return np.exp(self.logpdf(X))
 
+    def cdf(self, X: Any) -> Array:
+        """Return, for each row, the probability that a draw is at most that row in every column.
+
+        Parameters
+        ----------
+        X : array_like or DataFrame
+            As in `logpdf`. Entries may be infinite.
+
+        Returns
+        -------
+        ndarray
+            Shape (n,). Each value is a ratio of two masses, and is found as `mass` is.
+        """
+        table, d = self._points(X), len(self.mean)
+        if self._mass.log == -math.inf:
+            raise EmptyError
+        out = np.empty(table.n)
+        for rows in table.chunks():
+            x = table.read(rows)
+            with self._open(np.random.default_rng(self._seed)) as truncation:
+                if d == 1 and (along := truncation.cdf_on_line(x[:, 0])) is not None:
+                    out[rows] = along
+                    continue
+                logs = [math.nan if np.isnan(row).any() else truncation.log_mass_below(row, self._rtol) for row in x]
+            out[rows] = np.exp(np.minimum(np.array(logs) - self._mass.log, 0))
+        return out
+
     def mass(self) -> float:
-        """Return the probability of the region under N(mean, cov)."""
-        return math.exp(self._log_mass)
+        """Return the probability of the region under N(mean, cov). It is 0 for an empty one."""
+        return math.exp(self._mass.log)
 
     def log_mass(self) -> float:
-        """Return the log of `mass`, which does not underflow."""
-        return self._log_mass
+        """Return the log of `mass`, which does not underflow, and keeps the digits of a mass near 1."""
+        return self._mass.log
+
+    def log_mass_error(self) -> float:
+        """Return one standard error of `log_mass`, which is the relative error of `mass`; 0 where it is exact."""
+        return self._mass.error
 
     def moments(self) -> MeanAndCov:
         """Return the named pair ``(mean, cov)`` of the truncated distribution."""
@@ -157,18 +207,24 @@ class TruncatedNormal(Stored):
     @lazy
     def _log_normaliser(self) -> float:
         rank = self._colour.shape[1]
-        return (rank * math.log(2 * math.pi) + (rank and la.log_determinant(self._colour))) / 2 + self._log_mass
+        return (rank * math.log(2 * math.pi) + (rank and la.log_determinant(self._colour))) / 2 + self._mass.log
 
     @lazy
-    def _log_mass(self) -> float:
+    def _mass(self) -> Estimate:
         with self._open(np.random.default_rng(self._seed)) as truncation:
-            return truncation.log_mass(1e-10 if self._hint is None else 1e-7)
+            return truncation.log_mass(self._rtol)
 
     @lazy
     def _moments(self) -> MeanAndCov:
         with self._open(np.random.default_rng(self._seed)) as truncation:
             mean, cov = truncation.moments()
         return MeanAndCov(read_only(mean), read_only(la.symmetric(cov)))
+
+    def _points(self, X: Any) -> Table:
+        table = as_table(X, point=len(self.mean))
+        if table.d != len(self.mean):
+            raise ValueError(f"the distribution has dimension {len(self.mean)}, but the points have {table.d}")
+        return table.conformed(self._names)
 
     def _open(self, rng: np.random.Generator) -> AbstractContextManager[Truncation]:
         hint = Hint(*self._hint) if self._hint else None

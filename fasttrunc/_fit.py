@@ -25,6 +25,9 @@ from ._solve.route import solve
 from ._sources.batch import Simulation
 from ._warnings import ConvergenceWarning, DataWarning
 
+_LOGLIK_ERROR = 0.03  # wanted: it moves the p-value of a likelihood-ratio test by 3% of itself
+_MASS_RTOL = 1e-4
+
 
 def fit(
     data: Any,
@@ -151,6 +154,7 @@ def _result(
     distribution = TruncatedNormal._of(
         mean=mean, cov=cov, region=region, _names=data._names, _hint=hint,
         _seed=int(options.rng.bit_generator.random_raw()) >> 1, _workers=options.workers, _outline=outline,
+        _rtol=min(_LOGLIK_ERROR / data.n, _MASS_RTOL),
     )  # fmt: skip
     reason = outcome.reason and f"{outcome.reason}."
     if outcome.status == "budget":

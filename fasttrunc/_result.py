@@ -41,6 +41,8 @@ class FitResult(Stored):
         The probability of the region under the estimate.
     loglik : float
         The truncated log-likelihood, summed over the rows.
+    loglik_error : float
+        One standard error of the simulation in `loglik`.
     n_samples : int or float
         The number of rows, or their total weight.
     n_draws : int
@@ -121,6 +123,11 @@ class FitResult(Stored):
         return float(-self.n_samples * (distance / 2 + self.distribution._log_normaliser))
 
     @property
+    def loglik_error(self) -> float:
+        """One standard error of the simulation in `loglik`; 0 where that is exact, and NaN where it is NaN."""
+        return math.nan if self.log_mass == -math.inf else self.n_samples * self.distribution.log_mass_error()
+
+    @property
     def mean_se(self) -> Array:
         """The standard errors of `mean`."""
         return self._errors[0]
@@ -182,7 +189,7 @@ class FitResult(Stored):
             "region": repr(self.distribution.region),
             "rows": f"{self.n_samples:,.10g}",
             "mass kept": summary.probability(self.log_mass),
-            "log-likelihood": f"{self.loglik:,.6g}",
+            "log-likelihood": f"{self.loglik:,.6g}" + f" ± {self.loglik_error:.1g}" * (self.loglik_error > 0),
             "method": f"{self.method}, {self.n_draws:,} oracle calls",
             "simulation error": f"{self.mc_error:.2g} standard errors",
         }

@@ -19,6 +19,7 @@ _ADDED_IN_2: dict[str, Any] = {
     "probes": {},
     "arg_labels": (),
     "outline": None,
+    "rtol": 1e-4,
 }
 
 

@@ -2,7 +2,7 @@
 
 
 class ConvergenceWarning(UserWarning):
-    """The fit did not reach a finite estimate within `tol`. The message gives the cause and a remedy."""
+    """A fit did not reach a finite estimate within `tol`, or a simulation is in doubt. The message says why."""
 
 
 class DataWarning(UserWarning):

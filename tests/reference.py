@@ -155,3 +155,21 @@ def grid_fit(x, inside, known_mean=None, known_cov=None):
 
 def flat(mean, cov):
     return np.append(mean, cov[np.triu_indices(len(mean))])
+
+
+def equicorrelated_box(d, correlation, low, high):
+    """The log mass, mean and covariance of a normal in a cube. Given their factor, the columns are independent."""
+    factor, own = np.linspace(-12, 12, 2001), np.sqrt(1 - correlation)
+    centre = np.sqrt(correlation) * factor
+    a, b = (low - centre) / own, (high - centre) / own
+    near, far = special.log_ndtr(np.where(a > -b, [-a, -b], [b, a]))
+    log_p = near + np.log1p(-np.exp(far - near))
+    ends = np.clip([a, b], -1e3, 1e3)
+    density = np.exp(stats.norm.logpdf(ends) - log_p)
+    shift = density[0] - density[1]
+    means, variances = centre + own * shift, own**2 * (1 + ends[0] * density[0] - ends[1] * density[1] - shift**2)
+    heights = d * log_p + stats.norm.logpdf(factor)
+    shares = special.softmax(heights)
+    mean = shares @ means
+    cov = shares @ (means - mean) ** 2 + shares @ variances * np.eye(d)
+    return special.logsumexp(heights) + np.log(factor[1] - factor[0]), np.full(d, mean), cov

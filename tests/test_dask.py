@@ -14,6 +14,7 @@ from distributed import Client, LocalCluster
 
 import fasttrunc as ft
 
+from .blocks import Blocks, line, sphere
 from .reference import Ridge
 
 PROBLEM = Ridge.half_space(10, 20_000, 0.2, 0)
@@ -96,11 +97,12 @@ def test_calls_to_a_vectorized_oracle_take_turns_on_a_threaded_worker():
         assert ft.fit(PROBLEM.x[:500], oracle, executor=threaded.get_executor(), rng=0).converged
 
 
-def test_chains_on_a_cluster(client):
-    moments = ft.Moments(1000, np.full(50, 0.8), 0.3 * np.eye(50))
-    local = ft.fit(moments, ft.Box(0), tol=1, rng=0)
-    assert local.method == "chains"
-    same_bits(ft.fit(moments, ft.Box(0), tol=1, rng=0, executor=client.get_executor()), local)
+@pytest.mark.parametrize(("block", "method"), [(sphere(2, 0.6, 1), "chains"), (line((0, np.inf)), "importance")])
+def test_chains_and_tilted_draws_on_a_cluster(client, block, method):
+    problem = Blocks(24, 100, [block] * 12)
+    local = ft.fit(problem.x, problem.oracle, tol=1, rng=0)
+    assert local.method == method
+    same_bits(ft.fit(problem.x, problem.oracle, tol=1, rng=0, executor=client.get_executor()), local)
 
 
 class Saboteur(Executor):

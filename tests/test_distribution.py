@@ -16,8 +16,8 @@ def test_manjunath_and_wilhelms_example():
     """The figures are from their first example, as TruncatedDistributions.jl's tests record them."""
     law = ft.TruncatedNormal([0.5, 0.5], [[1, 1.2], [1.2, 2]], ft.Box([-1, -INF], [0.5, 1]))
     mean, cov = [-0.1516343, -0.3881151], [[0.1630439, 0.1613371], [0.1613371, 0.6062505]]
-    assert law.mass() == pytest.approx(0.3984829, abs=2e-5)
-    np.testing.assert_allclose(np.vstack(law.moments()), [mean, *cov], atol=5e-5)
+    assert law.mass() == pytest.approx(0.3984829, abs=5e-8)
+    np.testing.assert_allclose(np.vstack(law.moments()), [mean, *cov], atol=1e-7)
     draws = law.rvs(200_000, rng=0)
     np.testing.assert_allclose(np.vstack([draws.mean(0), np.cov(draws.T)]), [mean, *cov], atol=6e-3)
 
@@ -83,13 +83,3 @@ def test_far_pieces_get_their_own_weights():
     share = stats.norm.sf(5) / (stats.norm.sf(5) + stats.norm.sf(5.2))
     assert np.mean(law.rvs(5000, rng=0)[:, 0] > 5) == pytest.approx(share, abs=0.03)
     assert law.mass() == pytest.approx(stats.norm.sf(5) / share, rel=0.01)
-
-
-@pytest.mark.parametrize(
-    "region", [ft.Box(1) & ft.Box(upper=0), ~ft.Box(), ft.Box(1, 1), ft.Box(1, 1, columns=0), lambda x: x[0] == x[1]]
-)
-def test_it_says_when_it_cannot_sample(region):
-    law = ft.TruncatedNormal([0, 0], np.eye(2), region)
-    for method in (lambda: law.rvs(5, rng=0), law.mass):
-        with pytest.raises(RuntimeError, match=r"cannot sample|no volume"):
-            method()

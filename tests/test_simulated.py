@@ -7,6 +7,7 @@ from scipy import stats
 import fasttrunc as ft
 from fasttrunc._solve.restarts import most_central
 
+from .blocks import Blocks, sphere
 from .reference import Ridge, flat, grid_fit, log_mass, newton_gap, population, rejection_sample
 
 INF = np.inf
@@ -92,7 +93,7 @@ def test_opaque_ridges_against_the_closed_form(d, n, cuts, method):
     "region", [ft.Ball(0.2, 4), ~ft.Ball(0.2, 4.6), ft.Box(-1.5, 2), ft.Ball(0, 4.2) & ~ft.Ball(0, 3.8)]
 )
 def test_curved_regions_in_16_dimensions(region):
-    rng = np.random.default_rng(0)
+    rng, region = np.random.default_rng(0), region & ft.Box(-99)  # so that the balls are simulated too
     x = rejection_sample(np.zeros(16), np.eye(16), region.contains, 2500, rng)
     result = ft.fit(x, region, rng=0)
     assert newton_gap(x, rejection_sample(result.mean, result.cov, region.contains, 80_000, rng)) < 0.3
@@ -100,7 +101,7 @@ def test_curved_regions_in_16_dimensions(region):
 
 def test_the_flat_direction_of_a_curved_cut():
     """The mean squared radius must match the data's. The overall gap would hide an error in that one statistic."""
-    rng, region = np.random.default_rng(0), ~ft.Ball(0, np.sqrt(36))
+    rng, region = np.random.default_rng(0), ft.Oracle(lambda x: np.sum(x * x) > 36)
     x = rejection_sample(np.full(26, 0.2), np.diag(np.geomspace(0.3, 2.5, 26)), region.contains, 3000, rng)
     observed, scores = (x**2).sum(1), []
     for seed in range(6):
@@ -110,20 +111,17 @@ def test_the_flat_direction_of_a_curved_cut():
     assert np.sqrt(np.mean(np.square(scores))) < 0.55
 
 
-def test_an_orthant_in_30_dimensions_runs_on_chains():
-    """Independent half-normals: these are their exact moments, so the estimate is N(0, I)."""
-    moments = ft.Moments(2000, np.full(30, np.sqrt(2 / np.pi)), (1 - 2 / np.pi) * np.eye(30))
-    result = ft.fit(moments, lambda x: x.min() >= 0, tol=0.5, rng=0)
-    assert result.converged and result.method == "chains"
-    scores = flat(result.mean, result.cov - np.eye(30)) / flat(result.mean_se, result.cov_se)
-    assert 0.15 < np.sqrt(np.mean(scores**2)) < 0.6
+def test_many_curved_cuts_run_on_chains():
+    problem = Blocks(24, 300, [sphere(2, 0.6, 1)] * 12)
+    result = ft.fit(problem.x, problem.oracle, tol=0.5, rng=0)
+    assert result.method == "chains" and (problem.distance(result.mean, result.cov) < [0.55, 0.8]).all()
 
 
 def test_a_rare_region_that_does_not_hold_its_own_mean():
     """The outside of a sphere, by its exact moments: there are no rows for the later simulations to start from."""
     square = stats.chi2.isf(1e-7, 6)
     moments = ft.Moments(5000, np.zeros(6), stats.chi2.sf(square, 8) / 1e-7 * np.eye(6))
-    result = ft.fit(moments, ~ft.Ball(0, np.sqrt(square)), tol=0.1, rng=0)
+    result = ft.fit(moments, lambda x: np.sum(x * x) > square, tol=0.1, rng=0)
     scores = flat(result.mean, result.cov - np.eye(6)) / flat(result.mean_se, result.cov_se)
     assert np.abs(scores).max() < 0.4 and result.log_mass == pytest.approx(np.log(1e-7), abs=0.2)
 

@@ -1,7 +1,7 @@
 """A slow, plain NumPy twin of each kernel. Given the same words, each follows its kernel draw for draw."""
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 STEP = 0x9E3779B97F4A7C15
 LATTICE = [STEP, 0x6A09E667F3BCC909, 0xBB67AE8584CAA73B, 0xA54FF53A5F1D36F1]
@@ -144,3 +144,52 @@ def descend(inside, rows, centre, colour, rule, normal):
         nu, precision = project(nu, precision, rule.radius, 1 / rule.radius)
         nu_sum, precision_sum = nu_sum + nu, precision_sum + precision
     return nu_sum / len(rows), precision_sum / len(rows)
+
+
+def _on_interval(a, b):
+    """The log probability, mean and variance of a standard normal on [a, b]."""
+    near, far = special.log_ndtr(np.where(a > -b, [-a, -b], [b, a]))
+    log_p = near + np.log1p(-np.exp(far - near))
+    ends = np.clip([a, b], -1e3, 1e3)
+    density = np.exp(-(ends**2) / 2 - log_p) / np.sqrt(2 * np.pi)
+    mean = density[0] - density[1]
+    return log_p, mean, 1 + ends[0] * density[0] - ends[1] * density[1] - mean**2
+
+
+class Tilted:
+    """Sequential conditioning in a box, with Genz's order and Botev's tilt, in careful NumPy."""
+
+    def __init__(self, mean, cov, lower, upper):
+        d = len(mean)
+        self.mean, self.order, factor = mean, np.arange(d), np.zeros((d, d))
+        bounds, left, centre = np.array([lower - mean, upper - mean]), cov.diagonal().copy(), np.zeros(d)
+        for j in range(d):
+            log_p, expected, _ = _on_interval(*(bounds[:, j:] - centre[j:]) / np.sqrt(left[j:]))
+            best = log_p.argmin()
+            for array in (self.order, factor, bounds.T, left, centre):
+                array[[j, j + best]] = array[[j + best, j]]
+            factor[j:, j] = (cov[self.order[j:], self.order[j]] - factor[j:, :j] @ factor[j, :j]) / np.sqrt(left[j])
+            left[j + 1 :] -= factor[j + 1 :, j] ** 2
+            centre[j + 1 :] += factor[j + 1 :, j] * expected[best]
+        self.factor, self.bounds = factor, bounds / factor.diagonal()
+        unit = factor / factor.diagonal()[:, None]
+        self.strict, gram, cavity = unit - np.eye(d), unit @ unit.T, np.zeros(d)
+        for _ in range(100):  # Newton's method on the means of the tilted conditionals
+            log_p, pull, variance = _on_interval(*self.bounds - cavity)
+            residual = cavity + pull - gram @ pull
+            if residual @ residual < 1e-20:
+                break
+            cavity -= np.linalg.solve(np.diag(variance) + gram * (1 - variance), residual)
+        self.cavity, self.tilt = cavity, pull @ self.strict
+        self.log_bound = np.sum(log_p - self.tilt * (pull + self.tilt / 2))
+
+    def draw(self, uniforms):
+        """From uniforms of shape (d, n): the points, and their log weights."""
+        z, log_weights = np.empty_like(uniforms), 0
+        for j, u in enumerate(uniforms):
+            a, b = self.bounds[:, j, None] - self.tilt[j] - self.strict[j, :j] @ z[:j]
+            sign = np.where(a > -b, -1, 1)  # work in the lower tail
+            low, high = special.ndtr(np.where(sign < 0, [-b, -a], [a, b]))
+            z[j] = self.tilt[j] + sign * special.ndtri(low + np.where(sign < 0, u, 1 - u) * (high - low))
+            log_weights = log_weights + np.log(high - low) - self.tilt[j] * (z[j] - self.tilt[j] / 2)
+        return self.mean + (self.factor @ z)[np.argsort(self.order)].T, log_weights

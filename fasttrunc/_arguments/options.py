@@ -9,7 +9,7 @@ import numpy as np
 from .._base import checks as check
 
 METHODS = ("auto", "psgd", "paper")
-_MAX_RESTARTS, _MAX_WORKERS = 100, 1024
+_MAX_RESTARTS = 100
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Options:
             min(check.positive(tol, "tol"), 1e100),
             restarts,
             None if max_draws is None else check.count(max_draws, "max_draws"),
-            None if workers is None else min(check.count(workers, "workers"), _MAX_WORKERS),
+            check.workers(workers),
             executor,
             check.generator(rng),
             check.flag(progress, "progress"),

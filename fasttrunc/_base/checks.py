@@ -9,6 +9,7 @@ import numpy as np
 from .types import Array
 
 MAX_DIMENSION = 5000
+_MAX_WORKERS = 1024
 
 
 def floats(value: Any, name: str, *, infinite: bool = False) -> Array:
@@ -71,6 +72,16 @@ def flag(value: Any, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r:.80}")
     return bool(value)
+
+
+def workers(value: Any) -> int | None:
+    """Return a number of threads, or None for the default."""
+    return None if value is None else min(count(value, "workers"), _MAX_WORKERS)
+
+
+def seed(rng: Any) -> int:
+    """Return a whole number that stands for `rng`, which is itself if it is one."""
+    return rng if type(rng) is int and rng >= 0 else int(generator(rng).integers(1 << 62))
 
 
 def generator(rng: Any) -> np.random.Generator:

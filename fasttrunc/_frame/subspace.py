@@ -46,9 +46,14 @@ class Subspace:
         """Complete a mean and a covariance of u to those of x."""
         if self.whole:
             return mean, cov
-        change = self.start.white @ cov @ self.start.white.T - np.eye(self.start.rank)
-        full = self._cov + la.symmetric(self._slopes @ change @ self._slopes.T)
-        return self._centre + self.lift(mean - self.start.centre), full
+        # The columns that are cut are copied, since they can be far narrower than the normal, or far from its mean.
+        columns, gain = self._reduction.columns, self._slopes @ self.start.white
+        residual = self._cov - self._slopes @ self._slopes.T
+        residual[columns] = residual[:, columns] = 0
+        gain[columns] = np.eye(len(columns), len(mean))
+        full = self._centre + gain @ (mean - self.start.centre)
+        full[columns] = mean[: len(columns)]
+        return full, la.symmetric(residual + gain @ cov @ gain.T)
 
     def impose(self, x: Array, u: Array) -> Array:
         """Move untruncated draws `x` so that they have the given u, and keep their residuals."""

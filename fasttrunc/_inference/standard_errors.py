@@ -9,6 +9,7 @@ import numpy as np
 from .._base import linalg as la
 from .._base.types import Array
 from .._frame.model import Model
+from .._kernels.generator import SOBOL_DIMENSIONS
 from .._solve.curvature import SITES, Curvature, split_cuts
 from .._solve.family import Family
 from .._solve.features import choose_features
@@ -17,7 +18,8 @@ from .._sources.sampler import Sampler
 
 _CORE = 24  # twice the solver's: this is measured once
 # Effective draws: for each feature, which biases the variances by 1%; and at least, which gives a curvature to 3%.
-_DRAWS_EACH, _DRAWS = 100, 20_000
+# Sobol points need fewer for that.
+_DRAWS_EACH, _DRAWS, _FEW_DRAWS = 100, 15_000, 5000
 _MAX_VALUES = 2e7  # in the sample
 _ATTEMPTS = 4  # at a sample that is worth enough
 _EXACT_UP_TO, _COMPONENTS = 128, 32  # see `_of_cov`
@@ -26,8 +28,8 @@ _EXACT_UP_TO, _COMPONENTS = 128, 32  # see `_of_cov`
 def information(model: Model, sampler: Sampler, family: Family, noise: float) -> Curvature:
     """Measure the Hessian from fresh draws, more precisely than a fit needs it."""
     span, singles, cuts = split_cuts(model, family, sampler.simulation.outline, _CORE)
-    features = choose_features(model, family, noise, span, singles, _CORE)
-    wanted = rows = max(_DRAWS_EACH * features.size, _DRAWS)
+    features = choose_features(model, family, noise, span, singles, _CORE, _CORE)
+    wanted = rows = max(_DRAWS_EACH * features.size, _FEW_DRAWS if model.rank <= SOBOL_DIMENSIONS else _DRAWS)
     for _ in range(_ATTEMPTS):
         rows = int(min(rows, _MAX_VALUES / model.rank))
         batch = sampler.draw(model, Need(min(wanted, rows), rows, goal=1 / wanted))

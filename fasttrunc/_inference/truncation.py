@@ -1,7 +1,7 @@
-"""Computations on one truncated normal whose parameters are given: draws, mass, moments, information."""
+"""Computations on one truncated normal whose parameters are given: reduce, integrate, and undo."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,23 +11,38 @@ import numpy as np
 from .._base.lazy import lazy
 from .._base.runtime import Runner
 from .._base.types import Array
-from .._frame.model import Model, split
+from .._frame.model import Model
 from .._frame.subspace import Subspace
-from .._regions.program import Program
-from .._regions.slabs import Slabs
+from .._kernels.lines import cumulate
+from .._kernels.membership import OUTSIDE
+from .._regions.geometry import Bounds
+from .._regions.program import Cut, Program
+from .._regions.slabs import Slabs, declared_slabs
 from .._solve.family import Family
-from .._sources import integrals
+from .._sources import costs
 from .._sources.batch import ExhaustedError, Need, Outline, Simulation
-from .._sources.chains import Chains
 from .._sources.line import Line
-from .._sources.locate import locate
 from .._sources.outline import CURVED_ABOVE, declared, outlined
 from .._sources.sampler import Sampler
 from . import standard_errors
+from .choice import Whole, by_simulation, by_structure
+from .integrator import Estimate, Integrator, Mixture
+from .locate import LostError
+from .polytope import Polytope
+from .simulated import Simulated
 
-_BUDGET = 2e9  # oracle calls
-_GOAL = 1e-6
-Learned = tuple[Array, Array, Array, Array] | None
+Learned = tuple[Array, Array, Array, Array] | None  # an `Outline` as plain arrays: its slabs, and its other normals
+
+_BUDGET = 3e9  # oracle calls times the dimension and ten, so that a refusal comes within seconds
+_GOAL = 1e-6  # the variance that sources are chosen for, and that learned faces are challenged to
+_FIT_RTOL = 1e-3  # the least error sought of a fit's simulated mass: more would cost many times the fit
+_NEAR_ONE, _ROUGH, _OUTSIDE_RTOL = 0.95, 0.01, 2e-3  # see `log_mass`
+_EXACTLY_NEAR_ONE = 1 - 1e-6
+_VALUES = 1 << 21  # drawn at a time
+_PILOT, _COMMON, _FAIR = 256, 0.2, 1e-3  # see `_plain`
+_SPARE, _FEWEST = 1.05, 12  # attempts beyond those expected, as a factor and a number: another round costs more
+_PLAIN_WORK = 1e9
+_MISSES = 100  # draws in a row that rounding carries outside, before giving up
 
 
 class Hint(NamedTuple):
@@ -42,21 +57,7 @@ class Truncation:
     """Valid inside `opened`."""
 
     def __init__(self, mean: Array, cov: Array, hint: Hint | None, learned: Learned, simulation: Simulation) -> None:
-        self._cov, self._hint, self._whole_oracle = cov, hint, simulation.oracle
-        self.space = space = Subspace(simulation.oracle, *(hint[:2] if hint else (mean, cov)))
-        examples = space.restrict(hint.examples if hint else simulation.examples)
-        self._simulation = simulation = replace(simulation, oracle=space.oracle, examples=examples)
-        self._model = space.start
-        self.certain = not space.start.rank  # the region holds everything, or nothing
-        if self.certain and not self._whole_oracle.contains(mean[None])[0]:
-            raise ExhaustedError("cannot sample: the region is empty")
-        if not self.certain:
-            simulation.outline = Outline(Slabs(*learned[:3]), False, learned[3]) if learned else declared(simulation)
-            if hint:
-                self._model = space.start.with_normal(space.restrict(mean), space.restrict_cov(cov))
-        self._exact = None if self.certain else Sampler(simulation, self._model)
-        self._exact = self._exact if self._exact and self._exact.exact else None
-        self._line = next((s for s in self._exact.sources if isinstance(s, Line)), None) if self._exact else None
+        self._mean, self._cov, self._hint, self._learned, self._whole = mean, cov, hint, learned, simulation
 
     @classmethod
     @contextmanager
@@ -66,98 +67,152 @@ class Truncation:
     ) -> Iterator["Truncation"]:  # fmt: skip
         """Set up for the length of a `with` block."""
         with Runner(workers) as runner:
-            nothing = np.empty((0, len(mean)))
-            yield cls(mean, cov, hint, learned, Simulation(program.compile(), runner, rng, _BUDGET, _GOAL, nothing))
+            budget, nothing = _BUDGET / (len(mean) + 10), np.empty((0, len(mean)))
+            simulation = Simulation(program.compile(), runner, rng, budget, _GOAL, nothing, capped=False)
+            yield cls(mean, cov, hint, learned, simulation)
 
-    @lazy
-    def _located(self) -> tuple[Model, Sampler]:
-        model = self._model
-        if self._hint is None:
-            model, self._simulation.examples = locate(model, self._simulation)
-        if model.rank > CURVED_ABOVE:
-            outlined(self._simulation, model, lambda slabs: model)
-        return model, Sampler(self._simulation, model)
+    def log_mass(self, rtol: float) -> Estimate:
+        """A built-in region that holds nearly everything is measured by its outside, so that 1 − mass is right too."""
+        integrator, program = self._integrator, self._whole.oracle.program
+        if self._hint and isinstance(integrator, Simulated):
+            return integrator.mass(max(rtol, _FIT_RTOL), costs.ANSWER)
+        if not program.built_in:
+            return integrator.mass(rtol, costs.INTEGRAL)
+        rough = (
+            integrator.mass(max(rtol, _ROUGH), costs.INTEGRAL) if integrator.log_bound > math.log(_NEAR_ONE) else None
+        )
+        if rough is None or rough.log < math.log(_NEAR_ONE if rough.error else _EXACTLY_NEAR_ONE):
+            return rough if rough and rough.error <= rtol else integrator.mass(rtol, costs.INTEGRAL)
+        whole = replace(self._whole, oracle=program.complement().compile())
+        wanted = min(rtol / max(-rough.log, rough.error, 1e-300), _OUTSIDE_RTOL)
+        log, error = Truncation(self._mean, self._cov, None, None, whole)._integrator.mass(wanted, costs.INTEGRAL)
+        return Estimate(math.log1p(-math.exp(log)), error * math.exp(log) / -math.expm1(log))
 
-    def log_mass(self, enough: float) -> float:
-        """The log of the region's probability; simulation stops early at relative variance `enough`."""
-        if self.certain:
-            return 0.0
-        if self._exact:
-            return float(self._exact.draw(self._model, Need(0)).log_mass or 0.0)
-        return min(0.0, float(integrals.log_mass(*self._located, enough)))
+    def log_mass_below(self, upper: Array, rtol: float) -> float:
+        """That of the part of the region where no column is above `upper`; −inf where none is found."""
+        program, d = self._whole.oracle.program, len(upper)
+        box = Cut(Bounds(np.full(d, -np.inf), upper), np.arange(d))
+        onward = np.vstack([[1, OUTSIDE], program.next + (program.next >= 0)])
+        whole = replace(self._whole, oracle=Program((box, *program.cuts), onward, d).compile())
+        try:
+            return Truncation(self._mean, self._cov, None, None, whole).log_mass(rtol).log
+        except LostError:
+            return -math.inf
+
+    def cdf_on_line(self, upper: Array) -> Array | None:
+        """In one dimension, all the values at once; None if the region is no union of known intervals."""
+        line = Line.applied(self._simulation, self.space.start) if self.space.whole else None
+        if line is None:
+            return None
+        mean, sd = self._mean.item(), math.sqrt(self._cov.item())
+        slabs, complete = declared_slabs(self._whole.oracle.program)
+        ends = slabs.ends if complete and slabs.count else mean + sd * line.ends
+        out = np.empty(len(upper))
+        cumulate(mean, sd, np.ascontiguousarray(ends), np.array(upper), out, np.empty(len(ends) + 5))
+        return out
 
     def moments(self) -> tuple[Array, Array]:
         """The mean and covariance after truncation."""
-        model = self._model
-        if self.certain:
-            return self.space.extend(model.centre, model.cov)
-        if self._line:
-            batch = self._line.draw(model)
-            mean = batch.moments[0, 1:]
-            cov = np.atleast_2d(np.average((batch.sample[:, 0] - mean) ** 2, weights=batch.weights))
-        elif self._exact:
-            mean, cov = split(self._exact.draw(model, Need(0)).moments)
-        else:
-            model, sampler = self._located
-            mean, cov = split(integrals.precise_batch(model, sampler, 0.0).moments)
-        return self.space.extend(model.to_x(mean), model.colour @ cov @ model.colour.T)
+        return self.space.extend(*self._integrator.moments(costs.INTEGRAL / 2))
 
     def variances(self, family: Family, noise: float) -> tuple[Array, Array]:
         """N times the sampling variances of a fit that gave this normal; `noise` is its simulation variance."""
-        model, curvature = self._model, None
-        if not self.certain:
-            draws = self._exact or self._located[1]
-            if family is not Family.BOTH:  # only a free fit is sure to match the hint's moments
-                batch = draws.draw(model, Need(max(20_000, 40 * model.rank)))
-                model = model.reframed(batch.moments, 0.0)
-            curvature = standard_errors.information(model, draws, family, noise)
-        return standard_errors.variances(self._cov, self.space.lift(model.colour), model, curvature, family)
+        space, simulation, model = self._fitted if self._hint else (self.space, self._simulation, self.space.start)
+        curvature = None
+        if model.rank:
+            simulation.outline = simulation.outline or declared(simulation)
+            sampler = Sampler(simulation, model)
+            if not self._hint and not sampler.exact:
+                model, sampler = Simulated(simulation, model, located=False).searches[0]
+            if model.rank > CURVED_ABOVE and not sampler.exact:
+                outlined(sampler.simulation, model, lambda slabs: model)
+            for _ in range(0 if family is Family.BOTH else 1 + (not self._hint)):  # only a free fit matches its hint
+                model = model.reframed(sampler.draw(model, Need(max(20_000, 40 * model.rank))).moments, 0.0)
+            curvature = standard_errors.information(model, sampler, family, noise)
+        return standard_errors.variances(self._cov, space.lift(model.colour), model, curvature, family)
 
-    def variates(self, size: int, mean: Array, colour: Array) -> Array:
-        """Draws of x, whose untruncated form is mean + colour·z."""
-        rng, out, filled, misses = self._simulation.rng, np.empty((size, len(mean))), 0, 0
+    def variates(self, size: int, colour: Callable[[], Array]) -> Array:
+        """Draws of x, whose untruncated form is mean + colour()·z."""
+        rng, out, filled, misses = self._whole.rng, np.empty((size, len(self._mean))), 0, 0
         draws = self._reduced_variates(size)
         while filled < size:
-            u = next(draws)[: size - filled]
-            x = u
+            x = u = next(draws)[: size - filled]
             if not self.space.whole:
-                x = self.space.impose(mean + rng.standard_normal((len(u), colour.shape[1])) @ colour.T, u)
-            x = x[self._whole_oracle.contains(x)]  # rounding can carry a point across the edge
+                x = self.space.impose(self._mean + rng.standard_normal((len(u), colour().shape[1])) @ colour().T, u)
+            inside = self._whole.oracle.contains(x)  # rounding can carry a point across the edge
+            x = x if inside.all() else x[inside]
             out[filled : filled + len(x)], filled = x, filled + len(x)
-            misses = 0 if len(x) else misses + 1
-            if misses > 100:
+            misses = 0 if len(x) else misses + bool(len(u))
+            if misses > _MISSES:
                 raise ExhaustedError("cannot sample: the region is thinner than float64 can resolve")
         return out
 
+    @lazy
+    def space(self) -> Subspace:
+        """Whitened by the normal itself."""
+        return Subspace(self._whole.oracle, self._mean, self._cov)
+
+    @lazy
+    def _simulation(self) -> Simulation:
+        space = self.space
+        return replace(self._whole, oracle=space.oracle, examples=space.restrict(self._whole.examples))
+
+    @lazy
+    def _fitted(self) -> tuple[Subspace, Simulation, Model]:
+        """As the fit had them: whitened by the hint."""
+        assert self._hint is not None
+        space, learned = Subspace(self._whole.oracle, self._hint.mean, self._hint.cov), self._learned
+        outline = Outline(Slabs(*learned[:3]), False, learned[3]) if learned else None
+        examples = space.restrict(self._hint.examples)
+        simulation, model = replace(self._whole, oracle=space.oracle, examples=examples, outline=outline), space.start
+        if model.rank:
+            model = model.with_normal(space.restrict(self._mean), space.restrict_cov(self._cov))
+        return space, simulation, model
+
+    @lazy
+    def _structured(self) -> Integrator | None:
+        if not self.space.start.rank:  # the region holds everything, or nothing
+            rng, inside = self._whole.rng, self._whole.oracle.contains(self._mean[None])[0]
+            return Whole(self.space.start, rng) if inside else Mixture([], rng)
+        known = self._whole.oracle.program.built_in or self.space.start.rank <= 1
+        return by_structure(self._simulation, self.space.start) if known else None
+
+    @lazy
+    def _integrator(self) -> Integrator:
+        if self._structured:
+            return self._structured
+        if self._hint is None:
+            return by_simulation(self._simulation, self.space.start)
+        self.space, simulation, model = self._fitted
+        return Simulated(simulation, model, located=True)
+
     def _reduced_variates(self, size: int) -> Iterator[Array]:
         """Blocks of draws of u, without end."""
-        model, simulation = self._model, self._simulation
-        rng, r = simulation.rng, model.rank
-        block = min(size, max(1, 2**20 // len(self.space.start.centre) if r else 2**14))
-        while self.certain:
-            yield np.tile(model.centre, (block, 1))
-        while self._line:
-            yield model.to_x(self._line.variates(model, block, rng))
+        if self.space.start.rank and not isinstance(self._structured, Polytope):
+            yield from self._plain(size)
+        integrator, most = self._integrator, max(_VALUES // max(self.space.start.rank, 1), 1)
+        integrator.expect(size)
+        tried, made = 0, 0
+        while True:
+            count = min(math.ceil(_SPARE * (max(size - made, 1) * (tried + 1) / (made + 1) + _FEWEST)), most)
+            u = integrator.attempt(count)
+            tried, made = tried + count, made + len(u)
+            yield u
 
-        # Rejection, for as long as it looks like finishing in a second or two, or the mass is fair.
-        tried, hits, affordable = 0, 0, 1e8 / (r + 4)
-        while tried < affordable / 20 or hits > 1e-3 * tried or size * tried < hits * affordable:
-            rows = int(min(2**19 // r + 1, 64 + 1.2 * size * (tried + 1) / (hits + 1)))
-            u = model.to_x(model.nu / model.t + rng.standard_normal((rows, r)) / np.sqrt(model.t))
+    def _plain(self, size: int) -> Iterator[Array]:
+        """Rejection, while the mass is common. Without structure: while it is fair, or the end is near."""
+        model, simulation = self.space.start, self._simulation
+        r, tried, hits = model.rank, 0, 0
+        affordable = _PLAIN_WORK / costs.plain_draw(r, r)
+
+        def worthwhile() -> bool:
+            if self._structured:
+                return hits > _COMMON * tried or not tried
+            return tried < affordable / 20 or hits > _FAIR * tried or size * tried < hits * affordable
+
+        while worthwhile():
+            rows = int(min(_VALUES // (4 * r) + 1, _PILOT + 1.2 * size * tried / (hits + 1)))
+            u = model.to_x(simulation.rng.standard_normal((rows, model.rank)))
             u = u[simulation.oracle.contains(u)]
             tried, hits = tried + rows, hits + len(u)
-            if len(u):
-                yield u
-
-        # Resample weighted draws, then let a short chain from each separate any twins.
-        model, sampler = self._located
-        chains = Chains(simulation, model, math.ceil(min(size, 4096) / 8))
-        while True:
-            simulation.calls = 0  # the budget bounds each round
-            batch = sampler.draw(model, Need(max(2000, 2 * chains.count), 8 * chains.count, goal=0.5 / size))
-            points = model.to_x(batch.sample)
-            inside = simulation.oracle.contains(points)
-            chains.start(points[inside], batch.weights[inside])
-            chains.run(model, 0, 12, 0)
-            assert chains.x is not None
-            yield chains.x
+            yield u

@@ -9,6 +9,7 @@ from .._base.types import Array
 from .generator import STEP, fraction, word
 from .jit import kernel
 from .membership import ask
+from .normal import log
 
 _SPREAD = 0.9  # scale of the Student t₂ proposal, in standard deviations of the data
 
@@ -16,7 +17,7 @@ _SPREAD = 0.9  # scale of the Student t₂ proposal, in standard deviations of t
 class Lines(NamedTuple):
     """Directions to move along, in families of r, and the normal density on them."""
 
-    y: Array  # (families, r, r) unit vectors, whitened
+    y: Array  # (families, r, r) unit vectors, whitened; the first family is the axes
     x: Array  # (families, r, D) the same in data coordinates
     nu: Array  # (r,)
     t: Array  # (r,) the diagonal precision
@@ -34,41 +35,51 @@ def sweep(
     and with heavy tails, so it can cross a gap in the region and cannot stick in a tail.
     """
     chains, r = y.shape
-    for n in range(len(schedule)):
-        family = schedule[n]
+    for i in range(len(schedule)):
+        family = schedule[i]
         for line in range(r):
             dy, dx = lines.y[family, line], lines.x[family, line]
-            pull = curve = 0.0
-            for j in range(r):
-                pull += lines.nu[j] * dy[j]
-                curve += lines.t[j] * dy[j] * dy[j]
-            for c in range(chains):
-                here = push = 0.0
+            pull, curve = lines.nu[line], lines.t[line]
+            if family == 0:  # the model's own axes
+                for c in range(chains):
+                    moves[0, c], moves[1, c] = y[c, line], pull - curve * y[c, line]
+            else:
+                pull = curve = 0.0
                 for j in range(r):
-                    here += dy[j] * y[c, j]
-                    push += dy[j] * lines.t[j] * y[c, j]
-                moves[0, c], moves[1, c] = here, pull - push
+                    pull += lines.nu[j] * dy[j]
+                    curve += lines.t[j] * dy[j] * dy[j]
+                for c in range(chains):
+                    here = push = 0.0
+                    for j in range(r):
+                        here += dy[j] * y[c, j]
+                        push += dy[j] * lines.t[j] * y[c, j]
+                    moves[0, c], moves[1, c] = here, pull - push
             for c in range(chains):
                 u = fraction(word(counter + uint64(2 * c + 1) * STEP))
                 old, new = moves[0, c] / _SPREAD, (2 * u - 1) / np.sqrt(2 * u * (1 - u))
                 move, ratio = _SPREAD * (new - old), (2 + new * new) / (2 + old * old)
-                moves[0, c], moves[1, c] = move, move * (moves[1, c] - 0.5 * curve * move)
-                moves[2, c] = fraction(word(counter + uint64(2 * c + 2) * STEP)) / (ratio * np.sqrt(ratio))
+                chance = fraction(word(counter + uint64(2 * c + 2) * STEP)) / (ratio * np.sqrt(ratio))
+                moves[0, c] = move if log(chance) < move * (moves[1, c] - 0.5 * curve * move) else 0.0
             counter += uint64(2 * chains) * STEP
-            for c in range(chains):
-                # A move that the density refuses is tested as no move: the oracle sees no wild points.
-                move = moves[0, c] = moves[0, c] * (np.log(moves[2, c]) < moves[1, c])
+            count = 0
+            for c in range(chains):  # only the moves that the density accepts are tested
+                moves[2, count] = c
+                count += moves[0, c] != 0
+            for n in range(count):
+                c = uint64(moves[2, n])
+                move, point, moved = moves[0, c], x[c], trial[n]
                 for j in range(len(dx)):
-                    trial[c, j] = x[c, j] + move * dx[j]
-            ask(oracle, trial, hits)
-            for c in range(chains):
-                move = moves[0, c] * hits[c]
+                    moved[j] = point[j] + move * dx[j]
+            ask(oracle, trial[:count], hits)
+            for n in range(count):
+                c = uint64(moves[2, n])
+                move, point, whitened = moves[0, c] * hits[n], x[c], y[c]
                 jumps[family] += move * move
                 for j in range(len(dx)):
-                    x[c, j] += move * dx[j]
+                    point[j] += move * dx[j]
                 for j in range(r):
-                    y[c, j] += move * dy[j]
+                    whitened[j] += move * dy[j]
         for c in range(chains):
             for j in range(r):
-                trace[n, c, j] = y[c, j]
+                trace[i, c, j] = y[c, j]
     return counter

@@ -16,6 +16,7 @@ from .native import recast, trailing_zeros
 
 STEP = np.uint64(0x9E3779B97F4A7C15)
 SOBOL_DIMENSIONS = 8
+NET_POINTS = 256
 # Joe and Kuo's (2008) primitive polynomials and first direction numbers, for dimensions 2 to 8.
 _SOBOL = {3: [1], 7: [1, 3], 11: [1, 3, 1], 13: [1, 1, 1], 19: [1, 1, 3, 3], 25: [1, 3, 5, 13], 37: [1, 1, 5, 5, 17]}
 _EXACT = {"contract", "arcp"}  # reassociating the series would cost accuracy
@@ -83,6 +84,26 @@ def sobol_directions(d: int) -> Array:
         columns.append(m)
     fixed = np.array([[value << (39 - bit) for bit, value in enumerate(m)] for m in columns], np.uint64)
     return (fixed[0::2] << np.uint64(24) | fixed[1::2] >> np.uint64(16))[: (d + 1) // 2]
+
+
+def sobol_net(d: int) -> Array:
+    """Shape (d, 2, NET_POINTS), uint32: the first Sobol points, and every NET_POINTS-th.
+
+    The sequence is linear in its index, so the XOR of one of each gives any of its first NET_POINTS² points.
+    """
+    return _sobol_net(1 << max(d - 1, 31).bit_length())[:d]
+
+
+@cache
+def _sobol_net(d: int) -> Array:
+    from scipy.stats import qmc  # slow to import, and it has Joe and Kuo's numbers for any dimension
+
+    engine, bits = qmc.Sobol(d, scramble=False), NET_POINTS.bit_length() - 1
+    points = np.zeros((2, 1, d), np.uint32)
+    for bit in range(bits):
+        skipped = [engine.reset().fast_forward(1 << (bit + high * bits)).random(1) for high in (0, 1)]
+        points = np.concatenate([points, points ^ (np.array(skipped) * 2.0**32).astype(np.uint32)], axis=1)
+    return np.ascontiguousarray(points.transpose(2, 0, 1))
 
 
 @kernel(fastmath=_EXACT)

@@ -36,6 +36,10 @@ def piece(a: float, width: float, sums: Array) -> tuple[float, float, float]:
     if a < FAR and width > THIN:
         _, _, mass, mean, variance = interval(a, min(a + width, OPEN), True)
         return log(mass), mean - a, variance
+    if a * width > _DEPTH and a >= FAR:  # the far end does not matter, and the series in 1/a² is good to 1e-9
+        q = 1 / (a * a)
+        mean, variance = (1 - q * (2 - q * (10 - 74 * q))) / a, q * (1 - q * (6 - q * (50 - 518 * q)))
+        return np.log(DENSITY / (a + mean)), mean, variance
     for k in range(5):
         sums[k] = 0.0
     scale = min(width, 1 / max(a, 1.0))  # in these units nothing underflows
@@ -85,6 +89,36 @@ def weigh_pieces(
         top, mass, first = max(top, log_p), rescale * mass + share, rescale * first + share * gap
         second = rescale * second + share * (gap * gap + variance)
     return top + log(mass), origin + first / mass, second / mass - (first / mass) ** 2
+
+
+@kernel
+def weigh_line(ends: Array, offset: float, space: Array) -> float:
+    """The log probability that `weigh_pieces` gives, for Python callers."""
+    return weigh_pieces(ends, 1.0, offset, 0.0, 0.0, space)[0]
+
+
+@kernel
+def cumulate(mean: float, sd: float, ends: Array, upper: Array, out: Array, space: Array) -> None:
+    """P(X ≤ upper), for X from N(mean, sd²) on the intervals `ends`, which are in order."""
+    nearest, whole = np.inf, 1.0
+    for n in range(len(ends)):
+        point = min(max(mean, ends[n, 0]), ends[n, 1])
+        nearest = point if abs(point - mean) < abs(nearest - mean) else nearest
+    for i in range(-1, len(upper)):  # the first round weighs the whole intervals
+        total = 0.0
+        for n in range(len(ends)):
+            low, high = ends[n, 0], ends[n, 1] if i < 0 or upper[i] > ends[n, 1] else upper[i]
+            if i >= 0 and high == ends[n, 1]:
+                total += space[5 + n]
+            elif low < high:
+                peak, a = min(max(mean, low), high), max(low - mean, mean - high) / sd
+                drop = (peak - nearest) / sd * ((peak - mean) / sd + (nearest - mean) / sd) / 2
+                share = np.exp((piece(a, (high - low) / sd, space)[0] if a > -OPEN else 0.0) - drop)
+                total, space[5 + n] = total + share, share if i < 0 else space[5 + n]
+        if i < 0:
+            whole = total
+        else:
+            out[i] = min(total / whole, 1.0) if upper[i] == upper[i] else np.nan
 
 
 @helper

@@ -12,7 +12,7 @@ from .._input.table import as_table
 from .._kernels.membership import INSIDE, OUTSIDE
 from .._stored import Stored
 from .probes import probe_rows
-from .program import Cut, Indicator, Program
+from .program import Cut, Indicator, Program, swapped
 
 MAX_PARTS = 10_000
 _MAX_TEXT = 400
@@ -79,8 +79,7 @@ class Region(Stored):
         return self._join(other, OUTSIDE, "|")
 
     def __invert__(self) -> "Region":
-        swapped = np.where(self._next < 0, INSIDE + OUTSIDE - self._next, self._next)
-        return Combination._of(_shapes=self._shapes, _next=swapped, _text=_shorten(f"~{self!r}"))
+        return Combination._of(_shapes=self._shapes, _next=swapped(self._next), _text=_shorten(f"~{self!r}"))
 
     def __bool__(self) -> bool:
         raise TypeError("a region has no truth value: combine regions with &, | and ~, not `and`, `or` and `not`")

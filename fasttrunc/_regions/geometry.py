@@ -9,8 +9,6 @@ from .._kernels import membership
 from .._kernels.native import address_of
 from .program import Compiled, Indicator
 
-_INSET = 0.1  # how far inside `pull` aims
-
 
 @dataclass(frozen=True)
 class Bounds(Indicator):
@@ -25,11 +23,6 @@ class Bounds(Indicator):
 
     def edges(self) -> Array:
         return np.concatenate([self.lower, self.upper])
-
-    def pull(self, point: Array, scale: Array) -> Array:
-        with np.errstate(invalid="ignore"):  # both bounds may be the same infinity
-            inset = np.fmin(_INSET * scale, (self.upper - self.lower) / 2)
-        return np.clip(point, self.lower + inset, self.upper - inset)
 
 
 @dataclass(frozen=True)
@@ -47,16 +40,6 @@ class Faces(Indicator):
     def edges(self) -> Array:
         cutting = self.normals[:, 0] != 0
         return self.offsets[cutting] / self.normals[cutting, 0]
-
-    def pull(self, point: Array, scale: Array) -> Array:
-        lengths = np.linalg.norm(self.normals * scale, axis=1) + 1e-300
-        for _ in range(4 * len(lengths)):  # step past the most violated face (Motzkin's relaxation)
-            excess = (self.normals @ point - self.offsets) / lengths
-            worst = excess.argmax()
-            if not 0 < excess[worst] < 1e100:
-                break
-            point = point - (1 + _INSET) * excess[worst] * self.normals[worst] * scale**2 / lengths[worst]
-        return point
 
 
 @dataclass(frozen=True)
@@ -77,8 +60,3 @@ class Quadric(Indicator):
     def edges(self) -> Array:
         reach = self.radius if self.white is None else self.radius / self.white[0, 0]
         return self.centre + np.array([-reach, reach])
-
-    def pull(self, point: Array, scale: Array) -> Array:
-        offset = point - self.centre
-        length = np.linalg.norm(offset if self.white is None else self.white @ offset)
-        return point if length <= self.radius else self.centre + offset * ((1 - _INSET) * self.radius / length)

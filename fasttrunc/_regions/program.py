@@ -40,7 +40,7 @@ class Indicator:
     """The indicator function of one shape, on points of a fixed width."""
 
     python = False  # whether each call goes through the interpreter
-    convex = False
+    convex = False  # true of every built-in shape
 
     def compile(self, errors: list[BaseException]) -> Compiled:
         """Return the native indicator. One that calls Python adds its exceptions to `errors`."""
@@ -52,10 +52,6 @@ class Indicator:
     def edges(self) -> Array | None:
         """In one dimension, every point where the answer may change; None if they are unknown."""
         return None
-
-    def pull(self, point: Array, scale: Array) -> Array:
-        """Move a point into the shape, or at least towards it, if the way is known."""
-        return point
 
 
 class Cut(NamedTuple):
@@ -76,7 +72,16 @@ class Program:
     @property
     def convex(self) -> bool:
         """Whether it is plainly an intersection of convex shapes."""
-        return all(cut.indicator.convex for cut in self.cuts) and bool((self.next[:, 1] == membership.OUTSIDE).all())
+        return self.built_in and bool((self.next[:, 1] == membership.OUTSIDE).all())
+
+    @property
+    def built_in(self) -> bool:
+        """Whether no cut runs the user's code."""
+        return all(cut.indicator.convex for cut in self.cuts)
+
+    def complement(self) -> "Program":
+        """The same cuts, with inside and outside exchanged."""
+        return Program(self.cuts, swapped(self.next), self.d)
 
     def compile(self) -> "MembershipOracle":
         """Compile whatever has not been compiled yet."""
@@ -130,6 +135,11 @@ class MembershipOracle:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return MembershipOracle, (self.program,)
+
+
+def swapped(onward: Array) -> Array:
+    """A program's branches, with inside and outside exchanged."""
+    return np.where(onward < 0, membership.INSIDE + membership.OUTSIDE - onward, onward)
 
 
 def evaluate(compile: Callable[[list[BaseException]], Compiled], x: Array) -> Array:

@@ -116,8 +116,12 @@ def slabs_of(cut: Cut, d: int) -> list[Slab] | None:
 
 def declared_slabs(program: Program) -> tuple[Slabs, bool]:
     """The slabs that the region's shapes confine it to, and whether it is all of their intersection."""
-    found: list[Slab] = []
-    complete = True
+    (indicator, columns), found, complete = program.cuts[0], list[Slab](), True
+    if len(program.cuts) == 1 and program.convex and isinstance(indicator, Bounds):  # the usual case, with no loop
+        ends = np.array([indicator.lower, indicator.upper]).T
+        if (ends[:, 0] < ends[:, 1]).all():
+            limited = np.isfinite(ends).any(1)
+            return Slabs(np.eye(program.d)[columns[limited]], ends[limited], np.arange(limited.sum() + 1)), True
     for begin, end in _factors(program):
         each = [slabs_of(cut, program.d) for cut in program.cuts[begin:end]]
         flat = [slabs for slabs in each if slabs is not None]

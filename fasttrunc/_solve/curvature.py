@@ -66,7 +66,9 @@ class Curvature:
     def measure(cls, model: Model, family: Family, outline: Outline | None, batch: Batch, noise: float) -> "Curvature":
         """Choose the features too, for a model whose parameters have error variance `noise`."""
         span, singles, sites = split_cuts(model, family, outline, CORE)
-        curvature = cls(model, family, choose_features(model, family, noise, span, singles, CORE), sites, batch)
+        # An axis of a noisy model has an echo (see `newton.echo`) that is slight only if it stands well apart.
+        axes = CORE if batch.exact else model.leading
+        curvature = cls(model, family, choose_features(model, family, noise, span, singles, CORE, axes), sites, batch)
         if family.size(model.rank) > _FEW:
             curvature.watch(family.travelled(model), noise)
         return curvature

@@ -39,8 +39,8 @@ class Features:
 
     complete = True
     # For each feature that was read off the model: its part outside the span of the others, as coordinates over its
-    # squared length; and its block of a step. See `newton.echo`.
-    echoes: tuple[tuple[Array, tuple[slice, slice]], ...] = ()
+    # squared length; its block of a step; and how many parameters that holds. See `newton.echo`.
+    echoes: tuple[tuple[Array, tuple[slice, slice], float], ...] = ()
 
     def __init__(self, rank: int) -> None:
         self.rank, self.pairs = rank, _pairs(rank, Family.BOTH)
@@ -108,7 +108,8 @@ class ChosenFeatures(Features):
     def mark_echo(self, feature: int, size: float, block: tuple[slice, slice]) -> None:
         """Note that `size` times this feature is a block of the model, unless the other features span it anyway."""
         if self._independent[feature]:
-            self.echoes += ((self.basis[feature] / size, block),)
+            width = self.rank + 1 - block[1].start
+            self.echoes += ((self.basis[feature] / size, block, width if block[0] != block[1] else width**2 / 2),)
 
     def rows(self, y: Array) -> Array:
         directions, centred = self._directions.astype(y.dtype), y - self._origin.astype(y.dtype)
@@ -147,18 +148,20 @@ class ChosenFeatures(Features):
 _every = cache(Features)
 
 
-def choose_features(model: Model, family: Family, noise: float, span: Array, singles: Array, core: int) -> Features:
+def choose_features(
+    model: Model, family: Family, noise: float, span: Array, singles: Array, core: int, axes: int
+) -> Features:
     """Pick the features for a model whose parameters each have error variance `noise`.
 
-    `span` and `singles` are directions that the region is known to cut. Beyond those and the model's own leading ones,
-    a curved cut is flattest along the way that the model has come: its shift ν, and its stretch 1 − t.
+    `span` and `singles` are directions that the region is known to cut. Beyond those and up to `axes` of the model's
+    own, a curved cut is flattest along the way that the model has come: its shift ν, and its stretch 1 − t.
     """
     r = model.rank
     if r <= core:
         return _every(r) if family is Family.BOTH else ChosenFeatures(model, family, np.eye(r), singles, singles)
     edge = max(_SLIGHT, _SPECTRUM_EDGE * np.sqrt(r * noise))
     apart = np.maximum(np.abs(model.t - np.median(model.t)), np.abs(model.nu)) > edge
-    count = int(apart[: max(core // 2 - len(span), 0)].sum())
+    count = int(apart[: max(min(core // 2 - len(span), axes), 0)].sum())
     rest = np.arange(r) >= count
     shift, stretch = model.nu * rest, (model.t[rest].mean() - model.t) * rest
     shifted, stretched = (float(part @ part) > _REDUNDANT for part in (shift, stretch))

@@ -104,9 +104,9 @@ def echo(features: Features, gap: Array, noise: Array, injected: float) -> Array
     """
     coordinates, added = features.of_steps(gap), np.zeros(features.size)
     outside = gap - features.to_step(coordinates) if features.echoes else gap
-    for dual, block in features.echoes:
+    for dual, block, count in features.echoes:
         both = 1 if block[0] == block[1] else 2  # a border stands twice in its matrix
         error = both * (inner(outside[block], outside[block]) - inner(noise[block], noise[block]))
-        error += min((dual @ coordinates) ** 2 / (dual @ dual), _LEEWAY * both * gap[block].size / 2 * injected)
+        error += min((dual @ coordinates) ** 2 / (dual @ dual), _LEEWAY * count * injected)
         added += min(max(error, 0.0), 1 / (dual @ dual)) * dual  # e is no longer than f
     return added

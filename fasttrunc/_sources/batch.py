@@ -25,6 +25,13 @@ class ExhaustedError(RuntimeError):
     """No more usable draws can be had. The message gives the cause and a remedy."""
 
 
+class EmptyError(ExhaustedError):
+    """The region is known to hold nothing."""
+
+    def __init__(self, *_: object) -> None:
+        super().__init__("cannot sample: the region is empty, or has no volume")
+
+
 class LostMassError(Exception):
     """Draws have become far dearer than they were before the last step."""
 
@@ -99,6 +106,8 @@ class Simulation:
     examples: Array  # some points that are known to lie inside
     rows_at: Callable[[Array], Array] | None = None  # more of them: the data, by fractions of their total weight
     outline: Outline | None = None  # until it is surveyed
+    capped: bool = True  # whether the user can raise the budget, by `max_draws`
+    exact: bool = True  # whether quadrature may stand in for draws
     calls: int = 0
     buffers: Buffers = field(default_factory=Buffers)
 
@@ -196,10 +205,14 @@ def no_volume() -> ExhaustedError:
     return ExhaustedError(
         "no proposal fell inside the region. It has no volume (like a lattice, or x0 == x1), or too little to hit. "
         "Describe the values before rounding, or drop the columns that others determine; "
-        'if the region is only rare, fit its rows with method="auto"'
+        'if the region is only rare, use built-in shapes, or fit its rows with method="auto"'
     )
 
 
 def out_of_calls(simulation: Simulation) -> ExhaustedError:
     """The error for a spent budget."""
+    if not simulation.capped:
+        return ExhaustedError(
+            "cannot sample: draws cost too much in this region. Use built-in shapes or columns= if you can"
+        )
     return ExhaustedError(f"the cap of {simulation.budget:,.0f} oracle calls is too small. Raise max_draws or tol")

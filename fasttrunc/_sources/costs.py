@@ -19,7 +19,7 @@ UNTRIED_CHAINS = 1.5  # chains must promise to be this much cheaper, since their
 
 SEARCH = 1e8  # spent on looking for a first hit
 PERSEVERE = 4e9  # spent on a goal that looks out of reach, unless the user set the budget
-ANSWER = 3e8  # spent on a mass or on moments
+ANSWER, INTEGRAL = 3e8, 2e9  # spent on a mass or on moments: by the solver's sources, and by a region's structure
 UNIT = 1e8  # the longest unit of work: longer groups are cut up, so that many workers can share them
 
 
@@ -48,16 +48,33 @@ def summed_hit(rank: int) -> float:
     return 8 + rank * (0.3 + _GRAM * rank)
 
 
-def tilted_draw(rank: int, faces: int, intervals: int, width: int) -> float:
-    """One draw by sequential conditioning, summed; `width` is 0 unless the oracle filters it."""
-    careful = 0 if intervals == faces else _CAREFUL * min(2 * (intervals - faces), intervals)
+def tilted_draw(rank: int, faces: int, careful: int, width: int) -> float:
+    """One draw by sequential conditioning, summed; `width` is 0 unless the oracle filters it.
+
+    `careful` counts the intervals that go lane by lane.
+    """
     products = min(faces, rank) * faces / 2 + faces * faces + rank * (1.5 * rank + width)
-    return 8 + _INVERSION * rank + careful + _PRODUCT * products + _TEST * width
+    return 8 + _INVERSION * rank + _CAREFUL * careful + _PRODUCT * products + _TEST * width
+
+
+def tilted_weight(rank: int, faces: int, careful: int) -> float:
+    """One such draw alone: about half is its innovations and its sums."""
+    return 8 + (_INVERSION * rank + _CAREFUL * careful + _PRODUCT * rank * faces) / 2
+
+
+def tilt(rank: int) -> float:
+    """To find a polytope's saddle point, and make a first estimate of its mass."""
+    return 1e6 + 2e4 * rank + rank**3 / 4
+
+
+def plain_draw(rank: int, width: int) -> float:
+    """One float64 draw by NumPy, carried to `width` columns."""
+    return 12.0 * rank + width * (2 + 2 * _PRODUCT * rank)
 
 
 def chain_move(rank: int, width: int) -> float:
-    """One Metropolis move along a line."""
-    return 45 + _TEST * (width + rank)
+    """One Metropolis move along a line. The density refuses three in ten before they are tested."""
+    return 20 + _TEST * (width + rank) * 0.7
 
 
 def python_call(python: bool) -> float:

@@ -63,18 +63,3 @@ class Line(Source):
         log_top = -(float(slope[height.argmax(), 0]) ** 2) / (2 * t)
         log_mass = min(0.0, log_top + np.log(weights.sum() * np.sqrt(t / (2 * np.pi))))
         return Batch("exact", ((points.T * weights) @ points)[None], points[:, 1:], weights, np.inf, 0, log_mass)
-
-    def variates(self, model: Model, size: int, rng: np.random.Generator) -> Array:
-        """Independent draws in the model's coordinate, by inversion on the log scale."""
-        sd, mean = model.t.item() ** -0.5, (model.nu / model.t).item()
-        ends = (self.intervals(model) - mean) / sd
-        sign = np.where(ends[:, 0] > -ends[:, 1], -1.0, 1.0)  # work in the lower tail, where nothing cancels
-        ends = np.sort(ends * sign[:, None], axis=1)
-        low, high = special.log_ndtr(ends).T
-        share = -np.expm1(low - high)
-        mass = share * np.exp(high - high.max())
-        if not mass.sum() > 0:  # intervals too short for the normal's own resolution
-            mass = np.diff(ends)[:, 0]
-        piece, u = rng.choice(len(mass), size, p=mass / mass.sum()), rng.random(size) + 2.0**-54
-        z = special.ndtri_exp(high[piece] + np.log1p(-share[piece] * np.minimum(u, 1 - 2.0**-53)))
-        return (mean + sd * sign[piece] * np.clip(z, *ends[piece].T))[:, None]

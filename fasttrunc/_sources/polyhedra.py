@@ -9,9 +9,9 @@ from scipy import optimize
 from .._base.types import Array
 from .._frame.model import Model
 from .._kernels import cubature
-from .._regions.pieces import convex_pieces
+from .._regions.pieces import pieces_of
 from .._regions.slabs import Slabs
-from .batch import Batch, ExhaustedError, Simulation, Source
+from .batch import Batch, EmptyError, ExhaustedError, Simulation, Source
 
 _MOST_FACES = {2: 4096, 3: 96}  # in all pieces: beyond that, draws are cheaper
 _DEPTH = 38.0  # the density is followed until its log has fallen this far
@@ -32,16 +32,19 @@ class Polyhedra(Source):
 
     @classmethod
     def applied(cls, simulation: Simulation, model: Model) -> Self | None:
-        most = _MOST_FACES.get(model.rank, 0)
-        pieces = convex_pieces(simulation.oracle.program, most // 4) if most else None
-        if not pieces or sum(np.isfinite(piece.ends).sum() for piece in pieces) > most:
-            return None
-        return cls(simulation, pieces)
+        most = _MOST_FACES.get(model.rank, 0) // 4
+        pieces = [piece.slabs for piece in (most and pieces_of(simulation.oracle.program, most, flat=True)) or ()]
+        return cls(simulation, pieces) if pieces and cls.suits(model.rank, pieces) else None
+
+    @staticmethod
+    def suits(rank: int, pieces: list[Slabs]) -> bool:
+        """Whether there are few enough directions and faces."""
+        return sum(np.isfinite(piece.ends).sum() for piece in pieces) <= _MOST_FACES.get(rank, -1)
 
     def draw(self, model: Model, calls: float = 0, keep: int = 0) -> Batch:
         found = [rule for piece in self._pieces if (rule := _rule(model, piece))]
         if not found:
-            raise ExhaustedError("cannot sample: the region is empty, or has no volume")
+            raise EmptyError
         top = max(log_unit for _, _, log_unit in found)
         points = np.concatenate([points for points, _, _ in found], axis=1)
         weights = np.concatenate([weights * math.exp(log_unit - top) for _, weights, log_unit in found])
@@ -67,7 +70,9 @@ def _rule(model: Model, piece: Slabs) -> tuple[Array, Array, float] | None:
     # Centre on the peak, and bound the region where the density has died away, however steeply it falls.
     pull, reach = peak - mean, math.sqrt(2 * _DEPTH)
     steepness = float(np.linalg.norm(pull))
-    basis = np.linalg.qr(np.column_stack([rows[:r].T, np.eye(r)]))[0][:, ::-1]  # the first face cuts only the last axis
+    # The face that binds most cuts only the innermost axis, where steepness costs nothing; the next, only two axes.
+    binding = normals[np.argsort(offsets - normals @ mean)[:r]]
+    basis = np.linalg.qr(np.column_stack([binding.T, np.eye(r)]))[0][:, ::-1]
     walls = np.vstack([np.eye(r), -np.eye(r), *[pull @ basis / (steepness or 1)] * (steepness * reach > _DEPTH)])
     offsets = np.concatenate([offsets - normals @ peak, np.full(2 * r, reach), [_DEPTH / (steepness or 1)]])
     normals = np.pad(np.vstack([normals @ basis, walls]), ((0, 0), (3 - r, 0)))

@@ -30,12 +30,13 @@ class Sampler:
         self.simulation, self.rejection_only, self._insist = simulation, rejection_only, insist
         self.sources: list[Source] = []
         for kind in (Rejection,) if rejection_only else SOURCES:
-            if not any(source.exact for source in self.sources) and (source := kind.applied(simulation, model)):
+            wanted = (simulation.exact or not kind.exact) and not any(source.exact for source in self.sources)
+            if wanted and (source := kind.applied(simulation, model)):
                 self.sources.append(source)
         self._work = self._spent = 0.0  # of the latest batch, and of all
         self._unit_cost = math.inf  # for each effective draw, in the latest batch that was good enough
         self._found = False  # whether any draw has hit the region
-        self._doubt: str | None = None
+        self._doubt: str | None = None  # the latest, which may be why the calls run out
         self._latest = self.sources[-1]
 
     @property
@@ -60,7 +61,7 @@ class Sampler:
             # A batch in doubt is not worth a step if another source has been drawing soundly.
             spoilt = batch.doubt and not source.correlated and any(s.correlated and s.tried for s in self.sources)
             if batch.effective >= _ENOUGH * need.effective and not spoilt:
-                self._unit_cost, self._doubt = source.price / source.rate, batch.doubt
+                self._unit_cost = source.price / source.rate
                 self._latest = source
                 return batch
             lost = source.price / source.rate > _LOST * self._unit_cost
@@ -89,7 +90,8 @@ class Sampler:
         hopeless = not self._insist and self._spent > costs.PERSEVERE and to_finish > left
         if hopeless or (_ENOUGH * least > left and self._found) or left <= 0:
             if self._doubt:
-                raise ExhaustedError(f"{self._doubt}. Use a built-in region or columns= if you can, or raise max_draws")
+                more = ", or raise max_draws" * self.simulation.capped
+                raise ExhaustedError(f"{self._doubt}. Use a built-in region or columns= if you can{more}")
             if self.rejection_only and source.rate < _RARE:
                 raise ExhaustedError(
                     f"the region's mass is about {source.rate:.0e}, too little for rejection within "

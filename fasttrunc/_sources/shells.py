@@ -19,7 +19,7 @@ from .._kernels.contour import descend_contour
 from .._regions.geometry import Quadric
 from .._regions.program import Program
 from .._regions.slabs import Intervals, along_line
-from .batch import Batch, ExhaustedError, Simulation, Source
+from .batch import Batch, EmptyError, ExhaustedError, Simulation, Source
 
 _REACH = 9.0  # of τ, where exp(−τ²/2) is below rounding
 _SPACINGS = (0.2, 0.05, 0.0125)  # tried in turn, until every other node gives the same mass to this much:
@@ -36,6 +36,13 @@ class Mixture(NamedTuple):
     variances: Array
     to_y: Array
     log_mass: float
+    form: tuple[Array, Array, tuple[float, float]]  # Q's scales and centre before z was centred, and its first interval
+    saddle: tuple[float, float]  # the first real node, and its level
+
+    @property
+    def cov(self) -> Array:
+        """That of z, whose mean is zero."""
+        return ((self.means.T * self.weights) @ self.means).real + np.diag((self.weights @ self.variances).real)
 
 
 class Shells(Source):
@@ -50,19 +57,22 @@ class Shells(Source):
     @classmethod
     def applied(cls, simulation: Simulation, model: Model) -> Self | None:
         found = concentric(simulation.oracle.program)
-        if found is None or not found[2] or any(high - low < _THINNEST * low for low, high in found[2]):
-            return None
-        return cls(simulation, *found)
+        return cls(simulation, *found) if found and cls.suits(found[2]) else None
+
+    @staticmethod
+    def suits(intervals: Intervals) -> bool:
+        """Whether every shell is thick enough."""
+        return all(high - low > _THINNEST * low for low, high in intervals)
 
     def draw(self, model: Model, calls: float = 0, keep: int = 0) -> Batch:
-        mixture = self._mixture(model)
-        weights, means, variances, to_y, log_mass = mixture
-        second = ((means.T * weights) @ means).real + np.diag((weights @ variances).real)
-        sums = to_y @ bordered(1.0, (weights @ means).real, second) @ to_y.T
-        nothing = np.empty((0, model.rank)), np.empty(0)
-        return Batch("exact", sums[None], *nothing, np.inf, 0, log_mass, covariance=partial(_covariance, mixture))
+        mixture, nothing = self.mixture(model), (np.empty((0, model.rank)), np.empty(0))
+        sums = mixture.to_y @ bordered(1.0, np.zeros(model.rank), mixture.cov) @ mixture.to_y.T
+        return Batch(
+            "exact", sums[None], *nothing, np.inf, 0, mixture.log_mass, covariance=partial(_covariance, mixture)
+        )
 
-    def _mixture(self, model: Model) -> Mixture:
+    def mixture(self, model: Model) -> Mixture:
+        """The truncated normal, node by node."""
         sd, mean = model.t**-0.5, model.nu / model.t
         image, offset = self._white @ (model.colour * sd), self._white @ (self._centre - model.to_x(mean))
         scales, vectors = la.eigh(image.T @ image)
@@ -72,8 +82,8 @@ class Shells(Source):
         constant = np.sum((offset - image @ (vectors @ centre)) ** 2) if len(offset) > model.rank else 0.0
 
         # Each interval is a difference of two tails: those on its side of the middle, which do not cancel.
-        middle, terms = scales @ (1 + centre**2), []
-        for low, high in np.subtract(self._intervals, constant).tolist():
+        middle, terms, intervals = scales @ (1 + centre**2), [], np.subtract(self._intervals, constant).tolist()
+        for low, high in intervals:
             if low >= middle:
                 terms += [(1, _tail(scales, centre, low, True)), (-1, _tail(scales, centre, high, True))]
             elif high <= middle:
@@ -81,9 +91,9 @@ class Shells(Source):
             else:
                 terms += [(1, (np.zeros(1), np.ones(1), 0.0))]
                 terms += [(-1, _tail(scales, centre, low, False)), (-1, _tail(scales, centre, high, True))]
-        top = max(log_unit for _, (_, _, log_unit) in terms)
+        top = max((log_unit for _, (_, _, log_unit) in terms), default=-math.inf)
         if top == -math.inf:
-            raise ExhaustedError("cannot sample: the region is empty")
+            raise EmptyError
         weights = np.concatenate([sign * math.exp(log_unit - top) * each for sign, (_, each, log_unit) in terms])
         total, pull = weights.sum().real, 2 * np.concatenate([nodes for _, (nodes, _, _) in terms])[:, None] * scales
         weights, variances = weights / total, 1 / (1 + pull)
@@ -91,7 +101,9 @@ class Shells(Source):
         origin, to_y = (weights @ means).real, np.eye(model.rank + 1)
         to_y[1:, 1:] = sd[:, None] * vectors
         to_y[1:, 0] = mean + to_y[1:, 1:] @ origin
-        return Mixture(weights, means - origin, variances, to_y, min(top + math.log(total), 0.0))
+        (low, high), node = intervals[0], float(terms[0][1][0][:1].real.sum())
+        form, saddle = (scales, centre, (low, high)), (node, low if node < 0 else high if node else 0.0)
+        return Mixture(weights, means - origin, variances, to_y, min(top + math.log(total), 0.0), form, saddle)
 
 
 def concentric(program: Program) -> tuple[Array, Array, Intervals] | None:
@@ -132,7 +144,7 @@ def _covariance(mixture: Mixture, steps: Sequence[Array]) -> Array:
     """That of the features f = ½ z̃ᵀFz̃. Given a node with mean m and variances V, and with g = F·m̃, each has the
     mean ½ m̃ᵀg + ½ tr(FV), and two have the covariance gᵀVg′ + ½ tr(FVF′V).
     """  # noqa: D205
-    weights, means, variances, to_y, _ = mixture
+    weights, means, variances, to_y = mixture[:4]
     means = np.column_stack([np.ones(len(means)), means])
     variances = np.column_stack([np.zeros(len(means)), variances])
     forms = np.empty((len(steps), *to_y.shape))

@@ -4,6 +4,8 @@ Flat faces are found along each data axis, and then along random rays, whose nor
 differences. They are only candidates: `challenge` drops any that has part of the region beyond it.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .._base import linalg as la
@@ -155,7 +157,7 @@ class _Search:
         order = np.argsort(ends[0])  # the nearest cuts matter most
         rays, moves = rays[lines[1, order]], moves[lines[1, order]]
         points = self.anchors[lines[0, order]] + ends[0, order, None] * moves
-        unexplained = np.ones(len(points), bool)
+        unexplained: Any = np.ones(len(points), bool)
         for i in range(len(points)):
             if not unexplained[i]:
                 continue

@@ -9,7 +9,7 @@ from scipy.linalg import blas, lapack, qr
 from .._base.types import Array
 from .._frame.model import Model
 from .._kernels import saddle
-from .._kernels.lines import FAR, OPEN, THIN
+from .._kernels.lines import FAR, OPEN, THIN, weigh_line
 from .._kernels.normal import DENSITY
 from .._kernels.tilted import (
     CAREFUL,
@@ -27,7 +27,7 @@ from .._kernels.tilted import (
 from .._regions.slabs import Slabs
 from .proposals import working_type
 
-_SINGLE = 2e-7  # float32's relative error in an interval's variance is this times a⁴, or times 6/width³
+_SINGLE = 5e-7  # float32's error in the variance on an interval is this times a², and over its width if that is under 1
 _FLAT = 1e-10  # the spread, relative to its terms, of a face that is constant on the data's subspace
 _REMOTE = 1e4  # in standard deviations: 1/a² and the rounding of a²/2 are then both 1e-8
 _NO_NET = np.empty((0, 2, 0), np.uint32)
@@ -47,6 +47,8 @@ class Tilt:
         A bound on the kernel's log weights; infinite if the saddle point was not reached.
     unit_factor
         L with each row over its diagonal entry, which is left out.
+    spread
+        The standard deviation of each z, at the saddle point.
     """
 
     plan: Plan
@@ -54,6 +56,7 @@ class Tilt:
     log_saddle: float
     log_largest: float
     unit_factor: Array
+    spread: Array
 
     @classmethod
     def of(cls, model: Model, slabs: Slabs, *, filtered: bool, error: float = 1e-4) -> "Tilt | None":
@@ -93,16 +96,20 @@ class Tilt:
         ends, first = _ends(slabs, order, sign, offsets[order], value, scale, k, r)
         terms, log_p = np.zeros((len(first) - 1, 6)), state[saddle.LOG_P, :k]
         nearest, width, single = ends[first[:k], 0] + z - tilt, ends[first[:k], 2], np.diff(first[: k + 1]) == 1
-        reference = np.maximum(nearest, 0) * single
+        reference, hollow = np.maximum(nearest, 0) * single, 0.0
         # Far out, log P + a²/2 must not come from log P. There P·exp(a²/2) is ∫ exp(−a·s) ds/√2π, to 1/a².
         far = np.log(-np.expm1(-np.maximum(reference, FAR) * width) * DENSITY / np.maximum(reference, FAR))
         terms[:k, :SHIFT] = np.array(
             [z - tilt, tilt, np.where(reference > _REMOTE, far, log_p + reference**2 / 2), reference]
         ).T
+        for j in np.flatnonzero(~single):  # the saddle point is that of their hull, which can hold far more
+            own = weigh_line(ends[first[j] : first[j + 1]], terms[j, OFFSET], np.empty(len(ends) + 5))
+            terms[j, LOG_P], hollow = own, hollow + terms[j, LOG_P] - own
         kinds = np.full(len(terms), HALF_LINE)
         kinds[:k][width < np.inf], kinds[r:] = INTERVAL, TESTED
         kinds[:k][~single | (nearest > FAR) | (width < THIN)] = CAREFUL
-        precise = _SINGLE * max(np.clip(nearest.max(), 1, FAR) ** 4, 6 / max(width.min(), THIN) ** 3) >= error
+        loss = np.maximum(nearest, 1) ** 2 / (state[saddle.VARIANCE, :k] * np.minimum(width, 1) + 1e-100)
+        precise = _SINGLE * loss.max() >= error
         real = np.float64 if precise or (filtered and working_type(model) is np.float64) else np.float32
 
         colour = np.ascontiguousarray((model.colour @ to_y[1:, 1:]).T if filtered else model.colour.T[:0], real)
@@ -111,7 +118,17 @@ class Tilt:
         log_saddle = float(np.sum(terms[:k, LOG_P] - reference**2 / 2 - tilt * (z - tilt / 2)))
         # A tested face adds λ·(its distance from the saddle point) to the largest log weight, by Lagrange.
         slack = float(np.abs(pull[k:]) @ np.minimum(-ends[first[r:-1], 0], OPEN))
-        return cls(plan, to_y, log_saddle, slack if reached else np.inf, factor[:k] / scale[:k, None])
+        spread = np.append(np.sqrt(state[saddle.VARIANCE, :k]), np.ones(r - k))
+        return cls(plan, to_y, log_saddle, slack + hollow if reached else np.inf, factor[:k] / scale[:k, None], spread)
+
+    @property
+    def careful(self) -> int:
+        """How many intervals are drawn from lane by lane."""
+        return int(np.diff(self.plan.first) @ (self.plan.kinds == CAREFUL))
+
+    def to_x(self, model: Model) -> Array:
+        """Maps z to x, less the plan's centre."""
+        return model.colour @ self.to_y[1:, 1:]
 
     def with_duals(self) -> tuple[Plan, Array]:
         """The plan that also gives the innovations; and its duals in float64, which are the columns of L⁻¹."""
@@ -147,7 +164,8 @@ def _ends(
     turned = np.sort((slabs.ends - offsets[owner, None]) * sign[owner, None], axis=1)
     ends = np.column_stack([turned - value[owner, None], slabs.ends[:, 1] - slabs.ends[:, 0]]) / scale[owner, None]
     ends, split = ends[np.lexsort((ends[:, 0], owner))], counts[:k].sum()
-    ends = np.vstack([ends[:split], np.tile([-np.inf, np.inf, np.inf], (r - k, 1)), ends[split:]])
+    if k < r:
+        ends = np.vstack([ends[:split], np.tile([-np.inf, np.inf, np.inf], (r - k, 1)), ends[split:]])
     return ends, np.concatenate([[0], counts[:k], np.ones(r - k, np.int64), counts[k:]]).cumsum()
 
 
@@ -156,5 +174,5 @@ def _panels(factor: Array, r: int, real: Any) -> Array:
     q, k = factor.shape
     rows = np.zeros((r + q - k + PANEL, k), real)
     rows[:k], rows[r : r + q - k] = factor[:k], factor[k:]
-    parts = (np.split(rows[top : top + PANEL, : top + PANEL], [top], 1) for top in range(0, r + q - k, PANEL))
-    return np.concatenate([part for pair in parts for part in pair], axis=None)
+    spans = [(top, part) for top in range(0, r + q - k, PANEL) for part in (slice(top), slice(top, top + PANEL))]
+    return np.concatenate([rows[top : top + PANEL, part] for top, part in spans], axis=None)

@@ -84,7 +84,7 @@ class Tilting(Source):
 
     def _price(self, model: Model) -> None:
         outline, (width, r) = self.simulation.outline, model.colour.shape
-        faces, intervals = (outline.slabs.count, len(outline.slabs.ends)) if outline else (1, 1)
+        faces, careful = outline.slabs.count if outline else 1, self._tilt.careful if self._tilt else 0
         filtered = outline is None or not outline.complete
-        self.price = costs.tilted_draw(r, faces, intervals, width * filtered)
+        self.price = costs.tilted_draw(r, faces, careful, width * filtered)
         self.price += costs.python_call(self.simulation.oracle.python)

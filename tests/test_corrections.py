@@ -1,0 +1,108 @@
+"""Each correction in the solver, with the error that it is there to remove. Each test also runs without it."""
+
+import numpy as np
+
+import fasttrunc as ft
+from fasttrunc._frame.model import Model
+from fasttrunc._kernels.algebra import shrink
+from fasttrunc._solve import averaging, batched, newton, route
+from fasttrunc._solve.curvature import Curvature
+from fasttrunc._solve.family import Family
+from fasttrunc._solve.features import Features
+from fasttrunc._solve.sites import Sites
+from fasttrunc._sources.batch import Batch
+
+from .blocks import Blocks, line, sphere
+from .reference import equicorrelated_box
+
+
+def distance(problem, seeds=4, **options):
+    fits = [ft.fit(problem.x, problem.oracle, rng=seed, **options) for seed in range(seeds)]
+    return np.sqrt(np.mean([problem.distance(fit.mean, fit.cov) ** 2 for fit in fits], 0)), fits
+
+
+def symmetric_noise(rng, order, variance):
+    half = rng.normal(0, np.sqrt(variance / 2), (order, order))
+    noise = half + half.T
+    noise[0, 0] = 0
+    return noise
+
+
+def test_second_order_recovers_a_normal_from_any_model_and_adds_no_bias():
+    rng, r, variance = np.random.default_rng(0), 200, 2e-5
+    error, noise, half = (symmetric_noise(rng, r + 1, v) for v in (3 * variance, variance, variance))
+    gap = np.eye(r + 1) - moments_after(error) + noise
+    linear = error + gap
+    corrected = linear + newton.second_order(gap, half)
+    assert abs(linear.trace()) / r > 2.5 * r * variance and abs(corrected.trace()) / r < 0.3 * r * variance
+
+
+def moments_after(step):
+    """Of N(0, I), moved by a step."""
+    cov = np.linalg.inv(np.eye(len(step) - 1) - step[1:, 1:])
+    mean = np.append(1, cov @ step[0, 1:])
+    return np.outer(mean, mean) + np.pad(cov, (1, 0))
+
+
+def test_echo_keeps_the_models_noise_out_of_a_flat_direction(monkeypatch):
+    problem = Blocks(60, 6000, [sphere(30, 0, 0.3)])
+    assert distance(problem)[0][1] < 0.45
+    monkeypatch.setattr(newton, "echo", lambda features, *_: np.zeros(features.size))
+    assert distance(problem)[0][1] > 0.7
+
+
+def test_leftover_keeps_a_long_step_from_ending_the_fit(monkeypatch):
+    problem = Blocks(2, 300, [sphere(2, 0, 0.5)])
+    assert distance(problem)[0].max() < 0.25
+    monkeypatch.setattr(averaging, "leftover", lambda *_: [0.0] * 3)
+    assert distance(problem)[0].max() > 0.5
+
+
+def test_the_noise_ceiling_keeps_the_model_near_its_normal(monkeypatch):
+    model = Model(np.zeros(100), np.eye(100), np.zeros(100), np.ones(100))
+    noise = symmetric_noise(np.random.default_rng(0), 100, averaging.noise_ceiling(model))
+    assert 0.2 < np.abs(np.linalg.eigvalsh(noise)).max() < 0.3
+    problem = Blocks(100, 300, [sphere(100, 0, 0.5)])
+    assert distance(problem, 1, tol=3)[1][0].mc_error < 0.6
+    for module in (averaging, batched):
+        monkeypatch.setattr(module, "noise_ceiling", lambda model: 1.0)
+    assert distance(problem, 1, tol=3)[1][0].mc_error > 0.6
+
+
+def test_sharp_goal_makes_the_standard_errors_right_where_a_precision_is_small(monkeypatch):
+    def spread():
+        data = ft.Moments(3000, *equicorrelated_box(40, 0.3, 0.5, np.inf)[1:])
+        return np.std([np.log(ft.fit(data, ft.Box(0.5), rng=seed).cov_se[0, 0]) for seed in range(8)])
+
+    assert spread() < 0.04
+    monkeypatch.setattr(batched, "sharp_goal", lambda margin: 1.0)
+    assert spread() > 0.05
+
+
+def test_the_matched_start_is_exact_for_independent_cuts(monkeypatch):
+    problem = Blocks(20, 20_000, [line((0.5, 3))] * 20)
+    with_it = ft.fit(problem.x, problem.region, rng=0)
+    assert problem.distance(with_it.mean, with_it.cov).max() < 0.02
+    monkeypatch.setattr(route, "matched", lambda frame, slabs: frame)
+    assert ft.fit(problem.x, problem.region, rng=0).n_draws > 2 * with_it.n_draws
+
+
+def test_shrink_flattens_noise_and_keeps_a_real_distortion():
+    sample = np.random.default_rng(0).normal(size=(2000, 50)) * np.append(0.3, np.ones(49))
+    values = np.linalg.eigvalsh(np.cov(sample.T))
+    before = values.copy()
+    shrink(values, 50 / 2000, 0.4)
+    assert values[0] == before[0] and np.std(values[1:]) < 0.3 * np.std(before[1:])
+
+
+def test_sites_give_the_hessian_of_independent_cuts():
+    """Half-normals, rotated: the full covariance of the features is the twin."""
+    rng = np.random.default_rng(0)
+    rotation = np.linalg.qr(rng.normal(size=(4, 4)))[0]
+    y = (np.abs(rng.normal(size=(400_000, 4))) - (2 / np.pi) ** 0.5) / (1 - 2 / np.pi) ** 0.5 @ rotation
+    model, batch = Model.standard(np.zeros(4), np.eye(4)), Batch("", np.eye(5)[None], y, np.ones(len(y)), len(y))
+    full, sites = Curvature(model, Family.BOTH, Features(4), y[:0], batch), Sites(model, Family.BOTH, rotation, batch)
+    gap = symmetric_noise(rng, 5, 1.0)
+    expected = full.to_step(full.excess(full.coordinates(gap)))
+    assert np.abs(expected).max() > 0.5
+    np.testing.assert_allclose(sites.to_step(sites.inverse_excess(sites.of_steps(gap))), expected, atol=0.08)
