@@ -86,9 +86,9 @@ class Simulated(Integrator):
         return self._simulation.rng.permutation(np.concatenate(parts))[:count]
 
     def _batches(self, rtol: float, work: float) -> list[Batch]:
-        """One from each search. Warns if they show different distributions."""
-        count = len(self.searches)
-        batches = [_precise(*search, count * rtol**2, min(work, costs.ANSWER)) for search in self.searches]
+        """One from each search, with moments if `rtol` is 0. Warns if they show different distributions."""
+        count, work = len(self.searches), min(work, costs.ANSWER)
+        batches = [_precise(*search, count * rtol**2, work, moments=count > 1 or not rtol) for search in self.searches]
         for (i, a), (j, b) in combinations(enumerate(batches), 2):
             (frame, _), (other, _), (mean, cov) = self.searches[i], self.searches[j], split(a.moments)
             gap = frame.to_y(other.to_x(b.moments[0, 1:])) - mean
@@ -125,9 +125,10 @@ def _disagree(how: str) -> None:
     )
 
 
-def _precise(model: Model, sampler: Sampler, variance: float, work: float) -> Batch:
+def _precise(model: Model, sampler: Sampler, variance: float, work: float, *, moments: bool) -> Batch:
     """Draw growing batches, until the mass has this relative variance or one batch takes most of this work."""
-    need = Need(max(_FIRST_DRAWS, 10 * model.rank), _FIRST_DRAWS // 4, goal=max(variance, sampler.simulation.goal))
+    goal = max(variance, sampler.simulation.goal)
+    need = Need(max(_FIRST_DRAWS, 10 * model.rank), _FIRST_DRAWS // 4, goal=goal, moments=moments)
     for _ in range(_ROUNDS):
         batch = sampler.draw(model, need)
         reached = (_counted(batch) or Estimate(0, max(batch.effective, 1) ** -0.5)).error ** 2
@@ -161,8 +162,10 @@ def _annealed(model: Model, sampler: Sampler, batch: Batch) -> Estimate:
     effective = max(_FEWEST_STAGE, min(_STAGE, costs.ANSWER / (_GROWTH * model.rank**2)))
     for _ in range(_MAX_STAGES):
         counter = Rejection(simulation, model)
-        if counter.draw(model, _COUNTABLE[1], 0).effective > _COUNTABLE[0]:
-            last = _counted(counter.draw(model, min(_STAGE / counter.rate, costs.ANSWER / counter.price), 0))
+        if counter.draw(model, _COUNTABLE[1], 0, moments=False).effective > _COUNTABLE[0]:
+            last = _counted(
+                counter.draw(model, min(_STAGE / counter.rate, costs.ANSWER / counter.price), 0, moments=False)
+            )
             assert last is not None
             return Estimate(total + last.log, math.sqrt(variance + last.error**2))
         batch = chains.draw(model, chains.calls(effective, math.inf), int(2 * effective))

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base import linalg as la
 from .._base.types import Array
-from .._frame.model import Model
+from .._frame.model import Model, storage
 from .._kernels.generator import SOBOL_DIMENSIONS
 from .._solve.curvature import SITES, Curvature, split_cuts
 from .._solve.family import Family
@@ -22,7 +22,7 @@ _CORE = 24  # twice the solver's: this is measured once
 _DRAWS_EACH, _DRAWS, _FEW_DRAWS = 100, 15_000, 5000
 _MAX_VALUES = 2e7  # in the sample
 _ATTEMPTS = 4  # at a sample that is worth enough
-_EXACT_UP_TO, _COMPONENTS = 128, 32  # see `_of_cov`
+_EXACT_UP_TO, _COMPONENTS = 128, 12  # see `_of_cov`
 
 
 def information(model: Model, sampler: Sampler, family: Family, noise: float) -> Curvature:
@@ -32,7 +32,7 @@ def information(model: Model, sampler: Sampler, family: Family, noise: float) ->
     wanted = rows = max(_DRAWS_EACH * features.size, _FEW_DRAWS if model.rank <= SOBOL_DIMENSIONS else _DRAWS)
     for _ in range(_ATTEMPTS):
         rows = int(min(rows, _MAX_VALUES / model.rank))
-        batch = sampler.draw(model, Need(min(wanted, rows), rows, goal=1 / wanted))
+        batch = sampler.draw(model, Need(min(wanted, rows), rows, goal=1 / wanted, moments=False))
         worth = min(batch.sample_size, batch.effective)
         if batch.exact or worth > min(wanted, rows) / 2:
             break
@@ -90,7 +90,12 @@ def _of_cov(gain: Array, curvature: Curvature, excess: Array, *, shortcut: bool)
         squares, own = (gain @ curvature.sites.directions.T) ** 2, la.diagonal(excess)[linear.stop :]
         total += (squares * (2 * own)) @ squares.T
         own[:], kept = 0, size + _COMPONENTS
-    values, vectors = la.eigh(excess) if len(excess) else (np.empty(0), excess)
+    real, used = storage(gain.shape[1]), np.flatnonzero(excess.any(0))
+    values, vectors = la.eigh(excess[np.ix_(used, used)].astype(real)) if len(used) else (used, used)
+    lengths = np.linalg.norm(gain, axis=1) + 1e-300  # taken out, since float32 could not hold the data's scale
+    units, coefficients, scaled = (gain / lengths[:, None]).astype(real), np.zeros(len(excess)), np.zeros_like(total)
     for j in np.argsort(-np.abs(values))[: np.count_nonzero(np.abs(values) > 1e-12)][:kept]:
-        total += values[j] * (gain @ curvature.to_step(vectors[:, j])[1:, 1:] @ gain.T) ** 2
+        coefficients[used] = vectors[:, j]
+        scaled += values[j] * (units @ curvature.to_step(coefficients)[1:, 1:].astype(real) @ units.T) ** 2
+    total += scaled * np.outer(lengths, lengths) ** 2
     return total

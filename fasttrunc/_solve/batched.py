@@ -28,7 +28,7 @@ _FLOOR, _EXACT_FLOOR = 1e-4, 1e-7
 _KEEP, _CAUTIOUS_KEEP = 0.25, 0.5
 _OVERSHOT, _MAX_RETREATS = 4, 3  # a step that doubles the distance from the data's moments is halved, up to 3 times
 _CLEAR = 12  # the variances by which the margin's square must exceed 0: 3.5 standard deviations
-_SHARP = 0.015  # see `sharp_goal`
+_SHARP = 0.02  # see `sharp_goal`
 _FINEST = 2e-7  # the variance at which a doubt about the boundary is given up: the margin is then near the floor
 _EXACT_GOAL = 1e-24  # the variance at which a step without noise has nothing but rounding left
 _SMALLEST = 0.2  # of the draws that the goal is worth: the least that a finishing batch adds
@@ -153,7 +153,7 @@ class _Run:
             self.goal = usual if outside or before / 2 < now < usual * np.finfo(np.float32).eps else _EXACT_GOAL
             self.goal = min(self.goal, _FINEST)
         elif clear:
-            affordable = usual * min(max(newton.noise) * batch.calls, 1.0)
+            affordable = usual * min(2 * max(newton.noise) * batch.calls, 1.0)  # for half the plain draws
             self.goal = usual if outside else min(usual, max(affordable, sharp_goal(margin)))
         elif now < _GROWTH * usual:
             self.goal = min(usual, max(now / 4, _FINEST))
@@ -164,7 +164,7 @@ class _Run:
 
 
 def sharp_goal(margin: Margin) -> float:
-    """The variance that gives the least precision t to 1.5%, which is sought when it costs no more than plain draws.
+    """The variance that gives the least precision t to 2%, which is sought where control variates make it cheap.
 
     The standard errors grow as 1/t². Where t is small, an error well within `tol` can change them by a third.
     """

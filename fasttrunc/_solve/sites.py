@@ -10,7 +10,7 @@ from scipy import linalg
 
 from .._base import linalg as la
 from .._base.types import Array
-from .._frame.model import Model, bordered
+from .._frame.model import Model, bordered, storage
 from .._kernels.algebra import cumulants
 from .._sources.batch import Batch
 from .family import Family
@@ -27,7 +27,7 @@ class Sites:
     """`directions` has one unit row for each site. Coordinates list every u, and then every u²/√2."""
 
     def __init__(self, model: Model, family: Family, directions: Array, batch: Batch) -> None:
-        self.directions, self.count = directions, len(directions)
+        self.directions, self.count, self._narrow = directions, len(directions), directions.astype(storage(model.rank))
         cosines, seen, sample = directions @ directions.T, np.empty((2, self.count)), batch.sample
         cumulants(directions.astype(sample.dtype) @ sample.T, batch.weights / batch.weights.sum(), seen)
         self._skew, self._flat = seen[0] / _ROOT2, np.maximum(1 + seen[1] / 2, seen[0] ** 2 / 2 + _FLATTEST)
@@ -43,18 +43,21 @@ class Sites:
             misses = np.vstack([directions, _ROOT2 * (directions @ mean)[:, None] * directions])
             gram -= misses @ family.pull(misses, mean).T
 
+        gram = gram.astype(self._narrow.dtype)
         floor = _LEEWAY * np.min((self._flat - self._skew**2) / (1 + self._flat))
         for share in _SHARES:
             self._cross, self._square = share * skew / _ROOT2, share * kurtosis / 2
-            product = self.excess(gram)
-            if la.definite((1 - floor) * gram + product @ gram, 1e-9):
+            product = self.excess(gram).astype(gram.dtype)
+            if la.definite(product @ gram + gram.dtype.type(1 - floor) * gram, np.finfo(gram.dtype).eps ** 0.5):
                 break
         la.diagonal(product)[:] += 1
         self._factors = linalg.lu_factor(product.T, overwrite_a=True, check_finite=False)
 
     def inverse_excess(self, coordinates: Array) -> Array:
         """Multiply by D along the last axis, where (I + F·C·Fᵀ)⁻¹ = I + F·D·Fᵀ. By Woodbury, D is −(I + CΓ)⁻¹C."""
-        return -linalg.lu_solve(self._factors, self.excess(coordinates).T, check_finite=False).T
+        return -linalg.lu_solve(
+            self._factors, self.excess(coordinates).T.astype(self._narrow.dtype), check_finite=False
+        ).T
 
     def excess(self, coordinates: Array) -> Array:
         """Multiply by C, along the last axis."""
@@ -63,14 +66,14 @@ class Sites:
 
     def of_steps(self, steps: Array) -> Array:
         """Inner products of each feature with a step, or a stack of them."""
-        directions = self.directions.astype(steps.dtype)
+        directions, steps = self._narrow, steps.astype(self._narrow.dtype, copy=False)
         squares = np.einsum("...ij,ij->...i", directions @ steps[..., 1:, 1:], directions) / _ROOT2
         return np.concatenate([steps[..., 0, 1:] @ directions.T, squares], axis=-1, dtype=np.float64)
 
     def to_step(self, coefficients: Array) -> Array:
         """The combination of features, as a step."""
         linear, square = np.split(coefficients, 2)
-        body = (self.directions.T * (_ROOT2 * square)) @ self.directions
+        body = (self._narrow.T * (_ROOT2 * square).astype(self._narrow.dtype)) @ self._narrow
         return bordered(0.0, linear @ self.directions, la.symmetric(body))
 
     def squared_length(self, gaps: Array, steps: Array) -> float:

@@ -44,6 +44,7 @@ class Need(NamedTuple):
     variance: float = math.inf  # wanted from this batch
     goal: float = math.inf  # wanted in the end, which decides whether a dearer source pays
     work: float = 0.0  # a batch is not made smaller than this
+    moments: bool = True  # if not, the sums need hold only each group's total weight
 
 
 @dataclass
@@ -164,8 +165,8 @@ class Source:
         """Get ready to draw, or say that it cannot for now."""
         return True
 
-    def draw(self, model: Model, calls: float, keep: int) -> Batch:
-        """Make about this many calls, never more than are left, and update `rate` and `price`."""
+    def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Batch:
+        """Make about this many calls, never more than are left, and update `rate` and `price`. See `Need`."""
         raise NotImplementedError
 
     def observe(self, model: Model, batch: Batch, source: "Source") -> None:

@@ -99,7 +99,7 @@ class Chains(Source):
     def calls(self, effective: float, variance: float) -> float:
         return max(super().calls(effective, variance), _LENGTH * self._slowest * self.count * self._rank)
 
-    def draw(self, model: Model, calls: float, keep: int) -> Batch:
+    def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Batch:
         sweeps, burn_in = math.ceil(calls / (self.count * model.rank)), math.ceil(_BURN_IN * self._slowest)
         affordable = int(min(self.simulation.left / (self.count * model.rank), sweeps + burn_in))
         burn_in = min(burn_in, affordable // 3)

@@ -80,7 +80,7 @@ def _broken(simulation: Simulation, frame: Model, slabs: Slabs, guess: Callable[
     for normal, calls in trials:
         source, parts = Rejection(simulation, normal), math.ceil(checks / rows)
         for _ in range(parts):
-            points = normal.to_x(source.draw(normal, calls / parts, min(2 * checks, rows)).sample)
+            points = normal.to_x(source.draw(normal, calls / parts, min(2 * checks, rows), moments=False).sample)
             holds = slabs.hold(points)
             strays = ~holds.all(1)
             real = simulation.oracle.contains(points[strays])  # not those that only rounding moved

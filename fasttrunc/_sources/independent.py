@@ -48,8 +48,8 @@ class Rejection(Source):
     def applied(cls, simulation: Simulation, model: Model) -> Self | None:
         return cls(simulation, model)
 
-    def draw(self, model: Model, calls: float, keep: int) -> Batch:
-        return self._simulate(model, *self._propose(model), calls, keep)
+    def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Batch:
+        return self._simulate(model, *self._propose(model), calls, keep, moments)
 
     def observe(self, model: Model, batch: Batch, source: Source) -> None:
         """Weighted draws measure the mass too, which keeps the rate fresh."""
@@ -85,15 +85,15 @@ class Rejection(Source):
         self.price += costs.python_call(self.simulation.oracle.python)
         return rounds, full
 
-    def _simulate(self, model: Model, q: Proposal, log_factor: float, calls: float, keep: int) -> Batch:
+    def _simulate(self, model: Model, q: Proposal, log_factor: float, calls: float, keep: int, moments: bool) -> Batch:
         simulation, r = self.simulation, model.rank
         if simulation.left < 2 * TILE * group_count(r):
             raise out_of_calls(simulation)
         rounds = self._rounds(model, len(q.cells), calls)
-        units = Units(simulation, r, min(calls, simulation.left) * self.price)
+        units = Units(simulation, r, min(calls, simulation.left) * self.price, summed=moments)
         sizes = calls / units.count, simulation.left / units.count
         layout = lay_out(*sizes, *rounds, len(model.centre), simulation.oracle.python)
-        totals = units.run(run_units, q, layout, math.ceil(keep / units.count), simulation.buffers)
+        totals = units.run(run_units, q, layout, math.ceil(keep / units.count), simulation.buffers, moments)
         batch = totals.batch(self.name, units.count * layout.calls, log_factor)
         simulation.calls += batch.calls
         self.rate, self._hits = max(batch.effective, 0.5) / batch.calls, 2 * totals.hits / batch.calls
@@ -130,8 +130,8 @@ class Importance(Rejection):
         if not self.tried and isinstance(source, Rejection):  # it can do whatever rejection can
             self.rate, self.price = max(source.rate, _FIRST_WEIGHTED_RATE), source.price
 
-    def draw(self, model: Model, calls: float, keep: int) -> Batch:
-        batch = self._simulate(model, *self._propose(model, self._tables(model, calls)), calls, keep)
+    def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Batch:
+        batch = self._simulate(model, *self._propose(model, self._tables(model, calls)), calls, keep, moments)
         if batch.doubt:  # be more careful, and let chains have their turn
             self.rate /= 2
             self._boldest = max(2, int(np.searchsorted(_SHARES, self._share or 1)))
@@ -160,7 +160,7 @@ class Importance(Rejection):
             q = self._propose(model, tables)[0]
             rounds = 1 if len(q.sobol) else _MAX_ROUNDS // 3
             layout = lay_out(size, simulation.left, rounds, rounds, len(model.centre), simulation.oracle.python)
-            task = (simulation.seeds(1), q, layout, layout.calls // 2, simulation.buffers, True)
+            task = (simulation.seeds(1), q, layout, layout.calls // 2, simulation.buffers, False, k)
             (out,) = simulation.runner.map(run_units, simulation.oracle, [task], size * self.price / 4, local=True)
             simulation.calls += layout.calls
             hits, weights = kept_hits(out)

@@ -46,7 +46,7 @@ class Line(Source):
         stretch = (self._frame.white @ model.colour).item()
         return np.sort((self.ends - self._frame.to_y(model.centre)) / stretch, axis=1)
 
-    def draw(self, model: Model, calls: float = 0, keep: int = 0) -> Batch:
+    def draw(self, model: Model, calls: float = 0, keep: int = 0, moments: bool = True) -> Batch:
         """Integrate outwards from the highest point of each interval, so that no tail underflows."""
         nu, t, ends = model.nu.item(), model.t.item(), self.intervals(model)
         peak = np.clip(nu / t, ends[:, :1], ends[:, 1:])

@@ -41,7 +41,7 @@ class Polyhedra(Source):
         """Whether there are few enough directions and faces."""
         return sum(np.isfinite(piece.ends).sum() for piece in pieces) <= _MOST_FACES.get(rank, -1)
 
-    def draw(self, model: Model, calls: float = 0, keep: int = 0) -> Batch:
+    def draw(self, model: Model, calls: float = 0, keep: int = 0, moments: bool = True) -> Batch:
         found = [rule for piece in self._pieces if (rule := _rule(model, piece))]
         if not found:
             raise EmptyError

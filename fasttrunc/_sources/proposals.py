@@ -12,7 +12,7 @@ from .._base.linalg import definite
 from .._base.runtime import Buffers
 from .._base.types import Array
 from .._frame.model import Model, storage
-from .._kernels.draws import TILE, Proposal, Scratch, Sums, accumulate
+from .._kernels.draws import TILE, TOTAL, Proposal, Scratch, Sums, accumulate
 from .._kernels.generator import SOBOL_DIMENSIONS, sobol_directions
 from .._regions.program import MembershipOracle
 from .tables import CELLS, Table
@@ -99,11 +99,12 @@ def run_units(
     layout: Layout,
     keep: int,
     buffers: Buffers,
-    pilot: bool = False,
+    moments: bool = True,
+    columns: int = 0,
 ) -> Sums:
-    """Run one unit for each seed. A pilot returns only the tables' coordinates of its hits."""
+    """Run one unit for each seed. Without `moments` the sums are total weights. Hits may be cut to some `columns`."""
     (k, width), r, real, rows, units = q.table_colour.shape, len(q.shift), q.colour.dtype, layout.rows, len(seeds)
-    wide = 2 * (0 if pilot else units) * (r + 1) ** 2
+    wide = 2 * units * moments * (r + 1) ** 2
     sizes = [rows * (r - k), rows * width, rows * width, 2 * rows * (r + 1), (r + 1) ** 2]
     buffer = buffers.take(wide + sum(sizes))
     totals, narrow = buffer[:wide].reshape(2, -1, r + 1, r + 1), buffer[wide:].view(real)
@@ -126,10 +127,10 @@ def run_units(
         words=np.empty(rows, np.uint64),
         spare=np.empty((2, rows), np.float32),
     )
-    kept = np.zeros((units, 6)), np.empty((units, keep, k if pilot else r), real), np.zeros((units, keep))
+    kept = np.zeros((units, 6)), np.empty((units, keep, columns or r), real), np.zeros((units, keep))
     oracle.run(
         accumulate, q, seeds, layout.blocks, layout.rounds, layout.full, scratch, Sums(totals[0], totals[1], *kept)
     )
     totals = totals.astype(storage(r))
     buffers.give(buffer)
-    return Sums(totals[0], totals[1], *kept)
+    return Sums(totals[0] if moments else kept[0][:, TOTAL, None, None], totals[1], *kept)

@@ -51,7 +51,7 @@ class Sampler:
         while True:
             source = self._cheapest(model, need)
             self._check_prospects(source, need)
-            batch = source.draw(model, self._size(source, need), need.keep)
+            batch = source.draw(model, self._size(source, need), need.keep, need.moments)
             self._work = batch.work = batch.calls * source.price
             self._spent += self._work
             self._found |= len(batch.sample) > 0

@@ -64,7 +64,7 @@ class Shells(Source):
         """Whether every shell is thick enough."""
         return all(high - low > _THINNEST * low for low, high in intervals)
 
-    def draw(self, model: Model, calls: float = 0, keep: int = 0) -> Batch:
+    def draw(self, model: Model, calls: float = 0, keep: int = 0, moments: bool = True) -> Batch:
         mixture, nothing = self.mixture(model), (np.empty((0, model.rank)), np.empty(0))
         sums = mixture.to_y @ bordered(1.0, np.zeros(model.rank), mixture.cov) @ mixture.to_y.T
         return Batch(

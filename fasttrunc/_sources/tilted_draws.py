@@ -9,7 +9,7 @@ from scipy import linalg
 from .._base import linalg as la
 from .._base.types import Array
 from .._frame.model import storage
-from .._kernels.draws import Sums
+from .._kernels.draws import TOTAL, Sums
 from .._kernels.tilted import PANEL, TESTED, UNFILTERED, WEIGHT, Plan, Scratch, accumulate_tilted
 from .._regions.program import MembershipOracle
 from .tilt import Tilt
@@ -66,10 +66,10 @@ def run_tilted(
     blocks: int,
     keep: int,
 ) -> Sums:
-    """Run one unit for each seed. Without a `regression` there are no sums, and the sample is of z."""
+    """Run one unit for each seed. Without a `regression` the sums are total weights, and the sample is of z."""
     out = _run(oracle, seeds, plan, regression is not None, lanes, blocks, keep)[0]
     if regression is None:
-        return out
+        return out._replace(moments=out.tally[:, TOTAL, None, None], control=out.control[:0])
     to_y, coefficients, slopes = regression
     moments, control = (sums.astype(to_y.dtype, copy=False) for sums in out[:2])
     errors = control[:, 1:] @ to_y.T

@@ -62,21 +62,26 @@ class Tilting(Source):
         if self.simulation.outline is None and len(batch.sample) >= ANCHORS:
             self._hits = model, batch.sample[:ANCHORS]
 
-    def draw(self, model: Model, calls: float, keep: int) -> Batch:
-        simulation, tilt = self.simulation, self._tilt
+    def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Batch:
+        simulation, tilt, groups = self.simulation, self._tilt, group_count(model.rank)
         assert tilt is not None
-        if simulation.left < 2 * LANES[0] * group_count(model.rank):
+        if simulation.left < 2 * LANES[0] * groups:
             raise out_of_calls(simulation)
-        lanes = lanes_for(simulation.left / group_count(model.rank), simulation.oracle.python)
-        plan, regression = calibrated(simulation.oracle, simulation.seeds(1), tilt, lanes)
-        simulation.calls += lanes
+        plan, regression = tilt.plan, None
+        if moments:
+            lanes = lanes_for(simulation.left / groups, simulation.oracle.python)
+            plan, regression = calibrated(simulation.oracle, simulation.seeds(1), tilt, lanes)
+            simulation.calls += lanes
 
         calls = min(calls, simulation.left)
-        units = Units(simulation, model.rank, calls * self.price)
+        units = Units(simulation, model.rank, calls * self.price, summed=moments)
         lanes = lanes_for(calls / units.count, simulation.oracle.python)
         blocks = max(1, min(math.ceil(calls / (units.count * lanes)), int(simulation.left / (units.count * lanes))))
         totals = units.run(run_tilted, plan, regression, lanes, blocks, math.ceil(keep / units.count))
         batch = totals.batch(self.name, units.count * lanes * blocks, tilt.log_saddle - plan.log_weight)
+        if not moments:
+            to_y = tilt.to_y.astype(batch.sample.dtype)
+            batch.sample = batch.sample @ to_y[1:, 1:].T + to_y[1:, 0]
         batch.unseen = self.unseen = UNSEEN if len(plan.colour) or len(plan.kinds) > model.rank else _SMOOTH
         simulation.calls += batch.calls
         self.rate = max(batch.effective, 0.5) / batch.calls / (_DEGENERATE if batch.doubt else 1)

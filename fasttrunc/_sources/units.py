@@ -47,8 +47,8 @@ class Totals(NamedTuple):
 class Units:
     """Unit i belongs to group i mod G. Their number depends on the problem alone, and so do the bits."""
 
-    def __init__(self, simulation: Simulation, rank: int, work: float) -> None:
-        self._simulation, self._rank, self._work, self._groups = simulation, rank, work, group_count(rank)
+    def __init__(self, simulation: Simulation, rank: int, work: float, *, summed: bool = True) -> None:
+        self._simulation, self._rank, self._work, self._groups = simulation, rank * summed, work, group_count(rank)
         self.count = self._groups * math.ceil(work / (self._groups * max(costs.UNIT, costs.unit_setup(rank))))
 
     def run(self, func: Callable[..., Sums], *args: Any) -> Totals:
