@@ -4,7 +4,6 @@ Errors are root mean squares over the seeds, in standard errors; `tol` is 0.25. 
 study misses it: in accuracy, in the standard errors, or in work.
 """
 
-import time
 import warnings
 from functools import cache
 
@@ -48,18 +47,20 @@ SWITCHES = {
 
 @cache
 def problem_named(name):
-    problem = PROBLEMS[name]()
-    ft.fit(problem.x, problem.oracle, tol=3, rng=0)
-    return problem
+    return PROBLEMS[name]()
 
 
-def fits(data, region):
+def fits(data, region, seeds=SEEDS):
     with warnings.catch_warnings(action="ignore"):
-        return [ft.fit(data, region, rng=seed, max_draws=3e7) for seed in range(SEEDS)]
+        return [ft.fit(data, region, rng=seed, max_draws=5e6) for seed in range(seeds)]
 
 
 def errors_of(problem, results):
     return np.sqrt(np.mean([problem.distance(result.mean, result.cov) ** 2 for result in results], 0))
+
+
+def ratios_of(problem, result):
+    return np.append(result.mean_se, result.cov_se.diagonal()) / np.concatenate(problem.errors())
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
@@ -67,7 +68,7 @@ def test_accuracy(row, name):
     problem = problem_named(name)
     results = fits(problem.x, problem.oracle)
     (gap, along), claimed = errors_of(problem, results), float(np.mean([result.mc_error for result in results]))
-    ratios = np.append(results[0].mean_se, results[0].cov_se.diagonal()) / np.concatenate(problem.errors())
+    ratios = ratios_of(problem, results[0])
     columns = {"`mc_error`": claimed, "gap": f"{gap:.2f}", "along the cuts": f"{along:.2f}"}
     row("Accuracy", {"problem": name, **columns, "s.e. over exact": f"{ratios.min():.2f} to {ratios.max():.2f}"})
     assert all(result.converged for result in results) and gap < 0.3 and along < 0.6
@@ -75,19 +76,19 @@ def test_accuracy(row, name):
 
 @pytest.mark.parametrize("switch", SWITCHES)
 def test_without(row, monkeypatch, switch):
-    problems = list(map(problem_named, PROBLEMS))
     for change in SWITCHES[switch]:
         monkeypatch.setattr(*change)
-    errors, seconds, failed = [], [], 0
-    for problem in problems:
-        started = time.perf_counter()
-        results = fits(problem.x, problem.oracle)
-        seconds.append((time.perf_counter() - started) / SEEDS)
-        errors.append(errors_of(problem, results))
-        failed += sum(not result.converged for result in results)
-    # Cuts that interact leave a small precision, on which the standard errors hang.
-    data = ft.Moments(20_000, *equicorrelated_box(80, 0.3, 0.5, INF)[1:])
-    spread = np.std([np.log(result.cov_se[0, 0]) for result in fits(data, ft.Box(0.5))], ddof=1)
-    (gap, along), typical = np.max(errors, 0), float(np.exp(np.log(seconds).mean()))
-    columns = {"worst gap": f"{gap:.2f}", "worst along the cuts": f"{along:.2f}", "spread of an s.e.": f"{spread:.1%}"}
-    row("Corrections", {"without": switch, **columns, "not converged": failed, "typical s": typical})
+    results = {name: fits(problem_named(name).x, problem_named(name).oracle) for name in PROBLEMS}
+    gap, along = np.max([errors_of(problem_named(name), each) for name, each in results.items()], 0)
+    ratios = [ratios_of(problem_named(name), results[name][0]) for name in PROBLEMS if name.endswith(("20", "40"))]
+    # Cuts that interact share an error, here in the row sums' variance; and they leave a small precision.
+    trimmed = fits(ft.Moments(20_000, *equicorrelated_box(100, 0.3, -3, 3)[1:]), ft.Box(-3, 3))
+    shared = np.sqrt(np.mean([(result.cov.mean() / (0.3 + 0.7 / 100) - 1) ** 2 * 20_000 / 2 for result in trimmed]))
+    floored = fits(ft.Moments(1000, *equicorrelated_box(30, 0.3, 3, INF)[1:]), ft.Box(3), 16)
+    spread = np.std([np.log(result.mean_se[0]) for result in floored], ddof=1)
+    every = [result for each in results.values() for result in each]
+    errors = {"worst gap": f"{gap:.2f}", "along the cuts": f"{along:.2f}", "shared by the cuts": f"{shared:.2f}"}
+    of_errors = {"worst s.e.": f"{abs(np.concatenate(ratios) - 1).max():.0%}", "an s.e.'s spread": f"{spread:.1%}"}
+    calls = int(np.exp(np.mean([np.log(result.n_draws / 1000) for result in every])))
+    work = {"not converged": sum(not result.converged for result in every), "thousand calls": calls}
+    row("Corrections", {"without": switch, **errors, **of_errors, **work})

@@ -13,6 +13,7 @@ import fasttrunc as ft
 from fasttrunc._kernels.generator import fill_normal
 from tests.reference import Ridge
 
+from . import rivals
 from .problems import Core
 from .report import SCALING
 
@@ -22,16 +23,6 @@ x = np.random.default_rng(0).normal(size=(20_000, 10))
 assert ft.fit(x[x[:, 0] > 0], numba.njit(lambda x: x[0] > 0), rng=0).converged
 """
 FLOOR = "import numba, scipy.linalg; numba.njit(lambda x: x + 1)(1)"
-
-
-@pytest.fixture
-def compare(race, row):
-    def run(first, second, rounds=7):
-        """Each is a pair of a description and a function of a seed."""
-        (a, _), (b, _) = race(first[1], second[1], rounds=rounds)
-        row("Costs", {"this": first[0], "s": a, "against this": second[0], "its s": b, "ratio": a / b})
-
-    return run
 
 
 def fitting(problem, **options):
@@ -45,6 +36,23 @@ def test_structure_beside_np_cov(compare):
         ("`HalfSpace`, d = 200, n = 200,000", lambda seed: ft.fit(problem.x, region)),
         ("`np.cov` of the same rows", lambda seed: np.cov(problem.x, rowvar=False)),
     )
+
+
+def repeated(function, times=100):
+    return lambda seed: [function(seed) for _ in range(times)]
+
+
+def test_one_column_beside_an_optimiser(compare):
+    x, region = np.abs(np.random.default_rng(0).normal(size=1000)), ft.Box(0)
+    assert ft.fit(x, region).mean[0] == pytest.approx(rivals.minimised(x, 0)[0], abs=1e-3)
+    ours = "fasttrunc", repeated(lambda seed: ft.fit(x, region))
+    compare(("100 one-column fits by `scipy.optimize.minimize`", repeated(lambda seed: rivals.minimised(x, 0))), ours)
+
+
+def test_a_small_summary(compare):
+    fit = fitting(Ridge.half_space(3, 1000, 0.3, 0))
+    summaries = repeated(lambda seed: str(fit(seed).summary()), 20)
+    compare(("20 fits with `summary()`, d = 3, n = 1,000", summaries), ("the fits alone", repeated(fit, 20)))
 
 
 def test_a_rare_region(compare):

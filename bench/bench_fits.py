@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import fasttrunc as ft
-from tests.reference import Ridge, newton_gap, population, rejection_sample
+from tests.reference import Ridge, equicorrelated_box, flat, newton_gap, population, rejection_sample
 
 from . import rivals
 from .problems import Core, rms_distance
@@ -69,6 +69,36 @@ def in_box(x, lower, upper):
     for j in range(len(x)):
         inside &= (lower[j] <= x[j]) & (x[j] <= upper[j])
     return inside
+
+
+BOXES = {  # d, n, the correlation, and the limits of every column
+    "box": (16, 20_000, 0.3, -1.0, 1.5),
+    "floors": (50, 10_000, 0.3, -1.0, np.inf),
+    "orthant": (60, 10_000, 0.2, 0.0, np.inf),
+    "trimmed at 2 sd": (200, 5000, 0.2, -2.0, 2.0),
+}
+
+
+@pytest.mark.parametrize("name", BOXES)
+def test_many_cuts(race, row, name):
+    """All get the exact moments, so the estimate is the truth. A gap is over the means and covariances themselves."""
+    d, n, correlation, low, high = BOXES[name]
+    log_mass, *moments = equicorrelated_box(d, correlation, low, high)
+    data, limits = ft.Moments(n, *moments), (np.full(d, low), np.full(d, high))
+    oracle = ft.Oracle(in_box, limits)
+    ft.fit(data, oracle, rng=0)
+    (shape, fits), (opaque, others), (theirs, estimates) = race(
+        lambda seed: ft.fit(data, ft.Box(*limits), rng=seed),
+        lambda seed: ft.fit(data, oracle, rng=seed),
+        lambda seed: rivals.tilted(data, *limits, seed),
+    )
+    assert all(fit.converged for fit in fits + others)
+    truth, se = flat(np.zeros(d), correlation + (1 - correlation) * np.eye(d)), flat(fits[0].mean_se, fits[0].cov_se)
+    found = *([(fit.mean, fit.cov) for fit in each] for each in (fits, others)), estimates
+    gaps = [np.sqrt(np.mean([((flat(*pair) - truth) / se) ** 2 for pair in each])) for each in found]
+    times = {"`Box` s": shape, "opaque s": opaque, "NumPy s": theirs, "gaps": ", ".join(f"{g:.2f}" for g in gaps)}
+    ratios = {"`Box` × NumPy": theirs / shape, "opaque × NumPy": theirs / opaque}
+    row("Many cuts", {"region": name, "d": d, "n": n, "mass": float(np.exp(log_mass)), **times, **ratios})
 
 
 @numba.njit

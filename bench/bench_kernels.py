@@ -5,16 +5,20 @@ import re
 import numba
 import numpy as np
 import pytest
-from numba import float32, float64, int64, uint8, uint64
+from numba import boolean, float32, float64, int64, uint8, uint64
 from scipy.linalg import blas, lapack
 
+import fasttrunc as ft
 from fasttrunc._base.blas_threads import serial_blas
 from fasttrunc._base.runtime import Buffers
 from fasttrunc._kernels import chains, draws, generator, membership, projection
+from fasttrunc._kernels.tilted import _draw_lanes
 from fasttrunc._sources.chains import _lines
 from fasttrunc._sources.proposals import Layout, propose, run_units
+from fasttrunc._sources.tilted_draws import run_tilted
 from tests import twins
 from tests.test_kernels import setting
+from tests.test_tilting import tilted
 
 
 @pytest.fixture
@@ -61,6 +65,41 @@ def test_accumulate(beside, d):
         lambda: twins.accumulate(inside, q, 1, layout),
         "the generator and BLAS",
         limit,
+    )
+
+
+@pytest.mark.parametrize("d", [20, 200])
+def test_tilted_draws(beside, d):
+    """Weighted draws in an orthant, without their moments. Each coordinate needs a tail and a quantile."""
+    cov, count, rng = 0.7 * np.eye(d) + 0.3, 256 * (4000 // d), np.random.default_rng(0)
+    _, oracle, tilt = tilted(np.zeros(d), cov, ft.Box(0))
+    twin, seeds = twins.Tilted(np.zeros(d), cov, np.zeros(d), np.full(d, np.inf)), np.array([1], np.uint64)
+    z = np.empty((256, d), np.float32)
+
+    def limit():
+        for _ in range(count // 256):
+            generator.fill_normal(z.ravel(), np.uint64(1))
+            blas.strmm(1, twin.factor, z.T, lower=1, overwrite_b=1)
+
+    beside(
+        f"tilted draw, d = {d}",
+        count,
+        lambda: run_tilted(oracle, seeds, tilt.plan, None, 256, count // 256, 0),
+        lambda: [twin.draw(rng.random((d, count // 4))) for _ in range(4)],
+        "an untruncated draw",
+        limit,
+    )
+
+
+def test_the_saddle_point(beside):
+    cov, limits, repeats = 0.7 * np.eye(100) + 0.3, (np.zeros(100), np.full(100, np.inf)), range(10)
+    beside(
+        "order and tilt, d = 100",
+        len(repeats),
+        lambda: [tilted(np.zeros(100), cov, ft.Box(0)) for _ in repeats],
+        lambda: [twins.Tilted(np.zeros(100), cov, *limits) for _ in repeats],
+        "8 Cholesky factors",
+        lambda: [lapack.dpotrf(cov) for _ in repeats for _ in range(8)],
     )
 
 
@@ -119,6 +158,7 @@ def test_projection(beside, d):
             "cvtps2pd",
         ),
         (draws._add_gram, (float32[:, ::1], float32[::1], float64[:, ::1]), "addpd"),
+        (_draw_lanes, (float32, float32, float64[::1], float32[::1], float32[:, ::1], float32[::1], boolean), "sqrtps"),
         (membership.ball, (int64,) * 5, "subpd"),
     ],
     ids=lambda value: getattr(value, "__name__", ""),

@@ -45,6 +45,16 @@ def race(benchmark):
     return run
 
 
+@pytest.fixture
+def compare(race, row):
+    def run(first, second, rounds=7):
+        """Each is a pair of a description and a function of a seed."""
+        (a, _), (b, _) = race(first[1], second[1], rounds=rounds)
+        row("Costs", {"this": first[0], "s": a, "against this": second[0], "its s": b, "ratio": a / b})
+
+    return run
+
+
 def pytest_terminal_summary(terminalreporter):
     if TABLES:
         terminalreporter.write_line(report.write(TABLES, Path(__file__).parent / "out"))

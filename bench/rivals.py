@@ -4,6 +4,7 @@ import io
 import subprocess
 
 import numpy as np
+from scipy import optimize, special
 from scipy.linalg import solve_triangular
 
 import fasttrunc as ft
@@ -26,12 +27,48 @@ def python_loop(x, inside, seed):
     return mean + colour @ np.linalg.solve(precision, nu), colour @ np.linalg.solve(precision, colour.T)
 
 
-def vectorised(x, inside, seed, tol=0.25):
+def vectorised(x, inside, seed):
+    """`descend`, with draws by rejection."""
+    rng = np.random.default_rng(seed)
+
+    def moments(centre, factor, origin, quota):
+        hits, linear, square = 0, 0, 0
+        while hits < quota:
+            proposals = rng.standard_normal((4096, len(centre))) @ factor
+            proposals += centre
+            kept = proposals[inside(proposals)] - origin
+            hits += len(kept)
+            linear += kept.sum(0)
+            square += kept.T @ kept
+        return linear / hits, square / hits
+
+    return descend(x, moments)
+
+
+def tilted(x, lower, upper, seed):
+    """`descend`, with weighted draws in a box by sequential conditioning."""
+    rng = np.random.default_rng(seed)
+
+    def moments(centre, factor, origin, quota):
+        sampler = twins.Tilted(centre, factor.T @ factor, lower, upper)
+        total, squares, linear, square = 0, 1e-300, 0, 0
+        while total**2 / squares < quota:
+            points, log_weights = sampler.draw(rng.random((len(centre), int(min(quota / 2, 4096)))))
+            weights, points = np.exp(log_weights - sampler.log_bound), points - origin
+            total, squares, linear = total + weights.sum(), squares + weights @ weights, linear + weights @ points
+            points *= np.sqrt(weights)[:, None]
+            square += points.T @ points
+        return linear / total, square / total
+
+    return descend(x, moments)
+
+
+def descend(x, moments, tol=0.25):
     """Careful NumPy on all BLAS threads: whitened, batched, projected gradient steps, averaged after a warm-up.
 
-    It averages over n/tol² accepted draws, the fewest that reach `tol`, and spends nothing on a stopping rule.
+    It averages over n/tol² effective draws, the fewest that reach `tol`, and spends nothing on a stopping rule.
     """
-    rng, (n, mean, cov) = np.random.default_rng(seed), summarise(x)
+    n, mean, cov = summarise(x)
     d, colour = len(mean), np.linalg.cholesky(cov)
     white = solve_triangular(colour, np.eye(d), lower=True)
     nu, values, vectors = np.zeros(d), np.ones(d), np.eye(d)
@@ -40,22 +77,26 @@ def vectorised(x, inside, seed, tol=0.25):
     for step in range(-16, averaged):
         factor = (colour @ vectors / np.sqrt(values)).T
         centre = mean + (nu @ vectors / np.sqrt(values)) @ factor
-        hits, linear, square = 0, np.zeros(d), np.zeros((d, d))
-        while hits < (quota if step >= 0 else quota / 4):
-            proposals = rng.standard_normal((4096, d)) @ factor
-            proposals += centre
-            kept = proposals[inside(proposals)] - mean
-            hits += len(kept)
-            linear += kept.sum(0)
-            square += kept.T @ kept
-        nu = nu - white @ linear / hits / 2
-        precision = (vectors * values) @ vectors.T + (white @ square @ white.T / hits - np.eye(d)) / 2
+        linear, square = moments(centre, factor, mean, quota if step >= 0 else quota / 4)
+        nu = nu - white @ linear / 2
+        precision = (vectors * values) @ vectors.T + (white @ square @ white.T - np.eye(d)) / 2
         values, vectors = np.linalg.eigh(precision)
         values = values.clip(0.02)
         if step >= 0:
             total += np.vstack([(vectors * values) @ vectors.T, nu]) / averaged
     spread = colour @ np.linalg.inv(total[:d])
     return mean + spread @ total[d], spread @ colour.T
+
+
+def minimised(x, low):
+    """One column above `low`, by a general optimiser on the moments."""
+    mean, variance = x.mean(), x.var()
+
+    def loss(p):
+        scale = np.exp(-p[1])
+        return p[1] + (variance + (mean - p[0]) ** 2) * scale**2 / 2 + special.log_ndtr((p[0] - low) * scale)
+
+    return optimize.minimize(loss, [mean, np.log(variance) / 2]).x
 
 
 def pygmmis_fit(x, inside, seed):
@@ -76,6 +117,14 @@ def has_tmvtnorm():
         return False
 
 
+def run_r(script, rows):
+    """The numbers that a script prints, given a table on its standard input."""
+    table = io.StringIO()
+    np.savetxt(table, rows)
+    done = subprocess.run(["Rscript", "-e", script], input=table.getvalue(), capture_output=True, text=True, check=True)
+    return list(map(float, done.stdout.split()))
+
+
 def tmvtnorm_fit(x, lower, upper):
     """Returns the seconds by R's own clock, which leaves out its start-up, and the estimate."""
     script = """
@@ -84,10 +133,7 @@ def tmvtnorm_fit(x, lower, upper):
     seconds <- system.time(fit <- mle.tmvnorm(x, rows[1, ], rows[2, ], start = list(mu = colMeans(x), sigma = cov(x))))
     cat(seconds[["elapsed"]], format(coef(fit), digits = 15))
     """
-    table, d = io.StringIO(), x.shape[1]
-    np.savetxt(table, np.vstack([lower, upper, x]))
-    done = subprocess.run(["Rscript", "-e", script], input=table.getvalue(), capture_output=True, text=True, check=True)
-    seconds, *values = map(float, done.stdout.split())
+    (seconds, *values), d = run_r(script, np.vstack([lower, upper, x])), x.shape[1]
     cov = np.zeros((d, d))
     cov[np.triu_indices(d)] = values[d:]
     return seconds, (np.array(values[:d]), cov + np.triu(cov, 1).T)

@@ -1,6 +1,7 @@
 """Each correction in the solver, with the error that it is there to remove. Each test also runs without it."""
 
 import numpy as np
+import pytest
 
 import fasttrunc as ft
 from fasttrunc._frame.model import Model
@@ -52,31 +53,45 @@ def test_echo_keeps_the_models_noise_out_of_a_flat_direction(monkeypatch):
 
 
 def test_leftover_keeps_a_long_step_from_ending_the_fit(monkeypatch):
-    problem = Blocks(2, 300, [sphere(2, 0, 0.5)])
-    assert distance(problem)[0].max() < 0.25
+    problem = Blocks(40, 5000, [sphere(3, 0.99, 1)], rotated=True)
+    assert distance(problem, 12)[0][1] < 0.3
     monkeypatch.setattr(averaging, "leftover", lambda *_: [0.0] * 3)
-    assert distance(problem)[0].max() > 0.5
+    assert distance(problem, 12)[0][1] > 0.4
+
+
+def test_watch_sees_an_error_that_all_the_cuts_share(monkeypatch):
+    def error():
+        """Of the row sums' variance, in its standard errors without truncation, which are the smaller."""
+        data = ft.Moments(20_000, *equicorrelated_box(100, 0.3, -3, 3)[1:])
+        found = np.array([ft.fit(data, ft.Box(-3, 3), rng=seed).cov.mean() for seed in range(8)])
+        return np.sqrt(np.mean((found / (0.3 + 0.7 / 100) - 1) ** 2) * data.n / 2)
+
+    assert error() < 0.5
+    monkeypatch.setattr(Curvature, "watch", lambda *_: None)
+    assert error() > 0.7
 
 
 def test_the_noise_ceiling_keeps_the_model_near_its_normal(monkeypatch):
     model = Model(np.zeros(100), np.eye(100), np.zeros(100), np.ones(100))
     noise = symmetric_noise(np.random.default_rng(0), 100, averaging.noise_ceiling(model))
     assert 0.2 < np.abs(np.linalg.eigvalsh(noise)).max() < 0.3
-    problem = Blocks(100, 300, [sphere(100, 0, 0.5)])
-    assert distance(problem, 1, tol=3)[1][0].mc_error < 0.6
+    problem = Blocks(300, 4000, [sphere(300, 0, 0.4)])
+    monkeypatch.setattr(batched, "_MAX_STEPS", 20)
+    assert distance(problem, 1)[0].max() < 0.6
     for module in (averaging, batched):
         monkeypatch.setattr(module, "noise_ceiling", lambda model: 1.0)
-    assert distance(problem, 1, tol=3)[1][0].mc_error > 0.6
+    with pytest.warns(ft.ConvergenceWarning):
+        assert distance(problem, 1)[0].max() > 2
 
 
 def test_sharp_goal_makes_the_standard_errors_right_where_a_precision_is_small(monkeypatch):
     def spread():
-        data = ft.Moments(3000, *equicorrelated_box(40, 0.3, 0.5, np.inf)[1:])
-        return np.std([np.log(ft.fit(data, ft.Box(0.5), rng=seed).cov_se[0, 0]) for seed in range(8)])
+        data = ft.Moments(1000, *equicorrelated_box(30, 0.3, 3, np.inf)[1:])
+        return np.std([np.log(ft.fit(data, ft.Box(3), rng=seed).mean_se[0]) for seed in range(24)])
 
-    assert spread() < 0.04
+    assert spread() < 0.038
     monkeypatch.setattr(batched, "sharp_goal", lambda margin: 1.0)
-    assert spread() > 0.05
+    assert spread() > 0.042
 
 
 def test_the_matched_start_is_exact_for_independent_cuts(monkeypatch):

@@ -54,6 +54,16 @@ def test_pickles_of_format_1_open():
     assert result.mean == pytest.approx([2.5, 2.5]) and result.mean_se == pytest.approx([1.25**0.5 / 2] * 2)
 
 
+def test_pickles_of_format_2_open():
+    stored = pickle.loads((Path(__file__).parent / "format_2.pickle").read_bytes())
+    points = pd.DataFrame({"b": [-1.0, 1.0], "a": [1.0, -1.0]})
+    assert stored["labelled"].contains(points).tolist() == [True, False]
+    assert stored["law"].mass() == pytest.approx(1 / 5, rel=0.01) and stored["law"].log_mass_error() > 0
+    result = stored["result"]
+    assert result.converged and (abs(result.mean) < result.mean_se).all() and result.loglik_error < 1
+    assert result.mass == pytest.approx(1 / 5, rel=0.15)
+
+
 def test_a_newer_format_is_refused():
     with pytest.raises(ValueError, match="upgrade"):
         restore("Box", FORMAT + 1, {})

@@ -191,7 +191,7 @@ def test_bad_options_are_refused(options):
 
 def test_a_fits_loglik_serves_a_likelihood_ratio_test():
     n, (log_mass, mean, cov), truth = 3000, equicorrelated_box(6, 0.3, -0.5, INF), 0.7 * np.eye(6) + 0.3
-    result = ft.fit(ft.Moments(n, mean, cov), ft.Box(-0.5), known_mean=np.zeros(6), known_cov=truth)
+    result = ft.fit(ft.Moments(n, mean, cov), ft.Box(-0.5), known_mean=np.zeros(6), known_cov=truth, rng=0)
     exact = n * (
         stats.multivariate_normal(cov=truth).logpdf(mean) - np.trace(np.linalg.solve(truth, cov)) / 2 - log_mass
     )
