@@ -8,6 +8,7 @@ from scipy import integrate, special, stats
 
 import fasttrunc as ft
 from fasttrunc._inference import locate
+from fasttrunc._inference.simulated import Simulated
 
 from .reference import equicorrelated_box
 
@@ -157,13 +158,15 @@ def test_draws_in_a_rare_ellipsoid_are_exact():
     assert stats.kstest((draws**2).sum(1), lambda q: stats.chi2.cdf(q, 30) / stats.chi2.cdf(2.25, 30)).pvalue > 0.01
 
 
-def test_draws_that_cannot_be_exact_say_so():
+def test_draws_that_cannot_be_exact_say_so(monkeypatch):
     """Many faces that are only tested leave tilting almost nothing to accept."""
+    counts, attempt = [], Simulated.attempt
+    monkeypatch.setattr(Simulated, "attempt", lambda self, count: counts.append(count) or attempt(self, count))
     faces = np.random.default_rng(0).normal(size=(300, 14))
     with pytest.warns(ft.ConvergenceWarning) as caught:
         draws = law(14, ft.Polytope(faces, np.full(300, 0.3))).rvs(4000, rng=0)
     assert any("not independent" in str(warning.message) for warning in caught)
-    assert (draws @ faces.T <= 0.3).all()
+    assert (draws @ faces.T <= 0.3).all() and sum(counts) < 5000
 
 
 def test_cdf():

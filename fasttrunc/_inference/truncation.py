@@ -192,12 +192,15 @@ class Truncation:
             yield from self._plain(size)
         integrator, most = self._integrator, max(_VALUES // max(self.space.start.rank, 1), 1)
         integrator.expect(size)
-        tried, made = 0, 0
+        tried, made, bound = 0, 0, None
         while True:
-            count = min(math.ceil(_SPARE * (max(size - made, 1) * (tried + 1) / (made + 1) + _FEWEST)), most)
+            count = min(math.ceil(_SPARE * (max(size, 1) * (tried + 1) / (made + 1) + _FEWEST)), most)
             u = integrator.attempt(count)
-            tried, made = tried + count, made + len(u)
+            tried, made, size = tried + count, made + len(u), size - len(u)
             yield u
+            before, bound = bound, integrator.log_bound
+            if before not in (None, bound):  # a piece has given up exact draws, so the share accepted is out of date
+                tried = made = 0
 
     def _plain(self, size: int) -> Iterator[Array]:
         """Rejection, while the mass is common. Without structure: while it is fair, or the end is near."""
