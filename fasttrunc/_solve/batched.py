@@ -29,6 +29,7 @@ _KEEP, _CAUTIOUS_KEEP = 0.25, 0.5
 _OVERSHOT, _MAX_RETREATS = 4, 3  # a step that doubles the distance from the data's moments is halved, up to 3 times
 _CLEAR = 12  # the variances by which the margin's square must exceed 0: 3.5 standard deviations
 _SHARP = 0.02  # see `sharp_goal`
+_REFINE = 4  # while the side of the boundary is in doubt, each step cuts the variance by this: the error halves
 _FINEST = 2e-7  # the variance at which a doubt about the boundary is given up: the margin is then near the floor
 _EXACT_GOAL = 1e-24  # the variance at which a step without noise has nothing but rounding left
 _SMALLEST = 0.2  # of the draws that the goal is worth: the least that a finishing batch adds
@@ -36,6 +37,7 @@ _SMALLEST = 0.2  # of the draws that the goal is worth: the least that a finishi
 # with 300, by a twelfth. Between those, it is 4% of the draws that a batch is worth, or less for a short step.
 _DRAWS_PER_FEATURE, _KEPT = (40, 300), 0.04
 _SAMPLE, _SAMPLE_VALUES = (600, 4000), 4e6  # draws whatever the features, which the sites need; and values at most
+_SAMPLE_RANK = 4  # the first figure is added again for each so many dimensions, up to the second
 _DRAWS_PER_DIMENSION = 6  # the fewest in a batch: its covariance must be well clear of singular
 
 
@@ -131,7 +133,7 @@ class _Run:
             variance = min(variance, noise_ceiling(self.model))
         keep = max(
             least,
-            min(_SAMPLE[0] * (1 + r / 4), _SAMPLE[1]),
+            min(_SAMPLE[0] * (1 + r / _SAMPLE_RANK), _SAMPLE[1]),
             min(_KEPT / variance, most * now / (_GROWTH * variance), most, _SAMPLE_VALUES / r),
         )
         return Need(effective, int(keep), variance, self.goal, costs.step(r, features, least))
@@ -156,7 +158,7 @@ class _Run:
             affordable = usual * min(2 * max(newton.noise) * batch.calls, 1.0)  # for half the plain draws
             self.goal = usual if outside else min(usual, max(affordable, sharp_goal(margin)))
         elif now < _GROWTH * usual:
-            self.goal = min(usual, max(now / 4, _FINEST))
+            self.goal = min(usual, max(now / _REFINE, _FINEST))
         self.good_enough = clear and not outside and not batch.doubt and now <= usual
         if batch.doubt or now > self.goal:
             return None
@@ -172,13 +174,14 @@ def sharp_goal(margin: Margin) -> float:
 
 
 _DRIFT = 0.01  # the squared distance of the draws' moments from the frame's, beyond noise, that is worth a new frame
+_DRIFT_NOISE = 4  # times r²/effective: noise alone gives that distance an eighth of this
 
 
 def _followed(stepped: Model, model: Model, batch: Batch) -> Model:
     """Move the frame to the draws: with a parameter fixed, they never come to match the data."""
     mean, cov = split(batch.moments)
     drift = mean @ mean + np.sum((cov - np.eye(model.rank)) ** 2) / 2
-    if drift < _DRIFT + 4 * model.rank**2 / batch.effective:
+    if drift < _DRIFT + _DRIFT_NOISE * model.rank**2 / batch.effective:
         return stepped
     rotation = np.eye(model.rank + 1)
     rotation[1:, 1:] = stepped.white @ model.colour

@@ -19,6 +19,8 @@ from .._regions.slabs import Slabs
 UNSEEN = 9.0
 MOST_OTHERS = 200  # in an `Outline`: the curvature costs their square
 _FIRST_TRY = 8  # calls for each effective draw wanted, before the rate is known
+# Up to each rank, so many groups. Sobol nets gain from being long; above that, the groups' sums stay near 32 MB.
+_GROUPS = (8, 16), (128, 32), (512, 16), (math.inf, 8)
 
 
 class ExhaustedError(RuntimeError):
@@ -192,7 +194,7 @@ class Source:
 
 def group_count(rank: int) -> int:
     """Enough groups to judge the error by, and few enough to hold as matrices."""
-    return 16 if rank <= 8 else 32 if rank <= 128 else 16 if rank <= 512 else 8
+    return next(count for most, count in _GROUPS if rank <= most)
 
 
 def effective_size(weights: Array) -> float:

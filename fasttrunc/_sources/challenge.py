@@ -27,6 +27,8 @@ _DEPTHS = math.log(0.003), math.log(6)  # how far across, in standard deviations
 _FEWEST = 8  # crossings of each face
 _WIDE = 1.5  # the spread, relative to the data's, of the draws that look for a piece near them
 _AFTER_ROWS = 4  # times the checks: enough draws to find a piece that is heavy, but holds no rows
+_BUDGET_SHARE = 1 / 8  # of the calls that are left, for one trial
+_TAIL_RATIO = 5  # the normal's tail beyond a face, over that of the data's own normal, which the face has narrowed
 _ROUNDS = 4  # of dropping faces, after which none is trusted
 
 
@@ -54,8 +56,8 @@ def challenged(
 def _broken(simulation: Simulation, frame: Model, slabs: Slabs, guess: Callable[[Slabs], Model]) -> Iterator[Any]:
     """Which slabs each trial breaks: the data's own rows; draws moved across each face; and draws that ignore them."""
     checks, rows = math.ceil(UNSEEN / math.sqrt(simulation.goal)), max(_VALUES // len(frame.centre), LANES[1])
-    most = min(max(1 / simulation.goal, checks), simulation.left / 8)  # about what plain draws would cost anyway
-    if checks > simulation.left / 8:
+    most = min(max(1 / simulation.goal, checks), _BUDGET_SHARE * simulation.left)  # what plain draws would cost anyway
+    if checks > most:
         raise ExhaustedError
     for points in simulation.rows(checks, rows):
         yield ~slabs.hold(points).all(0)
@@ -103,8 +105,7 @@ def _crossed(simulation: Simulation, frame: Model, slabs: Slabs, points: Array, 
     ]
     owner, edge, sign, room = np.array([face for face in faces if math.isfinite(face[1])]).T
     owner = owner.astype(np.int64)
-    # The normal's tail beyond a face is a few times that of the data's own normal, which the face has narrowed.
-    odds = np.minimum(5 * special.ndtr(sign * (slabs.normals[owner] @ frame.centre - edge) / sd[owner]), 1)
+    odds = np.minimum(_TAIL_RATIO * special.ndtr(sign * (slabs.normals[owner] @ frame.centre - edge) / sd[owner]), 1)
     counts = np.ceil(np.maximum(odds * min(checks, most / odds.sum()), _FEWEST)).astype(np.int64)
 
     broken, values = np.zeros(slabs.count, bool), points @ slabs.normals.T

@@ -20,11 +20,15 @@ _NEARLY_BEST = 0.2  # in the log of the weights' variance: a sample understates 
 _ALIKE = 0.1  # a total divergence below which the model is as good a proposal as any blend
 _ADAPT_ROWS = 1000  # draws on which the blends are compared
 _MAX_ROUNDS = 24  # uses of one block of normals: three passes of rotations mix it no further
+# Reuse goes on until the rounds cost this many times the fresh block. When nearly every pair hits, most of the error
+# belongs to the block, and reuse gains less: the rounds are at most this over the share of pairs that hit, less 2.
+_REUSE, _USEFUL = 4, 8
 _SPAN = 10  # fresh rows for each dimension that the control variate needs, to span the space well
 _FIRST_RATE, _FIRST_WEIGHTED_RATE = 0.35, 0.1  # hopeful guesses, so that each source is tried before it is ruled out
 _MASS_KNOWN = 30  # effective draws that give the mass to a fifth
 
 _PILOT_CALLS, _PILOTS, _MAX_PILOT_CALLS = 8192, 4, 1 << 19
+_PILOT_GROWTH = 4  # after a pilot with too few hits: three such cover a mass 64 times smaller
 _PILOT_SHARE = 0.05  # of the batch's calls, at most, for one pilot
 _PILOT_HITS = 300, 1000  # effective hits that shape a table well enough: at least, and at most for each table
 _EVEN_SHARE = 0.2  # of a first table's probability, spread evenly over its cells
@@ -67,16 +71,12 @@ class Rejection(Source):
         return propose(model, self._real, tables, self._share)
 
     def _rounds(self, model: Model, k: int, calls: float) -> tuple[int, int]:
-        """Choose how often a block of normals is used, and how often in full; and set the price.
-
-        Reuse goes on until the fresh block is a fifth of the cost. When nearly every pair hits, most of the
-        error belongs to the block, and reuse gains less. With tables, two thirds of the rounds or more are thin.
-        """
+        """Choose how often a block is used, and how often in full, which with tables is a third; and set the price."""
         (width, r), efficiency = model.colour.shape, min(2 * self.rate, 1.0)
         hits = max(self._hits, efficiency)
         fresh, product = costs.fresh_pair(r, width), hits * costs.summed_hit(r)
         thin = costs.tested_pair(r, width, k, hits * bool(self._share))
-        rounds = full = round(max(1, min(4 * fresh / (thin + product), 8 / efficiency - 2, _MAX_ROUNDS)))
+        rounds = full = round(max(1, min(_REUSE * fresh / (thin + product), _USEFUL / efficiency - 2, _MAX_ROUNDS)))
         if k and product > thin:
             full = math.ceil(full / 3)
             rounds = min(full + round((fresh + full * product) / thin), _MAX_ROUNDS)
@@ -169,5 +169,5 @@ class Importance(Rejection):
                 tables = [table.refined(hits[:, j], weights, blur, k) for j, table in enumerate(tables)]
                 if effective_size(weights / weights.max()) > enough:
                     break
-            size = int(max(size, min(4 * size, _PILOT_SHARE * calls, _MAX_PILOT_CALLS)))
+            size = int(max(size, min(_PILOT_GROWTH * size, _PILOT_SHARE * calls, _MAX_PILOT_CALLS)))
         return tables

@@ -17,6 +17,15 @@ from .._kernels.generator import SOBOL_DIMENSIONS, sobol_directions
 from .._regions.program import MembershipOracle
 from .tables import CELLS, Table
 
+# Pairs in a block. Compiled: the first keeps a block in the second-level cache, up to the width that follows; wider
+# rows spill anyway, and BLAS prefers twice as many. Python wants long calls: so many values, within these lengths.
+_BLOCK, _NARROW = 256, 200
+_PYTHON_VALUES, _PYTHON_BLOCK = 1 << 19, (512, 8192)
+_SHORTEST = 64  # pairs in a block that is reused: fewer rows mix poorly when rotated
+_STRIP_COLUMNS = 256  # tiles times columns in a strip of float64 points, which then stays in the first-level cache
+_SINGLE_RANGE, _SINGLE_THINNEST = 1e20, 1e-6  # the scales, and least eigenvalue of a correlation, that suit float32
+_SHORT_OF_DATA = 0.85  # see `blend`
+
 
 class Layout(NamedTuple):
     """The shape of one unit of work."""
@@ -36,12 +45,13 @@ class Layout(NamedTuple):
 def lay_out(calls: float, limit: float, rounds: int, full: int, width: int, python: bool) -> Layout:
     """Shape a unit of about `calls` oracle calls, and at most `limit`, which is at least 2·TILE."""
     pairs = min(calls, limit) / 2
-    longest = min(8192, 8 * max(64, 65536 // width)) if python else 256 if width <= 200 else 512
-    rounds = max(1, min(rounds, int(pairs / (longest if python else 64))))  # short blocks mix poorly
+    longest = _BLOCK if width <= _NARROW else 2 * _BLOCK
+    if python:
+        longest = min(max(_PYTHON_VALUES // width // TILE * TILE, _PYTHON_BLOCK[0]), _PYTHON_BLOCK[1])
+    rounds = max(1, min(rounds, int(pairs / (longest if python else _SHORTEST))))
     blocks = math.ceil(pairs / (rounds * longest))
     wanted = pairs / (rounds * blocks)
-    # A strip of float64 points stays in the first-level cache; Python prefers few, long calls.
-    strip = TILE if python else TILE * max(1, min(256 // width, int(wanted / (4 * TILE))))
+    strip = TILE if python else TILE * max(1, min(_STRIP_COLUMNS // width, int(wanted / (4 * TILE))))
     strips = max(1, min(math.ceil(wanted / strip), int(limit / (2 * rounds * blocks * strip))))
     return Layout(strips * strip, strips * strip if python else strip, rounds, min(full, rounds), blocks)
 
@@ -51,10 +61,10 @@ def working_type(model: Model) -> type:
     if model.colour.shape[0] > model.rank:
         return np.float64  # draws must stay in the data's subspace
     lengths = np.sqrt(np.einsum("ij,ij->i", model.colour, model.colour))
-    if lengths.min() < 1e-20 or lengths.max() > 1e20:
+    if lengths.min() < 1 / _SINGLE_RANGE or lengths.max() > _SINGLE_RANGE:
         return np.float64
     unit = model.colour / lengths[:, None]
-    return np.float32 if definite(unit @ unit.T, -1e-6) else np.float64
+    return np.float32 if definite(unit @ unit.T, -_SINGLE_THINNEST) else np.float64
 
 
 def blend(model: Model, k: int, share: float | Array) -> tuple[Array, Array]:
@@ -63,7 +73,7 @@ def blend(model: Model, k: int, share: float | Array) -> tuple[Array, Array]:
     Where the data are the narrower, it stops short: their tails may still be the normal's.
     """
     nu, t = model.nu[k:], model.t[k:]
-    moved = share * np.where(t < 1, 0.85, 1.0)
+    moved = share * np.where(t < 1, _SHORT_OF_DATA, 1.0)
     return (1 - moved) * nu, t + moved * (1 - t)
 
 

@@ -9,6 +9,15 @@ from .batch import effective_size
 
 CELLS = 1024
 _UNIT = np.linspace(0, 1, CELLS + 1)
+_TAIL, _DATA_TAIL = 9, 10  # how far the cells reach, in the normal's and in the data's standard deviations
+_FREEDOM = 3  # of the Student's t that the broad cells follow: heavier tails than any truncated normal's
+_SMOOTHED_HITS = 6  # under the kernel's width, which gives a cell's weight to about a third
+# The kernel's width in cells. Blur widens it, up to the second figure; beyond the third, gaps between pieces fill in.
+_WIDTH_PER_BLUR, _BLURRED_WIDTH, _WIDEST = 200, 8, 40
+_KERNEL_REACH = 10  # widths, at which it is under 1e-4
+# The share that stays broad bounds the weights where no hit was seen. It has a part for each table; one for blur, at
+# most this much over all the tables; and one worth so many hits, but at most this much.
+_BROAD_EACH, _BROAD_BLUR, _BROAD_HITS, _BROAD_FEW = 0.01, 0.2, 10, 0.3
 
 
 @dataclass(frozen=True)
@@ -24,10 +33,10 @@ class Table:
     @classmethod
     def first(cls, nu: float, t: float, even_share: float) -> "Table":
         """Cells are fine near the data, and reach as far beyond the normal's mean as the data lie before it."""
-        reach = abs(nu) / t + 9 / np.sqrt(t)
-        low, high = np.arcsinh(min(nu / t - reach, -10) / 2), np.arcsinh(max(nu / t + reach, 10) / 2)
+        reach = abs(nu) / t + _TAIL / np.sqrt(t)
+        low, high = np.arcsinh(np.array([min(nu / t - reach, -_DATA_TAIL), max(nu / t + reach, _DATA_TAIL)]) / 2)
         edges = 2 * np.sinh(low + (high - low) * _UNIT)
-        student = np.diff(edges) / (3 + edges[1:] * edges[:-1]) ** 2
+        student = np.diff(edges) / (_FREEDOM + edges[1:] * edges[:-1]) ** 2
         broad = (1 - even_share) * student / student.sum() + even_share / CELLS
         return cls(nu, t, edges, broad, broad)
 
@@ -40,12 +49,13 @@ class Table:
         cell = np.clip(np.searchsorted(self.edges, hits) - 1, 0, CELLS - 1)
         squares = (weights / weights.max()) ** 2
         found = np.bincount(cell, squares, CELLS)
-        # Smooth over about six hits; the kernel's tails cover an edge that lies just beyond them.
-        width = min(max(6 * effective_size(found) / effective_size(squares), min(200 * blur, 8), 1), 40)
-        kernel = np.exp(-np.abs(np.arange(-int(10 * width), int(10 * width) + 1)) / width)
+        worth, least = effective_size(squares), max(min(_WIDTH_PER_BLUR * blur, _BLURRED_WIDTH), 1)
+        width = min(max(_SMOOTHED_HITS * effective_size(found) / worth, least), _WIDEST)
+        reach = int(_KERNEL_REACH * width)
+        kernel = np.exp(-np.abs(np.arange(-reach, reach + 1)) / width)  # its tails cover an edge just beyond the hits
         ratio = np.convolve(found, kernel, "same") / np.convolve(self.probability, kernel, "same")
         best = self.probability * np.sqrt(ratio)
-        broad_share = 0.01 * k + min(blur, 0.2 / k) + min(10 / effective_size(squares), 0.3)
+        broad_share = _BROAD_EACH * k + min(blur, _BROAD_BLUR / k) + min(_BROAD_HITS / worth, _BROAD_FEW)
         probability = (1 - broad_share) * best / best.sum() + broad_share * self.broad
         return Table(self.nu, self.t, self.edges, self.broad, probability)
 

@@ -14,8 +14,8 @@ from .batch import Batch, Simulation, group_count
 
 _TASK_ENTRIES = 1 << 20  # of the sums that one task returns, unless a single unit has more
 _JUDGED = 100  # hits, below which the largest weight says nothing
-# One draw may carry this share of the weights' variance, or 10/√effective if that lies between the two.
-_DOMINANT = 0.04, 0.25
+# One draw may carry this share of the weights' variance, or `_CHANCE`/√effective if that lies between the two.
+_DOMINANT, _CHANCE = (0.04, 0.25), 10
 
 
 class Totals(NamedTuple):
@@ -37,7 +37,8 @@ class Totals(NamedTuple):
         total, squares, largest = self.tally[[TOTAL, SQUARES, LARGEST]].tolist()
         effective, doubt = total**2 / squares if squares > 0 else 0.0, None
         log_mass = min(0.0, math.log(total / calls) + log_factor) if effective else -math.inf
-        if self.hits > _JUDGED and largest**2 > squares * min(max(10 / effective**0.5, _DOMINANT[0]), _DOMINANT[1]):
+        allowed = min(max(_CHANCE / (effective or 1) ** 0.5, _DOMINANT[0]), _DOMINANT[1])
+        if self.hits > _JUDGED and largest**2 > allowed * squares:
             doubt = "the importance weights are degenerate: a single draw dominates their variance"
         return Batch(
             source, self.sums, self.sample, self.weights, effective, calls, log_mass, self.control, doubt=doubt
