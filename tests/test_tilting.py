@@ -8,6 +8,7 @@ from scipy import special, stats
 import fasttrunc as ft
 from fasttrunc._frame.model import Model, split
 from fasttrunc._kernels import lines, normal
+from fasttrunc._kernels.generator import sobol_net
 from fasttrunc._regions.pieces import pieces_of
 from fasttrunc._regions.slabs import declared_slabs
 from fasttrunc._sources.tilt import Tilt
@@ -128,3 +129,11 @@ def test_pieces_are_disjoint_and_the_slabs_hold_the_region(region):
     slabs, complete = declared_slabs(program)
     held = slabs.hold(x).all(1)
     assert held[counts > 0].all() and complete == np.array_equal(held, counts)
+
+
+def test_the_net_is_stratified_and_scrambled():
+    net = sobol_net(40)
+    points = (net[:, 0, :, None] ^ net[:, 1, None, :16]).reshape(40, -1) / 2.0**32
+    assert (np.sort((points * 4096).astype(int)) == np.arange(4096)).all()
+    # Unscrambled, every point lies on its cell's lower edge, and the mean is half a cell too low.
+    assert abs(points.mean(1) - 0.5).max() < 0.05 / 4096

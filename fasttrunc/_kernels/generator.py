@@ -87,7 +87,7 @@ def sobol_directions(d: int) -> Array:
 
 
 def sobol_net(d: int) -> Array:
-    """Shape (d, 2, NET_POINTS), uint32: the first Sobol points, and every NET_POINTS-th.
+    """Shape (d, 2, NET_POINTS), uint32: the first scrambled Sobol points, and every NET_POINTS-th.
 
     The sequence is linear in its index, so the XOR of one of each gives any of its first NET_POINTS² points.
     """
@@ -103,7 +103,20 @@ def _sobol_net(d: int) -> Array:
     for bit in range(bits):
         skipped = [engine.reset().fast_forward(1 << (bit + high * bits)).random(1) for high in (0, 1)]
         points = np.concatenate([points, points ^ (np.array(skipped) * 2.0**32).astype(np.uint32)], axis=1)
-    return np.ascontiguousarray(points.transpose(2, 0, 1))
+    return _scrambled(np.ascontiguousarray(points.transpose(2, 0, 1)))
+
+
+def _scrambled(net: Array) -> Array:
+    """Matoušek's linear scramble: each bit flips a random set of the bits below it.
+
+    A shift alone leaves all points at one place in their cells, so a smooth integral's error falls as 1/n.
+    Scrambled, it falls as 1/n^1.5. One fixed scramble serves, since the random shifts keep the estimate unbiased.
+    """
+    flips = np.random.default_rng(0).integers(0, 1 << 32, (len(net), 32, 1, 1), np.uint32)
+    out = net.copy()
+    for bit in np.arange(32, dtype=np.uint32):
+        out ^= (net >> bit & np.uint32(1)) * (flips[:, bit] & np.uint32((1 << int(bit)) - 1))
+    return out
 
 
 @kernel(fastmath=_EXACT)
