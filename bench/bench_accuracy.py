@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import fasttrunc as ft
+from fasttrunc._inference import standard_errors
 from fasttrunc._solve import averaging, batched, curvature, newton, route
 from tests.blocks import Blocks, line, sphere
 from tests.reference import equicorrelated_box
@@ -21,6 +22,7 @@ PROBLEMS = {
     "half-space, d = 300": lambda: Blocks(300, 15_000, [line((0.5, INF))], rotated=True),
     "two tails, d = 20": lambda: Blocks(20, 10_000, [line((-INF, -1.5), (1.8, INF))], rotated=True),
     "rotated orthant, d = 40": lambda: Blocks(40, 10_000, [HALF] * 40, rotated=True),
+    "orthant, d = 40": lambda: Blocks(40, 10_000, [HALF] * 40),
     "disc, d = 2": lambda: Blocks(2, 3000, [sphere(2, 0, 0.3)]),
     "shell, d = 8": lambda: Blocks(8, 5000, [sphere(8, 0.4, 0.6)]),
     "disc, d = 100": lambda: Blocks(100, 10_000, [sphere(2, 0, 0.5)], rotated=True),
@@ -40,7 +42,9 @@ SWITCHES = {
     "`sharp_goal`": [(batched, "sharp_goal", lambda margin: 1.0)],
     "`shrink`": [(curvature, "shrink", lambda *_: None)],
     "`watch`": [(curvature.Curvature, "watch", lambda *_: None)],
-    "`Sites`": [(curvature, "split_cuts", lambda *args: (*measure(*args)[:2], []))],
+    "`Sites`": [
+        (module, "split_cuts", lambda *args: (*measure(*args)[:2], [])) for module in (curvature, standard_errors)
+    ],
     "`matched`": [(route, "matched", lambda frame, slabs: frame)],
 }
 

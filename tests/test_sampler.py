@@ -1,6 +1,7 @@
 """TruncatedNormal where plain draws fail: separate pieces, extreme scales, masses near 0 and 1."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -167,6 +168,11 @@ def test_draws_that_cannot_be_exact_say_so(monkeypatch):
         draws = law(14, ft.Polytope(faces, np.full(300, 0.3))).rvs(4000, rng=0)
     assert any("not independent" in str(warning.message) for warning in caught)
     assert (draws @ faces.T <= 0.3).all() and sum(counts) < 5000
+
+
+def test_draws_in_a_very_thin_shell_say_that_they_are_not_exact():
+    with pytest.raises(ft.ConvergenceWarning, match="thin shell"), warnings.catch_warnings(action="error"):
+        law(5, ft.Ball(0, 2.0001) & ~ft.Ball(0, 2)).rvs(100_000, rng=0)
 
 
 def test_cdf():

@@ -1,6 +1,7 @@
 """What each way of integrating a truncated normal offers, and the mixture of several over disjoint pieces."""
 
 import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import special
 
 from .._base.types import Array
 from .._sources.batch import EmptyError
+from .._warnings import ConvergenceWarning
 
 _NEGLIGIBLE = 0.01  # of the error wanted: the pieces whose bounds add up to less are left out of the mass
 _ROUGH = 0.03  # the relative error of a first look at each piece, which decides its share of the work
@@ -18,6 +20,16 @@ class Estimate(NamedTuple):
 
     log: float
     error: float
+
+
+def warn_inexact(share: float, region: str) -> None:
+    """For a shape whose draws are usually exact."""
+    warnings.warn(
+        f"tilting accepts only {share:.0e} of its proposals in this {region}. The draws are resampled by "
+        "weight and then moved by short Markov chains, so they are approximate, and not independent",
+        ConvergenceWarning,
+        stacklevel=3,
+    )
 
 
 class Integrator:

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -24,8 +23,7 @@ from .._sources.polyhedra import Polyhedra
 from .._sources.tilt import Tilt
 from .._sources.tilted_draws import LANES, calibrated, lanes_for, run_tilted
 from .._sources.units import Units
-from .._warnings import ConvergenceWarning
-from .integrator import Estimate, Integrator
+from .integrator import Estimate, Integrator, warn_inexact
 
 _REMOTE = 100.0  # a face is remote if its distance from the frame's centre is this many times its own scale
 _REPLICATES = 16  # shifted Sobol nets, whose spread gives the error to a fifth
@@ -137,12 +135,7 @@ class Polytope(Integrator):
         size, self._spent = self._expected, -math.inf
         share = math.exp(self._rough_mass - tilt.log_saddle - tilt.log_largest)
         if share < _FAIR and size * self._price > share * _PATIENCE:
-            warnings.warn(
-                f"tilting accepts only {share:.0e} of its proposals in this polytope. The draws are resampled by "
-                "weight and then moved by short Markov chains, so they are approximate, and not independent",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
+            warn_inexact(share, "polytope")
             self._instead = self._simulated
             self._instead.expect(size)
 
