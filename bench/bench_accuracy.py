@@ -22,7 +22,7 @@ PROBLEMS = {
     "half-space, d = 300": lambda: Blocks(300, 15_000, [line((0.5, INF))], rotated=True),
     "two tails, d = 20": lambda: Blocks(20, 10_000, [line((-INF, -1.5), (1.8, INF))], rotated=True),
     "rotated orthant, d = 40": lambda: Blocks(40, 10_000, [HALF] * 40, rotated=True),
-    "orthant, d = 40": lambda: Blocks(40, 10_000, [HALF] * 40),
+    "box, d = 40": lambda: Blocks(40, 10_000, [line((-1, 1.5))] * 40),
     "disc, d = 2": lambda: Blocks(2, 3000, [sphere(2, 0, 0.3)]),
     "shell, d = 8": lambda: Blocks(8, 5000, [sphere(8, 0.4, 0.6)]),
     "disc, d = 100": lambda: Blocks(100, 10_000, [sphere(2, 0, 0.5)], rotated=True),

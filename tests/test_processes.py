@@ -22,6 +22,7 @@ import numba, numpy as np, fasttrunc as ft
 x = np.random.default_rng(0).normal(size=(40_000, 12))
 result = ft.fit(x[x[:, 0] > 0], numba.njit(lambda x: x[0] > 0), rng=0)
 assert result.converged and abs(result.mean).max() < 0.15 and abs(result.cov - np.eye(12)).max() < 0.15
+print(result.cov.tobytes().hex())
 """
 
 
@@ -157,11 +158,12 @@ def test_ctrl_c_stops_a_fit_and_its_threads(ridge, options):
 
 
 def test_a_generic_processor_is_right_and_its_cache_does_not_grow(tmp_path):
-    listings = []
+    """The first run compiles and the second loads, and both must give the same bits."""
+    listings, bits = [], set()
     for _ in range(2):
-        python(["-c", SCRIPT], NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path))
+        bits.add(python(["-c", SCRIPT], NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path)))
         listings.append({path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nb?")})
-    assert listings[0] and listings[0] == listings[1]
+    assert listings[0] and listings[0] == listings[1] and len(bits) == 1
 
 
 @posix

@@ -36,7 +36,7 @@ def fraction(bits: np.uint64) -> float:
     return (np.int64(bits >> uint64(12)) + 0.5) * 2.0**-52
 
 
-@helper(forceinline=True, fastmath=_EXACT)
+@helper(fastmath=_EXACT)
 def _pair(bits: np.uint64) -> tuple[np.float32, np.float32]:
     """Two normals from one word: 40 bits for the radius, which reaches 7.5, and 24 for the angle."""
     high, low = int32(bits >> uint64(40)), int32((bits >> uint64(24)) & uint64(0xFFFF))

@@ -53,5 +53,9 @@ def kernel(func: Callable[..., Any] | None = None, /, **options: Any) -> Any:
 
 
 def helper(func: Callable[..., Any] | None = None, /, **options: Any) -> Any:
-    """Compile a function that only kernels call; it is cached as part of them."""
-    return numba.njit(func, **{**_SHARED, "no_cpython_wrapper": True, **options})
+    """Compile a function that only kernels call; it is inlined, and cached as part of them.
+
+    Otherwise a fresh process calls the helper's own code, and a later one the copy in the kernel's cache.
+    The two were optimised apart, so they round differently, and a seed would not fix the bits.
+    """
+    return numba.njit(func, **{**_SHARED, "no_cpython_wrapper": True, "forceinline": True, **options})

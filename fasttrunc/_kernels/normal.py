@@ -18,7 +18,7 @@ from scipy import special
 from .._base.types import Array
 from .jit import helper
 
-inline = helper(forceinline=True, fastmath={"contract", "arcp", "nsz"})  # reassociating would cost accuracy
+inline = helper(fastmath={"contract", "arcp", "nsz"})  # reassociating would cost accuracy
 
 DENSITY = 1 / math.sqrt(2 * math.pi)
 _LOG2 = math.log(2)
