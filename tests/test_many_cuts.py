@@ -34,7 +34,9 @@ def test_flat_cuts_and_their_standard_errors(d, blocks, rotated, opaque):
     result = ft.fit(problem.x, problem.oracle if opaque else problem.region, rng=0)
     assert result.method == "importance" and problem.distance(result.mean, result.cov).max() < 0.25
     assert result.n_draws < 2e6 and np.abs(error_ratios(result, problem) - 1).max() < 0.1
-    assert result.log_mass == pytest.approx(problem.log_mass, abs=0.05)
+    # In a far interval, a hundredth of a standard error moves the log mass by 0.03. So check it at the estimate too.
+    at_estimate = ft.TruncatedNormal(result.mean, result.cov, problem.region, rtol=1e-3).log_mass()
+    assert result.log_mass == pytest.approx(problem.log_mass, abs=0.2) and abs(result.log_mass - at_estimate) < 0.01
 
 
 @pytest.mark.parametrize(

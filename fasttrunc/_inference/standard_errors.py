@@ -9,7 +9,6 @@ import numpy as np
 from .._base import linalg as la
 from .._base.types import Array
 from .._frame.model import Model, storage
-from .._kernels.generator import SOBOL_DIMENSIONS
 from .._solve.curvature import SITES, Curvature, split_cuts
 from .._solve.family import Family
 from .._solve.features import choose_features
@@ -18,8 +17,8 @@ from .._sources.sampler import Sampler
 
 _CORE = 24  # twice the solver's: this is measured once
 # Effective draws: for each feature, which biases the variances by 1%; and at least, which gives a curvature to 3%.
-# Sobol points need fewer for that.
-_DRAWS_EACH, _DRAWS, _FEW_DRAWS = 100, 15_000, 5000
+# In few dimensions the draws are Sobol points, which need fewer for that; in more they may be tilted, and are not.
+_DRAWS_EACH, _DRAWS, _FEW_DRAWS, _FEW = 100, 15_000, 5000, 3
 _MAX_VALUES = 2e7  # in the sample
 _ATTEMPTS = 4  # at a sample that is worth enough
 _EXACT_UP_TO, _COMPONENTS = 128, 12  # see `_of_cov`
@@ -29,7 +28,7 @@ def information(model: Model, sampler: Sampler, family: Family, noise: float) ->
     """Measure the Hessian from fresh draws, more precisely than a fit needs it."""
     span, singles, cuts = split_cuts(model, family, sampler.simulation.outline, _CORE)
     features = choose_features(model, family, noise, span, singles, _CORE, _CORE)
-    wanted = rows = max(_DRAWS_EACH * features.size, _FEW_DRAWS if model.rank <= SOBOL_DIMENSIONS else _DRAWS)
+    wanted = rows = max(_DRAWS_EACH * features.size, _FEW_DRAWS if model.rank <= _FEW else _DRAWS)
     for _ in range(_ATTEMPTS):
         rows = int(min(rows, _MAX_VALUES / model.rank))
         batch = sampler.draw(model, Need(min(wanted, rows), rows, goal=1 / wanted, moments=False))
