@@ -47,7 +47,7 @@ def by_structure(simulation: Simulation, model: Model) -> Integrator | None:
     """For flat shapes, concentric ellipsoids, or one direction. `model` must be N(0, I) in its frame."""
     program = simulation.oracle.program
     slabs, complete = declared_slabs(program)
-    if complete and len(slabs.ends) == slabs.count and not slabs.empty:
+    if complete and slabs.single and not slabs.empty:
         return _flat(simulation, model, slabs)
     if model.rank > _FEW and not complete:
         outer, whole = declared_slabs(program.complement())
@@ -87,11 +87,10 @@ def _flat(simulation: Simulation, model: Model, slabs: Slabs) -> Integrator:
         return Whole(model, simulation.rng) if slabs.hold(model.centre[None]).all() else Mixture([], simulation.rng)
 
     def fallback(points: Array) -> Integrator:
-        single = len(slabs.ends) == slabs.count
-        oracle = Piece(slabs, ()).program().compile() if single else simulation.oracle
+        oracle = Piece(slabs, ()).program().compile() if slabs.single else simulation.oracle
         outline, points = Outline(slabs, True, slabs.normals[:0]), points[oracle.contains(points)]
         own = replace(simulation, oracle=oracle, outline=outline, examples=points, exact=False)
-        return Simulated(own, model, located=False, connected=single)
+        return Simulated(own, model, located=False, connected=slabs.single)
 
     return Polytope(simulation, model, slabs, fallback)
 

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import special
 
 from .._base.types import Array
-from .._frame.model import Model
-from .._regions.slabs import Slabs, complement
+from .._frame.model import Model, split
+from .._regions.slabs import Slabs
 from .._sources import costs
 from .._sources.batch import Simulation
 from .integrator import Estimate, Integrator
@@ -40,7 +40,7 @@ class Outside(Integrator):
         sd = np.linalg.norm(rows, axis=1)
         if not slabs.count or slabs.empty or not sd.all():
             return None
-        gaps = np.array([(j, *gap) for j, (_, intervals) in enumerate(slabs.listed()) for gap in complement(intervals)])
+        gaps = np.array(slabs.gaps)
         owner = gaps[:, 0].astype(np.int64)
         ends = (gaps[:, 1:] - (slabs.normals @ model.centre)[owner, None]) / sd[owner, None]
         if np.maximum(ends[:, 0], -ends[:, 1]).min() > _FARTHEST:
@@ -65,8 +65,8 @@ class Outside(Integrator):
         for y, weights in self._draws(max(int(work / self._price), _FIRST_DRAWS)):
             rows = np.column_stack([np.ones(len(y)), y]) * np.sqrt(weights)[:, None]
             sums += rows.T @ rows
-        mean, colour = sums[0, 1:] / sums[0, 0], self._model.colour
-        return self._model.to_x(mean), colour @ (sums[1:, 1:] / sums[0, 0] - np.outer(mean, mean)) @ colour.T
+        (mean, cov), colour = split(sums / sums[0, 0]), self._model.colour
+        return self._model.to_x(mean), colour @ cov @ colour.T
 
     def attempt(self, count: int) -> Array:
         kept = [y[self._rng.random(len(y)) < weights] for y, weights in self._draws(count)]

@@ -158,10 +158,6 @@ class Polytope(Integrator):
         return np.concatenate(draws)
 
     @property
-    def _split(self) -> bool:
-        return len(self._slabs.ends) > self._slabs.count
-
-    @property
     def _constant(self) -> bool:
         """Whether all weights are equal: one face, however many intervals it has."""
         return self._slabs.count == 1
@@ -181,7 +177,7 @@ class Polytope(Integrator):
                     intervals = intersection(intervals, sorted(map(tuple, own.tolist())))
             feasible = intervals and self._tilt(0.0)
             return Line(self._simulation, model, np.array(intervals)).draw(model) if feasible else None
-        if not self._split and Polyhedra.suits(model.rank, [slabs]):
+        if self._slabs.single and Polyhedra.suits(model.rank, [slabs]):
             with contextlib.suppress(ExhaustedError):  # then tilting finds it empty, or does the work
                 return Polyhedra(self._simulation, [slabs]).draw(model)
         return None

@@ -49,6 +49,16 @@ class Slabs(NamedTuple):
         return bool((self.first[1:] == self.first[:-1]).any())
 
     @property
+    def single(self) -> bool:
+        """Whether there are as many intervals as slabs."""
+        return len(self.ends) == self.count
+
+    @property
+    def gaps(self) -> list[tuple[int, float, float]]:
+        """What the slabs leave out: each gap's slab, and its ends."""
+        return [(j, *gap) for j, (_, intervals) in enumerate(self.listed()) for gap in complement(intervals)]
+
+    @property
     def hull(self) -> Array:
         """The lowest and the highest end of each slab, in two rows."""
         return np.array([self.ends[self.first[:-1], 0], self.ends[self.first[1:] - 1, 1]])
@@ -60,7 +70,7 @@ class Slabs(NamedTuple):
 
     def hold(self, x: Array) -> Array:
         """For each row and each slab, whether the one lies in the other."""
-        values, single = x @ self.normals.T, len(self.ends) == self.count
+        values, single = x @ self.normals.T, self.single
         values = values if single else values[:, self.owner]
         within = (self.ends[:, 0] <= values) & (values <= self.ends[:, 1])
         return within if single else np.logical_or.reduceat(within, self.first[:-1], axis=1)

@@ -14,7 +14,7 @@ from scipy import special
 
 from .._base.types import Array
 from .._frame.model import Model
-from .._regions.slabs import Slabs, complement
+from .._regions.slabs import Slabs
 from .batch import UNSEEN, ExhaustedError, Simulation
 from .independent import Rejection
 from .survey import test_moves
@@ -99,9 +99,10 @@ def _crossed(simulation: Simulation, frame: Model, slabs: Slabs, points: Array, 
     units = rows / sd[:, None]
     moves = np.linalg.solve(units @ units.T + 1e-9 * np.eye(slabs.count), units) @ frame.colour.T
     moves /= np.einsum("ij,ij->i", moves, slabs.normals)[:, None]
-    gaps = [(j, *gap) for j, (_, intervals) in enumerate(slabs.listed()) for gap in complement(intervals)]
     faces = [
-        (j, a, s, b - a if s > 0 else a - b) for j, low, high in gaps for a, b, s in ((low, high, 1), (high, low, -1))
+        (j, a, s, b - a if s > 0 else a - b)
+        for j, low, high in slabs.gaps
+        for a, b, s in ((low, high, 1), (high, low, -1))
     ]
     owner, edge, sign, room = np.array([face for face in faces if math.isfinite(face[1])]).T
     owner = owner.astype(np.int64)
