@@ -3,7 +3,7 @@
 from ._distribution import TruncatedNormal
 from ._fit import fit
 from ._moments import Moments
-from ._regions.oracle import Oracle
+from ._regions.oracle import Oracle, Selection
 from ._regions.shapes import Ball, Box, Ellipsoid, HalfSpace, Polytope
 from ._result import FitResult
 from ._warnings import ConvergenceWarning, DataWarning
@@ -21,6 +21,7 @@ __all__ = [
     "Moments",
     "Oracle",
     "Polytope",
+    "Selection",
     "TruncatedNormal",
     "fit",
 ]

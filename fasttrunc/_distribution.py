@@ -31,7 +31,7 @@ class MeanAndCov(NamedTuple):
 
 
 class TruncatedNormal(Stored):
-    """N(mean, cov) restricted to a region, in the manner of a frozen `scipy.stats` distribution.
+    """N(mean, cov) restricted to a region, or thinned by a `Selection`, like a frozen `scipy.stats` distribution.
 
     Built-in shapes are integrated by their structure: exactly in one direction, for flat shapes in
     two or three, and for concentric ellipsoids; otherwise by tilted quasi-random draws. An oracle's
@@ -134,10 +134,11 @@ class TruncatedNormal(Stored):
         for rows in table.chunks():
             x = table.read(rows)
             values, finite = np.where(np.isnan(x).any(1), np.nan, -np.inf), np.flatnonzero(np.isfinite(x).all(1))
-            inside = finite[oracle.contains(x[finite])]
+            chances = oracle.probability(x[finite])
+            inside = finite[chances > 0]
             centred = x[inside] - self.mean
             z = centred @ self._white.T
-            density = -np.einsum("ij,ij->i", z, z) / 2 - self._log_normaliser
+            density = np.log(chances[chances > 0]) - np.einsum("ij,ij->i", z, z) / 2 - self._log_normaliser
             if rank < d:
                 slack = 1e-5 * np.sqrt(self.cov.diagonal()) + 1e-12 * np.abs(self.mean)
                 density[(np.abs(centred - z @ self._colour.T) > slack).any(1)] = -np.inf

@@ -162,4 +162,5 @@ def _result(
     return FitResult._of(
         distribution=distribution, status=outcome.status, mc_error=outcome.error, n_draws=int(simulation.calls),
         method=outcome.method, _data=data, _free=problem.family and problem.family.value, _reason=reason,
+        _log_chance=problem.log_chance,
     )  # fmt: skip

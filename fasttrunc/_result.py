@@ -1,6 +1,7 @@
 """What a fit returns."""
 
 import math
+import warnings
 from typing import Any, Literal
 
 import numpy as np
@@ -16,6 +17,7 @@ from ._solve.family import Family
 from ._solve.outcome import Status
 from ._sources.batch import ExhaustedError
 from ._stored import Stored, read_only
+from ._warnings import DataWarning
 
 
 class FitResult(Stored):
@@ -55,7 +57,7 @@ class FitResult(Stored):
         The fitted distribution.
     """
 
-    _fields = ("distribution", "status", "mc_error", "n_draws", "method", "_data", "_free", "_reason")
+    _fields = ("distribution", "status", "mc_error", "n_draws", "method", "_data", "_free", "_reason", "_log_chance")
     distribution: TruncatedNormal
     status: Status
     mc_error: float
@@ -64,6 +66,7 @@ class FitResult(Stored):
     _data: Moments
     _free: str | None  # the value of a `Family`, or None if everything was known
     _reason: str
+    _log_chance: float | None
 
     def __init__(self) -> None:
         raise TypeError("a FitResult comes from fasttrunc.fit")
@@ -113,14 +116,25 @@ class FitResult(Stored):
         """The probability of the region under the estimate."""
         return math.exp(self.log_mass)
 
-    @lazy
+    @property
     def loglik(self) -> float:
         """The truncated log-likelihood, summed over the rows; NaN if `log_mass` is −inf."""
+        if self._log_chance is None:
+            warnings.warn(
+                "Moments hold no rows, so loglik lacks the sum of their log probabilities of being recorded. "
+                "That is a constant: compare it only with fits under the same Selection",
+                DataWarning,
+                stacklevel=2,
+            )
+        return self._loglik
+
+    @lazy
+    def _loglik(self) -> float:
         if self.log_mass == -math.inf:
             return math.nan
         offset = self.distribution._white @ (self._data.mean - self.mean)
         distance = np.vdot(self.precision, self._data.cov) + offset @ offset
-        return float(-self.n_samples * (distance / 2 + self.distribution._log_normaliser))
+        return (self._log_chance or 0.0) - float(self.n_samples * (distance / 2 + self.distribution._log_normaliser))
 
     @property
     def loglik_error(self) -> float:

@@ -20,6 +20,7 @@ _ADDED_IN_2: dict[str, Any] = {
     "arg_labels": (),
     "outline": None,
     "rtol": 1e-4,
+    "log_chance": 0.0,
 }
 
 
@@ -66,7 +67,7 @@ def restore(name: str, version: int, state: dict[str, Any]) -> Stored:
         raise ValueError(
             f"this {name} was stored in format {version}, and this fasttrunc reads up to {FORMAT}: upgrade it"
         )
-    return Stored._classes[name]._from_state(_ADDED_IN_2 | state if version < 2 else state)
+    return Stored._classes[name]._from_state(_ADDED_IN_2 | state)
 
 
 def read_only(array: Array) -> Array:

@@ -1,5 +1,6 @@
 """Problems, and their right answers by routes that share nothing with the package."""
 
+import math
 from dataclasses import dataclass
 
 import numba
@@ -100,6 +101,7 @@ class Ridge:
             lambda p: -margin(centre + spread * p[0], spread * np.exp(p[1])),
             [0.1, 0.1],
             method="Nelder-Mead",
+            bounds=[(-1e5, 1e5), (-5, 7)],  # beyond these, `log_mass` of a narrow window cancels
             options=options,
         )
         # Given the score, the rest is a regression, whose maximum is that of the untruncated normal.
@@ -107,6 +109,59 @@ class Ridge:
         top = n * (-best.fun - log_volume - (d - 1) / 2 - d * np.log(2 * np.pi) / 2)
         losses = top - self.loglik(mean, cov), n * (-best.fun - margin(self.a @ mean, np.sqrt(self.a @ cov @ self.a)))
         return np.sqrt(2 * np.maximum(losses, 0) / [d * (d + 3) / 2, 2])
+
+
+@numba.njit(fastmath={"reassoc", "contract"})
+def probit(x, a, edge):
+    score = -edge
+    for j in range(len(x)):
+        score += a[j] * x[j]
+    return math.erfc(-score / math.sqrt(2)) / 2
+
+
+@dataclass
+class Probit:
+    """Rows kept with probability Φ(a·x − edge), whose mass is Φ((a·μ − edge)/√(1 + aᵀΣa))."""
+
+    x: np.ndarray
+    a: np.ndarray
+    edge: float
+    mean: np.ndarray
+    cov: np.ndarray
+
+    @classmethod
+    def simulate(cls, d, n, mass, seed, steepness=2.0):
+        """A row is kept if its score, plus a standard normal, passes the edge."""
+        rng = np.random.default_rng(seed)
+        (mean, cov), a, spread = population(d, rng), rng.normal(size=d), np.hypot(1, steepness)
+        a *= steepness / np.sqrt(a @ cov @ a)
+        x, limit = rng.standard_normal((n, d)) @ np.linalg.cholesky(cov).T, -special.ndtri(mass)
+        total = spread * stats.truncnorm.ppf(rng.random(n), limit, np.inf)
+        x += np.outer(total - x @ a - rng.standard_normal(n), cov @ a / spread**2)
+        return cls(x + mean, a, a @ mean + spread * limit, mean, cov)
+
+    @property
+    def region(self):
+        return ft.Selection(probit, (self.a, self.edge))
+
+    def loglik(self, mean, cov):
+        rows = stats.multivariate_normal(mean, cov).logpdf(self.x) + special.log_ndtr(self.x @ self.a - self.edge)
+        return rows.sum() - len(rows) * special.log_ndtr(
+            (self.a @ mean - self.edge) / np.sqrt(1 + self.a @ cov @ self.a)
+        )
+
+    def distance(self, mean, cov):
+        """From the maximum, in standard errors over all parameters. Given the score, the rest is a regression."""
+        score, own = self.x @ self.a, np.atleast_2d(np.cov(self.x.T, bias=True))
+        slope, centre, spread = own @ self.a / score.var(), score.mean(), score.var()
+
+        def loss(p):
+            mass = special.log_ndtr((p[0] - self.edge) / np.sqrt(1 + np.exp(p[1])))
+            return p[1] / 2 + (spread + (centre - p[0]) ** 2) / (2 * np.exp(p[1])) + mass
+
+        m, v = optimize.minimize(loss, [centre, np.log(spread)], method="Nelder-Mead", tol=1e-12).x
+        best = self.x.mean(0) + slope * (m - centre), own + np.outer(slope, slope) * (np.exp(v) - spread)
+        return np.sqrt(4 * max(self.loglik(*best) - self.loglik(mean, cov), 0) / (len(mean) * (len(mean) + 3)))
 
 
 def statistics(x):

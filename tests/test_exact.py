@@ -64,9 +64,9 @@ def test_exact_moments_give_back_the_normal(cuts):
 
 
 @pytest.mark.filterwarnings("ignore::fasttrunc.ConvergenceWarning")
-@given(st.lists(st.floats(-5, 5), min_size=2, max_size=8, unique_by=lambda x: round(x, 1)), st.integers(0, 99))
+@given(st.lists(st.integers(-50, 50), min_size=2, max_size=8, unique=True), st.integers(0, 99))
 def test_any_union_of_intervals_ends_at_the_maximum_or_the_boundary(edges, seed):
-    edges = np.sort(np.round(edges, 1))
+    edges = np.sort(edges) / 10
     problem = Ridge.simulate(2, 5000, np.append(edges, INF)[: (len(edges) + 1) // 2 * 2].reshape(-1, 2), seed)
     result = ft.fit(problem.x, problem.region)
     assert result.status != "budget" and problem.loglik(result.mean, result.cov) > problem.loglik(

@@ -32,6 +32,7 @@ class Problem:
     table: Table | None = None
     weights: Array | None = None
     edge_warning: str | None = None
+    log_chance: float | None = 0.0  # as in `Scan`; None if a selection's moments came without their rows
 
     @property
     def family(self) -> Family | None:
@@ -95,7 +96,7 @@ def read_problem(
     oracle = region._program(d, names).compile()
 
     if reader is None:
-        problem = Problem(data, oracle, mean, cov, np.empty((0, d)))
+        problem = Problem(data, oracle, mean, cov, np.empty((0, d)), log_chance=None if oracle.soft else 0.0)
         _refuse_few(data.n, d, least)
         if not oracle.contains(data.mean[None])[0] and oracle.program.convex:
             raise ValueError("the mean of these moments lies outside the region, so their rows cannot lie inside")
@@ -103,7 +104,9 @@ def read_problem(
         scan = reader.scan(oracle, runner)
         _refuse_few(scan.sums.n, d, least)
         moments, examples = Moments._from_sums(scan.sums, names), np.array(scan.examples)
-        problem = Problem(moments, oracle, mean, cov, examples, reader.table, reader.weights, edge_warning(scan))
+        problem = Problem(
+            moments, oracle, mean, cov, examples, reader.table, reader.weights, edge_warning(scan), scan.log_chance
+        )
     if not problem.naive[1].diagonal().any():
         raise ValueError("the data have no variation at all: every row is the same")
     probe_edge(oracle, problem.moments.mean, np.sqrt(problem.naive[1].diagonal()), problem.examples)

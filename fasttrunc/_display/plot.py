@@ -13,6 +13,7 @@ from .._moments import Moments
 from .._regions.base import as_columns, positions_of
 
 _REGION, _DATA, _NAIVE, _FIT = "#dcebdc", "#555555", "#e08214", "#2166ac"
+_SURE = "#a8d0a8"  # darker than a hard region, so that grades of it show
 _MAX_POINTS = 5000
 
 
@@ -36,7 +37,7 @@ def draw(fitted: TruncatedNormal, naive: Moments, mass: float, status: str, data
     def inside(grid: Array) -> Array:
         x = np.tile(naive.mean, (len(grid), 1))
         x[:, shown] = grid
-        return oracle.contains(x)
+        return oracle.probability(x)
 
     oracle, normals = fitted._program.compile(), [(n.mean[shown], n.cov[np.ix_(shown, shown)]) for n in (naive, fitted)]
     if len(shown) == 1:
@@ -44,7 +45,8 @@ def draw(fitted: TruncatedNormal, naive: Moments, mass: float, status: str, data
     else:
         _scatter(ax, np.linspace(low, high, 300).T, inside, points, normals)
     labels = [str(names[j]) if names else f"x{j}" for j in shown] + ["density"]
-    ax.fill([], [], color=_REGION, label="region" if d == len(shown) else "region, at the other columns' means")
+    shading = "chance of being recorded" if oracle.soft else "region"
+    ax.fill([], [], color=_REGION, label=shading + ", at the other columns' means" * (d > len(shown)))
     ax.set_xlabel(labels[0], parse_math=False, usetex=False)  # a label is text, even with $ or _ in it
     ax.set_ylabel(labels[1], parse_math=False, usetex=False)
     ax.set_xlim(low[0], high[0])
@@ -65,12 +67,25 @@ def _read(data: Any, d: int, names: Names, shown: list[int]) -> Array:
 Normals = list[tuple[Array, Array]]
 
 
+def _is_soft(chances: Array) -> bool:
+    return bool((chances % 1).any())
+
+
+def _shade(ax: Any, x: Array, y: Array, chances: Array, **placing: Any) -> None:
+    """From white at a probability of 0 to green at the largest in view."""
+    colours = require("matplotlib.colors", "plot", "plot()").LinearSegmentedColormap.from_list("", ["white", _SURE])
+    ax.pcolormesh(x, y, chances, cmap=colours, vmin=0, shading="nearest", zorder=0, rasterized=True, **placing)
+
+
 def _histogram(
     ax: Any, grid: Array, inside: Callable[[Array], Array], points: Array | None, normals: Normals, mass: float
 ) -> None:
     """The fitted curve is divided by the mass, so that it follows the histogram inside the region."""
     kept = inside(grid[:, None])
-    ax.fill_between(grid, 0, 1, where=kept, color=_REGION, linewidth=0, transform=ax.get_xaxis_transform())
+    if soft := _is_soft(kept):
+        _shade(ax, grid, np.array([0.25, 0.75]), np.tile(kept, (2, 1)), transform=ax.get_xaxis_transform())
+    else:
+        ax.fill_between(grid, 0, 1, where=kept > 0, color=_REGION, linewidth=0, transform=ax.get_xaxis_transform())
     top = 0.0
     if points is not None:
         bins = int(np.clip(2 * len(points) ** (1 / 3), 8, 80))
@@ -79,13 +94,18 @@ def _histogram(
     curves[1] /= max(mass, 1e-300)
     ax.plot(grid, curves[0], "--", color=_NAIVE, label="naive normal")
     ax.plot(grid, curves[1], color=_FIT, label="fitted normal ÷ mass")
+    if soft:
+        ax.plot(grid, curves[1] * kept, ":", color=_FIT, label="that, times the chance")
     top = max(top, curves[0].max())
     ax.set_ylim(0, 1.1 * np.clip(curves[1].max(), top, 3 * top))
 
 
 def _scatter(ax: Any, axes: Array, inside: Callable[[Array], Array], points: Array | None, normals: Normals) -> None:
     kept = np.array([inside(np.column_stack([axes[0], np.full(axes.shape[1], y)])) for y in axes[1]])
-    ax.contourf(*axes, kept * 1.0, levels=[0.5, 1.5], colors=[_REGION])
+    if _is_soft(kept):
+        _shade(ax, axes[0], axes[1], kept)
+    else:
+        ax.contourf(*axes, kept, levels=[0.5, 1.5], colors=[_REGION])
     if points is not None:
         thinned = points[:: -(-len(points) // _MAX_POINTS)]
         ax.scatter(*thinned.T, s=5, color=_DATA, alpha=0.35, linewidths=0, label="data")

@@ -1,5 +1,6 @@
 """Choose how to integrate a normal over a region: by its structure wherever it has any."""
 
+import math
 import warnings
 from dataclasses import replace
 
@@ -11,6 +12,7 @@ from .._regions.pieces import Piece, pieces_of
 from .._regions.slabs import Slabs, declared_slabs, slab
 from .._sources import costs
 from .._sources.batch import Outline, Simulation
+from .._sources.curve import Curve
 from .._sources.line import Line
 from .._sources.shells import Shells, concentric
 from .._warnings import ConvergenceWarning
@@ -20,21 +22,24 @@ from .outside import Outside
 from .polytope import Polytope
 from .shell import Shell
 from .simulated import Simulated
+from .thinned import Thinned
 
 _MOST_PIECES, _MOST_CURVED = 1024, 32  # a flat piece takes a millisecond or more, and a curved one up to a second
 _FEW = 3  # dimensions, up to which flat pieces are exact
 
 
 class Whole(Integrator):
-    """A piece that cuts nothing."""
+    """A piece that cuts nothing, though a selection may record only a `share` of it."""
 
-    log_bound = 0.0
+    def __init__(self, model: Model, rng: np.random.Generator, share: float = 1.0) -> None:
+        self._model, self._rng, self._share = model, rng, share
 
-    def __init__(self, model: Model, rng: np.random.Generator) -> None:
-        self._model, self._rng = model, rng
+    @property
+    def log_bound(self) -> float:
+        return math.log(self._share)
 
     def mass(self, rtol: float, work: float) -> Estimate:
-        return Estimate(0.0, 0.0)
+        return Estimate(self.log_bound, 0.0)
 
     def moments(self, work: float) -> tuple[Array, Array]:
         return self._model.centre, self._model.cov
@@ -46,6 +51,8 @@ class Whole(Integrator):
 def by_structure(simulation: Simulation, model: Model) -> Integrator | None:
     """For flat shapes, concentric ellipsoids, or one direction. `model` must be N(0, I) in its frame."""
     program = simulation.oracle.program
+    if program.soft:
+        return Thinned(curve) if (curve := Curve.applied(simulation, model)) else None
     slabs, complete = declared_slabs(program)
     if complete and slabs.single and not slabs.empty:
         return _flat(simulation, model, slabs)

@@ -58,7 +58,7 @@ def by_search(model: Model, simulation: Simulation) -> Found:
     )  # a frame that covers them all
     for _ in range(_ROUNDS):
         y = model.to_y(chains.x)
-        height = y @ model.nu - (y * y) @ model.t / 2
+        height = y @ model.nu - (y * y) @ model.t / 2 + np.log(simulation.oracle.probability(chains.x) + 1e-300)
         chains.start(chains.x[height >= height.max() - _NO_WEIGHT - 3 * r])
         moments = chains.run(model, _BURN_IN, _SWEEPS + r, 0).moments
         model, (mean, cov) = model.reframed(moments, 0.01), split(moments)

@@ -30,6 +30,7 @@ from .integrator import Estimate, Integrator, Mixture
 from .locate import LostError
 from .polytope import Polytope
 from .simulated import Simulated
+from .thinned import Thinned
 
 Learned = tuple[Array, Array, Array, Array] | None  # an `Outline` as plain arrays: its slabs, and its other normals
 
@@ -101,6 +102,8 @@ class Truncation:
 
     def cdf_on_line(self, upper: Array) -> Array | None:
         """In one dimension, all the values at once; None if the region is no union of known intervals."""
+        if self._whole.oracle.soft and isinstance(thinned := self._structured, Thinned):
+            return thinned.cdf(upper)
         line = Line.applied(self._simulation, self.space.start) if self.space.whole else None
         if line is None:
             return None
@@ -172,8 +175,8 @@ class Truncation:
     @lazy
     def _structured(self) -> Integrator | None:
         if not self.space.start.rank:  # the region holds everything, or nothing
-            rng, inside = self._whole.rng, self._whole.oracle.contains(self._mean[None])[0]
-            return Whole(self.space.start, rng) if inside else Mixture([], rng)
+            rng, share = self._whole.rng, self._whole.oracle.probability(self._mean[None])[0]
+            return Whole(self.space.start, rng, share) if share else Mixture([], rng)
         known = self._whole.oracle.program.built_in or self.space.start.rank <= 1
         return by_structure(self._simulation, self.space.start) if known else None
 
@@ -216,6 +219,7 @@ class Truncation:
         while worthwhile():
             rows = int(min(_VALUES // (4 * r) + 1, _PILOT + 1.2 * size * tried / (hits + 1)))
             u = model.to_x(simulation.rng.standard_normal((rows, model.rank)))
-            u = u[simulation.oracle.contains(u)]
+            thinning = simulation.rng.random(rows) if simulation.oracle.soft else 0.0
+            u = u[simulation.oracle.probability(u) > thinning]
             tried, hits = tried + rows, hits + len(u)
             yield u

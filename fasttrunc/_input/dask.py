@@ -45,13 +45,13 @@ def is_uncounted(data: Any) -> bool:
     return is_frame(data) or (is_dask(data) and data.ndim > 0 and bool(np.isnan(data.shape[0])))
 
 
-def map_rows(data: Any, test: Callable[[Any], Array]) -> Any:
-    """A lazy mask, in the data's own blocks: the only kind that can index uncounted rows."""
+def map_rows(data: Any, test: Callable[[Any], Array], kind: type) -> Any:
+    """Lazy answers, in the data's own blocks: the only kind of mask that can index uncounted rows."""
     if is_frame(data):
-        meta = require("pandas", "pandas", "a Dask frame").Series(dtype=bool)
+        meta = require("pandas", "pandas", "a Dask frame").Series(dtype=kind)
         return data.map_partitions(lambda part: type(meta)(test(part), part.index), meta=meta)
     rows = data[:, None] if data.ndim == 1 else data.rechunk({1: -1})
-    return rows.map_blocks(lambda block: test(block), drop_axis=1, meta=np.empty(0, bool))
+    return rows.map_blocks(lambda block: test(block), drop_axis=1, meta=np.empty(0, kind))
 
 
 def scan_dask(data: Any, weights: Any, oracle: Tester | None) -> Scan:

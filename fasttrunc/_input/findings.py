@@ -38,7 +38,8 @@ def refuse_outside(scan: Scan, oracle: Tester, data: Any) -> None:
         advice = "They miss it narrowly, which looks like rounding: widen the region to the rounding limits."
     else:
         advice = f"Every recorded row must lie inside: correct the region, or keep {_selection(data)}."
-    raise ValueError(f"{scan.outside} of {scan.tested} rows lie outside the region (rows {numbers}). {advice}")
+    where = "lie outside the region" + ": they have probability 0 of being recorded" * oracle.soft
+    raise ValueError(f"{scan.outside} of {scan.tested} rows {where} (rows {numbers}). {advice}")
 
 
 def _selection(data: Any) -> str:

@@ -16,8 +16,13 @@ _SHOWN = 32  # rows kept as examples
 class Tester(Protocol):
     """The part of a compiled region that a scan needs."""
 
+    soft: bool
+
     def contains(self, x: Array) -> Array:
         """Test the rows."""
+
+    def probability(self, x: Array) -> Array:
+        """Weigh the rows."""
 
     def stop(self) -> None:
         """Give up soon."""
@@ -56,6 +61,7 @@ class Scan:
     examples: list[Array] = field(default_factory=list)  # a few rows inside
     edge_rows: int = 0  # found on the region's edge, in a subsample
     edge_weight: float = 0.0  # the weight that they stand for
+    log_chance: float = 0.0  # Σ weight·log(the probability of being recorded)
 
     def merge(self, other: "Scan") -> "Scan":
         """Append the rows of `other`."""
@@ -72,6 +78,7 @@ class Scan:
             (self.examples + other.examples)[:: 1 + (len(self.examples) > 4 * _SHOWN)],
             self.edge_rows + other.edge_rows,
             self.edge_weight + other.edge_weight,
+            self.log_chance + other.log_chance,
         )
 
 
@@ -105,10 +112,13 @@ def scan_block(oracle: Tester | None, x: Array, weights: Array | None) -> Scan:
         row, column = bad[0]
         scan.missing = int(numbers[row]), int(column), float(x[row, column])
     elif oracle is not None and np.isfinite(scan.sums.cov.trace()):
-        strays = np.flatnonzero(~oracle.contains(x))
+        answers = oracle.probability(x) if oracle.soft else oracle.contains(x)
+        strays = np.flatnonzero(answers == 0)
         scan.tested, scan.outside = len(x), len(strays)
         scan.strays = [(int(numbers[i]), x[i].copy()) for i in strays[:_SHOWN]]
         if not scan.outside:
+            if oracle.soft:
+                scan.log_chance = float(np.log(answers).sum() if weights is None else weights @ np.log(answers))
             scan.examples = list(x[:: -(-len(x) // _SHOWN)].copy())
             scan.edge_rows, scan.edge_weight = _on_edge(oracle, x, weights, np.sqrt(scan.sums.cov.diagonal()))
     return scan

@@ -8,7 +8,7 @@ from numba import uint64
 from .._base.types import Array
 from .generator import STEP, fraction, word
 from .jit import kernel
-from .membership import ask
+from .membership import SOFT, ask
 from .normal import log
 
 _SPREAD = 0.9  # scale of the Student t₂ proposal, in standard deviations of the data
@@ -32,9 +32,17 @@ def sweep(
 
     `x` and `y` hold one chain a row. `trace[i]` gets `y` after sweep i, and `jumps` adds up the
     squared moves of each family. A proposal is drawn afresh along the line, about the data's mean
-    and with heavy tails, so it can cross a gap in the region and cannot stick in a tail.
+    and with heavy tails, so it can cross a gap in the region and cannot stick in a tail. With a soft oracle,
+    a move must also pass the ratio of the two probabilities (delayed acceptance); `moves[3]` holds each chain's own.
     """
     chains, r = y.shape
+    if oracle[SOFT]:
+        for c in range(chains):
+            for j in range(x.shape[1]):
+                trial[c, j] = x[c, j]
+        ask(oracle, trial, hits)
+        for c in range(chains):
+            moves[3, c] = trial[c, 0]
     for i in range(len(schedule)):
         family = schedule[i]
         for line in range(r):
@@ -71,6 +79,10 @@ def sweep(
                 for j in range(len(dx)):
                     moved[j] = point[j] + move * dx[j]
             ask(oracle, trial[:count], hits)
+            for n in range(count * oracle[SOFT]):
+                counter, c = counter + STEP, uint64(moves[2, n])
+                hits[n] = fraction(word(counter)) * moves[3, c] < trial[n, 0]
+                moves[3, c] = trial[n, 0] if hits[n] else moves[3, c]
             for n in range(count):
                 c = uint64(moves[2, n])
                 move, point, whitened = moves[0, c] * hits[n], x[c], y[c]

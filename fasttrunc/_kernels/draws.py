@@ -21,7 +21,7 @@ from .._base.types import Array
 from .blas import gram, matmul
 from .generator import STEP, fill_normal, fill_sobol, fraction, word
 from .jit import helper, kernel
-from .membership import ask
+from .membership import SOFT, ask
 from .native import recast, start, view
 
 TILE = 8  # rows handled as one vector, so that narrow rows fill the SIMD lanes too
@@ -65,6 +65,7 @@ class Scratch(NamedTuple):
     base: Array  # (rows, D) real, zeros: s·A
     x: Array  # (2·strip, D)
     hits: Array  # (2·rows,) uint8: for each strip, the +z and then the −z
+    chance: Array  # (2, rows): a soft oracle's probabilities
     weight: Array  # (2, rows)
     found: Array  # (rows + 1,) int64
     pending: Array  # (2·rows, r + 1) real: weighted hits that wait for a matrix product
@@ -114,7 +115,8 @@ def _from_tables(cells: Array, guide: Array, phase: Array, s: Array, log_weight:
 
 
 @helper
-def _test_pairs(oracle: Array, centre: Array, base: Array, image: Array, x: Array, hits: Array) -> None:
+def _test_pairs(oracle: Array, centre: Array, w: Scratch) -> None:
+    base, image, x = w.base, w.image, w.x
     strip, d = len(x) // 2, x.shape[1]
     shape, tiles = (len(base) // TILE, TILE * d), strip // TILE
     middle, offset = view(start(base), shape, base.dtype), view(start(image), shape, image.dtype)
@@ -127,7 +129,10 @@ def _test_pairs(oracle: Array, centre: Array, base: Array, image: Array, x: Arra
                 plus[j] = centre[j] + np.float64(m[j] + v[j])
             for j in range(TILE * d):
                 minus[j] = centre[j] + np.float64(m[j] - v[j])
-        ask(oracle, x, hits[2 * strip * part :])
+        ask(oracle, x, w.hits[2 * strip * part :])
+        for side in range(2 * oracle[SOFT]):
+            for i in range(strip):
+                w.chance[side, strip * part + i] = x[strip * side + i, 0]
 
 
 @helper
@@ -143,7 +148,7 @@ def _exponentiate(values: Array) -> None:
 
 
 @helper
-def _weigh(w: Scratch, tilt: Array) -> int:
+def _weigh(w: Scratch, tilt: Array, soft: int) -> int:
     """List the pairs with a hit. `weight[0]` comes in as logs; both rows go out as weights, or 0."""
     count, strip = 0, len(w.x) // 2
     for first in range(0, len(w.z), strip):
@@ -167,6 +172,9 @@ def _weigh(w: Scratch, tilt: Array) -> int:
         up, down = (w.spare[0, n], w.spare[1, n]) if weighted else (float32(1), float32(1))
         i = uint64(code >> 2)
         w.found[n], w.weight[0, i], w.weight[1, i] = i, up * (code & 1), down * (code >> 1 & 1)
+    for n in range(count * soft):
+        i = uint64(w.found[n])
+        w.weight[0, i], w.weight[1, i] = w.weight[0, i] * w.chance[0, i], w.weight[1, i] * w.chance[1, i]
     return count
 
 
@@ -332,8 +340,8 @@ def accumulate(
             if k:
                 _from_tables(q.cells, q.guide, w.phase, w.s, w.weight[0])
                 matmul(w.s, q.table_colour, w.base)
-            _test_pairs(oracle, q.centre, w.base, w.image, w.x, w.hits)
-            count = _weigh(w, q.tilt)
+            _test_pairs(oracle, q.centre, w)
+            count = _weigh(w, q.tilt, oracle[SOFT])
             _record(q, w, count, out.tally[unit], out.sample[unit], out.weights[unit], bits)
             if wanted:
                 thin = step % rounds >= full

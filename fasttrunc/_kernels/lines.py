@@ -6,15 +6,15 @@ from numpy.polynomial import legendre
 from .._base.types import Array
 from .generator import STEP, fraction, word
 from .jit import helper, kernel
-from .normal import DENSITY, exp, interval, invert, log
+from .normal import DENSITY, exp, interval, invert, log, raw_moments, shape
 
 # Beyond these, in standard deviations, the closed forms lose more than 1e-9 of the variance to cancellation.
 FAR, THIN = 30.0, 1e-2
-_FOURTH_FAR, _FOURTH_THIN = 8.0, 0.2  # likewise for the fourth moment, to 1e-6
+FOURTH_FAR, FOURTH_THIN = 8.0, 0.2  # likewise for the fourth moment, to 1e-6
 OPEN = 1e4  # a bound as far as this from the mean stands for infinity
 _DEPTH = 40.0  # a density is followed until its log has fallen this far
 _NODES, _SHARES = (np.array(legendre.leggauss(32)) + np.array([[1], [0]])) / 2  # enough for that, to rounding
-_MAX_STEPS, _SETTLED = 100, 1e-22  # of Newton's method, and the squared step at which it ends
+MAX_STEPS, SETTLED = 100, 1e-22  # of Newton's method, and the squared step at which it ends
 
 
 @helper
@@ -148,13 +148,8 @@ def line_moments(centre: float, low: float, high: float, sums: Array, out: Array
     sign = 1.0 if low - centre >= centre - high else -1.0
     end, width = low if sign > 0 else high, high - low
     a = sign * (end - centre)
-    if a < _FOURTH_FAR and width > _FOURTH_THIN:  # E Zᵏ = (k − 1)·E Zᵏ⁻² + (aᵏ⁻¹φ(a) − bᵏ⁻¹φ(b))/P
-        b, above = min(a + width, OPEN), max(a, 0.0)
-        _, _, mass, m1, variance = interval(a, b, True)
-        at_a = DENSITY / mass * exp(-(min(a, 0.0) ** 2) / 2)
-        at_b = DENSITY / mass * exp(-(b - above) * (b + above) / 2)
-        m2 = variance + m1 * m1
-        m3, m4 = 2 * m1 + a * a * at_a - b * b * at_b, 3 * m2 + a**3 * at_a - b**3 * at_b
+    if a < FOURTH_FAR and width > FOURTH_THIN:
+        mass, m1, m2, m3, m4 = raw_moments(a, min(a + width, OPEN))
         origin, scale, mass = centre, 1.0, mass / DENSITY
     else:
         origin, scale = end, min(width, 1 / max(a, 1.0))
@@ -168,10 +163,8 @@ def line_moments(centre: float, low: float, high: float, sums: Array, out: Array
             sums[3] / sums[0],
             sums[4] / sums[0],
         )
-    variance = m2 - m1 * m1
-    sd, peak = np.sqrt(variance), end if a > 0 else centre
-    out[0], out[1], out[2] = origin + sign * scale * m1, scale * sd, sign * (m3 - 3 * m1 * variance - m1**3) / sd**3
-    out[3] = (m4 - 4 * m1 * m3 + 6 * m1 * m1 * m2 - 3 * m1**4) / (variance * variance)
+    (variance, skewness, excess), peak = shape(m1, m2, m3, m4), end if a > 0 else centre
+    out[0], out[1], out[2], out[3] = origin + sign * scale * m1, scale * np.sqrt(variance), sign * skewness, excess + 3
     return log(mass) + peak * (centre - peak / 2)
 
 
@@ -194,26 +187,33 @@ def _moments(ends: Array, nu: float, t: float, sums: Array) -> None:
         sums[k] /= sums[0]
 
 
+@helper
+def newton_on_line(nu: float, t: float, floor: float, sums: Array) -> tuple[float, float, float]:
+    """A step towards mean 0 and variance 1, given E yᵏ in `sums`: the new ν and t, and the step's squared length.
+
+    It is damped by its length, and keeps a quarter of t. Where no t above `floor` will do, it matches the mean alone.
+    """
+    m1, m2, m3, m4 = sums[1], sums[2], sums[3], sums[4]
+    h11, h12, h22 = m2 - m1 * m1, (m3 - m1 * m2) / 2, (m4 - m2 * m2) / 4
+    shrink = min((h11 * (1 - m2) / 2 + h12 * m1) / (h11 * h22 - h12 * h12), t - max(t / 4, floor))
+    shift = -(m1 + h12 * shrink) / h11
+    length = h11 * shift * shift + 2 * h12 * shift * shrink + h22 * shrink * shrink
+    if not length < np.inf:
+        return nu, t, length
+    return nu + shift / (1 + length), t - shrink / (1 + length), length
+
+
 @kernel
 def match(ends: Array, first: Array, floor: float, out: Array, sums: Array) -> None:
     """For each line, the (ν, t) that give mean 0 and variance 1 on its intervals, `ends[first[j] : first[j + 1]]`.
 
-    Newton's method is damped by the step's length, and a step keeps a quarter of t. Where no t above `floor`
-    will do, the mean alone is matched. Each row of `out` ends with the squared length of the last step.
+    Each row of `out` ends with the squared length of the last step.
     """
     for j in range(len(out)):
         nu, t, length = 0.0, 1.0, np.inf
-        for _ in range(_MAX_STEPS):
+        for _ in range(MAX_STEPS):
             _moments(ends[first[j] : first[j + 1]], nu, t, sums)
-            m1, m2, m3, m4 = sums[1], sums[2], sums[3], sums[4]
-            h11, h12, h22 = m2 - m1 * m1, (m3 - m1 * m2) / 2, (m4 - m2 * m2) / 4
-            shrink = min((h11 * (1 - m2) / 2 + h12 * m1) / (h11 * h22 - h12 * h12), t - max(t / 4, floor))
-            shift = -(m1 + h12 * shrink) / h11
-            length = h11 * shift * shift + 2 * h12 * shift * shrink + h22 * shrink * shrink
-            if not length < np.inf:
-                break
-            share = 1 / (1 + length)
-            nu, t = nu + share * shift, t - share * shrink
-            if length < _SETTLED:
+            nu, t, length = newton_on_line(nu, t, floor, sums)
+            if not SETTLED <= length < np.inf:
                 break
         out[j, 0], out[j, 1], out[j, 2] = nu, t, length

@@ -1,7 +1,8 @@
 """Membership tests for blocks of points. `native` describes the signature that they share.
 
-Kernels receive a test as an int64 array `oracle`: its address, that of its parameters, and a
-flag that another thread sets to stop the work.
+Kernels receive a test as an int64 array `oracle`: its address, that of its parameters, a flag
+that another thread sets to stop the work, and whether it is soft. A soft test gives a probability:
+a hit is one above zero, and the probability itself replaces the first entry of each row.
 """
 
 import numpy as np
@@ -10,12 +11,19 @@ from .._base.types import Array
 from .jit import helper, kernel
 from .native import call_c, call_test, start, view
 
-ADDRESS, PARAMS, STOP = range(3)
+ADDRESS, PARAMS, STOP, SOFT = range(4)
 INSIDE, OUTSIDE = -1, -2  # where a branch of `combined` ends
+_PART = 7  # the words that describe one part of it
+_REACHES = 1 << 20  # the values that `weighed` holds at a time
+ROUNDING = 1e-12  # how far outside [0, 1] a probability may stray, to be clipped
 
 
 class CallbackError(Exception):
     """A Python oracle did not finish. Whoever made the callback holds the cause."""
+
+
+class ProbabilityError(Exception):
+    """A soft test gave no probability. The arguments are its value, and the point."""
 
 
 @helper
@@ -25,6 +33,12 @@ def ask(oracle: Array, x: Array, hits: Array) -> None:
         raise InterruptedError("the fit was stopped")
     if len(x):
         call_test(oracle[ADDRESS], start(x), x.shape[0], x.shape[1], start(hits), oracle[PARAMS])
+
+
+@helper
+def chance(oracle: Array, x: Array, hits: Array, i: int) -> float:
+    """The probability of row i, after `ask`."""
+    return x[i, 0] if oracle[SOFT] else float(hits[i])
 
 
 @kernel
@@ -101,15 +115,28 @@ def callback(block: int, rows: int, d: int, out: int, params: int) -> None:
         raise CallbackError
 
 
+@helper
+def _test_part(part: Array, x: Array, waiting: Array, copy: int, out: int) -> None:
+    """Test a copy of one part's columns, for the waiting rows."""
+    width = part[3]
+    columns, points = view(part[2], (width,), np.uint64), view(copy, (len(waiting), width), np.float64)
+    for i in range(len(waiting)):
+        row = x[waiting[i]]
+        for j in range(width):
+            points[i, j] = row[columns[j]]
+    if len(waiting):
+        call_test(part[0], copy, len(waiting), width, out, part[1])
+
+
 @kernel(_nrt=True)
 def combined(block: int, rows: int, d: int, out: int, params: int) -> None:
     """Run a branching program: each part sees a copy of its columns, for the rows that reach it.
 
-    Parameters: the number of parts; then for each its test, that test's parameters, the address
-    and number of its columns, and where a row goes next if it is inside, and if it is outside.
+    Parameters: the number of parts; then for each its test, that test's parameters, the address and
+    number of its columns, where a row goes next if it is inside and if it is outside, and whether it is soft.
     """
     x, hits = view(block, (rows, d), np.float64), view(out, (rows,), np.uint8)
-    parts = view(params + 8, (view(params, (1,), np.int64)[0], 6), np.int64)
+    parts = view(params + 8, (view(params, (1,), np.int64)[0], _PART), np.int64)
     space = np.empty(rows * (d + 2) + 1, np.int64)
     state, waiting, copy = space[:rows], space[rows : 2 * rows + 1], start(space[2 * rows + 1 :])
     for i in range(rows):
@@ -119,16 +146,35 @@ def combined(block: int, rows: int, d: int, out: int, params: int) -> None:
         for i in range(rows):
             waiting[count] = i
             count += state[i] == k
-        if count == 0:
-            continue
-        width = parts[k, 3]
-        columns, points = view(parts[k, 2], (width,), np.uint64), view(copy, (count, width), np.float64)
-        for i in range(count):
-            row = x[waiting[i]]
-            for j in range(width):
-                points[i, j] = row[columns[j]]
-        call_test(parts[k, 0], copy, count, width, out, parts[k, 1])
+        _test_part(parts[k], x, waiting[:count], copy, out)
         for i in range(count):
             state[waiting[i]] = parts[k, 5 - hits[i]]
     for i in range(rows):
         hits[i] = state[i] == INSIDE
+
+
+@kernel(_nrt=True)
+def weighed(block: int, rows: int, d: int, out: int, params: int) -> None:
+    """`combined`, where some parts are soft: each divides the probability that reaches it between its branches."""
+    parts = view(params + 8, (view(params, (1,), np.int64)[0], _PART), np.int64)
+    size = min(rows, _REACHES // len(parts))
+    space, waiting = np.empty(size * (len(parts) + 2 + d)), np.empty(size + 1, np.int64)
+    reach = view(start(space[size * d :]), (len(parts) + 2, size), np.float64)  # INSIDE and OUTSIDE count from its end
+    for first in range(0, rows, size):
+        x = view(block + 8 * d * first, (min(size, rows - first), d), np.float64)
+        hits = view(out + first, (len(x),), np.uint8)
+        for k in range(len(reach)):
+            for i in range(len(x)):
+                reach[k, i] = k == 0
+        for k in range(len(parts)):
+            count, here, passed, failed = 0, reach[k], reach[parts[k, 4]], reach[parts[k, 5]]
+            for i in range(len(x)):
+                waiting[count] = i
+                count += here[i] > 0
+            _test_part(parts[k], x, waiting[:count], start(space), out + first)
+            for n in range(count):
+                row, p = np.uint64(waiting[n]), space[n * parts[k, 3]] if parts[k, 6] else float(hits[n])
+                passed[row] += here[row] * p
+                failed[row] += here[row] * (1 - p)
+        for i in range(len(x)):
+            x[i, 0], hits[i] = min(reach[INSIDE, i], 1.0), reach[INSIDE, i] > 0

@@ -156,3 +156,20 @@ def invert(a: Any, tail_a: Any, tail_b: Any, mass: Any, u: Any) -> Any:
     negative = (a < 0) & (lower < upper)
     x = tail_quantile(max(above * above - real(2) * log(lower if negative else upper), real(2 * _LOG2)))
     return max(-x if negative else x, a)
+
+
+@inline
+def raw_moments(a: float, b: float) -> tuple[float, float, float, float, float]:
+    """The probability as in `interval`, and four moments, by E Zᵏ = (k − 1)·E Zᵏ⁻² + (aᵏ⁻¹φ(a) − bᵏ⁻¹φ(b))/P."""
+    _, _, mass, m1, variance = interval(a, b, True)
+    below, above, m2 = min(a, 0.0), max(a, 0.0), variance + m1 * m1
+    at_a, at_b = DENSITY / mass * exp(-0.5 * below * below), DENSITY / mass * exp(-0.5 * (b - above) * (b + above))
+    return mass, m1, m2, 2 * m1 + a * a * at_a - b * b * at_b, 3 * m2 + a * a * a * at_a - b * b * b * at_b
+
+
+@inline
+def shape(m1: float, m2: float, m3: float, m4: float) -> tuple[float, float, float]:
+    """From raw moments to the variance, the skewness and the excess kurtosis."""
+    variance = m2 - m1 * m1
+    third, fourth = m3 - m1 * (3 * variance + m1 * m1), m4 - m1 * (4 * m3 - m1 * (6 * m2 - 3 * m1 * m1))
+    return variance, third / (variance * np.sqrt(variance)), fourth / (variance * variance) - 3

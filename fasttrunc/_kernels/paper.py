@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.types import Array
-from .generator import fill_normal
+from .generator import STEP, fill_normal, fraction, word
 from .jit import helper, kernel
-from .membership import ask
+from .membership import SOFT, ask
 from .projection import Workspace, project
 
 STEPS, CALLS, SUMMED, CURSOR, STALLS, PRESSED = range(6)  # entries of `Iterate.counts`
@@ -97,7 +97,8 @@ def _draw(oracle: Array, centre: Array, colour: Array, state: Iterate, limit: in
         ask(oracle, w.x, w.hits)
         state.counts[CALLS] += tries
         for n in range(tries):
-            if w.hits[n]:
+            state.counter[0] += STEP * np.uint64(oracle[SOFT])
+            if w.hits[n] and (not oracle[SOFT] or fraction(word(state.counter[0])) < w.x[n, 0]):
                 return n
     return -1
 

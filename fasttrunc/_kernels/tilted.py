@@ -19,7 +19,7 @@ from .draws import HITS, KEPT, LARGEST, SQUARES, TOTAL, Sums
 from .generator import STEP, fraction, word
 from .jit import helper, kernel
 from .lines import OPEN, draw_from_pieces, weigh_pieces
-from .membership import ask
+from .membership import ask, chance
 from .native import start, view
 from .normal import exp, inline, interval, invert, log
 
@@ -173,7 +173,7 @@ def _draw_block(q: Plan, seed: np.uint64, block: int, w: Scratch) -> None:
 
 @helper
 def _filter(oracle: Array, q: Plan, w: Scratch) -> None:
-    """Clear the weights of the draws that the oracle refuses. It sees none that a face has ruled out."""
+    """Multiply the weights by the oracle's answers. It sees no draw that a face has ruled out."""
     weight, count = w.lane[WEIGHT], 0
     if len(q.colour):
         transpose_matmul(w.z[1:], q.colour, w.image)
@@ -185,7 +185,7 @@ def _filter(oracle: Array, q: Plan, w: Scratch) -> None:
     ask(oracle, w.x[:count], w.hits)  # with no points, this only notices a stop
     for i in range(len(weight) - 1, -1, -1):
         if count and weight[i] > 0:
-            weight[i], count = weight[i] * w.hits[count - 1], count - 1
+            weight[i], count = weight[i] * chance(oracle, w.x, w.hits, count - 1), count - 1
 
 
 @helper

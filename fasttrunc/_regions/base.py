@@ -1,7 +1,8 @@
-"""What all regions share: `contains`, `columns=`, and the operators &, | and ~."""
+"""What all regions share: `contains`, `probability`, `columns=`, and the operators &, | and ~."""
 
 import numbers
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -43,19 +44,37 @@ class Region(Stored):
             Shape (n,). Rows with NaN are outside. For Dask data with uncounted rows, such as a
             Dask frame, the mask is lazy too, so that ``X[region.contains(X)]`` works.
         """
+        return self._answers(X, bool)
+
+    def probability(self, X: Any) -> Any:
+        """Return the probability that each row is recorded, which is 0 or 1 unless there is a `Selection`.
+
+        Parameters
+        ----------
+        X : array_like or DataFrame
+            As in `contains`.
+
+        Returns
+        -------
+        ndarray
+            Shape (n,). It is 0 for rows with NaN, and lazy where `contains` is.
+        """
+        return self._answers(X, float)
+
+    def _answers(self, X: Any, kind: type) -> Any:
         if dask.is_uncounted(X):
             self._program(*dask.columns_of(X))  # wrong columns fail now
-            return dask.map_rows(X, self.contains)
+            return dask.map_rows(X, partial(self._answers, kind=kind), kind)
         table = as_table(X, point=self._dimension())
         oracle = self._program(table.d, table.names).compile()
-        inside = np.zeros(table.n, bool)
+        answers: Array = np.zeros(table.n, kind)
         for rows in table.chunks():
             block = table.read(rows)
             complete = ~np.isnan(block).any(1)
             block = block if complete.all() else block[complete]
-            inside[rows][complete] = hits = oracle.contains(block)
-            probe_rows(oracle, block, hits)
-        return inside
+            answers[rows][complete] = found = oracle.contains(block) if kind is bool else oracle.probability(block)
+            probe_rows(oracle, block, found > 0)
+        return answers
 
     def _dimension(self) -> int | None:
         """The dimension, if some shape fixes it."""

@@ -1,15 +1,17 @@
 """A region on a line, as a union of intervals."""
 
+from functools import cache
+
 import numpy as np
 
 from .._base.types import Array
+from .lines import ROUNDS, Lines
 from .program import MembershipOracle
 
-_GRID = 1 << 16
+_STEP = 3.02e-4  # of the grid, near the centre
 _REACH = 1e4  # in units of `direction`
 _MAX_EDGES = 2000  # more than this suggests pieces that the grid missed
-_BISECTIONS = 42
-SCAN_CALLS = _GRID + _MAX_EDGES * _BISECTIONS
+SCAN_CALLS = (1 << 16) + _MAX_EDGES * ROUNDS
 
 
 def known_intervals(oracle: MembershipOracle, centre: Array, direction: Array) -> Array | None:
@@ -22,26 +24,33 @@ def known_intervals(oracle: MembershipOracle, centre: Array, direction: Array) -
 
 def scanned_intervals(oracle: MembershipOracle, centre: Array, direction: Array) -> tuple[Array | None, int]:
     """Find the intervals on a grid, 3e-4 apart near the centre, and bisect each edge. Also count the calls."""
-
-    def inside(s: Array) -> Array:
-        return oracle.contains(centre + s[:, None] * direction)
-
-    # Off-centre and uneven, so that no point lands on a lattice of the region's.
-    grid = np.sinh(np.linspace(-np.arcsinh(_REACH), np.arcsinh(_REACH) + 0.1, _GRID))
-    grid = np.union1d(grid, _interior(_declared_edges(oracle, centre, direction)[0]))
-    hits = inside(grid)
+    grid = scan_grid(oracle, centre, direction, _REACH)
+    hits = oracle.contains(centre + grid[:, None] * direction)
     changes = np.flatnonzero(hits[1:] != hits[:-1])
     if len(changes) > _MAX_EDGES:
         return None, len(grid)
-    low, high = grid[changes], grid[changes + 1]
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        unchanged = inside(middle) == hits[changes]
-        low, high = np.where(unchanged, middle, low), np.where(unchanged, high, middle)
-    intervals = _between((low + high) / 2, hits[np.append(0, changes + 1)])
+    near, far, line = (
+        grid[changes + ~hits[changes]],
+        grid[changes + hits[changes]],
+        np.zeros((2, len(changes)), np.int64),
+    )
+    edges = Lines(oracle, centre[None], direction[None]).bisected(line, near, far, ROUNDS)[0].mean(0)
+    intervals = _between(edges, hits[np.append(0, changes + 1)])
     # A piece that holds a single grid point may have neighbours that hold none.
     resolved = len(intervals) > 0 and not (np.diff(changes) == 1).any()
-    return intervals if resolved else None, len(grid) + _BISECTIONS * len(changes)
+    return intervals if resolved else None, len(grid) + ROUNDS * len(changes)
+
+
+def scan_grid(oracle: MembershipOracle, centre: Array, direction: Array, reach: float) -> Array:
+    """Points out to `reach`, and one between each two edges that the shapes declare."""
+    grid, extra = _grid(reach), _interior(_declared_edges(oracle, centre, direction)[0])
+    return np.insert(grid, np.searchsorted(grid, extra), extra)
+
+
+@cache
+def _grid(reach: float) -> Array:
+    """Off-centre and uneven, so that no point lands on a lattice of the region's."""
+    return np.sinh(np.arange(-np.arcsinh(reach), np.arcsinh(reach) + 0.1, _STEP))
 
 
 def _declared_edges(oracle: MembershipOracle, centre: Array, direction: Array) -> tuple[Array, bool]:

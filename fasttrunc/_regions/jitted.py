@@ -25,11 +25,12 @@ from numba.extending import intrinsic, is_jitted
 from .._base.lazy import lazy
 from .._base.types import Array
 from .._kernels.jit import require_jit
+from .._kernels.membership import ROUNDING, ProbabilityError
 from .._kernels.native import address_of, view
 from .arguments import OTHERWISE, own_copy, pack, type_of, unpacker
 from .frozen import Fingerprint, declared, frozen, jitted_like, signatures_of, source_of
 from .pickling import dumps, importable
-from .probes import Probes, UserIndicator
+from .probes import USE_SELECTION, Probes, UserIndicator, differ
 from .program import Compiled
 
 _INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
@@ -38,8 +39,8 @@ _INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 class JittedIndicator(UserIndicator):
     """`func(x, *args)` for one point, as `func` is today. `args` come from `own_copy`."""
 
-    def __init__(self, func: Any, args: tuple[Any, ...], probes: Probes | None = None) -> None:
-        super().__init__(probes)
+    def __init__(self, func: Any, args: tuple[Any, ...], soft: bool, probes: Probes | None = None) -> None:
+        super().__init__(probes, soft)
         if not (is_jitted(func) or isinstance(func, CFunc) or inspect.isfunction(func)):
             raise TypeError(f"Numba cannot compile a {type(func).__name__}: write a function, {OTHERWISE}")
         self._func, self.args, self._fingerprint = func, args, Fingerprint(func)
@@ -67,12 +68,13 @@ class JittedIndicator(UserIndicator):
             if not isinstance(self._func, CFunc):  # in the copy, keyword-only parameters could take spare args
                 _bind(source_of(self._func).__code__, len(self.args))
             try:
-                loop = _loop(self.point, type_of(self.args))
+                loop = _loop(self.point, type_of(self.args), self.soft)
             except NumbaError:
                 if (kinds := type_of(self.args, members=True)) == type_of(self.args):
                     raise
-                loop = _loop(self.point, kinds)
-        compiled = Compiled(address_of(loop), np.frombuffer(b"".join(pack(self.args)), np.int64), (loop, self.args))
+                loop = _loop(self.point, kinds, self.soft)
+        params = np.frombuffer(b"".join(pack(self.args)), np.int64)
+        compiled = Compiled(address_of(loop), params, (loop, self.args), self.soft)
         self.verify(lambda errors: compiled)
         return compiled
 
@@ -93,18 +95,18 @@ class JittedIndicator(UserIndicator):
         with contextlib.suppress(Exception), np.errstate(all="ignore"):  # not every function can be called so
             if Fingerprint(self._func).key == self._fingerprint.key and not isinstance(self._func, CFunc):
                 args = deepcopy(self.args)  # writable arrays, which are what it was compiled for
-                return [bool(self._func(x, *args)) for x in points.copy()] != answers.tolist()
+                return bool(differ(np.array([self._func(x, *args) for x in points.copy()]), answers).any())
         return False
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _load, (dumps(self.copy), dumps(self.args), self.probes)
+        return _load, (dumps(self.copy), dumps(self.args), self.soft, self.probes)
 
 
 _load_function = lru_cache(maxsize=32)(pickle.loads)
 
 
-def _load(point: bytes, args: bytes, probes: Probes) -> JittedIndicator:
-    return JittedIndicator(_load_function(point), own_copy(pickle.loads(args)), probes)
+def _load(point: bytes, args: bytes, soft: bool, probes: Probes) -> JittedIndicator:
+    return JittedIndicator(_load_function(point), own_copy(pickle.loads(args)), soft, probes)
 
 
 def _bind(code: Any, count: int) -> None:
@@ -150,26 +152,38 @@ def _inline_calls(typing: Any) -> Any:
 
 
 @lru_cache(maxsize=256)
-def _loop(point: Any, arg_types: Any) -> Any:
+def _loop(point: Any, arg_types: Any, soft: bool) -> Any:
     """Compile the loop over a block."""
     unpack = unpacker(arg_types)
 
-    @numba.njit(**_INNER)
-    def loop(block: int, rows: int, d: int, out: int, params: int) -> None:
+    def test(block: int, rows: int, d: int, out: int, params: int) -> None:
         hits, args = view(out, (rows,), np.uint8), unpack(params)
         for i in range(rows):
             hits[i] = bool(point(view(block + 8 * d * i, (d,), np.float64), *args))
         _inline_calls()
 
+    def weigh(block: int, rows: int, d: int, out: int, params: int) -> None:
+        hits, args = view(out, (rows,), np.uint8), unpack(params)
+        for i in range(rows):
+            x = view(block + 8 * d * i, (d,), np.float64)
+            p = np.float64(point(x, *args))
+            if not -ROUNDING <= p <= 1 + ROUNDING:
+                raise ProbabilityError(p, x.copy())
+            x[0], hits[i] = min(max(p, 0.0), 1.0), p > 0
+        _inline_calls()
+
+    loop = numba.njit(weigh if soft else test, **_INNER)
     typing = loop.typingctx
     typing.refresh()
     signature = typing.resolve_function_type(numba.typeof(point), (types.float64[::1], *arg_types), {})
     if signature is None:
         raise NumbaError(f"its signature does not take a float64 vector and args of types {tuple(arg_types)}")
-    if not isinstance(returned := signature.return_type, types.Boolean):
-        raise TypeError(
-            f"the oracle {point.__name__} must return one boolean, such as x[0] > 0, but returns {returned}"
-        )
+    returned, name = signature.return_type, point.__name__
+    if soft and not isinstance(returned, types.Boolean | types.Integer | types.Float):
+        raise TypeError(f"the selection {name} must return one probability, but returns {returned}")
+    if not soft and not isinstance(returned, types.Boolean):
+        hint = USE_SELECTION * isinstance(returned, types.Float)
+        raise TypeError(f"the oracle {name} must return one boolean, such as x[0] > 0, but returns {returned}{hint}")
     address_of(loop)
     return loop
 

@@ -3,7 +3,7 @@
 import importlib.util
 import pickle
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numba
 
@@ -20,25 +20,10 @@ from .vectorized import VectorizedIndicator
 _BYTECODE = importlib.util.MAGIC_NUMBER, numba.__version__  # what a function stored by value depends on
 
 
-class Oracle(Shape):
-    """The points for which a function is true.
+class Function(Shape):
+    """What `Oracle` and `Selection` share."""
 
-    Parameters
-    ----------
-    func : callable
-        ``func(x, *args)`` takes one point, a float64 vector, and returns a boolean. It may be
-        an ``@njit`` function, a ``cfunc``, or a plain function that Numba can compile. Its code,
-        globals and closure are copied as they are now, so the region never changes afterwards.
-    args : tuple, optional
-        Numbers, arrays and tuples of them, which are copied. New values compile nothing.
-    vectorized : bool, default False
-        If true, `func` is any Python callable from an (m, d) array to m booleans, such as a
-        classifier's ``predict``, and `args` may hold anything. Calls to it never overlap.
-        It cannot be copied, so it is checked at each use, and raises if its answers have changed.
-    columns : sequence, optional
-        Positions or DataFrame labels. The function sees only these columns, in this order.
-    """
-
+    _soft: ClassVar[bool]
     _fields = ("func", "args", "vectorized", "columns")
     func: Callable[..., Any]
     args: tuple[Any, ...]
@@ -54,7 +39,11 @@ class Oracle(Shape):
         if not isinstance(args, tuple):
             raise TypeError(f"args must be a tuple, such as args=(value,), not a {type(args).__name__}")
         vectorized = check.flag(vectorized, "vectorized")
-        call = VectorizedIndicator(func, args) if vectorized else JittedIndicator(func, own_copy(args))
+        call = (
+            VectorizedIndicator(func, args, self._soft)
+            if vectorized
+            else JittedIndicator(func, own_copy(args), self._soft)
+        )
         labelled = () if vectorized else tuple(labels.within(args, "args"))
         self._set(func=func, args=call.args, vectorized=vectorized, _call=call, _arg_labels=labelled)
         self._set_columns(columns)
@@ -87,6 +76,45 @@ class Oracle(Shape):
         self._call.probes.update(state["probes"])
         self._set(func=func, columns=state["columns"], _arg_labels=state["arg_labels"])
         return self
+
+
+class Oracle(Function):
+    """The points for which a function is true.
+
+    Parameters
+    ----------
+    func : callable
+        ``func(x, *args)`` takes one point, a float64 vector, and returns a boolean. It may be
+        an ``@njit`` function, a ``cfunc``, or a plain function that Numba can compile. Its code,
+        globals and closure are copied as they are now, so the region never changes afterwards.
+    args : tuple, optional
+        Numbers, arrays and tuples of them, which are copied. New values compile nothing.
+    vectorized : bool, default False
+        If true, `func` is any Python callable from an (m, d) array to m booleans, such as a
+        classifier's ``predict``, and `args` may hold anything. Calls to it never overlap.
+        It cannot be copied, so it is checked at each use, and raises if its answers have changed.
+    columns : sequence, optional
+        Positions or DataFrame labels. The function sees only these columns, in this order.
+    """
+
+    _soft = False
+
+
+class Selection(Function):
+    """A soft region: each point is recorded with a known probability.
+
+    ``a & b`` multiplies two probabilities, ``~a`` is 1 − p, and ``a | b`` is the chance that either of two
+    independent selections records the point. `contains` is p > 0. A constant factor changes no estimate.
+
+    Parameters
+    ----------
+    func : callable
+        ``func(x, *args)`` takes one point and returns a probability, from 0 to 1. It may have steps.
+    args, vectorized, columns
+        As in `Oracle`. It is compiled and copied in the same way.
+    """
+
+    _soft = True
 
 
 def as_region(region: Any) -> Region:

@@ -6,15 +6,16 @@ from collections.abc import Callable
 import numpy as np
 
 from .._base.types import Array
-from .._kernels.membership import INSIDE, OUTSIDE
-from .program import Compiled, Indicator, MembershipOracle, evaluate
+from .program import Compiled, Indicator, MembershipOracle, evaluate, show_point
 
 Probes = dict[int, tuple[Array, Array, bool]]  # by dimension: points, their answers, and whether they hug the edge
 
+USE_SELECTION = ". If that is the probability of being recorded, use Selection(func)"
 _KEPT = 16  # points on each side
 _CLOUD = np.geomspace(0.25, 8, 64)[:, None]  # how far the first points stray, in standard deviations
 # Three rounds of eight steps bracket an edge to 1/512 of a segment: any change that would move a fit crosses a probe.
 _ROUNDS, _STEPS = 3, 8
+_SAME = 1e-5  # relative: a probability may round otherwise in another block, or on another machine
 
 
 class UserIndicator(Indicator):
@@ -22,8 +23,8 @@ class UserIndicator(Indicator):
 
     may_change = True
 
-    def __init__(self, probes: Probes | None) -> None:
-        self.probes = dict(probes or {})
+    def __init__(self, probes: Probes | None, soft: bool) -> None:
+        self.probes, self.soft = dict(probes or {}), soft
 
     def wants(self, width: int, *, final: bool) -> bool:
         """Whether it lacks probes of this dimension, or has only rough ones when `final` ones are offered."""
@@ -31,20 +32,26 @@ class UserIndicator(Indicator):
 
     def record(self, points: Array, answers: Array, *, final: bool) -> None:
         """Keep the first few points on each side."""
-        kept = np.concatenate([np.flatnonzero(answers == side)[: _KEPT * (1 + final)] for side in (True, False)])
+        kept = np.concatenate([np.flatnonzero((answers > 0) == side)[: _KEPT * (1 + final)] for side in (True, False)])
         self.probes[points.shape[1]] = points[kept], answers[kept], final
 
     def verify(self, compile: Callable[[list[BaseException]], Compiled]) -> None:
         """Raise unless every probe gets the answer that it got at first."""
         for points, answers, _ in list(self.probes.values()):
-            if len(changed := np.flatnonzero(evaluate(compile, points) != answers)):
-                point = np.array2string(points[changed[0]], precision=6, threshold=6, separator=", ")
+            if len(changed := np.flatnonzero(differ(evaluate(compile, points), answers))):
+                then = answers[changed[0]]
+                held = f"have probability {then:.6g}" if self.soft else "be inside" if then else "be outside"
                 raise ValueError(
-                    f"the oracle has changed since its first use: it held {point} to be "
-                    f"{'inside' if answers[changed[0]] else 'outside'}, and now does not. Its code or a value that it "
+                    f"the oracle has changed since its first use: it held {show_point(points[changed[0]])} to "
+                    f"{held}, and now does not. Its code or a value that it "
                     "reads was edited or differs in this process, or it is random. Make a new Oracle after a change, "
                     "and pass the values that it needs as args"
                 )
+
+
+def differ(first: Array, second: Array) -> Array:
+    """Which of two sets of answers disagree."""
+    return ~np.isclose(first * 1.0, second * 1.0, _SAME, _SAME**3)
 
 
 def probe_rows(oracle: MembershipOracle, rows: Array, inside: Array) -> None:
@@ -88,12 +95,11 @@ def _wanted(oracle: MembershipOracle, *, final: bool) -> bool:
 
 def _record(oracle: MembershipOracle, points: Array, *, final: bool) -> None:
     """Walk the program, so that each cut sees only the points that reach it."""
-    state = np.zeros(len(points), np.int64)
+    reached = {0: np.ones(len(points), bool)}
     for k, ((indicator, columns), onward) in enumerate(zip(oracle.program.cuts, oracle.program.next, strict=True)):
-        if np.isin(state, (INSIDE, OUTSIDE)).all():
-            return
-        if len(seen := points[state == k][:, columns]):
-            answers = evaluate(indicator.compile, seen)
-            state[state == k] = np.where(answers, *onward)
+        if k in reached and len(rows := np.flatnonzero(reached.pop(k))):
+            answers = evaluate(indicator.compile, seen := points[rows][:, columns])
+            for target, taken in zip(onward.tolist(), (answers > 0, answers < 1), strict=True):
+                reached.setdefault(target, np.zeros(len(points), bool))[rows[taken]] = True
             if isinstance(indicator, UserIndicator) and indicator.wants(len(columns), final=final):
                 indicator.record(seen, answers, final=final)

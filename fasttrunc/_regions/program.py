@@ -30,10 +30,11 @@ class Compiled(NamedTuple):
     address: int
     params: Array
     owner: Any = None
+    soft: bool = False
 
     def table(self) -> Array:
         """The form that kernels take: see `membership`."""
-        return np.array([self.address, self.params.ctypes.data, 0], np.int64)
+        return np.array([self.address, self.params.ctypes.data, 0, self.soft], np.int64)
 
 
 class Indicator:
@@ -41,6 +42,7 @@ class Indicator:
 
     python = False  # whether each call goes through the interpreter
     convex = False  # true of every built-in shape
+    soft = False  # whether it gives a probability
 
     def compile(self, errors: list[BaseException]) -> Compiled:
         """Return the native indicator. One that calls Python adds its exceptions to `errors`."""
@@ -79,6 +81,11 @@ class Program:
         """Whether no cut runs the user's code."""
         return all(cut.indicator.convex for cut in self.cuts)
 
+    @property
+    def soft(self) -> bool:
+        """Whether some cut gives a probability."""
+        return any(cut.indicator.soft for cut in self.cuts)
+
     def complement(self) -> "Program":
         """The same cuts, with inside and outside exchanged."""
         return Program(self.cuts, swapped(self.next), self.d)
@@ -95,7 +102,7 @@ class MembershipOracle:
 
     def __init__(self, program: Program) -> None:
         self.program = program
-        self.python = any(cut.indicator.python for cut in program.cuts)
+        self.python, self.soft = any(cut.indicator.python for cut in program.cuts), program.soft
         self._errors: list[BaseException] = []
 
     @lazy
@@ -115,18 +122,33 @@ class MembershipOracle:
         columns = [np.ascontiguousarray(cut.columns, np.int64) for cut in program.cuts]
         words = [len(compiled)]
         for each, seen, onward in zip(compiled, columns, program.next, strict=True):
-            words += [each.address, each.params.ctypes.data, seen.ctypes.data, len(seen), *onward]
-        return Compiled(address_of(membership.combined), np.array(words, np.int64), (compiled, columns))
+            words += [each.address, each.params.ctypes.data, seen.ctypes.data, len(seen), *onward, each.soft]
+        address = address_of(membership.weighed if self.soft else membership.combined)
+        return Compiled(address, np.array(words, np.int64), (compiled, columns), self.soft)
 
     def run(self, kernel: Any, *args: Any) -> Any:
         """Call a kernel whose first argument is the oracle, and raise what the oracle raised."""
         return _run(kernel, (self.table, *args), self._errors, (len(cut.columns) for cut in self.program.cuts))
 
     def contains(self, x: Array) -> Array:
-        """Test the rows of a matrix. The indicators get copies, a strip at a time so that Ctrl-C gets through."""
-        hits, strip = np.empty(len(x), np.uint8), 65536 if self.python else max(64, min(2048, 65536 // x.shape[1]))
+        """Test the rows of a matrix."""
+        return self._answers(x, None)
+
+    def probability(self, x: Array) -> Array:
+        """The probability that each row is recorded."""
+        chances = np.empty(len(x)) if self.soft else None
+        hits = self._answers(x, chances)
+        return hits.astype(np.float64) if chances is None else chances
+
+    def _answers(self, x: Array, chances: Array | None) -> Array:
+        """The indicators get copies, a strip at a time so that Ctrl-C gets through."""
+        hits, strip = np.empty(len(x), np.uint8), 65536 if self.python else max(64, min(8192, 65536 // x.shape[1]))
         for first in range(0, len(x), strip):
-            self.run(membership.test_rows, np.array(x[first : first + strip], np.float64, order="C"), hits[first:])
+            self.run(
+                membership.test_rows, block := np.array(x[first : first + strip], np.float64, order="C"), hits[first:]
+            )
+            if chances is not None:
+                chances[first : first + strip] = block[:, 0]
         return hits.view(bool)
 
     def stop(self) -> None:
@@ -143,11 +165,24 @@ def swapped(onward: Array) -> Array:
 
 
 def evaluate(compile: Callable[[list[BaseException]], Compiled], x: Array) -> Array:
-    """Test a few rows with one indicator alone."""
+    """The answers of one indicator alone, for a few rows: booleans, or probabilities if it is soft."""
     errors: list[BaseException] = []
-    compiled, hits = compile(errors), np.empty(len(x), np.uint8)
-    _run(membership.test_rows, (compiled.table(), np.array(x, np.float64, order="C"), hits), errors, x.shape[1:])
-    return hits.view(bool)
+    compiled, hits, block = compile(errors), np.empty(len(x), np.uint8), np.array(x, np.float64, order="C")
+    _run(membership.test_rows, (compiled.table(), block, hits), errors, x.shape[1:])
+    return block[:, 0] if compiled.soft else hits.view(bool)
+
+
+def show_point(x: Array) -> str:
+    """A point, for a message."""
+    return np.array2string(x, precision=6, threshold=6, separator=", ")
+
+
+def no_probability(value: float, point: Array) -> ValueError:
+    """The error for a selection that gave this value."""
+    return ValueError(
+        f"a Selection must return a probability from 0 to 1, but gave {'NaN' if np.isnan(value) else value} at "
+        f"{show_point(point)}. It is asked about points far from the data too, so clip it, and keep it from overflowing"
+    )
 
 
 def _run(kernel: Any, args: tuple[Any, ...], errors: list[BaseException], widths: Iterable[int]) -> Any:
@@ -156,6 +191,8 @@ def _run(kernel: Any, args: tuple[Any, ...], errors: list[BaseException], widths
     except membership.CallbackError:
         # Only a signal can break into the callback outside its own handler.
         error = errors[0] if errors else KeyboardInterrupt()
+    except membership.ProbabilityError as raised:
+        error = no_probability(*raised.args)
     except (IndexError, ValueError) as raised:
         if (type(raised), str(raised)) not in _CAUSES:
             raise

@@ -15,8 +15,8 @@ from .._base.types import Array
 from .._kernels import membership
 from .._kernels.native import address_of
 from .pickling import dumps
-from .probes import Probes, UserIndicator
-from .program import Compiled
+from .probes import USE_SELECTION, Probes, UserIndicator
+from .program import Compiled, no_probability
 
 _CALLBACK = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 4)
 
@@ -48,10 +48,15 @@ class VectorizedIndicator(UserIndicator):
     python = True
 
     def __init__(
-        self, func: Callable[..., Any], args: tuple[Any, ...], probes: Probes | None = None, owner: Hashable = None
+        self,
+        func: Callable[..., Any],
+        args: tuple[Any, ...],
+        soft: bool,
+        probes: Probes | None = None,
+        owner: Hashable = None,
     ) -> None:
         """`owner` names the callable in the process that it came from."""
-        super().__init__(probes)
+        super().__init__(probes, soft)
         self.func, self.args = func, args
         self._owner = owner or (_PROCESS, id(getattr(func, "__self__", func)))
         with _registry.lock:
@@ -63,30 +68,43 @@ class VectorizedIndicator(UserIndicator):
     def compile(self, errors: list[BaseException]) -> Compiled:
         def call(block: int, rows: int, d: int, out: int) -> None:
             try:
-                x = np.empty((rows, d))
-                ctypes.memmove(x.ctypes.data, block, x.nbytes)
+                x = np.ctypeslib.as_array((ctypes.c_double * (rows * d)).from_address(block)).reshape(rows, d)
                 with self._turn.lock:
-                    hits = _booleans(self.func(x, *self.args), rows)
-                ctypes.memmove(out, hits.tobytes(), rows)
+                    answer = np.array(self.func(x.copy(), *self.args))
+                if self.soft:
+                    x[:, 0] = answer = _probabilities(answer, x)
+                ctypes.memmove(out, (answer > 0 if self.soft else _booleans(answer, rows)).tobytes(), rows)
             except BaseException as error:  # `MembershipOracle.run` raises it again
                 errors.append(error)
 
         callback = _CALLBACK(call)
         params = np.array([ctypes.cast(callback, ctypes.c_void_p).value], np.int64)
-        return Compiled(address_of(membership.callback), params, callback)
+        return Compiled(address_of(membership.callback), params, callback, self.soft)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _load, (dumps((self.func, self.args)), self.probes, self._owner)
+        return _load, (dumps((self.func, self.args)), self.soft, self.probes, self._owner)
 
 
-def _load(call: bytes, probes: Probes, owner: Hashable) -> VectorizedIndicator:
-    return VectorizedIndicator(*pickle.loads(call), probes, owner)  # type: ignore[call-arg]
+def _load(call: bytes, soft: bool, probes: Probes, owner: Hashable) -> VectorizedIndicator:
+    return VectorizedIndicator(*pickle.loads(call), soft, probes, owner)  # type: ignore[call-arg]
 
 
-def _booleans(answer: Any, rows: int) -> Array:
-    hits = np.asarray(answer)
+def _booleans(hits: Array, rows: int) -> Array:
     if hits.shape not in ((rows,), (rows, 1)):
         raise ValueError(f"a vectorized oracle must return one boolean a row, but gave shape {hits.shape} for {rows}")
     if hits.dtype != bool and not (hits.dtype.kind in "iu" and ((hits == 0) | (hits == 1)).all()):
-        raise TypeError(f"a vectorized oracle must return booleans (or integers 0 and 1), not these {hits.dtype}")
+        hint = USE_SELECTION * (hits.dtype.kind == "f")
+        raise TypeError(f"a vectorized oracle must return booleans (or integers 0 and 1), not these {hits.dtype}{hint}")
     return hits != 0
+
+
+def _probabilities(answer: Array, x: Array) -> Array:
+    if answer.shape not in ((len(x),), (len(x), 1)) or answer.dtype.kind not in "biuf":
+        raise ValueError(
+            f"a vectorized selection must return one probability a row, but gave {answer.dtype} of shape "
+            f"{answer.shape} for {len(x)}"
+        )
+    p = answer.ravel().astype(np.float64)
+    if len(bad := np.flatnonzero(~(np.abs(p - 0.5) <= 0.5 + membership.ROUNDING))):
+        raise no_probability(p[bad[0]], x[bad[0]])
+    return p.clip(0, 1)

@@ -7,7 +7,6 @@ from functools import partial
 from .._base.types import Array
 from .._frame.model import Model
 from .._sources.batch import Simulation
-from .._sources.line import Line
 from .._sources.outline import declared, glanced, outlined, worth_surveying
 from .._sources.sampler import Sampler
 from . import batched, paper
@@ -26,7 +25,7 @@ def solve(
     simulation.outline = declared(simulation) if start.rank > 1 else None
     new_sampler = partial(Sampler, simulation, start, rejection_only=not auto, insist=insist)
     sampler = new_sampler()
-    if free and isinstance(line := sampler.sources[0], Line) and (model := solved_line(start, line.ends)):
+    if free and (model := solved_line(start, sampler.sources[0])):
         return Outcome(model, "converged", 0.0, "exact")
 
     guess = partial(matched, start) if auto and free else lambda slabs: start

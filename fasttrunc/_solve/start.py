@@ -9,10 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.types import Array
 from .._frame.model import Model
+from .._kernels import profiles
 from .._kernels.lines import match
 from .._regions.slabs import Slabs
+from .._sources.batch import Source
+from .._sources.curve import Curve
+from .._sources.line import Line
 
 # The least precision to start from, relative to the data's. A line alone can ask for none where all together do not.
 _FLOOR, _LINE_FLOOR = 0.01, 1e-5
@@ -39,9 +42,14 @@ def matched(frame: Model, slabs: Slabs) -> Model:
     return replace(model, nu=share * model.nu, t=1 - share * (1 - model.t))
 
 
-def solved_line(frame: Model, intervals: Array) -> Model | None:
+def solved_line(frame: Model, source: Source) -> Model | None:
     """The estimate itself in one direction, unless it lies near the boundary, where the solver must judge."""
     line = np.empty((1, 3))
-    match(np.ascontiguousarray(intervals), np.array([0, len(intervals)]), _LINE_FLOOR, line, np.empty(5))
+    if isinstance(source, Line):
+        match(np.ascontiguousarray(source.ends), np.array([0, len(source.ends)]), _LINE_FLOOR, line, np.empty(5))
+    elif isinstance(source, Curve):
+        line[0] = profiles.match(source.profile, _LINE_FLOOR, np.empty((8, profiles.TERMS)))
+    else:
+        return None
     solved = line[0, 2] < _SOLVED and line[0, 1] > 2 * _LINE_FLOOR
     return Model(frame.centre, frame.colour, line[0, :1], line[0, 1:2]) if solved else None

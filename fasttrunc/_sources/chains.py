@@ -161,7 +161,7 @@ def _run_group(
     chains, r = y.shape
     length = max(1, _TRACE // y.size)
     trace, jumps = np.empty((length, chains, r)), np.zeros(len(lines.y))
-    scratch = np.empty_like(x), np.empty((3, chains)), np.empty(chains, np.uint8)
+    scratch = np.empty_like(x), np.empty((4, chains)), np.empty(chains, np.uint8)
     second, powers, sample = np.zeros((r, r)), np.zeros((3, chains, r)), []
     for first in range(-burn_in, sweeps, length):
         numbers = np.arange(first, min(first + length, sweeps))

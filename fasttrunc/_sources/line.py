@@ -32,7 +32,7 @@ class Line(Source):
     @classmethod
     def applied(cls, simulation: Simulation, model: Model) -> Self | None:
         """Get the intervals from the region's shapes, or else from a scan of the oracle."""
-        if model.rank != 1:
+        if model.rank != 1 or simulation.oracle.soft:
             return None
         line = simulation.oracle, model.centre, model.colour[:, 0]
         intervals = known_intervals(*line)

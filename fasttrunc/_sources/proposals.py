@@ -127,6 +127,7 @@ def run_units(
         base=base.reshape(rows, width),
         x=np.empty((2 * layout.strip, width)),
         hits=np.empty(2 * rows, np.uint8),
+        chance=np.empty((2, rows)),
         weight=np.empty((2, rows)),
         found=np.empty(rows + 1, np.int64),
         pending=pending.reshape(2 * rows, r + 1),

@@ -6,6 +6,7 @@ from .._frame.model import Model
 from . import costs
 from .batch import Batch, ExhaustedError, LostMassError, Need, Simulation, Source, no_volume, out_of_calls
 from .chains import Chains
+from .curve import Curve
 from .independent import Importance, Rejection
 from .line import Line
 from .polyhedra import Polyhedra
@@ -13,7 +14,7 @@ from .shells import Shells
 from .tilting import Tilting
 
 # A new source is one more entry here. Ties go to the earlier.
-SOURCES: tuple[type[Source], ...] = (Line, Shells, Polyhedra, Rejection, Importance, Tilting, Chains)
+SOURCES: tuple[type[Source], ...] = (Line, Curve, Shells, Polyhedra, Rejection, Importance, Tilting, Chains)
 
 _GROWTH = 8  # the most that a batch grows on the last one, in case the measured rate was a fluke
 _ENOUGH = 0.4  # the share of the effective draws asked for that will do

@@ -11,7 +11,7 @@ import numpy as np
 from .._base import linalg as la
 from .._base.types import Array
 from .._frame.model import Model
-from .._kernels.edges import bisect
+from .._regions.lines import Lines
 from .._regions.slabs import WHOLE, Intervals, Slab, Slabs, complement, slab
 from .batch import MOST_OTHERS, Outline, Simulation
 
@@ -37,7 +37,6 @@ _NEW = 0.1  # the squared distance that `_is_new` asks for
 _PATIENCE = 3  # normals in a row that add nothing, after which the search ends; and one more for each two found
 _MOST_EACH = 4  # oblique cuts, for each dimension
 _SHARE = 0.25  # of the oracle calls left, at most
-_STRIP, _AT_ONCE = 1 << 13, 1 << 25  # values that are tested at a time; and in one kernel, so that Ctrl-C gets through
 
 
 def survey(simulation: Simulation, frame: Model, known: Slabs, *, curved: bool, glance: bool = False) -> Outline | None:
@@ -66,16 +65,10 @@ def test_moves(simulation: Simulation, origins: Array, moves: Array, lines: Arra
 
 
 def _bisect(simulation: Simulation, origins: Array, moves: Array, lines: Array, ends: Array, rounds: int) -> Array:
-    oracle, width, hits = simulation.oracle, origins.shape[1], np.empty(ends.shape[1], np.uint8)
-    origins, moves = np.ascontiguousarray(origins), np.ascontiguousarray(moves)
-    x = np.empty((min(max(len(hits), 1), _STRIP if oracle.python else max(_STRIP // width, 8)), width))
-    step = max(len(x), _AT_ONCE // (width * rounds))
-    for some in (slice(first, first + step) for first in range(0, len(hits), step)):
-        part = np.ascontiguousarray(ends[:, some])
-        oracle.run(bisect, origins, moves, np.ascontiguousarray(lines[:, some]), part, rounds, x, hits[some])
-        ends[:, some] = part
+    """Narrow `ends` in place, count the calls, and return the last hits."""
+    ends[:], hits = Lines(simulation.oracle, origins, moves).bisected(lines, ends[0], ends[1], rounds)
     simulation.calls += rounds * len(hits)
-    return hits.view(bool)
+    return hits
 
 
 class _Search:

@@ -16,6 +16,7 @@ _TASK_ENTRIES = 1 << 20  # of the sums that one task returns, unless a single un
 _JUDGED = 100  # hits, below which the largest weight says nothing
 # One draw may carry this share of the weights' variance, or `_CHANCE`/√effective if that lies between the two.
 _DOMINANT, _CHANCE = (0.04, 0.25), 10
+_FAINTEST = 1e-22  # a largest weight that leaves float32 room for the lesser ones
 
 
 class Totals(NamedTuple):
@@ -40,6 +41,8 @@ class Totals(NamedTuple):
         allowed = min(max(_CHANCE / (effective or 1) ** 0.5, _DOMINANT[0]), _DOMINANT[1])
         if self.hits > _JUDGED and largest**2 > allowed * squares:
             doubt = "the importance weights are degenerate: a single draw dominates their variance"
+        if 0 < largest < _FAINTEST:
+            doubt = f"the probabilities of being recorded are under {_FAINTEST:g}, too small to sum: multiply them all"
         return Batch(
             source, self.sums, self.sample, self.weights, effective, calls, log_mass, self.control, doubt=doubt
         )

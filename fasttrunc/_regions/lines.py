@@ -1,0 +1,44 @@
+"""Ask an oracle about points on given lines."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.types import Array
+from .._kernels.edges import bisect
+from .program import MembershipOracle
+
+_STRIP, _AT_ONCE = 1 << 13, 1 << 25  # values that are tested at a time; and in one kernel, so that Ctrl-C gets through
+ROUNDS = 48  # of bisection, which take a bracket down to rounding
+
+
+class Lines(NamedTuple):
+    """Line (i, j) holds the points origins[i] + s·moves[j]."""
+
+    oracle: MembershipOracle
+    origins: Array
+    moves: Array
+
+    def at(self, which: Array, s: Array) -> Array:
+        """The probabilities, where each row of `s` is on the line of the first move from origin `which[row]`."""
+        points, origins = np.empty((*s.shape, self.origins.shape[1])), self.origins[which]
+        for j, move in enumerate(self.moves[0]):
+            points[..., j] = origins[:, j, None] + s * move if move else origins[:, j, None]
+        return self.oracle.probability(points.reshape(s.size, len(self.moves[0]))).reshape(s.shape)
+
+    def bisected(
+        self, lines: Array, near: Array, far: Array, rounds: int, level: Array | float = 0.0
+    ) -> tuple[Array, Array]:
+        """Halve brackets, whose probability is above `level` at s = `near`. Return their ends, and the last hits.
+
+        `lines` has a column (i, j) for each.
+        """
+        width, hits, ends = self.origins.shape[1], np.empty(len(near), np.uint8), np.empty((3, len(near)))
+        origins, moves = np.ascontiguousarray(self.origins), np.ascontiguousarray(self.moves)
+        x = np.empty((min(max(len(hits), 1), _STRIP if self.oracle.python else max(_STRIP // width, 8)), width))
+        ends[0], ends[1], ends[2], step = near, far, level, max(len(x), _AT_ONCE // (width * rounds))
+        for some in (slice(first, first + step) for first in range(0, len(hits), step)):
+            part = np.ascontiguousarray(ends[:, some])
+            self.oracle.run(bisect, origins, moves, np.ascontiguousarray(lines[:, some]), part, rounds, x, hits[some])
+            ends[:, some] = part
+        return ends[:2], hits.view(bool)
