@@ -1,0 +1,108 @@
+"""Which columns a regression reads, and how they become the numbers that it works on."""
+
+from collections.abc import Hashable
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.types import Array, Names
+from . import labels
+from .columns import Columns, as_columns, codes, numbers
+from .table import Table
+
+
+class Design(NamedTuple):
+    """Positions are those in the fitted data. A table holds the predictors' terms, the outcomes, then the context."""
+
+    width: int
+    names: Names
+    outcomes: tuple[int, ...]
+    predictors: tuple[int, ...] = ()
+    levels: tuple[tuple[str, ...] | None, ...] = ()  # of each predictor: None for numbers, and none for truth values
+    context: tuple[int, ...] = ()  # the other columns that the region reads
+    intercept: bool = True
+    visible: int | None = None  # as in `Columns`
+    absent: tuple[int, ...] = ()  # outcomes or context that are not looked for, and read as 0
+
+    @classmethod
+    def of_all(cls, d: int, names: Names) -> "Design":
+        """Every column is an outcome."""
+        return cls(d, names, tuple(range(d)))
+
+    @property
+    def visible_columns(self) -> tuple[int, Names]:
+        """The number and the labels of the columns that a region may name."""
+        return self.visible or self.width, self.names and self.names[: self.visible]
+
+    def label(self, position: int) -> Hashable:
+        """A column's own label, or one made from its position."""
+        return self.names[position] if self.names else f"x{position}"
+
+    @property
+    def slopes(self) -> tuple[Hashable, ...]:
+        """The names of the terms, less the intercept. The first level of a predictor has none."""
+        names: list[Hashable] = []
+        for j, levels in zip(self.predictors, self.levels, strict=True):
+            names += [self.label(j)] if levels is None else [f"{self.label(j)}[{x}]" for x in levels[1:] or ["True"]]
+        return tuple(names)
+
+    @property
+    def starts(self) -> list[int]:
+        """Where each predictor's terms begin in the table, and where the last one's end."""
+        return [0, *accumulate(max(len(levels or ()) - 1, 1) for levels in self.levels)]
+
+    @property
+    def terms(self) -> tuple[Hashable, ...]:
+        """With the intercept first."""
+        return ("intercept",) * self.intercept + self.slopes
+
+    @property
+    def used(self) -> list[int]:
+        """The columns that are read, each once."""
+        return list(
+            dict.fromkeys([*self.predictors, *(j for j in self.outcomes + self.context if j not in self.absent)])
+        )
+
+    def table(self, data: Any) -> Table:
+        """Read the design from these data."""
+        columns, slopes, absent = as_columns(data), self.slopes, self.absent
+        plain = [*self.outcomes, *self.context]
+        places = self.places(columns)
+        starts = self.starts
+        numeric = [
+            (start, j) for start, j, levels in zip(starts, self.predictors, self.levels, strict=False) if not levels
+        ]
+        numeric += [(i, j) for i, j in enumerate(plain, len(slopes)) if j not in absent]
+        readers = [(i, numbers(columns.column(places[j]), self.label(j))) for i, j in numeric]
+        coded = [
+            (start, columns.column(places[j]), levels, self.label(j))
+            for start, j, levels in zip(starts, self.predictors, self.levels, strict=False)
+            if levels
+        ]
+
+        def read(rows: slice | Array) -> Array:
+            count = len(range(columns.n)[rows]) if isinstance(rows, slice) else len(rows)
+            block = (np.zeros if absent else np.empty)((len(slopes) + len(plain), count))
+            for i, reader in readers:
+                block[i] = reader(rows)
+            for start, column, levels, label in coded:
+                found = codes(column, rows, levels, label)
+                block[start : start + len(levels) - 1] = np.where(found < 0, np.nan, found == np.c_[1 : len(levels)])
+            return block.T
+
+        return Table(columns.n, len(slopes) + len(plain), (*slopes, *map(self.label, plain)), read, columns.row_labels)
+
+    def places(self, columns: Columns) -> dict[int, int]:
+        """Where the used columns are: by label if both sides have labels. Otherwise the data hold all, or just them."""
+        own, given, needed = self.names, columns.names, self.used
+        if own and given and own != given and (not labels.is_default(given) or {own[j] for j in needed} <= set(given)):
+            if lacking := [own[j] for j in needed if given.count(own[j]) != 1]:
+                raise ValueError(f"the data must have one column {lacking[0]!r}, but have {list(given)!s:.200}")
+            return {j: given.index(own[j]) for j in needed}
+        if columns.d not in (self.width, len(needed)):
+            raise ValueError(
+                f"the data have {columns.d} columns, but must have the {self.width} that were fitted, or just "
+                f"{list(map(self.label, needed))!s:.200}"
+            )
+        return {j: j if columns.d == self.width else i for i, j in enumerate(needed)}
