@@ -26,10 +26,9 @@ REACH = 40.0  # of a scan. The normal's density underflows there, and a formula 
 _FIRST_CELLS = 24
 
 
-def of_intervals(ends: Array, first: Array | None = None) -> Profile:
-    """A probability of 1 on some intervals: all of one line, unless `first` divides them."""
+def of_intervals(ends: Array, first: Array) -> Profile:
+    """A probability of 1 on some intervals, which `first` divides among the lines."""
     nothing = np.empty((0, TERMS))
-    first = np.array([0, len(ends)]) if first is None else first
     return Profile(first, np.ascontiguousarray(ends), np.zeros(len(ends)), nothing, nothing)
 
 
@@ -77,6 +76,16 @@ def cumulants(profile: Profile, mean: Array, sd: Array, upper: Array | None = No
     """For each row: the log mass, mean, variance, skewness and excess kurtosis of a normal times the probability."""
     out, upper = np.empty((5, len(mean))), np.full(len(mean), np.inf) if upper is None else upper
     kernels.cumulants(profile, *map(np.array, (mean, sd, upper)), out, np.empty((8, TERMS)))
+    return out
+
+
+def interval_cumulants(low: Array, high: Array, mean: Array, sd: Array) -> Array:
+    """`cumulants`, for a probability of 1 on one interval a row."""
+    out = np.empty((5, len(mean)))
+    kernels.interval_cumulants(*map(np.array, (low, high, mean, sd)), out)
+    if len(hard := np.flatnonzero(np.isnan(out[0]))):
+        profile = of_intervals(np.column_stack([low[hard], high[hard]]), np.arange(len(hard) + 1))
+        out[:, hard] = cumulants(profile, mean[hard], sd[hard])
     return out
 
 

@@ -35,7 +35,7 @@ def reduce(program: Program, scale: Array) -> Reduction:
 
     Faces become coordinates even when that saves none: chains move best along a region's own axes.
     """
-    cuts = [_trimmed(cut) for cut in program.cuts]
+    cuts = [trimmed(cut) for cut in program.cuts]
     seen = np.zeros(program.d, bool)
     for cut in cuts:
         seen[cut.columns] |= not isinstance(cut.indicator, Faces)
@@ -76,7 +76,7 @@ def _simplest(normals: Array, offsets: Array, spread: Array) -> Faces | Bounds:
     return Bounds(lower, upper)
 
 
-def _trimmed(cut: Cut) -> Cut:
+def trimmed(cut: Cut) -> Cut:
     """Drop the bounds that hold everywhere."""
     indicator = cut.indicator
     if isinstance(indicator, Bounds):

@@ -1,0 +1,60 @@
+"""The free entries of a step, as a vector."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from .._base.types import Array
+
+
+class Parameters:
+    """A step [β, Θ], of shape (k, p + k) with Θ symmetric, adds ηᵀβx + ½ηᵀΘη to a row's log density.
+
+    Parameter a stands at row `left[a]` and column `right[a]`, and at the mirror of that in Θ. They are scaled so that
+    the information of an untruncated row is the identity.
+    """
+
+    def __init__(self, k: int, p: int) -> None:
+        self.k, self.p, (i, j) = k, p, np.triu_indices(k)
+        self.left, self.right = np.append(np.repeat(np.arange(k), p), i), np.append(np.tile(np.arange(p), k), p + j)
+        self.size, self.linear = len(self.left), self.right < p
+        self._own = self.left * (p + k) + self.right
+        self._mirror = np.where(self.linear, self._own, (self.right - p) * (p + k) + p + self.left)
+        self.scale = np.where(self.right - p == self.left, np.sqrt(0.5), 1.0)  # of the product that is its statistic
+        self._half = np.where(self.linear, 0.5, self.scale)
+
+    def step(self, vector: Array) -> Array:
+        """The step that has these parameters."""
+        flat = np.zeros(self.k * (self.p + self.k))
+        flat[self._own] = vector * self._half
+        flat[self._mirror] += vector * self._half
+        return flat.reshape(self.k, -1)
+
+    def gradient(self, entries: Array) -> Array:
+        """Carry derivatives from the entries of a step, along the first two axes, to the parameters."""
+        flat = entries.reshape(self.k * (self.p + self.k), *entries.shape[2:])
+        return ((flat[self._own] + flat[self._mirror]).T * self._half).T
+
+    def hessian(self, entries: Array) -> Array:
+        """Likewise for second derivatives, of shape (k, p + k, k, p + k)."""
+        return self.gradient(self.gradient(entries).transpose(1, 2, 0))
+
+    def in_body(self, left: Array, right: Array) -> Array:
+        """The Hessian Σ tr(ΘᵀLΘR) of two stacks of matrices, of shape (k, k, n)."""
+        k, entries = self.k, np.zeros((self.k, self.p + self.k) * 2)
+        products = left.reshape(k * k, -1) @ right.reshape(k * k, -1).T
+        entries[:, self.p :, :, self.p :] = products.reshape((k,) * 4).transpose(0, 2, 1, 3)
+        return self.hessian(entries)
+
+    def on_vectors(self, matrices: Array, vectors: Array) -> Array:
+        """The Hessian Σ (step·v)ᵀM(step·v), by whichever product has the smaller factors."""
+        k, (q, n) = self.k, vectors.shape
+        flat = np.broadcast_to(matrices.reshape(k * k, -1), (k * k, n))
+        if k * k < q:
+            products = (flat[:, None] * vectors).reshape(-1, n) @ vectors.T
+        else:
+            products = flat @ (vectors[:, None] * vectors).reshape(-1, n).T
+        return self.hessian(products.reshape(k, k, q, q).transpose(0, 2, 1, 3))
+
+
+parameters = lru_cache(maxsize=16)(Parameters)
