@@ -77,6 +77,11 @@ def chain_move(rank: int, width: int) -> float:
     return 20 + _TEST * (width + rank) * 0.7
 
 
+def row(k: int, p: int, calls: float, *, noisy: bool = False) -> float:
+    """One row's share of a pass with k outcomes and p terms, in which it takes this many oracle calls."""
+    return 50 + (k + p) * (8 + 4 * k) + noisy * k**3 * (15 + 4 * _PRODUCT * (k + p)) + calls * (8 + 2 * k)
+
+
 def python_call(python: bool) -> float:
     """What one call costs beyond a compiled oracle's."""
     return _PYTHON * python

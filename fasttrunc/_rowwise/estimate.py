@@ -1,0 +1,150 @@
+"""From scanned rows to an estimate in the data's units, with a plain record of what the rows said of it."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from .._base import linalg as la
+from .._base.runtime import Runner
+from .._base.types import Array
+from .._input.design import Design
+from .._input.reader import Reader
+from .._input.scan import Block, Scan
+from .._solve.family import Family
+from .._solve.outcome import StoppingRule, Verdict
+from .._solve.restarts import agreed
+from .frame import Frame, least_squares, second_moments
+from .parameters import parameters
+from .passes import Passes
+from .solver import Solution, solve
+from .view import View
+
+MOST_PARAMETERS = 2500  # the information is a full matrix, whose draws cost the cube of this
+_SINGULAR = 1e-6  # a true variance under this share of the measured one is the barrier's own, and is zero
+_FIRST_SHARE = 0.1  # of the measured variance, that the start takes to be true at least
+
+
+class Estimate(NamedTuple):
+    """`lost` counts the directions in which the errors explain all the spread."""
+
+    coef: Array
+    cov: Array
+    verdict: Verdict
+    calls: int
+    lost: int
+    typical: Array | None
+    summed: dict[str, Any]
+
+
+class Task(NamedTuple):
+    """Checked rows, and what is to be fitted to them."""
+
+    reader: Reader
+    view: View
+    design: Design
+    scan: Scan
+    known_mean: Array | None = None
+    known_cov: Array | None = None
+
+
+def estimate(
+    task: Task, runner: Runner, rng: np.random.Generator, rule: StoppingRule, budget: float, restarts: int, exact: bool
+) -> Estimate:
+    """Unless `exact`, by draws even where none are needed."""
+    scan, family = task.scan, Family.of(task.known_mean, task.known_cov)
+    errors = np.sqrt(scan.example_errors) if scan.noisy else None
+    passes = Passes(
+        task.reader, task.view, runner, rng, budget, Block.of(np.array(scan.examples), None, errors, (0, 0)), scan.rows
+    )
+    (coef, cov, typical), solutions = _start(task), list[Solution]()
+    if not cov.any():  # the predictors explain everything
+        record: dict[str, Any] = {
+            "size": 0,
+            "free": None,
+            "gain": np.zeros((sum(coef.shape),) * 2),
+            "inverse": np.zeros((0, 0)),
+        }
+        record |= {"log_mass": 0.0, "loglik": 0.0, "loglik_error": 0.0}
+        return Estimate(coef, cov, Verdict("converged", 0.0, "exact"), 0, 0, None, record)
+    frame = Frame(task.view, scan.sums, len(task.design.slopes), coef, cov, typical)
+    if frame.size > 1 and (size := parameters(frame.size, len(frame.coef)).size) > MOST_PARAMETERS:
+        raise ValueError(
+            f"a fit row by row may have at most {MOST_PARAMETERS:,} parameters, but {frame.size} outcomes and "
+            f"{len(frame.coef)} terms make {size:,}. Without errors by row, only outcomes that the region reads count"
+        )
+    while len(solutions) < restarts and not (solutions and solutions[0].method == "exact"):
+        passes.budget = passes.calls + (budget - passes.calls) // (restarts - len(solutions))
+        solutions.append(solve(frame, passes, family, rule, exact=exact))
+    solution = agreed(solutions, rule, _distances)
+    frame, model = solution.frame, solution.model
+    coef, measured = frame.undone(model.cov @ model.nu, model.cov)
+    cov, lost = (measured, 0) if frame.typical is None else true_cov(measured, frame.typical)
+    cov, lost = (cov, lost) if task.known_cov is None else (task.known_cov, 0)
+    coef = coef if task.known_mean is None else task.known_mean[None]
+    record = _record(solution, scan, lost > 0) | {"free": family and family.value}
+    return Estimate(coef, cov, solution, passes.calls, lost, frame.typical, record)
+
+
+def true_cov(measured: Array, errors: Array, least: float = 0.0) -> tuple[Array, int]:
+    """Take away errors with these variances, leaving each direction at least a share of its measured variance.
+
+    Also count the directions that are left with none.
+    """
+    root = la.root(measured)
+    white = la.left_inverse(root)
+    shares, vectors = la.eigh(np.eye(len(white)) - (white * errors) @ white.T)
+    half = root @ vectors * np.sqrt(np.where(shares > _SINGULAR, np.maximum(shares, least), least))
+    return half @ half.T, int(np.count_nonzero(shares <= _SINGULAR))
+
+
+def _start(task: Task) -> tuple[Array, Array, Array | None]:
+    """Least squares. A typical row has each column's median error, which a few huge ones cannot move."""
+    (_, _, design, scan, known_mean, known_cov), slopes = task, len(task.design.slopes)
+    coef, cov = least_squares(scan.sums, slopes, len(design.outcomes), design.intercept)
+    typical = np.median(scan.example_errors, axis=0) if scan.noisy else None
+    if known_mean is not None:
+        coef, cov = known_mean[None], second_moments(scan.sums._replace(mean=scan.sums.mean - known_mean), False)
+    if typical is not None:
+        cov = (true_cov(cov, typical, _FIRST_SHARE)[0] if known_cov is None else known_cov) + np.diag(typical)
+    return coef, cov, typical
+
+
+def _record(solution: Solution, scan: Scan, singular: bool) -> dict[str, Any]:
+    """`inverse` is that of one row's information, and `gain` is as in `modes_of`.
+
+    The observed information is used at a maximum. On a wall it need not be definite, and the expected one serves.
+    """
+    frame, model, total, n = solution.frame, solution.model, solution.tally, scan.sums.n
+    p, rank, size, chosen = len(frame.coef), frame.colour.shape[1], frame.size, np.ix_(solution.free, solution.free)
+    inverse, gain = np.zeros((parameters(size, p).size,) * 2), np.eye(p + rank)
+    inverse[chosen] = np.eye(len(solution.free))
+    gain[:p, p : p + size], gain[p : p + size, p : p + size] = (model.cov @ model.nu).T, model.cov
+    record = {"size": size, "gain": linalg.block_diag(frame.terms.T, frame.colour) @ gain, "inverse": inverse}
+    if total is None:
+        return record | {"log_mass": -math.inf, "loglik": math.nan, "loglik_error": math.nan}
+    for information in [total.information - total.bend] * (not singular) + [total.information]:
+        if len(solution.free) and (found := la.definite_inverse(np.asarray(information)[chosen] / n)) is not None:
+            inverse[chosen] = found
+            break
+    constant = (rank * math.log(2 * math.pi) + la.log_determinant(frame.colour) + rank - size) / 2
+    return record | {
+        "log_mass": min(math.log(n) - float(total.log_inverse), 0.0),
+        "loglik": total.loglik + scan.log_chance - n * constant,
+        "loglik_error": math.sqrt(total.variance),
+    }
+
+
+def _distances(solutions: list[Solution]) -> Array:
+    """Root mean square distances in standard errors, by the first run's information."""
+    first, vectors = solutions[0], []
+    assert first.tally is not None
+    frame, entries = first.frame, parameters(first.frame.size, len(first.frame.coef))
+    for other in solutions:
+        coef, cov = other.frame.undone(other.model.cov @ other.model.nu, other.model.cov)
+        precision = np.linalg.inv(frame.white @ cov @ frame.white.T)
+        slopes = frame.white @ np.linalg.solve(frame.terms.T, coef - frame.coef).T
+        vectors.append(entries.gradient(np.hstack([precision @ slopes, -precision / 2])))
+    gaps = np.array(vectors)[:, None] - vectors
+    return np.sqrt(np.einsum("abi,abi->ab", gaps @ first.tally.information, gaps) / max(len(first.free), 1))

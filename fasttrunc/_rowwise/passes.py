@@ -1,0 +1,52 @@
+"""One pass over the rows, cut into blocks by the problem alone, so that the workers change no bit."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from .._base.runtime import Runner
+from .._input.reader import Reader
+from .._input.scan import Block
+from .._sources import costs
+from .draws import Draws
+from .frame import Frame
+from .likelihood import Tally, tally
+from .normals import Natural
+from .quadrature import Quadrature
+from .view import View
+
+_VALUES = 1 << 19  # in a block's arrays, at most
+_SCANNED = 300  # values for each row whose oracle is scanned
+_WORK, _FEWEST = (
+    3e7,
+    16,
+)  # a block is cut no finer than this work, beside which NumPy's overhead is slight; or these rows
+
+
+@dataclass
+class Passes:
+    """Where the rows are, and what a pass over them may use."""
+
+    reader: Reader
+    view: View
+    runner: Runner
+    rng: np.random.Generator
+    budget: float
+    examples: Block
+    rows: int
+    calls: int = 0
+    _rate: float = 2.0  # the oracle calls for each draw, in the latest pass
+
+    def run(self, frame: Frame, model: Natural, source: Quadrature | Draws, sample: Reader | None = None) -> Tally:
+        """Over all the rows, or over a `sample` of them."""
+        k, p, func = frame.size, len(frame.coef), partial(tally, frame, model, source)
+        draws = source.draws * (1 if sample else frame.sums.n / self.rows) if isinstance(source, Draws) else 0.0
+        scanned = isinstance(source, Quadrature) and source.scans(self.view, frame)
+        work = costs.row(k, p, draws * self._rate + _SCANNED * scanned, noisy=frame.typical is not None)
+        values = self.reader.d + k**3 * (frame.typical is not None) + _SCANNED * scanned
+        size = max(int(min(_VALUES / values, _WORK / work)), _FEWEST)
+        total = (sample or self.reader).fold(func, self.view, self.runner, work, size)
+        self.calls += total.calls
+        self._rate = total.calls / (draws * total.rows) if draws and total.calls else self._rate
+        return total
