@@ -1,0 +1,112 @@
+"""The sampling covariance of an estimate, held without a matrix of (parameters)².
+
+The estimate is M = [B; Σ], with a row for each term and then each column; a mean is a B with one term. Its covariance
+is that of an untruncated normal, plus some *modes*:
+
+    Cov(M_ab, M_cd) = scale·(S_ac·S_bd + S_ad·S_bc + Σₖ λₖ·Mᵏ_ab·Mᵏ_cd),
+
+where the indices b and d count among the columns of the square matrix S.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from .._base import linalg as la
+from .._base.lazy import lazy
+from .._base.types import Array
+
+Modes = Iterator[tuple[Array, Array]]  # batches of λ and of Mᵏ, the largest first
+
+_SLIGHT = 1e-12  # a λ that is left out
+_BATCH = 1 << 21  # values in a batch of modes
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """`singles` are further modes λ·vvᵀ of Σ alone. `of_coef` is n times the variance of B, if the modes lack some."""
+
+    coef: Array
+    cov: Array
+    scale: float
+    base: Array
+    modes: Callable[[], Modes]
+    singles: tuple[Array, Array] | None = None
+    of_coef: Array | None = None
+
+    @lazy
+    def standard_errors(self) -> tuple[Array, Array]:
+        """Of the coefficients, and of the covariance."""
+        p, own = len(self.coef), self.base.diagonal()
+        total = np.outer(own, own[p:]) + self.base[:, p:] ** 2
+        for weights, modes in self.batches():
+            total += np.tensordot(weights, modes * modes, 1)
+        if self.singles:
+            squares = self.singles[1] ** 2
+            total[p:] += (squares * self.singles[0]) @ squares.T
+        return self._root(total[:p] if self.of_coef is None else self.of_coef), self._root(la.symmetric(total[p:]))
+
+    @lazy
+    def corr_se(self) -> Array:
+        """By the delta method: with unit variances, δρ = δΣᵢⱼ − ½ρ(δΣᵢᵢ + δΣⱼⱼ)."""
+        p, (corr, unit) = len(self.coef), correlations(self.cov)
+        corr, s = np.nan_to_num(corr), self.base[p:, p:] * unit * unit[:, None]
+        own = np.broadcast_to(s.diagonal(), s.shape)
+        total = own * own.T + s * s - 2 * corr * s * (own + own.T) + corr * corr * ((own**2 + own.T**2) / 2 + s * s)
+        for weights, modes in self.batches():
+            change = modes[:, p:] * unit * unit[:, None]
+            sides = change.diagonal(0, 1, 2)
+            total += np.tensordot(weights, (change - corr / 2 * (sides[:, None] + sides[..., None])) ** 2, 1)
+        if self.singles:
+            weights, v = self.singles[0], self.singles[1] * unit[:, None]
+            even, odd, fourth = (v**2 * weights) @ v.T**2, (v**3 * weights) @ v.T, v**4 @ weights
+            total += even - corr * (odd + odd.T) + corr * corr * ((fourth + fourth[:, None]) / 4 + even / 2)
+        la.diagonal(total)[:] = 0
+        return np.where(np.outer(unit, unit) > 0, self._root(la.symmetric(total)), np.nan)
+
+    def batches(self) -> Modes:
+        """All the modes. The first batch, which is usually the only one, is made once."""
+        yield from self._first[:1]
+        if len(self._first) > 1:
+            yield from islice(self.modes(), 1, None)
+
+    @lazy
+    def _first(self) -> list[tuple[Array, Array]]:
+        return list(islice(self.modes(), 2))
+
+    def _root(self, variances: Array) -> Array:
+        return np.sqrt(self.scale * np.maximum(variances, 0))
+
+
+def correlations(cov: Array) -> tuple[Array, Array]:
+    """They are NaN for a column with no variance. Also return 1/sd, or 0 for such a column."""
+    sd = np.sqrt(cov.diagonal())
+    unit = np.divide(1, sd, out=np.zeros(len(sd)), where=sd > 0)
+    corr = np.clip(cov * unit * unit[:, None], -1, 1)
+    la.diagonal(corr)[:] = 1
+    return np.where(np.outer(sd, sd) > 0, la.symmetric(corr), np.nan), unit
+
+
+def modes_of(
+    excess: Array, steps: Callable[[Array], Array], gain: Array, p: int, most: int | None = None
+) -> Callable[[], Modes]:
+    """The modes of an inverse information I + `excess`: a step Θ changes M by gain·Θ·gainᵀ, less its first p columns.
+
+    `steps` maps rows of parameters to square matrices, which may be float32.
+    """
+
+    def modes() -> Modes:
+        lengths = np.linalg.norm(gain, axis=1) + 1e-300  # taken out, since float32 could not hold the data's scale
+        for first in range(0, len(order), size := max(_BATCH // (len(gain) * max(gain.shape)), 1)):
+            chosen, parameters = order[first : first + size], np.zeros((size, len(excess)))[: len(order) - first]
+            parameters[:, used] = vectors[:, chosen].T
+            each = steps(parameters)
+            units = (gain / lengths[:, None]).astype(each.dtype)
+            yield values[chosen].astype(np.float64), units @ (each @ units[p:].T) * np.outer(lengths, lengths[p:])
+
+    used = np.flatnonzero(excess.any(0))
+    values, vectors = la.eigh(excess[np.ix_(used, used)]) if len(used) else (used, used)
+    order = np.argsort(-np.abs(values))[: np.count_nonzero(np.abs(values) > _SLIGHT)][:most]
+    return modes
