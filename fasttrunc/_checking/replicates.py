@@ -1,0 +1,103 @@
+"""Rows like the recorded ones, as the fitted model would give them."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.runtime import Runner
+from .._base.types import Array
+from .._input.reader import Reader
+from .._input.scan import Block
+from .._rowwise.draws import draw
+from .._rowwise.fitted import Fitted
+from .._rowwise.frame import Frame
+from .._rowwise.likelihood import RowError
+from .._rowwise.normals import Natural, Normals, times
+from .._rowwise.view import View
+from .._sources import costs
+
+# Replicates in all: one for each row, which costs the test half its information; but at least the first figure, which
+# gives a feature's variance to a few percent. Beyond the second, in rows or in values, they grow with only a share of
+# the rows, so that they cost about what a pass over those does; and they end at the third.
+_FEWEST, _FAIR, _MOST = 4000, (1 << 14, 1 << 17), (1 << 18, 1 << 22)
+_SHARE = 1 / 10
+_CALLS_EACH = 1e5  # for one replicate, at most
+_BLOCK = 4096
+_TIED, _LOOKED_AT = 0.25, 2048  # a column is taken to be rounded if this share of so many rows repeat another's value
+_WIDER = 1.6  # a space this much wider than its neighbours holds a step of the rounding that has no row
+
+
+class Comparison(NamedTuple):
+    """Rows of a design's table, and replicates of shape (draws, rows, columns): of each row, or of one for all."""
+
+    rows: Array
+    replicates: Array
+    errors: Array | None  # of each row, where they differ
+
+
+def wanted(rows: float, k: int) -> int:
+    """How many replicates suit so many rows of k outcomes."""
+    fair, most = (min(count, values / k) for count, values in (_FAIR, _MOST))
+    return int(max(_FEWEST, min(max(min(rows, fair), _SHARE * rows), most)))
+
+
+def of_all(sample: Block, variates: Callable[[int], Array], count: int) -> Comparison:
+    """Where all rows have one distribution."""
+    return Comparison(sample.x, variates(count)[:, None], None)
+
+
+class _Drawn(NamedTuple):
+    parts: list[Array]
+
+    def merge(self, other: "_Drawn") -> "_Drawn":
+        return _Drawn(self.parts + other.parts)
+
+
+def of_each(sample: Reader, count: int, fitted: Fitted, typical: Array | None, runner: Runner, seed: int) -> Comparison:
+    """Where each row has its own. Two replicates are the fewest that show its spread."""
+    rows, frame = sample.whole(), fitted.frame(typical)
+    each = max(math.ceil(count / len(rows.x)), 2)
+    work = costs.row(frame.size, len(frame.coef), 4 * each, noisy=typical is not None)
+    drawn = sample.fold(partial(_drawn, fitted, frame, each, seed), fitted.view, runner, work, _BLOCK)
+    return Comparison(rows.x, np.concatenate(drawn.parts, axis=1), None if typical is None else rows.errors)
+
+
+def _drawn(fitted: Fitted, frame: Frame, each: int, seed: int, view: View, block: Block) -> _Drawn:
+    rows, rng, n = frame.rows(block), np.random.default_rng([seed, *block.place]), len(block.x)
+    normals = Normals.of(Natural.standard(frame.size, len(frame.coef)), rows)
+    try:
+        z = draw(view.oracle, frame, rows, normals, each, rng, _CALLS_EACH * each * n).z
+    except RowError as error:
+        raise RuntimeError(f"cannot draw rows like these from the fit: {error.args[0]}") from None
+    y = (
+        rng.standard_normal((each, n, frame.colour.shape[1]))
+        if frame.size < frame.colour.shape[1]
+        else np.empty(z.shape)
+    )
+    y[..., : frame.size] = (
+        z if frame.typical is None else times(normals.factor, z.transpose(2, 0, 1)).transpose(1, 2, 0)
+    )
+    table = np.repeat(block.x[None], each, 0)
+    table[..., fitted.outcomes] = fitted.linear(block.x) + y @ frame.colour.T
+    return _Drawn([table])
+
+
+def round_alike(both: Comparison, outcomes: slice) -> bool:
+    """Round the replicates as the rows seem to have been, on any scale; say whether they were.
+
+    A replicate within half a step of a recorded value takes that value. The others lie where there are no rows.
+    """
+    first = np.sort(both.rows[:: -(-len(both.rows) // _LOOKED_AT), outcomes], axis=0)
+    tied = np.flatnonzero((first[1:] == first[:-1]).mean(0) > _TIED) + outcomes.start
+    for j in tied:
+        if len(values := np.unique(both.rows[:, j])) > 2:
+            spaces = np.diff(values)
+            beside = np.minimum(np.append(spaces[1:], np.inf), np.append(np.inf, spaces[:-1]))
+            halves, column = np.where(spaces > _WIDER * beside, beside, spaces) / 2, both.replicates[..., j]
+            nearest = np.searchsorted((values[1:] + values[:-1]) / 2, column)
+            reach = halves[np.clip(nearest - (column < values[nearest]), 0, len(halves) - 1)]
+            column[:] = np.where(np.abs(column - values[nearest]) <= reach, values[nearest], column)
+    return bool(len(tied))
