@@ -1,11 +1,12 @@
-"""The mean and covariance of a multivariate normal, from truncated samples."""
+"""The mean and covariance of a multivariate normal, or a regression, from truncated samples."""
 
 from ._distribution import TruncatedNormal
-from ._fit import fit
+from ._fit import fit, regress
 from ._moments import Moments
 from ._regions.oracle import Oracle, Selection
 from ._regions.shapes import Ball, Box, Ellipsoid, HalfSpace, Polytope
-from ._result import FitResult
+from ._results.fit import FitResult
+from ._results.regression import RegressionResult
 from ._warnings import ConvergenceWarning, DataWarning
 
 __version__ = "0.1.0"
@@ -21,7 +22,9 @@ __all__ = [
     "Moments",
     "Oracle",
     "Polytope",
+    "RegressionResult",
     "Selection",
     "TruncatedNormal",
     "fit",
+    "regress",
 ]

@@ -1,38 +1,30 @@
-"""The main job: input → moments → reduce and whiten → solve → undo → result."""
+"""The entry points: check the arguments, read the rows, and hand them to a `Job`."""
 
-import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import replace
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
 from ._arguments.options import Options
-from ._arguments.problem import Problem, read_problem
-from ._base import linalg as la
+from ._arguments.problem import read_problem
+from ._arguments.regression import read_regression
+from ._base import checks as check
 from ._base.runtime import Runner
 from ._display.progress import progress_bar
-from ._distribution import TruncatedNormal
-from ._frame.model import Model, join
-from ._frame.subspace import Subspace
+from ._job import Job
 from ._regions.base import Region
 from ._regions.oracle import as_region
-from ._result import FitResult
-from ._solve.family import Family
-from ._solve.outcome import Outcome, StoppingRule
-from ._solve.route import solve
-from ._sources.batch import Simulation
-from ._warnings import ConvergenceWarning, DataWarning
-
-_LOGLIK_ERROR = 0.03  # wanted: it moves the p-value of a likelihood-ratio test by 3% of itself
-_MASS_RTOL = 1e-4
+from ._results.fit import FitResult
+from ._results.regression import RegressionResult
+from ._solve.outcome import StoppingRule
 
 
 def fit(
     data: Any,
     region: Region | Callable[..., Any],
     *,
+    errors: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     known_mean: ArrayLike | None = None,
     known_cov: ArrayLike | None = None,
@@ -52,7 +44,10 @@ def fit(
     data : array_like, DataFrame, Dask array or frame, or Moments
         Shape (n, d) or (n,). It is never changed.
     region : region or callable
-        Where rows were recorded. A function of one point is wrapped in `Oracle`.
+        Where rows were recorded, or a `Selection`. A function of one point is wrapped in `Oracle`.
+    errors : array_like, optional
+        Known measurement errors: standard deviations of shape (d,) or (n, d), or covariances of shape
+        (n, d, d). The region acts on the measured values, and the estimate is that of the true ones.
     weights : array_like, optional
         Frequency weights: a weight of 3 is three equal rows. A Series is matched by its index.
     known_mean, known_cov : array_like, optional
@@ -91,7 +86,8 @@ def fit(
     ConvergenceWarning
         When the status is not "converged".
     DataWarning
-        For collinear or constant columns, and for many rows on the region's edge.
+        For collinear or constant columns, for many rows on the region's edge, and for errors that
+        explain all the spread in some direction.
 
     Examples
     --------
@@ -103,64 +99,78 @@ def fit(
     """
     options = Options.checked(method, tol, restarts, max_draws, workers, executor, rng, progress)
     region = as_region(region)
+    if errors is not None and method == "paper":
+        raise ValueError('method="paper" has no place for errors: use "auto" or "psgd"')
     with Runner(options.workers, options.executor) as runner, progress_bar(options.progress, options.tol) as report:
-        problem = read_problem(data, region, weights, known_mean, known_cov, runner, needs_rows=method == "paper")
-        space = Subspace(problem.oracle, *problem.naive, use_structure=method == "auto")
-        rank = space.start.rank if space.whole else la.root(problem.naive[1]).shape[1]
-        for message in filter(None, [problem.rank_warning(rank), problem.edge_warning]):
-            warnings.warn(message, DataWarning, stacklevel=2)
-
-        rule = StoppingRule(problem.moments.n, options.tol, report)
-        rows_at = (lambda at: space.restrict(problem.rows_at(at))) if problem.table else None
-        simulation = Simulation(
-            space.oracle, runner, options.rng, options.budget(rule.n, space.start.rank), rule.variance,
-            space.restrict(problem.examples), rows_at,
-        )  # fmt: skip
-        outcome = Outcome(space.start, "converged", 0.0, "exact")
-        if problem.family is not None and space.start.rank:
-            how = options.method, options.restarts, options.max_draws is not None, problem.rows_at
-            outcome = solve(_start(problem, space), problem.family, simulation, rule, *how)
-        report(outcome.error)
-        result = _result(problem, region, space, outcome, simulation, options)
-    if not result.converged:
-        warnings.warn(f'status "{result.status}": {result._reason}', ConvergenceWarning, stacklevel=2)
-    return result
+        problem = read_problem(
+            data, region, weights, known_mean, known_cov, errors, runner, needs_rows=method == "paper"
+        )
+        job = Job(region, options, runner, StoppingRule(problem.moments.n, options.tol, report))
+        result = job.fit(problem)
+    return job.finished(result, weights, errors)
 
 
-def _start(problem: Problem, space: Subspace) -> Model:
-    """The naive estimate. With a parameter known, its frame is not the data's, so their moments are spelt out."""
-    start, data = space.start, problem.moments
-    if problem.family is Family.BOTH:
-        return start
-    cov = start.white @ space.restrict_cov(data.cov) @ start.white.T
-    return replace(start, target=join(start.to_y(space.restrict(data.mean)), la.symmetric(cov)))
+def regress(
+    data: Any,
+    region: Region | Callable[..., Any],
+    outcomes: Any,
+    predictors: Any = (),
+    *,
+    intercept: bool = True,
+    errors: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    tol: float = 0.25,
+    max_draws: int | None = None,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    rng: Any = None,
+    progress: bool = False,
+) -> RegressionResult:
+    """Estimate a linear regression with normal residuals, from the rows whose outcomes fell inside a region.
 
+    It is exact, with no draws, when the region cuts one direction of the outcomes.
 
-def _result(
-    problem: Problem, region: Region, space: Subspace, outcome: Outcome, simulation: Simulation, options: Options
-) -> FitResult:
-    model, data = outcome.model, problem.moments
-    mean, cov = space.extend(model.mean, model.cov) if model.rank else problem.naive
-    hint: tuple[Any, ...] | None = (data.mean, data.cov, problem.examples)
-    if problem.family is not Family.BOTH:
-        hint = (*space.extend(model.centre, model.colour @ model.colour.T), problem.examples)
-        mean = mean if problem.known_mean is None else problem.known_mean
-        cov = cov if problem.known_cov is None else problem.known_cov
-        if problem.family is None or outcome.method == "paper":  # no solver has followed the draws
-            hint = None
-    # A learned outline is kept for the standard errors, where later runs are sure to have the same coordinates.
-    learned = simulation.outline if space.by_columns and options.method == "auto" else None
-    outline = (*learned.slabs, learned.others) if learned and not learned.complete else None
-    distribution = TruncatedNormal._of(
-        mean=mean, cov=cov, region=region, _names=data._names, _hint=hint,
-        _seed=int(options.rng.bit_generator.random_raw()) >> 1, _workers=options.workers, _outline=outline,
-        _rtol=min(_LOGLIK_ERROR / data.n, _MASS_RTOL),
-    )  # fmt: skip
-    reason = outcome.reason and f"{outcome.reason}."
-    if outcome.status == "budget":
-        reason += f" The simulation error is about {outcome.error:.2g} standard errors, for tol={options.tol:g}."
-    return FitResult._of(
-        distribution=distribution, status=outcome.status, mc_error=outcome.error, n_draws=int(simulation.calls),
-        method=outcome.method, _data=data, _free=problem.family and problem.family.value, _reason=reason,
-        _log_chance=problem.log_chance,
-    )  # fmt: skip
+    Parameters
+    ----------
+    data : array_like, DataFrame, or Dask array or frame
+        It is never changed, and columns that nothing names are not read.
+    region : region or callable
+        Without ``columns=`` it sees the outcomes. With it, it may name any numeric column, which gives each row
+        limits of its own: ``HalfSpace([-1, 1], 0, columns=["loss", "deductible"])``.
+    outcomes, predictors : label, position, or sequence of them
+        A text, categorical or boolean predictor becomes indicators, less its first level.
+    intercept : bool, default True
+    errors : array_like, optional
+        Known measurement errors of the k outcomes, as in `fit`.
+    weights, tol, max_draws, workers, executor, rng, progress
+        As in `fit`. Dask data are worked on where they lie, whatever the executor.
+
+    Returns
+    -------
+    RegressionResult
+
+    Raises
+    ------
+    ValueError, TypeError
+        For bad input, such as collinear predictors, missing values or unknown labels. The message names them.
+
+    Warns
+    -----
+    ConvergenceWarning, DataWarning
+        As `fit` does.
+
+    Examples
+    --------
+    >>> import numpy as np, fasttrunc as ft
+    >>> x, noise = np.random.default_rng(0).normal(size=(2, 100_000))
+    >>> rows = np.column_stack([1 + 2 * x + noise, x])
+    >>> ft.regress(rows[rows[:, 0] > 1], ft.Box(lower=1), outcomes=0, predictors=1).coef.round(1).T
+    array([[1., 2.]])
+    """
+    options = Options.checked("auto", tol, None, max_draws, workers, executor, rng, progress)
+    region, intercept = as_region(region), check.flag(intercept, "intercept")
+    with Runner(options.workers, options.executor) as runner, progress_bar(options.progress, options.tol) as report:
+        task = read_regression(data, region, outcomes, predictors, intercept, errors, weights, runner)
+        job = Job(region, options, runner, StoppingRule(task.scan.sums.n, options.tol, report))
+        result = job.regress(task)
+    return job.finished(result, weights, errors)

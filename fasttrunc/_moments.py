@@ -70,6 +70,10 @@ class Moments(Stored):
     def _from_sums(cls, sums: Sums, names: Names) -> "Moments":
         return cls._of(n=_tidy(sums.n), mean=sums.mean, cov=sums.cov, _names=names)
 
+    @property
+    def _sums(self) -> Sums:
+        return Sums(self.n, self.mean, self.cov)
+
     def __add__(self, other: "Moments") -> "Moments":
         if not isinstance(other, Moments):
             return NotImplemented
@@ -77,8 +81,7 @@ class Moments(Stored):
             raise ValueError(f"cannot merge moments of dimensions {len(self.mean)} and {len(other.mean)}")
         if self._names and other._names and self._names != other._names:
             raise ValueError(f"cannot merge moments of columns {list(self._names)} and {list(other._names)}")
-        sums = Sums(self.n, self.mean, self.cov).merge(Sums(other.n, other.mean, other.cov))
-        return self._from_sums(sums, self._names or other._names)
+        return self._from_sums(self._sums.merge(other._sums), self._names or other._names)
 
     def __radd__(self, other: int) -> "Moments":
         return self if isinstance(other, int) and other == 0 else NotImplemented  # `sum` starts from 0

@@ -21,6 +21,9 @@ _ADDED_IN_2: dict[str, Any] = {
     "outline": None,
     "rtol": 1e-4,
     "log_chance": 0.0,
+    "summed": None,
+    "typical": None,
+    "measured": None,
 }
 
 
@@ -40,6 +43,10 @@ class Stored:
         self._set(**fields)
         return self
 
+    def _with(self, **fields: Any) -> Self:
+        """A copy, with other values in some fields."""
+        return self._of(**{name: getattr(self, name) for name in self._fields} | fields)
+
     def _set(self, **fields: Any) -> None:
         for name, value in fields.items():
             self.__dict__[name] = read_only(value) if isinstance(value, np.ndarray) else value
@@ -53,6 +60,9 @@ class Stored:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return restore, (type(self).__name__, FORMAT, self._state())
+
+    def __copy__(self) -> Self:
+        return self._of(**self.__dict__)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable")

@@ -1,5 +1,6 @@
-"""A scikit-learn covariance estimator. Needs the extra fasttrunc[sklearn]."""
+"""Estimators for scikit-learn. They need the extra fasttrunc[sklearn]."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -7,16 +8,18 @@ import numpy as np
 from . import _fit
 from ._base import extras as _extras
 from ._base.types import Array as _Array
+from ._base.types import Names as _Names
 from ._input import labels as _labels
+from ._input.columns import Columns as _Columns
 from ._input.table import as_table as _as_table
 
 if not TYPE_CHECKING:
     _extras.require("sklearn", "sklearn", "fasttrunc.sklearn")
 
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-__all__ = ["TruncatedCovariance"]
+__all__ = ["TruncatedCovariance", "TruncatedRegressor"]
 
 
 class TruncatedCovariance(BaseEstimator):
@@ -68,12 +71,8 @@ class TruncatedCovariance(BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the rows of `X`, which must all lie inside the region. `y` is ignored."""
         checked = validate_data(self, X)
-        options = self.get_params(deep=False)
-        rng = options.pop("random_state")
-        if isinstance(rng, np.random.RandomState):
-            rng = rng.randint(2**31, size=4)
         labelled = _labels.of(X) is not None
-        self.result_ = _fit.fit(X if labelled else checked, rng=rng, **options)
+        self.result_ = _fit.fit(X if labelled else checked, **_options(self))
         self.location_ = self.result_.mean.copy()
         self.covariance_ = self.result_.cov.copy()
         self.precision_ = self.result_.precision.copy()
@@ -90,6 +89,84 @@ class TruncatedCovariance(BaseEstimator):
         return float(self.result_.distribution.logpdf(rows).mean())
 
     def _rows(self, X: Any) -> _Array:
-        check_is_fitted(self)
-        rows = validate_data(self, X, reset=False)  # it compares only labels that are text
-        return rows if _labels.of(X) is None else _as_table(X).conformed(self.result_.feature_names).read(slice(None))
+        return _checked(self, X, lambda: self.result_.feature_names)
+
+
+class TruncatedRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """A linear regression by maximum likelihood, for rows that were recorded only when y lay inside a region.
+
+    Parameters
+    ----------
+    region : region or callable
+        It sees y, which may have several columns. For limits by row, use `fasttrunc.regress`.
+    fit_intercept : bool, default True
+    tol, max_draws, workers
+        As in `fasttrunc.fit`.
+    random_state : int, RandomState or Generator, optional
+
+    Attributes
+    ----------
+    coef_, intercept_ : ndarray
+        Shaped as in `sklearn.linear_model.LinearRegression`.
+    result_ : RegressionResult
+        The whole fit, with its status and standard errors. Its data are the columns of y, and then those of X.
+    n_features_in_ : int
+    feature_names_in_ : ndarray
+        Present if the columns had text labels.
+    """
+
+    def __init__(
+        self,
+        region: Any,
+        *,
+        fit_intercept: bool = True,
+        tol: float = 0.25,
+        max_draws: int | None = None,
+        workers: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.region = region
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_draws = max_draws
+        self.workers = workers
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit the rows, whose `y` must all lie inside the region."""
+        own = _labels.of(y) if getattr(y, "ndim", 2) == 2 else None
+        own, self._features = own or ((y.name,) if getattr(y, "name", None) else None), _labels.of(X)
+        X, y = validate_data(self, X, y, multi_output=True, y_numeric=True)
+        outcomes, options = y.reshape(len(y), -1), _options(self)
+        columns, k = [*outcomes.T, *X.T], outcomes.shape[1]
+        names = own and (*own, *(self._features or (f"x{j}" for j in range(X.shape[1]))))
+        names = names or (self._features and (*(f"y{j}" for j in range(k)), *self._features))
+        data, intercept = (
+            _Columns(len(X), len(columns), names, columns.__getitem__, visible=k),
+            options.pop("fit_intercept"),
+        )
+        self.result_ = _fit.regress(
+            data, outcomes=range(k), predictors=range(k, data.d), intercept=intercept, **options
+        )
+        coef = self.result_.coef.T if y.ndim == 2 else self.result_.coef[:, 0]
+        self.coef_ = coef[..., int(intercept) :].copy()
+        self.intercept_ = coef.T[0].copy() if intercept else 0.0
+        return self
+
+    def predict(self, X: Any) -> _Array:
+        """Return the mean of y before truncation. For the mean after it, use ``result_.predict``."""
+        return _checked(self, X, lambda: self._features) @ self.coef_.T + self.intercept_
+
+
+def _options(estimator: Any) -> dict[str, Any]:
+    """Its parameters, as `fit` takes them."""
+    options = estimator.get_params(deep=False)
+    rng = options.pop("random_state")
+    return options | {"rng": rng.randint(2**31, size=4) if isinstance(rng, np.random.RandomState) else rng}
+
+
+def _checked(estimator: Any, X: Any, names: Callable[[], _Names]) -> _Array:
+    """The rows, with their columns in the fitted order. `validate_data` compares only labels that are text."""
+    check_is_fitted(estimator)
+    rows = validate_data(estimator, X, reset=False)
+    return rows if _labels.of(X) is None else _as_table(X).conformed(names()).read(slice(None))

@@ -62,6 +62,11 @@ def test_pickles_of_format_2_open():
     result = stored["result"]
     assert result.converged and (abs(result.mean) < result.mean_se).all() and result.loglik_error < 1
     assert result.mass == pytest.approx(1 / 5, rel=0.15)
+    regression, new = stored["regression"], pd.DataFrame({"g": ["b"], "x": [0.0]})
+    assert regression.terms == ("intercept", "x", "g[b]") and regression.predict(new, truncated=True) > 0
+    assert [regression.coef[1, 0], regression.coef_se[1, 0]] == pytest.approx([1.0119, 0.1595], abs=1e-4)
+    assert [stored["noisy"].mean_se[0], stored["noisy"].loglik] == pytest.approx([0.4680, -366.2998], abs=1e-4)
+    assert "no misfit" in repr(stored["check"]) and stored["selection"].probability([0.0]) == 0.5
 
 
 def test_a_newer_format_is_refused():

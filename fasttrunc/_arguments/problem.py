@@ -9,10 +9,10 @@ from .._base import checks as check
 from .._base.lazy import lazy
 from .._base.runtime import Runner
 from .._base.types import Array
-from .._input import labels
-from .._input.findings import column_name, edge_warning
+from .._input import labels, noise
+from .._input.findings import column_name
 from .._input.reader import Reader
-from .._input.table import Table
+from .._input.scan import Scan
 from .._moments import Moments
 from .._regions.base import Region
 from .._regions.probes import probe_edge
@@ -22,24 +22,26 @@ from .._solve.family import Family
 
 @dataclass(frozen=True)
 class Problem:
-    """What is to be fitted. `table` is there only if the rows can be read again."""
+    """What is to be fitted. `scan` and `reader` are there unless the data were `Moments`."""
 
     moments: Moments
     oracle: MembershipOracle
     known_mean: Array | None
     known_cov: Array | None
     examples: Array
-    table: Table | None = None
-    weights: Array | None = None
-    edge_warning: str | None = None
-    log_chance: float | None = 0.0  # as in `Scan`; None if a selection's moments came without their rows
+    errors: Array | None = None  # their variances, if all rows have the same
+    scan: Scan | None = None
+    reader: Reader | None = None
 
     @property
     def family(self) -> Family | None:
         """The free parameters, if there are any."""
-        if self.known_mean is None:
-            return Family.BOTH if self.known_cov is None else Family.MEAN
-        return Family.COV if self.known_cov is None else None
+        return Family.of(self.known_mean, self.known_cov)
+
+    @property
+    def log_chance(self) -> float | None:
+        """As in `Scan`; None if a selection's moments came without their rows."""
+        return self.scan.log_chance if self.scan else None if self.oracle.soft else 0.0
 
     @lazy
     def naive(self) -> tuple[Array, Array]:
@@ -51,15 +53,8 @@ class Problem:
 
     def rows_at(self, fractions: Array) -> Array:
         """The rows found at these fractions of the total weight."""
-        assert self.table is not None
-        if self.weights is None:
-            return self.table.read((fractions * self.table.n).astype(np.int64))
-        return self.table.read(np.searchsorted(self._running_weight, fractions * self._running_weight[-1], "right"))
-
-    @lazy
-    def _running_weight(self) -> Array:
-        assert self.weights is not None
-        return np.cumsum(self.weights)
+        assert self.reader is not None
+        return self.reader.rows_at(fractions)
 
     def rank_warning(self, rank: int) -> str | None:
         """Describe data that span fewer dimensions than they have columns."""
@@ -76,10 +71,18 @@ class Problem:
 
 
 def read_problem(
-    data: Any, region: Region, weights: Any, known_mean: Any, known_cov: Any, runner: Runner, *, needs_rows: bool
+    data: Any,
+    region: Region,
+    weights: Any,
+    known_mean: Any,
+    known_cov: Any,
+    errors: Any,
+    runner: Runner,
+    *,
+    needs_rows: bool,
 ) -> Problem:
     """Check what is cheap first, then read the rows once."""
-    reader = None if isinstance(data, Moments) else Reader(data, weights)
+    reader = None if isinstance(data, Moments) else Reader(data, weights, errors)
     if reader is None and weights is not None:
         raise ValueError("weights cannot be applied to Moments: pass them to Moments.of")
     if needs_rows and (reader is None or reader.table is None):
@@ -96,7 +99,10 @@ def read_problem(
     oracle = region._program(d, names).compile()
 
     if reader is None:
-        problem = Problem(data, oracle, mean, cov, np.empty((0, d)), log_chance=None if oracle.soft else 0.0)
+        shared = None if errors is None else noise.shared(errors, d, names)
+        if errors is not None and shared is None:
+            raise ValueError(f"Moments hold no rows, so their errors must be the same for all, of shape ({d},)")
+        problem = Problem(data, oracle, mean, cov, np.empty((0, d)), _variances(shared))
         _refuse_few(data.n, d, least)
         if not oracle.contains(data.mean[None])[0] and oracle.program.convex:
             raise ValueError("the mean of these moments lies outside the region, so their rows cannot lie inside")
@@ -104,13 +110,15 @@ def read_problem(
         scan = reader.scan(oracle, runner)
         _refuse_few(scan.sums.n, d, least)
         moments, examples = Moments._from_sums(scan.sums, names), np.array(scan.examples)
-        problem = Problem(
-            moments, oracle, mean, cov, examples, reader.table, reader.weights, edge_warning(scan), scan.log_chance
-        )
+        problem = Problem(moments, oracle, mean, cov, examples, _variances(reader.shared_errors), scan, reader)
     if not problem.naive[1].diagonal().any():
         raise ValueError("the data have no variation at all: every row is the same")
     probe_edge(oracle, problem.moments.mean, np.sqrt(problem.naive[1].diagonal()), problem.examples)
     return problem
+
+
+def _variances(shared: Array | None) -> Array | None:
+    return shared[0] ** 2 if shared is not None and shared.any() else None
 
 
 def _refuse_few(n: float, d: int, least: int) -> None:

@@ -9,7 +9,7 @@ from .types import Array
 
 # A column whose unexplained share of variance is below this is taken as collinear. Rounding in
 # float32 data leaves about 1e-14; rounding in the covariance itself, about 1e-16·d.
-_COLLINEAR = 1e-12
+COLLINEAR = 1e-12
 _IN_SPAN = 1e-4  # the squared sine below which a direction adds nothing to a span: measured normals err by less
 
 
@@ -88,7 +88,7 @@ def root(cov: Array) -> Array:
     unit = cov.take(varying, 0).take(varying, 1) / scale / scale[:, None]
     diagonal(unit)[:] = 1
     order = np.lexsort((scale, (unit * unit).sum(1).round(9)))
-    factor, pivots, rank, _ = lapack.dpstrf(unit.take(order, 0).take(order, 1), tol=_COLLINEAR, lower=1)
+    factor, pivots, rank, _ = lapack.dpstrf(unit.take(order, 0).take(order, 1), tol=COLLINEAR, lower=1)
     colour = np.zeros((len(sd), rank))
     colour[varying[order[pivots - 1]]] = np.tril(factor[:, :rank])
     return colour * sd[:, None]

@@ -82,6 +82,11 @@ class Runner:
         finally:
             serial_blas.__exit__()
 
+    @property
+    def remote(self) -> bool:
+        """Whether tasks may leave this process."""
+        return self._executor is not None
+
     def share(self, work: float) -> int:
         """Into how many tasks this much work is best cut."""
         if self._executor is not None:

@@ -4,27 +4,23 @@ import math
 import textwrap
 from collections.abc import Hashable, Sequence
 from html import escape
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base.types import Array
 
-_HEADER = ("", "mean", "s.e.", "95% interval", "naive mean", "sd", "s.e.", "naive sd")
-_MAX_ROWS = 60
+SHOWN, CORRELATED = 60, 8  # the most rows of a table; and the most columns whose correlations are listed
+_ADVICE = "The fit assumes a normal population, and the region as stated. Test both with check(data)."
 
 
-class Estimates(NamedTuple):
-    """One entry for each column of the data."""
+class Table(NamedTuple):
+    """`more` counts the rows that are left out."""
 
-    names: Sequence[Hashable] | None
-    mean: Array
-    mean_se: Array
-    interval: Array
-    naive_mean: Array
-    variance: Array
-    variance_se: Array
-    naive_variance: Array
+    header: tuple[str, ...]
+    rows: list[tuple[str, ...]]
+    more: int = 0
 
 
 class Summary(str):
@@ -39,31 +35,74 @@ class Summary(str):
         return self._html
 
 
-def render(status: str, reason: str, facts: dict[str, str], estimates: Estimates) -> Summary:
+def render(title: str, status: str, reason: str, facts: dict[str, str], tables: list[Table]) -> Summary:
     """Lay out both forms. A failure comes first, where it cannot be missed."""
-    d = len(estimates.mean)
-    rows = [_row(estimates, j) for j in range(min(d, _MAX_ROWS))]
-    title = f"Truncated normal fit: {_verdict(status)}"
-    more = [f"… and {d - _MAX_ROWS} more columns"] * (d > _MAX_ROWS)
-
-    widths = [max(map(len, column)) for column in zip(_HEADER, *rows, strict=True)]
-    lines = [title, *textwrap.wrap(reason, 100), *(f"  {name:18}{value}" for name, value in facts.items()), ""]
-    for name, *cells in (_HEADER, *rows):
-        lines.append("  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]))
-    summary = Summary("\n".join(lines + more))
-
-    colour = "" if status == "converged" else ' style="background:#c0392b;color:white;padding:4px"'
-    html = [f"<div{colour}><b>{escape(title)}</b> {escape(reason)}</div>", _table(list(facts.items()))]
-    summary._html = "".join([*html, _table(rows, _HEADER), *more])
+    title = f"{title}: {_verdict(status)}"
+    lines = [title, *textwrap.wrap(reason, 100), *(f"  {name:18}{value}" for name, value in facts.items())]
+    html = [heading(title, reason, status != "converged"), _table(list(facts.items()))]
+    for header, rows, more in tables:
+        widths, rest = (
+            [max(map(len, column)) for column in zip(header, *rows, strict=True)],
+            [f"… and {more} more"] * (more > 0),
+        )
+        padded = ([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])] for name, *cells in (header, *rows))
+        lines += ["", *("  ".join(cells).rstrip() for cells in padded), *rest]
+        html += [_table(rows, header), *rest]
+    summary = Summary("\n".join([*lines, "", _ADVICE]))
+    summary._html = "".join([*html, f"<p>{_ADVICE}</p>"])
     return summary
 
 
-def brief(status: str, method: str, n: float, error: float, mean: Array, cov: Array) -> str:
+def heading(title: str, text: str, alarming: bool) -> str:
+    """In HTML."""
+    colour = ' style="background:#c0392b;color:white;padding:4px"' * alarming
+    return f"<div{colour}><b>{escape(title)}</b> {escape(text)}</div>"
+
+
+def labels(names: Sequence[Hashable] | None, d: int) -> list[str]:
+    """The columns' names as text."""
+    return [str(name) for name in names] if names else [f"x{j}" for j in range(d)]
+
+
+def columns(
+    names: list[str], mean: Array, se: Array, ends: Array, naive: Array, cov: Array, cov_se: Array, naive_cov: Array
+) -> Table:
+    """Each column's mean and standard deviation."""
+    rows = [
+        (names[j], *_estimate(mean[j], se[j], ends[j], naive[j]), *_spread(cov[j, j], cov_se[j, j], naive_cov[j, j]))
+        for j in range(len(ends))
+    ]
+    return Table(
+        ("", "mean", "s.e.", "95% interval", "naive mean", "sd", "s.e.", "naive sd"), rows, len(names) - len(rows)
+    )
+
+
+def coefficients(
+    outcome: str, terms: list[str], coef: Array, se: Array, ends: Array, ols: Array, spread: tuple[float, float, float]
+) -> Table:
+    """One outcome's, and then its residual standard deviation. `spread` has the variance, its s.e., and that of OLS."""
+    rows = []
+    for j, term in enumerate(terms[:SHOWN]):
+        (value, error, interval, naive), z = _estimate(coef[j], se[j], ends[j], ols[j]), coef[j] / (se[j] or math.nan)
+        p = math.erfc(abs(z) / math.sqrt(2))
+        rows.append((term, value, error, f"{z:.2f}", "<0.001" if p < 0.001 else f"{p:.3f}", interval, naive))
+    sd, error, naive = _spread(*spread)
+    header = (outcome, "coef", "s.e.", "z", "p", "95% interval", "OLS")
+    return Table(header, [*rows, ("residual sd", sd, error, "", "", "", naive)], len(terms) - len(rows))
+
+
+def correlations(names: list[str], corr: Array, se: Array, ends: Array, naive: Array) -> Table:
+    """Each pair's."""
+    pairs = combinations(range(len(names)), 2)
+    rows = [(f"{names[i]}, {names[j]}", *_estimate(corr[i, j], se[i, j], ends[i, j], naive[i, j])) for i, j in pairs]
+    return Table(("", "correlation", "s.e.", "95% interval", "naive"), rows)
+
+
+def brief(kind: str, status: str, method: str, n: float, error: float, **arrays: Array) -> str:
     """A few lines that need no further simulation."""
     with np.printoptions(precision=5, threshold=36, edgeitems=3, linewidth=100):
-        shown = [np.array2string(array, prefix=" " * 9) for array in (mean, cov)]
-    facts = f"method={method!r}, n_samples={n:.10g}, mc_error={error:.2g}"
-    return f"FitResult: {_verdict(status)}, {facts}\n  mean = {shown[0]}\n  cov  = {shown[1]}"
+        shown = [f"\n  {name:4} = {np.array2string(array, prefix=' ' * 9)}" for name, array in arrays.items()]
+    return f"{kind}: {_verdict(status)}, method={method!r}, n_samples={n:.10g}, mc_error={error:.2g}{''.join(shown)}"
 
 
 def probability(log: float) -> str:
@@ -75,22 +114,26 @@ def _verdict(status: str) -> str:
     return status if status == "converged" else f"NOT CONVERGED ({status})"
 
 
-def _row(e: Estimates, j: int) -> tuple[str, ...]:
-    sd = math.sqrt(e.variance[j])
-    sd_se = e.variance_se[j] / (2 * sd) if sd else 0.0
-    mean, mean_se, low, high, naive = _rounded(e.mean_se[j], e.mean[j], e.mean_se[j], *e.interval[j], e.naive_mean[j])
-    spread = _rounded(sd_se, sd, sd_se, math.sqrt(e.naive_variance[j]))
-    return (str(e.names[j]) if e.names else f"x{j}", mean, mean_se, f"[{low}, {high}]", naive, *spread)
+def _estimate(value: float, error: float, ends: Array, naive: float) -> tuple[str, ...]:
+    shown, se, low, high, beside = _rounded(error, value, error, *ends, naive)
+    return shown, se, f"[{low}, {high}]", beside
+
+
+def _spread(variance: float, error: float, naive: float) -> list[str]:
+    sd = math.sqrt(variance)
+    se = error / (2 * sd) if sd else 0.0
+    return _rounded(se, sd, se, math.sqrt(naive))
 
 
 def _rounded(error: float, *values: float) -> list[str]:
     """Keep the digits that two figures of the error reach."""
-    if not error > 0:
+    if not 0 < error < math.inf:
         return [f"{value:.6g}" for value in values]
     place = math.floor(math.log10(error)) - 1
     if -9 <= place <= 6:
         return [f"{round(value, -place) + 0.0:.{max(0, -place)}f}" for value in values]
-    return [f"{v:.{min(16, max(0, math.floor(math.log10(abs(v) or error)) - place))}e}" for v in values]
+    digits = [math.floor(math.log10(abs(v))) - place if 0 < abs(v) < math.inf else 1 for v in values]
+    return [f"{v:.{min(16, max(0, n))}e}" for v, n in zip(values, digits, strict=True)]
 
 
 def _table(rows: Sequence[Sequence[str]], header: Sequence[str] = ()) -> str:

@@ -31,6 +31,7 @@ from .locate import LostError
 from .polytope import Polytope
 from .simulated import Simulated
 from .thinned import Thinned
+from .uncertainty import Uncertainty
 
 Learned = tuple[Array, Array, Array, Array] | None  # an `Outline` as plain arrays: its slabs, and its other normals
 
@@ -118,8 +119,8 @@ class Truncation:
         """The mean and covariance after truncation."""
         return self.space.extend(*self._integrator.moments(costs.INTEGRAL / 2))
 
-    def variances(self, family: Family, noise: float) -> tuple[Array, Array]:
-        """N times the sampling variances of a fit that gave this normal; `noise` is its simulation variance."""
+    def uncertainty(self, family: Family, n: float, mc_error: float) -> Uncertainty:
+        """That of a fit to n rows that gave this normal."""
         space, simulation, model = self._fitted if self._hint else (self.space, self._simulation, self.space.start)
         curvature = None
         if model.rank:
@@ -131,8 +132,9 @@ class Truncation:
                 outlined(sampler.simulation, model, lambda slabs: model)
             for _ in range(0 if family is Family.BOTH else 1 + (not self._hint)):  # only a free fit matches its hint
                 model = model.reframed(sampler.draw(model, Need(max(20_000, 40 * model.rank))).moments, 0.0)
-            curvature = standard_errors.information(model, sampler, family, noise)
-        return standard_errors.variances(self._cov, space.lift(model.colour), model, curvature, family)
+            curvature = standard_errors.information(model, sampler, family, mc_error**2 / n)
+        scale, lifted = (1 + mc_error**2) / n, space.lift(model.colour)
+        return standard_errors.uncertainty(self._mean, self._cov, scale, lifted, model, curvature, family)
 
     def variates(self, size: int, colour: Callable[[], Array]) -> Array:
         """Draws of x, whose untruncated form is mean + colour()·z."""

@@ -1,16 +1,15 @@
 """Dask arrays and frames, worked on block by block where they lie."""
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
-from .._base.blas_threads import serial_blas
 from .._base.extras import is_instance, require
 from .._base.types import Array, Names
-from .scan import Scan, Tester, scan_block
-from .table import as_table, as_weights, check_dtype, check_width
+from .columns import Columns, as_columns
+from .table import as_table, check_dtype, check_width
 
 _FAN_IN = 8
 
@@ -54,51 +53,70 @@ def map_rows(data: Any, test: Callable[[Any], Array], kind: type) -> Any:
     return rows.map_blocks(lambda block: test(block), drop_axis=1, meta=np.empty(0, kind))
 
 
-def scan_dask(data: Any, weights: Any, oracle: Tester | None) -> Scan:
-    """Compute each block once, on Dask's current scheduler. Only the scans travel."""
-    dask = require("dask", "dask", "Dask data")
+def outline_of(data: Any) -> Columns:
+    """The columns of some data, with none of their rows."""
+    return as_columns(data._meta if is_frame(data) else np.empty((0, columns_of(data)[0]), data.dtype))
+
+
+def distinct(data: Any, positions: list[int]) -> list[Any]:
+    """For each of a frame's columns, a Series of the values that occur in it. They are found in one pass."""
+    return list(
+        require("dask", "dask", "Dask data").compute(*(data[data.columns[j]].drop_duplicates() for j in positions))
+    )
+
+
+def only(data: Any, positions: list[int]) -> Any:
+    """A frame with just these columns, so that no others are loaded."""
+    return (
+        data[[data.columns[j] for j in positions]] if positions and data.ndim == 2 and data.columns.is_unique else data
+    )
+
+
+def pieces(data: Any, **companions: Any) -> list[tuple[Any, ...]]:
+    """For each block of rows: its chunks of columns, then its share of each companion, all delayed."""
     blocks = [[part] for part in data.to_delayed()] if is_frame(data) else _blocks_by_row(data)
-    shares = [None] * len(blocks) if weights is None else _shares(data, blocks, weights)
-    shared = dask.delayed(oracle, traverse=False)
-    scans = [dask.delayed(_scan_pieces)(shared, row, share) for row, share in zip(blocks, shares, strict=True)]
-    while len(scans) > 1:
-        scans = [dask.delayed(_merge)(scans[i : i + _FAN_IN]) for i in range(0, len(scans), _FAN_IN)]
-    return scans[0].compute()
+    shares = ([None] * len(blocks) if x is None else _shares(data, blocks, x, name) for name, x in companions.items())
+    return list(zip(blocks, *shares, strict=True))
+
+
+def fold(func: Callable[..., Any], oracle: Any, parts: list[tuple[Any, ...]]) -> Any:
+    """Merge `func(oracle, number, *piece)` over the pieces, on Dask's current scheduler. Only the results travel."""
+    delayed = require("dask", "dask", "Dask data").delayed
+    shared = delayed(partial(func, oracle))
+    results = [shared(number, *piece) for number, piece in enumerate(parts)]
+    while len(results) > 1:
+        results = [delayed(_merge)(results[i : i + _FAN_IN]) for i in range(0, len(results), _FAN_IN)]
+    return results[0].compute()
 
 
 def _blocks_by_row(array: Any) -> list[list[Any]]:
     return array.to_delayed().reshape(array.numblocks[0], -1).tolist()
 
 
-def _shares(data: Any, blocks: list[list[Any]], weights: Any) -> list[Any]:
-    """The weights of each block."""
+def _shares(data: Any, blocks: list[list[Any]], values: Any, name: str) -> list[Any]:
+    """Cut something that has an entry for each row as the data are cut."""
     dask, arrays = (require(module, "dask", "Dask data") for module in ("dask", "dask.array"))
-    if is_frame(data) and is_instance(weights, "pandas", "Series"):
+    if is_frame(data) and is_instance(values, "pandas", "Series", "DataFrame"):
         raise ValueError(
-            "weights in a pandas Series cannot be matched to a Dask frame, whose index may repeat in each partition: "
-            "pass a column of that frame, or a plain array to go by position"
+            f"{name} in a pandas {type(values).__name__} cannot be matched to a Dask frame, whose index may repeat in "
+            "each partition: pass columns of that frame, or a plain array to go by position"
         )
-    weights = weights if is_frame(weights) else arrays.asarray(weights)
-    if weights.ndim != 1:
-        raise ValueError("weights must have one entry a row, but have more than one dimension")
-    if is_uncounted(weights):
-        if weights.npartitions != len(blocks):
+    if not is_frame(values):
+        values = arrays.asarray(values if is_dask(values) else np.asarray(values))
+        if not values.ndim:
+            raise ValueError(f"{name} must have one entry a row")
+        values = values.rechunk(dict.fromkeys(range(1, values.ndim), -1))
+    if is_uncounted(values):
+        if values.npartitions != len(blocks):
             raise ValueError(
-                f"weights must have one entry a row, but have {weights.npartitions} blocks for the data's {len(blocks)}"
+                f"{name} must have one entry a row, but have {values.npartitions} blocks for the data's {len(blocks)}"
             )
-        return list(weights.to_delayed())
+        return values.to_delayed() if is_frame(values) else list(values.to_delayed().ravel())
     sizes = dask.compute(*(dask.delayed(len)(row[0]) for row in blocks)) if is_uncounted(data) else data.chunks[0]
-    if len(weights) != sum(sizes):
-        raise ValueError(f"weights must have one entry a row, but have {len(weights)} for {sum(sizes)} rows")
-    return list(weights.rechunk((sizes,)).to_delayed())
+    if len(values) != sum(sizes):
+        raise ValueError(f"{name} must have one entry a row, but have {len(values)} for {sum(sizes)} rows")
+    return list(values.rechunk({0: sizes}).to_delayed().ravel())
 
 
-def _scan_pieces(oracle: Tester | None, pieces: list[Any], weights: Any) -> Scan:
-    tables = [as_table(piece) for piece in pieces]
-    x = np.column_stack([table.read(slice(None)) for table in tables])
-    with serial_blas:
-        return scan_block(oracle, x, as_weights(weights, tables[0]))
-
-
-def _merge(scans: list[Scan]) -> Scan:
-    return reduce(Scan.merge, scans)
+def _merge(results: list[Any]) -> Any:
+    return reduce(lambda first, second: first.merge(second), results)

@@ -15,7 +15,9 @@ def column_name(position: int, names: Sequence[Hashable] | None) -> str:
 
 
 def refuse_missing(scan: Scan, names: Sequence[Hashable] | None) -> None:
-    """Raise unless every value, and every moment, is finite."""
+    """Raise unless every value, and every moment, is finite, and the errors are sound."""
+    if scan.bad_errors:
+        raise ValueError(f"the errors of row {scan.bad_errors[0]} {scan.bad_errors[1]}")
     if scan.missing:
         row, column, value = scan.missing
         held = "a missing value (NaN, null or masked)" if np.isnan(value) else f"an infinite value ({value})"
@@ -44,6 +46,8 @@ def refuse_outside(scan: Scan, oracle: Tester, data: Any) -> None:
 
 def _selection(data: Any) -> str:
     """How to keep the rows inside, for this kind of data."""
+    if data is None:
+        return "only those that do"
     if is_instance(data, "polars", "DataFrame", "Series"):
         return f"data.filter(region.contains(data){'.tolist()' * (len(data.shape) == 1)})"
     return f"{'data' if hasattr(data, 'shape') else 'np.asarray(data)'}[region.contains(data)]"

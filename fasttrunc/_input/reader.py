@@ -1,33 +1,167 @@
-"""One interface to rows in memory and rows in Dask."""
+"""One interface to rows in memory and rows in Dask, with their weights and errors."""
 
-from typing import Any
+import copy
+import math
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
+import numpy as np
+
+from .._base.blas_threads import serial_blas
+from .._base.lazy import lazy
 from .._base.runtime import Runner
-from . import dask
+from .._base.types import Array, Names
+from . import dask, noise
+from .design import Design
 from .findings import refuse_missing, refuse_outside
-from .scan import Scan, Tester, scan_table
+from .scan import Block, Scan, Tester, scan_block
 from .table import Table, as_table, as_weights
+
+
+class Mergeable(Protocol):
+    """What a run of rows adds up to."""
+
+    def merge(self, other: Self) -> Self:
+        """Append the rows of `other`."""
+
+
+T = TypeVar("T", bound=Mergeable)
+
+
+class _Part(NamedTuple):
+    """Rows that are in this process."""
+
+    table: Table
+    weights: Array | None
+    errors: Callable[[slice | Array], Array] | None
+
+    def block(self, rows: slice, place: tuple[int, int]) -> Block:
+        weights, errors = None if self.weights is None else self.weights[rows], self.errors and self.errors(rows)
+        return Block.of(self.table.read(rows), weights, errors, place)
+
+    def blocks(self, size: int | None, number: int) -> list[Callable[[], Block]]:
+        chunks = self.table.chunks(size) or [slice(0, 0)]
+        return [partial(self.block, rows, (number, i)) for i, rows in enumerate(chunks)]
+
+
+class _Layout(NamedTuple):
+    """What each part of the data needs in order to be read. `measured` are the columns that errors are for."""
+
+    design: Design | None
+    measured: tuple[int, Names]
+    shared_errors: Array | None
+
+    def part(self, data: Any, weights: Any, errors: Any) -> _Part:
+        table = self.design.table(data) if self.design else as_table(data)
+        if (same := self.shared_errors) is not None:
+            return _Part(table, as_weights(weights, table), lambda rows: same)
+        own = None if errors is None else noise.as_errors(errors, table, *self.measured)
+        return _Part(table, as_weights(weights, table), own)
 
 
 class Reader:
     """Knows the columns before any row is read. `table` is None for Dask data."""
 
-    def __init__(self, data: Any, weights: Any) -> None:
-        self._data, self.weights = data, weights
-        self.table: Table | None = None
-        if dask.is_dask(data):
-            self.d, self.names = dask.columns_of(data)
+    def __init__(self, data: Any, weights: Any, errors: Any = None, design: Design | None = None) -> None:
+        self._data, self._design = data, design
+        self._part: _Part | None = None
+        if design:
+            measured = len(design.outcomes), design.names and tuple(map(design.label, design.outcomes))
+            self.names: Names = (*design.slopes, *map(design.label, design.outcomes + design.context))
+            self.d = len(self.names)
         else:
-            table = self.table = as_table(data)
-            self.d, self.names, self.weights = table.d, table.names, as_weights(weights, table)
+            table = None if dask.is_dask(data) else as_table(data)
+            measured = self.d, self.names = (table.d, table.names) if table else dask.columns_of(data)
+            data = table or data
+        self.shared_errors = None if errors is None else noise.shared(errors, *measured)
+        self._layout = _Layout(design, measured, self.shared_errors)
+        if dask.is_dask(data):
+            if design and design.names and dask.is_frame(data):
+                data = dask.only(data, sorted(design.places(dask.outline_of(data)).values()))
+            self._pieces = dask.pieces(data, weights=weights, errors=errors if self.shared_errors is None else None)
+        else:
+            self._part = self._layout.part(data, weights, errors)
+        self.table: Table | None = self._part.table if self._part else None
+        self.weights: Array | None = self._part.weights if self._part else None
+
+    def fold(
+        self, func: Callable[[Any, Block], T], oracle: Tester | None, runner: Runner, work: float,
+        size: int | None = None, *, local: bool = False,
+    ) -> T:  # fmt: skip
+        """Merge `func(oracle, block)` over blocks of `size` rows, in their order. `work` is for one row."""
+        if self._part is None:
+            return dask.fold(partial(_fold_piece, func, self._layout, size), oracle, self._pieces)
+        blocks, remote = self._part.blocks(size, 0), runner.remote and not local
+        tasks = ((func, read() if remote else read) for read in blocks)
+        return reduce(_merge, runner.map(_apply, oracle, tasks, work * self._part.table.n, local=local))
+
+    def sample(self, rate: float, runner: Runner) -> "Reader":
+        """Rows in memory, without weights, `rate` of them for each unit of weight. They depend on the data alone."""
+        blocks = self.fold(partial(_sampled, rate), None, runner, 4 * self.d, local=True).blocks
+        x, sample = np.concatenate([block.x for block in blocks]), copy.copy(self)
+        errors = [np.broadcast_to(b.errors, (len(b.x), *b.errors.shape[1:])) for b in blocks if b.errors is not None]
+        sample.table, sample.weights = Table(len(x), self.d, self.names, x.__getitem__), None
+        sample._part = _Part(sample.table, None, np.concatenate(errors).__getitem__ if errors else None)
+        return sample
+
+    def whole(self) -> Block:
+        """All the rows, which must be in memory."""
+        assert self._part is not None
+        return self._part.block(slice(None), (0, 0))
+
+    def rows_at(self, fractions: Array) -> Array:
+        """The rows in memory that are found at these fractions of the total weight."""
+        assert self.table is not None
+        if self.weights is None:
+            return self.table.read((fractions * self.table.n).astype(np.int64))
+        return self.table.read(np.searchsorted(self._running_weight, fractions * self._running_weight[-1], "right"))
+
+    @lazy
+    def _running_weight(self) -> Array:
+        assert self.weights is not None
+        return np.cumsum(self.weights)
 
     def scan(self, oracle: Tester | None, runner: Runner) -> Scan:
         """Read every row once, and raise if any is not finite or lies outside."""
-        if self.table is None:
-            scan = dask.scan_dask(self._data, self.weights, oracle)
-        else:
-            scan = scan_table(self.table, self.weights, oracle, runner)
+        func = partial(scan_block, context=len(self._design.context) if self._design else 0)
+        scan = self.fold(func, oracle, runner, self.d * (4 + self.d / 40), local=True)
         refuse_missing(scan, self.names)
         if oracle is not None:
-            refuse_outside(scan, oracle, self._data)
+            refuse_outside(scan, oracle, None if self._design else self._data)
         return scan
+
+
+class _Sample(NamedTuple):
+    blocks: list[Block]
+
+    def merge(self, other: "_Sample") -> "_Sample":
+        return _Sample(self.blocks + other.blocks)
+
+
+def _sampled(rate: float, oracle: None, block: Block) -> _Sample:
+    """One row from each equal share of the weight, at a random place in it, which no period in the data can bias."""
+    if block.weights is None and rate == 1:
+        return _Sample([block])
+    ends = None if block.weights is None else np.cumsum(block.weights)
+    total = float(len(block.x) if ends is None else ends[-1:].sum())
+    marks = (np.arange(count := math.ceil(rate * total)) + np.random.default_rng(block.place).random(count)) / rate
+    marks = marks[marks < total]
+    return _Sample([block.taken(marks.astype(np.int64) if ends is None else np.searchsorted(ends, marks, "right"))])
+
+
+def _apply(oracle: Tester | None, func: Callable[[Any, Block], T], block: Block | Callable[[], Block]) -> T:
+    return func(oracle, block if isinstance(block, Block) else block())
+
+
+def _merge(first: T, second: T) -> T:
+    return first.merge(second)
+
+
+def _fold_piece(
+    func: Callable[[Any, Block], T], layout: _Layout, size: int | None,
+    oracle: Tester | None, number: int, columns: list[Any], weights: Any, errors: Any,
+) -> T:  # fmt: skip
+    part = layout.part(columns[0] if len(columns) == 1 else np.hstack(columns), weights, errors)
+    with serial_blas:
+        return reduce(_merge, (func(oracle, read()) for read in part.blocks(size, number)))

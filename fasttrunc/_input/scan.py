@@ -1,14 +1,12 @@
 """One pass over the rows: their moments, and everything that can be wrong with them."""
 
 from dataclasses import dataclass, field
-from functools import reduce
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._base.runtime import Runner
 from .._base.types import Array
-from .table import Table
+from . import noise
 
 _SHOWN = 32  # rows kept as examples
 
@@ -26,6 +24,29 @@ class Tester(Protocol):
 
     def stop(self) -> None:
         """Give up soon."""
+
+
+class Block(NamedTuple):
+    """A run of rows, without those of weight zero, which do not exist."""
+
+    x: Array
+    weights: Array | None
+    errors: Array | None  # standard deviations or covariances: of each row, or one for all
+    numbers: Array  # of these rows, in the run
+    rows: int  # its length
+    place: tuple[int, int]  # the same in every pass, and in no other block
+
+    @classmethod
+    def of(cls, x: Array, weights: Array | None, errors: Array | None, place: tuple[int, int]) -> "Block":
+        """From all the rows of a run."""
+        block = cls(x, weights, errors, np.arange(len(x)), len(x), place)
+        return block if weights is None or weights.all() else block.taken(np.flatnonzero(weights))
+
+    def taken(self, rows: Array | slice) -> "Block":
+        """Only these rows."""
+        x, weights, errors, numbers, *_ = self
+        errors = errors if errors is None or len(errors) != len(x) else errors[rows]
+        return Block(x[rows], None if weights is None else weights[rows], errors, numbers[rows], *self[4:])
 
 
 class Sums(NamedTuple):
@@ -62,10 +83,15 @@ class Scan:
     edge_rows: int = 0  # found on the region's edge, in a subsample
     edge_weight: float = 0.0  # the weight that they stand for
     log_chance: float = 0.0  # Σ weight·log(the probability of being recorded)
+    bad_errors: tuple[int, str] | None = None  # the first row with such, and what they must be
+    example_errors: list[Array] = field(default_factory=list)  # the examples' variances
+    noisy: bool = False  # whether any error is above zero
 
     def merge(self, other: "Scan") -> "Scan":
         """Append the rows of `other`."""
         later = other.missing and (other.missing[0] + self.rows, other.missing[1], other.missing[2])
+        bad = other.bad_errors and (other.bad_errors[0] + self.rows, other.bad_errors[1])
+        thinned = slice(None, None, 1 + (len(self.examples) > 4 * _SHOWN))
         with np.errstate(over="ignore", invalid="ignore"):
             sums = self.sums.merge(other.sums)
         return Scan(
@@ -75,37 +101,30 @@ class Scan:
             self.tested + other.tested,
             self.outside + other.outside,
             (self.strays + [(row + self.rows, x) for row, x in other.strays])[:_SHOWN],
-            (self.examples + other.examples)[:: 1 + (len(self.examples) > 4 * _SHOWN)],
+            (self.examples + other.examples)[thinned],
             self.edge_rows + other.edge_rows,
             self.edge_weight + other.edge_weight,
             self.log_chance + other.log_chance,
+            self.bad_errors or bad,
+            (self.example_errors + other.example_errors)[thinned],
+            self.noisy or other.noisy,
         )
 
 
-def empty_scan(rows: int, d: int) -> Scan:
-    """A scan of rows that carry no weight."""
-    return Scan(rows, Sums(0, np.zeros(d), np.zeros((d, d))))
-
-
-def scan_table(table: Table, weights: Array | None, oracle: Tester | None, runner: Runner) -> Scan:
-    """Scan every chunk, on this machine."""
-
-    def scan_chunk(oracle: Tester | None, rows: slice) -> Scan:
-        return scan_block(oracle, table.read(rows), None if weights is None else weights[rows])
-
-    tasks = [(rows,) for rows in table.chunks()] or [(slice(0, 0),)]
-    work = table.n * table.d * (4 + table.d / 40)
-    return reduce(Scan.merge, runner.map(scan_chunk, oracle, tasks, work, local=True))
-
-
-def scan_block(oracle: Tester | None, x: Array, weights: Array | None) -> Scan:
-    """Scan a float64 block. Rows of weight zero do not exist."""
-    scan = empty_scan(*x.shape)
-    numbers = np.arange(len(x)) if weights is None else np.flatnonzero(weights)
-    if weights is not None and len(numbers) < len(x):
-        x, weights = x[numbers], weights[numbers]
+def scan_block(oracle: Tester | None, block: Block, context: int = 0) -> Scan:
+    """Scan a float64 block, whose last `context` columns are given, not drawn."""
+    (x, weights, errors, numbers, *_), d = block, block.x.shape[1]
+    scan, shown = Scan(block.rows, Sums(0, np.zeros(d), np.zeros((d, d)))), slice(None, None, -(-len(x) // _SHOWN))
     if not len(x):
         return scan
+    if errors is not None and (fault := noise.fault(errors)):
+        scan.bad_errors = int(numbers[fault[0]]), fault[1]
+    elif errors is not None:
+        own = noise.variances(errors)
+        scan.example_errors, scan.noisy = (
+            list(np.broadcast_to(own, (len(x), own.shape[1]))[shown].copy()),
+            bool(own.any()),
+        )
     with np.errstate(over="ignore", invalid="ignore"):
         scan.sums = _sums(x, weights)
     if not np.isfinite(scan.sums.mean).all() and len(bad := np.argwhere(~np.isfinite(x))):
@@ -119,8 +138,10 @@ def scan_block(oracle: Tester | None, x: Array, weights: Array | None) -> Scan:
         if not scan.outside:
             if oracle.soft:
                 scan.log_chance = float(np.log(answers).sum() if weights is None else weights @ np.log(answers))
-            scan.examples = list(x[:: -(-len(x) // _SHOWN)].copy())
-            scan.edge_rows, scan.edge_weight = _on_edge(oracle, x, weights, np.sqrt(scan.sums.cov.diagonal()))
+            scan.examples = list(x[shown].copy())
+            scan.edge_rows, scan.edge_weight = _on_edge(
+                oracle, x, weights, np.sqrt(scan.sums.cov.diagonal()), d - context
+            )
     return scan
 
 
@@ -138,12 +159,13 @@ def _sums(x: Array, weights: Array | None) -> Sums:
     return Sums(n, x[0] + offset, cov)
 
 
-def _on_edge(oracle: Tester, x: Array, weights: Array | None, sd: Array) -> tuple[int, float]:
+def _on_edge(oracle: Tester, x: Array, weights: Array | None, sd: Array, moved: int) -> tuple[int, float]:
     """A row is on the edge if the smallest nudge, one way or the other, takes it outside."""
     stride = max(1, len(x) // max(256, 8192 // x.shape[1]))
     picked = x[::stride]
     # Unequal entries, so that the nudge is parallel to no face that people would write.
     nudge = (1e-9 * sd + 1e-14 * np.abs(x[0])) * (1.5 + np.sin(np.arange(1, len(sd) + 1)))
+    nudge[moved:] = 0
     edge = ~(oracle.contains(picked + nudge) & oracle.contains(picked - nudge))
     found = int(np.count_nonzero(edge))
     return found, stride * (found if weights is None else float(weights[::stride] @ edge))

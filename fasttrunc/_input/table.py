@@ -12,6 +12,7 @@ from .._base.types import Array, Names
 from . import labels
 
 _CHUNK = 1 << 18  # values; wide data take longer chunks, so that merging stays cheap beside the product
+Needed = Callable[[int, Names], set[int]] | None  # from the number of columns and their labels to some positions
 
 
 @dataclass(frozen=True)
@@ -29,22 +30,27 @@ class Table:
         order = labels.order(self.names, names, "the data")
         return self if order is None else replace(self, names=names, read=lambda rows: self.read(rows)[:, order])
 
-    def chunks(self) -> list[slice]:
+    def chunks(self, size: int | None = None) -> list[slice]:
         """Cut the rows by the shape alone, so that sums do not depend on the layout or the workers."""
-        size = max(_CHUNK // self.d, min(4 * self.d, 8 * _CHUNK // self.d))
+        size = size or max(_CHUNK // self.d, min(4 * self.d, 8 * _CHUNK // self.d))
         return [slice(first, min(first + size, self.n)) for first in range(0, self.n, size)]
 
 
-def as_table(data: Any, point: int | None = None) -> Table:
-    """Wrap the data without copying them. A vector is a column, unless its length is `point`."""
+def as_table(data: Any, point: int | None = None, needed: Needed = None) -> Table:
+    """Wrap the data without copying them. A vector is a column, unless its length is `point`.
+
+    A frame's columns that hold no numbers are refused; or, if they are not among the `needed`, read as zeros.
+    """
+    if isinstance(data, Table):
+        return data
     if is_instance(data, "polars", "LazyFrame"):
         raise TypeError("a Polars LazyFrame cannot be read: pass data.collect()")
     if is_instance(data, "dask.dataframe", "DataFrame", "Series"):
         data = data.compute()
     if is_instance(data, "pandas", "DataFrame", "Series"):
-        table = _from_pandas(data)
+        table = _from_pandas(data, needed)
     elif is_instance(data, "polars", "DataFrame", "Series"):
-        table = _from_polars(data)
+        table = _from_polars(data, needed)
     else:
         table = _from_array(data, point)
     check_width(table.n, table.d)
@@ -73,7 +79,7 @@ def as_weights(weights: Any, table: Table) -> Array | None:
         return None
     n = table.n
     if table.index is not None and is_instance(weights, "pandas", "Series", "DataFrame"):
-        weights = _by_index(weights, table.index)
+        weights = by_index(weights, table.index, "weights")
     if np.shape(weights) != (n,):
         raise ValueError(f"weights must have one entry a row, shape ({n},), but have shape {np.shape(weights)}")
     try:
@@ -86,21 +92,22 @@ def as_weights(weights: Any, table: Table) -> Array | None:
     return values
 
 
-def _by_index(weights: Any, index: Any) -> Any:
-    own = weights.index
+def by_index(values: Any, index: Any, name: str) -> Any:
+    """The rows of a pandas argument, in the order of the data's index."""
+    own = values.index
     if own.equals(index):
-        return weights
+        return values
     found = own.get_indexer(index) if own.is_unique else np.array([-1])
     default = own.equals(require("pandas", "pandas", "a Series").RangeIndex(len(index)))
     if default and not (index.is_unique and (found >= 0).all()):  # nobody chose these labels, and they do not match
-        return weights
+        return values
     if (found < 0).any():
         fault = f"they lack the label {index[found < 0].tolist()[0]!r}" if own.is_unique else "their labels repeat"
         raise ValueError(
-            f"weights cannot be matched to the data's index: {fault}. "
-            "Correct the index, or pass weights.to_numpy() to go by position"
+            f"{name} cannot be matched to the data's index: {fault}. "
+            f"Correct the index, or pass {name}.to_numpy() to go by position"
         )
-    return weights.iloc[found]
+    return values.iloc[found]
 
 
 def _from_array(data: Any, point: int | None) -> Table:
@@ -140,11 +147,14 @@ def _from_objects(array: Array, subject: str) -> Array:
         raise TypeError(f"{subject} objects that are not real numbers: {error}") from None
 
 
-def _from_pandas(data: Any) -> Table:
+def _from_pandas(data: Any, needed: Needed) -> Table:
     frame = data if data.ndim == 2 else data.to_frame()
     names = None if data.ndim == 1 and data.name is None else tuple(frame.columns.tolist())
     for position, (name, dtype) in enumerate(frame.dtypes.items()):
-        if isinstance(dtype, np.dtype) and dtype.kind == "O":
+        if needed and dtype.kind not in "biuf" and position not in needed(frame.shape[1], names):
+            frame = frame.copy(deep=False)
+            frame.isetitem(position, False)
+        elif isinstance(dtype, np.dtype) and dtype.kind == "O":
             _from_objects(frame.iloc[:, position].dropna().to_numpy(), f"column {name!r} holds")
         elif dtype.kind not in "biuf":
             raise _not_numeric(name, dtype)
@@ -158,13 +168,15 @@ def _from_pandas(data: Any) -> Table:
     return Table(len(frame), frame.shape[1], names, read, frame.index)
 
 
-def _from_polars(data: Any) -> Table:
+def _from_polars(data: Any, needed: Needed) -> Table:
     polars = require("polars", "polars", "a Polars frame")
     frame = data.to_frame() if isinstance(data, polars.Series) else data
-    for name, dtype in frame.schema.items():
-        if not (dtype.is_numeric() or dtype == polars.Boolean):
-            raise _not_numeric(name, dtype)
     names = tuple(frame.columns) if frame.columns != [""] else None
+    for position, (name, dtype) in enumerate(frame.schema.items()):
+        if not (dtype.is_numeric() or dtype == polars.Boolean):
+            if not needed or position in needed(frame.width, names):
+                raise _not_numeric(name, dtype)
+            frame = frame.with_columns(polars.lit(False).alias(name))
     return Table(len(frame), frame.width, names, lambda rows: frame[rows].cast(polars.Float64).to_numpy(order="c"))
 
 

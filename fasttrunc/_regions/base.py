@@ -1,5 +1,6 @@
 """What all regions share: `contains`, `probability`, `columns=`, and the operators &, | and ~."""
 
+import copy
 import numbers
 from collections.abc import Hashable, Sequence
 from functools import partial
@@ -36,7 +37,7 @@ class Region(Stored):
         ----------
         X : array_like or DataFrame
             Shape (n, d). A vector is one point if the region has that many dimensions,
-            and otherwise n points in one dimension.
+            and otherwise n points in one dimension. A frame may have text in columns that the region ignores.
 
         Returns
         -------
@@ -63,9 +64,9 @@ class Region(Stored):
 
     def _answers(self, X: Any, kind: type) -> Any:
         if dask.is_uncounted(X):
-            self._program(*dask.columns_of(X))  # wrong columns fail now
+            self._program(*dask.outline_of(X)[1:3])  # wrong columns fail now
             return dask.map_rows(X, partial(self._answers, kind=kind), kind)
-        table = as_table(X, point=self._dimension())
+        table = as_table(X, point=self._dimension(), needed=self._named)
         oracle = self._program(table.d, table.names).compile()
         answers: Array = np.zeros(table.n, kind)
         for rows in table.chunks():
@@ -76,6 +77,9 @@ class Region(Stored):
             probe_rows(oracle, block, found > 0)
         return answers
 
+    def _named(self, d: int, names: Names) -> set[int]:
+        return {j for cut in self._program(d, names).cuts for j in cut.columns.tolist()}
+
     def _dimension(self) -> int | None:
         """The dimension, if some shape fixes it."""
         return next((s._width for s in self._shapes if s.columns is None and s._width is not None), None)
@@ -85,11 +89,18 @@ class Region(Stored):
         """The labels of the shapes that see every column."""
         return [shape._labels for shape in self._shapes if shape.columns is None]
 
-    def _program(self, d: int, names: Names) -> Program:
-        """Resolve the columns against data of dimension d."""
+    def _program(self, d: int, names: Names, outcomes: Sequence[int] | None = None) -> Program:
+        """Resolve the columns against data of dimension d. Shapes that name none see the `outcomes`, or else all."""
         if names is None and len(self._shapes) > 1:
             labels.refuse_two_orders(*self._label_orders)
-        return Program(tuple(shape._cut(d, names) for shape in self._shapes), self._next, d)
+        return Program(tuple(shape._cut(d, names, outcomes) for shape in self._shapes), self._next, d)
+
+    def _among(self, kept: Sequence[int], d: int, names: Names) -> "Region":
+        """The same region, for data that have only the `kept` columns, in that order. It must name no others."""
+        shapes = tuple(map(copy.copy, self._shapes))
+        for shape in shapes:
+            shape._set(columns=shape.columns and tuple(map(kept.index, positions_of(shape.columns, d, names))))
+        return Combination._of(_shapes=shapes, _next=self._next, _text=repr(self))
 
     def __and__(self, other: "Region") -> "Region":
         return self._join(other, INSIDE, "&")
@@ -149,7 +160,7 @@ class Shape(Region):
 
     def _set_columns(self, columns: Any) -> None:
         if columns is not None:
-            columns = as_columns(columns)
+            columns = listed(columns)
             if self._width not in (None, len(columns)):
                 raise ValueError(f"{type(self).__name__} has dimension {self._width}, but {len(columns)} columns")
         self._set(columns=columns)
@@ -168,13 +179,15 @@ class Shape(Region):
             )
         return order
 
-    def _cut(self, d: int, names: Names) -> Cut:
-        positions = np.arange(d) if self.columns is None else np.array(positions_of(self.columns, d, names))
+    def _cut(self, d: int, names: Names, outcomes: Sequence[int] | None) -> Cut:
+        unnamed = np.arange(d) if outcomes is None else np.array(outcomes)
+        positions = unnamed if self.columns is None else np.array(positions_of(self.columns, d, names))
         order = self._order(names and tuple(names[j] for j in positions))
         positions = positions if order is None else positions[order]
         if self._width not in (None, len(positions)):
             raise ValueError(
-                f"the region has dimension {self._width}, but the data have {d} columns: "
+                f"the region has dimension {self._width}, but the data have {len(unnamed)} "
+                f"{'columns' if outcomes is None else 'outcomes'}: "
                 "use columns= to say which ones it applies to"
             )
         return Cut(self._indicator(len(positions)), positions)
@@ -185,37 +198,37 @@ class Shape(Region):
         return f"{type(self).__name__}({', '.join(f'{k}={_show(v)}' for k, v in shown.items() if v is not None)})"
 
 
-def as_columns(columns: Any) -> tuple[Hashable, ...]:
-    """Read `columns=`: one position or label, or several in order."""
+def listed(columns: Any, name: str = "columns") -> tuple[Hashable, ...]:
+    """Read an argument such as `columns=`: one position or label, or several in order."""
     if isinstance(columns, set | frozenset | slice):
-        raise TypeError("columns must be a list of positions or labels, in order")
-    listed = [columns] if isinstance(columns, str) or not np.iterable(columns) else list(columns)
+        raise TypeError(f"{name} must be a list of positions or labels, in order")
+    each = [columns] if isinstance(columns, str) or not np.iterable(columns) else list(columns)
     plain: tuple[Any, ...] = tuple(
-        c.item() if isinstance(c, np.generic | np.ndarray) and not c.ndim else c for c in listed
+        c.item() if isinstance(c, np.generic | np.ndarray) and not c.ndim else c for c in each
     )
     if not plain or any(isinstance(c, bool) or not isinstance(c, Hashable) for c in plain):
-        raise ValueError(f"columns must list positions or labels, not {plain!r:.80}")
+        raise ValueError(f"{name} must list positions or labels, not {plain!r:.80}")
     return plain
 
 
-def positions_of(columns: Sequence[Hashable], d: int, names: Names) -> list[int]:
-    """Resolve `columns=`. Integers are always positions."""
-    positions = [_position(column, d, names) for column in columns]
+def positions_of(columns: Sequence[Hashable], d: int, names: Names, name: str = "columns") -> list[int]:
+    """Resolve what was `listed`. Integers are always positions."""
+    positions = [_position(column, d, names, name) for column in columns]
     if len(set(positions)) < len(positions):
-        raise ValueError(f"columns={list(columns)} names a column twice")
+        raise ValueError(f"{name}={list(columns)} names a column twice")
     return positions
 
 
-def _position(column: Hashable, d: int, names: Names) -> int:
+def _position(column: Hashable, d: int, names: Names, name: str) -> int:
     if isinstance(column, numbers.Integral):
         if not -d <= int(column) < d:
-            raise ValueError(f"columns= names column {column}, but the data have dimension {d}")
+            raise ValueError(f"{name}= names column {column}, but the data have dimension {d}")
         return int(column) % d
     if names is None:
-        raise ValueError(f"columns= names column {column!r}, but the data have no labels: pass a DataFrame")
+        raise ValueError(f"{name}= names column {column!r}, but the data have no labels: pass a DataFrame")
     if names.count(column) != 1:
         problem = "twice" if column in names else "nowhere"
-        raise ValueError(f"columns= names column {column!r}, which is {problem} in {_shorten(str(list(names)))}")
+        raise ValueError(f"{name}= names column {column!r}, which is {problem} in {_shorten(str(list(names)))}")
     return names.index(column)
 
 

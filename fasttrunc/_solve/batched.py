@@ -90,7 +90,7 @@ class _Run:
     def outcome(self, status: Status, reason: str) -> Outcome:
         measured, curvature = (self.last.model, self.last.newton.curvature) if self.last else (None, None)
         error = 0.0 if self.method == "exact" and status != "budget" else self.error
-        return Outcome(self.model, status, error, self.method, reason, measured, curvature)
+        return Outcome(status, error, self.method, reason, model=self.model, measured=measured, curvature=curvature)
 
     def advance(self) -> Status | None:
         """Draw a batch and take a step. Return the status, once there is one."""

@@ -15,6 +15,13 @@ class Family(Enum):
     MEAN = "mean"
     COV = "cov"
 
+    @classmethod
+    def of(cls, known_mean: Array | None, known_cov: Array | None) -> "Family | None":
+        """None if everything is known."""
+        if known_mean is None:
+            return cls.BOTH if known_cov is None else cls.MEAN
+        return cls.COV if known_cov is None else None
+
     def size(self, rank: int) -> int:
         """How many there are."""
         return rank * (self is not Family.COV) + rank * (rank + 1) // 2 * (self is not Family.MEAN)

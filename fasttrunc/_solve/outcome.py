@@ -31,13 +31,24 @@ class StoppingRule:
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """`error` is in standard errors. `curvature` belongs to `measured`, the last model that was drawn from."""
+class Verdict:
+    """How a run ended. `error` is in standard errors."""
 
-    model: Model
     status: Status
     error: float
     method: str
     reason: str = ""
+
+    def explained(self, tol: float) -> str:
+        """The reason as sentences, if there is one."""
+        short = f" The simulation error is about {self.error:.2g} standard errors, for tol={tol:g}."
+        return self.reason and f"{self.reason}." + short * (self.status == "budget")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome(Verdict):
+    """`curvature` belongs to `measured`, the last model that was drawn from."""
+
+    model: Model
     measured: Model | None = None
     curvature: Curvature | None = None

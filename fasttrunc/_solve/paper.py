@@ -48,7 +48,7 @@ def solve(
     """Run in ever longer stages, the first of n steps, until a check finds the chosen run within `tol`."""
     runs = [_Run(start, family, seed, simulation.oracle.python) for seed in simulation.seeds(restarts)]
     sampler = Sampler(simulation, start, rejection_only=True)
-    steps, outcome = max(math.ceil(rule.n), _FIRST_PASS), Outcome(start, "budget", math.sqrt(rule.n), "paper")
+    steps, outcome = max(math.ceil(rule.n), _FIRST_PASS), Outcome("budget", math.sqrt(rule.n), "paper", model=start)
     heading_out = False
     try:
         sampler.draw(start, Need(_CHECK_DRAWS / 10))  # a region with no volume fails here, at once
@@ -59,9 +59,9 @@ def solve(
             averages = np.array([run.average for run in runs])
             theta = averages[most_central(np.array([np.linalg.norm(averages - a, axis=(1, 2)) for a in averages]))[0]]
             model = start.with_natural(theta[-1], theta[:-1])
-            outcome = Outcome(model, "budget", outcome.error, "paper")
+            outcome = Outcome("budget", outcome.error, "paper", model=model)
             error, finite, heading_out = _check(model, family, sampler, rule)
-            outcome = Outcome(model, "converged", error, "paper")
+            outcome = Outcome("converged", error, "paper", model=model)
             rule.report(error)
             if error <= rule.tol and finite:
                 return outcome
@@ -73,8 +73,8 @@ def solve(
             steps = math.ceil(done * np.clip((error / rule.tol) ** 2 / _AIM - 1, *_STAGE_GROWTH))
     except ExhaustedError as stop:
         if not heading_out:
-            return Outcome(outcome.model, "budget", outcome.error, "paper", str(stop))
-    return Outcome(outcome.model, "boundary", outcome.error, "paper", BOUNDARY)
+            return Outcome("budget", outcome.error, "paper", str(stop), model=outcome.model)
+    return Outcome("boundary", outcome.error, "paper", BOUNDARY, model=outcome.model)
 
 
 def _check(model: Model, family: Family, sampler: Sampler, rule: StoppingRule) -> tuple[float, bool, bool]:

@@ -1,13 +1,16 @@
 """The majority rule: keep a run that is close to more than half of the others."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from .._base.types import Array
 from .curvature import SITES
-from .outcome import Outcome, StoppingRule
+from .outcome import Outcome, StoppingRule, Verdict
+
+T = TypeVar("T", bound=Verdict)
 
 _AGREED = 4  # times `tol`: two runs differ by √2 of it, and by more along a single direction
 
@@ -19,12 +22,17 @@ def most_central(distances: Array) -> tuple[int, float]:
 
 
 def settle(outcomes: Sequence[Outcome], rule: StoppingRule) -> Outcome:
-    """Choose among independent runs. Converged ones must be a majority, and agree within their errors."""
+    """Choose among independent runs of the batched solver."""
+    return agreed(outcomes, rule, lambda alike: _distances(alike, rule))
+
+
+def agreed(outcomes: Sequence[T], rule: StoppingRule, distances: Callable[[list[T]], Array]) -> T:
+    """Converged runs must be a majority, and agree within their errors, by `distances` in standard errors."""
     usual = max((o.status for o in outcomes), key=lambda s: (sum(o.status == s for o in outcomes), s != "converged"))
     alike = [o for o in outcomes if o.status == usual]
     if usual != "converged" or len(outcomes) == 1:
         return min(alike, key=lambda outcome: outcome.error)
-    best, reach = most_central(_distances(alike, rule))
+    best, reach = most_central(distances(alike))
     if 2 * len(alike) > len(outcomes) and reach <= _AGREED * rule.tol:
         return alike[best]
     reason = f"the {len(outcomes)} restarts disagree, by {reach:.2g} standard errors. Raise max_draws, or lower tol"

@@ -26,7 +26,7 @@ def solve(
     new_sampler = partial(Sampler, simulation, start, rejection_only=not auto, insist=insist)
     sampler = new_sampler()
     if free and (model := solved_line(start, sampler.sources[0])):
-        return Outcome(model, "converged", 0.0, "exact")
+        return Outcome("converged", 0.0, "exact", model=model)
 
     guess = partial(matched, start) if auto and free else lambda slabs: start
     slabs = None

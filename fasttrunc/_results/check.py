@@ -1,0 +1,123 @@
+"""What `check` returns, and how it is made."""
+
+import textwrap
+import warnings
+from collections.abc import Callable
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from .._base.runtime import Runner
+from .._base.types import Array
+from .._checking import replicates, wording
+from .._checking.examine import Examination
+from .._checking.shape import SKEWNESS
+from .._display import check_plot, summary
+from .._input.reader import Reader
+from .._rowwise.fitted import Fitted
+from .._solve.family import Family
+from .._stored import Stored
+from .._warnings import DataWarning
+
+_ROWS_EACH = 2  # that are compared with each replicate of all rows, at most: more would add little
+_OTHER = 0.01  # standard errors by which the mean may differ from the fitted rows', as rounded `Moments` would make it
+_LISTED = 4
+_CAVEAT = (
+    "Passing is no proof: mild skew often cannot be seen in the recorded rows, and still moves the fit. "
+    f"If the population had a skewness of {SKEWNESS} along the cut, each mean would be off by"
+)
+
+
+class Check(Stored):
+    """How well the rows agree with a fit. It is immutable, and can be pickled.
+
+    Attributes
+    ----------
+    pvalue : float
+        For all the tests together. It is below 0.05 for about one right model in twenty.
+    findings : tuple of str
+        What is wrong, where, and a remedy; the worst first. There are none unless `pvalue` is below 0.05.
+    skew_shift : ndarray
+        How far each mean would move, in its units, if the population had a skewness of 0.1 along the cut; with
+        several cuts, along the worst. For a regression, that is the mean at the predictors' average.
+    """
+
+    _fields = ("pvalue", "findings", "skew_shift", "_panels", "_names", "_rows")
+    pvalue: float
+    findings: tuple[str, ...]
+    skew_shift: Array
+    _panels: tuple[dict[str, Any], ...]
+    _names: tuple[str, ...]
+    _rows: tuple[int, float]  # that were compared, and that there are
+
+    def __init__(self) -> None:
+        raise TypeError("a Check comes from a result's check method")
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the rows against the fitted truncated distribution, for up to three findings. Needs Matplotlib.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or sequence of them, optional
+            One for each finding. With no findings, the direction that fits least is shown.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            That of the worst.
+        """
+        return check_plot.draw(self._panels, [wording.chance(panel["pvalue"]) for panel in self._panels], ax)
+
+    def _parts(self) -> tuple[str, str]:
+        used, total = self._rows
+        rows = f"{used:,} of {total:,.10g} rows" if used < total - 1 else f"{used:,} rows"
+        verdict = "THE MODEL DOES NOT FIT" if self.findings else "no misfit found"
+        largest = np.sort(np.argsort(-self.skew_shift)[:_LISTED])
+        shifts = ", ".join(f"{self.skew_shift[j]:.2g} for {self._names[j]}" for j in largest)
+        rest = ", and less for the others" * (len(largest) < len(self._names))
+        return f"Model check: {verdict} ({wording.chance(self.pvalue)}, on {rows})", f"{_CAVEAT} {shifts}{rest}."
+
+    def __repr__(self) -> str:
+        title, caveat = self._parts()
+        found = [textwrap.fill(text, 100, initial_indent="  - ", subsequent_indent="    ") for text in self.findings]
+        return "\n".join([title, *found, textwrap.fill(caveat, 100)])
+
+    def _repr_html_(self) -> str:
+        title, caveat = self._parts()
+        found = "".join(f"<li>{escape(text)}</li>" for text in self.findings)
+        return f"{summary.heading(title, '', bool(self.findings))}<ul>{found}</ul><p>{escape(caveat)}</p>"
+
+
+def check(
+    reader: Reader, fitted: Fitted, typical: Array | None, family: Family | None,
+    variates: Callable[[int], Array] | None, seed: int, workers: int | None,
+) -> Check:  # fmt: skip
+    """`variates` draws rows, if all have one distribution."""
+    if not (fitted.cov.any() or typical is not None):
+        raise ValueError("the fit has no residual spread, so there is nothing to check")
+    with Runner(workers) as runner:
+        sums, own = reader.scan(fitted.view, runner).sums, fitted.sums
+        if sums.n < len(fitted.coef) + 2:
+            raise ValueError(f"too few rows to check: {sums.n:g}")
+        if (
+            abs(sums.n - own.n) > 1e-6 * own.n
+            or (
+                np.abs(sums.mean - own.mean) > _OTHER * np.sqrt(own.cov.diagonal() / own.n) + 1e-12 * np.abs(own.mean)
+            ).any()
+        ):
+            warnings.warn(
+                f"these are not the rows that were fitted ({sums.n:,.10g}, for {own.n:,.10g}), so the check is only "
+                "approximate. If the fit had weights, pass them as weights=",
+                DataWarning,
+                stacklevel=4,
+            )
+        count = replicates.wanted(sums.n, len(fitted.cov))
+        sample = reader.sample(min(count * (_ROWS_EACH if variates else 1) / sums.n, 1.0), runner)
+        if variates:
+            both = replicates.of_all(sample.whole(), variates, count)
+        else:
+            both = replicates.of_each(sample, count, fitted, typical, runner, seed)
+        report = Examination(both, fitted, typical, np.random.default_rng(seed)).report(family)
+    names = tuple(str(fitted.design.label(j)) for j in fitted.design.outcomes)
+    return Check._of(**report, _names=names, _rows=(len(both.rows), sums.n))

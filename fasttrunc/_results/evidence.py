@@ -1,0 +1,95 @@
+"""What the data say beyond the estimate: its mass, likelihood and uncertainty.
+
+A fit to moments can work them out on first use. A fit row by row no longer has its rows, so it keeps what it summed.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._base.lazy import lazy
+from .._base.types import Array
+from .._distribution import TruncatedNormal
+from .._frame.model import bordered
+from .._inference.uncertainty import Uncertainty, modes_of
+from .._moments import Moments
+from .._rowwise.parameters import parameters
+from .._solve.family import Family
+from .._sources.batch import ExhaustedError
+
+
+@dataclass(frozen=True)
+class OfMoments:
+    """`measured` is the distribution of the recorded values: that of the true ones, `cov`, plus any errors."""
+
+    measured: TruncatedNormal
+    cov: Array
+    data: Moments
+    family: Family | None
+    mc_error: float
+    converged: bool
+    log_chance: float
+
+    @lazy
+    def log_mass(self) -> float:
+        """It is −inf if the fit failed in a region that cannot be sampled."""
+        try:
+            return self.measured.log_mass()
+        except ExhaustedError:
+            if self.converged:
+                raise
+            return -math.inf
+
+    @lazy
+    def loglik(self) -> float:
+        """It is NaN if `log_mass` is −inf."""
+        if self.log_mass == -math.inf:
+            return math.nan
+        white = self.measured._white
+        offset = white @ (self.data.mean - self.measured.mean)
+        distance = np.vdot(white.T @ white, self.data.cov) + offset @ offset
+        return self.log_chance - float(self.data.n * (distance / 2 + self.measured._log_normaliser))
+
+    @property
+    def loglik_error(self) -> float:
+        """One standard error of the simulation in that."""
+        return math.nan if self.log_mass == -math.inf else self.data.n * self.measured.log_mass_error()
+
+    @lazy
+    def uncertainty(self) -> Uncertainty:
+        """Where nothing can be drawn it is that of an untruncated normal, and `mc_error` dominates."""
+        measured, n = self.measured, self.data.n
+        base = bordered(1.0, 0 * measured.mean, measured.cov) * (self.family is not None)
+        if self.family is not None:
+            try:
+                with measured._open(np.random.default_rng(measured._seed + 1)) as truncation:
+                    return replace(truncation.uncertainty(self.family, n, self.mc_error), cov=self.cov)
+            except ExhaustedError:
+                if self.converged:
+                    raise
+        return Uncertainty(measured.mean[None], self.cov, (1 + self.mc_error**2) / n, base, lambda: iter(()))
+
+
+class OfRows:
+    """From the plain record that `_rowwise.estimate` makes."""
+
+    def __init__(self, record: dict[str, Any], coef: Array, cov: Array, scale: float) -> None:
+        self._record, self._estimate = record, (coef, cov, scale)
+        self.log_mass, self.loglik, self.loglik_error = (record[key] for key in ("log_mass", "loglik", "loglik_error"))
+
+    @lazy
+    def uncertainty(self) -> Uncertainty:
+        """Known parameters are left out of it exactly, not by cancellation."""
+        gain, size, free = (self._record[key] for key in ("gain", "size", "free"))
+        p = len(self._estimate[0])
+        entries = parameters(size, p)
+
+        def steps(rows: Array) -> Array:
+            half = np.array(list(map(entries.step, rows)))
+            return np.block([[np.zeros((len(rows), p, p)), half[..., :p].transpose(0, 2, 1)], [half]])
+
+        whole = free == Family.BOTH.value
+        excess = self._record["inverse"] - whole * np.eye(entries.size)
+        return Uncertainty(*self._estimate, whole * gain @ gain.T, modes_of(excess, steps, gain[:, : p + size], p))
