@@ -33,14 +33,17 @@ def test_examples_run_and_links_resolve(page, tmp_path, monkeypatch):
         assert (page.parent / target).exists()
 
 
-def test_the_docstring_example():
+def test_the_docstring_examples():
     run(ft.fit.__doc__, {}, "fit")
+    run(ft.regress.__doc__, {}, "regress")
 
 
 def test_the_reference_names_everything_public():
     text = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
     for name in ft.__all__:
         thing = getattr(ft, name)
-        members = [member for member in vars(thing) if not member.startswith("_")]
+        members = [
+            member for member in (vars(thing) if name.endswith("Warning") else dir(thing)) if not member.startswith("_")
+        ]
         arguments = [] if name.endswith("Warning") else list(inspect.signature(thing).parameters)
         assert not [word for word in (name, *members, *arguments) if not re.search(rf"\b{word}\b", text)]

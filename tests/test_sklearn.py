@@ -2,11 +2,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.covariance import EmpiricalCovariance
+from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import cross_val_score
 from sklearn.utils.estimator_checks import check_estimator
 
 import fasttrunc as ft
-from fasttrunc.sklearn import TruncatedCovariance
+from fasttrunc.sklearn import TruncatedCovariance, TruncatedRegressor
 
 
 @pytest.mark.filterwarnings("ignore::fasttrunc.DataWarning", "ignore::sklearn.exceptions.SkipTestWarning")
@@ -36,3 +37,30 @@ def test_labels_reach_the_region(ridge):
     )
     model = TruncatedCovariance(region).fit(frame)
     assert ridge.distance(model.location_, model.covariance_).max() < 1e-3 and np.isfinite(model.score(frame))
+
+
+@pytest.mark.filterwarnings("ignore::fasttrunc.DataWarning", "ignore::sklearn.exceptions.SkipTestWarning")
+def test_the_regressor_passes_the_estimator_checks():
+    statuses = [check["status"] for check in check_estimator(TruncatedRegressor(ft.Box()))]
+    assert statuses.count("passed") > 30
+
+
+@pytest.mark.parametrize("shape", [(-1,), (-1, 1)])
+@pytest.mark.parametrize("intercept", [False, True])
+def test_without_truncation_the_regressor_is_least_squares(ridge, shape, intercept):
+    X, y = ridge.x[:, 1:], ridge.x[:, 0].reshape(shape)
+    ours, theirs = TruncatedRegressor(ft.Box(), fit_intercept=intercept), LinearRegression(fit_intercept=intercept)
+    np.testing.assert_allclose(ours.fit(X, y).predict(X), theirs.fit(X, y).predict(X))
+    assert (ours.coef_.shape, np.shape(ours.intercept_)) == (theirs.coef_.shape, np.shape(theirs.intercept_))
+
+
+def test_the_regressors_region_sees_y(ridge):
+    frame = pd.DataFrame(ridge.x, columns=list("abc"))
+    frame = frame[frame.b > (limit := frame.b.quantile(0.3))]
+    expected = ft.regress(frame, ft.Box(limit, columns="b"), ["a", "b"], "c")
+    for column in ("b", -1):
+        model = TruncatedRegressor(ft.Box(limit, columns=column)).fit(frame[["c"]], frame[["a", "b"]])
+        np.testing.assert_allclose(model.predict(frame[["c"]]), expected.predict(frame))
+    np.testing.assert_allclose(model.result_.predict(frame[["c"]], True), expected.predict(frame, True))
+    with pytest.raises(ValueError, match="'c', which is nowhere"):
+        TruncatedRegressor(ft.Box(0, columns="c")).fit(frame[["c"]], frame.a)
