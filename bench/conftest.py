@@ -47,10 +47,11 @@ def race(benchmark):
 
 @pytest.fixture
 def compare(race, row):
-    def run(first, second, rounds=7):
+    def run(first, second, rounds=7, table="Costs"):
         """Each is a pair of a description and a function of a seed."""
+        second[1](0)  # it may compile
         (a, _), (b, _) = race(first[1], second[1], rounds=rounds)
-        row("Costs", {"this": first[0], "s": a, "against this": second[0], "its s": b, "ratio": a / b})
+        row(table, {"this": first[0], "s": a, "against this": second[0], "its s": b, "ratio": a / b})
 
     return run
 

@@ -99,14 +99,51 @@ def minimised(x, low):
     return optimize.minimize(loss, [mean, np.log(variance) / 2]).x
 
 
-def pygmmis_fit(x, inside, seed):
+def vectorised_regression(design, y, inside, seed, tol=0.25):
+    """Whitened gradient steps in the natural parameters, each on one draw a row by rejection, and averaged.
+
+    It averages 1/tol² steps, the fewest that reach `tol`. A row that has had 256 proposals keeps its recorded value.
+    """
+    rng, (n, k) = np.random.default_rng(seed), y.shape
+    x, upper = np.linalg.qr(design)
+    x, fitted = x * np.sqrt(n), x @ (x.T @ y)
+    colour = np.linalg.cholesky((y - fitted).T @ (y - fitted) / n)
+    white, nu, precision = np.linalg.inv(colour), np.zeros((x.shape[1], k)), np.eye(k)
+    averaged, total = round(tol**-2), np.zeros((x.shape[1] + k, k))
+    for step in range(-8, averaged):
+        cov = np.linalg.inv(precision)
+        means, factor = fitted + x @ (nu @ cov @ colour.T), (colour @ np.linalg.cholesky(cov)).T
+        draws, waiting = y.copy(), np.arange(n)
+        for _ in range(256):
+            proposals = rng.standard_normal((len(waiting), k)) @ factor
+            proposals += means[waiting]
+            hits = inside(proposals)
+            draws[waiting[hits]], waiting = proposals[hits], waiting[~hits]
+        z = (draws - fitted) @ white.T
+        nu, precision = nu - x.T @ z / n, precision + z.T @ z / n - np.eye(k)
+        total += (step >= 0) * np.vstack([nu, precision]) / averaged
+    cov = np.linalg.inv(total[-k:])
+    return np.linalg.solve(
+        upper, x.T @ fitted / np.sqrt(n) + np.sqrt(n) * total[:-k] @ cov @ colour.T
+    ), colour @ cov @ colour.T
+
+
+def pygmmis_fit(x, inside, seed, errors=None):
+    """With errors, it must be told those of the rows that it imputes: they get some recorded rows' own."""
     import pygmmis
+
+    rng = np.random.RandomState(seed)
+    noise = (
+        {}
+        if errors is None
+        else {"covar": errors, "covar_callback": lambda y: errors[rng.randint(len(x), size=len(y))]}
+    )
 
     model = pygmmis.GMM(K=1, D=x.shape[1])
     _, model.mean[0], model.covar[0] = summarise(x)
     model.amp[0] = 1
     np.random.seed(seed)  # noqa: NPY002  (it draws from the global state too)
-    pygmmis.fit(model, x, init_method="none", sel_callback=inside, rng=np.random.RandomState(seed))
+    pygmmis.fit(model, x, init_method="none", sel_callback=inside, rng=rng, **noise)
     return model.mean[0], model.covar[0]
 
 
