@@ -145,7 +145,16 @@ class Job:
     def _estimate(self, task: Task, calls: int = 0) -> Estimate:
         options = self.options
         budget = options.budget(self.rule.n, len(task.design.outcomes)) - calls
-        found = estimate(task, self.runner, options.rng, self.rule, budget, options.restarts, options.method == "auto")
+        found = estimate(
+            task,
+            self.runner,
+            options.rng,
+            self.rule,
+            budget,
+            options.restarts,
+            exact=options.method == "auto",
+            insist=options.max_draws is not None,
+        )
         verdict = found.verdict if options.method == "auto" else replace(found.verdict, method=options.method)
         return found._replace(verdict=verdict, calls=found.calls + calls)
 

@@ -6,6 +6,7 @@ import pytest
 from scipy import special, stats
 
 import fasttrunc as ft
+from fasttrunc._sources import costs
 
 from .reference import probit, score_in
 from .surveys import Survey, above, between, estimates, population
@@ -205,6 +206,15 @@ def test_no_finite_estimate(opaque):
     with pytest.warns(ft.ConvergenceWarning, match="no finite estimate"):
         result = ft.regress(data, region, [0, 1], 2, rng=0)
     assert result.status == "boundary" and np.isfinite(estimates(result)).all() and "NOT CONV" in result.summary()
+
+
+def test_a_goal_out_of_reach_stops_early(monkeypatch):
+    monkeypatch.setattr(costs, "PERSEVERE", 1e8)
+    data = several(200)[0]
+    with pytest.warns(ft.ConvergenceWarning, match="Raise max_draws or tol"):
+        result = ft.regress(data, opaque_floor(A, 0.2), [0, 1, 2], [3, 4], weights=np.full(len(data), 1e10), rng=0)
+    exact = ft.regress(data, ft.HalfSpace(-A, -0.2), [0, 1, 2], [3, 4])
+    assert result.n_draws < 2e7 and np.abs((result.coef - exact.coef) / exact.coef_se).max() < 0.2
 
 
 def test_a_spent_budget_and_a_region_with_no_volume():

@@ -50,13 +50,29 @@ class Task(NamedTuple):
 
 
 def estimate(
-    task: Task, runner: Runner, rng: np.random.Generator, rule: StoppingRule, budget: float, restarts: int, exact: bool
+    task: Task,
+    runner: Runner,
+    rng: np.random.Generator,
+    rule: StoppingRule,
+    budget: float,
+    restarts: int,
+    *,
+    exact: bool,
+    insist: bool,
 ) -> Estimate:
-    """Unless `exact`, by draws even where none are needed."""
+    """Unless `exact`, by draws even where none are needed. `insist` is as in `Passes`."""
     scan, family = task.scan, Family.of(task.known_mean, task.known_cov)
     errors = np.sqrt(scan.example_errors) if scan.noisy else None
     passes = Passes(
-        task.reader, task.view, runner, rng, budget, Block.of(np.array(scan.examples), None, errors, (0, 0)), scan.rows
+        task.reader,
+        task.view,
+        runner,
+        rng,
+        budget,
+        Block.of(np.array(scan.examples), None, errors, (0, 0)),
+        scan.rows,
+        rule.n,
+        insist,
     )
     (coef, cov, typical), solutions = _start(task), list[Solution]()
     if not cov.any():  # the predictors explain everything

@@ -80,7 +80,7 @@ class Fitted:
         source: Quadrature | Draws | None = None
         if frame:
             source = Quadrature.applied(
-                self.view, frame, frame.rows(Block.of(self.examples, None, None, (0, 0))), np.inf
+                self.view, frame, frame.rows(Block.of(self.examples, None, None, (0, 0))), 1, np.inf
             )[0]
             each = float(np.clip(_DRAWS / max(scan.rows, 1), *_EACH))
             source = source or Draws(each, 0.0, each * _CALLS_EACH, seed)

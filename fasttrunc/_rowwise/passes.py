@@ -35,18 +35,34 @@ class Passes:
     budget: float
     examples: Block
     rows: int
+    weight: float
+    insist: bool  # on a goal that looks out of reach, while the budget lasts
     calls: int = 0
     _rate: float = 2.0  # the oracle calls for each draw, in the latest pass
+    _latest: int = 0  # and in all of it
+
+    @property
+    def left(self) -> float:
+        """The calls that remain."""
+        return self.budget - self.calls
+
+    def affords(self, source: Quadrature | Draws, needed: float) -> bool:
+        """Whether another pass is likely to fit the budget, and worth its time if the goal takes `needed` draws."""
+        if isinstance(source, Quadrature):
+            return self._latest <= self.left
+        calls, price = source.draws * self.weight * self._rate, costs.row_proposal(len(self.view.seen))
+        hopeless = not self.insist and needed * self._rate > self.left and calls * price > costs.PERSEVERE
+        return calls < 2 * self.left and not hopeless
 
     def run(self, frame: Frame, model: Natural, source: Quadrature | Draws, sample: Reader | None = None) -> Tally:
         """Over all the rows, or over a `sample` of them."""
         k, p, func = frame.size, len(frame.coef), partial(tally, frame, model, source)
-        draws = source.draws * (1 if sample else frame.sums.n / self.rows) if isinstance(source, Draws) else 0.0
+        draws = source.draws * (1 if sample else self.weight / self.rows) if isinstance(source, Draws) else 0.0
         scanned = isinstance(source, Quadrature) and source.scans(self.view, frame)
         work = costs.row(k, p, draws * self._rate + _SCANNED * scanned, noisy=frame.typical is not None)
         values = self.reader.d + k**3 * (frame.typical is not None) + _SCANNED * scanned
         size = max(int(min(_VALUES / values, _WORK / work)), _FEWEST)
         total = (sample or self.reader).fold(func, self.view, self.runner, work, size)
-        self.calls += total.calls
+        self.calls, self._latest = self.calls + total.calls, total.calls
         self._rate = total.calls / (draws * total.rows) if draws and total.calls else self._rate
         return total

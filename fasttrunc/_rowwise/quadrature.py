@@ -35,7 +35,9 @@ class Quadrature(NamedTuple):
     fineness: int = 1
 
     @classmethod
-    def applied(cls, view: View, frame: Frame, examples: Rows, budget: float) -> tuple["Quadrature | None", int]:
+    def applied(
+        cls, view: View, frame: Frame, examples: Rows, rows: int, budget: float
+    ) -> tuple["Quadrature | None", int]:
         """None if there are more directions, or the oracle is too intricate, or too dear. Also count the calls."""
         if frame.rank > 1 or view.oracle.program.built_in or not frame.rank:
             return cls() if frame.rank <= 1 else None, 0
@@ -52,7 +54,7 @@ class Quadrature(NamedTuple):
         for fineness in _FINENESS:
             profile, floor, more = cls(fineness=fineness)._scanned(lines, some)
             calls += more
-            if profile is None or (_PASSES * more * frame.sums.n / len(grids) > budget and frame.sums.n > len(grids)):
+            if profile is None or _PASSES * more * rows / len(grids) > budget:
                 break
             if not any(
                 len(profiles.missed(profile, i, *each))

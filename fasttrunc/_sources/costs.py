@@ -79,7 +79,12 @@ def chain_move(rank: int, width: int) -> float:
 
 def row(k: int, p: int, calls: float, *, noisy: bool = False) -> float:
     """One row's share of a pass with k outcomes and p terms, in which it takes this many oracle calls."""
-    return 50 + (k + p) * (8 + 4 * k) + noisy * k**3 * (15 + 4 * _PRODUCT * (k + p)) + calls * (8 + 2 * k)
+    return 50 + (k + p) * (8 + 4 * k) + noisy * k**3 * (15 + 4 * _PRODUCT * (k + p)) + calls * row_proposal(k)
+
+
+def row_proposal(k: int) -> float:
+    """To make and test one proposal for a row."""
+    return 8 + 1.5 * k
 
 
 def python_call(python: bool) -> float:
