@@ -80,6 +80,11 @@ def test_one_outcome_is_exact(name):
     np.testing.assert_allclose(result.predict(data, truncated=True)[:, 0], mean + sd * sd * slope, atol=1e-6)
 
 
+def test_a_step_is_found_at_once_whatever_the_rounding():
+    data = recorded("oracle by row")[0]
+    assert ft.regress(data, LINES["oracle by row"][0], 0, [1, 2]).n_draws < 300 * 7 * len(data) + 100_000
+
+
 def several(n, limit=0.2, seed=1, p=2):
     design, y, _ = population(n, p, 3, seed)
     kept = y @ A >= limit

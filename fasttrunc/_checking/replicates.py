@@ -1,7 +1,6 @@
 """Rows like the recorded ones, as the fitted model would give them."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from .._base.runtime import Runner
 from .._base.types import Array
-from .._input.reader import Reader
+from .._input.reader import Gathered, Reader
 from .._input.scan import Block
 from .._rowwise.draws import draw
 from .._rowwise.fitted import Fitted
@@ -44,18 +43,6 @@ def wanted(rows: float, k: int) -> int:
     return int(max(_FEWEST, min(max(min(rows, fair), _SHARE * rows), most)))
 
 
-def of_all(sample: Block, variates: Callable[[int], Array], count: int) -> Comparison:
-    """Where all rows have one distribution."""
-    return Comparison(sample.x, variates(count)[:, None], None)
-
-
-class _Drawn(NamedTuple):
-    parts: list[Array]
-
-    def merge(self, other: "_Drawn") -> "_Drawn":
-        return _Drawn(self.parts + other.parts)
-
-
 def of_each(sample: Reader, count: int, fitted: Fitted, typical: Array | None, runner: Runner, seed: int) -> Comparison:
     """Where each row has its own. Two replicates are the fewest that show its spread."""
     rows, frame = sample.whole(), fitted.frame(typical)
@@ -65,7 +52,7 @@ def of_each(sample: Reader, count: int, fitted: Fitted, typical: Array | None, r
     return Comparison(rows.x, np.concatenate(drawn.parts, axis=1), None if typical is None else rows.errors)
 
 
-def _drawn(fitted: Fitted, frame: Frame, each: int, seed: int, view: View, block: Block) -> _Drawn:
+def _drawn(fitted: Fitted, frame: Frame, each: int, seed: int, view: View, block: Block) -> Gathered:
     rows, rng, n = frame.rows(block), np.random.default_rng([seed, *block.place]), len(block.x)
     normals = Normals.of(Natural.standard(frame.size, len(frame.coef)), rows)
     try:
@@ -82,7 +69,7 @@ def _drawn(fitted: Fitted, frame: Frame, each: int, seed: int, view: View, block
     )
     table = np.repeat(block.x[None], each, 0)
     table[..., fitted.outcomes] = fitted.linear(block.x) + y @ frame.colour.T
-    return _Drawn([table])
+    return Gathered([table])
 
 
 def round_alike(both: Comparison, outcomes: slice) -> bool:

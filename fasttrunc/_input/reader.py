@@ -26,6 +26,16 @@ class Mergeable(Protocol):
         """Append the rows of `other`."""
 
 
+class Gathered(NamedTuple):
+    """Something from each block, in their order."""
+
+    parts: list[Any]
+
+    def merge(self, other: "Gathered") -> "Gathered":
+        """Append those of `other`."""
+        return Gathered(self.parts + other.parts)
+
+
 T = TypeVar("T", bound=Mergeable)
 
 
@@ -98,7 +108,7 @@ class Reader:
 
     def sample(self, rate: float, runner: Runner) -> "Reader":
         """Rows in memory, without weights, `rate` of them for each unit of weight. They depend on the data alone."""
-        blocks = self.fold(partial(_sampled, rate), None, runner, 4 * self.d, local=True).blocks
+        blocks = self.fold(partial(_sampled, rate), None, runner, 4 * self.d, local=True).parts
         x, sample = np.concatenate([block.x for block in blocks]), copy.copy(self)
         errors = [np.broadcast_to(b.errors, (len(b.x), *b.errors.shape[1:])) for b in blocks if b.errors is not None]
         sample.table, sample.weights = Table(len(x), self.d, self.names, x.__getitem__), None
@@ -132,22 +142,15 @@ class Reader:
         return scan
 
 
-class _Sample(NamedTuple):
-    blocks: list[Block]
-
-    def merge(self, other: "_Sample") -> "_Sample":
-        return _Sample(self.blocks + other.blocks)
-
-
-def _sampled(rate: float, oracle: None, block: Block) -> _Sample:
+def _sampled(rate: float, oracle: None, block: Block) -> Gathered:
     """One row from each equal share of the weight, at a random place in it, which no period in the data can bias."""
     if block.weights is None and rate == 1:
-        return _Sample([block])
+        return Gathered([block])
     ends = None if block.weights is None else np.cumsum(block.weights)
     total = float(len(block.x) if ends is None else ends[-1:].sum())
     marks = (np.arange(count := math.ceil(rate * total)) + np.random.default_rng(block.place).random(count)) / rate
     marks = marks[marks < total]
-    return _Sample([block.taken(marks.astype(np.int64) if ends is None else np.searchsorted(ends, marks, "right"))])
+    return Gathered([block.taken(marks.astype(np.int64) if ends is None else np.searchsorted(ends, marks, "right"))])
 
 
 def _apply(oracle: Tester | None, func: Callable[[Any, Block], T], block: Block | Callable[[], Block]) -> T:

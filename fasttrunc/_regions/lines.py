@@ -26,6 +26,13 @@ class Lines(NamedTuple):
             points[..., j] = origins[:, j, None] + s * move if move else origins[:, j, None]
         return self.oracle.probability(points.reshape(s.size, len(self.moves[0]))).reshape(s.shape)
 
+    def rounding(self, which: Array, s: Array) -> Array:
+        """A few times the change in s that rounding can hide, at one point of each such line."""
+        moved = np.flatnonzero(self.moves[0])
+        return (
+            4 * np.finfo(float).eps * (np.abs(s) + np.abs(self.origins[which][:, moved] / self.moves[0, moved]).max(1))
+        )
+
     def bisected(
         self, lines: Array, near: Array, far: Array, rounds: int, level: Array | float = 0.0
     ) -> tuple[Array, Array]:

@@ -136,6 +136,7 @@ def _splits(lines: Lines, owner: Array, s: Array, p: Array) -> tuple[Array, Arra
         at, line = at[rows], np.array([owner[rows], 0 * rows])
         rising, level = p[rows, at + 1] > p[rows, at], (p[rows, at] + p[rows, at + 1]) / 2
         ends = np.sort(lines.bisected(line, s[rows, at + rising], s[rows, at + ~rising], ROUNDS, level)[0].T)
+        ends += lines.rounding(owner[rows], ends[:, 0])[:, None] * [-1, 1]  # so that each is surely on its own side
         sheer = np.ptp(lines.at(owner[rows], ends), axis=1) > _NOISE * changes[rows, at]
         left[rows[sheer]], right[rows[sheer]] = ends[sheer].T
     return left, right, len(rows) * (ROUNDS + 2)
@@ -143,7 +144,7 @@ def _splits(lines: Lines, owner: Array, s: Array, p: Array) -> tuple[Array, Arra
 
 def _assembled(lines: int, owner: Array, low: Array, high: Array, series: Array) -> Profile:
     """Put the cells in order, join neighbours with one constant probability, and drop those with none."""
-    order, top = np.lexsort((high, low, owner)), np.abs(series) @ np.ones(TERMS)
+    order, top = np.lexsort((low, owner)), np.abs(series) @ np.ones(TERMS)
     owner, low, high, level, top = owner[order], low[order], high[order], series[order, 0], top[order]
     flat = level == top
     joined = flat[1:] & flat[:-1] & (level[1:] == level[:-1]) & (owner[1:] == owner[:-1])

@@ -2,7 +2,7 @@
 
 import textwrap
 import warnings
-from collections.abc import Callable
+import zlib
 from html import escape
 from typing import Any
 
@@ -14,6 +14,7 @@ from .._checking import replicates, wording
 from .._checking.examine import Examination
 from .._checking.shape import SKEWNESS
 from .._display import check_plot, summary
+from .._distribution import TruncatedNormal
 from .._input.reader import Reader
 from .._rowwise.fitted import Fitted
 from .._solve.family import Family
@@ -91,9 +92,9 @@ class Check(Stored):
 
 def check(
     reader: Reader, fitted: Fitted, typical: Array | None, family: Family | None,
-    variates: Callable[[int], Array] | None, seed: int, workers: int | None,
+    law: TruncatedNormal | None, workers: int | None,
 ) -> Check:  # fmt: skip
-    """`variates` draws rows, if all have one distribution."""
+    """`law` is the distribution of every row, if they share one. The seed comes from the data, so a check repeats."""
     if not (fitted.cov.any() or typical is not None):
         raise ValueError("the fit has no residual spread, so there is nothing to check")
     with Runner(workers) as runner:
@@ -112,12 +113,13 @@ def check(
                 DataWarning,
                 stacklevel=4,
             )
+        seed = zlib.crc32(np.append(own.mean, own.cov.diagonal()).astype(np.float32).tobytes())
         count = replicates.wanted(sums.n, len(fitted.cov))
-        sample = reader.sample(min(count * (_ROWS_EACH if variates else 1) / sums.n, 1.0), runner)
-        if variates:
-            both = replicates.of_all(sample.whole(), variates, count)
+        sample = reader.sample(min(count * (_ROWS_EACH if law else 1) / sums.n, 1.0), runner)
+        if law:
+            both = replicates.Comparison(sample.whole().x, law.rvs(count, seed)[:, None], None)
         else:
             both = replicates.of_each(sample, count, fitted, typical, runner, seed)
-        report = Examination(both, fitted, typical, np.random.default_rng(seed)).report(family)
+        report = Examination(both, fitted, typical, np.random.default_rng([seed, 1])).report(family)
     names = tuple(str(fitted.design.label(j)) for j in fitted.design.outcomes)
     return Check._of(**report, _names=names, _rows=(len(both.rows), sums.n))

@@ -1,7 +1,6 @@
 """What `fit` returns."""
 
 import warnings
-from functools import partial
 from typing import Any, Literal
 
 from .._base.lazy import lazy
@@ -104,12 +103,18 @@ class FitResult(Result):
         """The standard errors of `mean`."""
         return read_only(self._evidence.uncertainty.standard_errors[0][0])
 
+    @property
+    def _family(self) -> Family | None:
+        return Family(self._free) if self._free else None
+
     @lazy
     def _evidence(self) -> OfMoments | OfRows:
         if self._summed:
             return self._of_rows(self.mean[None])
-        measured, family = self._measured or self.distribution, Family(self._free) if self._free else None
-        return OfMoments(measured, self.cov, self._data, family, self.mc_error, self.converged, self._log_chance or 0.0)
+        measured = self._measured or self.distribution
+        return OfMoments(
+            measured, self.cov, self._data, self._family, self.mc_error, self.converged, self._log_chance or 0.0
+        )
 
     def conf_int(
         self,
@@ -167,11 +172,8 @@ class FitResult(Result):
         """As a regression on nothing."""
         law, design = self._measured or self.distribution, Design.of_all(len(self.mean), self.feature_names)
         fitted = Fitted(design, law.region, self._data._sums, self.mean[None], self.cov, self.mean[None])
-        variates = None if self._summed else partial(law.rvs, rng=law._seed + 2)
-        family = Family(self._free) if self._free else None
-        return check(
-            Reader(data, weights, errors, design), fitted, self._typical, family, variates, law._seed, law._workers
-        )
+        reader, shared = Reader(data, weights, errors, design), None if self._summed else law
+        return check(reader, fitted, self._typical, self._family, shared, law._workers)
 
     def __repr__(self) -> str:
         return summary.brief(

@@ -1,7 +1,6 @@
 """What `regress` returns."""
 
 from collections.abc import Hashable
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -150,9 +149,8 @@ class RegressionResult(Result):
         return regression_plot.draw(self._fitted, self._least_squares[0], self.status, rows, columns, ax)
 
     def _check(self, data: Any, weights: Any, errors: Any) -> Check:
-        variates = partial(self._plain.distribution.rvs, rng=self._seed + 2) if self._plain else None
-        reader = Reader(data, weights, errors, self._design)
-        return check(reader, self._fitted, self._typical, Family.BOTH, variates, self._seed, self._workers)
+        reader, law = Reader(data, weights, errors, self._design), self._plain and self._plain.distribution
+        return check(reader, self._fitted, self._typical, Family.BOTH, law, self._workers)
 
     @lazy
     def _design(self) -> Design:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from .._base.lazy import lazy
 from .._base.runtime import Runner
 from .._base.types import Array
 from .._input.design import Design
-from .._input.reader import Reader
+from .._input.reader import Gathered, Reader
 from .._input.scan import Block, Sums
 from .._regions.base import Region
 from .._sources import costs
@@ -24,15 +24,6 @@ from .view import View
 _DRAWS, _EACH = 1 << 23, (1024, 65536)  # for the truncated means: in all, and for each row within these
 _CALLS_EACH = 1e5  # for one draw, at most
 _ROWS = 8192, 64  # in a block: without draws, and with
-
-
-class _Means(NamedTuple):
-    """Those of a run of rows."""
-
-    parts: list[Array]
-
-    def merge(self, other: "_Means") -> "_Means":
-        return _Means(self.parts + other.parts)
 
 
 @dataclass(frozen=True)
@@ -95,11 +86,13 @@ class Fitted:
         return means
 
 
-def _means(fitted: Fitted, frame: Frame | None, source: Quadrature | Draws | None, view: View, block: Block) -> _Means:
+def _means(
+    fitted: Fitted, frame: Frame | None, source: Quadrature | Draws | None, view: View, block: Block
+) -> Gathered:
     """A row whose region is not found gets NaN. The search starts from the outcomes of a row that was recorded."""
     means = fitted.linear(block.x)
     if frame is None or source is None or not len(means):
-        return _Means([means])
+        return Gathered([means])
     outcomes = fitted.outcomes
     block.x[:, outcomes] = means if isinstance(source, Quadrature) else fitted.examples[0, outcomes]
     rows, shift = frame.rows(block), np.zeros((frame.size, len(means)))
@@ -110,4 +103,4 @@ def _means(fitted: Fitted, frame: Frame | None, source: Quadrature | Draws | Non
                 np.add.at(shift.T, part.which, (part.rows.weights * part.mean).T)
         except RowError as error:
             shift[:, error.args[1] or 0] = np.nan
-    return _Means([means + shift.T @ frame.colour[:, : frame.size].T])
+    return Gathered([means + shift.T @ frame.colour[:, : frame.size].T])
