@@ -95,11 +95,7 @@ def interior_points(model: Model, piece: Piece, rng: np.random.Generator) -> Arr
 
     That is certain for a convex piece. For one that lies outside an ellipsoid, several starts are tried.
     """
-    r, rows = model.rank, piece.slabs.normals @ model.colour
-    lengths = np.linalg.norm(rows, axis=1) + 1e-300
-    ends = (piece.slabs.ends - (piece.slabs.normals @ model.centre)[:, None]) / lengths[:, None]
-    normals, offsets = np.vstack([-rows, rows]) / np.tile(lengths, 2)[:, None], np.append(-ends[:, 0], ends[:, 1])
-    normals, offsets, shapes = normals[offsets < np.inf], offsets[offsets < np.inf], []
+    r, (normals, offsets), shapes = model.rank, piece.slabs.faces(model.centre, model.colour), []
     for (shape, columns), holds in piece.others:
         if isinstance(shape, Quadric):
             white = np.eye(len(columns)) if shape.white is None else shape.white

@@ -197,12 +197,7 @@ class Polytope(Integrator):
     @lazy
     def _interior(self) -> Array:
         """The centre of the largest ball inside, as one row; no row if its radius cannot be told from 0."""
-        rows = self._slabs.normals @ self._model.colour
-        ends = self._slabs.hull - self._slabs.normals @ self._model.centre
-        normals, offsets = np.vstack([-rows, rows]), np.append(-ends[0], ends[1])
-        lengths = np.linalg.norm(normals, axis=1)
-        kept = (offsets < np.inf) & (lengths > 0)
-        normals, offsets = normals[kept] / lengths[kept, None], offsets[kept] / lengths[kept]
+        normals, offsets = self._slabs.faces(self._model.centre, self._model.colour)
         scale = np.abs(offsets).max() or 1.0
         bounds = [(None, None)] * self._model.rank + [(None, min(1 / scale, 1))]
         faces = np.column_stack([normals, np.ones(len(normals))])

@@ -10,7 +10,7 @@ from .._base.types import Array
 from .._frame.model import Model
 from .._sources import costs
 from .._sources.batch import EmptyError
-from .._sources.shells import Mixture, Shells
+from .._sources.shells import NodeMixture, Shells
 from .integrator import Estimate, Integrator, warn_inexact
 
 _VALUES = 1 << 19  # drawn at a time
@@ -79,7 +79,7 @@ class Shell(Integrator):
         return self._model.to_x((centre + offsets) @ vectors.T)
 
     @lazy
-    def _mixture(self) -> Mixture | None:
+    def _mixture(self) -> NodeMixture | None:
         try:
             return self._source.mixture(self._model)
         except EmptyError:

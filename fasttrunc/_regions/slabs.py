@@ -16,6 +16,7 @@ Intervals = list[tuple[float, float]]  # disjoint, in order, and each of some le
 Slab = tuple[Array, Intervals]  # a normal whose largest entry is 1, and where its product with x must lie
 WHOLE: Intervals = [(-math.inf, math.inf)]
 _PARALLEL = 13  # normals that agree to this many decimals are one
+_FLAT = 1e-10  # the spread, relative to its terms, of a slab that is constant on a subspace
 
 
 class Slabs(NamedTuple):
@@ -67,6 +68,18 @@ class Slabs(NamedTuple):
         """The inverse of `of`."""
         ends = list(map(tuple, self.ends.tolist()))
         return [(normal, ends[a:b]) for normal, (a, b) in zip(self.normals, pairwise(self.first), strict=True)]
+
+    def varying(self, colour: Array) -> Array:
+        """Which slabs are not constant on the span of the columns of `colour`."""
+        return np.abs(self.normals @ colour).max(1, initial=0) > _FLAT * (np.abs(self.normals) @ np.abs(colour).max(1))
+
+    def faces(self, centre: Array, colour: Array) -> tuple[Array, Array]:
+        """The hull as unit normals·y ≤ offsets, where x = centre + colour·y. Constant slabs are left out."""
+        seen = self.varying(colour)
+        rows, (low, high) = self.normals[seen] @ colour, (self.hull - self.normals @ centre)[:, seen]
+        lengths, offsets = np.tile(np.linalg.norm(rows, axis=1), 2), np.append(-low, high)
+        finite = offsets < np.inf
+        return np.vstack([-rows, rows])[finite] / lengths[finite, None], offsets[finite] / lengths[finite]
 
     def hold(self, x: Array) -> Array:
         """For each row and each slab, whether the one lies in the other."""

@@ -18,7 +18,6 @@ _DEPTH = 38.0  # the density is followed until its log has fallen this far
 # Where Gauss's rule errs by this much, Kronrod's errs by about its square: near rounding in a plane, 1e-10 in a solid.
 _TOLERANCE = {2: 1e-9, 3: 2e-6}
 _FIRST_NODES = 1 << 14
-_FLAT = 1e-10  # the length, relative to its terms, of a normal that the data's subspace does not see
 
 
 class Polyhedra(Source):
@@ -55,14 +54,9 @@ class Polyhedra(Source):
 def _rule(model: Model, piece: Slabs) -> tuple[Array, Array, float] | None:
     """Columns (1, y), their weights, and the log of the weights' unit; None for a piece without volume."""
     r, sd = model.rank, model.t**-0.5
-    rows, ends = piece.normals @ model.colour * sd, piece.ends - (piece.normals @ model.centre)[:, None]
-    lengths = np.linalg.norm(rows, axis=1)
-    seen = lengths > _FLAT * (np.abs(piece.normals) @ np.abs(model.colour * sd).max(1))
-    if not piece.hold(model.centre[None])[0, ~seen].all():
+    if not piece.hold(model.centre[None])[0, ~piece.varying(model.colour * sd)].all():
         return None
-    rows, ends = rows[seen] / lengths[seen, None], ends[seen] / lengths[seen, None]
-    normals, offsets = np.vstack([-rows, rows]), np.append(-ends[:, 0], ends[:, 1])
-    normals, offsets = normals[offsets < np.inf], offsets[offsets < np.inf]
+    normals, offsets = piece.faces(model.centre, model.colour * sd)
     mean = model.nu * sd
     if (peak := _nearest(normals, offsets, mean)) is None:
         return None

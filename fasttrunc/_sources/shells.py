@@ -28,7 +28,7 @@ _ALIKE = 1e-12  # the relative difference below which two shapes are concentric 
 _THINNEST = 1e-7  # a shell's relative thickness, below which its two edges cancel too far
 
 
-class Mixture(NamedTuple):
+class NodeMixture(NamedTuple):
     """(1, y) = to_y·(1, z), where z given node n has independent coordinates with these means and variances."""
 
     weights: Array
@@ -71,7 +71,7 @@ class Shells(Source):
             "exact", sums[None], *nothing, np.inf, 0, mixture.log_mass, covariance=partial(_covariance, mixture)
         )
 
-    def mixture(self, model: Model) -> Mixture:
+    def mixture(self, model: Model) -> NodeMixture:
         """The truncated normal, node by node."""
         sd, mean = model.t**-0.5, model.nu / model.t
         image, offset = self._white @ (model.colour * sd), self._white @ (self._centre - model.to_x(mean))
@@ -103,7 +103,7 @@ class Shells(Source):
         to_y[1:, 0] = mean + to_y[1:, 1:] @ origin
         (low, high), node = intervals[0], float(terms[0][1][0][:1].real.sum())
         form, saddle = (scales, centre, (low, high)), (node, low if node < 0 else high if node else 0.0)
-        return Mixture(weights, means - origin, variances, to_y, min(top + math.log(total), 0.0), form, saddle)
+        return NodeMixture(weights, means - origin, variances, to_y, min(top + math.log(total), 0.0), form, saddle)
 
 
 def concentric(program: Program) -> tuple[Array, Array, Intervals] | None:
@@ -140,7 +140,7 @@ def _tail(scales: Array, centre: Array, level: float, above: bool) -> tuple[Arra
     )
 
 
-def _covariance(mixture: Mixture, steps: Sequence[Array]) -> Array:
+def _covariance(mixture: NodeMixture, steps: Sequence[Array]) -> Array:
     """That of the features f = ½ z̃ᵀFz̃. Given a node with mean m and variances V, and with g = F·m̃, each has the
     mean ½ m̃ᵀg + ½ tr(FV), and two have the covariance gᵀVg′ + ½ tr(FVF′V).
     """  # noqa: D205

@@ -28,7 +28,6 @@ from .._regions.slabs import Slabs
 from .proposals import working_type
 
 _SINGLE = 5e-7  # float32's error in the variance on an interval is this times a², and over its width if that is under 1
-_FLAT = 1e-10  # the spread, relative to its terms, of a face that is constant on the data's subspace
 _REMOTE = 1e4  # in standard deviations: 1/a² and the rounding of a²/2 are then both 1e-8
 _NO_NET = np.empty((0, 2, 0), np.uint32)
 
@@ -64,8 +63,7 @@ class Tilt:
 
         `filtered` draws go to the oracle. They are float32 if that errs by less than `error`, relatively.
         """
-        rows = slabs.normals @ model.colour
-        varies = np.abs(rows).max(1, initial=0) > _FLAT * (np.abs(slabs.normals) @ np.abs(model.colour).max(1))
+        rows, varies = slabs.normals @ model.colour, slabs.varying(model.colour)
         if slabs.empty or not varies.any() or not slabs.hold(model.centre[None])[0, ~varies].all():
             return None
         if not varies.all():
