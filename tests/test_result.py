@@ -66,7 +66,7 @@ def test_pickles_of_format_2_open():
     assert regression.terms == ("intercept", "x", "g[b]") and regression.predict(new, truncated=True) > 0
     assert [regression.coef[1, 0], regression.coef_se[1, 0]] == pytest.approx([1.0119, 0.1595], abs=1e-4)
     assert [stored["noisy"].mean_se[0], stored["noisy"].loglik] == pytest.approx([0.4680, -366.2998], abs=1e-4)
-    assert "Model check" in repr(stored["check"]) and stored["selection"].probability([0.0]) == 0.5
+    assert "Model check" in repr(stored["check"]) and stored["selection"].probability([-0.5]) == 0.5
 
 
 def test_a_newer_format_is_refused():

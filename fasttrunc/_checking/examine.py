@@ -65,7 +65,7 @@ class Examination:
         """The fields of a `Check`."""
         count = self._shapes.worth / _SHAPE
         tests = [Test(_adjusted(p, count), j) for j, p in enumerate(self._shapes.pvalues.tolist())]
-        tests = sorted([*self._voids(), *tests], key=self._rank)
+        tests = sorted([*self._voids(), *tests], key=lambda test: test.pvalue)
         found = [test for test in tests if test.pvalue < _LEVEL][:_MOST_FINDINGS]
         shown: dict[int, Test] = {}  # one picture a direction
         for test in found or [test for test in tests if test.void is None][:1]:
@@ -76,11 +76,6 @@ class Examination:
             "skew_shift": self._skew_shift(family),
             "_panels": tuple(map(self._panel, list(shown.values())[:_PANELS])),
         }
-
-    @staticmethod
-    def _rank(test: Test) -> tuple[bool, float, bool]:
-        """An empty part distorts the shape too, so a certain one comes first."""
-        return not (test.void and test.pvalue < _LEVEL**4), test.pvalue, test.void is None
 
     def _spreads(self) -> tuple[Array, Array]:
         """Along each direction, before truncation: of each row, and of a typical one."""

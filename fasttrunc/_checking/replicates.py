@@ -27,6 +27,7 @@ _CALLS_EACH = 1e5  # for one replicate, at most
 _BLOCK = 4096
 _TIED, _LOOKED_AT = 0.25, 2048  # a column is taken to be rounded if this share of so many rows repeat another's value
 _WIDER = 1.6  # a space this much wider than its neighbours holds a step of the rounding that has no row
+_UNEVEN = 1.3  # how much wider the last step may be than its neighbour, as on a log scale
 
 
 class Comparison(NamedTuple):
@@ -86,5 +87,5 @@ def round_alike(both: Comparison, outcomes: slice) -> bool:
             halves, column = np.where(spaces > _WIDER * beside, beside, spaces) / 2, both.replicates[..., j]
             nearest = np.searchsorted((values[1:] + values[:-1]) / 2, column)
             reach = halves[np.clip(nearest - (column < values[nearest]), 0, len(halves) - 1)]
-            column[:] = np.where(np.abs(column - values[nearest]) <= reach, values[nearest], column)
+            column[:] = np.where(np.abs(column - values[nearest]) <= _UNEVEN * reach, values[nearest], column)
     return bool(len(tied))

@@ -149,7 +149,7 @@ class RegressionResult(Result):
         return regression_plot.draw(self._fitted, self._least_squares[0], self.status, rows, columns, ax)
 
     def _check(self, data: Any, weights: Any, errors: Any) -> Check:
-        reader, law = Reader(data, weights, errors, self._design), self._plain and self._plain.distribution
+        reader, law = Reader(data, weights, errors, self._design), self._plain.distribution if self._plain else None
         return check(reader, self._fitted, self._typical, Family.BOTH, law, self._workers)
 
     @lazy
