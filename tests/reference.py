@@ -209,7 +209,7 @@ def grid_fit(x, inside, known_mean=None, known_cov=None):
 
 
 def flat(mean, cov):
-    return np.append(mean, cov[np.triu_indices(len(mean))])
+    return np.append(mean, cov[np.triu_indices(len(cov))])
 
 
 def equicorrelated_box(d, correlation, low, high):

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from .reference import flat
+
 
 def above(limit):
     """The log mass of a floor, which may differ by row."""
@@ -27,10 +29,6 @@ def estimates(result):
     """A result's parameters and their standard errors, as `flat` orders them."""
     coef, se = (result.coef, result.coef_se) if hasattr(result, "coef") else (result.mean, result.mean_se)
     return flat(coef.ravel(), result.cov), flat(se.ravel(), result.cov_se)
-
-
-def flat(coef, cov):
-    return np.append(coef, cov[np.triu_indices(len(cov))])
 
 
 @dataclass
