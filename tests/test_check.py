@@ -119,6 +119,14 @@ def test_a_regression():
     assert "No row has loss − limit below 0.1" in result.check(frame).findings[0]
 
 
+def test_a_rare_level_raises_no_alarm():
+    rng, pvalues = np.random.default_rng(0), []
+    for _ in range(10):
+        data = np.column_stack([np.abs(rng.normal(size=12_000)), np.arange(12_000) // 2 == 2])
+        pvalues.append(ft.regress(data, ft.Box(0), 0, 1).check(data).pvalue)
+    assert min(pvalues) > 0.005
+
+
 def test_errors_are_allowed_for_and_remembered():
     _, y, rng = population(8000, 0, 2, seed=0)
     errors, added = noise(len(y), 2, rng, size=1.5)

@@ -49,7 +49,8 @@ def directions(fitted: Fitted, measured: Array) -> Directions:
             )
         else:
             cut[cosines.argmax()] |= not flat
-    return Directions(rows, cut, axes, flat)
+    spread = ((rows[:, outcomes] @ measured) * rows[:, outcomes]).sum(1) > 0
+    return Directions(rows[spread], cut[spread], axes, flat)
 
 
 def name(row: Array, names: list[str], sd: Array) -> str:

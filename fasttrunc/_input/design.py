@@ -58,6 +58,11 @@ class Design(NamedTuple):
         return ("intercept",) * self.intercept + self.slopes
 
     @property
+    def table_names(self) -> tuple[Hashable, ...]:
+        """Of the table's columns."""
+        return (*self.slopes, *map(self.label, self.outcomes + self.context))
+
+    @property
     def used(self) -> list[int]:
         """The columns that are read, each once."""
         return list(
@@ -91,7 +96,7 @@ class Design(NamedTuple):
                 block[start : start + len(levels) - 1] = np.where(found < 0, np.nan, found == np.c_[1 : len(levels)])
             return block.T
 
-        return Table(columns.n, len(slopes) + len(plain), (*slopes, *map(self.label, plain)), read, columns.row_labels)
+        return Table(columns.n, len(slopes) + len(plain), self.table_names, read, columns.row_labels)
 
     def places(self, columns: Columns) -> dict[int, int]:
         """Where the used columns are: by label if both sides have labels. Otherwise the data hold all, or just them."""

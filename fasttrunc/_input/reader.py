@@ -78,7 +78,7 @@ class Reader:
         self._part: _Part | None = None
         if design:
             measured = len(design.outcomes), design.names and tuple(map(design.label, design.outcomes))
-            self.names: Names = (*design.slopes, *map(design.label, design.outcomes + design.context))
+            self.names: Names = design.table_names
             self.d = len(self.names)
         else:
             table = None if dask.is_dask(data) else as_table(data)

@@ -10,9 +10,11 @@ import numpy as np
 
 from .._base.runtime import Runner
 from .._base.types import Array
-from .._checking import replicates, wording
-from .._checking.examine import Examination
-from .._checking.shape import SKEWNESS
+from .._checking import replicates
+from .._checking.examine import examine
+from .._checking.projections import Projections
+from .._checking.report import chance, report
+from .._checking.skew import SKEWNESS, skew_shift
 from .._display import check_plot, summary
 from .._distribution import TruncatedNormal
 from .._input.reader import Reader
@@ -68,7 +70,7 @@ class Check(Stored):
         matplotlib.axes.Axes
             That of the worst.
         """
-        return check_plot.draw(self._panels, [wording.chance(panel["pvalue"]) for panel in self._panels], ax)
+        return check_plot.draw(self._panels, [chance(panel["pvalue"]) for panel in self._panels], ax)
 
     def _parts(self) -> tuple[str, str]:
         used, total = self._rows
@@ -77,7 +79,7 @@ class Check(Stored):
         largest = np.sort(np.argsort(-self.skew_shift)[:_LISTED])
         shifts = ", ".join(f"{self.skew_shift[j]:.2g} for {self._names[j]}" for j in largest)
         rest = ", and less for the others" * (len(largest) < len(self._names))
-        return f"Model check: {verdict} ({wording.chance(self.pvalue)}, on {rows})", f"{_CAVEAT} {shifts}{rest}."
+        return f"Model check: {verdict} ({chance(self.pvalue)}, on {rows})", f"{_CAVEAT} {shifts}{rest}."
 
     def __repr__(self) -> str:
         title, caveat = self._parts()
@@ -120,6 +122,9 @@ def check(
             both = replicates.Comparison(sample.whole().x, law.rvs(count, seed)[:, None], None)
         else:
             both = replicates.of_each(sample, count, fitted, typical, runner, seed)
-        report = Examination(both, fitted, typical, np.random.default_rng([seed, 1])).report(family)
+        along = Projections(both, fitted, typical)
+        found = report(along, examine(along, np.random.default_rng([seed, 1]))) | {
+            "skew_shift": skew_shift(along, family)
+        }
     names = tuple(str(fitted.design.label(j)) for j in fitted.design.outcomes)
-    return Check._of(**report, _names=names, _rows=(len(both.rows), sums.n))
+    return Check._of(**found, _names=names, _rows=(len(both.rows), sums.n))

@@ -13,8 +13,10 @@ from .parameters import Parameters
 
 KEEP = 0.25  # the share of its precision that a step leaves any direction
 _FLATTEST = 0.05  # the least share of the expected information that a step trusts the observed to be
-_BARRIER = 0.1, 1e-14  # the first and last weight of the barrier, for one row's information
-_TO_WALL, _MAX_ROUNDS = 0.9, 200
+# The barrier's weight, for one row's information: the first; and the last, which is fine only where an estimate may lie
+# on a wall, as a singular one does.
+_FIRST_WEIGHT, _LAST_WEIGHT, _FINE_WEIGHT = 0.1, 1e-4, 1e-14
+_TO_WALL, _MAX_ROUNDS = 0.9, 200  # of the way there, at most, which matches the weight's fall by 10
 
 
 class Newton:
@@ -82,10 +84,11 @@ class _Walls:
 
     def nearest(self, hessian: Array, gradient: Array) -> Array:
         """Maximise gᵀφ − ½φᵀHφ; if a wall is in the way, by Newton's method on a falling logarithmic barrier."""
-        vector = np.linalg.solve(hessian, gradient)
-        if self._entries.linear[self._free].all() or all(la.definite(room, 0.0) for room in self._rooms(vector)):
-            return vector
-        vector, weight, entries, free = self._inside, _BARRIER[0], self._entries, self._free
+        plain = np.linalg.solve(hessian, gradient)
+        if self._entries.linear[self._free].all() or all(la.definite(room, 0.0) for room in self._rooms(plain)):
+            return plain
+        vector, weight, entries, free = self._inside, _FIRST_WEIGHT, self._entries, self._free
+        last = _FINE_WEIGHT if len(self._walls) > 1 else _LAST_WEIGHT * min(float(gradient @ plain), 1.0)
         for _ in range(_MAX_ROUNDS):
             whites = [
                 np.linalg.inv(np.linalg.cholesky(room)) @ root.T
@@ -102,7 +105,7 @@ class _Walls:
             )
             vector = vector + move * _TO_WALL / max(closing, _TO_WALL)
             if move @ slope < weight:
-                if weight <= _BARRIER[1]:
+                if weight <= max(last, _FINE_WEIGHT):
                     break
                 weight /= 10
         return vector
