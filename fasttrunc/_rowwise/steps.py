@@ -13,8 +13,8 @@ from .parameters import Parameters
 
 KEEP = 0.25  # the share of its precision that a step leaves any direction
 _FLATTEST = 0.05  # the least share of the expected information that a step trusts the observed to be
-# The barrier's weight, for one row's information: the first; and the last, which is fine only where an estimate may lie
-# on a wall, as a singular one does.
+# The barrier's weight, for one row's information: the first; the last, as a share of what pressing on to a wall gains;
+# and the last where an estimate may lie on a wall, as a singular one does.
 _FIRST_WEIGHT, _LAST_WEIGHT, _FINE_WEIGHT = 0.1, 1e-4, 1e-14
 _TO_WALL, _MAX_ROUNDS = 0.9, 200  # of the way there, at most, which matches the weight's fall by 10
 
@@ -88,7 +88,8 @@ class _Walls:
         if self._entries.linear[self._free].all() or all(la.definite(room, 0.0) for room in self._rooms(plain)):
             return plain
         vector, weight, entries, free = self._inside, _FIRST_WEIGHT, self._entries, self._free
-        last = _FINE_WEIGHT if len(self._walls) > 1 else _LAST_WEIGHT * min(float(gradient @ plain), 1.0)
+        at_stake = min(float(gradient @ plain), 1.0) * la.eigh(self._walls[0][0])[0][0]
+        last = _FINE_WEIGHT if len(self._walls) > 1 else _LAST_WEIGHT * at_stake
         for _ in range(_MAX_ROUNDS):
             whites = [
                 np.linalg.inv(np.linalg.cholesky(room)) @ root.T
