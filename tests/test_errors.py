@@ -177,3 +177,18 @@ def test_other_mistakes_are_named():
         ft.fit(ft.Moments.of(x), FLOOR, errors=errors)
     with pytest.raises(ValueError, match="no place for errors"):
         ft.fit(x, FLOOR, errors=errors, method="paper")
+
+
+@pytest.mark.filterwarnings("ignore::fasttrunc.DataWarning")
+def test_errors_far_larger_than_the_spread():
+    """The estimate presses hard on its wall, and the observed information is far flatter than the expected."""
+    gaps = []
+    for seed in range(9):
+        _, y, rng = population(2000, 0, 3, seed)
+        errors, added = noise(len(y), 3, rng, size=4)
+        kept = (y + added) @ A > (limit := np.quantile((y + added) @ A, 0.9))
+        regions = ft.HalfSpace(-A, -limit), ft.Oracle(score_in, (A, np.array([[limit, np.inf]])))
+        exact, drawn = (ft.fit((y + added)[kept], region, errors=errors[kept], rng=0) for region in regions)
+        assert exact.converged and drawn.converged
+        gaps.append(np.abs((exact.mean - drawn.mean) / exact.mean_se).max() / drawn.mc_error)
+    assert np.median(gaps) < 1.5

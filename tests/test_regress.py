@@ -175,6 +175,18 @@ def test_rows_far_out_in_the_tail(n, far, depth):
     np.testing.assert_allclose(*(r.predict(data[:3], truncated=True) @ A for r in (result, exact)), atol=0.05)
 
 
+def test_rare_rows_in_thin_windows():
+    """Their proposals must shrink across the window, and stay wide along it."""
+    data, survey = far_rows(400, 0, 0)
+    score, thin = survey.y @ A, np.arange(400) < 100
+    low, high = np.where(thin, score - 1e-6, data[:, 3]), np.where(thin, score + 2e-6, 1e3)
+    region = ft.Oracle(lambda x, a: x[3] <= np.sum(a * x[:3]) <= x[4], (A,), columns=range(5))
+    survey.log_mass = between(low, high)
+    result = ft.regress(np.column_stack([survey.y, low, high, data[:, 4]]), region, [0, 1, 2], 5, rng=0)
+    assert abs(result.loglik - survey.loglik(result.coef, result.cov)) < 4 * result.loglik_error < 20
+    assert np.abs(result.corr - np.corrcoef((survey.y - result.predict(data[:, 4])).T))[1, 2] < 0.1
+
+
 def test_rare_rows_between_two_tails_weigh_both():
     rng = np.random.default_rng(4)
     x, wide = rng.normal(0, 0.2, 600), np.arange(600) < 200

@@ -24,6 +24,9 @@ _ROUNDS = 100  # of fitting, at most: each travels about a standard deviation
 _SCALES = 1e-12, 1e4  # between which the region is looked for
 _EVEN = 0.2  # weights are raised to a power under 1 until they are worth this share of the hits
 _INFLATED = 1.2  # the fitted covariance, since too narrow a proposal costs far more than too wide a one
+_GROWING = (
+    1.5  # a normal whose volume still grows by this much has not yet covered the target, however even its weights
+)
 _WIDER = 1.3  # the search's scale, each round, while no point inside is known
 _PATIENCE = 200  # proposals for each effective draw, at most
 
@@ -128,7 +131,7 @@ def _weigh(w: Scratch, count: int, top: float, power: float) -> tuple[float, flo
 
 @helper
 def _refit(w: Scratch, count: int, least: int) -> bool:
-    """Match the weighted hits, with the old covariance worth k of them. Say whether the weights were even enough."""
+    """Match the weighted hits, with the old covariance worth k of them. Say whether it is now settled."""
     k, top, power = len(w.centre), w.logs[_heaviest(w.logs[:count])], 1.0
     total, squares = _weigh(w, count, top, power)
     while total * total < max(_EVEN * count, least / 2) * squares:
@@ -146,13 +149,16 @@ def _refit(w: Scratch, count: int, least: int) -> bool:
             for n in range(m + 1):
                 before += w.factor[j, n] * w.factor[m, n]
             w.cov[j, m] = _INFLATED * (1 - old) * new / total + old * before
+    growth = 1.0
     for j in range(k):
+        growth /= w.factor[j, j]
         for m in range(j + 1):
             value = w.cov[j, m]
             for n in range(m):
                 value -= w.factor[j, n] * w.factor[m, n]
             w.factor[j, m] = value / w.factor[m, m] if m < j else np.sqrt(max(value, 1e-14 * w.cov[j, j]))
-    return power == 1
+        growth *= w.factor[j, j]
+    return power == 1 and growth < _GROWING
 
 
 @helper

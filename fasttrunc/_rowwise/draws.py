@@ -21,6 +21,7 @@ OUT_OF_CALLS = "the oracle calls ran out"
 _BLOCK, _PYTHON_BLOCK = 256, 16384  # proposals that are tested at a time
 _VALUES = 1 << 20  # in the draws, or their statistics, that are held at a time
 _WIDE = 3.0  # a normal this much wider than the data has its draws far in its tail, where float32 sums would cancel
+_ENOUGH_PAIRS = 100
 _MOST_EACH = 128  # draws for one row at a time; a row that needs more comes several times
 _RARE_BLOCK, _RARE_EACH = 256, 16  # proposals in a round of fitting: at least, and for each parameter fitted
 _RARE_ROUNDS, _RARE_CALLS = 20, 15  # what such a row costs in plain proposals: in blocks, and for each effective draw
@@ -98,9 +99,11 @@ class Draws(NamedTuple):
     def expect(
         self, view: View, frame: Frame, rows: Rows, normals: Normals, place: tuple[int, int]
     ) -> Iterator[Expected]:
-        """Pairs go to rows by their leverage, so that a rare level of a predictor is measured as well as any."""
+        """Pairs go by leverage, so that a rare level, or a row with tiny errors, is measured as well as any."""
         rng, (p, n), k = np.random.default_rng([self.seed, *place]), rows.x.shape, len(rows.y)
         pairs = self.pairs * rows.weights * (1 + np.einsum("an,an->n", rows.x, rows.x)) / (1 + p)
+        if normals.gain.shape[2] > 1:
+            pairs += _shared_out(self.pairs * rows.weights.sum() / 2, rows.weights * (normals.gain**2).sum((0, 1)) ** 2)
         each = int(np.clip(math.ceil(self.draws * rows.weights.mean()), 2, _MOST_EACH))
         copies = np.ceil(np.maximum(self.draws * rows.weights / each, pairs / (each // 2))).astype(np.int64)
         stops, spent, budget = np.cumsum(copies), 0, self.budget * rows.weights.sum()
@@ -120,6 +123,13 @@ class Draws(NamedTuple):
             yield Expected(
                 picked, own, theirs, *_moments(own.weights, theirs, drawn.z), information, drawn.masses, drawn.calls
             )
+
+
+def _shared_out(total: float, sizes: Array) -> Array:
+    """In proportion to the sizes, but no row gets many more pairs than it takes to measure it."""
+    for _ in range(4):  # each round lets the next largest show
+        sizes = np.minimum(sizes, _ENOUGH_PAIRS * sizes.sum() / total)
+    return total * sizes / sizes.sum()
 
 
 def _moments(weights: Array, normals: Normals, z: Array) -> tuple[Array, Array]:
@@ -143,6 +153,7 @@ def _information(rows: Rows, normals: Normals, z: Array, pairs: Array, rng: np.r
     """Half the square of a difference between two draws has their covariance. Row i gives `pairs[i]` on average."""
     free, ends = parameters(z.shape[2], len(rows.x)), np.cumsum(pairs)
     marks, total = np.arange(rng.random(), ends[-1]), np.zeros((free.size, free.size))
+    real = z.dtype if normals.gain.shape[2] == 1 else np.float64  # a row with tiny errors can outweigh all others
     for first in range(0, len(marks), size := max(_VALUES // free.size, 256)):
         row = np.minimum(np.searchsorted(ends, marks[first : first + size], "right"), len(ends) - 1)
         pair = 2 * np.minimum((marks[first : first + size] - (ends - pairs)[row]).astype(np.int64), len(z) // 2 - 1)
@@ -152,7 +163,7 @@ def _information(rows: Rows, normals: Normals, z: Array, pairs: Array, rng: np.r
             own.statistic((one + other).T / 2),
             times(own.gain, (one - other).T) * scale,
         )
-        x, middle, gap = (part.astype(np.float32, order="C") for part in (rows.x[:, row], middle, gap))
+        x, middle, gap = (part.astype(real, order="C") for part in (rows.x[:, row], middle, gap))
         squares = [gap[a] * middle[a:] + middle[a] * gap[a:] for a in range(free.k)]
         features = np.concatenate([(gap[:, None] * x).reshape(-1, len(row)), *squares])
         total += features @ features.T

@@ -129,7 +129,12 @@ class _Run:
         if not math.isfinite(total.loglik):
             return self._failed("the likelihood is not finite at the start: some row's covariance is singular", None)
 
-        newton = Newton(self.model, self.errors, self.entries, self.free, total, n)
+        try:
+            newton = Newton(self.model, self.errors, self.entries, self.free, total, n)
+        except np.linalg.LinAlgError:
+            return self._failed(
+                "the information is singular: a few rows, perhaps with no errors, outweigh all others", None
+            )
         travel = newton.length / max(len(self.free), 1)
         if isinstance(source, Draws):
             share, status = schedule.share(newton, source.draws, source.pairs), schedule.verdict(newton, source.draws)

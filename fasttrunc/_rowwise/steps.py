@@ -15,7 +15,8 @@ KEEP = 0.25  # the share of its precision that a step leaves any direction
 _FLATTEST = 0.05  # the least share of the expected information that a step trusts the observed to be
 # The barrier's weight, for one row's information: the first; the last, as a share of what pressing on to a wall gains;
 # and the last where an estimate may lie on a wall, as a singular one does.
-_FIRST_WEIGHT, _LAST_WEIGHT, _FINE_WEIGHT = 0.1, 1e-4, 1e-14
+_FIRST_WEIGHT, _LAST_WEIGHT, _FINE_WEIGHT = 0.1, 1e-4, 1e-13
+_TOUCHING = 1e-10  # of a wall's own scale: any nearer, and rounding would decide on which side a step ends
 _TO_WALL, _MAX_ROUNDS = 0.9, 200  # of the way there, at most, which matches the weight's fall by 10
 
 
@@ -28,6 +29,8 @@ class Newton:
         The squared length of the whole allowed step, in standard errors.
     share
         How much of it moves no row by more than its own spread.
+    flatness
+        The most that the expected information exceeds the observed, which multiplies the variance of a step from draws.
     least, margin, leverage
         The least precision now; what a step without walls would leave; and that one's sampling variance.
     """
@@ -37,12 +40,12 @@ class Newton:
     ) -> None:
         chosen, self._walls, self._n = np.ix_(free, free), _Walls(model, errors, entries, free), n
         self._gradient, expected = np.asarray(total.gradient)[free] / n, np.asarray(total.information)[chosen] / n
-        self._hessian = (
-            observed(expected, np.asarray(total.bend)[chosen] / n) if np.ndim(total.bend) and len(free) else expected
-        )
+        self._hessian, self.flatness = expected, 1.0
+        if np.ndim(total.bend) and len(free):
+            self._hessian, self.flatness = observed(expected, np.asarray(total.bend)[chosen] / n)
         self._whole = self._walls.nearest(self._hessian, self._gradient)
-        self.length = n * float(self._whole @ expected @ self._whole)
-        self.share = 1 / math.sqrt(max(self.length / n, 1))
+        self.length = n * float(self._whole @ self._hessian @ self._whole)
+        self.share = 1 / math.sqrt(max(self._whole @ expected @ self._whole, 1))
         self.least, self.margin, self.leverage = float(la.eigh(model.precision)[0][0]), math.inf, 0.0
         if not entries.linear[free].all():
             body = self._walls.step(np.linalg.solve(self._hessian, self._gradient))[:, entries.p :]
@@ -56,11 +59,11 @@ class Newton:
         return self._walls.step(vector), self._n * float((self._gradient - self._hessian @ vector / 2) @ vector)
 
 
-def observed(information: Array, bend: Array) -> Array:
-    """The observed information, raised where need be: away from the maximum it need not be definite."""
+def observed(information: Array, bend: Array) -> tuple[Array, float]:
+    """The observed information, raised where need be, since only a maximum makes it definite; and its flatness."""
     values, vectors = linalg.eigh(information - bend, information)
     half = information @ vectors
-    return (half * np.maximum(values, _FLATTEST)) @ half.T
+    return (half * np.maximum(values, _FLATTEST)) @ half.T, 1 / min(max(values[0], _FLATTEST), 1)
 
 
 class _Walls:
@@ -91,9 +94,12 @@ class _Walls:
         at_stake = min(float(gradient @ plain), 1.0) * la.eigh(self._walls[0][0])[0][0]
         last = _FINE_WEIGHT if len(self._walls) > 1 else _LAST_WEIGHT * at_stake
         for _ in range(_MAX_ROUNDS):
+            spectra = [la.eigh(room) for room in self._rooms(vector)]
+            if spectra[-1][0][0] < _TOUCHING and len(spectra) > 1:
+                break
             whites = [
-                np.linalg.inv(np.linalg.cholesky(room)) @ root.T
-                for room, (_, root, _) in zip(self._rooms(vector), self._walls, strict=True)
+                (root @ vectors / np.sqrt(values)).T
+                for (values, vectors), (_, root, _) in zip(spectra, self._walls, strict=True)
             ]
             pushes = np.stack([white.T @ white for white in whites], -1)
             push = np.hstack([np.zeros((entries.k, entries.p)), pushes @ [sign for *_, sign in self._walls]])
