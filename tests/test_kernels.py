@@ -9,7 +9,7 @@ from scipy import optimize, stats
 import fasttrunc as ft
 from fasttrunc._base.runtime import Buffers
 from fasttrunc._frame.model import Model
-from fasttrunc._kernels import chains, paper
+from fasttrunc._kernels import chains, paper, rare
 from fasttrunc._kernels.draws import TOTAL
 from fasttrunc._kernels.projection import project, workspace
 from fasttrunc._solve.family import Family
@@ -19,6 +19,7 @@ from fasttrunc._sources.proposals import Layout, propose, run_units
 from fasttrunc._sources.tables import Table
 
 from . import twins
+from .reference import log_mass
 
 
 def setting(d):
@@ -136,3 +137,19 @@ def test_projection_is_feasible_idempotent_and_optimal(d, scale, radius, seed):
     # No feasible point lies at an acute angle to the residual.
     other = np.vstack(twins.project(*random_point(d, scale, seed + 1), radius, 1 / radius))
     assert np.vdot(np.vstack(point) - np.vstack(near), other - np.vstack(near)) <= 1e-7
+
+
+@pytest.mark.parametrize(("low", "width"), [(0.5, 1e-2), (0.5, 1e-5), (5, 9), (300, 9)])
+def test_a_rare_rows_proposal_covers_its_region(low, width):
+    """A thin window makes it shrink, and it must then grow back along the window."""
+    rng, a, k, size = np.random.default_rng(0), np.array([0.6, 0.8]), 2, 256
+    oracle, out = ft.Polytope([-a, a], [-low, low + width])._program(k, None).compile(), np.empty((40, 16, k))
+    shapes = size, size, k, (k, k), (k, k), k, k + 1
+    space = rare.Scratch(np.empty((size, k)), np.empty((size, k)), np.empty(size, np.uint8), *map(np.empty, shapes))
+    for seed, draws in enumerate(out):
+        anchor = a * (low + min(width / 2, 0.01)) + rng.normal() * a[::-1] * [1, -1]
+        log, reached, _ = oracle.run(
+            rare.draw_rare, np.zeros(k), np.eye(k), anchor, np.uint64(seed), 128.0, 10**9, space, draws
+        )
+        assert reached >= 128 and log == pytest.approx(log_mass(0, 1, [(low, low + width)]), abs=0.4)
+    assert np.var(out @ (a[::-1] * [1, -1])) == pytest.approx(1, abs=0.2)

@@ -155,6 +155,15 @@ def test_draws_with_a_selection_and_heavy_weights():
     survey.assert_close(ft.regress(data, ft.Selection(probit, (2 * A, 0.0)), [0, 1, 2], 4, weights=weights, rng=0))
 
 
+def test_a_selection_that_records_few_rows_anywhere():
+    design, y, rng = population(300, 1, 3, seed=2)
+    kept = rng.random(300) < special.ndtr(2 * y @ A)
+    survey = Survey(design[kept], y[kept], A, softly_above(0))
+    region = ft.Selection(probit, (2 * A, 0.0)) & ft.Selection(lambda y: 1e-6)
+    result = ft.regress(np.column_stack([y, design])[kept], region, [0, 1, 2], 4, rng=0)
+    assert result.converged and survey.judge(result)[0] < 0.25 and result.mass < 1e-6
+
+
 def far_rows(n, far, depth):
     """The first rows have limits this many standard deviations above their means."""
     rng, scale = np.random.default_rng(3), np.linalg.norm(A)

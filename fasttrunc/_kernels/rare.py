@@ -20,13 +20,13 @@ from .normal import exp, log
 
 PARTS = 16  # of a block, which the four normals share as follows
 _FITTED, _UNIT, _MIRRORED, _WIDE = 9, 3, 2, 2
-_ROUNDS = 100  # of fitting, at most: each travels about a standard deviation
+_ROUNDS, _SHRUNK_ROUNDS = 100, 300  # of fitting, at most: each travels about a standard deviation
 _SCALES = 1e-12, 1e4  # between which the region is looked for
 _EVEN = 0.2  # weights are raised to a power under 1 until they are worth this share of the hits
 _INFLATED = 1.2  # the fitted covariance, since too narrow a proposal costs far more than too wide a one
-_GROWING = (
-    1.5  # a normal whose volume still grows by this much has not yet covered the target, however even its weights
-)
+# A normal that had to shrink to find hits can have even weights long before it covers the target. So it must go this
+# many rounds without the log of its volume growing by this much; such growth is about 0.3 a round.
+_CALM, _GROWING = 12, 0.4
 _WIDER = 1.3  # the search's scale, each round, while no point inside is known
 _PATIENCE = 200  # proposals for each effective draw, at most
 
@@ -83,11 +83,19 @@ def _keep_best(w: Scratch, count: int) -> None:
 
 
 @helper
+def _log_volume(w: Scratch) -> float:
+    total = 0.0
+    for j in range(len(w.centre)):
+        total += np.log(w.factor[j, j])
+    return total
+
+
+@helper
 def _propose(oracle: Array, origin: Array, colour: Array, counter: np.uint64, w: Scratch) -> int:
     """One block from the mixture. Return the number of hits."""
-    k, part, c, b, variance, log_volume = len(w.centre), len(w.z) // PARTS, w.centre, w.best, 1.0, 0.0
+    k, part, c, b, variance, log_volume = len(w.centre), len(w.z) // PARTS, w.centre, w.best, 1.0, _log_volume(w)
     for j in range(k):
-        variance, log_volume = variance + b[j] * b[j] / k, log_volume + np.log(w.factor[j, j])
+        variance += b[j] * b[j] / k
     fill_normal(view(start(w.z), (w.z.size,), np.float64), counter)
     for s in range(len(w.z)):
         z, kind = w.z[s], s // part
@@ -131,7 +139,7 @@ def _weigh(w: Scratch, count: int, top: float, power: float) -> tuple[float, flo
 
 @helper
 def _refit(w: Scratch, count: int, least: int) -> bool:
-    """Match the weighted hits, with the old covariance worth k of them. Say whether it is now settled."""
+    """Match the weighted hits, with the old covariance worth k of them. Say whether the weights were even enough."""
     k, top, power = len(w.centre), w.logs[_heaviest(w.logs[:count])], 1.0
     total, squares = _weigh(w, count, top, power)
     while total * total < max(_EVEN * count, least / 2) * squares:
@@ -149,16 +157,13 @@ def _refit(w: Scratch, count: int, least: int) -> bool:
             for n in range(m + 1):
                 before += w.factor[j, n] * w.factor[m, n]
             w.cov[j, m] = _INFLATED * (1 - old) * new / total + old * before
-    growth = 1.0
     for j in range(k):
-        growth /= w.factor[j, j]
         for m in range(j + 1):
             value = w.cov[j, m]
             for n in range(m):
                 value -= w.factor[j, n] * w.factor[m, n]
             w.factor[j, m] = value / w.factor[m, m] if m < j else np.sqrt(max(value, 1e-14 * w.cov[j, j]))
-        growth *= w.factor[j, j]
-    return power == 1 and growth < _GROWING
+    return power == 1
 
 
 @helper
@@ -188,18 +193,20 @@ def draw_rare(
     for j in range(k + 1):
         w.best[j] = 0.0 if j < k else -np.inf
     _keep_best(w, _test(oracle, origin, colour, w))
-    calls, least, scale = block, 2 * k + 10, 1.0
+    calls, least, scale, calm, volume = block, 2 * k + 10, 1.0, 0, 0.0
     _restart(w, scale)
-    for _ in range(min(_ROUNDS, budget // block - 1)):
+    while calm < (_CALM if scale < 1 else 1) and (scale < 1 or calls <= _ROUNDS * block):
+        if calls + block > min(budget, _SHRUNK_ROUNDS * block) or not _SCALES[0] < scale < _SCALES[1]:
+            return -np.inf, 0.0, calls
         counter, calls, located = word(counter + STEP), calls + block, w.best[k] > -np.inf
         count = _propose(oracle, origin, colour, counter, w)
         if count < least:
-            scale = scale / 2 if located else scale * _WIDER
-            if not _SCALES[0] < scale < _SCALES[1]:
-                return -np.inf, 0.0, calls
+            scale, calm = scale / 2 if located else scale * _WIDER, 0
             _restart(w, scale)
-        elif _refit(w, count, least):
-            break
+        else:
+            even = _refit(w, count, least)
+            calm = calm + 1 if even and _log_volume(w) < volume + _GROWING else 0
+        volume = min(volume, _log_volume(w)) if calm else _log_volume(w)
 
     top, total, squares, fitting = -np.inf, 0.0, 0.0, calls
     last = min(budget - block, fitting + int(_PATIENCE * wanted))
