@@ -147,6 +147,10 @@ def test_projection(beside, d):
     )
 
 
+FIELDS = {"x": float64[:, ::1], "chance": float64[:, ::1], "hits": uint8[::1]}
+SCRATCH = numba.types.NamedTuple([FIELDS.get(name, float32[:, ::1]) for name in draws.Scratch._fields], draws.Scratch)
+
+
 @pytest.mark.parametrize(
     ("function", "signature", "instruction"),
     [
@@ -154,7 +158,7 @@ def test_projection(beside, d):
         (draws._rotate, (float32[:, ::1], uint64), "subps"),
         (
             draws._test_pairs,
-            (int64[::1], float64[::1], *[float32[:, ::1]] * 2, float64[:, ::1], uint8[::1]),
+            (int64[::1], float64[::1], SCRATCH),
             "cvtps2pd",
         ),
         (draws._add_gram, (float32[:, ::1], float32[::1], float64[:, ::1]), "addpd"),

@@ -170,7 +170,7 @@ def regress(
     options = Options.checked("auto", tol, None, max_draws, workers, executor, rng, progress)
     region, intercept = as_region(region), check.flag(intercept, "intercept")
     with Runner(options.workers, options.executor) as runner, progress_bar(options.progress, options.tol) as report:
-        task = read_regression(data, region, outcomes, predictors, intercept, errors, weights, runner)
-        job = Job(region, options, runner, StoppingRule(task.scan.sums.n, options.tol, report))
-        result = job.regress(task)
+        scanned = read_regression(data, region, outcomes, predictors, intercept, errors, weights, runner)
+        job = Job(region, options, runner, StoppingRule(scanned.scan.sums.n, options.tol, report))
+        result = job.regress(scanned)
     return job.finished(result, weights, errors)

@@ -22,7 +22,7 @@ from ._regions.base import Region
 from ._results.base import Result
 from ._results.fit import FitResult
 from ._results.regression import RegressionResult
-from ._rowwise.estimate import Estimate, Task, estimate, true_cov
+from ._rowwise.estimate import Estimate, RowProblem, estimate, true_cov
 from ._rowwise.view import View
 from ._solve.family import Family
 from ._solve.outcome import Outcome, StoppingRule, Verdict
@@ -58,20 +58,20 @@ class Job:
         fields = {"distribution": self._distribution(problem, result.mean, cov), "_measured": result.distribution}
         return result._with(_typical=problem.errors, **fields)
 
-    def regress(self, task: Task) -> RegressionResult:
+    def regress(self, scanned: RowProblem) -> RegressionResult:
         """With no predictors, errors or limits by row, this is `fit`."""
-        design, scan, plain = task.design, task.scan, None
-        data, examples = Moments._from_sums(scan.sums, task.reader.names), np.array(scan.examples)
+        design, scan, plain = scanned.design, scanned.scan, None
+        data, examples = Moments._from_sums(scan.sums, scanned.reader.names), np.array(scan.examples)
         _caution(edge_warning(scan))
         if design.slopes or design.context or scan.noisy:
             _caution(collinearity(scan, design))
-            found = self._estimate(task)
+            found = self._estimate(scanned)
             fields = {"coef": found.coef, "cov": found.cov, **self._found(found)}
         else:
             region = self.region._among(design.outcomes, *design.visible_columns)
             oracle = region._program(len(data.mean), data._names).compile()
             plain = replace(self, region=region)._by_moments(
-                Problem(data, oracle, None, None, examples, None, scan, task.reader)
+                Problem(data, oracle, None, None, examples, None, scan, scanned.reader)
             )
             fields = {
                 "coef": plain.mean[None],
@@ -131,7 +131,7 @@ class Job:
         design = Design.of_all(len(data.mean), data._names)
         if problem.known_cov is None:
             collinearity(problem.scan, design)
-        task = Task(
+        scanned = RowProblem(
             problem.reader,
             View(problem.oracle.program, design),
             design,
@@ -139,14 +139,14 @@ class Job:
             problem.known_mean,
             problem.known_cov,
         )
-        found = self._estimate(task, calls)
+        found = self._estimate(scanned, calls)
         return self._result(problem, self._distribution(problem, found.coef[0], found.cov), self._found(found))
 
-    def _estimate(self, task: Task, calls: int = 0) -> Estimate:
+    def _estimate(self, scanned: RowProblem, calls: int = 0) -> Estimate:
         options = self.options
-        budget = options.budget(self.rule.n, len(task.design.outcomes)) - calls
+        budget = options.budget(self.rule.n, len(scanned.design.outcomes)) - calls
         found = estimate(
-            task,
+            scanned,
             self.runner,
             options.rng,
             self.rule,

@@ -18,7 +18,7 @@ from .._input.scan import Scan
 from .._moments import Moments
 from .._regions.base import Region, listed, positions_of
 from .._regions.probes import probe_edge
-from .._rowwise.estimate import Task
+from .._rowwise.estimate import RowProblem
 from .._rowwise.frame import second_moments
 from .._rowwise.view import View
 
@@ -34,7 +34,7 @@ def read_regression(
     errors: Any,
     weights: Any,
     runner: Runner,
-) -> Task:
+) -> RowProblem:
     """Check what is cheap first, then read the rows once."""
     if isinstance(data, Moments):
         raise TypeError("regress needs the rows themselves, not Moments: each row has its own mass")
@@ -69,7 +69,7 @@ def read_regression(
         )
     examples, sd = np.array(scan.examples)[:, view.seen], np.sqrt(scan.sums.cov.diagonal())[view.seen]
     probe_edge(view.oracle, examples[0], sd * (view.outcomes >= 0), examples)
-    return Task(reader, view, design, scan)
+    return RowProblem(reader, view, design, scan)
 
 
 def _levels(data: Any, columns: Columns, predictors: list[int]) -> tuple[tuple[str, ...] | None, ...]:

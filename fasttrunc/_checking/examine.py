@@ -41,10 +41,10 @@ class BareEdge(NamedTuple):
     near: Array
 
 
-Evidence = Misshapen | Empty | BareEdge
+Test = Misshapen | Empty | BareEdge
 
 
-def examine(along: Projections, rng: np.random.Generator) -> list[Evidence]:
+def examine(along: Projections, rng: np.random.Generator) -> list[Test]:
     """Every test, the worst first. Each p-value allows for all the others."""
     cut = along.directions.cut
     shared = np.lexsort((-np.arange(len(cut)), ~cut))[:_SHARED].tolist()  # cuts first, and distorted axes before faces
@@ -53,7 +53,7 @@ def examine(along: Projections, rng: np.random.Generator) -> list[Evidence]:
     return sorted([*_voids(along), *tests], key=lambda test: test.pvalue)
 
 
-def _voids(along: Projections) -> Iterator[Evidence]:
+def _voids(along: Projections) -> Iterator[Test]:
     rows, moves, share = (
         along.directions.rows,
         [] if along.directions.flat else along.moves(),

@@ -8,7 +8,7 @@ import numpy as np
 from .._base.types import Array
 from .._regions.program import show_point
 from .directions import name
-from .examine import BareEdge, Empty, Evidence, Misshapen
+from .examine import BareEdge, Empty, Misshapen, Test
 from .projections import Projections
 from .voids import FIRST_MOVE
 
@@ -16,9 +16,9 @@ _LEVEL, _MOST_FINDINGS, _PANELS = 0.05, 8, 3
 _SHOWN, _EDGE_BINS = 8, 20  # standard deviations in a picture; and bins towards an edge
 
 
-def report(along: Projections, tests: list[Evidence]) -> dict[str, Any]:
+def report(along: Projections, tests: list[Test]) -> dict[str, Any]:
     """Fields of a `Check`, from tests in order."""
-    found, shown = [test for test in tests if test.pvalue < _LEVEL][:_MOST_FINDINGS], dict[int, Evidence]()
+    found, shown = [test for test in tests if test.pvalue < _LEVEL][:_MOST_FINDINGS], dict[int, Test]()
     for test in found or [test for test in tests if isinstance(test, Misshapen)][:1]:
         shown.setdefault(-1 if isinstance(test, BareEdge) else test.direction, test)  # one picture a direction
     words: dict[type, Any] = {Misshapen: _misshapen, Empty: _empty, BareEdge: _bare_edge}
@@ -78,7 +78,7 @@ def _bare_edge(along: Projections, test: BareEdge) -> str:
     )
 
 
-def _panel(along: Projections, test: Evidence) -> dict[str, Any]:
+def _panel(along: Projections, test: Test) -> dict[str, Any]:
     """Plain contents: the rows and the replicates, counted in bins."""
     if isinstance(test, BareEdge):
         edges, label = np.linspace(0, FIRST_MOVE, _EDGE_BINS + 1), "distance to the edge, in the rows' spread"

@@ -38,7 +38,7 @@ class Estimate(NamedTuple):
     summed: dict[str, Any]
 
 
-class Task(NamedTuple):
+class RowProblem(NamedTuple):
     """Checked rows, and what is to be fitted to them."""
 
     reader: Reader
@@ -50,7 +50,7 @@ class Task(NamedTuple):
 
 
 def estimate(
-    task: Task,
+    scanned: RowProblem,
     runner: Runner,
     rng: np.random.Generator,
     rule: StoppingRule,
@@ -61,11 +61,11 @@ def estimate(
     insist: bool,
 ) -> Estimate:
     """Unless `exact`, by draws even where none are needed. `insist` is as in `Passes`."""
-    scan, family = task.scan, Family.of(task.known_mean, task.known_cov)
+    scan, family = scanned.scan, Family.of(scanned.known_mean, scanned.known_cov)
     errors = np.sqrt(scan.example_errors) if scan.noisy else None
     passes = Passes(
-        task.reader,
-        task.view,
+        scanned.reader,
+        scanned.view,
         runner,
         rng,
         budget,
@@ -74,7 +74,7 @@ def estimate(
         rule.n,
         insist,
     )
-    (coef, cov, typical), solutions = _start(task), list[Solution]()
+    (coef, cov, typical), solutions = _start(scanned), list[Solution]()
     if not cov.any():  # the predictors explain everything
         record: dict[str, Any] = {
             "size": 0,
@@ -84,7 +84,7 @@ def estimate(
         }
         record |= {"log_mass": 0.0, "loglik": 0.0, "loglik_error": 0.0}
         return Estimate(coef, cov, Verdict("converged", 0.0, "exact"), 0, 0, None, record)
-    frame = Frame(task.view, scan.sums, len(task.design.slopes), coef, cov, typical)
+    frame = Frame(scanned.view, scan.sums, len(scanned.design.slopes), coef, cov, typical)
     if frame.size > 1 and (size := parameters(frame.size, len(frame.coef)).size) > MOST_PARAMETERS:
         raise ValueError(
             f"a fit row by row may have at most {MOST_PARAMETERS:,} parameters, but {frame.size} outcomes and "
@@ -97,8 +97,8 @@ def estimate(
     frame, model = solution.frame, solution.model
     coef, measured = frame.undone(model.cov @ model.nu, model.cov)
     cov, lost = (measured, 0) if frame.typical is None else true_cov(measured, frame.typical)
-    cov, lost = (cov, lost) if task.known_cov is None else (task.known_cov, 0)
-    coef = coef if task.known_mean is None else task.known_mean[None]
+    cov, lost = (cov, lost) if scanned.known_cov is None else (scanned.known_cov, 0)
+    coef = coef if scanned.known_mean is None else scanned.known_mean[None]
     record = _record(solution, scan, lost > 0) | {"free": family and family.value}
     return Estimate(coef, cov, solution, passes.calls, lost, frame.typical, record)
 
@@ -115,9 +115,9 @@ def true_cov(measured: Array, errors: Array, least: float = 0.0) -> tuple[Array,
     return half @ half.T, int(np.count_nonzero(shares <= _SINGULAR))
 
 
-def _start(task: Task) -> tuple[Array, Array, Array | None]:
+def _start(scanned: RowProblem) -> tuple[Array, Array, Array | None]:
     """Least squares. A typical row has each column's median error, which a few huge ones cannot move."""
-    (_, _, design, scan, known_mean, known_cov), slopes = task, len(task.design.slopes)
+    (_, _, design, scan, known_mean, known_cov), slopes = scanned, len(scanned.design.slopes)
     coef, cov = least_squares(scan.sums, slopes, len(design.outcomes), design.intercept)
     typical = np.median(scan.example_errors, axis=0) if scan.noisy else None
     if known_mean is not None:

@@ -9,6 +9,7 @@ import numpy as np
 from .._base.lazy import lazy
 from .._base.runtime import Runner
 from .._base.types import Array
+from .._input import dask
 from .._input.design import Design
 from .._input.reader import Gathered, Reader
 from .._input.scan import Block, Sums
@@ -60,7 +61,7 @@ class Fitted:
 
     def rows(self, data: Any) -> Array:
         """The whole table, in memory."""
-        return self.design.table(data.compute() if hasattr(data, "dask") else data).read(slice(None))
+        return self.design.table(data.compute() if dask.is_dask(data) else data).read(slice(None))
 
     def means(self, data: Any, truncated: bool, runner: Runner, seed: int) -> Array:
         """Of the outcomes, for each row."""
