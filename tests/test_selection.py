@@ -144,6 +144,18 @@ def test_a_constant_factor_changes_nothing_until_it_underflows(soft):
         ft.fit(soft.x, soft.region & ft.Selection(lambda x, p: p, (1e-40,)), method="psgd", max_draws=1e6, rng=0)
 
 
+def test_a_faint_floor_does_not_hide_a_rare_strong_part():
+    tail, floor = special.ndtr(-5), 1e-7
+    opaque = ft.Selection(lambda x, floor: 1.0 if x[0] > 5 else floor, (floor,))
+    law = ft.TruncatedNormal(np.zeros(3), np.eye(3), ft.Box(5, columns=0) | ft.Selection(lambda x: 1e-7, columns=1))
+    x = law.rvs(3000, rng=0)
+    assert law.mass() == pytest.approx(tail + floor, rel=0.01) and np.mean(x[:, 0] > 5) == pytest.approx(0.74, abs=0.03)
+
+    assert ft.TruncatedNormal(np.zeros(3), np.eye(3), opaque).mass() == pytest.approx(tail + floor, rel=0.01)
+    exact = ft.fit(x, ft.Selection(opaque.func, opaque.args, columns=0))
+    assert ft.fit(x, opaque, rng=0).cov[0, 0] == pytest.approx(exact.cov[0, 0], abs=exact.cov_se[0, 0] / 2)
+
+
 def test_it_travels(soft):
     result = ft.fit(soft.x, soft.region, rng=0)
     with ThreadPoolExecutor(2) as pool:

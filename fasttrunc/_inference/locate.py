@@ -1,5 +1,6 @@
 """Find where a truncated normal lies when there are no data to show it."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -19,6 +20,7 @@ _PILOT, _PILOT_EACH, _EXAMPLES = 32768, 200, 256  # plain draws, at least and fo
 _HITS, _HITS_EACH = 50, 20  # effective hits that give a frame: at least, and for each dimension
 _WIDTHS = np.geomspace(1, 1e4, 28)  # of the normals that search: each is √2 times the last
 _SEARCH_VALUES, _FRUITFUL = 400_000, 3  # drawn at each width; and widths with hits, after which the search ends
+_STRONG = 1e-3  # a probability that counts as such a hit; while all are lower, a stronger part may lie further out
 _ROUNDS, _BURN_IN, _SWEEPS = 60, 10, 20  # of the chains, each followed by a new frame
 _NO_WEIGHT = 30  # a chain is left behind if its log density is this far below the best, plus 3 for each dimension
 _SETTLED_MEAN, _SETTLED_SPREAD = 0.05, 0.4  # the squared shift for each dimension, and the change of a variance
@@ -40,7 +42,8 @@ def by_rejection(model: Model, simulation: Simulation) -> list[Found]:
     """One answer, if plain draws hit the region often enough; otherwise none."""
     r = model.rank
     batch = Rejection(simulation, model).draw(model, max(_PILOT, _PILOT_EACH * r), _EXAMPLES)
-    common = batch.effective >= _HITS + _HITS_EACH * r
+    # A selection's faint weights are even, but say nothing of a rare part where it is strong: count them as thinned.
+    common = min(batch.effective, batch.calls * math.exp(batch.log_mass or 0.0)) >= _HITS + _HITS_EACH * r
     return [(model.reframed(batch.moments), model.to_x(batch.sample))] if common else []
 
 
@@ -74,7 +77,7 @@ def _widened(model: Model, simulation: Simulation) -> Array:
 
     A quarter of the points share a sign in all columns, and a quarter a distance, as in regions that people write.
     """
-    found: list[Array] = []
+    found, fruitful = list[Array](), 0
     rng, size, sd = simulation.rng, _SEARCH_VALUES // max(model.rank, 10), np.sqrt(model.cov.diagonal())
     for width in _WIDTHS:
         offsets = rng.standard_normal((size, model.rank)) / np.sqrt(model.t) @ model.colour.T
@@ -83,9 +86,10 @@ def _widened(model: Model, simulation: Simulation) -> Array:
             signed[:] = np.abs(signed) * np.sign(signed[:, :1])
             distant[:] = np.sign(distant) * sd * rng.uniform(1, _WIDTHS[1], (len(distant), 1))
         x = model.mean + width * offsets
-        hits = x[simulation.oracle.contains(x)][:_EXAMPLES]
-        found += [hits] * bool(len(hits))
-        if len(found) == _FRUITFUL:
+        chances = simulation.oracle.probability(x)
+        best = np.argsort(-chances, kind="stable")[: min(np.count_nonzero(chances), _EXAMPLES)]
+        found, fruitful = found + [x[best]] * bool(len(best)), fruitful + (chances.max() > _STRONG)
+        if fruitful == _FRUITFUL:
             break
     return np.concatenate(found) if found else np.empty((0, len(model.centre)))
 

@@ -20,6 +20,7 @@ _GROWTH = 8  # the most that a batch grows on the last one, in case the measured
 _ENOUGH = 0.4  # the share of the effective draws asked for that will do
 _LOST = 50  # a step that makes draws this much dearer has lost the region's mass
 _RARE = 1e-3  # a mass that deserves to be named when rejection runs out
+_LOOKED_AT, _FAINTER = 1024, 1e-3  # draws that are compared with the examples; and how much less likely they may be
 
 
 class Sampler:
@@ -56,6 +57,7 @@ class Sampler:
             self._work = batch.work = batch.calls * source.price
             self._spent += self._work
             self._found |= len(batch.sample) > 0
+            batch.doubt = batch.doubt or self._overlooked(model, batch)
             self._doubt = batch.doubt or self._doubt
             for each in self.sources:
                 each.observe(model, batch, source)
@@ -73,6 +75,18 @@ class Sampler:
         """Tell the sources the variance that the latest batch turned out to have."""
         for source in () if self.exact else self.sources:
             source.learn(batch, self._latest, variance)
+
+    def _overlooked(self, model: Model, batch: Batch) -> str | None:
+        """A selection's weights can be even, and yet miss a rare part where it is far stronger. Examples show it."""
+        oracle, examples = self.simulation.oracle, self.simulation.examples
+        if not (oracle.soft and len(examples) and len(batch.sample)):
+            return None
+        if (
+            oracle.probability(model.to_x(batch.sample[:_LOOKED_AT])).max()
+            > _FAINTER * oracle.probability(examples).max()
+        ):
+            return None
+        return "the draws miss a rare part of the region where the selection is far stronger than elsewhere"
 
     def _cheapest(self, model: Model, need: Need) -> Source:
         ranked = sorted(self.sources, key=lambda source: source.cost(model, need))
