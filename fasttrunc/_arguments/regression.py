@@ -56,7 +56,7 @@ def read_regression(
         raise ValueError("there are no predictors and no intercept. To hold the mean at 0, use fit with known_mean")
     design = Design(columns.d, columns.names, tuple(ys), tuple(xs), intercept=intercept, visible=columns.visible)
     program = region._program(*design.visible_columns, ys)
-    context = sorted({j for cut in program.cuts for j in cut.columns.tolist()} - set(ys))
+    context = sorted(set(program.columns) - set(ys))
     design = design._replace(levels=_levels(data, columns, xs), context=tuple(context))
     for j in (*ys, *context):
         numbers(columns.column(j), columns.label(j))

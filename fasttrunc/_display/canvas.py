@@ -43,10 +43,9 @@ def scatter(ax: Any, points: Array) -> None:
     ax.scatter(*np.transpose(thinned), s=5, color=DATA, alpha=0.35, linewidths=0, label="data")
 
 
-def finish(ax: Any, labels: list[str], status: str, shading: str | None) -> Any:
+def finish(ax: Any, labels: list[str], status: str, shading: str) -> Any:
     """Name the axes and the shading, and show a failure."""
-    if shading:
-        ax.fill([], [], color=REGION, label=shading)
+    ax.fill([], [], color=REGION, label=shading)
     ax.set_xlabel(labels[0], **PLAIN)
     ax.set_ylabel(labels[1], **PLAIN)
     if status != "converged":

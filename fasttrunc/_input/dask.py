@@ -1,7 +1,7 @@
 """Dask arrays and frames, worked on block by block where they lie."""
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from .._base.extras import is_instance, require
 from .._base.types import Array, Names
 from .columns import Columns, as_columns
+from .merging import merged
 from .table import as_table, check_dtype, check_width
 
 _FAN_IN = 8
@@ -85,7 +86,7 @@ def fold(func: Callable[..., Any], oracle: Any, parts: list[tuple[Any, ...]]) ->
     shared = delayed(partial(func, oracle))
     results = [shared(number, *piece) for number, piece in enumerate(parts)]
     while len(results) > 1:
-        results = [delayed(_merge)(results[i : i + _FAN_IN]) for i in range(0, len(results), _FAN_IN)]
+        results = [delayed(merged)(results[i : i + _FAN_IN]) for i in range(0, len(results), _FAN_IN)]
     return results[0].compute()
 
 
@@ -116,7 +117,3 @@ def _shares(data: Any, blocks: list[list[Any]], values: Any, name: str) -> list[
     if len(values) != sum(sizes):
         raise ValueError(f"{name} must have one entry a row, but have {len(values)} for {sum(sizes)} rows")
     return list(values.rechunk({0: sizes}).to_delayed().ravel())
-
-
-def _merge(results: list[Any]) -> Any:
-    return reduce(lambda first, second: first.merge(second), results)

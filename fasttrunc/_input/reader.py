@@ -3,8 +3,8 @@
 import copy
 import math
 from collections.abc import Callable
-from functools import partial, reduce
-from typing import Any, NamedTuple, Protocol, Self, TypeVar
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,15 +15,9 @@ from .._base.types import Array, Names
 from . import dask, noise
 from .design import Design
 from .findings import refuse_missing, refuse_outside
+from .merging import T, merged
 from .scan import Block, Scan, Tester, scan_block
 from .table import Table, as_table, as_weights
-
-
-class Mergeable(Protocol):
-    """What a run of rows adds up to."""
-
-    def merge(self, other: Self) -> Self:
-        """Append the rows of `other`."""
 
 
 class Gathered(NamedTuple):
@@ -34,9 +28,6 @@ class Gathered(NamedTuple):
     def merge(self, other: "Gathered") -> "Gathered":
         """Append those of `other`."""
         return Gathered(self.parts + other.parts)
-
-
-T = TypeVar("T", bound=Mergeable)
 
 
 class _Part(NamedTuple):
@@ -104,7 +95,7 @@ class Reader:
             return dask.fold(partial(_fold_piece, func, self._layout, size), oracle, self._pieces)
         blocks, remote = self._part.blocks(size, 0), runner.remote and not local
         tasks = ((func, read() if remote else read) for read in blocks)
-        return reduce(_merge, runner.map(_apply, oracle, tasks, work * self._part.table.n, local=local))
+        return merged(runner.map(_apply, oracle, tasks, work * self._part.table.n, local=local))
 
     def sample(self, rate: float, runner: Runner) -> "Reader":
         """Rows in memory, without weights, `rate` of them for each unit of weight. They depend on the data alone."""
@@ -157,14 +148,10 @@ def _apply(oracle: Tester | None, func: Callable[[Any, Block], T], block: Block 
     return func(oracle, block if isinstance(block, Block) else block())
 
 
-def _merge(first: T, second: T) -> T:
-    return first.merge(second)
-
-
 def _fold_piece(
     func: Callable[[Any, Block], T], layout: _Layout, size: int | None,
     oracle: Tester | None, number: int, columns: list[Any], weights: Any, errors: Any,
 ) -> T:  # fmt: skip
     part = layout.part(columns[0] if len(columns) == 1 else np.hstack(columns), weights, errors)
     with serial_blas:
-        return reduce(_merge, (func(oracle, read()) for read in part.blocks(size, number)))
+        return merged(func(oracle, read()) for read in part.blocks(size, number))

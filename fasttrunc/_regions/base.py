@@ -78,7 +78,7 @@ class Region(Stored):
         return answers
 
     def _named(self, d: int, names: Names) -> set[int]:
-        return {j for cut in self._program(d, names).cuts for j in cut.columns.tolist()}
+        return set(self._program(d, names).columns)
 
     def _dimension(self) -> int | None:
         """The dimension, if some shape fixes it."""

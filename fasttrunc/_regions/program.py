@@ -86,6 +86,11 @@ class Program:
         """Whether some cut gives a probability."""
         return any(cut.indicator.soft for cut in self.cuts)
 
+    @property
+    def columns(self) -> list[int]:
+        """The columns that some cut reads, in the order of their first use."""
+        return list(dict.fromkeys(j for cut in self.cuts for j in cut.columns.tolist()))
+
     def complement(self) -> "Program":
         """The same cuts, with inside and outside exchanged."""
         return Program(self.cuts, swapped(self.next), self.d)

@@ -16,7 +16,7 @@ class View:
     """`oracle` takes the columns `seen` of the design's table. `outcomes` says which outcome each is, or −1."""
 
     def __init__(self, program: Program, design: Design) -> None:
-        read = list(dict.fromkeys(j for cut in program.cuts for j in cut.columns.tolist()))
+        read = program.columns
         cuts = (Cut(indicator, np.array([read.index(j) for j in columns])) for indicator, columns in program.cuts)
         self.oracle = replace(program, cuts=tuple(cuts), d=len(read)).compile()
         self.soft, places = self.oracle.soft, np.array([(design.outcomes + design.context).index(j) for j in read])
