@@ -13,8 +13,10 @@ import pytest
 import fasttrunc as ft
 from fasttrunc._inference import standard_errors
 from fasttrunc._solve import averaging, batched, curvature, newton, route
+from fasttrunc._solve.directions import choose_features
 from tests.blocks import Blocks, line, sphere
 from tests.reference import equicorrelated_box
+from tests.twin_regions import Twins
 
 INF, SEEDS = np.inf, 4
 HALF = line((0, INF))
@@ -32,21 +34,31 @@ PROBLEMS = {
     "cylinder, 50 of 100": lambda: Blocks(100, 5000, [sphere(50, 0, 0.2)]),
     "sphere, d = 300": lambda: Blocks(300, 4000, [sphere(300, 0, 0.4)]),
 }
-measure = curvature.split_cuts
+TWINS = {
+    "ball, one factor, d = 50, n = 2,500": ("one factor", 50, 2500, "inside"),
+    "ball, dense, d = 80, n = 800": ("dense", 80, 800, "inside"),
+    "outside it, one factor, d = 100, n = 3,000": ("one factor", 100, 3000, "outside"),
+    "outside it, dense, d = 80, n = 800": ("dense", 80, 800, "outside"),
+    "a thin band, dense, d = 30, n = 3,000": ("dense", 30, 3000, "band"),
+}
 SWITCHES = {
     "nothing": [],
+    "cross-fitting": [(newton, "choose_features", lambda *args: choose_features(*args[:4]))],
+    "`Readings`": [(newton, "_FEW", INF)],
+    "`flatter`": [(module, "flatter", lambda *_: None) for module in (batched, standard_errors)],
     "`second_order`": [(newton, "second_order", lambda gap, noise: 0 * gap)],
-    "`echo`": [(newton, "echo", lambda features, *_: np.zeros(features.size))],
-    "`leftover`": [(averaging, "leftover", lambda *_: [0.0] * 3)],
-    "`noise_ceiling`": [(module, "noise_ceiling", lambda model: 1.0) for module in (averaging, batched)],
+    "`leftover`": [(averaging, "leftover", lambda *_: 0.0)],
+    "`noise_ceiling`": [(module, "noise_ceiling", lambda *_: 1.0) for module in (averaging, batched)],
     "`sharp_goal`": [(batched, "sharp_goal", lambda margin: 1.0)],
     "`shrink`": [(curvature, "shrink", lambda *_: None)],
-    "`watch`": [(curvature.Curvature, "watch", lambda *_: None)],
-    "`Sites`": [
-        (module, "split_cuts", lambda *args: (*measure(*args)[:2], [])) for module in (curvature, standard_errors)
-    ],
+    "`Sites`": [(module, "Sites", lambda *_: None) for module in (newton, standard_errors)],
     "`matched`": [(route, "matched", lambda frame, slabs: frame)],
 }
+
+
+@cache
+def twins_named(name):
+    return Twins(*TWINS[name])
 
 
 @cache
@@ -78,6 +90,16 @@ def test_accuracy(row, name):
     assert all(result.converged for result in results) and gap < 0.3 and along < 0.6
 
 
+@pytest.mark.parametrize("name", TWINS)
+def test_as_users_read_it(row, name):
+    twins = twins_named(name)
+    results = fits(twins.x, twins.oracle, 4 * SEEDS)
+    errors, claimed = twins.errors(results), float(np.mean([result.mc_error for result in results]))
+    read = dict(zip(("means", "variances", "covariances", "first axis"), (f"{e:.2f}" for e in errors), strict=True))
+    row("As users read it", {"problem": name, "`mc_error`": claimed, **read})
+    assert all(result.converged for result in results) and errors.max() < 0.6
+
+
 @pytest.mark.parametrize("switch", SWITCHES)
 def test_without(row, monkeypatch, switch):
     for change in SWITCHES[switch]:
@@ -85,13 +107,12 @@ def test_without(row, monkeypatch, switch):
     results = {name: fits(problem_named(name).x, problem_named(name).oracle) for name in PROBLEMS}
     gap, along = np.max([errors_of(problem_named(name), each) for name, each in results.items()], 0)
     ratios = [ratios_of(problem_named(name), results[name][0]) for name in PROBLEMS if name.endswith(("20", "40"))]
-    # Cuts that interact share an error, here in the row sums' variance; and they leave a small precision.
-    trimmed = fits(ft.Moments(20_000, *equicorrelated_box(100, 0.3, -3, 3)[1:]), ft.Box(-3, 3))
-    shared = np.sqrt(np.mean([(result.cov.mean() / (0.3 + 0.7 / 100) - 1) ** 2 * 20_000 / 2 for result in trimmed]))
+    read = max(twins.errors(fits(twins.x, twins.oracle)).max() for twins in map(twins_named, TWINS))
+    # Cuts that interact leave a small precision, on which the standard errors depend.
     floored = fits(ft.Moments(1000, *equicorrelated_box(30, 0.3, 3, INF)[1:]), ft.Box(3), 16)
     spread = np.std([np.log(result.mean_se[0]) for result in floored], ddof=1)
     every = [result for each in results.values() for result in each]
-    errors = {"worst gap": f"{gap:.2f}", "along the cuts": f"{along:.2f}", "shared by the cuts": f"{shared:.2f}"}
+    errors = {"worst gap": f"{gap:.2f}", "along the cuts": f"{along:.2f}", "as read": f"{read:.2f}"}
     of_errors = {"worst s.e.": f"{abs(np.concatenate(ratios) - 1).max():.0%}", "an s.e.'s spread": f"{spread:.1%}"}
     calls = int(np.exp(np.mean([np.log(result.n_draws / 1000) for result in every])))
     work = {"not converged": sum(not result.converged for result in every), "thousand calls": calls}

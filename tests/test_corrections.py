@@ -1,5 +1,7 @@
 """Each correction in the solver, with the error that it is there to remove. Each test also runs without it."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -8,6 +10,7 @@ from fasttrunc._frame.model import Model
 from fasttrunc._kernels.algebra import shrink
 from fasttrunc._solve import averaging, batched, newton, route
 from fasttrunc._solve.curvature import Curvature
+from fasttrunc._solve.directions import choose_features
 from fasttrunc._solve.family import Family
 from fasttrunc._solve.features import Features
 from fasttrunc._solve.sites import Sites
@@ -15,6 +18,7 @@ from fasttrunc._sources.batch import Batch
 
 from .blocks import Blocks, line, sphere
 from .reference import equicorrelated_box
+from .twin_regions import Twins
 
 
 def distance(problem, seeds=4, **options):
@@ -45,41 +49,53 @@ def moments_after(step):
     return np.outer(mean, mean) + np.pad(cov, (1, 0))
 
 
-def test_echo_keeps_the_models_noise_out_of_a_flat_direction(monkeypatch):
+def test_cross_fitting_keeps_the_models_noise_out_of_a_flat_direction(monkeypatch):
     problem = Blocks(60, 6000, [sphere(30, 0, 0.3)])
     assert distance(problem)[0][1] < 0.45
-    monkeypatch.setattr(newton, "echo", lambda features, *_: np.zeros(features.size))
-    assert distance(problem)[0][1] > 0.7
+    monkeypatch.setattr(newton, "choose_features", lambda *args: choose_features(*args[:4]))
+    with warnings.catch_warnings(action="ignore"):
+        assert distance(problem, max_draws=2e6)[0][1] > 0.7
 
 
-def test_leftover_keeps_a_long_step_from_ending_the_fit(monkeypatch):
-    problem = Blocks(40, 5000, [sphere(3, 0.99, 1)], rotated=True)
-    assert distance(problem, 12)[0][1] < 0.3
-    monkeypatch.setattr(averaging, "leftover", lambda *_: [0.0] * 3)
-    assert distance(problem, 12)[0][1] > 0.4
+def error_of_the_axis(twins, seeds):
+    return twins.errors([ft.fit(twins.x, twins.oracle, method="psgd", rng=seed) for seed in range(seeds)])[-1]
 
 
-def test_watch_sees_an_error_that_all_the_cuts_share(monkeypatch):
-    def error():
-        """Of the row sums' variance, in its standard errors without truncation, which are the smaller."""
-        data = ft.Moments(20_000, *equicorrelated_box(100, 0.3, -3, 3)[1:])
-        found = np.array([ft.fit(data, ft.Box(-3, 3), rng=seed).cov.mean() for seed in range(8)])
-        return np.sqrt(np.mean((found / (0.3 + 0.7 / 100) - 1) ** 2) * data.n / 2)
+def test_readings_see_an_error_that_no_curvature_marks(monkeypatch):
+    twins = Twins("dense", 80, 800, "outside")
+    assert error_of_the_axis(twins, 4) < 0.7
+    monkeypatch.setattr(newton, "_FEW", np.inf)
+    assert error_of_the_axis(twins, 4) > 1.5
 
-    assert error() < 0.5
-    monkeypatch.setattr(Curvature, "watch", lambda *_: None)
-    assert error() > 0.7
+
+def test_leftover_keeps_what_a_long_step_misses_out_of_the_average(monkeypatch):
+    twins = Twins("dense", 80, 800, "outside")
+    with_it = error_of_the_axis(twins, 16)
+    monkeypatch.setattr(averaging, "leftover", lambda *_: 0.0)
+    assert error_of_the_axis(twins, 16) > 1.1 * with_it
+
+
+def test_the_search_finds_the_form_that_a_thin_band_pins(monkeypatch):
+    def errors():
+        fits = [ft.fit(twins.x, twins.oracle, rng=seed) for seed in range(4)]
+        return twins.errors(fits).max(), np.median(fits[0].cov_se / ft.fit(twins.x, twins.shape).cov_se)
+
+    twins = Twins("dense", 30, 3000, "band")
+    error, ratio = errors()
+    assert error < 0.5 and 0.85 < ratio < 1.2
+    monkeypatch.setattr(batched, "flatter", lambda *_: None)
+    assert errors()[0] > 1
 
 
 def test_the_noise_ceiling_keeps_the_model_near_its_normal(monkeypatch):
     model = Model(np.zeros(100), np.eye(100), np.zeros(100), np.ones(100))
-    noise = symmetric_noise(np.random.default_rng(0), 100, averaging.noise_ceiling(model))
+    noise = symmetric_noise(np.random.default_rng(0), 100, averaging.noise_ceiling(model, 2.0))
     assert 0.2 < np.abs(np.linalg.eigvalsh(noise)).max() < 0.3
     problem = Blocks(300, 4000, [sphere(300, 0, 0.4)])
-    monkeypatch.setattr(batched, "_MAX_STEPS", 20)
+    monkeypatch.setattr(batched, "_MAX_STEPS", 16)
     assert distance(problem, 1)[0].max() < 0.6
     for module in (averaging, batched):
-        monkeypatch.setattr(module, "noise_ceiling", lambda model: 1.0)
+        monkeypatch.setattr(module, "noise_ceiling", lambda *_: 1.0)
     with pytest.warns(ft.ConvergenceWarning):
         assert distance(problem, 1)[0].max() > 2
 
@@ -116,7 +132,7 @@ def test_sites_give_the_hessian_of_independent_cuts():
     rotation = np.linalg.qr(rng.normal(size=(4, 4)))[0]
     y = (np.abs(rng.normal(size=(400_000, 4))) - (2 / np.pi) ** 0.5) / (1 - 2 / np.pi) ** 0.5 @ rotation
     model, batch = Model.standard(np.zeros(4), np.eye(4)), Batch("", np.eye(5)[None], y, np.ones(len(y)), len(y))
-    full, sites = Curvature(model, Family.BOTH, Features(4), y[:0], batch), Sites(model, Family.BOTH, rotation, batch)
+    full, sites = Curvature(model, Family.BOTH, Features(4), None, batch), Sites(model, Family.BOTH, rotation, batch)
     gap = symmetric_noise(rng, 5, 1.0)
     expected = full.to_step(full.excess(full.coordinates(gap)))
     assert np.abs(expected).max() > 0.5

@@ -10,6 +10,7 @@ from .types import Array
 # A column whose unexplained share of variance is below this is taken as collinear. Rounding in
 # float32 data leaves about 1e-14; rounding in the covariance itself, about 1e-16·d.
 COLLINEAR = 1e-12
+_KRYLOV_DEPTH = 6  # blocks: each divides the error of an eigenvector by 2.6, if its value is 1.5 times the rest's
 _IN_SPAN = 1e-4  # the squared sine below which a direction adds nothing to a span: measured normals err by less
 
 
@@ -56,6 +57,26 @@ def least_eigenpair(matrix: Array) -> tuple[float, Array]:
     if info:
         raise np.linalg.LinAlgError("an eigendecomposition did not converge")
     return float(values[0]), vectors[:, 0]
+
+
+def extreme_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
+    """The eigenvalues of a symmetric matrix that are largest in size, in that order, and their vectors as rows.
+
+    A large matrix gets its Ritz pairs in a block Krylov space. Those that stand apart from the rest are accurate.
+    """
+    if len(matrix) <= _KRYLOV_DEPTH * count:
+        values, vectors = eigh(matrix)
+    else:
+        heaviest = np.argsort(-np.einsum("ij,ij->i", matrix, matrix), kind="stable")[:count]
+        blocks = [np.equal.outer(np.arange(len(matrix)), heaviest).astype(np.float64)]
+        for _ in range(_KRYLOV_DEPTH - 1):
+            image = matrix @ blocks[-1]
+            blocks.append(image / (np.abs(image).max() or 1))
+        basis = qr(np.hstack(blocks), mode="economic", check_finite=False)[0]
+        values, vectors = eigh(basis.T @ (matrix @ basis))
+        vectors = basis @ vectors
+    order = np.argsort(-np.abs(values), kind="stable")[:count]
+    return values[order], vectors[:, order].T
 
 
 def unit_rows(rows: Array) -> Array:

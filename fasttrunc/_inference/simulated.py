@@ -28,6 +28,7 @@ _MATERIAL, _SIGNIFICANT = 0.05, 5.0
 _FIRST_DRAWS, _ROUNDS, _GROWTH, _AIM = 2000, 12, 8, 0.6  # of the growing batches; the last is a share of the variance
 _STAGE, _FEWEST_STAGE, _MAX_STAGES = 20_000, 4000, 500  # effective draws for each stage of annealing; and stages
 _COUNTABLE = 100, 16384  # effective hits among so many draws, at which annealing ends
+_RETRIES = 3  # runs of the chains for one stage
 _EVEN = 0.7  # the standard deviation of a stage's log weights
 _CHAINS, _SWEEPS = 4096, 12  # the most draws that one round of resampling gives; and the sweeps that separate its twins
 
@@ -108,6 +109,8 @@ class Simulated(Integrator):
                 chains = Chains(simulation, model, math.ceil(min(size / len(self.searches), _CHAINS) / 8))
                 need = Need(max(_FIRST_DRAWS, 2 * chains.count), _GROWTH * chains.count, goal=0.5 / size)
                 batch = sampler.draw(model, need)
+                if not sampler.confirm(model, batch):
+                    continue
                 points = model.to_x(batch.sample)
                 inside = simulation.oracle.contains(points)
                 chains.start(points[inside], batch.weights[inside])
@@ -133,12 +136,12 @@ def _precise(model: Model, sampler: Sampler, variance: float, work: float, *, mo
         batch = sampler.draw(model, need)
         reached = (_counted(batch) or Estimate(0, max(batch.effective, 1) ** -0.5)).error ** 2
         sampler.learn(batch, reached)
-        if not batch.doubt and (reached <= variance or batch.work > work / 2):
+        if not batch.doubt and (reached <= variance or batch.work > work / 2) and sampler.confirm(model, batch):
             return batch
         growth = min(max(reached / (_AIM * variance or 1e-300), 2), _GROWTH)
         need = need._replace(work=min(growth * batch.work, work))
-    if batch.doubt:
-        raise ExhaustedError(f"cannot sample: {batch.doubt}. Describe the region with built-in shapes if you can")
+    if doubt := batch.doubt or (None if sampler.confirm(model, batch) else "the draws miss a part of the region"):
+        raise ExhaustedError(f"cannot sample: {doubt}. Describe the region with built-in shapes if you can")
     return batch
 
 
@@ -147,9 +150,8 @@ def _counted(batch: Batch) -> Estimate | None:
     if batch.log_mass is None:
         return None
     totals = batch.sums[:, 0, 0].astype(np.float64)
-    return Estimate(
-        batch.log_mass, math.hypot(totals.std(ddof=1) / totals.mean() / len(totals) ** 0.5, 1 / batch.calls)
-    )
+    spread = totals.std(ddof=1) / totals.mean() / len(totals) ** 0.5
+    return Estimate(batch.log_mass, math.hypot(spread, 1 / batch.calls, batch.missed))
 
 
 def _annealed(model: Model, sampler: Sampler, batch: Batch) -> Estimate:
@@ -168,8 +170,11 @@ def _annealed(model: Model, sampler: Sampler, batch: Batch) -> Estimate:
             )
             assert last is not None
             return Estimate(total + last.log, math.sqrt(variance + last.error**2))
-        batch = chains.draw(model, chains.calls(effective, math.inf), int(2 * effective))
-        if not batch.effective:
+        for _ in range(_RETRIES):  # a run in doubt sizes the next one
+            batch = chains.draw(model, chains.calls(effective, math.inf), int(2 * effective))
+            if not (batch.doubt and batch.effective):
+                break
+        if batch.doubt:
             break
         point = model.to_y(anchor)
         distance = ((batch.sample - point) ** 2).sum(1) / 2

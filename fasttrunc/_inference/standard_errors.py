@@ -3,16 +3,22 @@
 The information is the identity plus a correction of low rank, so its inverse has the same form.
 """
 
+import math
+import warnings
+
 import numpy as np
 
 from .._base import linalg as la
 from .._base.types import Array
 from .._frame.model import Model, bordered, storage
-from .._solve.curvature import SITES, Curvature, split_cuts
+from .._solve.curvature import SITES, Curvature
+from .._solve.directions import Cuts, choose_features
 from .._solve.family import Family
-from .._solve.features import choose_features
-from .._sources.batch import Need
+from .._solve.flattest import flatter
+from .._solve.sites import Sites
+from .._sources.batch import Batch, Need
 from .._sources.sampler import Sampler
+from .._warnings import ConvergenceWarning
 from .uncertainty import Uncertainty, modes_of
 
 _CORE = 24  # twice the solver's: this is measured once
@@ -21,22 +27,47 @@ _CORE = 24  # twice the solver's: this is measured once
 _DRAWS_EACH, _DRAWS, _FEW_DRAWS, _FEW = 100, 15_000, 5000, 3
 _MAX_VALUES = 2e7  # in the sample
 _ATTEMPTS = 4  # at a sample that is worth enough
+_SEARCHES = 8  # samples in which flatter directions are sought
+_USABLE = 5  # draws for each feature, with which the variances are a quarter too large
 _EXACT_UP_TO, _COMPONENTS = 128, 12  # see `uncertainty`
 
 
-def information(model: Model, sampler: Sampler, family: Family, noise: float) -> Curvature:
+def information(model: Model, sampler: Sampler, family: Family) -> Curvature:
     """Measure the Hessian from fresh draws, more precisely than a fit needs it."""
-    span, singles, cuts = split_cuts(model, family, sampler.simulation.outline, _CORE)
-    features = choose_features(model, family, noise, span, singles, _CORE, _CORE)
-    wanted = rows = max(_DRAWS_EACH * features.size, _FEW_DRAWS if model.rank <= _FEW else _DRAWS)
+    flattest = None
+    pinned = sampler.draw(model, Need(0)).pinned if sampler.exact and model.rank > _CORE else ()
+    for _ in range(_SEARCHES):
+        cuts = Cuts.of(model, family, sampler.simulation.outline, _CORE, pinned)
+        features = choose_features(model, family, cuts, _CORE)
+        wanted = max(_DRAWS_EACH * features.size, _FEW_DRAWS if model.rank <= _FEW else _DRAWS)
+        batch = _sample(model, sampler, wanted, features.size)
+        sites = Sites(model, family, cuts.faces, batch) if len(cuts.faces) and not batch.exact else None
+        curvature = Curvature(model, family, features, sites, batch)
+        if (flattest := flatter(model, family, curvature, batch, flattest)) is None:
+            return curvature
+        pinned = list(flattest.steps)
+    _warn("the search for the directions that the region pins did not settle")
+    return curvature
+
+
+def _sample(model: Model, sampler: Sampler, wanted: int, features: int) -> Batch:
+    """A batch whose sample is worth about so many draws."""
+    rows = wanted
     for _ in range(_ATTEMPTS):
         rows = int(min(rows, _MAX_VALUES / model.rank))
         batch = sampler.draw(model, Need(min(wanted, rows), rows, goal=1 / wanted, moments=False))
-        worth = min(batch.sample_size, batch.effective)
-        if batch.exact or worth > min(wanted, rows) / 2:
+        worth = math.inf if batch.exact else min(batch.sample_size, batch.effective)
+        doubt = batch.doubt or (None if sampler.confirm(model, batch) else "the draws miss a part of the region")
+        if not doubt and worth > min(wanted, rows) / 2:
             break
-        rows = int(len(batch.weights) * wanted / worth)
-    return Curvature(model, family, features, cuts, batch)
+        rows = max(int(len(batch.weights) * wanted / worth), rows)
+    if doubt or worth < _USABLE * features:
+        _warn(doubt or f"the draws are worth only {worth:.0f} independent ones")
+    return batch
+
+
+def _warn(doubt: str) -> None:
+    warnings.warn(f"the standard errors may be wrong, since {doubt}", ConvergenceWarning, stacklevel=2)
 
 
 def uncertainty(

@@ -132,7 +132,7 @@ class Truncation:
                 outlined(sampler.simulation, model, lambda slabs: model)
             for _ in range(0 if family is Family.BOTH else 1 + (not self._hint)):  # only a free fit matches its hint
                 model = model.reframed(sampler.draw(model, Need(max(20_000, 40 * model.rank))).moments, 0.0)
-            curvature = standard_errors.information(model, sampler, family, mc_error**2 / n)
+            curvature = standard_errors.information(model, sampler, family)
         scale, lifted = (1 + mc_error**2) / n, space.lift(model.colour)
         return standard_errors.uncertainty(self._mean, self._cov, scale, lifted, model, curvature, family)
 

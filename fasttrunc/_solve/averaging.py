@@ -2,30 +2,32 @@
 
 import math
 
+import numpy as np
+
 from .._base.types import Array
 from .._frame.model import Model
-from .curvature import REST, SITES, STIFF
+from .curvature import REST, STIFF
 from .newton import NewtonStep
 from .safeguards import safe_share
 
-_CEILING, _WEAKEST = 0.02, 0.1  # see `noise_ceiling`
+_CEILING, _WEAKEST, _WOBBLE = 0.02, 0.1, 0.2  # see `noise_ceiling`
 _OVER = 2  # a batch may be this much noisier than the ceiling before its step is shortened
-_LEAST_SEEN = 0.2  # of a batch's noise: an error below that may hide in it, since uneven weights leave few free terms
 # A Newton step of length ℓ misses by skewness·ℓ²/2. A squared normal has skewness 2.8, and a far tail more: take 4.
 _NONLINEAR = 4.0
-# From m draws, the covariance of two features has variance about 2/m, and a feature's own variance about 30/m.
-_CROSS_VARIANCE, _OWN_VARIANCE = 2.0, 30.0
-_UNMEASURED = 0.02  # the squared error of taking the curvature as 1: a curved cut changes it by 2/r, and r > 12
+_ROUGH = 0.1  # the squared relative error of a step along a stiff direction, which is known only roughly
 _SURPRISE = 8.0  # a χ² of k terms is within √(8/k) of its mean, relatively, 95% of the time
+_GAINS = np.linspace(0, 1, 201)[1:, None]
 
 
-def noise_ceiling(model: Model) -> float:
+def noise_ceiling(model: Model, leverage: float) -> float:
     """The most variance that a step may add along each direction.
 
     Noise of variance v moves T's eigenvalues by up to 2√(r·v), and lowers the least by r·v. With r·v = 0.02 the
-    first stays under 0.3; it is scaled by the least precision, down to a tenth, for the second.
+    first stays under 0.3; it is scaled by the least precision t, down to a tenth, for the second. And t itself
+    moves by √(leverage·v), which must be a small part of it: the region's mass can fall as fast as exp(−1/t).
     """
-    return _CEILING * min(max(float(model.t.min()), _WEAKEST), 1.0) / model.rank
+    least = min(max(float(model.t.min()), _WEAKEST), 1.0)
+    return min(_CEILING * least / model.rank, (_WOBBLE * least) ** 2 / (leverage or 1e-300))
 
 
 class Average:
@@ -33,56 +35,55 @@ class Average:
 
     def __init__(self, keep: float) -> None:
         self._keep = keep
-        self.variance, self.steps = [1.0, 1.0, 1.0], 0
+        self.variance = np.ones(REST + 1)  # nothing is known of the start, so the first step is whole
+        self.steps = 0
+        self._seen = 1.0  # the longest mean square of the latest step
         self.injected = 0.0  # the part of the variance along the rest that the draws themselves put there
 
-    def weigh(self, model: Model, newton: NewtonStep, step: Array, floor: float) -> Array:
-        """Return the part of `step` to take, and update the variances to what it leaves."""
-        curvature, kinds = newton.curvature, (STIFF, SITES, REST)
-        coordinates, counts = curvature.coordinates(step) + newton.echo, [max(c, 1) for c in curvature.counts]
-        seen, freedom = curvature.mean_squares(step, coordinates), max(newton.groups - 1, 1)
-        # The noise is itself an estimate, so it is taken one standard error higher.
-        noise = [newton.noise[k] * (1 + math.sqrt(2 / (counts[k] * freedom))) for k in kinds]
-        prior = [self._prior(k, seen[k], noise[k], counts[k]) for k in kinds]
-        gain = [prior[k] / (prior[k] + noise[k]) if noise[k] else 1.0 for k in kinds]
-        # The sites' features overlap the rest, so both take the gain of the worse.
-        common = gain[SITES if curvature.sites and prior[SITES] > prior[REST] else REST]
-        common = min(common, math.sqrt(_OVER * noise_ceiling(model) / (noise[REST] or 1e-300)))
+    def weigh(self, model: Model, newton: NewtonStep, step: Array, floor: float, ceiling: float) -> Array:
+        """Return the part of `step` to take, and update the variances to what it leaves.
 
-        weighed = common * step
-        if gain[STIFF] != common:
-            weighed += (gain[STIFF] - common) * curvature.to_step(curvature.stiff_part(coordinates))
+        A share γ of the step leaves (1 − γ)²·prior + γ²·noise. The share is the best for the worst kind of direction.
+        """
+        counts, seen = np.maximum(newton.counts, 1), newton.seen
+        if step is not newton.step:  # it was projected
+            seen = newton.mean_squares(step)
+        noise = newton.noise * (1 + np.sqrt(2 / (counts * newton.freedom)))  # an estimate: one standard error higher
+        prior = self._prior(seen, noise, counts) * (newton.counts > 0)
+        gain = 1.0
+        if noise.any():
+            gain = float(_GAINS[((1 - _GAINS) ** 2 * prior + _GAINS**2 * noise).max(1).argmin(), 0])
+            gain = min(gain, math.sqrt(_OVER * ceiling / (noise[REST] or 1e-300)))
+
         # The trust region: a step keeps some of every precision, and its length is at most 1, or ½ a stiff direction.
-        length, longest = gain[STIFF] * math.sqrt(seen[STIFF] * counts[STIFF]), max(1, math.sqrt(counts[STIFF]) / 2)
-        share = min(safe_share(model, weighed, self._keep, floor), longest / (length or 1))
-        gain = [share * gain[STIFF], share * common, share * common]
+        length = gain * math.sqrt(seen[STIFF] * counts[STIFF])
+        longest = max(1, math.sqrt(counts[STIFF]) / 2)
+        gain *= min(safe_share(model, gain * step, self._keep, floor), longest / (length or 1))
 
-        left = leftover(model, newton, [gain[k] ** 2 * seen[k] for k in kinds])
-        after = [(1 - gain[k]) ** 2 * prior[k] + gain[k] ** 2 * noise[k] + left[k] for k in kinds]
-        self.variance, self.steps = [after[k] * (curvature.counts[k] > 0) for k in kinds], self.steps + 1
-        self.injected = (1 - gain[REST]) ** 2 * self.injected + gain[REST] ** 2 * newton.noise[REST]
-        return share * weighed
+        after = (1 - gain) ** 2 * prior + gain**2 * noise + leftover(newton, gain, seen)
+        if not noise.any():  # exact steps shrink at least as fast as the last two did
+            after = (1 - gain) ** 2 * prior + seen * min(float(seen.max()) / (self._seen or 1e-300), 1)
+        self._seen = float(seen.max())
+        self.variance = after * (newton.counts > 0)
+        self.injected = (1 - gain) ** 2 * self.injected + gain**2 * float(newton.noise[REST])
+        self.steps += 1
+        return gain * step
 
-    def _prior(self, kind: int, seen: float, noise: float, count: int) -> float:
+    def _prior(self, seen: Array, noise: Array, counts: Array) -> Array:
         """The model's variance before the step. A step too long for it raises it, so no error is averaged away.
 
-        Of the start nothing is known but what the first step shows beyond its noise, as James and Stein would say.
+        Among the stiff directions, all that chance cannot explain may lie along a single one.
         """
-        slack = math.sqrt(_SURPRISE / count)
-        if not self.steps:
-            return max(seen - noise, noise * max(slack, _LEAST_SEEN))
-        return max(self.variance[kind] or max(self.variance), seen / (1 + slack) - noise)
+        forecast = np.resize(np.where(self.variance > 0, self.variance, self.variance.max()), len(seen))
+        unexplained = np.maximum(seen - (1 + np.sqrt(_SURPRISE / counts)) * (forecast + noise), 0)
+        unexplained[STIFF] *= counts[STIFF]
+        return forecast + unexplained
 
 
-def leftover(model: Model, newton: NewtonStep, taken: list[float]) -> list[float]:
-    """The variance that the quadratic model leaves, after a step with these mean squares.
+def leftover(newton: NewtonStep, gain: float, seen: Array) -> Array:
+    """The variance that a step leaves because the likelihood is not its quadratic: (4ℓ² + 0.1) of its own.
 
-    It is taken·(4ℓ² + 30/m + unmeasured) + 2·measured/m. Here ℓ is the step's length along the stiff directions,
-    along one site, or along one row; m draws gave the curvature; and `measured` is the squared length in its span.
+    Here ℓ is its length along the stiff directions. Without this, that would be averaged in as if it were noise.
     """
-    curvature = newton.curvature
-    stiff = taken[STIFF] * curvature.counts[STIFF]
-    measured = stiff + taken[REST] * (len(curvature.values) - curvature.counts[STIFF])
-    nonlinear = _NONLINEAR * (stiff + 2 * taken[SITES] + model.rank * taken[REST] * curvature.features.complete)
-    relative = nonlinear + _OWN_VARIANCE / curvature.effective + _UNMEASURED * (not curvature.features.complete)
-    return [each * relative + _CROSS_VARIANCE * measured / curvature.effective for each in taken]
+    taken = gain**2 * seen
+    return taken * (_NONLINEAR * taken[STIFF] * newton.counts[STIFF] + _ROUGH * (np.arange(len(seen)) != REST))

@@ -7,35 +7,19 @@ from .._base.lazy import lazy
 from .._base.types import Array
 from .._frame.model import Model
 from .._kernels.algebra import scatter, shrink, step_lengths
-from .._sources.batch import Batch, Outline
+from .._sources.batch import Batch
 from .family import Family
-from .features import CORE, Features, choose_features
+from .features import Features
 from .sites import Sites
 
 # Errors are judged in three kinds of direction, since a mean over all would hide the first two: those that truncation
-# clearly distorts or that the solver has travelled; those of the sites; and the rest.
+# clearly distorts; those of the sites; and the rest.
 STIFF, SITES, REST = range(3)
 
 _LANES = 256  # draws at a time, whose features stay in cache
 _DISTORTED = 0.4  # a direction is stiff if the log of its curvature is at least this far from 0
 # Sampling spreads eigenvalues within 2 of their standard deviations (Marchenko and Pastur); this leaves a margin.
 _NOISE_BAND, _WIDEST_BAND = 2.5, 0.7
-_FEW = 20  # among so few parameters, no direction can hide in the mean
-_MOVED = 6  # travel counts as a direction once its squared length is this many times that of the noise in it
-
-
-def split_cuts(model: Model, family: Family, outline: Outline | None, core: int) -> tuple[Array, Array, Array]:
-    """The cuts' directions in the model's frame, as rows: (span, singles, sites).
-
-    A small span has all its products measured. Otherwise flat faces are sites, and other cuts are single features.
-    """
-    nothing = np.empty((0, model.rank))
-    if model.rank <= core or outline is None:
-        return nothing, nothing, nothing
-    flat, others = (la.unit_rows(normals @ model.colour) for normals in (outline.slabs.normals, outline.others))
-    if len(span := la.row_span(np.vstack([flat, others]), core // 2 + 1)) <= core // 2:
-        return span, nothing, nothing
-    return nothing, others, nothing if family is Family.MEAN else flat
 
 
 class Curvature:
@@ -51,8 +35,11 @@ class Curvature:
         The draws that the estimate is worth.
     """
 
-    def __init__(self, model: Model, family: Family, features: Features, cuts: Array, batch: Batch) -> None:
-        self.features, self._model, self._family = features, model, family
+    def __init__(self, model: Model, family: Family, features: Features, sites: Sites | None, batch: Batch) -> None:
+        self.features = features
+        self.sites = sites
+        self._model = model
+        self._family = family
         self.effective = np.inf if batch.exact else min(batch.sample_size, batch.effective)
         cov, spread = _covariance(features, batch)
         values, self.vectors = la.eigh(cov) if features.size else (cov.diagonal(), cov)
@@ -60,25 +47,6 @@ class Curvature:
         self.values = np.array(values)
         shrink(self.values, spread, band)
         self.stiff = features.identity[np.abs(np.log(self.values)) > max(band, _DISTORTED)]
-        self.sites = Sites(model, family, cuts, batch) if len(cuts) and not batch.exact else None
-
-    @classmethod
-    def measure(cls, model: Model, family: Family, outline: Outline | None, batch: Batch, noise: float) -> "Curvature":
-        """Choose the features too, for a model whose parameters have error variance `noise`."""
-        span, singles, sites = split_cuts(model, family, outline, CORE)
-        # An axis of a noisy model has an echo (see `newton.echo`) that is slight only if it stands well apart.
-        axes = CORE if batch.exact else model.leading
-        curvature = cls(model, family, choose_features(model, family, noise, span, singles, CORE, axes), sites, batch)
-        if family.size(model.rank) > _FEW:
-            curvature.watch(family.travelled(model), noise)
-        return curvature
-
-    def watch(self, travelled: Array, noise: float) -> None:
-        """Count the way that the solver has come as stiff: what is left of a slow approach lies along it."""
-        row = (self.features.of_steps(travelled) @ self.vectors) * np.sqrt(self.values)
-        row -= self.stiff @ row @ self.stiff
-        if (length := row @ row) > max(_MOVED * noise * (len(row) - len(self.stiff)), 1e-12):
-            self.stiff = np.vstack([self.stiff, row / np.sqrt(length)])
 
     @lazy
     def counts(self) -> list[int]:
@@ -90,6 +58,11 @@ class Curvature:
         """Aᵀ·step, for a step or a stack of them, where A has a column for each coordinate."""
         own = self.features.of_steps(steps) @ self.vectors
         return np.concatenate([own, self.sites.of_steps(steps)], axis=-1) if self.sites else own
+
+    def bilinear(self, left: Array, right: Array) -> Array:
+        """`coordinates`, of the functions Θ → pᵀΘq."""
+        own = self.features.bilinear(left, right) @ self.vectors
+        return np.hstack([own, self.sites.bilinear(left, right)]) if self.sites else own
 
     def to_step(self, coefficients: Array) -> Array:
         """A·coefficients. Those of the sites may be left off."""
@@ -105,6 +78,10 @@ class Curvature:
             return coordinates * (1 / self.values - 1)
         own, sites = np.split(coordinates, [len(self.values)], axis=-1)
         return np.concatenate([own @ self._beyond_sites, self.sites.inverse_excess(sites)], axis=-1)
+
+    def times(self, step: Array) -> Array:
+        """H·step, by the features alone."""
+        return step + self.to_step((self.features.of_steps(step) @ self.vectors) * (self.values - 1))
 
     def squared_lengths(self, gaps: Array, steps: Array, total: float) -> list[float]:
         """For each kind, the sum of the squared lengths in the Hessian's metric of some steps H⁻¹·gap + step.
@@ -134,7 +111,7 @@ class Curvature:
         """
         assert self.sites is not None
         units = self.features.identity
-        overlap = np.reshape([self.sites.of_steps(self.to_step(unit)) for unit in units], (-1, 2 * self.sites.count))
+        overlap = (self.features.bilinear(*self.sites.factors()) @ self.vectors).T
         return units / self.values - np.linalg.inv(units + self.sites.excess(overlap) @ overlap.T)
 
 

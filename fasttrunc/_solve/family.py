@@ -52,10 +52,6 @@ class Family(Enum):
         length = mean @ mean
         return (miss - (miss @ mean)[..., None] * mean / (1 + 2 * length)) / (1 + length)
 
-    def travelled(self, model: Model) -> Array:
-        """The allowed part of the step from N(0, I) to the model."""
-        return self.project(bordered(0.0, model.nu, np.diag(1 - model.t)), model)
-
     def completed(self, border: Array, body: Array, model: Model) -> Array:
         """The allowed step with this body, and this border if it is free."""
         return bordered(0.0, -body @ self.origin(model) if self is Family.COV else border, body)

@@ -15,9 +15,10 @@ from .._kernels.projection import workspace
 from .._regions.program import MembershipOracle
 from .._sources.batch import ExhaustedError, Need, Simulation, out_of_calls
 from .._sources.sampler import Sampler
-from .curvature import Curvature
+from .directions import Cuts
 from .family import Family
 from .features import CORE
+from .flattest import flatter, rows_wanted
 from .newton import newton_step
 from .outcome import BOUNDARY, Outcome, StoppingRule
 from .restarts import most_central
@@ -84,17 +85,21 @@ def _check(model: Model, family: Family, sampler: Sampler, rule: StoppingRule) -
     """
     goal, variance = (_CHECK_NOISE * rule.tol) ** 2 / rule.n, math.inf
     size = max(_CHECK_DRAWS, _CHECK_DRAWS_EACH * family.size(min(model.rank, CORE)), 10 * model.rank)
+    flattest = None
     while True:
-        batch = sampler.draw(model, Need(size, size, variance, goal))
-        curvature = Curvature.measure(model, family, sampler.simulation.outline, batch, 1 / rule.n)
-        newton = newton_step(model, family, curvature, batch, 1 / rule.n)
-        seen, noise = max(newton.mean_squares(newton.step)), max(newton.noise)
+        batch = sampler.draw(model, Need(size, max(size, rows_wanted(model, family)), variance, goal))
+        cuts = Cuts.of(model, family, sampler.simulation.outline, CORE, list(flattest.steps) if flattest else [])
+        newton = newton_step(model, family, cuts, batch.thinned(size), 1 / rule.n)
+        seen, noise = float(newton.seen.max()), float(newton.noise.max())
         sampler.learn(batch, noise)
         wanted = max(goal, _CHECK_NOISE**2 * seen)
         if noise <= wanted:
-            break
+            may_finish = rule.n * seen <= rule.tol**2
+            if not (may_finish and (found := flatter(model, family, newton.curvature, batch, flattest))):
+                break
+            flattest = found
         variance = _AIM * wanted
-    margin = margin_of(model, family, curvature, newton.step)
+    margin = margin_of(model, family, newton.curvature, newton.step)
     doubt = _SURE * math.sqrt(noise * margin.leverage)
     return math.sqrt(rule.n * seen), margin.value > 0, margin.value + doubt < -2 * model.t.min()
 

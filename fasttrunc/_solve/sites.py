@@ -70,6 +70,16 @@ class Sites:
         squares = np.einsum("...ij,ij->...i", directions @ steps[..., 1:, 1:], directions) / _ROOT2
         return np.concatenate([steps[..., 0, 1:] @ directions.T, squares], axis=-1, dtype=np.float64)
 
+    def bilinear(self, left: Array, right: Array) -> Array:
+        """As in `Features`."""
+        along = left[:, 1:] @ self.directions.T
+        return np.hstack([along * right[:, :1], _ROOT2 * along * (right[:, 1:] @ self.directions.T)])
+
+    def factors(self) -> tuple[Array, Array]:
+        """The rows p and q for which `of_steps` is pᵀΘq."""
+        lines = np.pad(self.directions, ((0, 0), (1, 0)))
+        return np.vstack([lines, lines]), np.vstack([np.eye(1, lines.shape[1]).repeat(self.count, 0), lines / _ROOT2])
+
     def to_step(self, coefficients: Array) -> Array:
         """The combination of features, as a step."""
         linear, square = np.split(coefficients, 2)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -64,7 +64,9 @@ class Batch:
     work: float = 0.0
     doubt: str | None = None  # why the batch's own error estimate cannot be trusted
     unseen: float = UNSEEN
+    missed: float = 0.0  # the share of the mass that may lie where the source does not go
     covariance: Callable[[Sequence[Array]], Array] | None = None  # of the features of some steps, in place of a sample
+    pinned: Sequence[Array] = ()  # steps whose statistics the region is known to bound
 
     @lazy
     def moments(self) -> Array:
@@ -76,6 +78,18 @@ class Batch:
     def sample_size(self) -> float:
         """What the sample would be worth, if its draws were independent."""
         return effective_size(self.weights)
+
+    def half(self, second: bool) -> "Batch":
+        """The first or the second half of the groups, with its part of the sample. The two are independent."""
+        groups, rows = (slice(n // 2, None) if second else slice(n // 2) for n in (len(self.sums), len(self.sample)))
+        control = None if self.control is None else self.control[groups]
+        half = replace(self, sums=self.sums[groups], control=control, effective=self.effective / 2)
+        return replace(half, sample=self.sample[rows], weights=self.weights[rows])
+
+    def thinned(self, rows: int) -> "Batch":
+        """With an even part of the sample, of at least this many rows."""
+        stride = len(self.sample) // max(rows, 1)
+        return self if stride < 2 else replace(self, sample=self.sample[::stride], weights=self.weights[::stride])
 
     @property
     def exact(self) -> bool:
@@ -170,6 +184,10 @@ class Source:
     def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Batch:
         """Make about this many calls, never more than are left, and update `rate` and `price`. See `Need`."""
         raise NotImplementedError
+
+    def confirm(self, model: Model) -> float | None:
+        """Test what its draws have assumed. Return the share of the mass that they may miss, or None if it fails."""
+        return 0.0
 
     def observe(self, model: Model, batch: Batch, source: "Source") -> None:
         """Hear of a batch, from any source."""

@@ -10,9 +10,9 @@ from .._frame.model import Model
 from .._kernels.draws import TILE, TOTAL, UNEVEN, Proposal
 from .._kernels.generator import SOBOL_DIMENSIONS
 from . import costs
-from .batch import Batch, Need, Simulation, Source, effective_size, group_count, out_of_calls
+from .batch import UNSEEN, Batch, Need, Simulation, Source, effective_size, group_count, out_of_calls
 from .proposals import blend, lay_out, propose, run_units, working_type
-from .tables import Table
+from .tables import DEFENSIVE, Table
 from .units import Units, kept_hits
 
 _SHARES = np.array([0, 0.25, 0.5, 0.7, 0.85, 1])  # of the way from the model to the data, for the proposal
@@ -131,11 +131,23 @@ class Importance(Rejection):
             self.rate, self.price = max(source.rate, _FIRST_WEIGHTED_RATE), source.price
 
     def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Batch:
-        batch = self._simulate(model, *self._propose(model, self._tables(model, calls)), calls, keep, moments)
+        tables = self._tables(model, calls)
+        batch = self._simulate(model, *self._propose(model, tables), calls, keep, moments)
+        batch.unseen = self.unseen = self._unseen(math.exp(batch.log_mass or 0.0), len(tables))
         if batch.doubt:  # be more careful, and let chains have their turn
             self.rate /= 2
             self._boldest = max(2, int(np.searchsorted(_SHARES, self._share or 1)))
         return batch
+
+    def _unseen(self, mass: float, tables: int) -> float:
+        """Only the defensive share of the draws can show a part of the region that the tables have missed.
+
+        That is pursued for up to as many calls as exact draws would take, and not if even those would show nothing.
+        """
+        hit_rate, goal = mass * DEFENSIVE / max(tables, 1), self.simulation.goal
+        if not tables or hit_rate < goal:
+            return UNSEEN
+        return max(min(UNSEEN * self.rate / hit_rate, self.rate / (2 * math.sqrt(goal))), UNSEEN)
 
     def _best_share(self, model: Model, batch: Batch) -> float:
         """The blend that would have given the most even weights on an earlier batch."""

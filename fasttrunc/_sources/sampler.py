@@ -46,6 +46,12 @@ class Sampler:
         """Whether the batches need no draws."""
         return self.sources[-1].exact
 
+    @property
+    def assumes_nothing(self) -> bool:
+        """Whether the draws so far need no `confirm`."""
+        outline = self.simulation.outline
+        return outline is None or outline.complete or not any(isinstance(s, Tilting) and s.tried for s in self.sources)
+
     def draw(self, model: Model, need: Need, patient: bool = True) -> Batch:
         """Draw until a batch is large enough. Unless `patient`, raise `LostMassError` if the mass seems lost."""
         if self.exact:
@@ -70,6 +76,12 @@ class Sampler:
             lost = source.price / source.rate > _LOST * self._unit_cost
             if lost and not patient and self.rejection_only:
                 raise LostMassError
+
+    def confirm(self, model: Model, batch: Batch) -> bool:
+        """Whether the draws so far can be trusted at this model. If not, later ones no longer make that mistake."""
+        shares = [source.confirm(model) for source in self.sources]
+        batch.missed = sum(share or 0.0 for share in shares)
+        return None not in shares
 
     def learn(self, batch: Batch, variance: float) -> None:
         """Tell the sources the variance that the latest batch turned out to have."""

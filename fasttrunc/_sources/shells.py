@@ -67,9 +67,10 @@ class Shells(Source):
     def draw(self, model: Model, calls: float = 0, keep: int = 0, moments: bool = True) -> Batch:
         mixture, nothing = self.mixture(model), (np.empty((0, model.rank)), np.empty(0))
         sums = mixture.to_y @ bordered(1.0, np.zeros(model.rank), mixture.cov) @ mixture.to_y.T
-        return Batch(
-            "exact", sums[None], *nothing, np.inf, 0, mixture.log_mass, covariance=partial(_covariance, mixture)
-        )
+        image = self._white @ model.colour
+        distance = bordered(0.0, self._white @ (model.centre - self._centre) @ image, image.T @ image)
+        covariance, pinned = partial(_covariance, mixture), [distance / np.abs(distance).max()]
+        return Batch("exact", sums[None], *nothing, np.inf, 0, mixture.log_mass, covariance=covariance, pinned=pinned)
 
     def mixture(self, model: Model) -> NodeMixture:
         """The truncated normal, node by node."""

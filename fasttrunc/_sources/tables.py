@@ -3,11 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from .._base.types import Array
 from .batch import effective_size
 
 CELLS = 1024
+# The share of the draws that the tables leave to the normal itself, so that no part of the region is starved of them
+# because a pilot missed it: a defensive mixture (Hesterberg, 1995).
+DEFENSIVE = 0.2
 _UNIT = np.linspace(0, 1, CELLS + 1)
 _TAIL, _DATA_TAIL = 9, 10  # how far the cells reach, in the normal's and in the data's standard deviations
 _FREEDOM = 3  # of the Student's t that the broad cells follow: heavier tails than any truncated normal's
@@ -57,7 +61,8 @@ class Table:
         best = self.probability * np.sqrt(ratio)
         broad_share = _BROAD_EACH * k + min(blur, _BROAD_BLUR / k) + min(_BROAD_HITS / worth, _BROAD_FEW)
         probability = (1 - broad_share) * best / best.sum() + broad_share * self.broad
-        return Table(self.nu, self.t, self.edges, self.broad, probability)
+        own = np.diff(special.ndtr((self.edges - self.nu / self.t) * np.sqrt(self.t)))
+        return Table(self.nu, self.t, self.edges, self.broad, probability + DEFENSIVE / k * (own - probability))
 
     def write(self, cells: Array, guide: Array) -> None:
         """Fill in the kernel's form. Weights are raised by exp(t/2), which puts them near 1 at the data."""

@@ -9,6 +9,7 @@ from .._base.types import Array
 from .._frame.model import Model
 from . import costs
 from .batch import UNSEEN, Batch, Need, Simulation, Source, group_count, out_of_calls
+from .challenge import confirmed
 from .outline import outlined
 from .survey import ANCHORS
 from .tilt import Tilt
@@ -56,6 +57,9 @@ class Tilting(Source):
         self._tilt = Tilt.of(model, outline.slabs, filtered=not outline.complete, error=error)
         self._price(model)
         return self._tilt is not None
+
+    def confirm(self, model: Model) -> float | None:
+        return confirmed(self.simulation, model) if self.tried else 0.0
 
     def observe(self, model: Model, batch: Batch, source: Source) -> None:
         super().observe(model, batch, source)
