@@ -118,3 +118,18 @@ def test_inside_a_gibbs_sampler(compare):
         ("100 times a new NumPy tilt and one draw, d = 10", lambda _: [numpy_draws(problem, 1, i) for i in repeats]),
         ("fasttrunc", lambda _: [law(*problem).rvs(rng=i) for i in repeats]),
     )
+
+
+@pytest.mark.parametrize(("d", "n"), [(1, 2000), (2, 2000), (3, 200), (4, 100), (5, 100)])
+def test_cdf_at_many_points(race, row, d, n):
+    cov, lower = 0.4 + 0.6 * np.eye(d), np.full(d, -1.0)
+    x = lower + np.abs(np.random.default_rng(0).normal(1.5, 1, (n, d)))
+    law, precise = (ft.TruncatedNormal(np.zeros(d), cov, ft.Box(lower), rtol=rtol) for rtol in (1e-4, 1e-8))
+    (ours, found), (theirs, rivals_found) = race(
+        lambda seed: law.cdf(x) * law.mass(),
+        lambda seed: stats.multivariate_normal(np.zeros(d), cov, seed=seed).cdf(x, lower_limit=lower),
+    )
+    truth = precise.cdf(x[:20]) * precise.mass()
+    errors = [f"{np.sqrt(np.mean((each[0][:20] - truth) ** 2)):.0e}" for each in (found, rivals_found)]
+    times = {"fasttrunc µs": 1e6 * ours / n, "error": errors[0], "SciPy µs": 1e6 * theirs / n, "its error": errors[1]}
+    row("The cdf", {"d": d, **times, "ratio": theirs / ours})

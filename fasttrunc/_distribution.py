@@ -94,10 +94,9 @@ class TruncatedNormal(Stored):
     def rvs(self, size: int | tuple[int, ...] = 1, rng: Any = None) -> Array:
         """Draw points, at float64 resolution.
 
-        Draws are exact and independent for flat shapes at any mass, unless a warning says
-        otherwise; for concentric ellipsoids; and for any region whose mass is above 1e-3. In
-        other rare regions they come from resampling and Markov chains: they are then close to
-        the distribution, but not independent.
+        Draws are exact and independent unless a `ConvergenceWarning` says otherwise. That happens in
+        a curved or opaque region with a mass under 1e-3, and in a few very thin shapes. They then
+        come from resampling and Markov chains, and are close to the distribution, but not independent.
 
         Parameters
         ----------
@@ -173,8 +172,8 @@ class TruncatedNormal(Stored):
                 if d == 1 and (along := truncation.cdf_on_line(x[:, 0])) is not None:
                     out[rows] = along
                     continue
-                logs = [math.nan if np.isnan(row).any() else truncation.log_mass_below(row, self._rtol) for row in x]
-            out[rows] = np.exp(np.minimum(np.array(logs) - self._mass.log, 0))
+                logs = truncation.log_masses_below(x, self._rtol)
+            out[rows] = np.exp(np.minimum(logs - self._mass.log, 0))
         return out
 
     def mass(self) -> float:

@@ -62,7 +62,7 @@ def by_structure(simulation: Simulation, model: Model) -> Integrator | None:
             return union
     most = int(min(_MOST_PIECES, 1 + costs.INTEGRAL / costs.tilt(model.rank)))
     if (pieces := pieces_of(program, most, flat=True)) is not None:
-        return Mixture([_flat(simulation, model, piece.slabs) for piece in pieces], simulation.rng)
+        return Mixture([_flat(simulation, model, piece.slabs) for piece in pieces], model, simulation.rng)
     if line := Line.applied(simulation, model):
         ends = line.ends + (model.white @ model.centre).item()
         return _flat(simulation, model, Slabs.of([slab(model.white[0], list(map(tuple, ends.tolist())))], program.d))
@@ -86,12 +86,14 @@ def by_simulation(simulation: Simulation, model: Model) -> Integrator:
     each = [_curved(simulation, model, piece) for piece in pieces]
     if not any(each) and not program.built_in:
         raise LostError
-    return each[0] if len(each) == 1 and each[0] else Mixture(list(filter(None, each)), simulation.rng)
+    return each[0] if len(each) == 1 and each[0] else Mixture(list(filter(None, each)), model, simulation.rng)
 
 
 def _flat(simulation: Simulation, model: Model, slabs: Slabs) -> Integrator:
     if not (slabs.normals @ model.colour).any():
-        return Whole(model, simulation.rng) if slabs.hold(model.centre[None]).all() else Mixture([], simulation.rng)
+        return (
+            Whole(model, simulation.rng) if slabs.hold(model.centre[None]).all() else Mixture([], model, simulation.rng)
+        )
 
     def fallback(points: Array) -> Integrator:
         oracle = Piece(slabs, ()).program().compile() if slabs.single else simulation.oracle
@@ -110,7 +112,7 @@ def _shells(simulation: Simulation, model: Model) -> Integrator | None:
         source = Shells(simulation, found[0], found[1], [interval])
         return Shell(source, model, lambda *hint: _located(replace(simulation, exact=False), model, *hint))
 
-    return Mixture(list(map(shell, found[2])), simulation.rng)
+    return Mixture(list(map(shell, found[2])), model, simulation.rng)
 
 
 def _curved(simulation: Simulation, model: Model, piece: Piece) -> Integrator | None:

@@ -19,6 +19,7 @@ from .integrator import Estimate, Integrator
 
 _VALUES = 1 << 18  # drawn at a time
 _FIRST_DRAWS = 2048
+_EVENLY = 0.2  # for the moments: beside a thin gap, a far one with little mass can hold most of a variance
 _FARTHEST = 1e3  # in standard deviations: beyond, inversion loses the distance from the edge
 
 
@@ -62,7 +63,7 @@ class Outside(Integrator):
 
     def moments(self, work: float) -> tuple[Array, Array]:
         sums = np.zeros((self._model.rank + 1,) * 2)
-        for y, weights in self._draws(max(int(work / self._price), _FIRST_DRAWS)):
+        for y, weights in self._draws(max(int(work / self._price), _FIRST_DRAWS), _EVENLY):
             rows = np.column_stack([np.ones(len(y)), y]) * np.sqrt(weights)[:, None]
             sums += rows.T @ rows
         (mean, cov), colour = split(sums / sums[0, 0]), self._model.colour
@@ -72,12 +73,15 @@ class Outside(Integrator):
         kept = [y[self._rng.random(len(y)) < weights] for y, weights in self._draws(count)]
         return self._model.to_x(np.concatenate(kept))
 
-    def _draws(self, count: int) -> Iterator[tuple[Array, Array]]:
-        rng, r = self._rng, self._model.rank
+    def _draws(self, count: int, evenly: float = 0.0) -> Iterator[tuple[Array, Array]]:
+        """A share `evenly` of the draws goes to all the gaps alike, however little they hold."""
+        rng, r, shares = self._rng, self._model.rank, special.softmax(self._logs)
+        picked = shares + evenly * ((shares > 0) / np.count_nonzero(shares) - shares)
         most = max(_VALUES // max(r, self._slabs.count), 1)
         for size in (min(most, count - first) for first in range(0, count, most)):
-            gap, y = rng.choice(len(self._logs), size, p=special.softmax(self._logs)), rng.standard_normal((size, r))
+            gap, y = rng.choice(len(self._logs), size, p=picked), rng.standard_normal((size, r))
             depth = np.log1p(-self._share[gap] * (rng.random(size) + 2.0**-54) * (1 - 2.0**-53))
             along, units = self._sign[gap] * special.ndtri_exp(self._high[gap] + depth), self._units[gap]
             y += (along - np.einsum("ij,ij->i", y, units))[:, None] * units
-            yield y, 1 / np.maximum(np.count_nonzero(~self._slabs.hold(self._model.to_x(y)), axis=1), 1)
+            overlap = np.maximum(np.count_nonzero(~self._slabs.hold(self._model.to_x(y)), axis=1), 1)
+            yield y, shares[gap] / picked[gap] / overlap

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from .._base.lazy import lazy
 from .._base.types import Array
@@ -23,7 +23,7 @@ from .._sources.polyhedra import Polyhedra
 from .._sources.tilt import Tilt
 from .._sources.tilted_draws import LANES, calibrated, lanes_for, run_tilted
 from .._sources.units import Units
-from .integrator import Estimate, Integrator, warn_inexact
+from .integrator import Estimate, Integrator
 
 _REMOTE = 100.0  # a face is remote if its distance from the frame's centre is this many times its own scale
 _REPLICATES = 16  # shifted Sobol nets, whose spread gives the error to a fifth
@@ -37,6 +37,7 @@ _ROUGH = 3e-3  # the error of a mass that only shares out approximate draws
 _FAIR, _PATIENCE = 1e-3, 1e10  # exact draws are made if this share is accepted, or if this much work would do
 _UNCHECKED = 1e8  # the work that goes on attempts before the share accepted is measured
 _NO_INTERIOR = 1e-9  # a radius, relative to the faces' distances
+_NNLS_STEPS = 50  # for each face: SciPy's default of 3 is too few for faces that nearly coincide
 _UNIT_VALUES = 1 << 17  # in one unit of attempts
 
 
@@ -54,10 +55,12 @@ class Polytope(Integrator):
 
     @property
     def log_bound(self) -> float:
-        if (tilt := self._tilt(0.0)) is None:
+        if (tilt := self._tilt(0.0)) is None or vars(self).get("_rough_mass") == -math.inf:
             return -math.inf
-        if self._instead or self._constant or tilt.log_largest == math.inf:
+        if self._instead or self._constant:
             return self._rough_mass
+        if tilt.log_largest == math.inf:  # a convex region lies within the half-space at its nearest point
+            return float(special.log_ndtr(-self._distance))
         return tilt.log_saddle + tilt.log_largest
 
     def mass(self, rtol: float, work: float) -> Estimate:
@@ -76,14 +79,16 @@ class Polytope(Integrator):
             tasks = [(some, plan, None, NET_POINTS, blocks, 0) for some in seeds]
             outs = simulation.runner.map(run_tilted, simulation.oracle, tasks, _REPLICATES * points * self._price)
             totals, squares = np.concatenate([out.tally for out in outs])[:, [TOTAL, SQUARES]].T
-            error = totals.std(ddof=1) / (totals.mean() * math.sqrt(nets)) if totals.any() else math.inf
-            effective = totals.sum() ** 2 / (squares.sum() or 1)
+            error = np.std(totals / totals.mean(), ddof=1) / math.sqrt(nets) if totals.any() else math.inf
+            effective = (totals.sum() / math.sqrt(squares.sum() or 1)) ** 2
             if (error <= max(rtol, rounding) and effective > _DEGENERATE) or 2 * points > most:
                 break
             growth = min((error / (_AIM * rtol)) ** (1 / _NET_ORDER), _GROWTH, most / points)
             points *= 2 ** max(1, round(math.log2(max(growth, 1))) - (growth * points > most / 2))
-        if effective <= _DEGENERATE:
+        if effective <= _DEGENERATE and len(self._interior):
             return self._simulated.mass(rtol, work)
+        if not totals.any():  # neither draws nor a linear programme find any volume
+            return Estimate(-math.inf, 0.0)
         mean = totals.mean() / (blocks * NET_POINTS)
         log = math.log(mean) + tilt.log_saddle if mean else -math.inf
         return Estimate(min(log, 0.0), math.hypot(error, rounding))
@@ -133,10 +138,12 @@ class Polytope(Integrator):
 
     def _judge(self, tilt: Tilt) -> None:
         size, self._spent = self._expected, -math.inf
+        if self._rough_mass == -math.inf:
+            return
         share = math.exp(self._rough_mass - tilt.log_saddle - tilt.log_largest)
         if share < _FAIR and size * self._price > share * _PATIENCE:
-            warn_inexact(share, "polytope")
             self._instead = self._simulated
+            self._instead.why_inexact = f"tilting accepts only {share:.0e} of its proposals in this polytope"
             self._instead.expect(size)
 
     def attempt(self, count: int) -> Array:
@@ -145,8 +152,11 @@ class Polytope(Integrator):
         tilt, simulation = self._tilt(0.0), self._simulation
         assert tilt is not None
         if tilt.log_largest == math.inf and not self._constant:  # a piece too slight to have been expected
-            self._judge(tilt)
-            return self.attempt(count)
+            bound = self.log_bound
+            count = simulation.rng.binomial(count, math.exp(min(self._rough_mass - bound, 0)))
+            if count:
+                self._judge(tilt)
+            return self.attempt(count) if count else np.empty((0, len(self._model.centre)))
         plan = tilt.plan._replace(log_weight=math.inf if self._constant else -tilt.log_largest)
         each, image = max(_UNIT_VALUES // self._model.rank, LANES[1]), tilt.to_x(self._model).T
         counts = [min(each, count - first) for first in range(0, count, each)]
@@ -195,10 +205,23 @@ class Polytope(Integrator):
         return self._fallback(self._interior)
 
     @lazy
+    def _distance(self) -> float:
+        """From the normal's mean, in its standard deviations, by Lawson and Hanson's least-distance programme."""
+        model = self._model
+        normals, offsets = self._slabs.faces(model.mean, model.colour / np.sqrt(model.t))
+        if (scale := -offsets.min(initial=0)) <= 0:
+            return -math.inf
+        system, last = np.vstack([normals.T, -offsets / scale]), np.eye(model.rank + 1)[-1]
+        multipliers = optimize.nnls(system, last, maxiter=_NNLS_STEPS * len(offsets))[0]
+        # Any multipliers give a half-space that holds the region, so rounding cannot make this too large.
+        return max(-(offsets @ multipliers) / (np.linalg.norm(multipliers @ normals) + 1e-300), scale)
+
+    @lazy
     def _interior(self) -> Array:
         """The centre of the largest ball inside, as one row; no row if its radius cannot be told from 0."""
         normals, offsets = self._slabs.faces(self._model.centre, self._model.colour)
-        scale = np.abs(offsets).max() or 1.0
+        # A face far beyond the region's nearest point must not set the scale by which the radius is judged.
+        scale = min(np.abs(offsets).max(), max(self._distance, 1.0)) or 1.0
         bounds = [(None, None)] * self._model.rank + [(None, min(1 / scale, 1))]
         faces = np.column_stack([normals, np.ones(len(normals))])
         best = optimize.linprog(-np.eye(len(bounds))[-1], faces, offsets / scale, bounds=bounds)
@@ -224,5 +247,8 @@ def recentred(model: Model, slabs: Slabs) -> Model:
 def _accepted(oracle: MembershipOracle, seed: np.uint64, plan: Plan, image: Array, count: int) -> Array:
     """Each proposal is kept with the probability that is its weight."""
     lanes = lanes_for(count + LANES[0] - 1, False)
-    out = run_tilted(oracle, np.array([seed], np.uint64), plan, None, lanes, math.ceil(count / lanes), count)
-    return plan.centre + out.sample[0, np.random.default_rng(seed).random(count) < out.weights[0]] @ image
+    made, rng = lanes * math.ceil(count / lanes), np.random.default_rng(seed)
+    out = run_tilted(oracle, np.array([seed], np.uint64), plan, None, lanes, made // lanes, made)
+    kept = out.sample[0, rng.random(made) < out.weights[0]]
+    # Whole blocks make more proposals than were asked for, and a union's pieces must each get just their share.
+    return plan.centre + kept[: rng.hypergeometric(len(kept), made - len(kept), count)] @ image

@@ -11,7 +11,7 @@ from .._frame.model import Model
 from .._sources import costs
 from .._sources.batch import EmptyError
 from .._sources.shells import NodeMixture, Shells
-from .integrator import Estimate, Integrator, warn_inexact
+from .integrator import Estimate, Integrator
 
 _VALUES = 1 << 19  # drawn at a time
 _STARTS = 256
@@ -45,9 +45,9 @@ class Shell(Integrator):
     def expect(self, size: int) -> None:
         share, price = math.exp(self.mass(0, 0).log - self.log_bound), costs.plain_draw(self._model.rank, 0)
         if share < _FAIR and size * price > share * _PATIENCE:
-            warn_inexact(share, "thin shell")
             mean, cov = self.moments(0)
             self._instead = self._fallback(mean, cov, self._onto())
+            self._instead.why_inexact = f"tilting accepts only {share:.0e} of its proposals in this thin shell"
             self._instead.expect(size)
 
     def attempt(self, count: int) -> Array:

@@ -102,6 +102,12 @@ class Simulated(Integrator):
 
     def _resampled(self, size: int) -> Iterator[Array]:
         """Resample weighted draws, then let a short chain from each separate any twins."""
+        warnings.warn(
+            f"{self.why_inexact}. The draws are resampled by weight and then moved by short Markov chains, so they "
+            "are approximate, and not independent",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
         while True:
             for model, sampler in self.searches:
                 simulation = sampler.simulation

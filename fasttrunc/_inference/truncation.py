@@ -16,6 +16,7 @@ from .._frame.subspace import Subspace
 from .._kernels.lines import cumulate
 from .._kernels.membership import OUTSIDE
 from .._regions.geometry import Bounds
+from .._regions.pieces import pieces_of
 from .._regions.program import Cut, Program
 from .._regions.slabs import Slabs, declared_slabs
 from .._solve.family import Family
@@ -25,6 +26,7 @@ from .._sources.line import Line
 from .._sources.outline import CURVED_ABOVE, declared, outlined
 from .._sources.sampler import Sampler
 from . import standard_errors
+from .boxes import MOST_COLUMNS, box_masses
 from .choice import Whole, by_simulation, by_structure
 from .integrator import Estimate, Integrator, Mixture
 from .locate import LostError
@@ -44,6 +46,7 @@ _VALUES = 1 << 21  # drawn at a time
 _PILOT, _COMMON, _FAIR = 256, 0.2, 1e-3  # see `_plain`
 _SPARE, _FEWEST = 1.05, 12  # attempts beyond those expected, as a factor and a number: another round costs more
 _PLAIN_WORK = 1e9
+_MOST_BOXES = 64  # in a region whose `cdf` is found for all rows at once
 _MISSES = 100  # draws in a row that rounding carries outside, before giving up
 
 
@@ -90,8 +93,31 @@ class Truncation:
         log, error = Truncation(self._mean, self._cov, None, None, whole)._integrator.mass(wanted, costs.INTEGRAL)
         return Estimate(math.log1p(-math.exp(log)), error * math.exp(log) / -math.expm1(log))
 
-    def log_mass_below(self, upper: Array, rtol: float) -> float:
-        """That of the part of the region where no column is above `upper`; −inf where none is found."""
+    def log_masses_below(self, upper: Array, rtol: float) -> Array:
+        """For each row, that of the part of the region where no column is above it; −inf where none is found."""
+        sound, logs = np.flatnonzero(~np.isnan(upper).any(1)), np.full(len(upper), np.nan)
+        with np.errstate(divide="ignore"):
+            logs[sound] = np.log(self._boxes_below(upper[sound], rtol))
+        for i in sound[np.isnan(logs[sound])]:
+            logs[i] = self._log_mass_below(upper[i], rtol)
+        return logs
+
+    def _boxes_below(self, upper: Array, rtol: float) -> Array:
+        """Those masses, if the region is a union of boxes in a few columns; NaN where that does not give them."""
+        d, sd = len(self._mean), np.sqrt(self._cov.diagonal())
+        suits = 1 < d <= MOST_COLUMNS and sd.all()
+        pieces = pieces_of(self._whole.oracle.program, _MOST_BOXES, flat=True) if suits else None
+        if pieces is None or any(np.count_nonzero(piece.slabs.normals) > piece.slabs.count for piece in pieces):
+            return np.full(len(upper), np.nan)
+        total = np.zeros(len(upper))
+        for slabs, _ in pieces:
+            ends = np.full((2, d), [[-np.inf], [np.inf]])
+            ends[:, slabs.normals.argmax(1)] = slabs.ends.T
+            low, high = (np.broadcast_to(ends[0], upper.shape), np.minimum(ends[1], upper))
+            total += box_masses(self._cov / sd / sd[:, None], (low - self._mean) / sd, (high - self._mean) / sd, rtol)
+        return total
+
+    def _log_mass_below(self, upper: Array, rtol: float) -> float:
         program, d = self._whole.oracle.program, len(upper)
         box = Cut(Bounds(np.full(d, -np.inf), upper), np.arange(d))
         onward = np.vstack([[1, OUTSIDE], program.next + (program.next >= 0)])
@@ -178,7 +204,7 @@ class Truncation:
     def _structured(self) -> Integrator | None:
         if not self.space.start.rank:  # the region holds everything, or nothing
             rng, share = self._whole.rng, self._whole.oracle.probability(self._mean[None])[0]
-            return Whole(self.space.start, rng, share) if share else Mixture([], rng)
+            return Whole(self.space.start, rng, share) if share else Mixture([], self.space.start, rng)
         known = self._whole.oracle.program.built_in or self.space.start.rank <= 1
         return by_structure(self._simulation, self.space.start) if known else None
 

@@ -14,7 +14,10 @@ from .blas import solve_definite
 from .jit import helper, kernel
 from .lines import truncated
 
-_DEPENDENT = 1e-9  # a face with less than this share of its variance left is fixed by the earlier ones
+# A face is not chosen while another has this many times its share of variance left. A tiny pivot would act on the
+# earlier draws as a hard test, which wastes them, and would swamp the later pivots in rounding.
+_WIDER = 1e2
+_RESOLVED = 1e-9  # a smaller share is lost in the covariances' rounding, and the faces' own rows must rank it
 # A face that is fixed by others cannot be drawn. It is given noise, of this share of its own spread, so that it
 # still tilts them; the draws then only test it. The tilt narrows that spread, so the noise is set anew each time
 # that the solution is nearly reached, until it changes by less than this factor.
@@ -42,17 +45,22 @@ def _swap(matrix: Array, i: int, j: int) -> None:
         matrix[i, k], matrix[j, k] = matrix[j, k], matrix[i, k]
 
 
-@helper
-def _factorise(f: Faces) -> int:
-    """Pivoted Cholesky that takes the least likely face first, given the earlier ones' means. Returns the rank."""
+@kernel
+def sort_faces(f: Faces) -> int:
+    """Pivoted Cholesky that takes the least likely face first, given the earlier ones' means.
+
+    Returns how many it could sort. Its factor serves only for that: one with small pivots is far from accurate.
+    """
     q, state, factor = len(f.order), f.state, f.factor
     left, centre = state[VARIANCE], state[CAVITY]
     for i in range(q):
         f.order[i], left[i], centre[i] = i, f.cov[i, i], state[MEAN, i]
     for j in range(factor.shape[1]):
-        best, least = -1, np.inf
+        best, least, share = -1, np.inf, _RESOLVED
         for i in range(j, q):
-            if left[i] > _DEPENDENT * f.cov[f.order[i], f.order[i]]:
+            share = max(share, left[i] / f.cov[f.order[i], f.order[i]] / _WIDER)
+        for i in range(j, q):
+            if left[i] > share * f.cov[f.order[i], f.order[i]]:
                 log_p = truncated(centre[i], np.sqrt(left[i]), state[LOW, i], state[HIGH, i], f.sums)[0]
                 if log_p < least:
                     best, least = i, log_p
@@ -61,7 +69,7 @@ def _factorise(f: Faces) -> int:
         f.order[j], f.order[best] = f.order[best], f.order[j]
         _swap(factor, j, best)
         _swap(state.T, j, best)
-        sd = state[SD, j] = factor[j, j] = np.sqrt(left[j])
+        sd = factor[j, j] = np.sqrt(left[j])
         expected = truncated(centre[j], sd, state[LOW, j], state[HIGH, j], f.sums)[2]
         pivot, cov = factor[j], f.cov[f.order[j]]
         for i in range(j + 1, q):
@@ -129,13 +137,13 @@ def _newton(f: Faces, rank: int) -> bool:
 
 
 @kernel
-def find_saddle(f: Faces) -> tuple[int, bool]:
-    """Sort the faces and solve for the tilt. Returns the rank, and whether the saddle point was reached."""
-    q, state, rank = len(f.order), f.state, _factorise(f)
+def find_saddle(f: Faces, rank: int) -> bool:
+    """Solve for the tilt of sorted faces, of which the first `rank` are drawn. Say whether it was reached."""
+    q, state = len(f.order), f.state
     cavity, trial = state[CAVITY], state[TRIAL]
     for j in range(q):
         state[VARIANCE, j], state[VALUE, j], state[PULL, j], cavity[j] = 1.0, state[MEAN, j], 0.0, state[MEAN, j]
-        state[SD, j] = state[SD, j] if j < rank else np.inf
+        state[SD, j] = f.factor[j, j] if j < rank else np.inf
     _soften(f, rank)
     misfit = _evaluate(f, cavity, rank)
     for _ in range(_MAX_STEPS):
@@ -146,7 +154,7 @@ def find_saddle(f: Faces) -> tuple[int, bool]:
             misfit = _evaluate(f, cavity, rank)
             continue
         if gradient < _SETTLED:
-            return rank, True
+            return True
         if not _newton(f, rank):
             break
         share, now = 1.0, np.inf
@@ -159,8 +167,8 @@ def find_saddle(f: Faces) -> tuple[int, bool]:
             share /= 2
         if not now < misfit:  # only rounding is left, or the polytope is empty
             _evaluate(f, cavity, rank)
-            return rank, gradient < np.sqrt(_SETTLED)
+            return gradient < np.sqrt(_SETTLED)
         for j in range(q):
             cavity[j] = trial[j]
         misfit = now
-    return rank, False
+    return False

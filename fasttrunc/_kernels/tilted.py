@@ -85,11 +85,17 @@ def _uniforms(q: Plan, j: int, block: int, seed: np.uint64, out: Array) -> None:
 
 
 @inline
+def _clipped(end: Any) -> Any:
+    """An end, measured from its own draw's mean. After a small pivot, both can lie far beyond `OPEN`."""
+    return min(max(end, type(end)(-OPEN)), type(end)(OPEN))
+
+
+@inline
 def _draw_lanes(low: Any, high: Any, terms: Array, mean: Array, lane: Array, z: Array, closed: bool) -> None:
     real, u, log_weight = z.dtype.type, lane[SPARE], lane[UNFILTERED]
     offset, tilt, saddle = real(terms[OFFSET]), real(terms[TILT]), real(terms[LOG_P] - terms[REFERENCE] ** 2 / 2)
     for i in range(len(z)):
-        a, b = low - mean[i], high - mean[i]
+        a, b = _clipped(low - mean[i]), _clipped(high - mean[i])
         sign = real(-1) if closed and a + b < 0 else real(1)
         a, b = (-b, -a) if closed and a + b < 0 else (a, b)
         tail_a, tail_b, mass, _, _ = interval(a, b, closed)
@@ -102,7 +108,7 @@ def _draw_lanes(low: Any, high: Any, terms: Array, mean: Array, lane: Array, z: 
 def _draw_row(q: Plan, j: int, mean: Array, w: Scratch, counter: np.uint64) -> None:
     """One coordinate, for all lanes. Several intervals, or one that is thin or far, go lane by lane in float64."""
     ends, terms, z, real = q.ends[q.first[j] : q.first[j + 1]], q.terms[j], w.z[j + 1], w.z.dtype.type
-    low, high = real(max(ends[0, 0] + terms[OFFSET], -OPEN)), real(min(ends[0, 1] + terms[OFFSET], OPEN))
+    low, high = real(ends[0, 0] + terms[OFFSET]), real(ends[0, 1] + terms[OFFSET])
     if q.kinds[j] == HALF_LINE:
         _draw_lanes(low, high, terms, mean, w.lane, z, False)
     elif q.kinds[j] == INTERVAL:
@@ -199,10 +205,10 @@ def _innovate_row(q: Plan, j: int, along: Array, w: Scratch) -> None:
             _, mean, variances[i] = weigh_pieces(ends, stretch, along[i] + shift - value, 0.0, 0.0, w.pieces)
             e[i] = value - mean
         return
-    low, high = real(max(ends[0, 0], -OPEN)), real(min(ends[0, 1], OPEN))
+    low, high = real(ends[0, 0]), real(ends[0, 1])
     for i in range(len(e)):
         here = along[i] + real(shift)
-        a, b = here + real(stretch) * (low - e[i]), here + real(stretch) * (high - e[i])
+        a, b = _clipped(here + real(stretch) * (low - e[i])), _clipped(here + real(stretch) * (high - e[i]))
         _, _, _, mean, variances[i] = interval(-b if a + b < 0 else a, -a if a + b < 0 else b, True)
         e[i] = here + mean if a + b < 0 else here - mean
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas, lapack, qr
 
+from .._base import linalg as la
 from .._base.types import Array
 from .._frame.model import Model
 from .._kernels import saddle
@@ -29,6 +30,7 @@ from .proposals import working_type
 
 _SINGLE = 5e-7  # float32's error in the variance on an interval is this times a², and over its width if that is under 1
 _REMOTE = 1e4  # in standard deviations: 1/a² and the rounding of a²/2 are then both 1e-8
+_DEPENDENT = 1e-10  # a face with less than this share of its spread left is fixed by the earlier ones, and only tested
 _NO_NET = np.empty((0, 2, 0), np.uint32)
 
 
@@ -76,7 +78,8 @@ class Tilt:
         state[saddle.MEAN], state[saddle.LOW : saddle.HIGH + 1] = rows @ (model.nu / model.t), slabs.hull - offsets
         space = np.empty(q, np.int64), np.zeros((q, min(q, r))), np.empty((q, q)), np.empty(5)
         faces = saddle.Faces(standard @ standard.T, state, *space)
-        k, reached = saddle.find_saddle(faces)
+        basis, k = _factorised(faces, standard)
+        reached = saddle.find_saddle(faces, k)
         if not np.isfinite(state[saddle.VALUE : saddle.LOG_P + 1]).all():
             return None
 
@@ -85,7 +88,7 @@ class Tilt:
         sign = np.where(state[saddle.LOW] - cavity >= cavity - state[saddle.HIGH], 1.0, -1.0)
         factor, rows = faces.factor[:, :k] * sign[:, None] * sign[:k], rows[order] * sign[:, None]
         mean, value, pull = state[[saddle.MEAN, saddle.VALUE, saddle.PULL]] * sign
-        to_y = _frame(model, factor[:k], rows[:k], value[:k])
+        to_y = _frame(model, basis * np.append(sign[:k], np.ones(r - k)), factor[:k], rows[:k], value[:k])
         value[k:] = rows[k:] @ to_y[1:, 0]
         z, scale = blas.dtrsv(factor[:k], value[:k] - mean[:k], lower=1), np.append(factor.diagonal(), np.ones(q - k))
         np.fill_diagonal(factor, 0)
@@ -107,6 +110,7 @@ class Tilt:
         kinds[:k][width < np.inf], kinds[r:] = INTERVAL, TESTED
         kinds[:k][~single | (nearest > FAR) | (width < THIN)] = CAREFUL
         loss = np.maximum(nearest, 1) ** 2 / (state[saddle.VARIANCE, :k] * np.minimum(width, 1) + 1e-100)
+        loss = np.maximum(loss, np.linalg.norm(standard[order[:k]], axis=1) / scale[:k])  # a small pivot cancels
         precise = _SINGLE * loss.max() >= error
         real = np.float64 if precise or (filtered and working_type(model) is np.float64) else np.float32
 
@@ -142,15 +146,31 @@ class Tilt:
         return self.plan._replace(terms=terms, duals=np.ascontiguousarray(duals, self.plan.factor.dtype)), duals
 
 
-def _frame(model: Model, factor: Array, rows: Array, value: Array) -> Array:
+def _factorised(faces: saddle.Faces, rows: Array) -> tuple[Array, int]:
+    """Sort the faces, and fill in L from a QR decomposition of their rows, which holds however nearly they coincide.
+
+    Returns Q, whose columns are the directions of z, and the number of faces that are drawn.
+    """
+    k, order = saddle.sort_faces(faces), faces.order
+    basis = qr(rows[order[:k]].T, check_finite=False)[0]
+    if k < min(rows.shape):
+        turn, upper, later = qr((la.unit_rows(rows[order[k:]]) @ basis[:, k:]).T, pivoting=True, check_finite=False)
+        basis[:, k:] = basis[:, k:] @ turn
+        order[k:], faces.state[:, k:] = order[k:][later], faces.state[:, k:][:, later]
+        k += int(np.count_nonzero(np.abs(upper.diagonal()) > _DEPENDENT))
+    factor = np.tril(rows[order] @ basis[:, :k])
+    basis[:, :k] *= np.sign(factor.diagonal())
+    faces.factor[:, :k] = factor * np.sign(factor.diagonal())
+    return basis, k
+
+
+def _frame(model: Model, basis: Array, factor: Array, rows: Array, value: Array) -> Array:
     """Map (1, z) to (1, y): the origin is the saddle point, and any free coordinates follow those of the faces."""
-    sd, to_y = model.t**-0.5, np.eye(model.rank + 1)
-    basis, y = blas.dtrsm(1.0, factor, rows * sd, lower=1), model.nu / model.t
+    to_y, y = np.eye(model.rank + 1), model.nu / model.t
+    to_y[1:, 1:] = basis * model.t[:, None] ** -0.5
     for _ in range(2):  # far in a tail, the first round loses the distance from a face in that from the mean
-        y = y + blas.dtrsv(factor, value - rows @ y, lower=1) @ basis * sd
-    if len(basis) < model.rank:
-        basis = np.vstack([basis, qr(basis.T, check_finite=False)[0][:, len(basis) :].T])
-    to_y[1:, 0], to_y[1:, 1:] = y, (basis * sd).T
+        y = y + to_y[1:, 1 : len(factor) + 1] @ blas.dtrsv(factor, value - rows @ y, lower=1)
+    to_y[1:, 0] = y
     return to_y
 
 

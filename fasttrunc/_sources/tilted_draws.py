@@ -50,7 +50,9 @@ def calibrated(oracle: MembershipOracle, seed: Array, tilt: Tilt, lanes: int) ->
     cov = residuals @ residuals.T
     la.diagonal(cov)[:] *= 1 + _RIDGE * min(1, len(sd) / lanes)
     cov += linear @ linear.T
-    la.diagonal(cov)[:] *= 1 + 1e-12
+    # A face that the others nearly fix is seldom near its own end, so a block may not show what its innovation does
+    # there. Without room for one such draw, huge coefficients would cancel in all the draws but those.
+    la.diagonal(cov)[:] += 1 / lanes
     coefficients = (linalg.lu_solve(linalg.lu_factor(cov, check_finite=False), linear, check_finite=False) / sd).T
     coefficients *= (weights @ weights) / (unfiltered @ unfiltered)
     regression = Regression(*(matrix.astype(real) for matrix in (to_y, coefficients, slopes)))
