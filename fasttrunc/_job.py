@@ -22,7 +22,8 @@ from ._regions.base import Region
 from ._results.base import Result
 from ._results.fit import FitResult
 from ._results.regression import RegressionResult
-from ._rowwise.estimate import Estimate, RowProblem, estimate, true_cov
+from ._rowwise.estimate import Estimate, RowProblem, estimate
+from ._rowwise.frame import true_cov
 from ._rowwise.view import View
 from ._solve.family import Family
 from ._solve.outcome import Outcome, StoppingRule, Verdict

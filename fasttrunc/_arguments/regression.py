@@ -95,7 +95,7 @@ def collinearity(scan: Scan, design: Design) -> str | None:
     Raise for a term; and for an outcome if it has errors, which could not leave it so. Otherwise return a warning.
     """
     names, p = [*design.slopes, *map(design.label, design.outcomes)], len(design.slopes)
-    moments = second_moments(scan.sums, design.intercept)[: len(names), : len(names)]
+    moments = second_moments(scan.start, design.intercept)[: len(names), : len(names)]
     sd = np.sqrt(np.where(moments.diagonal() > 0, moments.diagonal(), 1))
     unit = moments / sd / sd[:, None]
     factor, info = linalg.lapack.dpotrf(unit, lower=1)

@@ -55,21 +55,15 @@ def of_each(sample: Reader, count: int, fitted: Fitted, typical: Array | None, r
 
 def _drawn(fitted: Fitted, frame: Frame, each: int, seed: int, view: View, block: Block) -> Gathered:
     rows, rng, n = frame.rows(block), np.random.default_rng([seed, *block.place]), len(block.x)
-    normals = Normals.of(Natural.standard(frame.size, len(frame.coef)), rows)
+    normals = Normals.of(Natural.standard(frame.size, len(frame.coef)), frame, rows)
     try:
         z = draw(view.oracle, frame, rows, normals, each, rng, _CALLS_EACH * each * n).z
     except RowError as error:
         raise RuntimeError(f"cannot draw rows like these from the fit: {error.args[0]}") from None
-    y = (
-        rng.standard_normal((each, n, frame.colour.shape[1]))
-        if frame.size < frame.colour.shape[1]
-        else np.empty(z.shape)
-    )
-    y[..., : frame.size] = (
-        z if frame.typical is None else times(normals.factor, z.transpose(2, 0, 1)).transpose(1, 2, 0)
-    )
+    free = frame.colour[:, frame.size :]  # the region and the errors have no part in these
     table = np.repeat(block.x[None], each, 0)
-    table[..., fitted.outcomes] = fitted.linear(block.x) + y @ frame.colour.T
+    table[..., fitted.outcomes] = fitted.linear(block.x) + rng.standard_normal((each, n, free.shape[1])) @ free.T
+    table[..., fitted.outcomes] += times(normals.root, z.transpose(2, 0, 1)).transpose(1, 2, 0)
     return Gathered([table])
 
 

@@ -8,6 +8,7 @@ is that of an untruncated normal, plus some *modes*:
 where the indices b and d count among the columns of the square matrix S.
 """
 
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
@@ -17,10 +18,13 @@ import numpy as np
 from .._base import linalg as la
 from .._base.lazy import lazy
 from .._base.types import Array
+from .._warnings import ConvergenceWarning
 
 Modes = Iterator[tuple[Array, Array]]  # batches of λ and of Mᵏ, the largest first
 
 _SLIGHT = 1e-12  # a λ that is left out
+_ROUNDING = 1e-5  # the modes may be float32
+_LOST = 1e13  # a λ beside which rounding leaves the others under three digits
 _BATCH = 1 << 21  # values in a batch of modes
 
 
@@ -46,7 +50,9 @@ class Uncertainty:
         if self.singles:
             squares = self.singles[1] ** 2
             total[p:] += (squares * self.singles[0]) @ squares.T
-        return self._root(total[:p] if self.of_coef is None else self.of_coef), self._root(la.symmetric(total[p:]))
+        sizes = np.outer(own, own[p:])
+        of_coef = total[:p] if self.of_coef is None else self.of_coef
+        return self._root(of_coef, sizes[:p]), self._root(la.symmetric(total[p:]), sizes[p:])
 
     @lazy
     def corr_se(self) -> Array:
@@ -64,7 +70,7 @@ class Uncertainty:
             even, odd, fourth = (v**2 * weights) @ v.T**2, (v**3 * weights) @ v.T, v**4 @ weights
             total += even - corr * (odd + odd.T) + corr * corr * ((fourth + fourth[:, None]) / 4 + even / 2)
         la.diagonal(total)[:] = 0
-        return np.where(np.outer(unit, unit) > 0, self._root(la.symmetric(total)), np.nan)
+        return np.where(np.outer(unit, unit) > 0, self._root(la.symmetric(total), (own + own.T) ** 2), np.nan)
 
     def batches(self) -> Modes:
         """All the modes. The first batch, which is usually the only one, is made once."""
@@ -76,8 +82,16 @@ class Uncertainty:
     def _first(self) -> list[tuple[Array, Array]]:
         return list(islice(self.modes(), 2))
 
-    def _root(self, variances: Array) -> Array:
-        return np.sqrt(self.scale * np.maximum(variances, 0))
+    def _root(self, variances: Array, sizes: Array) -> Array:
+        """A variance may be negative only by the rounding of terms of these sizes."""
+        sound = variances >= -_ROUNDING * sizes
+        if not sound.all():
+            warnings.warn(
+                "some standard errors are NaN: the information is singular, or too nearly so to be inverted",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return np.sqrt(self.scale * np.where(sound, np.maximum(variances, 0), np.nan))
 
 
 def correlations(cov: Array) -> tuple[Array, Array]:
@@ -106,6 +120,8 @@ def modes_of(
             units = (gain / lengths[:, None]).astype(each.dtype)
             yield values[chosen].astype(np.float64), units @ (each @ units[p:].T) * np.outer(lengths, lengths[p:])
 
+    if not np.abs(excess).max(initial=0) < _LOST:
+        return lambda: iter([(np.array([np.nan]), np.zeros((1, len(gain), len(gain) - p)))])
     used = np.flatnonzero(excess.any(0))
     values, vectors = la.eigh(excess[np.ix_(used, used)]) if len(used) else (used, used)
     order = np.argsort(-np.abs(values))[: np.count_nonzero(np.abs(values) > _SLIGHT)][:most]

@@ -14,9 +14,10 @@ from .._base.runtime import Runner
 from .._base.types import Array, Names
 from . import dask, noise
 from .design import Design
+from .error_bins import tamed
 from .findings import refuse_missing, refuse_outside
 from .merging import T, merged
-from .scan import Block, Scan, Tester, scan_block
+from .scan import Block, Scan, Sums, Tester, measured_columns, scan_block, sums_of
 from .table import Table, as_table, as_weights
 
 
@@ -125,12 +126,26 @@ class Reader:
 
     def scan(self, oracle: Tester | None, runner: Runner) -> Scan:
         """Read every row once, and raise if any is not finite or lies outside."""
-        func = partial(scan_block, context=len(self._design.context) if self._design else 0)
-        scan = self.fold(func, oracle, runner, self.d * (4 + self.d / 40), local=True)
+        context, work = len(self._design.context) if self._design else 0, self.d * (4 + self.d / 40)
+        scan = self.fold(partial(scan_block, context=context), oracle, runner, work, local=True)
         refuse_missing(scan, self.names)
         if oracle is not None:
             refuse_outside(scan, oracle, None if self._design else self._data)
+        if scan.noisy and scan.errors.unequal:
+            centre, true = scan.errors.one_by_one()
+            if scan.errors.any_huge(measured := true + scan.errors.typical(true)):
+                scan.tamed = self.fold(partial(_tamed_sums, context, centre, measured), None, runner, work, local=True)
         return scan
+
+
+def _tamed_sums(context: int, centre: Array, measured: Array, oracle: None, block: Block) -> Sums:
+    x = block.x.copy()
+    if not len(x):
+        return Sums(0, np.zeros(x.shape[1]), np.zeros((x.shape[1],) * 2))
+    assert block.errors is not None
+    columns = measured_columns(block, context)
+    x[:, columns] = tamed(x[:, columns], noise.variances(block.errors), centre, measured)
+    return sums_of(x, block.weights)
 
 
 def _sampled(rate: float, oracle: None, block: Block) -> Gathered:

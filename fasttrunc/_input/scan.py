@@ -7,8 +7,10 @@ import numpy as np
 
 from .._base.types import Array
 from . import noise
+from .error_bins import ErrorBins
 
 _SHOWN = 32  # rows kept as examples
+_PRECISE = 0.05  # the share of a column's cells, with the least errors, whose spread is its scale
 
 
 class Tester(Protocol):
@@ -84,8 +86,14 @@ class Scan:
     edge_weight: float = 0.0  # the weight that they stand for
     log_chance: float = 0.0  # Σ weight·log(the probability of being recorded)
     bad_errors: tuple[int, str] | None = None  # the first row with such, and what they must be
-    example_errors: list[Array] = field(default_factory=list)  # the examples' variances
+    errors: ErrorBins = field(default_factory=lambda: ErrorBins({}))
     noisy: bool = False  # whether any error is above zero
+    tamed: Sums | None = None  # the sums, without the spread of cells whose errors are huge
+
+    @property
+    def start(self) -> Sums:
+        """The sums that a fit starts from."""
+        return self.tamed or self.sums
 
     def merge(self, other: "Scan") -> "Scan":
         """Append the rows of `other`."""
@@ -93,7 +101,7 @@ class Scan:
         bad = other.bad_errors and (other.bad_errors[0] + self.rows, other.bad_errors[1])
         thinned = slice(None, None, 1 + (len(self.examples) > 4 * _SHOWN))
         with np.errstate(over="ignore", invalid="ignore"):
-            sums = self.sums.merge(other.sums)
+            sums, errors = self.sums.merge(other.sums), self.errors.merge(other.errors)
         return Scan(
             self.rows + other.rows,
             sums,
@@ -106,7 +114,7 @@ class Scan:
             self.edge_weight + other.edge_weight,
             self.log_chance + other.log_chance,
             self.bad_errors or bad,
-            (self.example_errors + other.example_errors)[thinned],
+            errors,
             self.noisy or other.noisy,
         )
 
@@ -120,13 +128,11 @@ def scan_block(oracle: Tester | None, block: Block, context: int = 0) -> Scan:
     if errors is not None and (fault := noise.fault(errors)):
         scan.bad_errors = int(numbers[fault[0]]), fault[1]
     elif errors is not None:
-        own = noise.variances(errors)
-        scan.example_errors, scan.noisy = (
-            list(np.broadcast_to(own, (len(x), own.shape[1]))[shown].copy()),
-            bool(own.any()),
-        )
+        scan.noisy = bool(errors.any())
     with np.errstate(over="ignore", invalid="ignore"):
-        scan.sums = _sums(x, weights)
+        scan.sums = sums_of(x, weights)
+        if errors is not None and not scan.bad_errors:
+            scan.errors = ErrorBins.of(x[:, measured_columns(block, context)], noise.variances(errors), weights)
     if not np.isfinite(scan.sums.mean).all() and len(bad := np.argwhere(~np.isfinite(x))):
         row, column = bad[0]
         scan.missing = int(numbers[row]), int(column), float(x[row, column])
@@ -139,13 +145,22 @@ def scan_block(oracle: Tester | None, block: Block, context: int = 0) -> Scan:
             if oracle.soft:
                 scan.log_chance = float(np.log(answers).sum() if weights is None else weights @ np.log(answers))
             scan.examples = list(x[shown].copy())
-            scan.edge_rows, scan.edge_weight = _on_edge(
-                oracle, x, weights, np.sqrt(scan.sums.cov.diagonal()), d - context
-            )
+            sd = np.sqrt(scan.sums.cov.diagonal())
+            if errors is not None and len(errors) > 1:  # cells with huge errors must not set the scale
+                own, columns = noise.variances(errors), measured_columns(block, context)
+                sd[columns] = np.std(x[:, columns], 0, where=own <= np.quantile(own, _PRECISE, 0))
+            scan.edge_rows, scan.edge_weight = _on_edge(oracle, x, weights, sd, d - context)
     return scan
 
 
-def _sums(x: Array, weights: Array | None) -> Sums:
+def measured_columns(block: Block, context: int) -> slice:
+    """The columns that a block's errors are for: the last before the context."""
+    assert block.errors is not None
+    end = block.x.shape[1] - context
+    return slice(end - block.errors.shape[1], end)
+
+
+def sums_of(x: Array, weights: Array | None) -> Sums:
     """Centre twice: on a row, which makes a constant column exactly zero, and then on the mean."""
     share = np.ones(len(x)) if weights is None else weights
     n = float(share.sum())
@@ -164,8 +179,8 @@ def _on_edge(oracle: Tester, x: Array, weights: Array | None, sd: Array, moved: 
     stride = max(1, len(x) // max(256, 8192 // x.shape[1]))
     picked = x[::stride]
     # Unequal entries, so that the nudge is parallel to no face that people would write.
-    nudge = (1e-9 * sd + 1e-14 * np.abs(x[0])) * (1.5 + np.sin(np.arange(1, len(sd) + 1)))
-    nudge[moved:] = 0
+    nudge = (1e-9 * sd + 1e-14 * np.abs(picked)) * (1.5 + np.sin(np.arange(1, len(sd) + 1)))
+    nudge[:, moved:] = 0
     edge = ~(oracle.contains(picked + nudge) & oracle.contains(picked - nudge))
     found = int(np.count_nonzero(edge))
     return found, stride * (found if weights is None else float(weights[::stride] @ edge))

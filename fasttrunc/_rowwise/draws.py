@@ -48,11 +48,12 @@ def draw(
     """
     (k, n), width, budget = normals.mean.shape, frame.moves.shape[1], int(min(budget, 2**62))
     origins = np.ascontiguousarray((rows.origins + frame.moves.T @ normals.mean).T)
-    colour = np.ascontiguousarray(np.tensordot(normals.factor, frame.moves, (0, 0)).transpose(1, 0, 2))
+    colour = np.ascontiguousarray(np.tensordot(frame.picked, normals.root, 1).transpose(2, 1, 0))
     block, worth = _PYTHON_BLOCK if oracle.python else _BLOCK, max(worth, _WORTH * each, _LEAST_WORTH)
     size = rare.PARTS * math.ceil(max(_RARE_BLOCK, _RARE_EACH * k * (k + 3) / 2) / rare.PARTS)
     patience = int(np.clip((_RARE_ROUNDS * size + _RARE_CALLS * worth) / each, *_PATIENCE))
-    real: Any = frame.real if normals.factor.diagonal().max() < _WIDE else np.float64
+    narrow = (np.abs(normals.root).max((1, 2)) <= _WIDE * np.linalg.norm(frame.colour, axis=1)).all()
+    real: Any = frame.real if narrow and np.abs(normals.gain).max() < _WIDE else np.float64
     z, counts, (_, x, hits) = np.empty((each, n, k), real), np.zeros((n, 3), np.int64), _points(block, k, width)
     space = rowwise.Scratch(
         np.empty((block, k), real), np.empty_like(x, real), x, hits, *np.empty((3, block + 1), np.int64)

@@ -1,6 +1,7 @@
 """From scanned rows to an estimate in the data's units, with a plain record of what the rows said of it."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,14 +16,15 @@ from .._input.scan import Block, Scan
 from .._solve.family import Family
 from .._solve.outcome import StoppingRule, Verdict
 from .._solve.restarts import agreed
-from .frame import Frame, least_squares, second_moments
+from .frame import Frame, least_squares, second_moments, true_cov
 from .parameters import parameters
 from .passes import Passes
-from .solver import Solution, solve
+from .solver import Solution
+from .starts import highest
 from .view import View
 
 MOST_PARAMETERS = 2500  # the information is a full matrix, whose draws cost the cube of this
-_SINGULAR = 1e-6  # a true variance under this share of the measured one is the barrier's own, and is zero
+_NAMED, _MOST_NAMED = 1e-4, 6  # a term is named if it has this share of the largest change; and so many at most
 _FIRST_SHARE = 0.1  # of the measured variance, that the start takes to be true at least
 
 
@@ -62,14 +64,13 @@ def estimate(
 ) -> Estimate:
     """Unless `exact`, by draws even where none are needed. `insist` is as in `Passes`."""
     scan, family = scanned.scan, Family.of(scanned.known_mean, scanned.known_cov)
-    errors = np.sqrt(scan.example_errors) if scan.noisy else None
     passes = Passes(
         scanned.reader,
         scanned.view,
         runner,
         rng,
         budget,
-        Block.of(np.array(scan.examples), None, errors, (0, 0)),
+        Block.of(np.array(scan.examples), None, None, (0, 0)),
         scan.rows,
         rule.n,
         insist,
@@ -84,7 +85,7 @@ def estimate(
         }
         record |= {"log_mass": 0.0, "loglik": 0.0, "loglik_error": 0.0}
         return Estimate(coef, cov, Verdict("converged", 0.0, "exact"), 0, 0, None, record)
-    frame = Frame(scanned.view, scan.sums, len(scanned.design.slopes), coef, cov, typical)
+    frame = Frame(scanned.view, scan.start, len(scanned.design.slopes), coef, cov, typical)
     if frame.size > 1 and (size := parameters(frame.size, len(frame.coef)).size) > MOST_PARAMETERS:
         raise ValueError(
             f"a fit row by row may have at most {MOST_PARAMETERS:,} parameters, but {frame.size} outcomes and "
@@ -92,10 +93,11 @@ def estimate(
         )
     while len(solutions) < restarts and not (solutions and solutions[0].method == "exact"):
         passes.budget = passes.calls + (budget - passes.calls) // (restarts - len(solutions))
-        solutions.append(solve(frame, passes, family, rule, exact=exact))
+        solutions.append(highest(frame, passes, family, rule, scan.errors, exact=exact))
     solution = agreed(solutions, rule, _distances)
-    frame, model = solution.frame, solution.model
-    coef, measured = frame.undone(model.cov @ model.nu, model.cov)
+    if solution.unbounded is not None:
+        solution = replace(solution, reason=_without_end(solution.unbounded, scanned))
+    frame, (coef, measured) = solution.frame, solution.estimate
     cov, lost = (measured, 0) if frame.typical is None else true_cov(measured, frame.typical)
     cov, lost = (cov, lost) if scanned.known_cov is None else (scanned.known_cov, 0)
     coef = coef if scanned.known_mean is None else scanned.known_mean[None]
@@ -103,28 +105,29 @@ def estimate(
     return Estimate(coef, cov, solution, passes.calls, lost, frame.typical, record)
 
 
-def true_cov(measured: Array, errors: Array, least: float = 0.0) -> tuple[Array, int]:
-    """Take away errors with these variances, leaving each direction at least a share of its measured variance.
-
-    Also count the directions that are left with none.
-    """
-    root = la.root(measured)
-    white = la.left_inverse(root)
-    shares, vectors = la.eigh(np.eye(len(white)) - (white * errors) @ white.T)
-    half = root @ vectors * np.sqrt(np.where(shares > _SINGULAR, np.maximum(shares, least), least))
-    return half @ half.T, int(np.count_nonzero(shares <= _SINGULAR))
-
-
 def _start(scanned: RowProblem) -> tuple[Array, Array, Array | None]:
-    """Least squares. A typical row has each column's median error, which a few huge ones cannot move."""
+    """Least squares, and the errors of a typical row."""
     (_, _, design, scan, known_mean, known_cov), slopes = scanned, len(scanned.design.slopes)
-    coef, cov = least_squares(scan.sums, slopes, len(design.outcomes), design.intercept)
-    typical = np.median(scan.example_errors, axis=0) if scan.noisy else None
+    coef, cov = least_squares(scan.start, slopes, len(design.outcomes), design.intercept)
+    typical = scan.errors.typical(scan.errors.one_by_one()[1]) if scan.noisy else None
     if known_mean is not None:
-        coef, cov = known_mean[None], second_moments(scan.sums._replace(mean=scan.sums.mean - known_mean), False)
+        coef, cov = known_mean[None], second_moments(scan.start._replace(mean=scan.start.mean - known_mean), False)
     if typical is not None:
         cov = (true_cov(cov, typical, _FIRST_SHARE)[0] if known_cov is None else known_cov) + np.diag(typical)
     return coef, cov, typical
+
+
+def _without_end(change: Array, scanned: RowProblem) -> str:
+    """Name the terms that a direction of recession moves."""
+    design, moments = scanned.design, second_moments(scanned.scan.start, False)
+    sizes = np.abs(change) * np.sqrt(np.append([1.0] * design.intercept, moments.diagonal()[: len(design.slopes)]))
+    moved = [repr(design.terms[j]) for j in np.flatnonzero(sizes > _NAMED * sizes.max())]
+    names = ", ".join(moved[:_MOST_NAMED]) + ", …" * (len(moved) > _MOST_NAMED)
+    return (
+        f"no finite estimate exists for {names}: the only rows that decide it lie on the region's edge, so the "
+        "likelihood keeps rising as their mean moves out. Merge that level with another, or drop its rows; if the "
+        "data are rounded, put the edge half a rounding step beyond the last value kept"
+    )
 
 
 def _record(solution: Solution, scan: Scan, singular: bool) -> dict[str, Any]:
@@ -140,14 +143,14 @@ def _record(solution: Solution, scan: Scan, singular: bool) -> dict[str, Any]:
     record = {"size": size, "gain": linalg.block_diag(frame.terms.T, frame.colour) @ gain, "inverse": inverse}
     if total is None:
         return record | {"log_mass": -math.inf, "loglik": math.nan, "loglik_error": math.nan}
+    inverse[chosen] = np.nan
     for information in [total.information - total.bend] * (not singular) + [total.information]:
         if len(solution.free) and (found := la.definite_inverse(np.asarray(information)[chosen] / n)) is not None:
             inverse[chosen] = found
             break
-    constant = (rank * math.log(2 * math.pi) + la.log_determinant(frame.colour) + rank - size) / 2
     return record | {
         "log_mass": min(math.log(n) - float(total.log_inverse), 0.0),
-        "loglik": total.loglik + scan.log_chance - n * constant,
+        "loglik": solution.loglik + scan.log_chance,
         "loglik_error": math.sqrt(total.variance),
     }
 
@@ -158,7 +161,7 @@ def _distances(solutions: list[Solution]) -> Array:
     assert first.tally is not None
     frame, entries = first.frame, parameters(first.frame.size, len(first.frame.coef))
     for other in solutions:
-        coef, cov = other.frame.undone(other.model.cov @ other.model.nu, other.model.cov)
+        coef, cov = other.estimate
         precision = np.linalg.inv(frame.white @ cov @ frame.white.T)
         slopes = frame.white @ np.linalg.solve(frame.terms.T, coef - frame.coef).T
         vectors.append(entries.gradient(np.hstack([precision @ slopes, -precision / 2])))

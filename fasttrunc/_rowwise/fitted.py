@@ -97,7 +97,7 @@ def _means(
     outcomes = fitted.outcomes
     block.x[:, outcomes] = means if isinstance(source, Quadrature) else fitted.examples[0, outcomes]
     rows, shift = frame.rows(block), np.zeros((frame.size, len(means)))
-    normals = Normals.of(Natural.standard(frame.size, len(frame.coef)), rows)
+    normals = Normals.of(Natural.standard(frame.size, len(frame.coef)), frame, rows)
     with np.errstate(all="ignore"):
         try:
             for part in source.expect(view, frame, rows, normals, block.place):

@@ -17,9 +17,8 @@ from .._sources.proposals import working_type
 from .view import View
 
 _DEPENDENT = 1e-10  # the singular value below which the region's directions span no more
-_OFF_CENTRE = (
-    100  # standard deviations: with no mean that far from 0, mapping the rows uncentred loses two digits at most
-)
+_SINGULAR = 1e-6  # a true variance under this share of the measured one is the barrier's own, and is zero
+_OFF_CENTRE = 100  # standard deviations: with no mean that far from 0, uncentred rows lose two digits at most
 
 
 class Rows(NamedTuple):
@@ -30,7 +29,8 @@ class Rows(NamedTuple):
     weights: Array  # (n,)
     origins: Array  # (D, n): what the oracle sees where y is 0
     shift: Array  # (n,): how far those lie from the data's mean, along y[0]
-    excess: Array  # (k, k, n or 1): each row's errors, less the typical ones
+    residuals: Array  # (outcomes, n): y in the data's own columns; or no rows, if there are no errors
+    excess: Array  # (outcomes, outcomes, n or 1): there too, each row's errors less the typical ones
 
     def taken(self, rows: Array | slice) -> "Rows":
         """Only these rows."""
@@ -51,6 +51,10 @@ class Frame:
         How many coordinates the region depends on, and how many are fitted.
     colour, moves
         How the outcomes, and the oracle's columns, change with y: in columns, and in rows.
+    log_volume
+        The log of the determinant of `colour`.
+    picked
+        From the outcomes to the oracle's columns.
     real
         The type that draws can be made in.
     terms
@@ -64,10 +68,13 @@ class Frame:
         self.colour, self.rank = root @ turn.T, int(np.count_nonzero(spread > _DEPENDENT))
         self.size = len(turn) if typical is not None else min(max(self.rank, 1), len(turn))
         self.white, self._given = la.left_inverse(self.colour)[: self.size], view.outcomes < 0
-        picked = np.eye(k + 1, k)[view.outcomes]
+        picked = self.picked = np.eye(k + 1, k)[view.outcomes]
+        if self.rank == 1 and self.colour.shape == (k, k):  # exactly, since another column may hold huge values
+            self.white[0, ~view.normals().any(0)] = 0
         self.moves = np.ascontiguousarray((picked @ self.colour[:, : self.size]).T)
         moved = self.moves.T[self.moves.any(0)]
         self.real = working_type(Model.standard(moved[:, 0], moved)) if len(moved) else np.float64
+        self.log_volume = la.log_determinant(self.colour) / 2
         self.terms = whitened_terms(sums, slopes, p > slopes)
 
         # Everything that `rows` needs is an affine function of the table: columns for 1, then for its centred columns.
@@ -75,7 +82,10 @@ class Frame:
         design[1:, 0], outcomes[:, 0] = sums.mean[:slopes], sums.mean[slopes : slopes + k]
         fitted = coef.T @ (design := design[1 + slopes - p :])
         shift = self.white[:1] @ (fitted - outcomes * np.eye(1, outcomes.shape[1]))
-        self._map = np.vstack([self.terms @ design, self.white @ (outcomes - fitted), picked @ fitted, shift])
+        residuals = [outcomes - fitted] * (typical is not None)
+        self._map = np.vstack(
+            [self.terms @ design, self.white @ (outcomes - fitted), *residuals, picked @ fitted, shift]
+        )
         self._centred = (sums.mean**2 > _OFF_CENTRE**2 * sums.cov.diagonal()).any()
         self._map[:, 0] -= 0 if self._centred else self._map[:, 1:] @ sums.mean
 
@@ -83,24 +93,35 @@ class Frame:
         """Carry a block into the frame."""
         mapped, p = self._map[:, 1:] @ (block.x - self.sums.mean if self._centred else block.x).T, len(self.coef)
         mapped += self._map[:, :1]
-        origins, weights = mapped[p + self.size : -1], np.ones(len(block.x)) if block.weights is None else block.weights
+        x, y, residuals, origins = np.split(mapped[:-1], [p, p + self.size, len(mapped) - 1 - len(self.picked)])
         origins[self._given] = block.x[:, self._seen].T
-        return Rows(mapped[:p], mapped[p : p + self.size], weights, origins, mapped[-1], self._excess(block.errors))
+        weights = np.ones(len(block.x)) if block.weights is None else block.weights
+        return Rows(x, y, weights, origins, mapped[-1], residuals, self._excess(block.errors))
 
     def _excess(self, errors: Array | None) -> Array:
+        k = len(self.colour)
         if errors is None or self.typical is None:
-            return np.zeros((self.size, self.size, 1))
-        white, k = self.white, self.size
+            return np.zeros((k, k, 1))
         if errors.ndim == 2:
-            products = (white[:, None] * white).reshape(k * k, -1)
-            return (products @ (errors * errors - self.typical).T).reshape(k, k, -1)
-        half = white @ (errors - np.diag(self.typical)).transpose(1, 2, 0).copy()
-        return (white @ half.reshape(len(half), -1)).reshape(k, k, -1)
+            return np.eye(k)[..., None] * (errors * errors - self.typical).T
+        return np.ascontiguousarray((errors - np.diag(self.typical)).transpose(1, 2, 0))
 
     def undone(self, slopes: Array, cov: Array) -> tuple[Array, Array]:
         """The coefficients, and the covariance with typical errors, for y ~ N(slopes·x, cov)."""
         fitted, rest = np.split(self.colour, [self.size], axis=1)
         return self.coef + self.terms.T @ (fitted @ slopes).T, la.symmetric(fitted @ cov @ fitted.T + rest @ rest.T)
+
+
+def true_cov(measured: Array, errors: Array, least: float = 0.0) -> tuple[Array, int]:
+    """Take away errors with these variances, leaving each direction at least a share of its measured variance.
+
+    Also count the directions that are left with none.
+    """
+    root = la.root(measured)
+    white = la.left_inverse(root)
+    shares, vectors = la.eigh(np.eye(len(white)) - (white * errors) @ white.T)
+    half = root @ vectors * np.sqrt(np.where(shares > _SINGULAR, np.maximum(shares, least), least))
+    return half @ half.T, int(np.count_nonzero(shares <= _SINGULAR))
 
 
 def second_moments(sums: Sums, intercept: bool) -> Array:

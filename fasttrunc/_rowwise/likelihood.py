@@ -81,7 +81,7 @@ def tally(frame: Frame, model: Natural, source: Source, view: View, block: Block
         return total
     with np.errstate(all="ignore"):
         rows = frame.rows(block)
-        normals = Normals.of(model, rows)
+        normals = Normals.of(model, frame, rows)
         if not np.isfinite(normals.observed).all():
             return total._replace(loglik=-math.inf)
         try:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.types import Array
-from .frame import Rows, taken
+from .frame import Frame, Rows, taken
 
 
 class Natural(NamedTuple):
@@ -30,29 +30,48 @@ class Natural(NamedTuple):
 
 
 class Normals(NamedTuple):
-    """Row i is mean + factor·z for a standard normal z.
+    """Row i is its mean plus root·z in the data's columns, for a standard normal z. Only z[0] moves y[0].
 
-    Its statistic is η = mean + gain·z, with gain = V·factor⁻ᵀ. That is the row itself if its errors are typical,
-    and is pulled towards its mean if they are larger.
+    Its statistic is η = mean + gain·z in the frame, where gain = V·(white·root)⁻ᵀ. That is the row itself if its
+    errors are typical, and is pulled towards its mean if they are larger.
     """
 
     mean: Array  # (k, n)
-    factor: Array  # (k, k, n or 1), lower triangular
-    gain: Array  # likewise
+    root: Array  # (outcomes, k, n or 1)
+    gain: Array  # (k, k, n or 1)
     observed: Array  # (k, n): the z of the recorded values
+    sd: Array  # (n or 1,): of y[0]
+    log_volume: Array  # (n or 1,): the log of the determinant of white·root
 
     @classmethod
-    def of(cls, model: Natural, rows: Rows) -> "Normals":
+    def of(cls, model: Natural, frame: Frame, rows: Rows) -> "Normals":
         """A covariance that is not definite gives NaN."""
-        cov = model.cov
-        mean, factor = cov @ model.nu @ rows.x, _cholesky(cov[..., None] + rows.excess)
-        gain = _solved(factor, np.broadcast_to(cov[..., None], factor.shape)).transpose(1, 0, 2)
-        return cls(mean, factor, gain, _solved(factor, (rows.y - mean)[:, None])[:, 0])
+        cov, colour = model.cov, frame.colour[:, : frame.size]
+        mean = cov @ model.nu @ rows.x
+        if frame.typical is None:
+            factor = _cholesky(cov[..., None])
+            z, root = _solved(factor, (rows.y - mean)[:, None])[:, 0], (colour @ factor[..., 0])[..., None]
+            return cls(mean, root, factor, z, factor[0, 0], np.log(factor.diagonal()).sum(1))
+
+        # Cholesky's factor is accurate however its columns are scaled, so it is taken where a huge error keeps to one.
+        root = _cholesky((colour @ cov @ colour.T)[..., None] + rows.excess)
+        gain = _solved(root, np.broadcast_to((colour @ cov)[..., None], root.shape)).transpose(1, 0, 2)
+        z = _solved(root, (rows.residuals - colour @ mean)[:, None])[:, 0]
+        log_volume = np.log(root.diagonal()).sum(1) - frame.log_volume
+
+        # Householder's reflection turns z so that its first coordinate alone moves y[0].
+        mirror = np.tensordot(frame.white[0], root, 1)
+        sd, sign = np.sqrt(np.einsum("an,an->n", mirror, mirror)), np.where(mirror[0] < 0, -1.0, 1.0)
+        mirror *= sign / sd
+        mirror[0] += 1
+        mirror /= np.sqrt(mirror[0])
+        root, gain, (z,) = (sign * (times(each, mirror)[:, None] * mirror - each) for each in (root, gain, z[None]))
+        return cls(mean, root, gain, z, sd, log_volume)
 
     @property
     def log_density(self) -> Array:
         """Of the recorded values before truncation, less the constant."""
-        return -np.einsum("an,an->n", self.observed, self.observed) / 2 - np.log(self.factor.diagonal()).sum(1)
+        return -np.einsum("an,an->n", self.observed, self.observed) / 2 - self.log_volume
 
     def statistic(self, z: Array) -> Array:
         """η, for one z a row."""

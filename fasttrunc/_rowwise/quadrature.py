@@ -49,10 +49,10 @@ class Quadrature(NamedTuple):
             common, calls = profiles.scanned(view.oracle, frame.sums.mean[view.seen], stretch * frame.moves[0])
             return common and cls(common, stretch), calls
         some = examples.taken(slice(None, None, -(-len(examples.weights) // _CHECKED)))
-        lines, grids = _lines(view, frame, some), some.y[0, :, None] + _scale(some) * _CHECK_GRID
+        lines, grids = _lines(view, frame, some), some.y[0, :, None] + _scale(frame, some) * _CHECK_GRID
         seen, calls = lines.at(np.arange(len(grids)), grids), grids.size
         for fineness in _FINENESS:
-            profile, floor, more = cls(fineness=fineness)._scanned(lines, some)
+            profile, floor, more = cls(fineness=fineness)._scanned(frame, lines, some)
             calls += more
             if profile is None or _PASSES * more * rows / len(grids) > budget:
                 break
@@ -70,18 +70,18 @@ class Quadrature(NamedTuple):
     def cumulants(self, view: View, frame: Frame, rows: Rows, normals: Normals) -> tuple[Array, int]:
         """Of y[0] in each row, as `profiles.cumulants` gives them; and the oracle calls."""
         mean, lines = normals.mean[0], _lines(view, frame, rows)
-        sd, program = np.broadcast_to(normals.factor[0, 0], mean.shape), view.oracle.program
+        sd, program = np.broadcast_to(normals.sd, mean.shape), view.oracle.program
         if not frame.rank:
             return np.array([np.log(view.oracle.probability(lines.origins)), mean, sd * sd, 0 * sd, 0 * sd]), 0
         if program.built_in and program.convex:
             return profiles.interval_cumulants(*limits.limits(lines), mean, sd), 0
         if program.built_in:
             return profiles.cumulants(limits.intervals(lines), mean, sd), 0
-        if self.common and np.abs(rows.shift + rows.y[0]).max() < _COVERED * self.stretch:
+        if self.common and (np.abs(rows.shift + rows.y[0]) + _scale(frame, rows)[:, 0]).max() < _COVERED * self.stretch:
             out = profiles.cumulants(self.common, (rows.shift + mean) / self.stretch, sd / self.stretch)
             out[1], out[2] = out[1] * self.stretch - rows.shift, out[2] * self.stretch**2
             return out, 0
-        profile, _, calls = self._scanned(lines, rows)
+        profile, _, calls = self._scanned(frame, lines, rows)
         if profile is None:
             raise RowError("the region is too intricate along the outcome to be integrated for each row", None, calls)
         return profiles.cumulants(profile, mean, sd), calls
@@ -99,7 +99,7 @@ class Quadrature(NamedTuple):
             raise RowError(
                 "the region has no volume there, or too little to find", int(np.isfinite(excess).argmin()), calls
             )
-        (k, n), weights, along = normals.mean.shape, rows.weights, normals.gain[:, 0] / normals.factor[0, 0]
+        (k, n), weights, along = normals.mean.shape, rows.weights, normals.gain[:, 0] / normals.sd
         mean, b, free = (
             normals.mean + along * (centre - normals.mean[0]),
             along * np.sqrt(variance),
@@ -120,11 +120,13 @@ class Quadrature(NamedTuple):
             np.arange(n), rows, normals, mean, spread, information, Masses(log_mass, np.zeros(n), -log_mass), calls
         )
 
-    def _scanned(self, lines: Lines, rows: Rows) -> tuple[Profile | None, Array, int]:
+    def _scanned(self, frame: Frame, lines: Lines, rows: Rows) -> tuple[Profile | None, Array, int]:
         edges = _EDGES if lines.oracle.soft else np.concatenate([[-_HARD_REACH], _EDGES, [_HARD_REACH]])
         edges = np.interp(np.arange((len(edges) - 1) * self.fineness + 1) / self.fineness, np.arange(len(edges)), edges)
         floor = _NEGLIGIBLE * lines.at(np.arange(len(rows.weights)), rows.y[:1].T)[:, 0]
-        profile, calls = profiles.resolved(lines, rows.y[:1].T + _scale(rows) * edges, floor, _MOST_CELLS * len(floor))
+        profile, calls = profiles.resolved(
+            lines, rows.y[:1].T + _scale(frame, rows) * edges, floor, _MOST_CELLS * len(floor)
+        )
         return profile, floor, calls + len(floor)
 
 
@@ -132,6 +134,6 @@ def _lines(view: View, frame: Frame, rows: Rows) -> Lines:
     return Lines(view.oracle, rows.origins.T, frame.moves[:1])
 
 
-def _scale(rows: Rows) -> Array:
+def _scale(frame: Frame, rows: Rows) -> Array:
     """Each row's standard deviation, as the frame has it. It is the same in every pass, so the cells are too."""
-    return np.sqrt(1 + np.maximum(rows.excess[0, 0], -0.99))[:, None]
+    return np.sqrt(1 + np.maximum(frame.white[0] @ np.tensordot(frame.white[0], rows.excess, 1), -0.99))[:, None]

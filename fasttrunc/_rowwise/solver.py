@@ -17,6 +17,7 @@ from .normals import Natural
 from .parameters import parameters
 from .passes import Passes
 from .quadrature import Quadrature
+from .recession import unbounded
 from .schedule import SURE, Schedule
 from .steps import KEEP, Newton
 
@@ -26,6 +27,8 @@ _MAX_STEPS = 100
 _SOLVED, _MANY = (1e-12, 1e-8), 100_000
 _FLOOR = 1e-6  # a precision, relative to the data's, at which an exact fit that still falls has no finite estimate
 _ROUNDING = 1e-9  # in one row's log-likelihood
+_SLIGHT = 1e-5  # a step's squared length, in standard errors, that is rounding if it no longer shrinks
+_SUSPECT = 0.1  # the `weakest` information at which it is asked whether some coefficient is infinite
 _NARROWER = 100.0  # a precision at which the frame no longer suits the model, as when a few huge errors set it
 # Many rows are approached by a sample: of so many at least, and for each parameter; if that is under a third of them.
 _SAMPLE, _THINNING = (10_000, 120), 3
@@ -42,6 +45,19 @@ class Solution(Verdict):
     model: Natural
     tally: Tally | None
     free: Array  # the parameters that were fitted
+    unbounded: Array | None = None  # a change of the coefficients that raises the likelihood without end
+
+    @property
+    def loglik(self) -> float:
+        """In the data's units, without the probabilities of a selection; NaN if no pass was sound."""
+        rank, frame = self.frame.colour.shape[1], self.frame
+        constant = (rank * math.log(2 * math.pi) + rank - frame.size) / 2 + frame.log_volume
+        return self.tally.loglik - frame.sums.n * constant if self.tally else math.nan
+
+    @property
+    def estimate(self) -> tuple[Array, Array]:
+        """The coefficients, and the covariance of a row with typical errors."""
+        return self.frame.undone(self.model.cov @ self.model.nu, self.model.cov)
 
 
 def solve(frame: Frame, passes: Passes, family: Family | None, rule: StoppingRule, *, exact: bool = True) -> Solution:
@@ -72,12 +88,15 @@ class _Run:
         self.entries = parameters(frame.size, len(frame.coef))
         fitted = family in (Family.BOTH, Family.MEAN), family in (Family.BOTH, Family.COV)
         self.free, self.error = np.flatnonzero(np.where(self.entries.linear, *fitted)), math.sqrt(rule.n)
+        self.unbounded: Array | None = None
+        self._searched = False  # for that
         self._start(frame)
 
     def _start(self, frame: Frame) -> None:
         passes, self.frame, self.model = self.passes, frame, Natural.standard(frame.size, len(frame.coef))
         self.schedule = Schedule(self.rule, len(self.free), passes.rows)
         self.last: _Move | None = None
+        self._length = math.inf  # of the latest exact step
         self.errors = None if frame.typical is None else (frame.white * np.sqrt(frame.typical))[:, frame.typical > 0]
         self.quadrature, calls = None, 0
         if self.exact:
@@ -88,9 +107,22 @@ class _Run:
 
     def solution(self, status: Status, reason: str = "") -> Solution:
         total = self.last and self.last.tally._replace(loglik=self.last.tally.loglik + self.last.gain)
+        if status != "boundary" and not self.quadrature and self.last:  # draws can settle before any sign of it
+            self._search()
+        status = status if self.unbounded is None else "boundary"
         error = 0.0 if self.quadrature and status != "budget" else self.error
         method = "exact" if self.quadrature else "rejection"
-        return Solution(status, error, method, reason, frame=self.frame, model=self.model, tally=total, free=self.free)
+        return Solution(
+            status,
+            error,
+            method,
+            reason,
+            frame=self.frame,
+            model=self.model,
+            tally=total,
+            free=self.free,
+            unbounded=self.unbounded,
+        )
 
     def approach(self) -> None:
         """Take the first steps on a sample of the rows, if they are many and the sample spans their predictors."""
@@ -107,7 +139,10 @@ class _Run:
             if total.failure or not math.isfinite(total.loglik):
                 self.model = Natural.standard(self.frame.size, len(x))
                 return
-            newton = Newton(self.model, self.errors, self.entries, self.free, total, size)
+            try:
+                newton = Newton(self.model, self.errors, self.entries, self.free, total, size)
+            except np.linalg.LinAlgError:  # the sample lacks what the whole pass may have
+                return
             self.model = self.model.stepped(newton.taken(newton.share)[0])
             if newton.length < _NEAR * size + len(self.free):
                 self.schedule.approached(size)
@@ -122,7 +157,7 @@ class _Run:
         total = self.passes.run(self.frame, self.model, source)
         if total.failure:
             return self._failed(*total.failure)
-        if last and _worse(total, last.tally, n):
+        if last and _worse(total, last.tally, n) and not (self._length < _SLIGHT and math.isfinite(total.loglik)):
             self.last, schedule.settled = last._replace(step=last.step / 2, gain=0.0), False
             self.model = last.model.stepped(last.step / 2)
             return None
@@ -135,6 +170,8 @@ class _Run:
             return self._failed(
                 "the information is singular: a few rows, perhaps with no errors, outweigh all others", None
             )
+        if newton.weakest < _SUSPECT:
+            self._search()
         travel = newton.length / max(len(self.free), 1)
         if isinstance(source, Draws):
             share, status = schedule.share(newton, source.draws, source.pairs), schedule.verdict(newton, source.draws)
@@ -144,6 +181,8 @@ class _Run:
             share, status, self.error, mirage = newton.share, self._exact_verdict(newton), math.sqrt(travel), 0.0
         step, gain = newton.taken(share)
         self.last, self.model = _Move(self.model, step, total, gain - mirage), self.model.stepped(step)
+        if self.unbounded is not None and newton.weakest < _FLOOR:
+            status = "boundary"
         if status:
             return self.solution(status, BOUNDARY if status == "boundary" else "")
         if self.errors is not None and la.eigh(self.model.precision)[0][-1] > _NARROWER:
@@ -153,13 +192,19 @@ class _Run:
             )
         return None
 
+    def _search(self) -> None:
+        if not self._searched and self.frame.rank and self.entries.linear[self.free].any():
+            self.unbounded, self._searched = unbounded(self.passes, self.frame), True
+
     def _draws(self, draws: float, pairs: float) -> Draws:
         return Draws(draws, pairs, self.passes.left / self.rule.n, int(self.passes.rng.bit_generator.random_raw()))
 
     def _exact_verdict(self, newton: Newton) -> Status | None:
         if newton.margin < KEEP * newton.least:
             return "boundary" if newton.least < _FLOOR else None
-        return "converged" if newton.length < _SOLVED[self.passes.rows > _MANY] * self.rule.n else None
+        stalled = self.last is not None and self._length / 2 < newton.length < _SLIGHT
+        self._length = newton.length
+        return "converged" if stalled or newton.length < _SOLVED[self.passes.rows > _MANY] * self.rule.n else None
 
     def _failed(self, reason: str, row: int | None) -> Solution:
         if reason == OUT_OF_CALLS:

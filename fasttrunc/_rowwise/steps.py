@@ -31,6 +31,8 @@ class Newton:
         How much of it moves no row by more than its own spread.
     flatness
         The most that the expected information exceeds the observed, which multiplies the variance of a step from draws.
+    weakest
+        One row's least information about the coefficients, which is 1 without truncation or errors.
     least, margin, leverage
         The least precision now; what a step without walls would leave; and that one's sampling variance.
     """
@@ -43,6 +45,10 @@ class Newton:
         self._hessian, self.flatness = expected, 1.0
         if np.ndim(total.bend) and len(free):
             self._hessian, self.flatness = observed(expected, np.asarray(total.bend)[chosen] / n)
+        if len(free) and not la.definite(self._hessian, 0.0):
+            raise np.linalg.LinAlgError("the information is singular")
+        linear = np.ix_(entries.linear[free], entries.linear[free])
+        self.weakest = float(la.eigh(expected[linear])[0][0]) if expected[linear].size else math.inf
         self._whole = self._walls.nearest(self._hessian, self._gradient)
         self.length = n * float(self._whole @ self._hessian @ self._whole)
         self.share = 1 / math.sqrt(max(self._whole @ expected @ self._whole, 1))
