@@ -87,6 +87,7 @@ class TruncatedNormal(Stored):
         self._set(mean=centre, cov=check.covariance(cov, "cov", len(centre)), region=as_region(region))
         self._set(_names=names, _hint=None, _outline=None, _rtol=check.positive(rtol, "rtol"))
         self._set(_seed=check.seed(rng), _workers=check.workers(workers))
+        self.region._refuse_limits_by_row()
         if not self._program.built_in:  # a bad region fails here, not at first use
             (oracle := self._program.compile()).contains(centre[None])
             probe_edge(oracle, centre, np.sqrt(self.cov.diagonal()), centre[None])

@@ -12,6 +12,8 @@ from ._arguments.regression import read_regression
 from ._base import checks as check
 from ._base.runtime import Runner
 from ._display.progress import progress_bar
+from ._input.companions import Companions
+from ._input.kept import Kept
 from ._job import Job
 from ._regions.base import Region
 from ._regions.oracle import as_region
@@ -102,12 +104,11 @@ def fit(
     if errors is not None and method == "paper":
         raise ValueError('method="paper" has no place for errors: use "auto" or "psgd"')
     with Runner(options.workers, options.executor) as runner, progress_bar(options.progress, options.tol) as report:
-        problem = read_problem(
-            data, region, weights, known_mean, known_cov, errors, runner, needs_rows=method == "paper"
-        )
+        companions = Companions(weights, errors)
+        problem = read_problem(data, region, companions, known_mean, known_cov, runner, needs_rows=method == "paper")
         job = Job(region, options, runner, StoppingRule(problem.moments.n, options.tol, report))
         result = job.fit(problem)
-    return job.finished(result, weights, errors)
+    return job.finished(result, Kept.of(problem.reader, problem.scan))
 
 
 def regress(
@@ -136,10 +137,11 @@ def regress(
         It is never changed, and columns that nothing names are not read.
     region : region or callable
         Without ``columns=`` it sees the outcomes. With it, it may name any numeric column, which gives each row
-        limits of its own: ``HalfSpace([-1, 1], 0, columns=["loss", "deductible"])``.
+        limits of its own: ``Box(lower="deductible", columns="loss")``. Such a limit may be infinite.
     outcomes, predictors : label, position, or sequence of them
         A text, categorical or boolean predictor becomes indicators, less its first level.
     intercept : bool, default True
+        Without one, the first such predictor keeps all its levels, unless other terms add up to a constant.
     errors : array_like, optional
         Known measurement errors of the k outcomes, as in `fit`.
     weights, tol, max_draws, workers, executor, rng, progress
@@ -170,7 +172,7 @@ def regress(
     options = Options.checked("auto", tol, None, max_draws, workers, executor, rng, progress)
     region, intercept = as_region(region), check.flag(intercept, "intercept")
     with Runner(options.workers, options.executor) as runner, progress_bar(options.progress, options.tol) as report:
-        scanned = read_regression(data, region, outcomes, predictors, intercept, errors, weights, runner)
+        scanned = read_regression(data, region, outcomes, predictors, intercept, Companions(weights, errors), runner)
         job = Job(region, options, runner, StoppingRule(scanned.scan.sums.n, options.tol, report))
         result = job.regress(scanned)
-    return job.finished(result, weights, errors)
+    return job.finished(result, Kept.of(scanned.reader, scanned.scan))

@@ -17,6 +17,7 @@ from ._frame.model import Model, join
 from ._frame.subspace import Subspace
 from ._input.design import Design
 from ._input.findings import edge_warning
+from ._input.kept import Kept
 from ._moments import Moments
 from ._regions.base import Region
 from ._results.base import Result
@@ -83,9 +84,9 @@ class Job:
         return RegressionResult._of(_seed=self._seed(), _workers=self.options.workers, _plain=plain, **fields)
 
     @staticmethod
-    def finished(result: R, weights: Any, errors: Any) -> R:
+    def finished(result: R, kept: Kept) -> R:
         """Warn of a failure, or of a singular estimate. The result remembers what its `check` will need."""
-        result._set(_given=(weights, errors))
+        result._set(_kept=kept)
         if not result.converged:
             warnings.warn(f'status "{result.status}": {result._reason}', ConvergenceWarning, stacklevel=3)
         elif result._reason:

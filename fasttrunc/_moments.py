@@ -8,6 +8,7 @@ from ._base import checks as check
 from ._base.runtime import Runner
 from ._base.types import Array, Names
 from ._input import labels
+from ._input.companions import Companions
 from ._input.reader import Reader
 from ._input.scan import Sums
 from ._input.table import check_width
@@ -62,7 +63,7 @@ class Moments(Stored):
         -------
         Moments
         """
-        reader = Reader(X, weights)
+        reader = Reader(X, Companions(weights))
         with Runner() as runner:
             return cls._from_sums(reader.scan(None, runner).sums, reader.names)
 

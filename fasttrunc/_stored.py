@@ -1,18 +1,20 @@
 """Immutable objects with a stable pickle format.
 
 A pickle is a call to `restore` with a class name, a format version and a dict of plain
-contents. Stored files name this module and that function, so neither may ever move.
+contents. Stored files name this module and its two `restore` functions, so none may ever move.
 """
 
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from numba.extending import overload
 
 from ._base.types import Array
 
-FORMAT = 2
-# What format 1 lacked, with the values that mean the same.
-_ADDED_IN_2: dict[str, Any] = {
+FORMAT = 3
+# What earlier formats lacked, with the values that mean the same. A regression's layout has its own defaults.
+_ADDED: dict[str, Any] = {
+    # In format 2:
     "labels": None,
     "unlabelled": False,
     "copy": None,
@@ -24,6 +26,9 @@ _ADDED_IN_2: dict[str, Any] = {
     "summed": None,
     "typical": None,
     "measured": None,
+    # In format 3:
+    "by_row": None,
+    "python": None,
 }
 
 
@@ -77,7 +82,15 @@ def restore(name: str, version: int, state: dict[str, Any]) -> Stored:
         raise ValueError(
             f"this {name} was stored in format {version}, and this fasttrunc reads up to {FORMAT}: upgrade it"
         )
-    return Stored._classes[name]._from_state(_ADDED_IN_2 | state)
+    return Stored._classes[name]._from_state(_ADDED | state)
+
+
+def restore_overloads(func: Any, state: tuple[Any, ...]) -> None:
+    """Finish unpickling a helper that was made with `register_jitable` or `overload`, and tell Numba of it again."""
+    finish, own, overloads = state
+    finish(func, own)
+    for implementation, options in overloads:
+        overload(func, **options)(implementation)
 
 
 def read_only(array: Array) -> Array:

@@ -1,6 +1,7 @@
 """Estimators for scikit-learn. They need the extra fasttrunc[sklearn]."""
 
 from collections.abc import Callable
+from dataclasses import replace as _replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ if not TYPE_CHECKING:
     _extras.require("sklearn", "sklearn", "fasttrunc.sklearn")
 
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 __all__ = ["TruncatedCovariance", "TruncatedRegressor"]
@@ -71,8 +73,7 @@ class TruncatedCovariance(BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the rows of `X`, which must all lie inside the region. `y` is ignored."""
         checked = validate_data(self, X)
-        labelled = _labels.of(X) is not None
-        self.result_ = _fit.fit(X if labelled else checked, **_options(self))
+        self.result_ = _fit.fit(_replace(_as_table(checked), names=_labels.of(X)), **_options(self))
         self.location_ = self.result_.mean.copy()
         self.covariance_ = self.result_.cov.copy()
         self.precision_ = self.result_.precision.copy()
@@ -132,8 +133,8 @@ class TruncatedRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.workers = workers
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fit the rows, whose `y` must all lie inside the region."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the rows, whose `y` must all lie inside the region. `sample_weight` holds frequencies, by position."""
         own = _labels.of(y) if getattr(y, "ndim", 2) == 2 else None
         own, self._features = own or ((y.name,) if getattr(y, "name", None) else None), _labels.of(X)
         X, y = validate_data(self, X, y, multi_output=True, y_numeric=True)
@@ -145,8 +146,10 @@ class TruncatedRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             _Columns(len(X), len(columns), names, columns.__getitem__, visible=k),
             options.pop("fit_intercept"),
         )
+        weights = None if sample_weight is None else np.asarray(sample_weight)
+        weights = np.full(len(X), weights) if weights is not None and not weights.ndim else weights
         self.result_ = _fit.regress(
-            data, outcomes=range(k), predictors=range(k, data.d), intercept=intercept, **options
+            data, outcomes=range(k), predictors=range(k, data.d), intercept=intercept, weights=weights, **options
         )
         coef = self.result_.coef.T if y.ndim == 2 else self.result_.coef[:, 0]
         self.coef_ = coef[..., int(intercept) :].copy()
@@ -156,6 +159,11 @@ class TruncatedRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> _Array:
         """Return the mean of y before truncation. For the mean after it, use ``result_.predict``."""
         return _checked(self, X, lambda: self._features) @ self.coef_.T + self.intercept_
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return R² against the mean after truncation, which is what recorded values of `y` can be compared with."""
+        rows = _checked(self, X, lambda: self._features)
+        return float(r2_score(y, self.result_.predict(rows, truncated=True), sample_weight=sample_weight))
 
 
 def _options(estimator: Any) -> dict[str, Any]:
@@ -169,4 +177,5 @@ def _checked(estimator: Any, X: Any, names: Callable[[], _Names]) -> _Array:
     """The rows, with their columns in the fitted order. `validate_data` compares only labels that are text."""
     check_is_fitted(estimator)
     rows = validate_data(estimator, X, reset=False)
-    return rows if _labels.of(X) is None else _as_table(X).conformed(names()).read(slice(None))
+    order = _labels.order(_labels.of(X), names(), "the data")
+    return rows if order is None else rows[:, order]

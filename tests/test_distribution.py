@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -71,7 +73,9 @@ def test_a_singular_covariance_and_labels():
 )
 def test_rare_regions(d, region, log_mass, first):
     law = ft.TruncatedNormal(np.zeros(d), np.eye(d), region)
-    draws = law.rvs(3000, rng=0)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* approximate, and not independent")
+        draws = law.rvs(3000, rng=0)
     assert region.contains(draws).all() and len(np.unique(draws[:, 0])) > 2990
     assert stats.kstest(draws[:, 0], first.cdf).statistic < 0.04
     assert law.log_mass() == pytest.approx(log_mass, abs=0.06)
@@ -81,5 +85,6 @@ def test_rare_regions(d, region, log_mass, first):
 def test_far_pieces_get_their_own_weights():
     law = ft.TruncatedNormal([0, 0, 0], np.eye(3), lambda x: x[0] > 5 or x[1] < -5.2)
     share = stats.norm.sf(5) / (stats.norm.sf(5) + stats.norm.sf(5.2))
-    assert np.mean(law.rvs(5000, rng=0)[:, 0] > 5) == pytest.approx(share, abs=0.03)
+    with pytest.warns(ft.ConvergenceWarning, match="approximate"):
+        assert np.mean(law.rvs(5000, rng=0)[:, 0] > 5) == pytest.approx(share, abs=0.03)
     assert law.mass() == pytest.approx(stats.norm.sf(5) / share, rel=0.01)

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from numba import types
 from numba.core import event
+from numba.experimental import jitclass
+from scipy import stats
 
 import fasttrunc as ft
 
@@ -223,3 +225,35 @@ def test_a_bad_oracle_gets_a_short_error(make, message):
     with pytest.raises((TypeError, ValueError), match=message) as caught:
         ft.fit(KEPT, make())
     assert len(str(caught.value)) < 450
+
+
+def test_a_global_that_is_read_through_a_jitclass():
+    space = {"numba": numba, "jitclass": jitclass, "LIMIT": 0.0}
+    source = (
+        "@jitclass([])\nclass Rule:\n    def __init__(self): pass\n    def holds(self, x): return x[0] > LIMIT\n"
+        "def inside(x): return Rule().holds(x)"
+    )
+    exec(source, space)
+    region = ft.Oracle(space["inside"])
+    assert region.contains([0.5, -0.5]).tolist() == [True, False] and region._call.probes
+    space["LIMIT"] = 1.0
+    with pytest.raises(ValueError, match=r"Rule\.holds, whose code or values have changed"):
+        ft.Oracle(space["inside"])
+
+
+def test_advice_suits_a_selection():
+    with pytest.raises(ValueError, match="divide them all by the largest"):
+        ft.Selection(lambda x: 3.0).probability([0.0])
+    with pytest.raises(TypeError, match=r"Selection\(func, vectorized=True\).* probabilities"):
+        ft.Selection(lambda x: stats.norm.cdf(x[0])).probability([0.0])
+
+
+def test_another_pythons_lambda_opens_and_says_why_it_cannot_run(monkeypatch):
+    result = ft.fit([0.5, 1, 2, 2.5, 1.5], lambda x: x[0] > 0)
+    with monkeypatch.context() as patch:
+        patch.setattr("fasttrunc._regions.oracle._BYTECODE", (b"other", "0"))
+        stored = pickle.dumps(result)
+    opened = pickle.loads(pickle.dumps(pickle.loads(stored)))
+    assert opened.mean == result.mean and "another Python" in repr(opened.distribution.region)
+    with pytest.raises(ValueError, match="another version of Python"):
+        opened.distribution.mass()

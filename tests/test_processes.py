@@ -1,5 +1,6 @@
 import multiprocessing
 import os
+import pickle
 import shutil
 import signal
 import subprocess
@@ -26,9 +27,9 @@ print(result.cov.tobytes().hex())
 """
 
 
-def python(code, cwd=None, **environment):
+def python(code, cwd=None, timeout=None, **environment):
     done = subprocess.run(
-        [sys.executable, *code], env=os.environ | environment, cwd=cwd, capture_output=True, text=True
+        [sys.executable, *code], env=os.environ | environment, cwd=cwd, capture_output=True, text=True, timeout=timeout
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
@@ -199,3 +200,68 @@ for use in (result.plot, lambda: ft.fit([1, 2, 4], ft.Box(0), progress=True), la
         print(str(error).split()[-1])
 """
     assert python(["-c", code]).split() == ["fasttrunc[plot]", "fasttrunc[progress]", "fasttrunc[sklearn]"]
+
+
+SLOW = """
+import numba, numpy as np, os, signal, threading, time, fasttrunc as ft
+signal.signal(signal.SIGINT, signal.default_int_handler)
+
+def slow(x, turns):
+    total = 0.0
+    for i in range(turns[0]):
+        total += np.sin(i + x[1])
+    return x[0] + 1e-300 * total > x[1] ** 2 - 1
+
+def interrupted(job):
+    threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+    try:
+        job()
+    except KeyboardInterrupt:
+        return True
+"""
+
+
+@posix
+def test_ctrl_c_stops_a_slow_oracle_and_spoils_nothing():
+    """Left to run, each job would take minutes."""
+    code = """
+import dask.array as da
+x = np.random.default_rng(0).normal(size=(3000, 3))
+quick, endless = (ft.Oracle(slow, args=(np.array([turns]),), columns=[0, 1]) for turns in (1, 1_000_000))
+x = x[quick.contains(x)]
+ft.TruncatedNormal(np.zeros(3), np.eye(3), quick).mass()
+assert interrupted(ft.TruncatedNormal(np.zeros(3), np.eye(3), endless).mass)
+assert interrupted(lambda: ft.fit(da.from_array(np.tile(x, (40, 1)), chunks=(40_000, 3)), endless))
+result = ft.regress(x, quick, [0, 1], 2, rng=0)
+first = result.predict(x[:5], truncated=True)
+assert interrupted(lambda: result.predict(np.tile(x, (300, 1)), truncated=True))
+assert (result.predict(x[:5], truncated=True) == first).all()
+"""
+    python(["-c", SLOW + code], timeout=100)
+
+
+def test_a_fit_in_a_thread_that_outlives_the_main_one():
+    late = "import threading\ndef late():\n    threading.main_thread().join()\n    exec(SCRIPT, {})\n"
+    long = SCRIPT.replace("40_000", "400_000")  # enough work for a pool
+    script = f"import fasttrunc\nSCRIPT = {long!r}\n{late}threading.Thread(target=late).start()"
+    assert python(["-c", script])
+
+
+def test_a_scripts_own_helpers_survive_copying_and_pickling(tmp_path):
+    code = f"""
+import copy, pickle, sklearn.base, fasttrunc as ft
+from fasttrunc.sklearn import TruncatedCovariance
+from numba.extending import register_jitable
+
+@register_jitable
+def height(x):
+    return x[0] - x[1] ** 2
+
+region = ft.Oracle(lambda x: height(x) > 0)
+cloned = sklearn.base.clone(TruncatedCovariance(region)).region
+for twin in copy.deepcopy(region), cloned, pickle.loads(pickle.dumps(region)):
+    assert twin.contains([[1, 0], [1, 2]]).tolist() == [True, False]
+open({str(tmp_path / "region")!r}, "wb").write(pickle.dumps(region))
+"""
+    python(["-c", code])
+    assert pickle.loads((tmp_path / "region").read_bytes()).contains([[1, 0], [1, 2]]).tolist() == [True, False]

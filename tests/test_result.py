@@ -69,6 +69,16 @@ def test_pickles_of_format_2_open():
     assert "Model check" in repr(stored["check"]) and stored["selection"].probability([-0.5]) == 0.5
 
 
+def test_pickles_of_format_3_open():
+    stored = pickle.loads((Path(__file__).parent / "format_3.pickle").read_bytes())
+    new = pd.DataFrame({"y": [0.5, 0.5], "floor": [-np.inf, 1.0], "g": ["a", "b"]})
+    assert stored["box"].contains(new).tolist() == [True, False] and "'floor'" in repr(stored["box"])
+    regression = stored["regression"]
+    assert regression.terms == ("g[a]", "g[b]")
+    before, after = regression.predict(new)[:, 0], regression.predict(new, truncated=True)[:, 0]
+    assert before == pytest.approx([0, 1], abs=0.3) and after[0] == pytest.approx(before[0]) and after[1] > 1.5
+
+
 def test_a_newer_format_is_refused():
     with pytest.raises(ValueError, match="upgrade"):
         restore("Box", FORMAT + 1, {})

@@ -32,7 +32,9 @@ def corners(d):
     ids=["corners", "orthants", "balls", "lobes"],
 )  # fmt: skip
 def test_mirrored_pieces_get_half_the_draws_each(region):
-    draws = law(6, region, 0.1).rvs(1000, rng=6)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* approximate, and not independent")
+        draws = law(6, region, 0.1).rvs(1000, rng=6)
     assert region.contains(draws).all() and np.mean(draws.sum(1) > 0) == pytest.approx(0.5, abs=0.05)
 
 

@@ -1,5 +1,6 @@
 import math
 import pickle
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import dask.array as da
@@ -134,7 +135,9 @@ def test_the_distribution_in_several_columns(edge):
     mean = a / scale * stats.truncnorm.mean(edge / scale, np.inf)
     assert law.log_mass() == pytest.approx(special.log_ndtr(-edge / scale), abs=4 * law.log_mass_error())
     np.testing.assert_allclose(law.moments().mean, mean, atol=0.01)
-    np.testing.assert_allclose(law.rvs(4000, rng=0).mean(0), mean, atol=0.06)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* approximate, and not independent")
+        np.testing.assert_allclose(law.rvs(4000, rng=0).mean(0), mean, atol=0.06)
 
 
 def test_a_constant_factor_changes_nothing_until_it_underflows(soft):
@@ -148,7 +151,8 @@ def test_a_faint_floor_does_not_hide_a_rare_strong_part():
     tail, floor = special.ndtr(-5), 1e-7
     opaque = ft.Selection(lambda x, floor: 1.0 if x[0] > 5 else floor, (floor,))
     law = ft.TruncatedNormal(np.zeros(3), np.eye(3), ft.Box(5, columns=0) | ft.Selection(lambda x: 1e-7, columns=1))
-    x = law.rvs(3000, rng=0)
+    with pytest.warns(ft.ConvergenceWarning, match="approximate"):
+        x = law.rvs(3000, rng=0)
     assert law.mass() == pytest.approx(tail + floor, rel=0.01) and np.mean(x[:, 0] > 5) == pytest.approx(0.74, abs=0.03)
 
     assert ft.TruncatedNormal(np.zeros(3), np.eye(3), opaque).mass() == pytest.approx(tail + floor, rel=0.01)

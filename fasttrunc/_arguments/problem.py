@@ -10,6 +10,7 @@ from .._base.lazy import lazy
 from .._base.runtime import Runner
 from .._base.types import Array
 from .._input import labels, noise
+from .._input.companions import Companions
 from .._input.findings import column_name
 from .._input.reader import Reader
 from .._input.scan import Scan
@@ -73,16 +74,17 @@ class Problem:
 def read_problem(
     data: Any,
     region: Region,
-    weights: Any,
+    companions: Companions,
     known_mean: Any,
     known_cov: Any,
-    errors: Any,
     runner: Runner,
     *,
     needs_rows: bool,
 ) -> Problem:
     """Check what is cheap first, then read the rows once."""
-    reader = None if isinstance(data, Moments) else Reader(data, weights, errors)
+    region._refuse_limits_by_row()
+    weights, errors = companions
+    reader = None if isinstance(data, Moments) else Reader(data, companions)
     if reader is None and weights is not None:
         raise ValueError("weights cannot be applied to Moments: pass them to Moments.of")
     if needs_rows and (reader is None or reader.table is None):

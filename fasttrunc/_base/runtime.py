@@ -5,6 +5,7 @@ made here never changes a result.
 """
 
 import os
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -33,6 +34,34 @@ class Stoppable(Protocol):
 def _serially(func: Callable[..., T], *args: Any) -> T:
     with serial_blas:
         return func(*args)
+
+
+def interruptibly(call: Callable[[], T], oracle: Stoppable) -> T:
+    """Python hears Ctrl-C only on the main thread, and only between kernels. So a long one runs on another."""
+    if threading.current_thread() is not threading.main_thread():
+        return call()
+    with _Pool(1, "fasttrunc") as pool:
+        future = pool.submit(_serially, call)
+        try:
+            return future.result()
+        finally:
+            if not future.done():
+                oracle.stop()
+
+
+class _Pool(ThreadPoolExecutor):
+    """Once the main thread has ended, Python's pools refuse work. A thread that outlives it then does its own."""
+
+    def submit(self, fn: Callable[..., T], /, *args: Any, **kwargs: Any) -> Future[T]:
+        if threading.main_thread().is_alive():
+            try:
+                return super().submit(fn, *args, **kwargs)
+            except RuntimeError as error:
+                if "shutdown" not in str(error):
+                    raise
+        future: Future[T] = Future()
+        future.set_result(fn(*args, **kwargs))
+        return future
 
 
 def usable_cores() -> int:
@@ -113,7 +142,7 @@ class Runner:
             yield from (func(oracle, *task) for task in tasks)
             self._slow = time.perf_counter() - started > 0.02
         else:
-            self._pool = self._pool or ThreadPoolExecutor(self.workers, "fasttrunc")
+            self._pool = self._pool or _Pool(self.workers, "fasttrunc")
             yield from self._spread(self._pool, 2 * self.workers, func, oracle, tasks)
 
     @staticmethod

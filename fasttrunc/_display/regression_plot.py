@@ -58,7 +58,7 @@ def _chosen(fitted: Fitted, columns: Any) -> tuple[int, int | None]:
 
 
 def _term(fitted: Fitted, position: int) -> int:
-    return fitted.design.starts[fitted.design.predictors.index(position)]
+    return fitted.design.starts[fitted.design.predictors.index(position) + 1] - 1
 
 
 def _range(values: Array) -> tuple[float, float]:

@@ -50,7 +50,7 @@ class Uncertainty:
         if self.singles:
             squares = self.singles[1] ** 2
             total[p:] += (squares * self.singles[0]) @ squares.T
-        sizes = np.outer(own, own[p:])
+        sizes = np.outer(own, own[p:]) + np.pad(np.outer(*[self.cov.diagonal()] * 2), ((p, 0), (0, 0))) * _ROUNDING
         of_coef = total[:p] if self.of_coef is None else self.of_coef
         return self._root(of_coef, sizes[:p]), self._root(la.symmetric(total[p:]), sizes[p:])
 
@@ -70,7 +70,8 @@ class Uncertainty:
             even, odd, fourth = (v**2 * weights) @ v.T**2, (v**3 * weights) @ v.T, v**4 @ weights
             total += even - corr * (odd + odd.T) + corr * corr * ((fourth + fourth[:, None]) / 4 + even / 2)
         la.diagonal(total)[:] = 0
-        return np.where(np.outer(unit, unit) > 0, self._root(la.symmetric(total), (own + own.T) ** 2), np.nan)
+        errors = self._root(la.symmetric(total), (own + own.T) ** 2 + _ROUNDING)
+        return np.where(np.outer(unit, unit) > 0, errors, np.nan)
 
     def batches(self) -> Modes:
         """All the modes. The first batch, which is usually the only one, is made once."""

@@ -1,18 +1,30 @@
 """Dask arrays and frames, worked on block by block where they lie."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base.extras import is_instance, require
 from .._base.types import Array, Names
+from .._warnings import DataWarning
 from .columns import Columns, as_columns
+from .companions import Companions
+from .levels import Levels
 from .merging import merged
 from .table import as_table, check_dtype, check_width
 
 _FAN_IN = 8
+_SHUFFLES = "diskshuffle", "p2p", "shuffle-barrier"  # in the names of tasks whose rows arrive in no fixed order
+
+
+class Piece(NamedTuple):
+    """A block of rows in memory, with its share of the companions."""
+
+    rows: Any
+    companions: Companions
 
 
 def is_frame(data: Any) -> bool:
@@ -59,42 +71,101 @@ def outline_of(data: Any) -> Columns:
     return as_columns(data._meta if is_frame(data) else np.empty((0, columns_of(data)[0]), data.dtype))
 
 
-def distinct(data: Any, positions: list[int]) -> list[Any]:
-    """For each of a frame's columns, a Series of the values that occur in it. They are found in one pass."""
-    return list(
-        require("dask", "dask", "Dask data").compute(*(data[data.columns[j]].drop_duplicates() for j in positions))
-    )
+def levels(data: Any, positions: list[int]) -> list[Levels | None]:
+    """Those of some of a frame's columns, found in one pass."""
+    if not positions:
+        return []
+    dask, (frame, places) = require("dask", "dask", "Dask data"), only(data, dict(enumerate(positions)))
+    found = dask.compute(*(dask.delayed(_levels_in)(part, list(places.values())) for part in frame.to_delayed()))
+    return [merged(each) if (each := list(filter(None, column))) else None for column in zip(*found, strict=True)]
 
 
-def only(data: Any, positions: list[int]) -> Any:
-    """A frame with just these columns, so that no others are loaded."""
-    return (
-        data[[data.columns[j] for j in positions]] if positions and data.ndim == 2 and data.columns.is_unique else data
-    )
+def only(data: Any, places: dict[int, int]) -> tuple[Any, dict[int, int]]:
+    """A frame with just the columns at these places, so that no others are loaded; and their new places."""
+    if not (places and is_frame(data) and data.ndim == 2 and data.columns.is_unique):
+        return data, places
+    kept = sorted(set(places.values()))
+    return data[[data.columns[j] for j in kept]], {key: kept.index(place) for key, place in places.items()}
 
 
-def pieces(data: Any, **companions: Any) -> list[tuple[Any, ...]]:
-    """For each block of rows: its chunks of columns, then its share of each companion, all delayed."""
-    blocks = [[part] for part in data.to_delayed()] if is_frame(data) else _blocks_by_row(data)
-    shares = ([None] * len(blocks) if x is None else _shares(data, blocks, x, name) for name, x in companions.items())
-    return list(zip(blocks, *shares, strict=True))
+def pieces(data: Any, companions: Companions) -> list[Any]:
+    """A delayed `Piece` for each block of rows.
+
+    Frames go into one expression before it is optimised. Apart, each would get a shuffle and partitions of its own.
+    """
+    dask, given = require("dask", "dask", "Dask data"), companions.given()
+    frames = {name: values for name, values in given.items() if is_frame(data) and is_frame(values)}
+    for name, values in frames.items():
+        _refuse_other_blocks(name, values.npartitions, data.npartitions)
+    if frames:
+        meta = require("pandas", "pandas", "a Dask frame").Series(dtype=object)
+        options = {"meta": meta, "enforce_metadata": False, "align_dataframes": False}
+        blocks = data.map_partitions(partial(_of_frames, tuple(frames)), *frames.values(), **options).to_delayed()
+    else:
+        chunks = [[part] for part in data.to_delayed()] if is_frame(data) else _blocks_by_row(data)
+        blocks = [dask.delayed(_of_chunks)(*row) for row in chunks]
+    for name in [name for name in given if name not in frames]:
+        if any(word in str(key) for key in blocks[0].__dask_graph__() for word in _SHUFFLES):
+            warnings.warn(
+                f"the Dask data come from a shuffle, which may order their rows anew each time, so {name} cannot go "
+                f"by position safely. Pass the data and {name} as columns of one Dask frame, or persist() it first",
+                DataWarning,
+                stacklevel=5,
+            )
+        shares = _shares(data, blocks, given[name], name)
+        blocks = [dask.delayed(_joined)(block, name, share) for block, share in zip(blocks, shares, strict=True)]
+    return blocks
 
 
-def fold(func: Callable[..., Any], oracle: Any, parts: list[tuple[Any, ...]]) -> Any:
-    """Merge `func(oracle, number, *piece)` over the pieces, on Dask's current scheduler. Only the results travel."""
+def fold(func: Callable[..., Any], oracle: Any, parts: list[Any]) -> Any:
+    """Merge `func(oracle, number, piece)` over the pieces, on Dask's current scheduler. Only the results travel."""
     delayed = require("dask", "dask", "Dask data").delayed
     shared = delayed(partial(func, oracle))
-    results = [shared(number, *piece) for number, piece in enumerate(parts)]
+    results = [shared(number, piece) for number, piece in enumerate(parts)]
     while len(results) > 1:
         results = [delayed(merged)(results[i : i + _FAN_IN]) for i in range(0, len(results), _FAN_IN)]
-    return results[0].compute()
+    try:
+        return results[0].compute()
+    except BaseException:
+        if oracle is not None:  # Dask leaves its threads running
+            oracle.stop()
+        raise
+
+
+def _levels_in(part: Any, places: list[int]) -> list[Levels | None]:
+    return [Levels.of(as_columns(part).column(j)) for j in places]
+
+
+def _of_frames(names: tuple[str, ...], rows: Any, *values: Any) -> Piece:
+    return Piece(rows, Companions(**dict(zip(names, values, strict=True))))
+
+
+def _of_chunks(*chunks: Any) -> Piece:
+    stack = np.ma.hstack if any(map(np.ma.isMaskedArray, chunks)) else np.hstack
+    return Piece(chunks[0] if len(chunks) == 1 else stack(chunks), Companions())
+
+
+def _joined(piece: Piece, name: str, values: Any) -> Piece:
+    return Piece(piece.rows, piece.companions._replace(**{name: values}))
+
+
+def _length(piece: Piece) -> int:
+    return len(piece.rows)
+
+
+def _refuse_other_blocks(name: str, own: int, wanted: int) -> None:
+    if own != wanted:
+        raise ValueError(
+            f"{name} must have one entry a row, but have {own} blocks for the data's {wanted}. "
+            "Pass both as columns of one Dask frame"
+        )
 
 
 def _blocks_by_row(array: Any) -> list[list[Any]]:
     return array.to_delayed().reshape(array.numblocks[0], -1).tolist()
 
 
-def _shares(data: Any, blocks: list[list[Any]], values: Any, name: str) -> list[Any]:
+def _shares(data: Any, blocks: list[Any], values: Any, name: str) -> list[Any]:
     """Cut something that has an entry for each row as the data are cut."""
     dask, arrays = (require(module, "dask", "Dask data") for module in ("dask", "dask.array"))
     if is_frame(data) and is_instance(values, "pandas", "Series", "DataFrame"):
@@ -103,17 +174,15 @@ def _shares(data: Any, blocks: list[list[Any]], values: Any, name: str) -> list[
             "each partition: pass columns of that frame, or a plain array to go by position"
         )
     if not is_frame(values):
-        values = arrays.asarray(values if is_dask(values) else np.asarray(values))
+        values = values if is_dask(values) else arrays.from_array(np.asanyarray(values), asarray=False)
         if not values.ndim:
             raise ValueError(f"{name} must have one entry a row")
         values = values.rechunk(dict.fromkeys(range(1, values.ndim), -1))
     if is_uncounted(values):
-        if values.npartitions != len(blocks):
-            raise ValueError(
-                f"{name} must have one entry a row, but have {values.npartitions} blocks for the data's {len(blocks)}"
-            )
-        return values.to_delayed() if is_frame(values) else list(values.to_delayed().ravel())
-    sizes = dask.compute(*(dask.delayed(len)(row[0]) for row in blocks)) if is_uncounted(data) else data.chunks[0]
+        shares = values.to_delayed() if is_frame(values) else list(values.to_delayed().ravel())
+        _refuse_other_blocks(name, len(shares), len(blocks))
+        return shares
+    sizes = dask.compute(*(dask.delayed(_length)(block) for block in blocks)) if is_uncounted(data) else data.chunks[0]
     if len(values) != sum(sizes):
         raise ValueError(f"{name} must have one entry a row, but have {len(values)} for {sum(sizes)} rows")
     return list(values.rechunk({0: sizes}).to_delayed().ravel())

@@ -8,8 +8,11 @@ import numpy as np
 
 from .._base.types import Array, Names
 from . import labels
-from .columns import Columns, as_columns, codes, numbers
-from .table import Table
+from .columns import Columns, as_columns, numbers
+from .levels import codes
+from .table import NO_LIMIT, Table
+
+_TRUTH = ("False", "True")
 
 
 class Design(NamedTuple):
@@ -24,6 +27,8 @@ class Design(NamedTuple):
     intercept: bool = True
     visible: int | None = None  # as in `Columns`
     absent: tuple[int, ...] = ()  # outcomes or context that are not looked for, and read as 0
+    saturated: int | None = None  # the predictor that keeps all its levels, in place of an intercept
+    limits: tuple[int, ...] = ()  # the context that only flat faces read, which may be infinite
 
     @classmethod
     def of_all(cls, d: int, names: Names) -> "Design":
@@ -40,17 +45,25 @@ class Design(NamedTuple):
         return self.names[position] if self.names else f"x{position}"
 
     @property
+    def coded(self) -> list[tuple[str, ...] | None]:
+        """For each predictor, the levels that have a term; None for numbers. The first has none, unless `saturated`."""
+        return [
+            None if levels is None else (levels or _TRUTH)[j != self.saturated :]
+            for j, levels in zip(self.predictors, self.levels, strict=True)
+        ]
+
+    @property
     def slopes(self) -> tuple[Hashable, ...]:
-        """The names of the terms, less the intercept. The first level of a predictor has none."""
+        """The names of the terms, less the intercept."""
         names: list[Hashable] = []
-        for j, levels in zip(self.predictors, self.levels, strict=True):
-            names += [self.label(j)] if levels is None else [f"{self.label(j)}[{x}]" for x in levels[1:] or ["True"]]
+        for j, coded in zip(self.predictors, self.coded, strict=True):
+            names += [self.label(j)] if coded is None else [f"{self.label(j)}[{level}]" for level in coded]
         return tuple(names)
 
     @property
     def starts(self) -> list[int]:
         """Where each predictor's terms begin in the table, and where the last one's end."""
-        return [0, *accumulate(max(len(levels or ()) - 1, 1) for levels in self.levels)]
+        return [0, *accumulate(1 if coded is None else len(coded) for coded in self.coded)]
 
     @property
     def terms(self) -> tuple[Hashable, ...]:
@@ -69,34 +82,39 @@ class Design(NamedTuple):
             dict.fromkeys([*self.predictors, *(j for j in self.outcomes + self.context if j not in self.absent)])
         )
 
-    def table(self, data: Any) -> Table:
-        """Read the design from these data."""
-        columns, slopes, absent = as_columns(data), self.slopes, self.absent
-        plain = [*self.outcomes, *self.context]
-        places = self.places(columns)
-        starts = self.starts
-        numeric = [
-            (start, j) for start, j, levels in zip(starts, self.predictors, self.levels, strict=False) if not levels
-        ]
-        numeric += [(i, j) for i, j in enumerate(plain, len(slopes)) if j not in absent]
+    def table(self, data: Any, places: dict[int, int] | None = None, *, lenient: bool = False) -> Table:
+        """Read the design from these data. If `lenient`, a value that is no level of its predictor is missing."""
+        columns, plain = as_columns(data), self.outcomes + self.context
+        places = self.places(columns) if places is None else places
+        *starts, first = self.starts
+        numeric = [(i, j) for i, j in enumerate(plain, first) if j not in self.absent]
+        coded, negated = [], []
+        for start, j, levels in zip(starts, self.predictors, self.levels, strict=True):
+            whole = j == self.saturated
+            if levels:
+                label = None if lenient else self.label(j)
+                coded.append((start, columns.column(places[j]), levels, label, np.c_[1 - whole : len(levels)]))
+            else:
+                numeric.append((start + whole, j))
+                negated += [start] * whole
         readers = [(i, numbers(columns.column(places[j]), self.label(j))) for i, j in numeric]
-        coded = [
-            (start, columns.column(places[j]), levels, self.label(j))
-            for start, j, levels in zip(starts, self.predictors, self.levels, strict=False)
-            if levels
-        ]
+        limits = [i for i, j in enumerate(self.context, first + len(self.outcomes)) if j in self.limits]
 
         def read(rows: slice | Array) -> Array:
             count = len(range(columns.n)[rows]) if isinstance(rows, slice) else len(rows)
-            block = (np.zeros if absent else np.empty)((len(slopes) + len(plain), count))
+            block = (np.zeros if self.absent else np.empty)((first + len(plain), count))
             for i, reader in readers:
                 block[i] = reader(rows)
-            for start, column, levels, label in coded:
+            for i in negated:
+                block[i] = 1 - block[i + 1]
+            for i in limits:
+                np.clip(block[i], -NO_LIMIT, NO_LIMIT, out=block[i])
+            for start, column, levels, label, terms in coded:
                 found = codes(column, rows, levels, label)
-                block[start : start + len(levels) - 1] = np.where(found < 0, np.nan, found == np.c_[1 : len(levels)])
+                block[start : start + len(terms)] = np.where(found < 0, np.nan, found == terms)
             return block.T
 
-        return Table(columns.n, len(slopes) + len(plain), self.table_names, read, columns.row_labels)
+        return Table(columns.n, first + len(plain), self.table_names, read, columns.row_labels)
 
     def places(self, columns: Columns) -> dict[int, int]:
         """Where the used columns are: by label if both sides have labels. Otherwise the data hold all, or just them."""

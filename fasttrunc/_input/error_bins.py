@@ -78,9 +78,14 @@ class ErrorBins(NamedTuple):
         counted = np.cumsum(weight * np.minimum(_HUGE * share, 1) ** 2, 0)
         return np.take_along_axis(errors, np.argmax(counted >= counted[-1] / 2, 0)[None], 0)[0]
 
+    @property
+    def largest(self) -> Array:
+        """Each column's largest error variance, to a factor of two."""
+        return self._table()[3].max(0)
+
     def any_huge(self, measured: Array) -> bool:
         """Whether some cell's error dwarfs its column's measured variance."""
-        return bool((self._table()[3] > _HUGE * measured).any())
+        return bool((self.largest > _HUGE * measured).any())
 
     def _table(self) -> Array:
         """Of shape (4, bins, k), in the order of the errors, with their mean variance in the last place."""

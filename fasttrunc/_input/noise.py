@@ -1,14 +1,13 @@
-"""Known measurement errors: matched to the rows and columns that they belong to, and checked."""
+"""Known measurement errors: matched to the columns that they belong to, and checked."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .._base.extras import is_instance
 from .._base.types import Array, Names
 from . import labels
-from .table import Table, as_table, by_index
+from .table import as_table
 
 _SLACK = 1e-7  # on the scale of its diagonal, how far a covariance may be from symmetric and semi-definite: float32's
 
@@ -21,7 +20,7 @@ def shared(errors: Any, k: int, names: Names) -> Array | None:
         raise ValueError("errors must have a regular shape") from None
     if len(shape) > 1 or (shape and not (isinstance(shape[0], int) and shape[0] == k)):
         return None
-    values = _numbers(np.asarray(errors)).reshape(1, -1)
+    values = _numbers(errors.compute() if hasattr(errors, "dask") else errors).reshape(1, -1)
     order = _order(labels.of(errors), names) if k > 1 else None
     values = np.broadcast_to(values if order is None else values[:, order], (1, k))
     if found := fault(values):
@@ -29,11 +28,9 @@ def shared(errors: Any, k: int, names: Names) -> Array | None:
     return values
 
 
-def as_errors(errors: Any, table: Table, k: int, names: Names) -> Callable[[slice | Array], Array]:
+def as_errors(errors: Any, n: int, k: int, names: Names) -> Callable[[slice | Array], Array]:
     """A reader of each row's standard deviations, or of its covariance."""
-    if table.index is not None and is_instance(errors, "pandas", "Series", "DataFrame"):
-        errors = by_index(errors, table.index, "errors")
-    errors, n = errors if hasattr(errors, "shape") else np.asarray(errors), table.n
+    errors = errors if hasattr(errors, "shape") else np.asarray(errors)
     if tuple(errors.shape) not in [(n, k), (n, k, k), *[(n,)] * (k == 1)]:
         raise ValueError(
             f"errors must be standard deviations of shape ({k},) or ({n}, {k}), or covariances of shape "
@@ -82,7 +79,7 @@ def variances(errors: Array) -> Array:
 def _numbers(values: Any) -> Array:
     if np.asarray(values).dtype.kind not in "biuf":
         raise TypeError("errors must be real numbers")
-    return np.ma.filled(np.ma.asarray(values, np.float64), np.nan)
+    return np.ma.filled(np.ma.asarray(np.asanyarray(values), np.float64), np.nan)
 
 
 def _order(own: Names, names: Names) -> list[int] | None:

@@ -13,6 +13,7 @@ from .._base.lazy import lazy
 from .._base.runtime import Runner
 from .._base.types import Array, Names
 from . import dask, noise
+from .companions import Companions
 from .design import Design
 from .error_bins import tamed
 from .findings import refuse_missing, refuse_outside
@@ -39,8 +40,14 @@ class _Part(NamedTuple):
     errors: Callable[[slice | Array], Array] | None
 
     def block(self, rows: slice, place: tuple[int, int]) -> Block:
-        weights, errors = None if self.weights is None else self.weights[rows], self.errors and self.errors(rows)
-        return Block.of(self.table.read(rows), weights, errors, place)
+        """Rows of weight zero do not exist, so they are not read."""
+        numbers = np.arange(count := len(range(self.table.n)[rows]))
+        picked: slice | Array = rows
+        if self.weights is not None and not self.weights[rows].all():
+            numbers = np.flatnonzero(self.weights[rows])
+            picked = numbers + (rows.start or 0)
+        weights, errors = None if self.weights is None else self.weights[picked], self.errors and self.errors(picked)
+        return Block(self.table.read(picked), weights, errors, numbers, count, place)
 
     def blocks(self, size: int | None, number: int) -> list[Callable[[], Block]]:
         chunks = self.table.chunks(size) or [slice(0, 0)]
@@ -53,20 +60,24 @@ class _Layout(NamedTuple):
     design: Design | None
     measured: tuple[int, Names]
     shared_errors: Array | None
+    places: dict[int, int] | None = None  # as in `Design.table`
 
-    def part(self, data: Any, weights: Any, errors: Any) -> _Part:
-        table = self.design.table(data) if self.design else as_table(data)
+    def part(self, data: Any, companions: Companions) -> _Part:
+        table = self.design.table(data, self.places) if self.design else as_table(data)
+        weights, errors = companions.matched(table.index)
         if (same := self.shared_errors) is not None:
-            return _Part(table, as_weights(weights, table), lambda rows: same)
-        own = None if errors is None else noise.as_errors(errors, table, *self.measured)
-        return _Part(table, as_weights(weights, table), own)
+            return _Part(table, as_weights(weights, table.n), lambda rows: same)
+        own = None if errors is None else noise.as_errors(errors, table.n, *self.measured)
+        return _Part(table, as_weights(weights, table.n), own)
 
 
 class Reader:
     """Knows the columns before any row is read. `table` is None for Dask data."""
 
-    def __init__(self, data: Any, weights: Any, errors: Any = None, design: Design | None = None) -> None:
-        self._data, self._design = data, design
+    def __init__(self, data: Any, companions: Companions | None = None, design: Design | None = None) -> None:
+        self.companions = companions = companions or Companions()
+        self._data = data
+        self._design = design
         self._part: _Part | None = None
         if design:
             measured = len(design.outcomes), design.names and tuple(map(design.label, design.outcomes))
@@ -76,16 +87,26 @@ class Reader:
             table = None if dask.is_dask(data) else as_table(data)
             measured = self.d, self.names = (table.d, table.names) if table else dask.columns_of(data)
             data = table or data
-        self.shared_errors = None if errors is None else noise.shared(errors, *measured)
+        self.shared_errors = None if companions.errors is None else noise.shared(companions.errors, *measured)
+        by_row = companions if self.shared_errors is None else companions._replace(errors=None)
         self._layout = _Layout(design, measured, self.shared_errors)
         if dask.is_dask(data):
-            if design and design.names and dask.is_frame(data):
-                data = dask.only(data, sorted(design.places(dask.outline_of(data)).values()))
-            self._pieces = dask.pieces(data, weights=weights, errors=errors if self.shared_errors is None else None)
+            if design:  # the columns are found once, since leaving some out moves the others
+                data, places = dask.only(data, design.places(dask.outline_of(data)))
+                self._layout = self._layout._replace(places=places)
+            self._pieces = dask.pieces(data, by_row)
         else:
-            self._part = self._layout.part(data, weights, errors)
+            self._part = self._layout.part(data, by_row)
         self.table: Table | None = self._part.table if self._part else None
         self.weights: Array | None = self._part.weights if self._part else None
+
+    def copies(self) -> Companions:
+        """The companions in the order of the rows, out of reach of the caller's later edits."""
+        if self._part is None:
+            weights, errors = (each if dask.is_dask(each) else copy.deepcopy(each) for each in self.companions)
+        else:
+            weights, errors = copy.copy(self.weights), self._part.errors and self._part.errors(slice(None)).copy()
+        return Companions(weights, errors if self.shared_errors is None else self.shared_errors[0].copy())
 
     def fold(
         self, func: Callable[[Any, Block], T], oracle: Tester | None, runner: Runner, work: float,
@@ -127,7 +148,9 @@ class Reader:
     def scan(self, oracle: Tester | None, runner: Runner) -> Scan:
         """Read every row once, and raise if any is not finite or lies outside."""
         context, work = len(self._design.context) if self._design else 0, self.d * (4 + self.d / 40)
-        scan = self.fold(partial(scan_block, context=context), oracle, runner, work, local=True)
+        scan = self.fold(
+            partial(scan_block, context=context, keep=self._part is not None), oracle, runner, work, local=True
+        )
         refuse_missing(scan, self.names)
         if oracle is not None:
             refuse_outside(scan, oracle, None if self._design else self._data)
@@ -145,7 +168,7 @@ def _tamed_sums(context: int, centre: Array, measured: Array, oracle: None, bloc
     assert block.errors is not None
     columns = measured_columns(block, context)
     x[:, columns] = tamed(x[:, columns], noise.variances(block.errors), centre, measured)
-    return sums_of(x, block.weights)
+    return sums_of(x, block.weights, context)
 
 
 def _sampled(rate: float, oracle: None, block: Block) -> Gathered:
@@ -165,8 +188,8 @@ def _apply(oracle: Tester | None, func: Callable[[Any, Block], T], block: Block 
 
 def _fold_piece(
     func: Callable[[Any, Block], T], layout: _Layout, size: int | None,
-    oracle: Tester | None, number: int, columns: list[Any], weights: Any, errors: Any,
+    oracle: Tester | None, number: int, piece: dask.Piece,
 ) -> T:  # fmt: skip
-    part = layout.part(columns[0] if len(columns) == 1 else np.hstack(columns), weights, errors)
+    part = layout.part(*piece)
     with serial_blas:
         return merged(func(oracle, read()) for read in part.blocks(size, number))

@@ -8,6 +8,7 @@ import numpy as np
 from .._base.types import Array
 from . import noise
 from .error_bins import ErrorBins
+from .table import NO_LIMIT
 
 _SHOWN = 32  # rows kept as examples
 _PRECISE = 0.05  # the share of a column's cells, with the least errors, whose spread is its scale
@@ -39,10 +40,9 @@ class Block(NamedTuple):
     place: tuple[int, int]  # the same in every pass, and in no other block
 
     @classmethod
-    def of(cls, x: Array, weights: Array | None, errors: Array | None, place: tuple[int, int]) -> "Block":
-        """From all the rows of a run."""
-        block = cls(x, weights, errors, np.arange(len(x)), len(x), place)
-        return block if weights is None or weights.all() else block.taken(np.flatnonzero(weights))
+    def of(cls, x: Array) -> "Block":
+        """Of rows that have neither weights nor errors."""
+        return cls(x, None, None, np.arange(len(x)), len(x), (0, 0))
 
     def taken(self, rows: Array | slice) -> "Block":
         """Only these rows."""
@@ -88,6 +88,8 @@ class Scan:
     bad_errors: tuple[int, str] | None = None  # the first row with such, and what they must be
     errors: ErrorBins = field(default_factory=lambda: ErrorBins({}))
     noisy: bool = False  # whether any error is above zero
+    keys: list[Array] = field(default_factory=list)  # see `row_keys`: kept for rows in memory that have companions
+    digest: tuple[int, int] = (0, 0)  # of the rows, and of the rows with their companions, in any order
     tamed: Sums | None = None  # the sums, without the spread of cells whose errors are huge
 
     @property
@@ -116,21 +118,26 @@ class Scan:
             self.bad_errors or bad,
             errors,
             self.noisy or other.noisy,
+            self.keys + other.keys,
+            ((self.digest[0] + other.digest[0]) % 2**64, (self.digest[1] + other.digest[1]) % 2**64),
         )
 
 
-def scan_block(oracle: Tester | None, block: Block, context: int = 0) -> Scan:
-    """Scan a float64 block, whose last `context` columns are given, not drawn."""
+def scan_block(oracle: Tester | None, block: Block, context: int = 0, keep: bool = False) -> Scan:
+    """Scan a float64 block, whose last `context` columns are given, not drawn. `keep` its keys, if need be."""
     (x, weights, errors, numbers, *_), d = block, block.x.shape[1]
     scan, shown = Scan(block.rows, Sums(0, np.zeros(d), np.zeros((d, d)))), slice(None, None, -(-len(x) // _SHOWN))
     if not len(x):
         return scan
+    if own := [each.reshape(len(x), -1) for each in (weights, errors) if each is not None and len(each) == len(x)]:
+        keys = row_keys(x)
+        scan.keys, scan.digest = [keys] * keep, (int(keys.sum()), int(keys @ (row_keys(np.hstack(own)) | np.uint64(1))))
     if errors is not None and (fault := noise.fault(errors)):
         scan.bad_errors = int(numbers[fault[0]]), fault[1]
     elif errors is not None:
         scan.noisy = bool(errors.any())
     with np.errstate(over="ignore", invalid="ignore"):
-        scan.sums = sums_of(x, weights)
+        scan.sums = sums_of(x, weights, context)
         if errors is not None and not scan.bad_errors:
             scan.errors = ErrorBins.of(x[:, measured_columns(block, context)], noise.variances(errors), weights)
     if not np.isfinite(scan.sums.mean).all() and len(bad := np.argwhere(~np.isfinite(x))):
@@ -146,11 +153,19 @@ def scan_block(oracle: Tester | None, block: Block, context: int = 0) -> Scan:
                 scan.log_chance = float(np.log(answers).sum() if weights is None else weights @ np.log(answers))
             scan.examples = list(x[shown].copy())
             sd = np.sqrt(scan.sums.cov.diagonal())
-            if errors is not None and len(errors) > 1:  # cells with huge errors must not set the scale
-                own, columns = noise.variances(errors), measured_columns(block, context)
-                sd[columns] = np.std(x[:, columns], 0, where=own <= np.quantile(own, _PRECISE, 0))
+            if errors is not None and len(errors) > 1 and not scan.bad_errors:  # huge errors must not set the scale
+                sizes, columns = noise.variances(errors), measured_columns(block, context)
+                sd[columns] = np.std(x[:, columns], 0, where=sizes <= np.quantile(sizes, _PRECISE, 0))
             scan.edge_rows, scan.edge_weight = _on_edge(oracle, x, weights, sd, d - context)
     return scan
+
+
+def row_keys(x: Array) -> Array:
+    """A hash of each row's bits."""
+    bits = x.view(np.uint64) if x.flags.c_contiguous else np.ascontiguousarray(x.T).view(np.uint64).T
+    factors = np.random.default_rng(0).integers(0, 2**64, x.shape[1], np.uint64) | np.uint64(1)
+    keys = np.einsum("ij,j->i", bits ^ (bits >> np.uint64(32)), factors)  # round numbers differ in their top bits alone
+    return (keys ^ (keys >> np.uint64(29))) * factors[0]
 
 
 def measured_columns(block: Block, context: int) -> slice:
@@ -160,8 +175,15 @@ def measured_columns(block: Block, context: int) -> slice:
     return slice(end - block.errors.shape[1], end)
 
 
-def sums_of(x: Array, weights: Array | None) -> Sums:
-    """Centre twice: on a row, which makes a constant column exactly zero, and then on the mean."""
+def sums_of(x: Array, weights: Array | None, context: int = 0) -> Sums:
+    """Centre twice: on a row, which makes a constant column exactly zero, and then on the mean.
+
+    An infinite limit among the last `context` columns counts as the mean of the finite ones.
+    """
+    if context and (endless := np.abs(x[:, -context:]) == NO_LIMIT).any():
+        x = x.copy()
+        finite = x[:, -context:].sum(0, where=~endless) / np.maximum(np.count_nonzero(~endless, axis=0), 1)
+        np.copyto(x[:, -context:], finite, where=endless)
     share = np.ones(len(x)) if weights is None else weights
     n = float(share.sum())
     centred = x - x[0]

@@ -11,6 +11,7 @@ from .._base.extras import is_instance, require
 from .._base.types import Array, Names
 from . import labels
 
+NO_LIMIT = 1e150  # stands for an infinite limit, which a face that ignores it would multiply by 0
 _CHUNK = 1 << 18  # values; wide data take longer chunks, so that merging stays cheap beside the product
 Needed = Callable[[int, Names], set[int]] | None  # from the number of columns and their labels to some positions
 
@@ -45,7 +46,7 @@ def as_table(data: Any, point: int | None = None, needed: Needed = None) -> Tabl
         return data
     if is_instance(data, "polars", "LazyFrame"):
         raise TypeError("a Polars LazyFrame cannot be read: pass data.collect()")
-    if is_instance(data, "dask.dataframe", "DataFrame", "Series"):
+    if is_instance(data, "dask.dataframe", "DataFrame", "Series") or is_instance(data, "dask.array", "Array"):
         data = data.compute()
     if is_instance(data, "pandas", "DataFrame", "Series"):
         table = _from_pandas(data, needed)
@@ -73,13 +74,10 @@ def check_dtype(dtype: np.dtype[Any]) -> None:
         raise TypeError(f"the data must be real numbers, but hold {held}")
 
 
-def as_weights(weights: Any, table: Table) -> Array | None:
-    """Return one finite, non-negative float a row. A Series is matched to the index of pandas data."""
+def as_weights(weights: Any, n: int) -> Array | None:
+    """Return one finite, non-negative float for each of n rows."""
     if weights is None:
         return None
-    n = table.n
-    if table.index is not None and is_instance(weights, "pandas", "Series", "DataFrame"):
-        weights = by_index(weights, table.index, "weights")
     if np.shape(weights) != (n,):
         raise ValueError(f"weights must have one entry a row, shape ({n},), but have shape {np.shape(weights)}")
     try:
@@ -90,24 +88,6 @@ def as_weights(weights: Any, table: Table) -> Array | None:
     if bad.any():
         raise ValueError(f"weights must be finite and not negative, but row {bad.argmax()} has {values[bad][0]}")
     return values
-
-
-def by_index(values: Any, index: Any, name: str) -> Any:
-    """The rows of a pandas argument, in the order of the data's index."""
-    own = values.index
-    if own.equals(index):
-        return values
-    found = own.get_indexer(index) if own.is_unique else np.array([-1])
-    default = own.equals(require("pandas", "pandas", "a Series").RangeIndex(len(index)))
-    if default and not (index.is_unique and (found >= 0).all()):  # nobody chose these labels, and they do not match
-        return values
-    if (found < 0).any():
-        fault = f"they lack the label {index[found < 0].tolist()[0]!r}" if own.is_unique else "their labels repeat"
-        raise ValueError(
-            f"{name} cannot be matched to the data's index: {fault}. "
-            f"Correct the index, or pass {name}.to_numpy() to go by position"
-        )
-    return values.iloc[found]
 
 
 def _from_array(data: Any, point: int | None) -> Table:

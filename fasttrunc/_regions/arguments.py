@@ -20,15 +20,18 @@ from .._kernels.native import borrow
 from .._stored import read_only
 from .frozen import frozen_helper
 
-OTHERWISE = "or pass Oracle(func, vectorized=True), where func maps an (m, d) array to m booleans"
+OTHERWISE = {  # by whether the function is soft
+    False: "or pass Oracle(func, vectorized=True), where func maps an (m, d) array to m booleans",
+    True: "or pass Selection(func, vectorized=True), where func maps an (m, d) array to m probabilities",
+}
 _SLOT = 16  # bytes for a number: the widest is complex128
 _DTYPES = {np.dtype(code) for code in ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8", "c8", "c16"]}
 
 
-def own_copy(value: Any, name: str = "args") -> Any:
+def own_copy(value: Any, soft: bool, name: str = "args") -> Any:
     """Copy an argument into a form that `pack` takes, or refuse it by name."""
     if isinstance(value, tuple):
-        return getattr(value, "_make", tuple)(own_copy(item, f"{name}[{i}]") for i, item in enumerate(value))
+        return getattr(value, "_make", tuple)(own_copy(item, soft, f"{name}[{i}]") for i, item in enumerate(value))
     if value is None or is_jitted(value):
         return value and frozen_helper(value)
     with contextlib.suppress(ValueError, TypeError):
@@ -44,7 +47,8 @@ def own_copy(value: Any, name: str = "args") -> Any:
     held = f"an array of {value.dtype}" if type(value) is np.ndarray else f"{value!r:.60}"
     raise TypeError(
         f"{name} is {held}, but the args of a compiled oracle may hold only numbers, arrays of them without "
-        f"masked entries (of at most 64 bits, and not float16), jitted functions and tuples: convert it, {OTHERWISE}"
+        f"masked entries (of at most 64 bits, and not float16), jitted functions and tuples: convert it, "
+        f"{OTHERWISE[soft]}"
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base.types import Array, Names
 from .._input import dask, labels
-from .._input.table import as_table
+from .._input.table import NO_LIMIT, as_table
 from .._kernels.membership import INSIDE, OUTSIDE
 from .._stored import Stored
 from .probes import probe_rows
@@ -42,8 +42,8 @@ class Region(Stored):
         Returns
         -------
         ndarray of bool
-            Shape (n,). Rows with NaN are outside. For Dask data with uncounted rows, such as a
-            Dask frame, the mask is lazy too, so that ``X[region.contains(X)]`` works.
+            Shape (n,). A row with NaN in a column that the region reads is outside. For Dask data with
+            uncounted rows, such as a Dask frame, the mask is lazy too, so that ``X[region.contains(X)]`` works.
         """
         return self._answers(X, bool)
 
@@ -58,7 +58,7 @@ class Region(Stored):
         Returns
         -------
         ndarray
-            Shape (n,). It is 0 for rows with NaN, and lazy where `contains` is.
+            Shape (n,). It is 0 where `contains` is false, and lazy where that is.
         """
         return self._answers(X, float)
 
@@ -69,8 +69,14 @@ class Region(Stored):
         table = as_table(X, point=self._dimension(), needed=self._named)
         oracle = self._program(table.d, table.names).compile()
         answers: Array = np.zeros(table.n, kind)
+        ignored = np.setdiff1d(np.arange(table.d), oracle.program.deciding_columns)
+        flat = sorted(oracle.program.flat_columns)
         for rows in table.chunks():
             block = table.read(rows)
+            if not np.isfinite(block).all():
+                block = block.copy()
+                block[:, ignored] = 0
+                block[:, flat] = np.nan_to_num(block[:, flat], nan=np.nan, posinf=NO_LIMIT, neginf=-NO_LIMIT)
             complete = ~np.isnan(block).any(1)
             block = block if complete.all() else block[complete]
             answers[rows][complete] = found = oracle.contains(block) if kind is bool else oracle.probability(block)
@@ -78,7 +84,15 @@ class Region(Stored):
         return answers
 
     def _named(self, d: int, names: Names) -> set[int]:
-        return set(self._program(d, names).columns)
+        return set(self._program(d, names).deciding_columns)
+
+    def _refuse_limits_by_row(self) -> None:
+        """For callers that need one region for all rows."""
+        if named := [label for shape in self._shapes for label in shape._limit_columns]:
+            raise ValueError(
+                f"the region takes each row's limit from the column {named[0]!r}, so the rows have no one "
+                "distribution: use regress(data, region, outcomes), which needs no predictors"
+            )
 
     def _dimension(self) -> int | None:
         """The dimension, if some shape fixes it."""
@@ -110,6 +124,9 @@ class Region(Stored):
 
     def __invert__(self) -> "Region":
         return Combination._of(_shapes=self._shapes, _next=swapped(self._next), _text=_shorten(f"~{self!r}"))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Region":
+        return copy.copy(self)  # it never changes, and its compiled function is a private copy already
 
     def __bool__(self) -> bool:
         raise TypeError("a region has no truth value: combine regions with &, | and ~, not `and`, `or` and `not`")
@@ -155,6 +172,11 @@ class Shape(Region):
         """How many columns the parameters ask for, if they say."""
         return None
 
+    @property
+    def _limit_columns(self) -> list[str]:
+        """The labels of the columns that hold each row's own limits."""
+        return []
+
     def _indicator(self, width: int) -> Indicator:
         raise NotImplementedError
 
@@ -180,7 +202,9 @@ class Shape(Region):
         return order
 
     def _cut(self, d: int, names: Names, outcomes: Sequence[int] | None) -> Cut:
+        limits = [_position(label, d, names, "a limit") for label in self._limit_columns]
         unnamed = np.arange(d) if outcomes is None else np.array(outcomes)
+        unnamed = unnamed[~np.isin(unnamed, limits)] if limits else unnamed
         positions = unnamed if self.columns is None else np.array(positions_of(self.columns, d, names))
         order = self._order(names and tuple(names[j] for j in positions))
         positions = positions if order is None else positions[order]
@@ -190,10 +214,15 @@ class Shape(Region):
                 f"{'columns' if outcomes is None else 'outcomes'}: "
                 "use columns= to say which ones it applies to"
             )
-        return Cut(self._indicator(len(positions)), positions)
+        if set(limits) & set(positions.tolist()) or not len(positions):
+            raise ValueError(f"a column cannot be its own limit: {self!r} must name other columns in columns=")
+        return Cut(self._indicator(len(positions)), np.append(positions, limits) if limits else positions)
+
+    def _shown(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._fields if not name.startswith("_")}
 
     def __repr__(self) -> str:
-        shown = {name: getattr(self, name) for name in self._fields if not name.startswith("_")}
+        shown = self._shown()
         shown["labels"] = None if labels.is_default(self._labels) else self._labels
         return f"{type(self).__name__}({', '.join(f'{k}={_show(v)}' for k, v in shown.items() if v is not None)})"
 
@@ -213,22 +242,22 @@ def listed(columns: Any, name: str = "columns") -> tuple[Hashable, ...]:
 
 def positions_of(columns: Sequence[Hashable], d: int, names: Names, name: str = "columns") -> list[int]:
     """Resolve what was `listed`. Integers are always positions."""
-    positions = [_position(column, d, names, name) for column in columns]
+    positions = [_position(column, d, names, f"{name}=") for column in columns]
     if len(set(positions)) < len(positions):
         raise ValueError(f"{name}={list(columns)} names a column twice")
     return positions
 
 
-def _position(column: Hashable, d: int, names: Names, name: str) -> int:
+def _position(column: Hashable, d: int, names: Names, subject: str) -> int:
     if isinstance(column, numbers.Integral):
         if not -d <= int(column) < d:
-            raise ValueError(f"{name}= names column {column}, but the data have dimension {d}")
+            raise ValueError(f"{subject} names column {column}, but the data have dimension {d}")
         return int(column) % d
     if names is None:
-        raise ValueError(f"{name}= names column {column!r}, but the data have no labels: pass a DataFrame")
+        raise ValueError(f"{subject} names column {column!r}, but the data have no labels: pass a DataFrame")
     if names.count(column) != 1:
         problem = "twice" if column in names else "nowhere"
-        raise ValueError(f"{name}= names column {column!r}, which is {problem} in {_shorten(str(list(names)))}")
+        raise ValueError(f"{subject} names column {column!r}, which is {problem} in {_shorten(str(list(names)))}")
     return names.index(column)
 
 

@@ -20,6 +20,7 @@ from weakref import WeakKeyDictionary
 import numba
 import numpy as np
 from numba.core.ccallback import CFunc
+from numba.experimental.jitclass.base import JitClassType
 from numba.extending import is_jitted
 
 # Numba knows these by identity, and nobody keeps settings in them.
@@ -80,7 +81,12 @@ class Fingerprint:
         if isinstance(value, int | float | complex | str | bytes | enum.Enum):
             self._values += 1
             return type(value), repr(value)
-        if callable(value) and inspect.isfunction(source := inspect.unwrap(value)) and _is_users(source.__module__):
+        if isinstance(value, JitClassType):
+            kind = value.class_type
+            accessors = [each for prop in kind.jit_props.values() for each in prop.values()]
+            for method in (*kind.jit_methods.values(), *kind.jit_static_methods.values(), *accessors):
+                self._refuse_changed(method.py_func)
+        elif callable(value) and inspect.isfunction(source := inspect.unwrap(value)) and _is_users(source.__module__):
             self._refuse_changed(source)
         return _Identity(value)
 
@@ -91,8 +97,8 @@ class Fingerprint:
         now = Fingerprint(helper, (*self._callers, helper))
         if not now.unbound and _first_seen.setdefault(helper, hash(now.key)) != hash(now.key):
             raise ValueError(
-                f"the oracle calls {helper.__name__}, whose code or values have changed since it was first used, "
-                "and Numba keeps what it compiled then. Decorate it with @njit, or pass it what changes"
+                f"the oracle calls {helper.__qualname__}, whose code or values have changed since it was first used, "
+                "and Numba keeps what it compiled then. Make it an @njit function, or pass it what changes"
             )
 
 

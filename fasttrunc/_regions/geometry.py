@@ -16,7 +16,10 @@ class Bounds(Indicator):
 
     lower: Array
     upper: Array
-    convex = True
+    convex = flat = True
+
+    def reads(self, width: int) -> Array:
+        return (self.lower > -np.inf) | (self.upper < np.inf)
 
     def compile(self, errors: list[BaseException]) -> Compiled:
         return Compiled(address_of(membership.box), np.concatenate([self.lower, self.upper]))
@@ -31,7 +34,10 @@ class Faces(Indicator):
 
     normals: Array
     offsets: Array
-    convex = True
+    convex = flat = True
+
+    def reads(self, width: int) -> Array:
+        return np.count_nonzero(self.normals[self.offsets < np.inf], axis=0) > 0
 
     def compile(self, errors: list[BaseException]) -> Compiled:
         faces = np.column_stack([self.normals, self.offsets])

@@ -29,7 +29,7 @@ from .._kernels.membership import ROUNDING, ProbabilityError
 from .._kernels.native import address_of, view
 from .arguments import OTHERWISE, own_copy, pack, type_of, unpacker
 from .frozen import Fingerprint, declared, frozen, jitted_like, signatures_of, source_of
-from .pickling import dumps, importable
+from .pickling import FROM_ANOTHER_PYTHON, dumps, importable
 from .probes import USE_SELECTION, Probes, UserIndicator, differ
 from .program import Compiled
 
@@ -39,10 +39,13 @@ _INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 class JittedIndicator(UserIndicator):
     """`func(x, *args)` for one point, as `func` is today. `args` come from `own_copy`."""
 
+    slow: bool | None = None
+    foreign = False  # whether its code was pickled by a Python that did not record its version
+
     def __init__(self, func: Any, args: tuple[Any, ...], soft: bool, probes: Probes | None = None) -> None:
         super().__init__(probes, soft)
         if not (is_jitted(func) or isinstance(func, CFunc) or inspect.isfunction(func)):
-            raise TypeError(f"Numba cannot compile a {type(func).__name__}: write a function, {OTHERWISE}")
+            raise TypeError(f"Numba cannot compile a {type(func).__name__}: write a function, {OTHERWISE[soft]}")
         self._func, self.args, self._fingerprint = func, args, Fingerprint(func)
         found = self._fingerprint
         self.may_change = found.uncopied or found.precompiled or importable(func)
@@ -53,7 +56,7 @@ class JittedIndicator(UserIndicator):
     def point(self) -> Any:
         """The frozen copy, as a jitted function of (x, *args)."""
         found = Fingerprint(self._func) if self._fingerprint.unbound else self._fingerprint
-        with _explained(self._func):
+        with _explained(self._func, self.soft, self.foreign):
             return frozen(self._func, found.key, len(self.args), partial(_point_function, self._func, len(self.args)))
 
     @property
@@ -64,7 +67,7 @@ class JittedIndicator(UserIndicator):
     @lazy
     def _compiled(self) -> Compiled:
         require_jit()
-        with _explained(self._func):
+        with _explained(self._func, self.soft, self.foreign):
             if not isinstance(self._func, CFunc):  # in the copy, keyword-only parameters could take spare args
                 _bind(source_of(self._func).__code__, len(self.args))
             try:
@@ -106,7 +109,7 @@ _load_function = lru_cache(maxsize=32)(pickle.loads)
 
 
 def _load(point: bytes, args: bytes, soft: bool, probes: Probes) -> JittedIndicator:
-    return JittedIndicator(_load_function(point), own_copy(pickle.loads(args)), soft, probes)
+    return JittedIndicator(_load_function(point), own_copy(pickle.loads(args), soft), soft, probes)
 
 
 def _bind(code: Any, count: int) -> None:
@@ -189,7 +192,7 @@ def _loop(point: Any, arg_types: Any, soft: bool) -> Any:
 
 
 @contextlib.contextmanager
-def _explained(func: Any) -> Iterator[None]:
+def _explained(func: Any, soft: bool, foreign: bool) -> Iterator[None]:
     """Replace Numba's long report with its cause, and a remedy."""
     try:
         yield
@@ -198,7 +201,12 @@ def _explained(func: Any) -> Iterator[None]:
         remedy = "Keep to the NumPy and math that Numba supports, with @njit on any helper"
         if "matmul(" in reason:
             remedy = "Numba multiplies only float arrays of one dtype: convert both with np.asarray(w, float)"
-        raise TypeError(f"Numba cannot compile the oracle {func.__name__}: {reason}\n{remedy}, {OTHERWISE}.") from None
+        message = f"Numba cannot compile the oracle {func.__name__}: {reason}\n{remedy}, {OTHERWISE[soft]}."
+        raise TypeError(message + f" Or else {FROM_ANOTHER_PYTHON}." * foreign) from None
+    except (LookupError, AssertionError, SystemError) as error:  # how Numba meets bytecode that is not this Python's
+        if foreign:
+            raise ValueError(f"the oracle {func.__name__} cannot be compiled: {FROM_ANOTHER_PYTHON}") from error
+        raise
 
 
 def _reason(error: Exception) -> str:

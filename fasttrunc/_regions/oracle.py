@@ -13,7 +13,7 @@ from .._input import labels
 from .arguments import own_copy
 from .base import Region, Shape
 from .jitted import JittedIndicator
-from .pickling import dumps, importable
+from .pickling import FROM_ANOTHER_PYTHON, dumps, importable
 from .program import Indicator
 from .vectorized import VectorizedIndicator
 
@@ -30,6 +30,7 @@ class Function(Shape):
     vectorized: bool
     _call: JittedIndicator | VectorizedIndicator
     _arg_labels: tuple[tuple[str, Names], ...]  # of the Series and frames that became plain arrays
+    _foreign: dict[str, Any] | None = None  # the stored state, if its code is another Python's
 
     def __init__(
         self, func: Callable[..., Any], args: tuple[Any, ...] = (), vectorized: bool = False, *, columns: Any = None
@@ -42,14 +43,19 @@ class Function(Shape):
         call = (
             VectorizedIndicator(func, args, self._soft)
             if vectorized
-            else JittedIndicator(func, own_copy(args), self._soft)
+            else JittedIndicator(func, own_copy(args, self._soft), self._soft)
         )
         labelled = () if vectorized else tuple(labels.within(args, "args"))
         self._set(func=func, args=call.args, vectorized=vectorized, _call=call, _arg_labels=labelled)
         self._set_columns(columns)
 
     def _indicator(self, width: int) -> Indicator:
+        if self._foreign:
+            raise ValueError(f"this {type(self).__name__} cannot be used: {FROM_ANOTHER_PYTHON}")
         return self._call
+
+    def _shown(self) -> dict[str, Any]:
+        return {"func": "<from another Python>", "columns": self.columns} if self._foreign else super()._shown()
 
     def _order(self, seen: Names) -> None:
         """We cannot know what the function does with an argument, so we do not reorder it."""
@@ -62,17 +68,39 @@ class Function(Shape):
 
     def _state(self) -> dict[str, Any]:
         """A compiled function is stored as its frozen copy; an importable one by name too, for other Pythons."""
+        if self._foreign:
+            return self._foreign
         func, copy = self.func, None
         if isinstance(self._call, JittedIndicator):
             func, copy = (func, (_BYTECODE, dumps(self._call.copy))) if importable(func) else (self._call.copy, None)
-        extras = {"copy": copy, "probes": self._call.probes, "arg_labels": self._arg_labels}
+        python = None if getattr(self._call, "foreign", False) else _BYTECODE[0]
+        extras = {"copy": copy, "probes": self._call.probes, "arg_labels": self._arg_labels, "python": python}
         return {"call": dumps((func, self.args)), "vectorized": self.vectorized, "columns": self.columns, **extras}
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
+        """Another Python's code could crash this one, so it is not loaded. What holds the region still opens."""
+        by_value = b"CodeType" in state["call"]
+        if by_value and state["python"] not in (None, _BYTECODE[0]):
+            return cls._from_another_python(state)
+        try:
+            return cls._loaded(state, foreign=by_value and state["python"] is None)
+        except (LookupError, AssertionError, SystemError):
+            if by_value and state["python"] is None:
+                return cls._from_another_python(state)
+            raise
+
+    @classmethod
+    def _from_another_python(cls, state: dict[str, Any]) -> Self:
+        return cls._of(_foreign=state, vectorized=state["vectorized"], columns=state["columns"], _arg_labels=())
+
+    @classmethod
+    def _loaded(cls, state: dict[str, Any], *, foreign: bool) -> Self:
         func, args = pickle.loads(state["call"])
         bytecode, copy = state["copy"] or (None, b"")
         self = cls(pickle.loads(copy) if bytecode == _BYTECODE else func, args, state["vectorized"])
+        if isinstance(self._call, JittedIndicator):
+            self._call.foreign = foreign
         self._call.probes.update(state["probes"])
         self._set(func=func, columns=state["columns"], _arg_labels=state["arg_labels"])
         return self

@@ -9,6 +9,14 @@ from typing import Any
 import cloudpickle
 import numba
 from numba.core.ccallback import CFunc
+from numba.core.registry import cpu_target
+
+from .._stored import restore_overloads
+
+FROM_ANOTHER_PYTHON = (
+    "its code was pickled by another version of Python, whose bytecode this one cannot run. Use that version, or "
+    "build the region anew. A function that can be imported from a module is stored by name, and so loads anywhere"
+)
 
 
 class _Pickler(cloudpickle.Pickler):
@@ -17,7 +25,23 @@ class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, obj: Any) -> Any:
         if isinstance(obj, CFunc):
             return operator.call, (_Call(numba.cfunc, obj._sig), inspect.unwrap(obj))
-        return super().reducer_override(obj)
+        reduced = super().reducer_override(obj)
+        if inspect.isfunction(obj) and reduced is not NotImplemented and (overloads := _overloads(obj)):
+            make, args, state, _, _, finish = reduced  # Numba knows it by identity, which a copy does not share
+            return make, args, (finish, state, overloads), None, None, restore_overloads
+        return reduced
+
+
+def _overloads(func: Any) -> list[tuple[Any, dict[str, Any]]]:
+    """What `overload` was told of a function."""
+    cpu_target.typing_context.refresh()
+    try:
+        templates = cpu_target.typing_context.resolve_value_type(func).templates
+    except ValueError:
+        return []
+    options = "jit_options", "strict", "inline"
+    known = [(each._overload_func, each._jit_options, each._strict, each._inline.value) for each in templates]
+    return [(implementation, dict(zip(options, values, strict=True))) for implementation, *values in known]
 
 
 class _Call:

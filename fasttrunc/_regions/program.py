@@ -1,16 +1,20 @@
 """A region resolved against the data's columns, and its compiled form."""
 
+import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base.lazy import lazy
+from .._base.runtime import interruptibly
 from .._base.types import Array
 from .._kernels import membership
 from .._kernels.native import address_of
 
+_SLOW, _TIMED = 2e-6, 64  # seconds for a point, at which work that counts as light takes a second; and points timed
 # What Numba's terse exceptions mean in an oracle.
 _CAUSES: dict[tuple[type, str], str] = {
     (IndexError, "index is out of bounds"): (
@@ -42,7 +46,13 @@ class Indicator:
 
     python = False  # whether each call goes through the interpreter
     convex = False  # true of every built-in shape
+    slow: bool | None = False  # as in `MembershipOracle`; None until it has been timed
+    flat = False  # whether it is a box or a polytope
     soft = False  # whether it gives a probability
+
+    def reads(self, width: int) -> Array:
+        """Which of its columns can change its answer."""
+        return np.ones(width, bool)
 
     def compile(self, errors: list[BaseException]) -> Compiled:
         """Return the native indicator. One that calls Python adds its exceptions to `errors`."""
@@ -91,6 +101,16 @@ class Program:
         """The columns that some cut reads, in the order of their first use."""
         return list(dict.fromkeys(j for cut in self.cuts for j in cut.columns.tolist()))
 
+    @property
+    def flat_columns(self) -> set[int]:
+        """Those that only flat faces read, for which an infinite value is as good as a huge one."""
+        return set(self.columns).difference(*(cut.columns.tolist() for cut in self.cuts if not cut.indicator.flat))
+
+    @property
+    def deciding_columns(self) -> list[int]:
+        """Those whose values can change an answer: a bound that is infinite, or a coefficient of 0, reads nothing."""
+        return sorted({j for indicator, columns in self.cuts for j in columns[indicator.reads(len(columns))].tolist()})
+
     def complement(self) -> "Program":
         """The same cuts, with inside and outside exchanged."""
         return Program(self.cuts, swapped(self.next), self.d)
@@ -133,7 +153,14 @@ class MembershipOracle:
 
     def run(self, kernel: Any, *args: Any) -> Any:
         """Call a kernel whose first argument is the oracle, and raise what the oracle raised."""
-        return _run(kernel, (self.table, *args), self._errors, (len(cut.columns) for cut in self.program.cuts))
+        widths = (len(cut.columns) for cut in self.program.cuts)
+        call = partial(_run, kernel, (self.table, *args), self._errors, widths)
+        return interruptibly(call, self) if self.slow else call()
+
+    @property
+    def slow(self) -> bool:
+        """Whether even a little work may hold off Ctrl-C for long. It changes where kernels run, and no result."""
+        return any(cut.indicator.slow is not False for cut in self.program.cuts)
 
     def contains(self, x: Array) -> Array:
         """Test the rows of a matrix."""
@@ -148,6 +175,9 @@ class MembershipOracle:
     def _answers(self, x: Array, chances: Array | None) -> Array:
         """The indicators get copies, a strip at a time so that Ctrl-C gets through."""
         hits, strip = np.empty(len(x), np.uint8), 65536 if self.python else max(64, min(8192, 65536 // x.shape[1]))
+        if len(x) and any(cut.indicator.slow is None for cut in self.program.cuts):
+            self._time(x[0])
+        strip = _TIMED if self.slow else strip
         for first in range(0, len(x), strip):
             self.run(
                 membership.test_rows, block := np.array(x[first : first + strip], np.float64, order="C"), hits[first:]
@@ -155,6 +185,19 @@ class MembershipOracle:
             if chances is not None:
                 chances[first : first + strip] = block[:, 0]
         return hits.view(bool)
+
+    def _time(self, point: Array) -> None:
+        """The first call may load the kernel, and the second spares a very slow oracle the third."""
+        seconds = 0.0
+        for rows in (0, 1, _TIMED):
+            block, started = np.tile(np.asarray(point, np.float64), (rows, 1)), time.perf_counter()
+            widths = (len(cut.columns) for cut in self.program.cuts)
+            _run(membership.test_rows, (self.table, block, np.empty(rows, np.uint8)), self._errors, widths)
+            if rows and (seconds := time.perf_counter() - started) > _SLOW * _TIMED:
+                break
+        for indicator, _ in self.program.cuts:
+            if indicator.slow is None:
+                indicator.slow = seconds > _SLOW * _TIMED
 
     def stop(self) -> None:
         """Make every kernel that uses this oracle raise at its next block."""
@@ -184,9 +227,15 @@ def show_point(x: Array) -> str:
 
 def no_probability(value: float, point: Array) -> ValueError:
     """The error for a selection that gave this value."""
+    advice = "It is asked about points far from the data too, so it must not overflow or turn negative there"
+    if 1 < value < np.inf:
+        advice = (
+            "If these are relative weights, divide them all by the largest: a constant factor changes no estimate, "
+            "but cutting them off at 1 would"
+        )
     return ValueError(
         f"a Selection must return a probability from 0 to 1, but gave {'NaN' if np.isnan(value) else value} at "
-        f"{show_point(point)}. It is asked about points far from the data too, so clip it, and keep it from overflowing"
+        f"{show_point(point)}. {advice}"
     )
 
 

@@ -3,6 +3,7 @@
 Parameters given as a pandas Series or a frame are matched to the data's columns by label.
 """
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -21,20 +22,22 @@ class Box(Shape):
 
     Parameters
     ----------
-    lower, upper : float or array_like
-        Bounds, which may be infinite. A scalar applies to every column.
+    lower, upper : float, label, or array_like of them
+        Bounds, which may be infinite. A scalar applies to every column. Text names the column that holds each
+        row's own limit, which may be infinite too; such a box is for `regress` and `contains`.
     columns : sequence, optional
         Positions or DataFrame labels. The region sees only these columns, in this order.
     """
 
-    _fields = ("lower", "upper", "columns", "_labels", "_unlabelled")
+    _fields = ("lower", "upper", "columns", "_labels", "_unlabelled", "_by_row")
     lower: Array
     upper: Array
+    _by_row: Array | None  # like (lower, upper): the label that stands in for each, or ""; None if there are none
 
     def __init__(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf, *, columns: Any = None) -> None:
         own = labels.leading(labels.of(lower), labels.of(upper))
-        low = check.floats(labels.conformed(lower, own, "lower"), "lower", infinite=True)
-        high = check.floats(labels.conformed(upper, own, "upper"), "upper", infinite=True)
+        low, low_labels = _limits(labels.conformed(lower, own, "lower"), "lower", -np.inf)
+        high, high_labels = _limits(labels.conformed(upper, own, "upper"), "upper", np.inf)
         if max(low.ndim, high.ndim) > 1 or (low.ndim and high.ndim and low.shape != high.shape):
             raise ValueError(
                 f"lower and upper must be scalars or vectors of one length, not of shapes {low.shape} and {high.shape}"
@@ -43,6 +46,8 @@ class Box(Shape):
             raise ValueError(f"lower > upper at position {np.argmax(low > high)}, so the box is empty")
         shape = low.shape or high.shape
         self._set(lower=np.full(shape, low), upper=np.full(shape, high))
+        by_row = np.array([np.broadcast_to(each, shape) for each in (low_labels, high_labels)])
+        self._set(_by_row=by_row if (by_row != "").any() else None)
         self._set_labels(own, lower, upper)
         self._set_columns(columns)
 
@@ -50,8 +55,38 @@ class Box(Shape):
     def _width(self) -> int | None:
         return self.lower.size if self.lower.ndim else None
 
-    def _indicator(self, width: int) -> Bounds:
-        return Bounds(np.full(width, self.lower), np.full(width, self.upper))
+    @property
+    def _limit_columns(self) -> list[str]:
+        return [] if self._by_row is None else list(dict.fromkeys(filter(None, self._by_row.ravel().tolist())))
+
+    def _indicator(self, width: int) -> Bounds | Faces:
+        """With limits by row, it is a polytope in its own columns and then theirs."""
+        lower, upper = np.full(width, self.lower), np.full(width, self.upper)
+        if self._by_row is None:
+            return Bounds(lower, upper)
+        named = np.broadcast_to(self._by_row.reshape(2, -1), (2, width)).reshape(-1, 1) == self._limit_columns
+        signs = np.repeat([-1.0, 1.0], width)
+        normals = signs[:, None] * np.hstack([np.tile(np.eye(width), (2, 1)), -1.0 * named])
+        offsets = np.where(named.any(1), 0, signs * np.append(lower, upper))
+        return Faces(normals[offsets < np.inf], offsets[offsets < np.inf])
+
+    def _shown(self) -> dict[str, Any]:
+        shown = super()._shown()
+        for name, named in zip(("lower", "upper"), () if self._by_row is None else self._by_row, strict=False):
+            shown[name] = np.where(named != "", np.asarray(named, object), shown[name])
+        return shown
+
+
+def _limits(value: Any, name: str, absent: float) -> tuple[Array, Array]:
+    """The numbers among some limits, with `absent` for each label; and the labels, with "" for each number."""
+    named = np.array("")
+    if isinstance(value, str | list | tuple) or np.asarray(value).dtype.kind in "OUT":
+        with contextlib.suppress(ValueError):  # an irregular shape is refused below
+            entries = np.array(value, object)
+            text = np.reshape([isinstance(entry, str) and entry != "" for entry in entries.flat], entries.shape)
+            if text.any():
+                value, named = np.where(text, absent, entries), np.where(text, entries, "").astype(str)
+    return check.floats(value, name, infinite=True), named
 
 
 class Polytope(Shape):

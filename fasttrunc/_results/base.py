@@ -1,6 +1,7 @@
 """What the results of `fit` and `regress` share."""
 
 import math
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,10 +13,12 @@ from .._base.types import Array
 from .._display import summary
 from .._inference import intervals
 from .._inference.uncertainty import correlations
+from .._input.companions import Companions
+from .._input.kept import Kept
 from .._moments import Moments
 from .._solve.outcome import Status
 from .._stored import Stored, read_only
-from .check import Check
+from .check import Check, Scanned
 from .evidence import OfMoments, OfRows
 
 
@@ -40,7 +43,7 @@ class Result(Stored):
     _reason: str
     _summed: dict[str, Any] | None  # what a fit row by row kept
     _typical: Array | None  # the variances of a typical row's measurement errors
-    _given: tuple[Any, Any] = None, None  # the caller's own weights and errors, which are not stored
+    _kept = Kept()  # the rows' weights and errors, which are not stored
     cov: Array
     _evidence: OfMoments | OfRows
 
@@ -100,7 +103,8 @@ class Result(Stored):
         data : array_like, DataFrame, or Dask array or frame
             The rows that were fitted. Of very many, an even sample is compared.
         weights, errors : array_like, optional
-            By default those that the fit was given. A pickle does not keep them.
+            By default copies of those that the fit was given, which find their rows in any order.
+            A pickle does not keep them.
 
         Returns
         -------
@@ -109,12 +113,14 @@ class Result(Stored):
         """
         if isinstance(data, Moments):
             raise TypeError("a check needs the rows themselves: their Moments always agree with the fit")
-        weights, errors = (old if new is None else new for old, new in zip(self._given, (weights, errors), strict=True))
-        if self._summed and self._typical is not None and errors is None:
+        if self._summed and self._typical is not None and errors is None and self._kept.companions.errors is None:
             raise ValueError("the fit had errors, which a pickle does not keep: pass them as errors=")
-        return self._check(data, weights, errors if self._summed else None)
+        kept = (
+            self._kept if self._summed else self._kept._replace(companions=self._kept.companions._replace(errors=None))
+        )
+        return self._check(partial(kept.scanned, data, Companions(weights, errors if self._summed else None)))
 
-    def _check(self, data: Any, weights: Any, errors: Any) -> Check:
+    def _check(self, scanned: Scanned) -> Check:
         raise NotImplementedError
 
     def _conf_int(self, level: float, of: Any, method: Any, first: str, columns: int | None = None) -> Array:

@@ -3,6 +3,7 @@
 import textwrap
 import warnings
 import zlib
+from collections.abc import Callable
 from html import escape
 from typing import Any
 
@@ -17,11 +18,15 @@ from .._checking.report import chance, report
 from .._checking.skew import SKEWNESS, skew_shift
 from .._display import check_plot, summary
 from .._distribution import TruncatedNormal
+from .._input.design import Design
 from .._input.reader import Reader
+from .._input.scan import Scan, Tester
 from .._rowwise.fitted import Fitted
 from .._solve.family import Family
 from .._stored import Stored
 from .._warnings import DataWarning
+
+Scanned = Callable[[Design, Tester, Runner], tuple[Reader, Scan]]  # reads the rows that are to be checked
 
 _ROWS_EACH = 2  # that are compared with each replicate of all rows, at most: more would add little
 _OTHER = 0.01  # standard errors by which the mean may differ from the fitted rows', as rounded `Moments` would make it
@@ -93,22 +98,19 @@ class Check(Stored):
 
 
 def check(
-    reader: Reader, fitted: Fitted, typical: Array | None, family: Family | None,
+    scanned: Scanned, fitted: Fitted, typical: Array | None, family: Family | None,
     law: TruncatedNormal | None, workers: int | None,
 ) -> Check:  # fmt: skip
     """`law` is the distribution of every row, if they share one. The seed comes from the data, so a check repeats."""
     if not (fitted.cov.any() or typical is not None):
         raise ValueError("the fit has no residual spread, so there is nothing to check")
     with Runner(workers) as runner:
-        sums, own = reader.scan(fitted.view, runner).sums, fitted.sums
+        reader, scan = scanned(fitted.design, fitted.view, runner)
+        sums, own = scan.sums, fitted.sums
         if sums.n < len(fitted.coef) + 2:
             raise ValueError(f"too few rows to check: {sums.n:g}")
-        if (
-            abs(sums.n - own.n) > 1e-6 * own.n
-            or (
-                np.abs(sums.mean - own.mean) > _OTHER * np.sqrt(own.cov.diagonal() / own.n) + 1e-12 * np.abs(own.mean)
-            ).any()
-        ):
+        slack = _OTHER * np.sqrt(own.cov.diagonal() / own.n) + 1e-12 * np.abs(own.mean)
+        if abs(sums.n - own.n) > 1e-6 * own.n or (np.abs(sums.mean - own.mean) > slack)[: fitted.outcomes.stop].any():
             warnings.warn(
                 f"these are not the rows that were fitted ({sums.n:,.10g}, for {own.n:,.10g}), so the check is only "
                 "approximate. If the fit had weights, pass them as weights=",

@@ -8,13 +8,12 @@ from .._base.types import Array, Names
 from .._display import plot, summary
 from .._distribution import TruncatedNormal
 from .._input.design import Design
-from .._input.reader import Reader
 from .._rowwise.fitted import Fitted
 from .._solve.family import Family
 from .._stored import read_only
 from .._warnings import DataWarning
 from .base import Result
-from .check import Check, check
+from .check import Check, Scanned, check
 from .evidence import OfMoments, OfRows
 
 
@@ -168,12 +167,11 @@ class FitResult(Result):
         """
         return plot.draw(self.distribution, self._data, self.mass, self.status, data, columns, ax)
 
-    def _check(self, data: Any, weights: Any, errors: Any) -> Check:
+    def _check(self, scanned: Scanned) -> Check:
         """As a regression on nothing."""
         law, design = self._measured or self.distribution, Design.of_all(len(self.mean), self.feature_names)
         fitted = Fitted(design, law.region, self._data._sums, self.mean[None], self.cov, self.mean[None])
-        reader, shared = Reader(data, weights, errors, design), None if self._summed else law
-        return check(reader, fitted, self._typical, self._family, shared, law._workers)
+        return check(scanned, fitted, self._typical, self._family, None if self._summed else law, law._workers)
 
     def __repr__(self) -> str:
         return summary.brief(

@@ -11,14 +11,13 @@ from .._base.runtime import Runner
 from .._base.types import Array
 from .._display import regression_plot, summary
 from .._input.design import Design
-from .._input.reader import Reader
 from .._regions.base import Region
 from .._rowwise.fitted import Fitted
 from .._rowwise.frame import least_squares
 from .._solve.family import Family
 from .._stored import read_only
 from .base import Result
-from .check import Check, check
+from .check import Check, Scanned, check
 from .evidence import OfMoments, OfRows
 from .fit import FitResult
 
@@ -148,9 +147,9 @@ class RegressionResult(Result):
         rows = self._examples if data is None else self._fitted.rows(data)
         return regression_plot.draw(self._fitted, self._least_squares[0], self.status, rows, columns, ax)
 
-    def _check(self, data: Any, weights: Any, errors: Any) -> Check:
-        reader, law = Reader(data, weights, errors, self._design), self._plain.distribution if self._plain else None
-        return check(reader, self._fitted, self._typical, Family.BOTH, law, self._workers)
+    def _check(self, scanned: Scanned) -> Check:
+        law = self._plain.distribution if self._plain else None
+        return check(scanned, self._fitted, self._typical, Family.BOTH, law, self._workers)
 
     @lazy
     def _design(self) -> Design:
@@ -160,8 +159,9 @@ class RegressionResult(Result):
     def _evidence(self) -> OfMoments | OfRows:
         return self._plain._evidence if self._plain else self._of_rows(self.coef)
 
-    @lazy
+    @property
     def _fitted(self) -> Fitted:
+        """Made anew for each use, since an interrupt stops its compiled region for good."""
         return Fitted(self._design, self._region, self._data._sums, self.coef, self.cov, self._examples)
 
     @lazy

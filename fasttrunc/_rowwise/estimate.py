@@ -70,7 +70,7 @@ def estimate(
         runner,
         rng,
         budget,
-        Block.of(np.array(scan.examples), None, None, (0, 0)),
+        Block.of(np.array(scan.examples)),
         scan.rows,
         rule.n,
         insist,
@@ -86,7 +86,8 @@ def estimate(
         record |= {"log_mass": 0.0, "loglik": 0.0, "loglik_error": 0.0}
         return Estimate(coef, cov, Verdict("converged", 0.0, "exact"), 0, 0, None, record)
     frame = Frame(scanned.view, scan.start, len(scanned.design.slopes), coef, cov, typical)
-    if frame.size > 1 and (size := parameters(frame.size, len(frame.coef)).size) > MOST_PARAMETERS:
+    size = frame.size * len(frame.coef) + frame.size * (frame.size + 1) // 2
+    if frame.size > 1 and size > MOST_PARAMETERS:
         raise ValueError(
             f"a fit row by row may have at most {MOST_PARAMETERS:,} parameters, but {frame.size} outcomes and "
             f"{len(frame.coef)} terms make {size:,}. Without errors by row, only outcomes that the region reads count"

@@ -66,14 +66,12 @@ class Fitted:
     def means(self, data: Any, truncated: bool, runner: Runner, seed: int) -> Array:
         """Of the outcomes, for each row."""
         design = self.design._replace(absent=self.design.outcomes + self.design.context * (not truncated))
-        reader = Reader(data, None, None, design)
+        reader = Reader(data, None, design)
         scan = reader.scan(None, runner)
         frame = self.frame() if truncated and self.cov.any() else None
         source: Quadrature | Draws | None = None
         if frame:
-            source = Quadrature.applied(
-                self.view, frame, frame.rows(Block.of(self.examples, None, None, (0, 0))), 1, np.inf
-            )[0]
+            source = Quadrature.applied(self.view, frame, frame.rows(Block.of(self.examples)), 1, np.inf)[0]
             each = float(np.clip(_DRAWS / max(scan.rows, 1), *_EACH))
             source = source or Draws(each, 0.0, each * _CALLS_EACH, seed)
         slow = isinstance(source, Draws)

@@ -21,6 +21,7 @@ from .solver import Solution, solve
 _COLLAPSED = 1e-4  # of a true variance: a start in the reach of any maximum at zero
 _OTHER_ERRORS, _ROUNDS = 10.0, 4  # a change of the measured variance by which the typical errors were wrong; and tries
 _LEAST_SHARE = 1e-3  # of the measured variance, that a start takes to be true
+_SLIGHT = 0.1  # errors that are all under this share of the true covariance cannot stand in for it
 _MOST_DRAWN = 2000  # rows: with more, the draws cannot tell two maxima apart, and seldom need to
 _HIGHER = 1e-6  # in the log-likelihood, for each unit of weight: less is the same maximum
 
@@ -46,7 +47,9 @@ def highest(
             break
         best = solved(coef, true + _LEAST_SHARE * np.diag(_measured(true, errors)))
 
-    if best.status == "converged" and errors.unequal and (best.method == "exact" or passes.rows <= _MOST_DRAWN):
+    if best.status != "converged" or not errors.unequal or (best.method != "exact" and passes.rows > _MOST_DRAWN):
+        return best
+    if not la.definite(_true(best), -errors.largest / _SLIGHT):
         coef = best.estimate[0]
         for true in _other_starts(best):
             other = solved(solved(coef, true, Family.MEAN).estimate[0] if family is Family.BOTH else coef, true)

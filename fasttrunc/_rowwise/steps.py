@@ -101,7 +101,7 @@ class _Walls:
         last = _FINE_WEIGHT if len(self._walls) > 1 else _LAST_WEIGHT * at_stake
         for _ in range(_MAX_ROUNDS):
             spectra = [la.eigh(room) for room in self._rooms(vector)]
-            if spectra[-1][0][0] < _TOUCHING and len(spectra) > 1:
+            if spectra[0][0][0] <= 0 or (spectra[-1][0][0] < _TOUCHING and len(spectra) > 1):
                 break
             whites = [
                 (root @ vectors / np.sqrt(values)).T

@@ -180,7 +180,8 @@ class _Run:
         usual = max(self.rule.variance, _ROUNDING * batch.exact)
         # The margin comes from this batch alone, so the batch's noise counts as well as the error left.
         clear = margin.value**2 >= _CLEAR * max(now, *newton.noise) * margin.leverage
-        self.heading_out = clear and margin.value < -2 * self.model.t.min()
+        seen_clearly = margin.value**2 >= _CLEAR * newton.noise.max() * margin.leverage
+        self.heading_out = seen_clearly and margin.value < -2 * self.model.t.min()
         if batch.exact:  # go on while it is free to: until the error stops falling
             self.goal = usual if outside or before / 2 < now < max(usual * _SLIGHT, _ROUNDING) else _EXACT_GOAL
             self.goal = min(self.goal, _FINEST)

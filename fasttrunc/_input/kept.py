@@ -1,0 +1,66 @@
+"""The companions that a result keeps for its check: copies of its own, which find their rows in any order."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.runtime import Runner
+from .._base.types import Array
+from . import dask
+from .companions import Companions
+from .design import Design
+from .reader import Reader
+from .scan import Scan, Tester, row_keys
+
+
+class Kept(NamedTuple):
+    """`keys` stand for the rows that count, if those were in memory. `digest` is as in `Scan`."""
+
+    companions: Companions = Companions()
+    keys: Array | None = None
+    digest: tuple[int, int] | None = None
+
+    @classmethod
+    def of(cls, reader: Reader | None, scan: Scan | None) -> "Kept":
+        """From the rows that were fitted, if there were any."""
+        if reader is None or scan is None or not reader.companions.given():
+            return cls()
+        return cls(reader.copies(), np.concatenate(scan.keys) if scan.keys else None, scan.digest)
+
+    def scanned(
+        self, data: Any, given: Companions, design: Design, oracle: Tester, runner: Runner
+    ) -> tuple[Reader, Scan]:
+        """Read these rows with the `given` companions, and with the kept ones for the rest."""
+        own = {name: values for name, values in self.companions.given().items() if name not in given.given()}
+        if own and self.keys is not None and not dask.is_dask(data):
+            own = self._in_order(design, data, own)
+        reader = Reader(data, given._replace(**own), design)
+        scan = reader.scan(oracle, runner)
+        if (
+            own
+            and not given.given()
+            and self.digest
+            and scan.digest[0] == self.digest[0]
+            and scan.digest != self.digest
+        ):
+            names = " and ".join(f"{name}=" for name in own)
+            raise ValueError(f"the rows are not in the order in which they were fitted: pass their {names} too")
+        return reader, scan
+
+    def _in_order(self, design: Design, data: Any, own: dict[str, Any]) -> dict[str, Any]:
+        """Equal rows are interchangeable. If the rows are not the fitted ones, the companions go by position."""
+        assert self.keys is not None
+        table, weights = design.table(data, lenient=True), self.companions.weights
+        keys = np.concatenate([row_keys(table.read(rows)) for rows in table.chunks() or [slice(0)]])
+        counted = np.arange(len(self.keys)) if weights is None else np.flatnonzero(weights)
+        order, mine = np.argsort(keys, kind="stable"), np.argsort(self.keys, kind="stable")
+        wanted = self.keys[mine]
+        places = np.searchsorted(keys[order], wanted) + np.arange(len(wanted)) - np.searchsorted(wanted, wanted)
+        if places[-1] >= len(keys) or (keys[order[places]] != wanted).any():
+            return own
+        spare = np.empty(0, np.int64) if weights is None else np.flatnonzero(weights == 0)
+        if len(keys) > len(wanted) and not len(spare):
+            return own
+        sources = np.resize(spare, len(keys)) if len(spare) else np.empty(len(keys), np.int64)
+        sources[order[places]] = counted[mine]
+        return {name: values[sources] if values.ndim > (name == "errors") else values for name, values in own.items()}
