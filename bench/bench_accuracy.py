@@ -11,9 +11,10 @@ import numpy as np
 import pytest
 
 import fasttrunc as ft
+from fasttrunc._estimate import averaging
+from fasttrunc._estimate.by_moments import information, newton_step, route
+from fasttrunc._estimate.by_moments.directions import choose_features
 from fasttrunc._inference import standard_errors
-from fasttrunc._solve import averaging, batched, curvature, newton, route
-from fasttrunc._solve.directions import choose_features
 from tests.blocks import Blocks, line, sphere
 from tests.reference import equicorrelated_box
 from tests.twin_regions import Twins
@@ -43,15 +44,15 @@ TWINS = {
 }
 SWITCHES = {
     "nothing": [],
-    "cross-fitting": [(newton, "choose_features", lambda *args: choose_features(*args[:4]))],
-    "`Readings`": [(newton, "_FEW", INF)],
-    "`flatter`": [(module, "flatter", lambda *_: None) for module in (batched, standard_errors)],
-    "`second_order`": [(newton, "second_order", lambda gap, noise: 0 * gap)],
+    "cross-fitting": [(newton_step, "choose_features", lambda *args: choose_features(*args[:4]))],
+    "`Readings`": [(newton_step, "_FEW", INF)],
+    "`flatter`": [(module, "flatter", lambda *_: None) for module in (newton_step, standard_errors)],
+    "`second_order`": [(newton_step, "second_order", lambda gap, noise: 0 * gap)],
     "`leftover`": [(averaging, "leftover", lambda *_: 0.0)],
-    "`noise_ceiling`": [(module, "noise_ceiling", lambda *_: 1.0) for module in (averaging, batched)],
-    "`sharp_goal`": [(batched, "sharp_goal", lambda margin: 1.0)],
-    "`shrink`": [(curvature, "shrink", lambda *_: None)],
-    "`Sites`": [(module, "Sites", lambda *_: None) for module in (newton, standard_errors)],
+    "`noise_ceiling`": [(module, "noise_ceiling", lambda *_: 1.0) for module in (averaging, newton_step)],
+    "`sharp_goal`": [(newton_step, "sharp_goal", lambda margin: 1.0)],
+    "`shrink`": [(information, "shrink", lambda *_: None)],
+    "`Sites`": [(module, "Sites", lambda *_: None) for module in (newton_step, standard_errors)],
     "`matched`": [(route, "matched", lambda frame, slabs: frame)],
 }
 

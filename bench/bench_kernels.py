@@ -11,11 +11,11 @@ from scipy.linalg import blas, lapack
 import fasttrunc as ft
 from fasttrunc._base.blas_threads import serial_blas
 from fasttrunc._base.runtime import Buffers
+from fasttrunc._integrate.monte_carlo.chains import _lines
+from fasttrunc._integrate.monte_carlo.draws import Layout, propose, run_units
+from fasttrunc._integrate.polytope.tilted import run_tilted
 from fasttrunc._kernels import chains, draws, generator, membership, projection
 from fasttrunc._kernels.tilted import _draw_lanes
-from fasttrunc._sources.chains import _lines
-from fasttrunc._sources.proposals import Layout, propose, run_units
-from fasttrunc._sources.tilted_draws import run_tilted
 from tests import twins
 from tests.test_kernels import setting
 from tests.test_tilting import tilted

@@ -8,8 +8,8 @@ from scipy import optimize, special
 from scipy.linalg import solve_triangular
 
 import fasttrunc as ft
+from fasttrunc._estimate.paper import CURVATURE
 from fasttrunc._kernels.paper import Settings
-from fasttrunc._solve.paper import CURVATURE
 from tests import twins
 
 

@@ -3,10 +3,10 @@
 from ._distribution import TruncatedNormal
 from ._fit import fit, regress
 from ._moments import Moments
-from ._regions.oracle import Oracle, Selection
+from ._oracles.oracle import Oracle, Selection
 from ._regions.shapes import Ball, Box, Ellipsoid, HalfSpace, Polytope
-from ._results.fit import FitResult
-from ._results.regression import RegressionResult
+from ._results.fit_result import FitResult
+from ._results.regression_result import RegressionResult
 from ._warnings import ConvergenceWarning, DataWarning
 
 __version__ = "0.1.0"

@@ -11,15 +11,15 @@ from ._base import checks as check
 from ._base import linalg as la
 from ._base.lazy import lazy
 from ._base.types import Array, Names
-from ._inference.integrator import Estimate
-from ._inference.truncation import Hint, Truncation
-from ._input import labels
-from ._input.table import Table, as_table, check_width
-from ._regions.base import Region
-from ._regions.oracle import as_region
+from ._data import labels
+from ._data.table import Table, as_table, check_width
+from ._integrate.interface import EmptyError
+from ._integrate.truncation import Hint, Truncation
+from ._integrate.union import Estimate
+from ._oracles.oracle import as_region
 from ._regions.probes import probe_edge
 from ._regions.program import Program
-from ._sources.batch import EmptyError
+from ._regions.region import Region
 from ._stored import Stored, read_only
 
 

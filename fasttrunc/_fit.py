@@ -8,18 +8,18 @@ from numpy.typing import ArrayLike
 
 from ._arguments.options import Options
 from ._arguments.problem import read_problem
-from ._arguments.regression import read_regression
+from ._arguments.row_problem import read_regression
 from ._base import checks as check
 from ._base.runtime import Runner
+from ._data.companions import Companions
+from ._data.kept import Kept
 from ._display.progress import progress_bar
-from ._input.companions import Companions
-from ._input.kept import Kept
+from ._estimate.outcome import StoppingRule
 from ._job import Job
-from ._regions.base import Region
-from ._regions.oracle import as_region
-from ._results.fit import FitResult
-from ._results.regression import RegressionResult
-from ._solve.outcome import StoppingRule
+from ._oracles.oracle import as_region
+from ._regions.region import Region
+from ._results.fit_result import FitResult
+from ._results.regression_result import RegressionResult
 
 
 def fit(

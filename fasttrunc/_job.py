@@ -8,28 +8,28 @@ import numpy as np
 
 from ._arguments.options import Options
 from ._arguments.problem import Problem
-from ._arguments.regression import collinearity
+from ._arguments.row_problem import collinearity
 from ._base import linalg as la
 from ._base.runtime import Runner
 from ._base.types import Array
+from ._data.design import Design
+from ._data.findings import edge_warning
+from ._data.kept import Kept
 from ._distribution import TruncatedNormal
+from ._estimate.by_moments.route import solve
+from ._estimate.by_rows.row_fit import Estimate, RowProblem, estimate
+from ._estimate.family import Family
+from ._estimate.outcome import Outcome, StoppingRule, Verdict
 from ._frame.model import Model, join
+from ._frame.row_frame import true_cov
 from ._frame.subspace import Subspace
-from ._input.design import Design
-from ._input.findings import edge_warning
-from ._input.kept import Kept
+from ._frame.view import View
+from ._integrate.interface import Simulation
 from ._moments import Moments
-from ._regions.base import Region
-from ._results.base import Result
-from ._results.fit import FitResult
-from ._results.regression import RegressionResult
-from ._rowwise.estimate import Estimate, RowProblem, estimate
-from ._rowwise.frame import true_cov
-from ._rowwise.view import View
-from ._solve.family import Family
-from ._solve.outcome import Outcome, StoppingRule, Verdict
-from ._solve.route import solve
-from ._sources.batch import Simulation
+from ._regions.region import Region
+from ._results.fit_result import FitResult
+from ._results.regression_result import RegressionResult
+from ._results.result import Result
 from ._warnings import ConvergenceWarning, DataWarning
 
 R = TypeVar("R", bound=Result)

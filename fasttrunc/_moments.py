@@ -7,11 +7,11 @@ from numpy.typing import ArrayLike
 from ._base import checks as check
 from ._base.runtime import Runner
 from ._base.types import Array, Names
-from ._input import labels
-from ._input.companions import Companions
-from ._input.reader import Reader
-from ._input.scan import Sums
-from ._input.table import check_width
+from ._data import labels
+from ._data.companions import Companions
+from ._data.reader import Reader
+from ._data.scan import Sums
+from ._data.table import check_width
 from ._stored import Stored
 
 

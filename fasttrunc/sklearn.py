@@ -10,9 +10,9 @@ from . import _fit
 from ._base import extras as _extras
 from ._base.types import Array as _Array
 from ._base.types import Names as _Names
-from ._input import labels as _labels
-from ._input.columns import Columns as _Columns
-from ._input.table import as_table as _as_table
+from ._data import labels as _labels
+from ._data.columns import Columns as _Columns
+from ._data.table import as_table as _as_table
 
 if not TYPE_CHECKING:
     _extras.require("sklearn", "sklearn", "fasttrunc.sklearn")

@@ -6,15 +6,16 @@ import numpy as np
 import pytest
 
 import fasttrunc as ft
+from fasttrunc._estimate import averaging
+from fasttrunc._estimate.by_moments import newton_step, route
+from fasttrunc._estimate.by_moments.directions import choose_features
+from fasttrunc._estimate.by_moments.features import Features
+from fasttrunc._estimate.by_moments.information import Curvature
+from fasttrunc._estimate.by_moments.sites import Sites
+from fasttrunc._estimate.family import Family
 from fasttrunc._frame.model import Model
+from fasttrunc._integrate.interface import Batch
 from fasttrunc._kernels.algebra import shrink
-from fasttrunc._solve import averaging, batched, newton, route
-from fasttrunc._solve.curvature import Curvature
-from fasttrunc._solve.directions import choose_features
-from fasttrunc._solve.family import Family
-from fasttrunc._solve.features import Features
-from fasttrunc._solve.sites import Sites
-from fasttrunc._sources.batch import Batch
 
 from .blocks import Blocks, line, sphere
 from .reference import equicorrelated_box
@@ -38,7 +39,7 @@ def test_second_order_recovers_a_normal_from_any_model_and_adds_no_bias():
     error, noise, half = (symmetric_noise(rng, r + 1, v) for v in (3 * variance, variance, variance))
     gap = np.eye(r + 1) - moments_after(error) + noise
     linear = error + gap
-    corrected = linear + newton.second_order(gap, half)
+    corrected = linear + newton_step.second_order(gap, half)
     assert abs(linear.trace()) / r > 2.5 * r * variance and abs(corrected.trace()) / r < 0.3 * r * variance
 
 
@@ -52,7 +53,7 @@ def moments_after(step):
 def test_cross_fitting_keeps_the_models_noise_out_of_a_flat_direction(monkeypatch):
     problem = Blocks(60, 6000, [sphere(30, 0, 0.3)])
     assert distance(problem)[0][1] < 0.45
-    monkeypatch.setattr(newton, "choose_features", lambda *args: choose_features(*args[:4]))
+    monkeypatch.setattr(newton_step, "choose_features", lambda *args: choose_features(*args[:4]))
     with warnings.catch_warnings(action="ignore"):
         assert distance(problem, max_draws=2e6)[0][1] > 0.7
 
@@ -64,7 +65,7 @@ def error_of_the_axis(twins, seeds):
 def test_readings_see_an_error_that_no_curvature_marks(monkeypatch):
     twins = Twins("dense", 80, 800, "outside")
     assert error_of_the_axis(twins, 4) < 0.7
-    monkeypatch.setattr(newton, "_FEW", np.inf)
+    monkeypatch.setattr(newton_step, "_FEW", np.inf)
     assert error_of_the_axis(twins, 4) > 1.5
 
 
@@ -83,7 +84,7 @@ def test_the_search_finds_the_form_that_a_thin_band_pins(monkeypatch):
     twins = Twins("dense", 30, 3000, "band")
     error, ratio = errors()
     assert error < 0.5 and 0.85 < ratio < 1.2
-    monkeypatch.setattr(batched, "flatter", lambda *_: None)
+    monkeypatch.setattr(newton_step, "flatter", lambda *_: None)
     assert errors()[0] > 1
 
 
@@ -92,9 +93,9 @@ def test_the_noise_ceiling_keeps_the_model_near_its_normal(monkeypatch):
     noise = symmetric_noise(np.random.default_rng(0), 100, averaging.noise_ceiling(model, 2.0))
     assert 0.2 < np.abs(np.linalg.eigvalsh(noise)).max() < 0.3
     problem = Blocks(300, 4000, [sphere(300, 0, 0.4)])
-    monkeypatch.setattr(batched, "_MAX_STEPS", 16)
+    monkeypatch.setattr(newton_step, "_MAX_STEPS", 16)
     assert distance(problem, 1)[0].max() < 0.6
-    for module in (averaging, batched):
+    for module in (averaging, newton_step):
         monkeypatch.setattr(module, "noise_ceiling", lambda *_: 1.0)
     with pytest.warns(ft.ConvergenceWarning):
         assert distance(problem, 1)[0].max() > 2
@@ -106,7 +107,7 @@ def test_sharp_goal_makes_the_standard_errors_right_where_a_precision_is_small(m
         return np.std([np.log(ft.fit(data, ft.Box(3), rng=seed).mean_se[0]) for seed in range(24)])
 
     assert spread() < 0.038
-    monkeypatch.setattr(batched, "sharp_goal", lambda margin: 1.0)
+    monkeypatch.setattr(newton_step, "sharp_goal", lambda margin: 1.0)
     assert spread() > 0.042
 
 

@@ -8,15 +8,15 @@ from scipy import optimize, stats
 
 import fasttrunc as ft
 from fasttrunc._base.runtime import Buffers
+from fasttrunc._estimate.family import Family
+from fasttrunc._estimate.paper import _Run
 from fasttrunc._frame.model import Model
+from fasttrunc._integrate.monte_carlo.chains import _lines
+from fasttrunc._integrate.monte_carlo.draws import Layout, propose, run_units
+from fasttrunc._integrate.monte_carlo.tables import Table
 from fasttrunc._kernels import chains, paper, rare
 from fasttrunc._kernels.draws import TOTAL
 from fasttrunc._kernels.projection import project, workspace
-from fasttrunc._solve.family import Family
-from fasttrunc._solve.paper import _Run
-from fasttrunc._sources.chains import _lines
-from fasttrunc._sources.proposals import Layout, propose, run_units
-from fasttrunc._sources.tables import Table
 
 from . import twins
 from .reference import log_mass

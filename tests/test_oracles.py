@@ -251,7 +251,7 @@ def test_advice_suits_a_selection():
 def test_another_pythons_lambda_opens_and_says_why_it_cannot_run(monkeypatch):
     result = ft.fit([0.5, 1, 2, 2.5, 1.5], lambda x: x[0] > 0)
     with monkeypatch.context() as patch:
-        patch.setattr("fasttrunc._regions.oracle._BYTECODE", (b"other", "0"))
+        patch.setattr("fasttrunc._oracles.oracle._BYTECODE", (b"other", "0"))
         stored = pickle.dumps(result)
     opened = pickle.loads(pickle.dumps(pickle.loads(stored)))
     assert opened.mean == result.mean and "another Python" in repr(opened.distribution.region)

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import fasttrunc as ft
-from fasttrunc._sources import costs
+from fasttrunc._integrate import costs
 
 from .reference import probit, score_in
 from .surveys import Survey, above, between, estimates, population

@@ -14,7 +14,7 @@ from numba.core import event
 from sklearn.base import clone
 
 import fasttrunc as ft
-from fasttrunc._regions import oracle
+from fasttrunc._oracles import oracle
 from fasttrunc.sklearn import TruncatedCovariance
 
 X = np.random.default_rng(0).normal(size=(20_000, 3))

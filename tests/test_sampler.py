@@ -8,8 +8,8 @@ import pytest
 from scipy import integrate, special, stats
 
 import fasttrunc as ft
-from fasttrunc._inference import locate
-from fasttrunc._inference.simulated import Simulated
+from fasttrunc._integrate.monte_carlo import locate
+from fasttrunc._integrate.monte_carlo.simulated import Simulated
 
 from .reference import equicorrelated_box
 

@@ -12,9 +12,9 @@ import pytest
 from scipy import integrate, special, stats
 
 import fasttrunc as ft
-from fasttrunc._sources import sampler
-from fasttrunc._sources.chains import Chains
-from fasttrunc._sources.independent import Rejection
+from fasttrunc._integrate.monte_carlo import adaptive
+from fasttrunc._integrate.monte_carlo.chains import Chains
+from fasttrunc._integrate.monte_carlo.independent import Rejection
 from fasttrunc.sklearn import TruncatedCovariance
 
 from .reference import Probit, probit
@@ -111,7 +111,7 @@ def test_rare_and_wide_selections(d, mass):
 
 
 def test_chains_weigh_their_moves(soft, monkeypatch):
-    monkeypatch.setattr(sampler, "SOURCES", (Rejection, Chains))
+    monkeypatch.setattr(adaptive, "SOURCES", (Rejection, Chains))
     monkeypatch.setattr(Rejection, "cost", lambda *_: 1e30)
     result = ft.fit(soft.x, soft.region, rng=0)
     assert result.method == "chains" and soft.distance(result.mean, result.cov) < 0.4

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import fasttrunc as ft
-from fasttrunc._solve.restarts import most_central
+from fasttrunc._estimate.restarts import most_central
 
 from .blocks import Blocks, sphere
 from .reference import Ridge, flat, grid_fit, log_mass, newton_gap, population, rejection_sample

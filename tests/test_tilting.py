@@ -7,12 +7,12 @@ from scipy import special, stats
 
 import fasttrunc as ft
 from fasttrunc._frame.model import Model, split
+from fasttrunc._integrate.polytope.tilt import Tilt
+from fasttrunc._integrate.polytope.tilted import calibrated, run_tilted
 from fasttrunc._kernels import lines, normal
 from fasttrunc._kernels.generator import sobol_net
 from fasttrunc._regions.pieces import pieces_of
 from fasttrunc._regions.slabs import declared_slabs
-from fasttrunc._sources.tilt import Tilt
-from fasttrunc._sources.tilted_draws import calibrated, run_tilted
 
 from . import twins
 from .reference import equicorrelated_box

@@ -9,16 +9,16 @@ from .._base import checks as check
 from .._base.lazy import lazy
 from .._base.runtime import Runner
 from .._base.types import Array
-from .._input import labels, noise
-from .._input.companions import Companions
-from .._input.findings import column_name
-from .._input.reader import Reader
-from .._input.scan import Scan
+from .._data import labels, measurement_errors
+from .._data.companions import Companions
+from .._data.findings import column_name
+from .._data.reader import Reader
+from .._data.scan import Scan
+from .._estimate.family import Family
 from .._moments import Moments
-from .._regions.base import Region
 from .._regions.probes import probe_edge
 from .._regions.program import MembershipOracle
-from .._solve.family import Family
+from .._regions.region import Region
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ def read_problem(
     oracle = region._program(d, names).compile()
 
     if reader is None:
-        shared = None if errors is None else noise.shared(errors, d, names)
+        shared = None if errors is None else measurement_errors.shared(errors, d, names)
         if errors is not None and shared is None:
             raise ValueError(f"Moments hold no rows, so their errors must be the same for all, of shape ({d},)")
         problem = Problem(data, oracle, mean, cov, np.empty((0, d)), _variances(shared))

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._base.types import Array, Names
+from .._data.table import as_table
 from .._distribution import TruncatedNormal
-from .._input.table import as_table
 from .._moments import Moments
-from .._regions.base import listed, positions_of
+from .._regions.region import listed, positions_of
 from . import canvas, summary
 from .canvas import DATA, FIT, NAIVE, REGION
 

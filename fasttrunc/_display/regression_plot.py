@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._base.types import Array
-from .._regions.base import listed, positions_of
-from .._rowwise.fitted import Fitted
+from .._estimate.by_rows.fitted import Fitted
+from .._regions.region import listed, positions_of
 from . import canvas
 from .canvas import FIT, NAIVE
 

@@ -1,1 +1,1 @@
-"""What follows from a given normal: its mass, moments and draws, and the standard errors of a fit."""
+"""What follows from an estimate: standard errors, intervals and the check of the model."""

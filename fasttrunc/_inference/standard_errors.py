@@ -10,14 +10,14 @@ import numpy as np
 
 from .._base import linalg as la
 from .._base.types import Array
+from .._estimate.by_moments.directions import Cuts, choose_features
+from .._estimate.by_moments.flattest import flatter
+from .._estimate.by_moments.information import SITES, Curvature
+from .._estimate.by_moments.sites import Sites
+from .._estimate.family import Family
 from .._frame.model import Model, bordered, storage
-from .._solve.curvature import SITES, Curvature
-from .._solve.directions import Cuts, choose_features
-from .._solve.family import Family
-from .._solve.flattest import flatter
-from .._solve.sites import Sites
-from .._sources.batch import Batch, Need
-from .._sources.sampler import Sampler
+from .._integrate.interface import Batch, Need
+from .._integrate.monte_carlo.adaptive import Sampler
 from .._warnings import ConvergenceWarning
 from .uncertainty import Uncertainty, modes_of
 

@@ -1,1 +1,1 @@
-"""Regions, and their compiled membership tests. They know nothing of solvers."""
+"""Shapes, their algebra and their structure. They know nothing of solvers."""

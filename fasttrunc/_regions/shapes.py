@@ -12,9 +12,9 @@ from scipy import linalg
 
 from .._base import checks as check
 from .._base.types import Array
-from .._input import labels
-from .base import Shape
+from .._data import labels
 from .geometry import Bounds, Faces, Quadric
+from .region import Shape
 
 
 class Box(Shape):

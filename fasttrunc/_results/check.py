@@ -11,18 +11,18 @@ import numpy as np
 
 from .._base.runtime import Runner
 from .._base.types import Array
-from .._checking import replicates
-from .._checking.examine import examine
-from .._checking.projections import Projections
-from .._checking.report import chance, report
-from .._checking.skew import SKEWNESS, skew_shift
+from .._data.design import Design
+from .._data.reader import Reader
+from .._data.scan import Scan, Tester
 from .._display import check_plot, summary
 from .._distribution import TruncatedNormal
-from .._input.design import Design
-from .._input.reader import Reader
-from .._input.scan import Scan, Tester
-from .._rowwise.fitted import Fitted
-from .._solve.family import Family
+from .._estimate.by_rows.fitted import Fitted
+from .._estimate.family import Family
+from .._inference.checking import replicates
+from .._inference.checking.examine import examine
+from .._inference.checking.projections import Projections
+from .._inference.checking.report import chance, report
+from .._inference.checking.skew import SKEWNESS, skew_shift
 from .._stored import Stored
 from .._warnings import DataWarning
 

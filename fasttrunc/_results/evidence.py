@@ -12,12 +12,12 @@ import numpy as np
 from .._base.lazy import lazy
 from .._base.types import Array
 from .._distribution import TruncatedNormal
+from .._estimate.family import Family
 from .._frame.model import bordered
+from .._frame.parameters import parameters
 from .._inference.uncertainty import Uncertainty, modes_of
+from .._integrate.interface import ExhaustedError
 from .._moments import Moments
-from .._rowwise.parameters import parameters
-from .._solve.family import Family
-from .._sources.batch import ExhaustedError
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,161 @@
+"""From the arguments of `regress` to scanned rows: everything that can be refused is refused here."""
+
+from collections.abc import Hashable, Iterable
+from itertools import compress, pairwise
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from .._base import linalg as la
+from .._base.checks import MAX_DIMENSION
+from .._base.runtime import Runner
+from .._base.types import Array
+from .._data import dask
+from .._data.columns import Columns, as_columns, is_boolean, numbers
+from .._data.companions import Companions
+from .._data.design import Design
+from .._data.levels import Levels
+from .._data.reader import Reader
+from .._data.scan import Scan
+from .._estimate.by_rows.row_fit import RowProblem
+from .._frame.row_frame import second_moments
+from .._frame.view import View
+from .._moments import Moments
+from .._regions.probes import probe_edge
+from .._regions.region import Region, listed, positions_of
+
+_ABSENT = 1e-12  # the share of the weight that rounding can give a level with no rows
+_INVOLVED = 1e-4  # a standardised coefficient that makes a column part of a collinear set
+
+
+def read_regression(
+    data: Any,
+    region: Region,
+    outcomes: Any,
+    predictors: Any,
+    intercept: bool,
+    companions: Companions,
+    runner: Runner,
+) -> RowProblem:
+    """Check what is cheap first, then read the rows once."""
+    if isinstance(data, Moments):
+        raise TypeError("regress needs the rows themselves, not Moments: each row has its own mass")
+    columns = dask.outline_of(data) if dask.is_dask(data) else as_columns(data)
+    ys = positions_of(listed(outcomes, "outcomes"), columns.d, columns.names, "outcomes")
+    given = (
+        list(predictors)
+        if np.iterable(predictors) and not isinstance(predictors, str | set | frozenset)
+        else predictors
+    )
+    xs = (
+        []
+        if given is None or (isinstance(given, list) and not given)
+        else positions_of(listed(given, "predictors"), columns.d, columns.names, "predictors")
+    )
+    if both := set(xs) & set(ys):
+        raise ValueError(f"column {columns.label(min(both))!r} is both an outcome and a predictor")
+    if not (xs or intercept):
+        raise ValueError("there are no predictors and no intercept. To hold the mean at 0, use fit with known_mean")
+    _refuse_large(len(xs) + intercept, len(ys), columns.n if companions.weights is None and columns.n else None)
+    design = Design(columns.d, columns.names, tuple(ys), tuple(xs), intercept=intercept, visible=columns.visible)
+    program = region._program(*design.visible_columns, ys)
+    context, levels = sorted(set(program.columns) - set(ys)), _levels(data, columns, xs)
+    coded = [j for j, own in zip(xs, levels, strict=True) if own is not None and not intercept]
+    design = design._replace(levels=levels, context=tuple(context), saturated=coded[0] if coded else None)
+    design = design._replace(limits=tuple(j for j in context if j in program.flat_columns))
+    for j in (*ys, *context):
+        numbers(columns.column(j), columns.label(j))
+
+    while True:
+        _refuse_large(len(design.terms), len(ys), columns.n if companions.weights is None and columns.n else None)
+        reader, view = Reader(data if dask.is_dask(data) else columns, companions, design), View(program, design)
+        scan = reader.scan(view, runner)
+        if (revised := _revised(design, scan)) == design:
+            break
+        design = revised
+    _refuse_large(len(design.terms), len(ys), scan.sums.n)
+    examples, sd = np.array(scan.examples)[:, view.seen], np.sqrt(scan.sums.cov.diagonal())[view.seen]
+    probe_edge(view.oracle, examples[0], sd * (view.outcomes >= 0), examples)
+    return RowProblem(reader, view, design, scan)
+
+
+def _refuse_large(terms: int, outcomes: int, n: float | None) -> None:
+    if terms + outcomes > MAX_DIMENSION + 1:
+        hint = ". Rows are observations: are the data transposed?" * (n is not None and n < terms + outcomes)
+        raise ValueError(
+            f"the regression has {terms:,} terms and {outcomes:,} outcomes, and the limit is {MAX_DIMENSION:,} "
+            f"columns beside an intercept (each level of a predictor is a term){hint}"
+        )
+    if n == 0:
+        raise ValueError("too few rows: the data have none, or every weight is zero")
+    if n is not None and n < terms:
+        raise ValueError(
+            f"too few rows: {n:g} sample{'s' * (n != 1)} for {terms} terms (a weight counts as that many rows)"
+        )
+
+
+def _levels(data: Any, columns: Columns, predictors: list[int]) -> tuple[tuple[str, ...] | None, ...]:
+    """As in `Design`."""
+    others = [j for j in predictors if columns.column(j).dtype.kind not in "biuf"] if dask.is_frame(data) else []
+    lazy, found = dict(zip(others, dask.levels(data, others), strict=True)), list[tuple[str, ...] | None]()
+    for j in predictors:
+        if is_boolean(column := columns.column(j)):
+            found.append(())
+        elif levels := lazy[j] if j in lazy else Levels.of(column):
+            found.append(_several(levels.ordered(), columns.label(j)))
+        else:
+            numbers(column, columns.label(j))
+            found.append(None)
+    return tuple(found)
+
+
+def _several(levels: tuple[str, ...], label: Hashable) -> tuple[str, ...]:
+    if not 1 < len(levels) <= MAX_DIMENSION:
+        raise ValueError(f"predictor {label!r} has {len(levels):,} levels, and needs 2 to {MAX_DIMENSION:,}")
+    return levels
+
+
+def _revised(design: Design, scan: Scan) -> Design:
+    """Without the levels that only rows of weight 0 have; and without a `saturated` one's first, if that is implied."""
+    levels = list(design.levels)
+    for i, (j, own, (start, stop)) in enumerate(zip(design.predictors, levels, pairwise(design.starts), strict=True)):
+        if own and scan.sums.n:
+            shares = scan.sums.mean[start:stop]
+            held = np.append([1 - shares.sum() > _ABSENT] * (j != design.saturated), shares > _ABSENT)
+            levels[i] = _several(tuple(compress(own, held)), design.label(j))
+    if tuple(levels) != design.levels or design.saturated is None:
+        return design._replace(levels=tuple(levels))
+    p, first = len(design.slopes), design.starts[design.predictors.index(design.saturated)]
+    moments, others = second_moments(scan.sums, False)[:p, :p], np.arange(p) != first
+    implied = la.root(moments).shape[1] == la.root(moments[others][:, others]).shape[1]
+    return design._replace(saturated=None) if implied else design
+
+
+def collinearity(scan: Scan, design: Design) -> str | None:
+    """Name the first term or outcome that the earlier ones explain, and those that explain it.
+
+    Raise for a term; and for an outcome if it has errors, which could not leave it so. Otherwise return a warning.
+    """
+    names, p = [*design.slopes, *map(design.label, design.outcomes)], len(design.slopes)
+    moments = second_moments(scan.start, design.intercept)[: len(names), : len(names)]
+    sd = np.sqrt(np.where(moments.diagonal() > 0, moments.diagonal(), 1))
+    unit = moments / sd / sd[:, None]
+    factor, info = linalg.lapack.dpotrf(unit, lower=1)
+    left = np.append(factor.diagonal()[: info - 1 if info else None] ** 2, 0)
+    if (j := int(np.argmax(left < la.COLLINEAR))) == len(names):
+        return None
+    slopes: Array = linalg.cho_solve((factor[:j, :j], True), unit[:j, j]) if j else np.empty(0)
+    others = _quoted(names[i] for i in np.flatnonzero(np.abs(slopes) > _INVOLVED)[:8])
+    what = f"a linear function of {others}" if others else "constant"
+    if j < p:
+        raise ValueError(
+            f"the predictors are collinear: {names[j]!r} is {what}. Drop {'one of them' if others else 'it'}"
+        )
+    if scan.noisy:
+        raise ValueError(f"the column {names[j]!r} is {what}, so it has no spread of its own to tell from its errors")
+    return f"the outcome {names[j]!r} is {what}, so the covariance of the residuals is singular."
+
+
+def _quoted(names: Iterable[Any]) -> str:
+    return ", ".join(map(repr, names))

@@ -1,0 +1,210 @@
+"""One pass over the rows: their moments, and everything that can be wrong with them."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from .._base.types import Array
+from . import measurement_errors
+from .error_bins import ErrorBins
+from .table import NO_LIMIT
+
+_SHOWN = 32  # rows kept as examples
+_PRECISE = 0.05  # the share of a column's cells, with the least errors, whose spread is its scale
+
+
+class Tester(Protocol):
+    """The part of a compiled region that a scan needs."""
+
+    soft: bool
+
+    def contains(self, x: Array) -> Array:
+        """Test the rows."""
+
+    def probability(self, x: Array) -> Array:
+        """Weigh the rows."""
+
+    def stop(self) -> None:
+        """Give up soon."""
+
+
+class Block(NamedTuple):
+    """A run of rows, without those of weight zero, which do not exist."""
+
+    x: Array
+    weights: Array | None
+    errors: Array | None  # standard deviations or covariances: of each row, or one for all
+    numbers: Array  # of these rows, in the run
+    rows: int  # its length
+    place: tuple[int, int]  # the same in every pass, and in no other block
+
+    @classmethod
+    def of(cls, x: Array) -> "Block":
+        """Of rows that have neither weights nor errors."""
+        return cls(x, None, None, np.arange(len(x)), len(x), (0, 0))
+
+    def taken(self, rows: Array | slice) -> "Block":
+        """Only these rows."""
+        x, weights, errors, numbers, *_ = self
+        errors = errors if errors is None or len(errors) != len(x) else errors[rows]
+        return Block(x[rows], None if weights is None else weights[rows], errors, numbers[rows], *self[4:])
+
+
+class Sums(NamedTuple):
+    """A total weight, with the mean and the covariance (divisor n)."""
+
+    n: float
+    mean: Array
+    cov: Array
+
+    def merge(self, other: "Sums") -> "Sums":
+        """Pool two groups through the gap between their means (Chan, Golub and LeVeque), which is stable."""
+        if not (self.n and other.n):
+            return self if self.n else other
+        n = self.n + other.n
+        kept, added, gap = self.n / n, other.n / n, other.mean - self.mean
+        between = gap * np.sqrt(kept * added)
+        cov = np.multiply.outer(between, between)
+        cov += kept * self.cov
+        cov += added * other.cov
+        return Sums(n, self.mean + added * gap, cov)
+
+
+@dataclass
+class Scan:
+    """What a run of rows holds. Row numbers count from its start."""
+
+    rows: int
+    sums: Sums
+    missing: tuple[int, int, float] | None = None  # row, column and value of the first one
+    tested: int = 0
+    outside: int = 0
+    strays: list[tuple[int, Array]] = field(default_factory=list)  # the first rows outside
+    examples: list[Array] = field(default_factory=list)  # a few rows inside
+    edge_rows: int = 0  # found on the region's edge, in a subsample
+    edge_weight: float = 0.0  # the weight that they stand for
+    log_chance: float = 0.0  # Σ weight·log(the probability of being recorded)
+    bad_errors: tuple[int, str] | None = None  # the first row with such, and what they must be
+    errors: ErrorBins = field(default_factory=lambda: ErrorBins({}))
+    noisy: bool = False  # whether any error is above zero
+    keys: list[Array] = field(default_factory=list)  # see `row_keys`: kept for rows in memory that have companions
+    digest: tuple[int, int] = (0, 0)  # of the rows, and of the rows with their companions, in any order
+    tamed: Sums | None = None  # the sums, without the spread of cells whose errors are huge
+
+    @property
+    def start(self) -> Sums:
+        """The sums that a fit starts from."""
+        return self.tamed or self.sums
+
+    def merge(self, other: "Scan") -> "Scan":
+        """Append the rows of `other`."""
+        later = other.missing and (other.missing[0] + self.rows, other.missing[1], other.missing[2])
+        bad = other.bad_errors and (other.bad_errors[0] + self.rows, other.bad_errors[1])
+        thinned = slice(None, None, 1 + (len(self.examples) > 4 * _SHOWN))
+        with np.errstate(over="ignore", invalid="ignore"):
+            sums, errors = self.sums.merge(other.sums), self.errors.merge(other.errors)
+        return Scan(
+            self.rows + other.rows,
+            sums,
+            self.missing or later,
+            self.tested + other.tested,
+            self.outside + other.outside,
+            (self.strays + [(row + self.rows, x) for row, x in other.strays])[:_SHOWN],
+            (self.examples + other.examples)[thinned],
+            self.edge_rows + other.edge_rows,
+            self.edge_weight + other.edge_weight,
+            self.log_chance + other.log_chance,
+            self.bad_errors or bad,
+            errors,
+            self.noisy or other.noisy,
+            self.keys + other.keys,
+            ((self.digest[0] + other.digest[0]) % 2**64, (self.digest[1] + other.digest[1]) % 2**64),
+        )
+
+
+def scan_block(oracle: Tester | None, block: Block, context: int = 0, keep: bool = False) -> Scan:
+    """Scan a float64 block, whose last `context` columns are given, not drawn. `keep` its keys, if need be."""
+    (x, weights, errors, numbers, *_), d = block, block.x.shape[1]
+    scan, shown = Scan(block.rows, Sums(0, np.zeros(d), np.zeros((d, d)))), slice(None, None, -(-len(x) // _SHOWN))
+    if not len(x):
+        return scan
+    if own := [each.reshape(len(x), -1) for each in (weights, errors) if each is not None and len(each) == len(x)]:
+        keys = row_keys(x)
+        scan.keys, scan.digest = [keys] * keep, (int(keys.sum()), int(keys @ (row_keys(np.hstack(own)) | np.uint64(1))))
+    if errors is not None and (fault := measurement_errors.fault(errors)):
+        scan.bad_errors = int(numbers[fault[0]]), fault[1]
+    elif errors is not None:
+        scan.noisy = bool(errors.any())
+    with np.errstate(over="ignore", invalid="ignore"):
+        scan.sums = sums_of(x, weights, context)
+        if errors is not None and not scan.bad_errors:
+            scan.errors = ErrorBins.of(
+                x[:, measured_columns(block, context)], measurement_errors.variances(errors), weights
+            )
+    if not np.isfinite(scan.sums.mean).all() and len(bad := np.argwhere(~np.isfinite(x))):
+        row, column = bad[0]
+        scan.missing = int(numbers[row]), int(column), float(x[row, column])
+    elif oracle is not None and np.isfinite(scan.sums.cov.trace()):
+        answers = oracle.probability(x) if oracle.soft else oracle.contains(x)
+        strays = np.flatnonzero(answers == 0)
+        scan.tested, scan.outside = len(x), len(strays)
+        scan.strays = [(int(numbers[i]), x[i].copy()) for i in strays[:_SHOWN]]
+        if not scan.outside:
+            if oracle.soft:
+                scan.log_chance = float(np.log(answers).sum() if weights is None else weights @ np.log(answers))
+            scan.examples = list(x[shown].copy())
+            sd = np.sqrt(scan.sums.cov.diagonal())
+            if errors is not None and len(errors) > 1 and not scan.bad_errors:  # huge errors must not set the scale
+                sizes, columns = measurement_errors.variances(errors), measured_columns(block, context)
+                sd[columns] = np.std(x[:, columns], 0, where=sizes <= np.quantile(sizes, _PRECISE, 0))
+            scan.edge_rows, scan.edge_weight = _on_edge(oracle, x, weights, sd, d - context)
+    return scan
+
+
+def row_keys(x: Array) -> Array:
+    """A hash of each row's bits."""
+    bits = x.view(np.uint64) if x.flags.c_contiguous else np.ascontiguousarray(x.T).view(np.uint64).T
+    factors = np.random.default_rng(0).integers(0, 2**64, x.shape[1], np.uint64) | np.uint64(1)
+    keys = np.einsum("ij,j->i", bits ^ (bits >> np.uint64(32)), factors)  # round numbers differ in their top bits alone
+    return (keys ^ (keys >> np.uint64(29))) * factors[0]
+
+
+def measured_columns(block: Block, context: int) -> slice:
+    """The columns that a block's errors are for: the last before the context."""
+    assert block.errors is not None
+    end = block.x.shape[1] - context
+    return slice(end - block.errors.shape[1], end)
+
+
+def sums_of(x: Array, weights: Array | None, context: int = 0) -> Sums:
+    """Centre twice: on a row, which makes a constant column exactly zero, and then on the mean.
+
+    An infinite limit among the last `context` columns counts as the mean of the finite ones.
+    """
+    if context and (endless := np.abs(x[:, -context:]) == NO_LIMIT).any():
+        x = x.copy()
+        finite = x[:, -context:].sum(0, where=~endless) / np.maximum(np.count_nonzero(~endless, axis=0), 1)
+        np.copyto(x[:, -context:], finite, where=endless)
+    share = np.ones(len(x)) if weights is None else weights
+    n = float(share.sum())
+    centred = x - x[0]
+    offset = share @ centred / n
+    centred -= offset
+    if weights is not None:
+        centred *= np.sqrt(weights)[:, None]
+    cov = centred.T @ centred
+    cov /= n
+    return Sums(n, x[0] + offset, cov)
+
+
+def _on_edge(oracle: Tester, x: Array, weights: Array | None, sd: Array, moved: int) -> tuple[int, float]:
+    """A row is on the edge if the smallest nudge, one way or the other, takes it outside."""
+    stride = max(1, len(x) // max(256, 8192 // x.shape[1]))
+    picked = x[::stride]
+    # Unequal entries, so that the nudge is parallel to no face that people would write.
+    nudge = (1e-9 * sd + 1e-14 * np.abs(picked)) * (1.5 + np.sin(np.arange(1, len(sd) + 1)))
+    nudge[:, moved:] = 0
+    edge = ~(oracle.contains(picked + nudge) & oracle.contains(picked - nudge))
+    found = int(np.count_nonzero(edge))
+    return found, stride * (found if weights is None else float(weights[::stride] @ edge))

@@ -1,0 +1,1 @@
+"""Maximum likelihood: one Newton loop over two objectives, and the paper's Algorithm 1."""

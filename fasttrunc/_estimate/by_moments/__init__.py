@@ -1,0 +1,1 @@
+"""The objective for rows that share one normal, which needs only their moments."""

@@ -1,0 +1,79 @@
+"""Keep a step where the normal exists and the quadratic model holds."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base import linalg as la
+from ..._base.types import Array
+from ..._frame.model import Model, bordered, storage
+from ..._kernels.projection import project, workspace
+from ..family import Family
+from .information import Curvature, inner
+
+_SHARES = (1.0, 0.74, 0.49, 0.35, 0.25)  # falling by about √2; a smaller share is better spent on a projection
+_WEAKEST = 128  # coordinates among which the least precision is sought, which saves a large eigenproblem
+# ADMM ends when its two iterates agree to a thousandth. Each round is an eigendecomposition, so wide data get few.
+_AGREED, _ROUNDS, _WIDE_ROUNDS, _WIDE = 1e-6, 200, 20, 32
+
+
+class Margin(NamedTuple):
+    """The smallest precision that a step would leave."""
+
+    value: float
+    leverage: float  # its variance, when each direction has variance 1 in the Hessian's metric
+
+
+def allowed_share(model: Model, step: Array, keep: float, floor: float) -> float:
+    """How much of a step leaves every direction `keep` of its precision; 0 if that is under a quarter."""
+    room = model.t - np.maximum(keep * model.t, floor / 2)
+    change = np.negative(step[1:, 1:], dtype=storage(model.rank))
+    return next((share for share in _SHARES if la.definite(change, room / share)), 0.0)
+
+
+def safe_share(model: Model, step: Array, keep: float, floor: float) -> float:
+    """`allowed_share`, or failing that a share that is safe for any step."""
+    if share := allowed_share(model, step, keep, floor):
+        return share
+    scale = model.t**-0.5
+    largest = la.eigh(step[1:, 1:] * scale * scale[:, None])[0][-1]
+    return min((1 - keep) / max(float(largest), 1e-300), 1.0)
+
+
+def margin_of(model: Model, family: Family, curvature: Curvature, step: Array) -> Margin:
+    """Find the direction that the step leaves with the least precision."""
+    if family is Family.MEAN:
+        return Margin(math.inf, 0.0)
+    precision = np.diag(model.t) - step[1:, 1:]
+    weakest = np.argsort(precision.diagonal())[:_WEAKEST] if model.rank > _WEAKEST else slice(None)
+    value, part = la.least_eigenpair(precision[weakest][:, weakest])
+    vector = np.zeros(model.rank + 1)
+    vector[1:][weakest] = part
+    functional = family.project(2 * vector * vector[:, None], model)
+    coordinates = curvature.coordinates(functional)
+    return Margin(value, inner(functional, functional) + float(coordinates @ curvature.excess(coordinates)))
+
+
+def projected(model: Model, family: Family, curvature: Curvature, step: Array, floor: float, margin: Margin) -> Array:
+    """The nearest step, in the metric of the features' curvature, that leaves a precision of at least `floor`.
+
+    The Euclidean projection alone would undo the preconditioning and stall at the wrong point,
+    so ADMM alternates it with solves of (H + weight·I).
+    """
+    r, base, size = model.rank, np.diag(model.t), len(curvature.values)
+    weight = min(2 / margin.leverage, 1.0)  # the curvature along the binding direction
+    excess = 1 / (curvature.values + weight) - 1 / (1 + weight)
+    space, free, feasible, dual = workspace(r), step, step, np.zeros_like(step)
+    for _ in range(_ROUNDS if r <= _WIDE else _WIDE_ROUNDS):
+        shifted = free + dual
+        precision = base - shifted[1:, 1:]
+        project(np.zeros(r), precision, 1e150, floor, space)
+        last, feasible = feasible, bordered(0.0, shifted[0, 1:], base - precision)
+        dual = shifted - feasible
+        change = max(inner(feasible - last, feasible - last), inner(feasible - free, feasible - free))
+        if change < _AGREED * (inner(feasible, feasible) + _AGREED):
+            break
+        pull = family.project(feasible - dual, model) - step
+        free = step + weight * (pull / (1 + weight) + curvature.to_step(curvature.coordinates(pull)[:size] * excess))
+    return family.completed(feasible[0, 1:], feasible[1:, 1:], model)

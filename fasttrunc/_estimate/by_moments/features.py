@@ -1,0 +1,168 @@
+"""The statistics whose covariance is measured in full.
+
+The Hessian is the covariance of (y, ½yyᵀ). In a whitened frame it is the identity, except where
+truncation makes y far from normal. In few dimensions every statistic is measured; in more, those
+of the directions that the region or the model singles out.
+
+A feature is a function ½ ỹᵀFỹ, and so also a step F. Steps have the inner product ½ tr(FG),
+under which the Hessian of a standard normal is the identity.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from ..._base import linalg as la
+from ..._base.lazy import lazy
+from ..._base.types import Array
+from ..._frame.model import Model, bordered, storage
+from ..family import Family
+
+# The most coordinates whose products are all measured at each step. The cost grows as the sixth power
+# of this number, and at 12 it is about that of the step's draws.
+CORE = 12
+_REDUNDANT = 1e-6  # a combination of unit features with a smaller squared length adds nothing
+
+
+@cache
+def _pairs(count: int, family: Family) -> Array:
+    """Index pairs over (1, y₁ … y_count)."""
+    left, right = pairs = np.array(np.triu_indices(count + 1))[:, 1:]
+    return pairs.compress({Family.BOTH: left >= 0, Family.MEAN: left == 0, Family.COV: left * right > 0}[family], 1)
+
+
+class Features:
+    """Every linear and quadratic statistic. Feature a is scale[a] times the product of two of `rows`."""
+
+    complete = True
+
+    def __init__(self, rank: int) -> None:
+        self.rank, self.pairs = rank, _pairs(rank, Family.BOTH)
+        self.scale = np.where(self.pairs[0] == self.pairs[1], np.sqrt(0.5), 1.0)
+        self.size = len(self.scale)
+        self._flat = self.pairs[0] * (rank + 1) + self.pairs[1]
+
+    def rows(self, y: Array) -> Array:
+        """The factors of the features, with one column for each draw."""
+        rows = np.ones((self.rank + 1, len(y)))
+        rows[1:] = y.T
+        return rows
+
+    @lazy
+    def identity(self) -> Array:
+        """The coordinates of each member of the basis."""
+        return np.eye(self.size)
+
+    def in_basis(self, cov: Array) -> Array:
+        """Carry a covariance from the features to an orthonormal basis of their span, which these already are."""
+        return cov
+
+    def of_steps(self, steps: Array) -> Array:
+        """The coordinates in that basis of a step, or of a stack of them."""
+        return steps.reshape(*steps.shape[:-2], -1).take(self._flat, -1) * self.scale
+
+    def bilinear(self, left: Array, right: Array) -> Array:
+        """The coordinates of the functions Θ → pᵀΘq, for the rows p and q. Each p must start with 0."""
+        return _products(left, right, *self.pairs) * self.scale
+
+    def to_step(self, coordinates: Array) -> Array:
+        """The inverse of `of_steps`, within the features' span."""
+        half = np.zeros((self.rank + 1,) * 2)
+        half.ravel()[self._flat] = coordinates * self.scale
+        return half + half.T
+
+
+class ChosenFeatures(Features):
+    """All products of a few directions, and some quadratic forms ½ (y − origin)ᵀW(y − origin)."""
+
+    def __init__(self, model: Model, family: Family, core: Array, singles: Array, forms: Sequence[Array] = ()) -> None:
+        """Directions are rows. The `singles` give only themselves and their squares. A diagonal W may be a vector."""
+        vectors = np.vstack([core, singles])
+        count = len(vectors)
+        self.rank = model.rank
+        self._origin = family.origin(model)
+        self._forms = forms
+        self._form_steps = np.empty((len(forms), model.rank + 1, model.rank + 1), storage(model.rank))
+        for step, form in zip(self._form_steps, forms, strict=True):
+            body = np.diag(form) if form.ndim == 1 else form
+            step[:] = bordered(0.0, -body @ self._origin, body)
+
+        self._directions = np.zeros((model.rank + 1, count + 1))
+        self._directions[0] = np.append(1, -vectors @ self._origin)
+        self._directions[1:, 1:] = vectors.T
+        alone = np.arange(len(core), count) + 1
+        own = [[0 * alone, alone]] * (family is not Family.COV) + [[alone, alone]] * (family is not Family.MEAN)
+        self._left, self._right = np.hstack([_pairs(len(core), family), *own])
+        sums = count + 1 + np.arange(len(forms))
+        self.pairs = np.array([np.append(self._left, 0 * sums), np.append(self._right, sums)])
+        self.scale = np.ones(self.pairs.shape[1])
+
+        gram = self._gram()
+        lengths = np.sqrt(gram.diagonal())
+        values, basis = la.eigh(gram / lengths / lengths[:, None]) if len(gram) else (lengths, gram)
+        kept = values > _REDUNDANT
+        self.basis = basis[:, kept] / np.sqrt(values[kept]) / lengths[:, None]
+        self.size = self.basis.shape[1]
+        self.complete = self.size == family.size(model.rank)
+
+    def rows(self, y: Array) -> Array:
+        directions = self._directions.astype(y.dtype)
+        centred = y - self._origin.astype(y.dtype)
+        rows = [directions[1:].T @ y.T + directions[:1].T]
+        for form in (form.astype(y.dtype) for form in self._forms):
+            image = centred * form if form.ndim == 1 else centred @ form
+            rows.append(np.einsum("ij,ij->i", image, centred) / 2)
+        return np.vstack(rows, dtype=np.float64)
+
+    def in_basis(self, cov: Array) -> Array:
+        return self.basis.T @ cov @ self.basis
+
+    def of_steps(self, steps: Array) -> Array:
+        return self._raw(steps) @ self.basis
+
+    def bilinear(self, left: Array, right: Array) -> Array:
+        products = _products(left @ self._directions, right @ self._directions, self._left, self._right)
+        return np.hstack([products, bilinear(self._form_steps, left, right).T]) @ self.basis
+
+    def to_step(self, coordinates: Array) -> Array:
+        of_products, of_forms = np.split(self.basis @ coordinates, [len(self._left)])
+        half = np.zeros((self._directions.shape[1],) * 2)
+        half[self._left, self._right] = of_products
+        step = self._directions @ (half + half.T) @ self._directions.T
+        step[0, 0] = 0
+        for weight, form in zip(of_forms, self._form_steps, strict=True):
+            step += weight * form
+        return step
+
+    def _gram(self) -> Array:
+        """The features' own inner products. The corner of a step does not count."""
+        left, right = self._left, self._right
+        dots = self._directions.T @ self._directions
+        corners = self._directions[0, left] * self._directions[0, right]
+        gram = np.zeros((len(self.scale),) * 2)
+        products = gram[: len(left), : len(left)]
+        products += dots[left][:, left] * dots[right][:, right] - 2 * np.outer(corners, corners)
+        products += dots[left][:, right] * dots[right][:, left]
+        gram[len(left) :] = self._raw(self._form_steps.astype(np.float64))
+        gram[:, len(left) :] = gram[len(left) :].T
+        return gram
+
+    def _raw(self, steps: Array) -> Array:
+        directions, entries = self._directions.astype(steps.dtype), (self.rank + 1) ** 2
+        products = (directions.T @ (steps @ directions))[..., self._left, self._right]
+        forms = steps.reshape(*steps.shape[:-2], entries) @ self._form_steps.reshape(-1, entries).T / 2
+        return np.concatenate([products, forms], axis=-1)
+
+
+def bilinear(steps: Array, left: Array, right: Array) -> Array:
+    """pᵀΘq, for each pair of rows p and q, and a step Θ or a stack of them."""
+    images = left.astype(steps.dtype) @ steps
+    return np.einsum("...ij,ij->...i", images, right.astype(steps.dtype)).astype(np.float64, copy=False)
+
+
+def _products(left: Array, right: Array, first: Array, second: Array) -> Array:
+    return left[:, first] * right[:, second] + left[:, second] * right[:, first]
+
+
+every_feature = cache(Features)

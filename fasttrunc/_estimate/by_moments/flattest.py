@@ -1,0 +1,116 @@
+"""Search a sample for directions that are flatter than the features show.
+
+A thin region pins some statistic: between two close ellipsoids, their quadratic form hardly varies. The solver need
+not have travelled along it, and a feature that is slightly off it shows none of its flatness. But the sample does:
+it is the Hessian's least eigenvector. That is sought by a block gradient method (Knyazev's LOBPCG, 2001), in which
+most of the sample proposes directions. The rest weighs them, so the curvatures that it finds are not overfitted.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from ..._base import linalg as la
+from ..._base.types import Array
+from ..._frame.model import Model, bordered
+from ..._integrate.interface import Batch, effective_size
+from ..family import Family
+from .information import Curvature
+
+_FLATTER = 0.75  # a curvature that falls to this share was wrong by enough to matter: 15% in a standard error
+_PROGRESS = 0.9  # the search goes on while a round leaves less than this share
+_ROUNDS, _MOST = 12, 6  # of the search, each of which can divide a curvature by 3; and directions that are sought
+_ROWS_EACH, _MOST_VALUES = 4, 8e6  # draws for each parameter, which give a curvature to a quarter; and values in all
+_PROPOSING, _FEWEST = 0.75, 200  # the share of the sample that proposes; and the least that the rest must be worth
+_RIDGE = 1e-6  # for columns that are nearly parallel
+_REDUNDANT = 1e-8  # the squared length of a combination of unit steps that adds nothing
+
+
+class Flattest(NamedTuple):
+    """Some steps, in the frame of a model."""
+
+    model: Model
+    steps: Array
+
+    def in_frame(self, model: Model) -> Array:
+        """The same statistics, in the frame of another."""
+        bridge = np.eye(model.rank + 1)
+        bridge[1:, 0] = self.model.to_y(model.centre)
+        bridge[1:, 1:] = self.model.white @ model.colour
+        steps = bridge.T @ self.steps @ bridge
+        steps[:, 0, 0] = 0
+        return steps
+
+
+class _Sample(NamedTuple):
+    y: Array
+    weights: Array
+
+
+def rows_wanted(model: Model, family: Family) -> int:
+    """The sample that a search needs. A smaller one shows only the forms that are sums over the columns."""
+    return int(min(_ROWS_EACH * family.size(model.rank), _MOST_VALUES / model.rank))
+
+
+def flatter(
+    model: Model, family: Family, curvature: Curvature, batch: Batch, known: Flattest | None
+) -> Flattest | None:
+    """Improve the `known` flattest directions of a curvature, and one more. None if they were flat enough already."""
+    if batch.exact or curvature.features.complete or not curvature.features.size:
+        return None
+    split = int(_PROPOSING * len(batch.sample))
+    proposing, weighing = (
+        _Sample(batch.sample[part], batch.weights[part]) for part in (slice(split), slice(split, None))
+    )
+    if effective_size(weighing.weights) < _FEWEST:
+        return None
+    count = min(1 + (len(known.steps) if known else 0), _MOST, curvature.features.size)
+    steps = np.array([curvature.to_step(unit) for unit in curvature.features.identity[:count]])
+    columns = la.unit_rows(model.colour)
+    factor = linalg.cho_factor((columns @ columns.T) ** 2 + _RIDGE * np.eye(len(columns)))
+
+    earlier, history = steps[:0], list[Array]()
+    for _ in range(_ROUNDS):
+        candidates = [*steps, *earlier]
+        for image in _times_hessian(steps, proposing):
+            squares = linalg.cho_solve(factor, np.einsum("ij,ij->i", columns @ image[1:, 1:], columns))
+            by_column = bordered(0.0, 0 * image[0, 1:], (columns.T * squares) @ columns)
+            candidates += [image, by_column, bordered(0.0, image[0, 1:], 0 * image[1:, 1:])]
+        earlier = steps
+        steps, before, after = _least(family.project(np.array(candidates), model), count, weighing)
+        history.append(before)
+        if (after > _PROGRESS * before).all():
+            break
+    return Flattest(model, steps[after < _FLATTER]) if (after < _FLATTER * np.minimum(history[0], 1)).any() else None
+
+
+def _statistics(steps: Array, sample: _Sample) -> Array:
+    """Each step's ½ ỹᵀFỹ at each draw, less its mean."""
+    y, values = sample.y, np.empty((len(steps), len(sample.y)))
+    for out, step in zip(values, steps.astype(y.dtype), strict=True):
+        out[:] = y @ step[0, 1:]
+        if step[1:, 1:].any():
+            out += np.einsum("ij,ij->i", y @ step[1:, 1:], y) / 2
+    return values - np.average(values, 1, sample.weights, keepdims=True)
+
+
+def _times_hessian(steps: Array, sample: _Sample) -> list[Array]:
+    """H·F is the covariance of ỹỹᵀ with F's statistic."""
+    y = sample.y
+    weighted = (_statistics(steps, sample) * sample.weights / sample.weights.sum()).astype(y.dtype)
+    return [bordered(0.0, each @ y, la.symmetric((y.T * each) @ y)) for each in weighted]
+
+
+def _least(candidates: Array, count: int, sample: _Sample) -> tuple[Array, Array, Array]:
+    """The `count` flattest combinations; the curvatures in the span of as many first candidates; and their own."""
+    flat = candidates.reshape(len(candidates), -1)
+    gram = flat @ flat.T / 2
+    values = _statistics(candidates, sample)
+    cov = (values * sample.weights) @ values.T / sample.weights.sum()
+    scale = 1 / np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+    lengths, basis = la.eigh(gram * scale * scale[:, None])
+    basis = scale[:, None] * basis[:, lengths > _REDUNDANT] / np.sqrt(lengths[lengths > _REDUNDANT])
+    after, vectors = la.eigh(basis.T @ cov @ basis)
+    before = linalg.eigvalsh(cov[:count, :count], gram[:count, :count])
+    return np.tensordot((basis @ vectors[:, :count]).T, candidates, 1), before, after[:count]

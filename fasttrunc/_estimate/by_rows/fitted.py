@@ -1,0 +1,105 @@
+"""What a fitted regression says of given rows."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._base.lazy import lazy
+from ..._base.runtime import Runner
+from ..._base.types import Array
+from ..._data import dask
+from ..._data.design import Design
+from ..._data.reader import Gathered, Reader
+from ..._data.scan import Block, Sums
+from ..._frame.row_frame import Frame
+from ..._frame.row_normals import Natural, Normals
+from ..._frame.view import View
+from ..._integrate import costs
+from ..._integrate.stacked.quadrature import Quadrature
+from ..._integrate.stacked.row_draws import Draws
+from ..._regions.region import Region
+from .likelihood import RowError
+
+_DRAWS, _EACH = 1 << 23, (1024, 65536)  # for the truncated means: in all, and for each row within these
+_CALLS_EACH = 1e5  # for one draw, at most
+_ROWS = 8192, 64  # in a block: without draws, and with
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """`sums` and `examples` are of the design's table."""
+
+    design: Design
+    region: Region
+    sums: Sums
+    coef: Array
+    cov: Array
+    examples: Array
+
+    @lazy
+    def view(self) -> View:
+        """The region, compiled."""
+        design = self.design
+        return View(self.region._program(*design.visible_columns, design.outcomes), design)
+
+    @property
+    def outcomes(self) -> slice:
+        """Their columns in the table."""
+        return slice(len(self.design.slopes), len(self.design.slopes) + len(self.cov))
+
+    def frame(self, typical: Array | None = None) -> Frame:
+        """The frame in which a row with these errors, or none, is N(0, I) before truncation."""
+        cov = self.cov if typical is None else self.cov + np.diag(typical)
+        return Frame(self.view, self.sums, len(self.design.slopes), self.coef, cov, typical)
+
+    def linear(self, table: Array, coef: Array | None = None) -> Array:
+        """The means before truncation, by these coefficients or the fitted ones."""
+        coef, first = self.coef if coef is None else coef, int(self.design.intercept)
+        return table[..., : len(coef) - first] @ coef[first:] + coef[:first].sum(0)
+
+    def rows(self, data: Any) -> Array:
+        """The whole table, in memory."""
+        return self.design.table(data.compute() if dask.is_dask(data) else data).read(slice(None))
+
+    def means(self, data: Any, truncated: bool, runner: Runner, seed: int) -> Array:
+        """Of the outcomes, for each row."""
+        design = self.design._replace(absent=self.design.outcomes + self.design.context * (not truncated))
+        reader = Reader(data, None, design)
+        scan = reader.scan(None, runner)
+        frame = self.frame() if truncated and self.cov.any() else None
+        source: Quadrature | Draws | None = None
+        if frame:
+            source = Quadrature.applied(self.view, frame, frame.rows(Block.of(self.examples)), 1, np.inf)[0]
+            each = float(np.clip(_DRAWS / max(scan.rows, 1), *_EACH))
+            source = source or Draws(each, 0.0, each * _CALLS_EACH, seed)
+        slow = isinstance(source, Draws)
+        work = costs.row(1, len(self.coef), _EACH[0] * slow)
+        func = partial(
+            _means, Fitted(design, self.region, self.sums, self.coef, self.cov, self.examples), frame, source
+        )
+        means = np.concatenate(reader.fold(func, self.view if frame else None, runner, work, _ROWS[slow]).parts)
+        if len(lost := np.flatnonzero(np.isnan(means[:, 0]))):
+            raise ValueError(f"row {lost[0]} has no mean after truncation: no part of the region was found for it")
+        return means
+
+
+def _means(
+    fitted: Fitted, frame: Frame | None, source: Quadrature | Draws | None, view: View, block: Block
+) -> Gathered:
+    """A row whose region is not found gets NaN. The search starts from the outcomes of a row that was recorded."""
+    means = fitted.linear(block.x)
+    if frame is None or source is None or not len(means):
+        return Gathered([means])
+    outcomes = fitted.outcomes
+    block.x[:, outcomes] = means if isinstance(source, Quadrature) else fitted.examples[0, outcomes]
+    rows, shift = frame.rows(block), np.zeros((frame.size, len(means)))
+    normals = Normals.of(Natural.standard(frame.size, len(frame.coef)), frame, rows)
+    with np.errstate(all="ignore"):
+        try:
+            for part in source.expect(view, frame, rows, normals, block.place):
+                np.add.at(shift.T, part.which, (part.rows.weights * part.mean).T)
+        except RowError as error:
+            shift[:, error.args[1] or 0] = np.nan
+    return Gathered([means + shift.T @ frame.colour[:, : frame.size].T])

@@ -1,0 +1,121 @@
+"""The one formula: a row's log-likelihood is log φᵢ(yᵢ) − log αᵢ, and its gradient is a gap in moments."""
+
+import math
+from collections.abc import Iterator
+from functools import reduce
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..._base.types import Array
+from ..._data.scan import Block
+from ..._frame.parameters import parameters
+from ..._frame.row_frame import Frame, Rows
+from ..._frame.row_normals import Natural, Normals, outer_squares
+from ..._frame.view import View
+
+
+class Masses(NamedTuple):
+    """Estimates of each row's mass α."""
+
+    log: Array
+    variance: Array  # of `log`
+    log_inverse: Array  # the log of an unbiased estimate of 1/α
+
+
+class Expected(NamedTuple):
+    """What the truncated normals of some rows expect of η. A row may come several times, with shares of its weight."""
+
+    which: Array  # of the rows that were given
+    rows: Rows
+    normals: Normals
+    mean: Array  # (k, n)
+    spread: Array  # (k, k, n): weight times covariance; or (k, k, 1), their sum, if the rows share their factor
+    information: Array  # the weighted sum of the covariances of the parameters' statistics
+    masses: Masses
+    calls: int
+
+
+class RowError(Exception):
+    """No answer can be had for a row. The arguments are the reason, its position or None, and the calls spent."""
+
+
+class Source(Protocol):
+    """A way to the expectations."""
+
+    def expect(
+        self, view: View, frame: Frame, rows: Rows, normals: Normals, place: tuple[int, int]
+    ) -> Iterator[Expected]:
+        """In one or more parts. `place` tells the block from all others."""
+
+
+class Tally(NamedTuple):
+    """Weighted sums over a run of rows. The observed information is `information` − `bend`."""
+
+    rows: int
+    loglik: float = 0.0
+    variance: float = 0.0  # of the simulation in `loglik`
+    gradient: Array | float = 0.0
+    information: Array | float = 0.0
+    bend: Array | float = 0.0
+    calls: int = 0
+    log_inverse: float = -math.inf  # of Σ weight/α
+    failure: tuple[str, int | None] | None = None  # as in `RowError`
+
+    def merge(self, other: "Tally") -> "Tally":
+        """Append the rows of `other`."""
+        failure = other.failure and (
+            other.failure[0],
+            None if other.failure[1] is None else other.failure[1] + self.rows,
+        )
+        sums = {name: getattr(self, name) + getattr(other, name) for name in self._fields[:-2]}
+        return Tally(
+            **sums, log_inverse=np.logaddexp(self.log_inverse, other.log_inverse), failure=self.failure or failure
+        )
+
+
+def tally(frame: Frame, model: Natural, source: Source, view: View, block: Block) -> Tally:
+    """Everything that a step needs of one block. A model that is impossible for some row has no finite likelihood."""
+    total = Tally(block.rows)
+    if not len(block.x):
+        return total
+    with np.errstate(all="ignore"):
+        rows = frame.rows(block)
+        normals = Normals.of(model, frame, rows)
+        if not np.isfinite(normals.observed).all():
+            return total._replace(loglik=-math.inf)
+        try:
+            parts = source.expect(view, frame, rows, normals, block.place)
+            return reduce(Tally.merge, (_summed(part, model, frame.typical is not None) for part in parts), total)
+        except RowError as error:
+            reason, row, calls = error.args
+            return total._replace(calls=calls, failure=(reason, None if row is None else int(block.numbers[row])))
+
+
+def _summed(part: Expected, model: Natural, noisy: bool) -> Tally:
+    (x, _, weights, *_), normals, masses = part.rows, part.normals, part.masses
+    seen, p = normals.statistic(normals.observed), len(x)
+    square = (weights * seen) @ seen.T - (weights * part.mean) @ part.mean.T - part.spread.sum(2)
+    gradient = parameters(len(seen), p).gradient(np.hstack([(weights * (seen - part.mean)) @ x.T, square / 2]))
+    top = masses.log_inverse.max()
+    return Tally(
+        0,
+        float(weights @ (normals.log_density - masses.log)),
+        float((weights * weights) @ masses.variance),
+        gradient,
+        part.information,
+        bend(part, model, seen) if noisy else 0.0,
+        part.calls,
+        float(top + np.log(weights @ np.exp(masses.log_inverse - top))),
+    )
+
+
+def bend(part: Expected, model: Natural, seen: Array) -> Array:
+    """What the observed information lacks of the expected: Σ (Δ·ỹ)ᵀW(Δ·ỹ), recorded less expected.
+
+    Here Δ is a step, ỹ = (x, η) and W = V − V(V + excess)⁻¹V. It vanishes for rows with typical errors.
+    """
+    x, free = part.rows.x, parameters(len(seen), len(part.rows.x))
+    lost = model.cov[..., None] - outer_squares(part.normals.gain)
+    recorded, expected = (free.on_vectors(lost * part.rows.weights, np.vstack([x, eta])) for eta in (seen, part.mean))
+    return recorded - expected - free.in_body(lost, part.spread if lost.shape[2] > 1 else part.spread.sum(2))

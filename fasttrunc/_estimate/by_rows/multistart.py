@@ -1,0 +1,84 @@
+"""Where the likelihood is not concave, solve from each natural start, and keep the highest maximum.
+
+With unequal errors, the precise rows can favour a small true covariance and the others a large one.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._base import linalg as la
+from ..._base.types import Array
+from ..._data.error_bins import ErrorBins
+from ..._frame.row_frame import Frame, least_squares, true_cov
+from ..family import Family
+from ..outcome import StoppingRule
+from .passes import Passes
+from .row_objective import Solution, solve
+from .schedule import SURE
+
+_COLLAPSED = 1e-4  # of a true variance: a start in the reach of any maximum at zero
+_OTHER_ERRORS, _ROUNDS = 10.0, 4  # a change of the measured variance by which the typical errors were wrong; and tries
+_LEAST_SHARE = 1e-3  # of the measured variance, that a start takes to be true
+_SLIGHT = 0.1  # errors that are all under this share of the true covariance cannot stand in for it
+_MOST_DRAWN = 2000  # rows: with more, the draws cannot tell two maxima apart, and seldom need to
+_HIGHER = 1e-6  # in the log-likelihood, for each unit of weight: less is the same maximum
+
+
+def highest(
+    frame: Frame, passes: Passes, family: Family | None, rule: StoppingRule, errors: ErrorBins, *, exact: bool
+) -> Solution:
+    """The arguments are those of `solve`, and the `errors` that the rows have."""
+    best = solve(frame, passes, family, rule, exact=exact)
+    if frame.typical is None or family not in (Family.BOTH, Family.COV):
+        return best
+
+    def solved(coef: Array, true: Array, free: Family = family) -> Solution:
+        typical = errors.typical(true.diagonal())
+        start = Frame(passes.view, frame.sums, frame.slopes, coef, true + np.diag(typical), typical)
+        return solve(start, passes, free, rule, exact=exact)
+
+    # Predictors can leave so little spread that errors which seemed typical are huge beside it.
+    for _ in range(_ROUNDS):
+        coef, measured = best.estimate
+        true = _true(best)
+        if best.tally is None or (_measured(true, errors) > measured.diagonal() / _OTHER_ERRORS).all():
+            break
+        best = solved(coef, true + _LEAST_SHARE * np.diag(_measured(true, errors)))
+
+    if best.status != "converged" or not errors.unequal or (best.method != "exact" and passes.rows > _MOST_DRAWN):
+        return best
+    if not la.definite(_true(best), -errors.largest / _SLIGHT):
+        coef = best.estimate[0]
+        for true in _other_starts(best):
+            other = solved(solved(coef, true, Family.MEAN).estimate[0] if family is Family.BOTH else coef, true)
+            if other.tally and best.tally:
+                doubt = SURE * math.sqrt(other.tally.variance + best.tally.variance) + _HIGHER * rule.n
+                best = other if other.loglik > best.loglik + doubt else best
+    return best
+
+
+def _true(solution: Solution, least: float = 0.0) -> Array:
+    assert solution.frame.typical is not None
+    return true_cov(solution.estimate[1], solution.frame.typical, least)[0]
+
+
+def _measured(true: Array, errors: ErrorBins) -> Array:
+    return true.diagonal() + errors.typical(true.diagonal())
+
+
+def _other_starts(found: Solution) -> Iterator[Array]:
+    """True covariances: with next to no spread; with none along the weakest direction; and with all of the data's."""
+    frame, root = found.frame, la.root(found.estimate[1])
+    white = la.left_inverse(root)
+    shares, vectors = la.eigh(white @ _true(found) @ white.T)
+    singular, axes = shares < _COLLAPSED, root @ vectors
+    shares = np.maximum(shares, _COLLAPSED**2)
+    if not singular.all():
+        yield (axes * np.where(singular, shares, _COLLAPSED * shares)) @ axes.T
+    if np.count_nonzero(~singular) > 1:
+        shares[np.argmin(singular)] *= _COLLAPSED
+        yield (axes * shares) @ axes.T
+    if singular.any() or len(shares) == 1:
+        yield least_squares(frame.sums, frame.slopes, len(root), len(frame.coef) > frame.slopes)[1]

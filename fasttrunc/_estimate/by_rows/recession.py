@@ -1,0 +1,57 @@
+"""Find coefficients that have no finite estimate.
+
+A row on the region's edge grows ever more likely as its mean moves further out. So if some change of the coefficients
+moves only such rows, and all of them outwards, the likelihood has no maximum: a direction of recession, like
+separation in a logistic regression (Albert and Anderson, 1984).
+"""
+
+from functools import partial
+
+import numpy as np
+from scipy import optimize
+
+from ..._base import linalg as la
+from ..._base.types import Array
+from ..._data.reader import Gathered
+from ..._data.scan import Block
+from ..._frame.row_frame import Frame
+from ..._frame.view import View
+from .passes import Passes
+
+# In the residuals' standard deviations. A row this near the edge puts its mean a thousand of them away, which counts
+# as no finite estimate, as a millionth of the precision does. The others show that no more of the region lies beyond.
+_DISTANCES = 1e-3, 0.1, 1.0, 3.0, 10.0, 100.0
+_ALONE = 1 - 1e-9  # of a direction's information: the share that must lie in the rows on the edge
+
+
+def unbounded(passes: Passes, frame: Frame) -> Array | None:
+    """A change of one outcome's coefficients along which the likelihood rises without end, if there is one."""
+    moves = np.zeros((len(frame.colour), len(frame.sums.mean)))
+    moves[:, frame.slopes : frame.slopes + len(moves)] = np.diag(np.linalg.norm(frame.colour, axis=1))
+    moves = moves[passes.view.outcomes[passes.view.outcomes >= 0]]
+    func = partial(_on_edges, frame, moves)
+    parts = passes.reader.fold(func, passes.view, passes.runner, 8 * passes.reader.d).parts
+    terms, weights, sides = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
+    for side in sides:
+        x = terms[:, side != 0]
+        shares, directions = la.eigh((x * weights[side != 0]) @ x.T / passes.weight)
+        if (free := directions[:, shares > _ALONE]).size:
+            outwards = (x * side[side != 0]).T @ free
+            total = outwards.sum(0, keepdims=True)
+            slack = np.full(len(outwards), 1 - _ALONE)
+            found = optimize.linprog(0 * total[0], -outwards, slack, total, [1.0], bounds=(None, None))
+            if found.success:
+                return frame.terms.T @ free @ found.x
+    return None
+
+
+def _on_edges(frame: Frame, moves: Array, view: View, block: Block) -> Gathered:
+    """The terms and weights of the rows on an edge; and along each move, the side on which they leave, or 0."""
+    nudge = _DISTANCES[0] * (2 + np.sin(np.arange(len(moves)))) @ moves  # parallel to no face that people would write
+    near = block.taken(np.flatnonzero(~(view.contains(block.x + nudge) & view.contains(block.x - nudge))))
+    sides = np.zeros((len(moves), len(near.x)))
+    for side, move in zip(sides, moves, strict=True):
+        for sign in (-1, 1):
+            side += sign * ~np.any([view.contains(near.x + sign * distance * move) for distance in _DISTANCES], 0)
+    rows = frame.rows(near)
+    return Gathered([(rows.x, rows.weights, sides)])

@@ -1,0 +1,74 @@
+"""Run every test, and allow for their number."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.types import Array
+from . import empty_parts, smooth_tests
+from .projections import Move, Projections
+
+# How the chance of a false alarm is shared. The last two are counts, whose tests use less than they are given.
+_SHAPE, _ENDS, _SPACES = 0.7, 0.3, 0.05
+_SHARED = 4  # directions whose products are regressed out of all
+
+
+class Misshapen(NamedTuple):
+    """A test of shape: the rows' excess of skewness and of tails, in standard errors."""
+
+    pvalue: float
+    direction: int
+    skewed: float
+    heavy: float
+
+
+class Empty(NamedTuple):
+    """A part of one direction that holds no rows."""
+
+    pvalue: float
+    direction: int
+    void: empty_parts.Void
+
+
+class BareEdge(NamedTuple):
+    """The replicates that a move finds nearer to an edge than any row."""
+
+    pvalue: float
+    move: Move
+    near: Array
+
+
+Test = Misshapen | Empty | BareEdge
+
+
+def examine(along: Projections, rng: np.random.Generator) -> list[Test]:
+    """Every test, the worst first. Each p-value allows for all the others."""
+    cut = along.directions.cut
+    shared = np.lexsort((-np.arange(len(cut)), ~cut))[:_SHARED].tolist()  # cuts first, and distorted axes before faces
+    pvalues, z, worth = smooth_tests.shapes(along.seen, along.drawn, along.terms, shared, rng)
+    tests = [Misshapen(_adjusted(p, worth / _SHAPE), j, *z[j].tolist()) for j, p in enumerate(pvalues.tolist())]
+    return sorted([*_voids(along), *tests], key=lambda test: test.pvalue)
+
+
+def _voids(along: Projections) -> Iterator[Test]:
+    rows, moves, share = (
+        along.directions.rows,
+        [] if along.directions.flat else along.moves(),
+        along.each / (1 + along.each),
+    )
+    ends, spaces = (2 * len(rows) + len(moves)) / _ENDS, len(rows) * len(along.rows) / _SPACES
+    for j, (seen, drawn) in enumerate(zip(rows @ along.rows.T, rows @ along.pool.T, strict=True)):
+        for void, count in zip(empty_parts.along(seen, drawn), (ends, ends, spaces), strict=True):
+            yield Empty(_adjusted(share**void.size, count), j, void)
+    if moves:  # one finding will do for all of them
+        nears = [empty_parts.near_edge(along.rows, along.pool, partial(along.leaves, move)) for move in moves]
+        move, near = max(zip(moves, nears, strict=True), key=lambda pair: len(pair[1]))
+        yield BareEdge(_adjusted(share ** len(near), ends), move, near)
+
+
+def _adjusted(pvalue: float, count: float) -> float:
+    """Šidák's: the chance that the least of so many independent p-values is as small."""
+    return -math.expm1(count * math.log1p(-pvalue)) if pvalue < 1 else 1.0

@@ -1,0 +1,85 @@
+"""Rows like the recorded ones, as the fitted model would give them."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.runtime import Runner
+from ..._base.types import Array
+from ..._data.reader import Gathered, Reader
+from ..._data.scan import Block
+from ..._estimate.by_rows.fitted import Fitted
+from ..._estimate.by_rows.likelihood import RowError
+from ..._frame.row_frame import Frame
+from ..._frame.row_normals import Natural, Normals, times
+from ..._frame.view import View
+from ..._integrate import costs
+from ..._integrate.stacked.row_draws import draw
+
+# Replicates in all: one for each row, which costs the test half its information; but at least the first figure, which
+# gives a feature's variance to a few percent. Beyond the second, in rows or in values, they grow with only a share of
+# the rows, so that they cost about what a pass over those does; and they end at the third.
+_FEWEST, _FAIR, _MOST = 4000, (1 << 14, 1 << 17), (1 << 18, 1 << 22)
+_SHARE = 1 / 10
+_CALLS_EACH = 1e5  # for one replicate, at most
+_BLOCK = 4096
+_TIED, _LOOKED_AT = 0.25, 2048  # a column is taken to be rounded if this share of so many rows repeat another's value
+_WIDER = 1.6  # a space this much wider than its neighbours holds a step of the rounding that has no row
+_UNEVEN = 1.3  # how much wider the last step may be than its neighbour, as on a log scale
+
+
+class Comparison(NamedTuple):
+    """Rows of a design's table, and replicates of shape (draws, rows, columns): of each row, or of one for all."""
+
+    rows: Array
+    replicates: Array
+    errors: Array | None  # of each row, where they differ
+
+
+def wanted(rows: float, k: int) -> int:
+    """How many replicates suit so many rows of k outcomes."""
+    fair, most = (min(count, values / k) for count, values in (_FAIR, _MOST))
+    return int(max(_FEWEST, min(max(min(rows, fair), _SHARE * rows), most)))
+
+
+def of_each(sample: Reader, count: int, fitted: Fitted, typical: Array | None, runner: Runner, seed: int) -> Comparison:
+    """Where each row has its own. Two replicates are the fewest that show its spread."""
+    rows, frame = sample.whole(), fitted.frame(typical)
+    each = max(math.ceil(count / len(rows.x)), 2)
+    work = costs.row(frame.size, len(frame.coef), 4 * each, noisy=typical is not None)
+    drawn = sample.fold(partial(_drawn, fitted, frame, each, seed), fitted.view, runner, work, _BLOCK)
+    return Comparison(rows.x, np.concatenate(drawn.parts, axis=1), None if typical is None else rows.errors)
+
+
+def _drawn(fitted: Fitted, frame: Frame, each: int, seed: int, view: View, block: Block) -> Gathered:
+    rows, rng, n = frame.rows(block), np.random.default_rng([seed, *block.place]), len(block.x)
+    normals = Normals.of(Natural.standard(frame.size, len(frame.coef)), frame, rows)
+    try:
+        z = draw(view.oracle, frame, rows, normals, each, rng, _CALLS_EACH * each * n).z
+    except RowError as error:
+        raise RuntimeError(f"cannot draw rows like these from the fit: {error.args[0]}") from None
+    free = frame.colour[:, frame.size :]  # the region and the errors have no part in these
+    table = np.repeat(block.x[None], each, 0)
+    table[..., fitted.outcomes] = fitted.linear(block.x) + rng.standard_normal((each, n, free.shape[1])) @ free.T
+    table[..., fitted.outcomes] += times(normals.root, z.transpose(2, 0, 1)).transpose(1, 2, 0)
+    return Gathered([table])
+
+
+def round_alike(both: Comparison, outcomes: slice) -> bool:
+    """Round the replicates as the rows seem to have been, on any scale; say whether they were.
+
+    A replicate within half a step of a recorded value takes that value. The others lie where there are no rows.
+    """
+    first = np.sort(both.rows[:: -(-len(both.rows) // _LOOKED_AT), outcomes], axis=0)
+    tied = np.flatnonzero((first[1:] == first[:-1]).mean(0) > _TIED) + outcomes.start
+    for j in tied:
+        if len(values := np.unique(both.rows[:, j])) > 2:
+            spaces = np.diff(values)
+            beside = np.minimum(np.append(spaces[1:], np.inf), np.append(np.inf, spaces[:-1]))
+            halves, column = np.where(spaces > _WIDER * beside, beside, spaces) / 2, both.replicates[..., j]
+            nearest = np.searchsorted((values[1:] + values[:-1]) / 2, column)
+            reach = halves[np.clip(nearest - (column < values[nearest]), 0, len(halves) - 1)]
+            column[:] = np.where(np.abs(column - values[nearest]) <= _UNEVEN * reach, values[nearest], column)
+    return bool(len(tied))

@@ -1,0 +1,116 @@
+"""Findings as sentences, which say what was seen, where, and what to do about it; and as counts for a picture."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..._base.types import Array
+from ..._regions.program import show_point
+from .checked_directions import name
+from .empty_parts import FIRST_MOVE
+from .examine import BareEdge, Empty, Misshapen, Test
+from .projections import Projections
+
+_LEVEL, _MOST_FINDINGS, _PANELS = 0.05, 8, 3
+_SHOWN, _EDGE_BINS = 8, 20  # standard deviations in a picture; and bins towards an edge
+
+
+def report(along: Projections, tests: list[Test]) -> dict[str, Any]:
+    """Fields of a `Check`, from tests in order."""
+    found, shown = [test for test in tests if test.pvalue < _LEVEL][:_MOST_FINDINGS], dict[int, Test]()
+    for test in found or [test for test in tests if isinstance(test, Misshapen)][:1]:
+        shown.setdefault(-1 if isinstance(test, BareEdge) else test.direction, test)  # one picture a direction
+    words: dict[type, Any] = {Misshapen: _misshapen, Empty: _empty, BareEdge: _bare_edge}
+    return {
+        "pvalue": tests[0].pvalue,
+        "findings": tuple(words[type(test)](along, test) for test in found),
+        "_panels": tuple(_panel(along, test) for test in list(shown.values())[:_PANELS]),
+    }
+
+
+def chance(pvalue: float) -> str:
+    """Far in the tail, a p-value is only as good as its normal approximation."""
+    return "p < 1e-10" if pvalue < 1e-10 else f"p = {pvalue:.2g}"
+
+
+def _label(along: Projections, direction: int) -> str:
+    names = list(map(str, along.fitted.design.table_names))
+    return name(along.directions.rows[direction], names, np.sqrt(along.fitted.sums.cov.diagonal()))
+
+
+def _misshapen(along: Projections, test: Misshapen) -> str:
+    residual, right, heavy = bool(along.fitted.design.slopes), test.skewed > 0, test.heavy > 0
+    if abs(test.skewed) > abs(test.heavy):
+        what, remedy = f"more skewed to the {'right' if right else 'left'}", "log" if right else "square"
+    else:
+        what, remedy = "heavier in the tails" if heavy else "flatter", "log" * heavy
+    remedies = [
+        f"Check the {'selection' if along.fitted.view.soft else 'region'}",
+        "look for outliers, or for groups to fit apart",
+    ]
+    remedies += ["add a predictor"] * residual + [
+        "or fit a transformed column" + (remedy and f", such as its {remedy}")
+    ]
+    subject = f"The {'residuals' if residual else 'values'} of {_label(along, test.direction)}"
+    return f"{subject} are {what} than the fit allows ({chance(test.pvalue)}). {'; '.join(remedies)}."
+
+
+def _empty(along: Projections, test: Empty) -> str:
+    void, sd = test.void, np.std(along.rows @ along.directions.rows[test.direction])
+    low, high = (f"{end:.{max(2 - math.floor(math.log10(sd or 1)), 0)}f}" for end in void[1:])
+    if math.isfinite(void.low) and math.isfinite(void.high):
+        where, remedy = f"between {low} and {high}", "If such rows were left out, take that band from the region"
+    else:
+        where = f"below {high}" if math.isfinite(void.high) else f"above {low}"
+        remedy = "If rows were cut there, move the region's edge to it, or add that cut"
+    expected = f"where the fit expects about {void.size / along.each:,.0f} ({chance(test.pvalue)})"
+    return f"No row has {_label(along, test.direction)} {where}, {expected}. {remedy}."
+
+
+def _bare_edge(along: Projections, test: BareEdge) -> str:
+    near = test.near[:, along.fitted.outcomes]
+    point = show_point(near[np.linalg.norm(near - near.mean(0), axis=1).argmin()])
+    return (
+        f"No row lies just inside an edge of {along.fitted.region!r:.80}, such as near {point}, where the fit expects "
+        f"{len(near) / along.each:,.0f} or more ({chance(test.pvalue)}). "
+        "Check the rule: the rows seem to have been cut by a stricter one."
+    )
+
+
+def _panel(along: Projections, test: Test) -> dict[str, Any]:
+    """Plain contents: the rows and the replicates, counted in bins."""
+    if isinstance(test, BareEdge):
+        edges, label = np.linspace(0, FIRST_MOVE, _EDGE_BINS + 1), "distance to the edge, in the rows' spread"
+        near = [x[along.leaves(test.move, x, edges[-1])] for x in (along.rows, along.pool)]
+        seen, drawn = (np.diff([along.leaves(test.move, x, size).sum() for size in edges]) for x in near)
+    else:
+        j, label = test.direction, _label(along, test.direction)
+        values = [x @ along.directions.rows[j] for x in (along.rows, along.pool)]
+        if isinstance(test, Misshapen) and along.by_row:
+            values, label = (
+                [x.values[j].ravel() for x in (along.seen, along.drawn)],
+                f"standardised residual of {label}",
+            )
+        edges = _bins(*values)
+        seen, drawn = (np.histogram(x, len(edges) - 1, (edges[0], edges[-1]))[0] for x in values)
+    void = test.void[1:] if isinstance(test, Empty) else None
+    return {
+        "label": label,
+        "edges": edges,
+        "seen": seen,
+        "fitted": drawn / along.each,
+        "void": void,
+        "pvalue": test.pvalue,
+    }
+
+
+def _bins(seen: Array, drawn: Array) -> Array:
+    """Equal ones over nearly all of both. Rounded values get whole steps in each, or they would look ragged."""
+    reach = drawn.mean() + _SHOWN * drawn.std() * np.array([-1, 1])
+    low, high = np.clip([min(seen.min(), drawn.min()), max(seen.max(), drawn.max())], *reach)
+    width = (high - low) / np.clip(2 * len(seen) ** (1 / 3), 10, 60) or 1.0
+    if 1 < len(values := np.unique(seen[:4096])) < len(seen[:4096]) / 2:
+        step = np.median(np.diff(values))
+        low, width = values[0] - step * (math.ceil((values[0] - low) / step) + 0.5), step * math.ceil(width / step)
+    return low + width * np.arange(math.ceil((high - low) / width) + 1)

@@ -1,0 +1,1 @@
+"""Detecting the structure of a region that only an oracle describes."""

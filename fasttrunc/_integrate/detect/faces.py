@@ -1,0 +1,197 @@
+"""Learn where an opaque region's cuts are, by asking its oracle about chosen points.
+
+Flat faces are found along each data axis, and then along random rays, whose normals come from finite
+differences. They are only candidates: `challenge` drops any that has part of the region beyond it.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..._base import linalg as la
+from ..._base.types import Array
+from ..._frame.model import Model
+from ..._regions.line_search import Lines
+from ..._regions.slabs import WHOLE, Intervals, Slab, Slabs, complement, slab
+from ..interface import MOST_OTHERS, Outline, Simulation
+
+# Lengths are in the data's standard deviations.
+ANCHORS = 32  # points inside, from which the search starts
+_SCALES = np.geomspace(0.02, 1, ANCHORS)[:, None]  # of the first random points: wide data need the near ones
+_WIDER_SEARCH = 1 << 17  # values in the points tried next, for a region that does not hold its own mean
+_GRID = 1.5 * np.sinh(np.linspace(-2.7, 2.7, 25))  # a line is scanned 0.3 apart near its anchor, and out to 11
+_MARGIN = 1e-5  # a face lies this far outside the edge that was found, and is tested as far inside
+_CLEAR = 1e-3  # a point this far from an edge is clear of its margin
+_EDGE_ROUNDS = 24  # of bisection, from the grid's widest step to well under the margin
+_TESTS, _FLAT_TESTS, _TEST_REACH = (
+    6,
+    2,
+    0.1,
+)  # a face is flat if 2 of 6 points hold, a tenth of the way to other anchors
+_RAYS, _RAY_REACH = 48, 2.5  # so long, one ray in nine meets a face at 3
+# A normal comes from how far the edge shifts along the ray, for a nudge along each axis. The ray may graze
+# the edge, which multiplies the shift by up to `_SLOPE`. The rounds give each shift to 1e-7 of the nudge.
+_NUDGE, _SLOPE, _RAY_ROUNDS, _SHIFT_ROUNDS = 1e-5, 200, 44, 32
+_CLOSE = 3.0  # a curved cut that is further from the mean is mild, or is spread over many directions like a radius
+_NEW = 0.1  # the squared distance that `_is_new` asks for
+_PATIENCE = 3  # normals in a row that add nothing, after which the search ends; and one more for each two found
+_MOST_EACH = 4  # oblique cuts, for each dimension
+_SHARE = 0.25  # of the oracle calls left, at most
+
+
+def survey(simulation: Simulation, frame: Model, known: Slabs, *, curved: bool, glance: bool = False) -> Outline | None:
+    """Add to the `known` slabs those that the oracle shows. With `curved`, also list the normals of other close cuts.
+
+    `frame` must whiten the truncated distribution, roughly. Returns None if no point inside is found to start from.
+    A `glance` makes one round of rays, and ends at the first cut that is not flat.
+    """
+    limit = simulation.calls + _SHARE * simulation.left
+    width = len(frame.centre)
+    search = _Search(simulation, frame, known, curved)
+    if simulation.calls + width * (len(_GRID) + 2 * (_EDGE_ROUNDS + 3 * _TESTS)) + ANCHORS < limit:
+        if not search.find_anchors(limit):
+            return None
+        if not glance:
+            axes = np.eye(width)[frame.colour.any(1)]
+            search.add(search.faces_along(axes, axes, search.anchors[0]))
+        while search.follow_rays(limit, 1 if glance else _PATIENCE) and not glance:
+            pass
+    return Outline(search.slabs, False, np.reshape(search.curved, (-1, width)))
+
+
+def test_moves(simulation: Simulation, origins: Array, moves: Array, lines: Array, amounts: Array) -> Array:
+    """Whether each origins[lines[0]] + amount·moves[lines[1]] is inside."""
+    return _bisect(simulation, origins, moves, lines, np.array([amounts, amounts]), 1)
+
+
+def _bisect(simulation: Simulation, origins: Array, moves: Array, lines: Array, ends: Array, rounds: int) -> Array:
+    """Narrow `ends` in place, count the calls, and return the last hits."""
+    ends[:], hits = Lines(simulation.oracle, origins, moves).bisected(lines, ends[0], ends[1], rounds)
+    simulation.calls += rounds * len(hits)
+    return hits
+
+
+class _Search:
+    """What has been found so far. `anchors` are points inside, the most central first."""
+
+    def __init__(self, simulation: Simulation, frame: Model, known: Slabs, curved: bool) -> None:
+        self._simulation, self._frame, self._wants_curved = simulation, frame, curved
+        self.slabs, self.anchors = known, np.empty((0, len(frame.centre)))
+        self.curved: list[Array] = []
+        self._oblique = 0
+
+    def find_anchors(self, limit: float) -> bool:
+        """Random points come first, so that a fit depends on the data only through their moments wherever it can."""
+        simulation, frame = self._simulation, self._frame
+        wider = np.ones((int(min(_WIDER_SEARCH / frame.rank, (limit - simulation.calls) / 4)), 1))
+        for scales in (_SCALES, wider[:ANCHORS], wider, None):
+            if scales is None:
+                points = simulation.examples[:ANCHORS]
+            else:
+                points = frame.to_x(scales * simulation.rng.standard_normal((len(scales), frame.rank)))
+            simulation.calls += len(points)
+            self.anchors = np.vstack([self.anchors, points[simulation.oracle.contains(points)]])[:ANCHORS]
+            if len(self.anchors) > _TESTS:
+                return True
+        return False
+
+    def add(self, found: list[Slab]) -> None:
+        if found:
+            self.slabs = Slabs.of([*self.slabs.listed(), *found], len(self._frame.centre))
+
+    def faces_along(self, normals: Array, moves: Array, base: Array) -> list[Slab]:
+        """Scan from a point inside along each move, which raises its normal·x by 1. Keep the gaps with flat ends."""
+        simulation, size, middle = self._simulation, len(_GRID), len(_GRID) // 2
+        sd = np.linalg.norm(normals @ self._frame.colour, axis=1)
+        grid, which = sd[:, None] * _GRID, np.repeat(np.arange(len(sd)), size)
+        inside = test_moves(simulation, base[None], moves, np.array([0 * which, which]), grid.ravel()).reshape(-1, size)
+        inside[:, middle] = True
+        which, cell = np.nonzero(inside[:, 1:] != inside[:, :-1])
+        if not len(which):
+            return []
+        leaving = inside[which, cell]
+        ends = np.array([grid[which, cell + ~leaving], grid[which, cell + leaving]])
+        _bisect(simulation, base[None], moves, np.array([0 * which, which]), ends, _EDGE_ROUNDS)
+
+        edge, margin = ends[1] + normals[which] @ base, _MARGIN * sd[which] * np.where(leaving, 1, -1)
+        others = self.anchors[-_TESTS:]
+        origins = np.vstack([base + _TEST_REACH * (others - base)] * 2 + [others])
+        amounts = edge + np.repeat([-1, 1, 1], _TESTS)[:, None] * margin - (origins @ normals.T)[:, which]
+        lines = np.array([np.repeat(np.arange(len(origins)), len(which)), np.tile(which, len(origins))])
+        hits = test_moves(simulation, origins, moves, lines, amounts.ravel()).reshape(len(origins), -1)
+        flat = (hits[:_TESTS].sum(0) >= _FLAT_TESTS) & ~hits[_TESTS:].any(0)
+
+        edges: dict[int, list[tuple[float, bool]]] = {}
+        for j, position, sound in zip(which.tolist(), (edge + margin).tolist(), flat.tolist(), strict=True):
+            edges.setdefault(j, [] if inside[j, 0] else [(-np.inf, True)]).append((position, sound))
+        found = [(j, _allowed([*each, (np.inf, True)])) for j, each in edges.items()]
+        return [slab(normals[j], intervals) for j, intervals in found if intervals != WHOLE]
+
+    def follow_rays(self, limit: float, patience: int) -> bool:
+        """Look for points that the slabs hold and the region does not. Say whether another round is worthwhile."""
+        simulation, frame, slabs = self._simulation, self._frame, self.slabs
+        count, each = _RAYS + self._oblique, frame.rank * _SHIFT_ROUNDS + _RAY_ROUNDS + 10 * _EDGE_ROUNDS
+        if simulation.calls + count * (_RAY_ROUNDS + 1) + each > limit:
+            return False
+        origin = np.arange(count) % len(self.anchors)
+        rays = simulation.rng.standard_normal((count, frame.rank))
+        moves, reach = rays @ frame.colour.T, np.full(count, _RAY_REACH)
+        if slabs.count:
+            speed, start = moves @ slabs.normals.T, (self.anchors @ slabs.normals.T)[origin]
+            room = np.abs(np.where(speed > 0, slabs.hull[1], slabs.hull[0]) - start) / (np.abs(speed) + 1e-300)
+            reach = np.minimum(reach, (1 - _CLEAR) * room.min(1))
+        lines = np.array([origin, np.arange(count)])
+        left = ~test_moves(simulation, self.anchors, moves, lines, reach)
+        left &= slabs.hold(self.anchors[origin] + reach[:, None] * moves).all(1)
+        lines, ends = lines[:, left], np.array([0 * reach[left], reach[left]])
+        _bisect(simulation, self.anchors, moves, lines, ends, _RAY_ROUNDS)
+
+        useful = idle = 0
+        order = np.argsort(ends[0])  # the nearest cuts matter most
+        rays, moves = rays[lines[1, order]], moves[lines[1, order]]
+        points = self.anchors[lines[0, order]] + ends[0, order, None] * moves
+        unexplained: Any = np.ones(len(points), bool)
+        for i in range(len(points)):
+            if not unexplained[i]:
+                continue
+            if simulation.calls + each > limit or self._oblique >= _MOST_EACH * frame.rank:
+                return False
+            added = self._add_cut(points[i], rays[i] / np.linalg.norm(rays[i]))
+            if added:
+                unexplained = self.slabs.hold(points + _CLEAR * moves).all(1)
+            useful, idle = useful + added, 0 if added else idle + 1
+            if idle >= patience + len(self.curved) // 2:
+                return False
+        return useful > 0
+
+    def _add_cut(self, point: Array, ray: Array) -> bool:
+        """Measure the normal where a ray leaves the region. Keep it as a face, or as a curved cut; say whether."""
+        frame, r = self._frame, self._frame.rank
+        ends = np.repeat([[-_SLOPE * _NUDGE], [_SLOPE * _NUDGE]], r, 1)
+        lines, nudged = np.array([np.arange(r), np.zeros(r, np.int64)]), point + _NUDGE * frame.colour.T
+        _bisect(self._simulation, nudged, (frame.colour @ ray)[None], lines, ends, _SHIFT_ROUNDS)
+        shifts = ends.sum(0) / 2
+        if not 0 < np.abs(shifts).max() < 0.99 * _SLOPE * _NUDGE:  # a corner, or an edge too rough to have a normal
+            return False
+        unit = -shifts / np.linalg.norm(shifts)
+        normal, move = unit @ frame.white, frame.colour @ unit
+        if found := self.faces_along(normal[None], move[None], point - _CLEAR * move):
+            self.add(found)
+        elif self._wants_curved and abs(normal @ (point - frame.centre)) < _CLOSE and self._is_new(unit):
+            self.curved.append(normal)
+        else:
+            return False
+        self._oblique += 1
+        return True
+
+    def _is_new(self, unit: Array) -> bool:
+        """Whether the square of this direction is far from the span of the earlier ones' squares."""
+        earlier = la.unit_rows(np.reshape(self.curved, (-1, len(self._frame.centre))) @ self._frame.colour)
+        overlap = (earlier @ unit) ** 2
+        return len(earlier) < MOST_OTHERS and 1 - overlap @ np.linalg.solve((earlier @ earlier.T) ** 2, overlap) > _NEW
+
+
+def _allowed(edges: list[tuple[float, bool]]) -> Intervals:
+    """From the ends of a line's gaps, each with whether it is flat, to all but the gaps that are flat at both."""
+    gaps = zip(edges[::2], edges[1::2], strict=False)
+    return complement([(low, high) for (low, flat), (high, also) in gaps if flat and also and low < high])

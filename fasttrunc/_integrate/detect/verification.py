@@ -1,0 +1,187 @@
+"""Try to find part of the region beyond each learned face, and drop the faces where that succeeds.
+
+Tilted draws never leave the faces, so they are unbiased only so far as these trials have shown. Cheap ones come
+before any such draw. The last is made at the normal whose draws are about to be trusted: see `confirmed`.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from ..._base.types import Array
+from ..._frame.model import Model
+from ..._kernels.draws import TOTAL
+from ..._kernels.membership import OUTSIDE
+from ..._regions.geometry import Bounds, Faces
+from ..._regions.program import Cut, Indicator, Program
+from ..._regions.slabs import Slabs, declared_slabs
+from ..interface import UNSEEN, ExhaustedError, Simulation
+from ..monte_carlo.independent import Rejection
+from ..polytope.tilt import Tilt
+from ..polytope.tilted import LANES, run_tilted
+from .faces import test_moves
+
+_VALUES = 1 << 22  # in the points that are held at a time
+_ORIGINS = 4096  # draws inside the faces, which are moved across them
+_DEPTHS = math.log(0.003), math.log(6)  # how far across, in standard deviations: uniform in the log
+_FEWEST = 8  # crossings of each face
+_WIDE = 1.5  # the spread, relative to the data's, of the draws that look for a piece near them
+_BUDGET_SHARE = 1 / 8  # of the calls that are left, for one trial
+_TAIL_RATIO = 5  # the normal's tail beyond a face, over that of the data's own normal, which the face has narrowed
+_ROUNDS = 4  # of dropping faces, after which none is trusted
+_MISSED = 2.3  # see `confirmed`: exp(−2·2.3) is 1%
+_MOST_LEVERAGE = 50.0  # a face with more is far out, where little lies beyond it; or it leaves too little mass to try
+_STRAYS = 256  # points found beyond the faces that are kept, to say which have fallen
+
+
+def challenged(
+    simulation: Simulation, frame: Model, learned: Slabs, known: Slabs, guess: Callable[[Slabs], Model]
+) -> Slabs:
+    """The `learned` slabs that stand, with the `known` ones. `guess` gives the normal that suits some slabs."""
+    own = replace(simulation, rng=np.random.default_rng(simulation.seeds(1)))  # rows must not change later draws
+    for _ in range(_ROUNDS):
+        if np.array_equal(learned.ends, known.ends):
+            break
+        try:
+            broken = next(filter(np.any, _broken(own, frame, learned, guess)), None)
+        except ExhaustedError:
+            break
+        finally:
+            simulation.calls = own.calls
+        if broken is None:
+            return learned
+        learned = _standing(learned, broken, known)
+    return known
+
+
+def confirmed(simulation: Simulation, model: Model) -> float | None:
+    """Look for the region among draws from the model that lie beyond the learned faces.
+
+    A part there with a share ε of the mass moves the estimate by ε·z·√n standard errors, where z is its `_leverage`.
+    Draws with N hits miss it with the chance exp(−Nε). So with N = 2.3·z·√n/tol, a part that is worth twice `tol`
+    is missed once in a hundred times. Where the mass is too small for that, draws nearer the data join in.
+
+    Return 1/N, about the share that may still lie beyond. If there is a hit, drop its faces and return None.
+    """
+    assert simulation.outline is not None
+    slabs, known = simulation.outline.slabs, declared_slabs(simulation.oracle.program)[0]
+    if np.array_equal(slabs.ends, known.ends):
+        return 0.0
+    hits = _MISSED * _leverage(model, slabs) / math.sqrt(simulation.goal)
+    own = replace(simulation, oracle=_beyond(slabs, simulation.oracle.program).compile())
+    broken = np.zeros(slabs.count, bool)
+    for normal, calls in _trials(simulation, model, slabs, hits):
+        strays = normal.to_x(Rejection(own, normal).draw(normal, calls, _STRAYS, moments=False).sample)
+        broken |= ~slabs.hold(strays).all(0)
+        simulation.calls = own.calls
+    if not broken.any():
+        return 1 / hits
+    simulation.outline = simulation.outline.keeping(_standing(slabs, broken, known))
+    return None
+
+
+def _standing(slabs: Slabs, broken: Array, known: Slabs) -> Slabs:
+    standing = (each for each, fell in zip(slabs.listed(), broken, strict=True) if not fell)
+    return Slabs.of([*known.listed(), *standing], slabs.normals.shape[1])
+
+
+def _leverage(model: Model, slabs: Slabs) -> float:
+    """About the mean of u² beyond the worst face, where u is that face's value in the data's standard units.
+
+    The estimate's flat direction along a face is a quadratic in u, so that is the influence of a point out there.
+    """
+    rows = slabs.normals @ model.colour
+    variances = np.einsum("ij,ij->i", rows, rows)
+    under_model = (rows @ (model.nu / model.t)) ** 2 + rows**2 @ (1 / model.t)
+    distances = np.abs(slabs.ends - (slabs.normals @ model.centre)[slabs.owner, None]).min(1)
+    nearest = np.minimum.reduceat(distances, slabs.first[:-1])
+    return min(float(np.max((nearest**2 + 2 * under_model) / np.maximum(variances, 1e-300))), _MOST_LEVERAGE)
+
+
+def _trials(simulation: Simulation, model: Model, slabs: Slabs, hits: float) -> list[tuple[Model, float]]:
+    """The normals to draw from, and how many draws: in all no more than plain draws would have cost anyway."""
+    most = min(max(1 / simulation.goal, 2 * hits), _BUDGET_SHARE * simulation.left)
+    log_mass = -math.inf
+    if tilt := Tilt.of(model, slabs, filtered=True):
+        out = run_tilted(simulation.oracle, simulation.seeds(1), tilt.plan, None, LANES[1], 1, 0)
+        simulation.calls += LANES[1]
+        log_mass = tilt.log_saddle + math.log(out.tally[0, TOTAL] / LANES[1] + 1e-300)
+    if log_mass > math.log(hits / most):
+        return [(model, hits / math.exp(log_mass))]
+    halfway = replace(model, nu=model.nu / 2, t=(model.t + 1) / 2)
+    wide = replace(model, nu=0 * model.nu, t=np.full(model.rank, _WIDE**-2))
+    few = min(hits, most) / 3
+    return [(model, most / 3 if log_mass > -math.log(most) else few), (halfway, few), (wide, few)]
+
+
+def _beyond(slabs: Slabs, program: Program) -> Program:
+    """The part of a region that lies outside some slabs: outside their hull, or in a gap within it."""
+    (low, high), every = slabs.hull, np.arange(program.d)
+    axial = np.count_nonzero(slabs.normals, axis=1) == 1
+    lower, upper = np.full(program.d, -np.inf), np.full(program.d, np.inf)
+    columns = slabs.normals[axial].argmax(1)
+    lower[columns], upper[columns] = low[axial], high[axial]
+    normals = np.vstack([-slabs.normals[~axial], slabs.normals[~axial]])
+    offsets = np.append(-low[~axial], high[~axial])
+    hull: list[Indicator] = [Bounds(lower, upper)] * bool(axial.any())
+    hull += [Faces(normals[offsets < np.inf], offsets[offsets < np.inf])] * bool((offsets < np.inf).any())
+    gaps = [Faces(np.outer([-1, 1], slabs.normals[j]), np.array([-a, b])) for j, a, b in slabs.gaps if b - a < np.inf]
+
+    first = len(hull) + len(gaps)  # of the region's own cuts
+    onward = [*range(1, first), OUTSIDE]
+    branches = [[later, first] if i < len(hull) else [first, later] for i, later in enumerate(onward)]
+    cuts = (*(Cut(indicator, every) for indicator in (*hull, *gaps)), *program.cuts)
+    return Program(cuts, np.vstack([branches, program.next + first * (program.next >= 0)]), program.d)
+
+
+def _broken(simulation: Simulation, frame: Model, slabs: Slabs, guess: Callable[[Slabs], Model]) -> Iterator[Array]:
+    """Which slabs each trial breaks: the data's own rows, and then draws moved across each face."""
+    checks, rows = math.ceil(UNSEEN / math.sqrt(simulation.goal)), max(_VALUES // len(frame.centre), LANES[1])
+    most = min(max(1 / simulation.goal, checks), _BUDGET_SHARE * simulation.left)  # what plain draws would cost anyway
+    if checks > most:
+        raise ExhaustedError
+    model = guess(slabs)
+    for points in simulation.rows(math.ceil(min(_MISSED * _leverage(model, slabs) / UNSEEN * checks, most)), rows):
+        yield np.logical_not(slabs.hold(points).all(0))
+
+    if (tilt := Tilt.of(model, slabs, filtered=True)) is None:
+        raise ExhaustedError
+    blocks = math.ceil(min(checks, _ORIGINS, rows) / LANES[1])
+    out = run_tilted(simulation.oracle, simulation.seeds(1), tilt.plan, None, LANES[1], blocks, blocks * LANES[1])
+    simulation.calls += blocks * LANES[1]
+    if not len(z := out.sample[0, out.weights[0] > 0]):
+        raise ExhaustedError
+    yield _crossed(simulation, frame, slabs, tilt.plan.centre + z @ tilt.plan.colour, checks, most)
+
+
+def _crossed(simulation: Simulation, frame: Model, slabs: Slabs, points: Array, checks: int, most: float) -> Array:
+    """Move points inside across one face each, leaving the other faces' values as they are.
+
+    A face gets crossings in proportion to the mass that would lie beyond it.
+    """
+    rng, rows = simulation.rng, slabs.normals @ frame.colour
+    sd = np.linalg.norm(rows, axis=1)
+    units = rows / sd[:, None]
+    moves = np.linalg.solve(units @ units.T + 1e-9 * np.eye(slabs.count), units) @ frame.colour.T
+    moves /= np.einsum("ij,ij->i", moves, slabs.normals)[:, None]
+    faces = [
+        (j, a, s, b - a if s > 0 else a - b)
+        for j, low, high in slabs.gaps
+        for a, b, s in ((low, high, 1), (high, low, -1))
+    ]
+    owner, edge, sign, room = np.array([face for face in faces if math.isfinite(face[1])]).T
+    owner = owner.astype(np.int64)
+    odds = np.minimum(_TAIL_RATIO * special.ndtr(sign * (slabs.normals[owner] @ frame.centre - edge) / sd[owner]), 1)
+    counts = np.ceil(np.maximum(odds * min(checks, most / odds.sum()), _FEWEST)).astype(np.int64)
+
+    broken, values = np.zeros(slabs.count, bool), points @ slabs.normals.T
+    for _ in range(parts := math.ceil(8 * counts.sum() / _VALUES)):
+        face = np.repeat(np.arange(len(owner)), -(-counts // parts))
+        origin, which = np.arange(len(face)) % len(points), owner[face]
+        depth = np.minimum(sd[which] * np.exp(rng.uniform(*_DEPTHS, len(face))), room[face] / 2)
+        amounts = edge[face] + sign[face] * depth - values[origin, which]
+        broken[which[test_moves(simulation, points, moves, np.array([origin, which]), amounts)]] = True
+    return broken

@@ -1,0 +1,1 @@
+"""Regions and selections that depend on one direction."""

@@ -1,0 +1,56 @@
+"""Where built-in shapes cut many parallel lines, in closed form."""
+
+import numpy as np
+
+from ..._base.types import Array
+from ..._kernels.profiles import Profile
+from ..._regions.geometry import Bounds, Faces, Quadric
+from ..._regions.line_search import Lines
+from ..._regions.program import Cut
+from .profiles import of_intervals
+
+
+def limits(lines: Lines) -> tuple[Array, Array]:
+    """Each line's interval in a convex region. Faces that are parallel to the lines are taken to hold."""
+    low, high = zip(
+        *(_interval(cut, lines.origins.T, lines.moves[0]) for cut in lines.oracle.program.cuts), strict=True
+    )
+    return (low[0], high[0]) if len(low) == 1 else (np.max(low, 0), np.min(high, 0))
+
+
+def intervals(lines: Lines) -> Profile:
+    """For any combination of shapes: the oracle is asked once between each two edges."""
+    count, cuts = len(lines.origins), lines.oracle.program.cuts
+    ends = [end for cut in cuts for end in _interval(cut, lines.origins.T, lines.moves[0])]
+    edges = np.sort([np.full(count, -np.inf), *ends, np.full(count, np.inf)], axis=0).T
+    low, high = edges[:, :-1], edges[:, 1:]
+    with np.errstate(invalid="ignore"):
+        inner = np.where(
+            low == -np.inf, high - 1 - np.abs(high), np.where(high == np.inf, low + 1 + np.abs(low), (low + high) / 2)
+        )
+    kept = (low < high) & (lines.at(np.arange(count), np.where(np.isfinite(inner), inner, 0)) > 0)
+    return of_intervals(np.column_stack([low[kept], high[kept]]), np.append(0, np.cumsum(kept.sum(1))))
+
+
+def _interval(cut: Cut, origins: Array, move: Array) -> tuple[Array, Array]:
+    shape, origins, move = cut.indicator, origins[cut.columns], move[cut.columns]
+    if isinstance(shape, Quadric):
+        white = np.eye(len(move)) if shape.white is None else shape.white
+        offsets, speed = white @ (origins - shape.centre[:, None]), white @ move
+        if speed.any():
+            middle = -(speed @ offsets) / (speed @ speed)
+            nearest = offsets + speed[:, None] * middle
+            half = np.sqrt(np.maximum(shape.radius**2 - (nearest * nearest).sum(0), 0) / (speed @ speed))
+            return middle - half, middle + half
+    faces = []  # height + slope·s ≤ offset
+    if isinstance(shape, Bounds):
+        for j in np.flatnonzero(move):
+            faces += [(move[j], shape.upper[j], origins[j]), (-move[j], -shape.lower[j], -origins[j])]
+    elif isinstance(shape, Faces):
+        faces = list(zip(shape.normals @ move, shape.offsets, shape.normals @ origins, strict=True))
+    low, high = np.full((2, origins.shape[1]), [[-np.inf], [np.inf]])
+    for slope, offset, height in faces:
+        if slope and offset < np.inf:
+            end, nearer = (high, np.minimum) if slope > 0 else (low, np.maximum)
+            nearer(end, (offset - height) / slope, out=end)
+    return low, high

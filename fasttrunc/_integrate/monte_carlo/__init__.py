@@ -1,0 +1,1 @@
+"""Any region, through its oracle: rejection, importance sampling and Markov chains."""

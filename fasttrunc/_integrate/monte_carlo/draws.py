@@ -1,0 +1,147 @@
+"""Set up the kernel of independent proposals, and run it."""
+
+import math
+from collections.abc import Sequence
+from itertools import accumulate as running_total
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._base.linalg import definite
+from ..._base.runtime import Buffers
+from ..._base.types import Array
+from ..._frame.model import Model, storage
+from ..._kernels.draws import TILE, TOTAL, Proposal, Scratch, Sums, accumulate
+from ..._kernels.generator import SOBOL_DIMENSIONS, sobol_directions
+from ..._regions.program import MembershipOracle
+from .tables import CELLS, Table
+
+# Pairs in a block. Compiled: the first keeps a block in the second-level cache, up to the width that follows; wider
+# rows spill anyway, and BLAS prefers twice as many. Python wants long calls: so many values, within these lengths.
+_BLOCK, _NARROW = 256, 200
+_PYTHON_VALUES, _PYTHON_BLOCK = 1 << 19, (512, 8192)
+_SHORTEST = 64  # pairs in a block that is reused: fewer rows mix poorly when rotated
+_STRIP_COLUMNS = 256  # tiles times columns in a strip of float64 points, which then stays in the first-level cache
+_SINGLE_RANGE, _SINGLE_THINNEST = 1e20, 1e-6  # the scales, and least eigenvalue of a correlation, that suit float32
+_SHORT_OF_DATA = 0.85  # see `blend`
+
+
+class Layout(NamedTuple):
+    """The shape of one unit of work."""
+
+    rows: int
+    strip: int
+    rounds: int
+    full: int
+    blocks: int
+
+    @property
+    def calls(self) -> int:
+        """Its oracle calls."""
+        return 2 * self.rows * self.rounds * self.blocks
+
+
+def lay_out(calls: float, limit: float, rounds: int, full: int, width: int, python: bool) -> Layout:
+    """Shape a unit of about `calls` oracle calls, and at most `limit`, which is at least 2·TILE."""
+    pairs = min(calls, limit) / 2
+    longest = _BLOCK if width <= _NARROW else 2 * _BLOCK
+    if python:
+        longest = min(max(_PYTHON_VALUES // width // TILE * TILE, _PYTHON_BLOCK[0]), _PYTHON_BLOCK[1])
+    rounds = max(1, min(rounds, int(pairs / (longest if python else _SHORTEST))))
+    blocks = math.ceil(pairs / (rounds * longest))
+    wanted = pairs / (rounds * blocks)
+    strip = TILE if python else TILE * max(1, min(_STRIP_COLUMNS // width, int(wanted / (4 * TILE))))
+    strips = max(1, min(math.ceil(wanted / strip), int(limit / (2 * rounds * blocks * strip))))
+    return Layout(strips * strip, strips * strip if python else strip, rounds, min(full, rounds), blocks)
+
+
+def working_type(model: Model) -> type:
+    """float32, unless its rounding in data coordinates would show in some thin direction of the data."""
+    if model.colour.shape[0] > model.rank:
+        return np.float64  # draws must stay in the data's subspace
+    lengths = np.sqrt(np.einsum("ij,ij->i", model.colour, model.colour))
+    if lengths.min() < 1 / _SINGLE_RANGE or lengths.max() > _SINGLE_RANGE:
+        return np.float64
+    unit = model.colour / lengths[:, None]
+    return np.float32 if definite(unit @ unit.T, -_SINGLE_THINNEST) else np.float64
+
+
+def blend(model: Model, k: int, share: float | Array) -> tuple[Array, Array]:
+    """Move (ν, t) of the coordinates from k on towards N(0, 1), by `share`.
+
+    Where the data are the narrower, it stops short: their tails may still be the normal's.
+    """
+    nu, t = model.nu[k:], model.t[k:]
+    moved = share * np.where(t < 1, _SHORT_OF_DATA, 1.0)
+    return (1 - moved) * nu, t + moved * (1 - t)
+
+
+def propose(model: Model, real: Any, tables: Sequence[Table] = (), share: float = 0.0) -> tuple[Proposal, float]:
+    """Return a proposal, and the log of the factor from its mean weight to the region's mass."""
+    k, r = len(tables), model.rank
+    nu, t = blend(model, k, share) if share else (model.nu[k:], model.t[k:])
+    shift, scale = np.zeros(r), np.ones(r)
+    mean = shift[k:] = nu / t
+    sd = scale[k:] = t**-0.5
+
+    tilt, log_weight, log_factor = np.empty((0, r - k), real), 0.0, 0.0
+    if share:
+        odd, even = sd * (model.nu[k:] - model.t[k:] * mean), (1 - model.t[k:] / t) / 2
+        tilt = np.array([odd, even], real)
+        log_weight = float(odd @ (mean / sd) - even @ ((1 + mean * mean) * t))  # weights near 1 at the data
+        log_factor = float(np.sum(np.log(model.t[k:] / t) - odd * odd * t / model.t[k:])) / 2 - log_weight
+    cells, guide = np.empty((k, CELLS + 1, 6)), np.empty((k, CELLS), np.int32)
+    for j, table in enumerate(tables):
+        table.write(cells[j], guide[j])
+        log_factor -= (table.t + table.nu**2 / table.t + math.log(2 * math.pi / table.t)) / 2
+
+    colour = np.multiply(model.colour.T, scale[:, None], out=np.empty(model.colour.shape[::-1], real))
+    centre = np.concatenate([model.to_x(shift)] * TILE)
+    sobol = sobol_directions((r - k) * (r <= SOBOL_DIMENSIONS))
+    return Proposal(centre, colour[:k], colour[k:], shift, scale, tilt, log_weight, cells, guide, sobol), log_factor
+
+
+def run_units(
+    oracle: MembershipOracle,
+    seeds: Array,
+    q: Proposal,
+    layout: Layout,
+    keep: int,
+    buffers: Buffers,
+    moments: bool = True,
+    columns: int = 0,
+) -> Sums:
+    """Run one unit for each seed. Without `moments` the sums are total weights. Hits may be cut to some `columns`."""
+    (k, width), r, real, rows, units = q.table_colour.shape, len(q.shift), q.colour.dtype, layout.rows, len(seeds)
+    wide = 2 * units * moments * (r + 1) ** 2
+    sizes = [rows * (r - k), rows * width, rows * width, 2 * rows * (r + 1), (r + 1) ** 2]
+    buffer = buffers.take(wide + sum(sizes))
+    totals, narrow = buffer[:wide].reshape(2, -1, r + 1, r + 1), buffer[wide:].view(real)
+    z, image, base, pending, product = (narrow[a:b] for a, b in pairwise([0, *running_total(sizes)]))
+    totals[:] = image[:] = base[:] = 0
+    scratch = Scratch(
+        z=z.reshape(rows, r - k),
+        image=image.reshape(rows, width),
+        s=np.empty((rows, k), real),
+        base=base.reshape(rows, width),
+        x=np.empty((2 * layout.strip, width)),
+        hits=np.empty(2 * rows, np.uint8),
+        chance=np.empty((2, rows)),
+        weight=np.empty((2, rows)),
+        found=np.empty(rows + 1, np.int64),
+        pending=pending.reshape(2 * rows, r + 1),
+        product=product,
+        head=np.zeros((k + 1, k + 1)),
+        lead=np.zeros((k + 1, r + 1)),
+        phase=np.empty(k + len(q.sobol), np.uint64),
+        words=np.empty(rows, np.uint64),
+        spare=np.empty((2, rows), np.float32),
+    )
+    kept = np.zeros((units, 6)), np.empty((units, keep, columns or r), real), np.zeros((units, keep))
+    oracle.run(
+        accumulate, q, seeds, layout.blocks, layout.rounds, layout.full, scratch, Sums(totals[0], totals[1], *kept)
+    )
+    totals = totals.astype(storage(r))
+    buffers.give(buffer)
+    return Sums(totals[0] if moments else kept[0][:, TOTAL, None, None], totals[1], *kept)

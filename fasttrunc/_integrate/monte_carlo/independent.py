@@ -1,0 +1,185 @@
+"""Independent draws: by rejection, or by importance sampling."""
+
+import math
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from ..._frame.model import Model
+from ..._kernels.draws import TILE, TOTAL, UNEVEN, Proposal
+from ..._kernels.generator import SOBOL_DIMENSIONS
+from .. import costs
+from ..interface import UNSEEN, Batch, Need, Simulation, Source, effective_size, group_count, out_of_calls
+from ..units import Units, kept_hits
+from .draws import blend, lay_out, propose, run_units, working_type
+from .tables import DEFENSIVE, Table
+
+_SHARES = np.array([0, 0.25, 0.5, 0.7, 0.85, 1])  # of the way from the model to the data, for the proposal
+_NEARLY_BEST = 0.2  # in the log of the weights' variance: a sample understates heavy tails, so the milder share wins
+_ALIKE = 0.1  # a total divergence below which the model is as good a proposal as any blend
+_ADAPT_ROWS = 1000  # draws on which the blends are compared
+_MAX_ROUNDS = 24  # uses of one block of normals: three passes of rotations mix it no further
+# Reuse goes on until the rounds cost this many times the fresh block. When nearly every pair hits, most of the error
+# belongs to the block, and reuse gains less: the rounds are at most this over the share of pairs that hit, less 2.
+_REUSE, _USEFUL = 4, 8
+_SPAN = 10  # fresh rows for each dimension that the control variate needs, to span the space well
+_FIRST_RATE, _FIRST_WEIGHTED_RATE = 0.35, 0.1  # hopeful guesses, so that each source is tried before it is ruled out
+_MASS_KNOWN = 30  # effective draws that give the mass to a fifth
+
+_PILOT_CALLS, _PILOTS, _MAX_PILOT_CALLS = 8192, 4, 1 << 19
+_PILOT_GROWTH = 4  # after a pilot with too few hits: three such cover a mass 64 times smaller
+_PILOT_SHARE = 0.05  # of the batch's calls, at most, for one pilot
+_PILOT_HITS = 300, 1000  # effective hits that shape a table well enough: at least, and at most for each table
+_EVEN_SHARE = 0.2  # of a first table's probability, spread evenly over its cells
+
+
+class Rejection(Source):
+    """Propose from the model itself."""
+
+    name, rate = "rejection", _FIRST_RATE
+    _share = 0.0  # how far the proposal is moved from the model towards the data
+    _hits = 0.0  # the share of pairs with a hit, in the latest batch
+    _pairing = 1.0  # the rate over the mass: a half where mirrored proposals both hit
+
+    def __init__(self, simulation: Simulation, model: Model) -> None:
+        super().__init__(simulation)
+        self.order = 1 + (model.rank <= SOBOL_DIMENSIONS) / max(model.rank, 2)
+        self._real: type | None = None
+        self._rounds(model, 0, math.inf)
+
+    @classmethod
+    def applied(cls, simulation: Simulation, model: Model) -> Self | None:
+        return cls(simulation, model)
+
+    def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Batch:
+        return self._simulate(model, *self._propose(model), calls, keep, moments)
+
+    def observe(self, model: Model, batch: Batch, source: Source) -> None:
+        """Weighted draws measure the mass too, which keeps the rate fresh."""
+        super().observe(model, batch, source)
+        if batch.effective > _MASS_KNOWN and batch.log_mass is not None:
+            mass = max(math.exp(batch.log_mass), 1e-100)
+            if source is self:
+                self._pairing = self.rate / mass
+            else:
+                self.rate = self._hits = min(mass * self._pairing, 0.5)
+                self._rounds(model, 0, math.inf)
+
+    def _propose(self, model: Model, tables: Sequence[Table] = ()) -> tuple[Proposal, float]:
+        self._real = self._real or working_type(model)
+        return propose(model, self._real, tables, self._share)
+
+    def _rounds(self, model: Model, k: int, calls: float) -> tuple[int, int]:
+        """Choose how often a block is used, and how often in full, which with tables is a third; and set the price."""
+        (width, r), efficiency = model.colour.shape, min(2 * self.rate, 1.0)
+        hits = max(self._hits, efficiency)
+        fresh, product = costs.fresh_pair(r, width), hits * costs.summed_hit(r)
+        thin = costs.tested_pair(r, width, k, hits * bool(self._share))
+        rounds = full = round(max(1, min(_REUSE * fresh / (thin + product), _USEFUL / efficiency - 2, _MAX_ROUNDS)))
+        if k and product > thin:
+            full = math.ceil(full / 3)
+            rounds = min(full + round((fresh + full * product) / thin), _MAX_ROUNDS)
+        rounds = int(max(1, min(rounds, calls / (_SPAN * r)))) if r > SOBOL_DIMENSIONS else 1
+        self.price = (fresh + rounds * thin + min(full, rounds) * product) / (2 * rounds)
+        self.price += costs.python_call(self.simulation.oracle.python)
+        return rounds, full
+
+    def _simulate(self, model: Model, q: Proposal, log_factor: float, calls: float, keep: int, moments: bool) -> Batch:
+        simulation, r = self.simulation, model.rank
+        if simulation.left < 2 * TILE * group_count(r):
+            raise out_of_calls(simulation)
+        rounds = self._rounds(model, len(q.cells), calls)
+        units = Units(simulation, r, min(calls, simulation.left) * self.price, summed=moments)
+        sizes = calls / units.count, simulation.left / units.count
+        layout = lay_out(*sizes, *rounds, len(model.centre), simulation.oracle.python)
+        totals = units.run(run_units, q, layout, math.ceil(keep / units.count), simulation.buffers, moments)
+        batch = totals.batch(self.name, units.count * layout.calls, log_factor)
+        simulation.calls += batch.calls
+        self.rate, self._hits = max(batch.effective, 0.5) / batch.calls, 2 * totals.hits / batch.calls
+        return batch
+
+
+class Importance(Rejection):
+    """Propose where the region is.
+
+    The few coordinates that it changes most come from tables, and the others from a normal
+    between the model and the data.
+    """
+
+    name, rate = "importance", _FIRST_WEIGHTED_RATE
+    _boldest = len(_SHARES)
+    _latest: tuple[Model, Batch] | None = None  # the latest batch with any hits
+    _heard = False
+
+    def cost(self, model: Model, need: Need) -> float:
+        work = super().cost(model, need) * (costs.STRATIFIED if model.leading else 1.0)
+        return work if self.tried else max(work, costs.WEIGHTS_SETUP)
+
+    def prepare(self, model: Model) -> bool:
+        """Choose the blend. It declines to be plain rejection, or to go first."""
+        if self._latest:
+            self._share = self._best_share(*self._latest)
+        elif self._heard:  # with no hit to learn from, propose where the frame says that the draws lie
+            self._share = float(model.divergence[model.leading :].sum() > _ALIKE)
+        return self._heard and (self._share > 0 or model.leading > 0)
+
+    def observe(self, model: Model, batch: Batch, source: Source) -> None:
+        Source.observe(self, model, batch, source)
+        self._heard, self._latest = True, (model, batch) if len(batch.sample) else self._latest
+        if not self.tried and isinstance(source, Rejection):  # it can do whatever rejection can
+            self.rate, self.price = max(source.rate, _FIRST_WEIGHTED_RATE), source.price
+
+    def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Batch:
+        tables = self._tables(model, calls)
+        batch = self._simulate(model, *self._propose(model, tables), calls, keep, moments)
+        batch.unseen = self.unseen = self._unseen(math.exp(batch.log_mass or 0.0), len(tables))
+        if batch.doubt:  # be more careful, and let chains have their turn
+            self.rate /= 2
+            self._boldest = max(2, int(np.searchsorted(_SHARES, self._share or 1)))
+        return batch
+
+    def _unseen(self, mass: float, tables: int) -> float:
+        """Only the defensive share of the draws can show a part of the region that the tables have missed.
+
+        That is pursued for up to as many calls as exact draws would take, and not if even those would show nothing.
+        """
+        hit_rate, goal = mass * DEFENSIVE / max(tables, 1), self.simulation.goal
+        if not tables or hit_rate < goal:
+            return UNSEEN
+        return max(min(UNSEEN * self.rate / hit_rate, self.rate / (2 * math.sqrt(goal))), UNSEEN)
+
+    def _best_share(self, model: Model, batch: Batch) -> float:
+        """The blend that would have given the most even weights on an earlier batch."""
+        k = model.leading
+        if model.divergence[k:].sum() <= _ALIKE:
+            return 0.0
+        y, weights = batch.sample[:_ADAPT_ROWS, k:].astype(np.float64), batch.weights[:_ADAPT_ROWS]
+        nu, t = blend(model, k, _SHARES[: self._boldest, None])
+        log_ratio = y @ (model.nu[k:] - nu).T - (y * y) @ (model.t[k:] - t).T / 2
+        top = log_ratio.max(0)
+        cost = top + np.log(weights @ np.exp(log_ratio - top)) + (nu * nu / t - np.log(t)).sum(1) / 2
+        return float(_SHARES[np.argmax(cost <= cost.min() + _NEARLY_BEST)])
+
+    def _tables(self, model: Model, calls: float) -> list[Table]:
+        """Learn the tables from pilot draws: few if they hit well, and a larger share of the batch if not."""
+        k, simulation, size = model.leading, self.simulation, _PILOT_CALLS
+        tables = [Table.first(model.nu[j], model.t[j], _EVEN_SHARE / k) for j in range(k)]
+        enough = min(max(_PILOT_HITS[0], calls / _PILOT_HITS[1]), k * _PILOT_HITS[1])
+        for _ in range(_PILOTS if k else 0):
+            if simulation.left < _PILOTS * size:
+                break
+            q = self._propose(model, tables)[0]
+            rounds = 1 if len(q.sobol) else _MAX_ROUNDS // 3
+            layout = lay_out(size, simulation.left, rounds, rounds, len(model.centre), simulation.oracle.python)
+            task = (simulation.seeds(1), q, layout, layout.calls // 2, simulation.buffers, False, k)
+            (out,) = simulation.runner.map(run_units, simulation.oracle, [task], size * self.price / 4, local=True)
+            simulation.calls += layout.calls
+            hits, weights = kept_hits(out)
+            if len(hits):
+                blur = out.tally[0, UNEVEN] / out.tally[0, TOTAL]
+                tables = [table.refined(hits[:, j], weights, blur, k) for j, table in enumerate(tables)]
+                if effective_size(weights / weights.max()) > enough:
+                    break
+            size = int(max(size, min(_PILOT_GROWTH * size, _PILOT_SHARE * calls, _MAX_PILOT_CALLS)))
+        return tables

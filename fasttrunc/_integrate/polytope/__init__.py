@@ -1,0 +1,1 @@
+"""Regions with flat faces."""

@@ -1,0 +1,126 @@
+"""Flat shapes in two or three directions need no draws: quadrature nodes stand in for them."""
+
+import math
+from typing import Self
+
+import numpy as np
+from scipy import optimize
+
+from ..._base.types import Array
+from ..._frame.model import Model
+from ..._kernels import cubature
+from ..._regions.pieces import pieces_of
+from ..._regions.slabs import Slabs
+from ..interface import Batch, EmptyError, ExhaustedError, Simulation, Source
+
+_MOST_FACES = {2: 4096, 3: 96}  # in all pieces: beyond that, draws are cheaper
+_DEPTH = 38.0  # the density is followed until its log has fallen this far
+# Where Gauss's rule errs by this much, Kronrod's errs by about its square: near rounding in a plane, 1e-10 in a solid.
+_TOLERANCE = {2: 1e-9, 3: 2e-6}
+_FIRST_NODES = 1 << 14
+
+
+class Polyhedra(Source):
+    """Disjoint convex pieces."""
+
+    name, exact = "exact", True
+
+    def __init__(self, simulation: Simulation, pieces: list[Slabs]) -> None:
+        super().__init__(simulation)
+        self._pieces = pieces
+
+    @classmethod
+    def applied(cls, simulation: Simulation, model: Model) -> Self | None:
+        most = _MOST_FACES.get(model.rank, 0) // 4
+        pieces = [piece.slabs for piece in (most and pieces_of(simulation.oracle.program, most, flat=True)) or ()]
+        return cls(simulation, pieces) if pieces and cls.suits(model.rank, pieces) else None
+
+    @staticmethod
+    def suits(rank: int, pieces: list[Slabs]) -> bool:
+        """Whether there are few enough directions and faces."""
+        return sum(np.isfinite(piece.ends).sum() for piece in pieces) <= _MOST_FACES.get(rank, -1)
+
+    def draw(self, model: Model, calls: float = 0, keep: int = 0, moments: bool = True) -> Batch:
+        found = [rule for piece in self._pieces if (rule := _rule(model, piece))]
+        if not found:
+            raise EmptyError
+        top = max(log_unit for _, _, log_unit in found)
+        points = np.concatenate([points for points, _, _ in found], axis=1)
+        weights = np.concatenate([weights * math.exp(log_unit - top) for _, weights, log_unit in found])
+        log_mass = min(0.0, top + math.log(weights.sum()))
+        return Batch("exact", ((points * weights) @ points.T)[None], points[1:].T, weights, np.inf, 0, log_mass)
+
+
+def _rule(model: Model, piece: Slabs) -> tuple[Array, Array, float] | None:
+    """Columns (1, y), their weights, and the log of the weights' unit; None for a piece without volume."""
+    r, sd = model.rank, model.t**-0.5
+    if not piece.hold(model.centre[None])[0, ~piece.varying(model.colour * sd)].all():
+        return None
+    normals, offsets = piece.faces(model.centre, model.colour * sd)
+    mean = model.nu * sd
+    if (peak := _nearest(normals, offsets, mean)) is None:
+        return None
+
+    # Centre on the peak, and bound the region where the density has died away, however steeply it falls.
+    pull, reach = peak - mean, math.sqrt(2 * _DEPTH)
+    steepness = float(np.linalg.norm(pull))
+    # The face that binds most cuts only the innermost axis, where steepness costs nothing; the next, only two axes.
+    binding = normals[np.argsort(offsets - normals @ mean)[:r]]
+    basis = np.linalg.qr(np.column_stack([binding.T, np.eye(r)]))[0][:, ::-1]
+    walls = np.vstack([np.eye(r), -np.eye(r), *[pull @ basis / (steepness or 1)] * (steepness * reach > _DEPTH)])
+    offsets = np.concatenate([offsets - normals @ peak, np.full(2 * r, reach), [_DEPTH / (steepness or 1)]])
+    normals = np.pad(np.vstack([normals @ basis, walls]), ((0, 0), (3 - r, 0)))
+    nodes = _nodes(normals, offsets[: len(normals)], np.append([0] * (3 - r), pull @ basis), r)
+    if not len(nodes) or not nodes[:, -1].sum() > 0:
+        return None
+    z, weights = _three_points(nodes)
+    points = np.ones((r + 1, len(weights)))
+    points[1:] = sd[:, None] * (basis @ z[3 - r :] + peak[:, None])
+    return points, weights, -(steepness**2 + r * math.log(2 * math.pi)) / 2
+
+
+def _nearest(normals: Array, offsets: Array, point: Array) -> Array | None:
+    """The polytope's nearest point, by Lawson and Hanson's least-distance programme; None if it is empty."""
+    excess = normals @ point - offsets
+    if (scale := excess.max(initial=0)) <= 0:
+        return point
+    active = optimize.nnls(np.vstack([-normals.T, excess / scale]), np.eye(len(point) + 1)[-1])[0] > 0
+    nearest = point
+    for _ in range(2):  # far away, the first round loses the distance from a face in that from the point
+        nearest = nearest - np.linalg.lstsq(normals[active], normals[active] @ nearest - offsets[active], rcond=None)[0]
+    return nearest if (normals @ nearest - offsets).max() <= 1e-6 * (scale + np.abs(nearest).max()) else None
+
+
+def _nodes(normals: Array, offsets: Array, pull: Array, r: int) -> Array:
+    edges = np.empty((min(len(offsets) ** (r - 1), 16 * len(offsets)), 2, 3))
+    edges = edges[: cubature.find_edges(normals, offsets, r == 3, edges)]
+    if not len(edges):
+        return np.empty((0, 7))
+    if r == 2:  # the slice at 0 must meet each corner
+        edges = np.repeat(edges.reshape(-1, 1, 3), 2, 1)
+        edges[:, :, 0] = -1, 1
+    body, size = cubature.Body(normals, offsets, edges, pull), _FIRST_NODES
+    scratch = cubature.Scratch(np.empty((2, 2 * len(edges) + 128, 2)), np.empty((2, 2 * len(edges))), np.empty(5))
+
+    def integrated(tolerance: float, floor: float) -> Array:
+        nonlocal size
+        while (count := cubature.integrate(body, r == 3, tolerance, floor, scratch, nodes := np.empty((size, 7)))) < 0:
+            if count == cubature.FAILED:
+                raise ExhaustedError(
+                    "the quadrature for this region did not converge: pass it as an Oracle, to simulate it"
+                )
+            size *= 4
+        return nodes[:count]
+
+    # One rough pass gives the scale, so that no effort goes on panels that hold almost nothing.
+    return integrated(_TOLERANCE[r], integrated(np.inf, 1.0)[:, -1].sum() / 100)
+
+
+def _three_points(nodes: Array) -> tuple[Array, Array]:
+    """Stand in for each innermost line with three points that have its first four moments; one is its mean."""
+    x, y, mean, sd, skew, kurtosis, weight = nodes[nodes[:, -1] > 1e-18 * nodes[:, -1].max()].T
+    spread = np.sqrt(np.maximum(kurtosis - 0.75 * skew**2, 1 + skew**2 / 4))
+    up, down = spread + skew / 2, spread - skew / 2
+    shares = np.array([1 / (2 * spread * down), 1 - 1 / (up * down), 1 / (2 * spread * up)])
+    z = np.array([np.tile(x, 3), np.tile(y, 3), np.concatenate([mean - sd * down, mean, mean + sd * up])])
+    return z, (np.maximum(shares, 0) * weight).ravel()

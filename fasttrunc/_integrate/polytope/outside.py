@@ -1,0 +1,87 @@
+"""A normal outside an intersection of slabs: a union of gaps, which may overlap (Owen, Maximov and Chertkov, 2019).
+
+Pick a gap by its probability and draw within it. One over the number of gaps that the draw lies in is its
+weight, and also the chance to accept it. The relative error stays small however little mass there is.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from ..._base.types import Array
+from ..._frame.model import Model, split
+from ..._regions.slabs import Slabs
+from .. import costs
+from ..interface import Simulation
+from ..union import Estimate, Integrator
+
+_VALUES = 1 << 18  # drawn at a time
+_FIRST_DRAWS = 2048
+_EVENLY = 0.2  # for the moments: beside a thin gap, a far one with little mass can hold most of a variance
+_FARTHEST = 1e3  # in standard deviations: beyond, inversion loses the distance from the edge
+
+
+class Outside(Integrator):
+    """`model` must be N(0, I) in its frame."""
+
+    def __init__(self, simulation: Simulation, model: Model, slabs: Slabs, units: Array, ends: Array) -> None:
+        self._rng, self._model, self._slabs, self._units = simulation.rng, model, slabs, units
+        self._sign = np.where(ends[:, 0] > -ends[:, 1], -1.0, 1.0)  # work in the lower tail, where nothing cancels
+        low, self._high = special.log_ndtr(np.sort(ends * self._sign[:, None], axis=1)).T
+        self._share = -np.expm1(low - self._high)
+        self._logs = self._high + np.log(np.maximum(self._share, 1e-300))
+        self._price = costs.plain_draw(model.rank, len(model.centre) + slabs.count)
+
+    @classmethod
+    def of(cls, simulation: Simulation, model: Model, slabs: Slabs) -> "Outside | None":
+        """None where this way does not suit: a face that the normal cannot see, or all gaps extremely far."""
+        rows = slabs.normals @ model.colour
+        sd = np.linalg.norm(rows, axis=1)
+        if not slabs.count or slabs.empty or not sd.all():
+            return None
+        gaps = np.array(slabs.gaps)
+        owner = gaps[:, 0].astype(np.int64)
+        ends = (gaps[:, 1:] - (slabs.normals @ model.centre)[owner, None]) / sd[owner, None]
+        if np.maximum(ends[:, 0], -ends[:, 1]).min() > _FARTHEST:
+            return None
+        return cls(simulation, model, slabs, (rows / sd[:, None])[owner], ends)
+
+    @property
+    def log_bound(self) -> float:
+        return float(special.logsumexp(self._logs))
+
+    def mass(self, rtol: float, work: float) -> Estimate:
+        count, total, squares, error = 0, 0.0, 0.0, math.inf
+        while count < _FIRST_DRAWS or (error > rtol and count * self._price < work):
+            for _, weights in self._draws(max(count // 2, _FIRST_DRAWS)):
+                count, total, squares = count + len(weights), total + weights.sum(), squares + weights @ weights
+            # An overlap that no draw has shown may still take half a draw's worth.
+            error = math.sqrt(max(squares / total**2 - 1 / count, 0.0) + (2 * count) ** -2.0)
+        return Estimate(min(self.log_bound + math.log(total / count), 0.0), error)
+
+    def moments(self, work: float) -> tuple[Array, Array]:
+        sums = np.zeros((self._model.rank + 1,) * 2)
+        for y, weights in self._draws(max(int(work / self._price), _FIRST_DRAWS), _EVENLY):
+            rows = np.column_stack([np.ones(len(y)), y]) * np.sqrt(weights)[:, None]
+            sums += rows.T @ rows
+        (mean, cov), colour = split(sums / sums[0, 0]), self._model.colour
+        return self._model.to_x(mean), colour @ cov @ colour.T
+
+    def attempt(self, count: int) -> Array:
+        kept = [y[self._rng.random(len(y)) < weights] for y, weights in self._draws(count)]
+        return self._model.to_x(np.concatenate(kept))
+
+    def _draws(self, count: int, evenly: float = 0.0) -> Iterator[tuple[Array, Array]]:
+        """A share `evenly` of the draws goes to all the gaps alike, however little they hold."""
+        rng, r, shares = self._rng, self._model.rank, special.softmax(self._logs)
+        picked = shares + evenly * ((shares > 0) / np.count_nonzero(shares) - shares)
+        most = max(_VALUES // max(r, self._slabs.count), 1)
+        for size in (min(most, count - first) for first in range(0, count, most)):
+            gap, y = rng.choice(len(self._logs), size, p=picked), rng.standard_normal((size, r))
+            depth = np.log1p(-self._share[gap] * (rng.random(size) + 2.0**-54) * (1 - 2.0**-53))
+            along, units = self._sign[gap] * special.ndtri_exp(self._high[gap] + depth), self._units[gap]
+            y += (along - np.einsum("ij,ij->i", y, units))[:, None] * units
+            overlap = np.maximum(np.count_nonzero(~self._slabs.hold(self._model.to_x(y)), axis=1), 1)
+            yield y, shares[gap] / picked[gap] / overlap

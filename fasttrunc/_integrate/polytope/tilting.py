@@ -1,0 +1,99 @@
+"""Weighted draws inside a region's slabs, at a cost that does not depend on their mass. The oracle filters the rest."""
+
+import math
+from typing import Self
+
+import numpy as np
+
+from ..._base.types import Array
+from ..._frame.model import Model
+from .. import costs
+from ..detect.faces import ANCHORS
+from ..detect.outer_polytope import outlined
+from ..detect.verification import confirmed
+from ..interface import UNSEEN, Batch, Need, Simulation, Source, group_count, out_of_calls
+from ..units import Units
+from .tilt import Tilt
+from .tilted import LANES, calibrated, lanes_for, run_tilted
+
+_FIRST_RATE = 0.5
+_FIRST_GAIN = 0.02  # the share of the variance that the control variates are first taken to leave
+_SMOOTH = 1.0  # in place of `UNSEEN`, where nothing filters the draws: only the tail of the weights can hide
+_ROUNDING = 0.1  # of the error allowed, for float32
+_DEGENERATE = 4  # how much dearer a batch in doubt makes this source look
+
+
+class Tilting(Source):
+    """Sequential conditioning with a minimax tilt. The slabs of an opaque region are learned when that pays."""
+
+    name, rate = "importance", _FIRST_RATE
+
+    def __init__(self, simulation: Simulation, model: Model) -> None:
+        super().__init__(simulation)
+        self._reached = 1.0, _FIRST_GAIN
+        self._tilt: Tilt | None = None
+        self._hits: tuple[Model, Array] | None = None
+        self._price(model)
+
+    @classmethod
+    def applied(cls, simulation: Simulation, model: Model) -> Self | None:
+        outline = simulation.outline
+        return cls(simulation, model) if outline is None or outline.slabs.count else None
+
+    def cost(self, model: Model, need: Need) -> float:
+        """Where the slabs are known it goes first: its draws show what rejection would cost, but not the reverse."""
+        if self.simulation.outline is None:
+            return max(super().cost(model, need), costs.SURVEY)
+        return super().cost(model, need) if self.tried else 0.0
+
+    def prepare(self, model: Model) -> bool:
+        simulation, hits, self._hits = self.simulation, self._hits, None
+        if simulation.outline is None and hits:  # the survey starts from points inside
+            simulation.examples = np.vstack([hits[0].to_x(hits[1]), simulation.examples])
+            outlined(simulation, model, lambda slabs: model)
+        if (outline := simulation.outline) is None:
+            return False
+        error = _ROUNDING * math.sqrt(simulation.goal)
+        self._tilt = Tilt.of(model, outline.slabs, filtered=not outline.complete, error=error)
+        self._price(model)
+        return self._tilt is not None
+
+    def confirm(self, model: Model) -> float | None:
+        return confirmed(self.simulation, model) if self.tried else 0.0
+
+    def observe(self, model: Model, batch: Batch, source: Source) -> None:
+        super().observe(model, batch, source)
+        if self.simulation.outline is None and len(batch.sample) >= ANCHORS:
+            self._hits = model, batch.sample[:ANCHORS]
+
+    def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Batch:
+        simulation, tilt, groups = self.simulation, self._tilt, group_count(model.rank)
+        assert tilt is not None
+        if simulation.left < 2 * LANES[0] * groups:
+            raise out_of_calls(simulation)
+        plan, regression = tilt.plan, None
+        if moments:
+            lanes = lanes_for(simulation.left / groups, simulation.oracle.python)
+            plan, regression = calibrated(simulation.oracle, simulation.seeds(1), tilt, lanes)
+            simulation.calls += lanes
+
+        calls = min(calls, simulation.left)
+        units = Units(simulation, model.rank, calls * self.price, summed=moments)
+        lanes = lanes_for(calls / units.count, simulation.oracle.python)
+        blocks = max(1, min(math.ceil(calls / (units.count * lanes)), int(simulation.left / (units.count * lanes))))
+        totals = units.run(run_tilted, plan, regression, lanes, blocks, math.ceil(keep / units.count))
+        batch = totals.batch(self.name, units.count * lanes * blocks, tilt.log_saddle - plan.log_weight)
+        if not moments:
+            to_y = tilt.to_y.astype(batch.sample.dtype)
+            batch.sample = batch.sample @ to_y[1:, 1:].T + to_y[1:, 0]
+        batch.unseen = self.unseen = UNSEEN if len(plan.colour) or len(plan.kinds) > model.rank else _SMOOTH
+        simulation.calls += batch.calls
+        self.rate = max(batch.effective, 0.5) / batch.calls / (_DEGENERATE if batch.doubt else 1)
+        return batch
+
+    def _price(self, model: Model) -> None:
+        outline, (width, r) = self.simulation.outline, model.colour.shape
+        faces, careful = outline.slabs.count if outline else 1, self._tilt.careful if self._tilt else 0
+        filtered = outline is None or not outline.complete
+        self.price = costs.tilted_draw(r, faces, careful, width * filtered)
+        self.price += costs.python_call(self.simulation.oracle.python)

@@ -1,0 +1,1 @@
+"""Balls, ellipsoids, their outsides and concentric shells."""

@@ -1,0 +1,160 @@
+"""Balls, ellipsoids, their outsides and concentric shells need no draws.
+
+Where both the normal and the shape are diagonal, the region's indicator is a contour integral of exp(−sQ),
+and at each node s the coordinates are independent normals with complex parameters. So the truncated
+normal is a finite mixture of such products, with complex weights, and every moment is a sum over the nodes.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ..._base import linalg as la
+from ..._base.types import Array
+from ..._frame.model import Model, bordered
+from ..._kernels.contour import descend_contour
+from ..._regions.geometry import Quadric
+from ..._regions.program import Program
+from ..._regions.slabs import Intervals, along_line
+from ..interface import Batch, EmptyError, ExhaustedError, Simulation, Source
+
+_REACH = 9.0  # of τ, where exp(−τ²/2) is below rounding
+_SPACINGS = (0.2, 0.05, 0.0125)  # tried in turn, until every other node gives the same mass to this much:
+_AGREED = 1e-6  # halving the spacing squares the error
+_ALIKE = 1e-12  # the relative difference below which two shapes are concentric and similar
+_THINNEST = 1e-7  # a shell's relative thickness, below which its two edges cancel too far
+
+
+class NodeMixture(NamedTuple):
+    """(1, y) = to_y·(1, z), where z given node n has independent coordinates with these means and variances."""
+
+    weights: Array
+    means: Array
+    variances: Array
+    to_y: Array
+    log_mass: float
+    form: tuple[Array, Array, tuple[float, float]]  # Q's scales and centre before z was centred, and its first interval
+    saddle: tuple[float, float]  # the first real node, and its level
+
+    @property
+    def cov(self) -> Array:
+        """That of z, whose mean is zero."""
+        return ((self.means.T * self.weights) @ self.means).real + np.diag((self.weights @ self.variances).real)
+
+
+class Shells(Source):
+    """The x whose squared distance ‖white·(x − centre)‖² lies in some intervals."""
+
+    name, exact = "exact", True
+
+    def __init__(self, simulation: Simulation, centre: Array, white: Array, intervals: Intervals) -> None:
+        super().__init__(simulation)
+        self._centre, self._white, self._intervals = centre, white, intervals
+
+    @classmethod
+    def applied(cls, simulation: Simulation, model: Model) -> Self | None:
+        found = concentric(simulation.oracle.program)
+        return cls(simulation, *found) if found and cls.suits(found[2]) else None
+
+    @staticmethod
+    def suits(intervals: Intervals) -> bool:
+        """Whether every shell is thick enough."""
+        return all(high - low > _THINNEST * low for low, high in intervals)
+
+    def draw(self, model: Model, calls: float = 0, keep: int = 0, moments: bool = True) -> Batch:
+        mixture, nothing = self.mixture(model), (np.empty((0, model.rank)), np.empty(0))
+        sums = mixture.to_y @ bordered(1.0, np.zeros(model.rank), mixture.cov) @ mixture.to_y.T
+        image = self._white @ model.colour
+        distance = bordered(0.0, self._white @ (model.centre - self._centre) @ image, image.T @ image)
+        covariance, pinned = partial(_covariance, mixture), [distance / np.abs(distance).max()]
+        return Batch("exact", sums[None], *nothing, np.inf, 0, mixture.log_mass, covariance=covariance, pinned=pinned)
+
+    def mixture(self, model: Model) -> NodeMixture:
+        """The truncated normal, node by node."""
+        sd, mean = model.t**-0.5, model.nu / model.t
+        image, offset = self._white @ (model.colour * sd), self._white @ (self._centre - model.to_x(mean))
+        scales, vectors = la.eigh(image.T @ image)
+        scales = np.maximum(scales, np.finfo(float).eps * scales[-1])
+        centre = offset @ image @ vectors / scales
+        # Off the subspace of singular data, the distance has a constant part.
+        constant = np.sum((offset - image @ (vectors @ centre)) ** 2) if len(offset) > model.rank else 0.0
+
+        # Each interval is a difference of two tails: those on its side of the middle, which do not cancel.
+        middle, terms, intervals = scales @ (1 + centre**2), [], np.subtract(self._intervals, constant).tolist()
+        for low, high in intervals:
+            if low >= middle:
+                terms += [(1, _tail(scales, centre, low, True)), (-1, _tail(scales, centre, high, True))]
+            elif high <= middle:
+                terms += [(1, _tail(scales, centre, high, False)), (-1, _tail(scales, centre, low, False))]
+            else:
+                terms += [(1, (np.zeros(1), np.ones(1), 0.0))]
+                terms += [(-1, _tail(scales, centre, low, False)), (-1, _tail(scales, centre, high, True))]
+        top = max((log_unit for _, (_, _, log_unit) in terms), default=-math.inf)
+        if top == -math.inf:
+            raise EmptyError
+        weights = np.concatenate([sign * math.exp(log_unit - top) * each for sign, (_, each, log_unit) in terms])
+        total, pull = weights.sum().real, 2 * np.concatenate([nodes for _, (nodes, _, _) in terms])[:, None] * scales
+        weights, variances = weights / total, 1 / (1 + pull)
+        means = pull * centre * variances
+        origin, to_y = (weights @ means).real, np.eye(model.rank + 1)
+        to_y[1:, 1:] = sd[:, None] * vectors
+        to_y[1:, 0] = mean + to_y[1:, 1:] @ origin
+        (low, high), node = intervals[0], float(terms[0][1][0][:1].real.sum())
+        form, saddle = (scales, centre, (low, high)), (node, low if node < 0 else high if node else 0.0)
+        return NodeMixture(weights, means - origin, variances, to_y, min(top + math.log(total), 0.0), form, saddle)
+
+
+def concentric(program: Program) -> tuple[Array, Array, Intervals] | None:
+    """If every cut is a level set of one quadratic form on all columns: its centre, its root, and the levels kept."""
+    shapes = []
+    for indicator, columns in program.cuts:
+        if not isinstance(indicator, Quadric) or len(columns) != program.d:
+            return None
+        white = (np.eye(program.d) if indicator.white is None else indicator.white)[:, np.argsort(columns)]
+        shapes.append((indicator.centre[np.argsort(columns)], white / indicator.radius))
+    (centre, white), each = shapes[0], []
+    form = white.T @ white if len(shapes) > 1 else None
+    for other_centre, other in shapes:
+        ratio = float(np.vdot(white, white) / np.vdot(other, other))
+        if form is not None:
+            size, apart = np.sqrt(form.diagonal()), np.abs(white @ (other_centre - centre)).max()
+            if max(apart, np.abs((ratio * (other.T @ other) - form) / size / size[:, None]).max()) > _ALIKE:
+                return None
+        each.append([(-math.inf, ratio)])
+    return centre, white, [(max(low, 0.0), high) for low, high in along_line(program, 0, each)]
+
+
+def _tail(scales: Array, centre: Array, level: float, above: bool) -> tuple[Array, Array, float]:
+    """The nodes, their weights, and the log of the weights' unit, for Q above or below a level."""
+    if not 0 < level < math.inf:  # an empty tail
+        return np.empty(0), np.empty(0), -math.inf
+    for spacing in _SPACINGS:
+        nodes, weights = out = np.empty((2, round(_REACH / spacing)), complex)
+        log_unit = descend_contour(scales, centre**2, level, above, spacing, out)
+        if math.isfinite(log_unit) and abs(2 * weights[::2].sum().real / weights.sum().real - 1) < _AGREED:
+            return nodes, weights, log_unit
+    raise ExhaustedError(
+        "the contour integral for this ellipsoid did not converge: pass it as an Oracle, to simulate it"
+    )
+
+
+def _covariance(mixture: NodeMixture, steps: Sequence[Array]) -> Array:
+    """That of the features f = ½ z̃ᵀFz̃. Given a node with mean m and variances V, and with g = F·m̃, each has the
+    mean ½ m̃ᵀg + ½ tr(FV), and two have the covariance gᵀVg′ + ½ tr(FVF′V).
+    """  # noqa: D205
+    weights, means, variances, to_y = mixture[:4]
+    means = np.column_stack([np.ones(len(means)), means])
+    variances = np.column_stack([np.zeros(len(means)), variances])
+    forms = np.empty((len(steps), *to_y.shape))
+    for form, step in zip(forms, steps, strict=True):
+        form[:] = to_y.T @ step @ to_y
+    slopes = means.real @ forms + 1j * (means.imag @ forms)
+    levels = (np.einsum("ani,ni->an", slopes, means) + np.einsum("aii->ai", forms) @ variances.T) / 2
+    levels -= (levels @ weights).real[:, None]
+    slopes, forms = slopes.reshape(len(steps), -1), forms.reshape(len(steps), -1)
+    cov = ((levels * weights) @ levels.T + (slopes * (weights[:, None] * variances).ravel()) @ slopes.T).real
+    both = ((variances.T * weights) @ variances).real.ravel() / 2
+    return cov + np.array([forms @ (form * both) for form in forms])

@@ -1,0 +1,139 @@
+"""A region that cuts one direction of the outcomes needs no draws, whatever limits each row has."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.types import Array
+from ..._estimate.by_rows.likelihood import Expected, Masses, RowError
+from ..._frame.parameters import parameters
+from ..._frame.row_frame import Frame, Rows
+from ..._frame.row_normals import Normals, outer_squares
+from ..._frame.view import View
+from ..._kernels.profiles import Profile
+from ..._regions.line_search import Lines
+from ..line import limits, profiles
+from ..line.line_scan import SCAN_CALLS
+
+# An oracle that reads a row's other columns is scanned for each row. These are the first cells' edges, in the row's
+# standard deviations from its recorded value. A hard one is followed further, which costs it little.
+_EDGES, _HARD_REACH = np.array([-profiles.REACH, -9, -4.5, -2, 0, 2, 4.5, 9, profiles.REACH]), 1000.0
+_FINENESS = 1, 4, 16  # parts of each such cell: the least that misses nothing of some rows' fine grids is used
+_CHECKED, _CHECK_GRID = 32, np.linspace(-8, 8.1, 2048)
+_NEGLIGIBLE = 1e-13  # of the probability at the recorded value
+_MOST_CELLS = 600  # for each row, on average
+_PASSES = 12  # that a budget must allow
+_COVERED = 0.75 * profiles.REACH  # a scan that serves all rows must reach well beyond each
+
+
+class Quadrature(NamedTuple):
+    """The direction is y[0]. `common` is the profile of all rows, where a unit is `stretch` of that."""
+
+    common: Profile | None = None
+    stretch: float = 1.0
+    fineness: int = 1
+
+    @classmethod
+    def applied(
+        cls, view: View, frame: Frame, examples: Rows, rows: int, budget: float
+    ) -> tuple["Quadrature | None", int]:
+        """None if there are more directions, or the oracle is too intricate, or too dear. Also count the calls."""
+        if frame.rank > 1 or view.oracle.program.built_in or not frame.rank:
+            return cls() if frame.rank <= 1 else None, 0
+        if budget < 2 * SCAN_CALLS:
+            return None, 0
+        if not view.by_row and frame.colour.shape[0] == frame.colour.shape[1]:
+            k = slice(frame.slopes, frame.slopes + len(frame.colour))
+            stretch = max(float(np.sqrt(frame.white[0] @ frame.sums.cov[k, k] @ frame.white[0])), 1.0)
+            common, calls = profiles.scanned(view.oracle, frame.sums.mean[view.seen], stretch * frame.moves[0])
+            return common and cls(common, stretch), calls
+        some = examples.taken(slice(None, None, -(-len(examples.weights) // _CHECKED)))
+        lines, grids = _lines(view, frame, some), some.y[0, :, None] + _scale(frame, some) * _CHECK_GRID
+        seen, calls = lines.at(np.arange(len(grids)), grids), grids.size
+        for fineness in _FINENESS:
+            profile, floor, more = cls(fineness=fineness)._scanned(frame, lines, some)
+            calls += more
+            if profile is None or _PASSES * more * rows / len(grids) > budget:
+                break
+            if not any(
+                len(profiles.missed(profile, i, *each))
+                for i, each in enumerate(zip(grids, seen, 1e3 * floor, strict=True))
+            ):
+                return cls(fineness=fineness), calls
+        return None, calls
+
+    def scans(self, view: View, frame: Frame) -> bool:
+        """Whether each pass asks the oracle about each row."""
+        return frame.rank > 0 and not view.oracle.program.built_in and not self.common
+
+    def cumulants(self, view: View, frame: Frame, rows: Rows, normals: Normals) -> tuple[Array, int]:
+        """Of y[0] in each row, as `profiles.cumulants` gives them; and the oracle calls."""
+        mean, lines = normals.mean[0], _lines(view, frame, rows)
+        sd, program = np.broadcast_to(normals.sd, mean.shape), view.oracle.program
+        if not frame.rank:
+            return np.array([np.log(view.oracle.probability(lines.origins)), mean, sd * sd, 0 * sd, 0 * sd]), 0
+        if program.built_in and program.convex:
+            return profiles.interval_cumulants(*limits.limits(lines), mean, sd), 0
+        if program.built_in:
+            return profiles.cumulants(limits.intervals(lines), mean, sd), 0
+        if self.common and (np.abs(rows.shift + rows.y[0]) + _scale(frame, rows)[:, 0]).max() < _COVERED * self.stretch:
+            out = profiles.cumulants(self.common, (rows.shift + mean) / self.stretch, sd / self.stretch)
+            out[1], out[2] = out[1] * self.stretch - rows.shift, out[2] * self.stretch**2
+            return out, 0
+        profile, _, calls = self._scanned(frame, lines, rows)
+        if profile is None:
+            raise RowError("the region is too intricate along the outcome to be integrated for each row", None, calls)
+        return profiles.cumulants(profile, mean, sd), calls
+
+    def expect(
+        self, view: View, frame: Frame, rows: Rows, normals: Normals, place: tuple[int, int]
+    ) -> Iterator[Expected]:
+        """Only z[0] is truncated. So η is normal, but for a skewness s and an excess kurtosis κ along one vector b.
+
+        With v = Δ·(x, E η) and C = Cov η, a step's statistic has the variance
+        vᵀCv + ½ tr(ΘCΘC) + s(bᵀv)(bᵀΘb) + ¼κ(bᵀΘb)².
+        """
+        (log_mass, centre, variance, skewness, excess), calls = self.cumulants(view, frame, rows, normals)
+        if not np.isfinite(excess).all():
+            raise RowError(
+                "the region has no volume there, or too little to find", int(np.isfinite(excess).argmin()), calls
+            )
+        (k, n), weights, along = normals.mean.shape, rows.weights, normals.gain[:, 0] / normals.sd
+        mean, b, free = (
+            normals.mean + along * (centre - normals.mean[0]),
+            along * np.sqrt(variance),
+            parameters(k, len(rows.x)),
+        )
+        cov = outer_squares(normals.gain[:, 1:]) + b[:, None] * b
+        spread, both = weights * cov, np.vstack([rows.x, mean])
+        squares = (
+            b[free.left[~free.linear]] * b[free.right[~free.linear] - free.p] * (2 * free.scale[~free.linear, None])
+        )
+        cubes = (b[:, None] * (weights * skewness * squares)).reshape(-1, n)
+        skewed = free.gradient((cubes @ both.T).reshape(k, len(squares), -1).transpose(0, 2, 1)) / 2
+        information = free.on_vectors(spread, both) + free.in_body(spread, cov) / 2
+        information[:, ~free.linear] += skewed
+        information[~free.linear] += skewed.T
+        information[np.ix_(~free.linear, ~free.linear)] += (weights * excess / 4 * squares) @ squares.T
+        yield Expected(
+            np.arange(n), rows, normals, mean, spread, information, Masses(log_mass, np.zeros(n), -log_mass), calls
+        )
+
+    def _scanned(self, frame: Frame, lines: Lines, rows: Rows) -> tuple[Profile | None, Array, int]:
+        edges = _EDGES if lines.oracle.soft else np.concatenate([[-_HARD_REACH], _EDGES, [_HARD_REACH]])
+        edges = np.interp(np.arange((len(edges) - 1) * self.fineness + 1) / self.fineness, np.arange(len(edges)), edges)
+        floor = _NEGLIGIBLE * lines.at(np.arange(len(rows.weights)), rows.y[:1].T)[:, 0]
+        profile, calls = profiles.resolved(
+            lines, rows.y[:1].T + _scale(frame, rows) * edges, floor, _MOST_CELLS * len(floor)
+        )
+        return profile, floor, calls + len(floor)
+
+
+def _lines(view: View, frame: Frame, rows: Rows) -> Lines:
+    return Lines(view.oracle, rows.origins.T, frame.moves[:1])
+
+
+def _scale(frame: Frame, rows: Rows) -> Array:
+    """Each row's standard deviation, as the frame has it. It is the same in every pass, so the cells are too."""
+    return np.sqrt(1 + np.maximum(frame.white[0] @ np.tensordot(frame.white[0], rows.excess, 1), -0.99))[:, None]

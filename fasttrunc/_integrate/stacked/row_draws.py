@@ -1,0 +1,173 @@
+"""Draws from each row's own truncated normal: by rejection, and where that is too slow, by adaptive proposals."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..._base.types import Array
+from ..._estimate.by_rows.likelihood import Expected, Masses, RowError
+from ..._frame.parameters import parameters
+from ..._frame.row_frame import Frame, Rows
+from ..._frame.row_normals import Normals, times
+from ..._frame.view import View
+from ..._kernels import rare, row_draws
+from ..._kernels.row_draws import FIRST, FOUND, TRIES
+from ..._regions.program import MembershipOracle
+
+OUT_OF_CALLS = "the oracle calls ran out"
+_BLOCK, _PYTHON_BLOCK = 256, 16384  # proposals that are tested at a time
+_VALUES = 1 << 20  # in the draws, or their statistics, that are held at a time
+_WIDE = 3.0  # a normal this much wider than the data has its draws far in its tail, where float32 sums would cancel
+_ENOUGH_PAIRS = 100
+_MOST_EACH = 128  # draws for one row at a time; a row that needs more comes several times
+_RARE_BLOCK, _RARE_EACH = 256, 16  # proposals in a round of fitting: at least, and for each parameter fitted
+_RARE_ROUNDS, _RARE_CALLS = 20, 15  # what such a row costs in plain proposals: in blocks, and for each effective draw
+_PATIENCE = 64, 2048  # misses before a row counts as rare: what that would cost for each draw, within these
+_WORTH, _LEAST_WORTH = 8, 100  # effective draws behind each resampled one, which then seldom repeat; and at least
+
+
+class Drawn(NamedTuple):
+    """`z` has shape (draws, rows, k)."""
+
+    z: Array
+    masses: Masses
+    calls: int
+
+
+def draw(
+    oracle: MembershipOracle, frame: Frame, rows: Rows, normals: Normals, each: int, rng: np.random.Generator,
+    budget: float, worth: float = 0.0,
+) -> Drawn:  # fmt: skip
+    """At least two draws for each row. A rare row's are resampled from at least `worth` effective ones.
+
+    With N proposals from a row's first hit to its last, h hits later, ψ(h) − ψ(N) is an unbiased log α, and N/h an
+    unbiased 1/α. The wait for the first hit decides whether the row is rare, so it is left out.
+    """
+    (k, n), width, budget = normals.mean.shape, frame.moves.shape[1], int(min(budget, 2**62))
+    origins = np.ascontiguousarray((rows.origins + frame.moves.T @ normals.mean).T)
+    colour = np.ascontiguousarray(np.tensordot(frame.picked, normals.root, 1).transpose(2, 1, 0))
+    block, worth = _PYTHON_BLOCK if oracle.python else _BLOCK, max(worth, _WORTH * each, _LEAST_WORTH)
+    size = rare.PARTS * math.ceil(max(_RARE_BLOCK, _RARE_EACH * k * (k + 3) / 2) / rare.PARTS)
+    patience = int(np.clip((_RARE_ROUNDS * size + _RARE_CALLS * worth) / each, *_PATIENCE))
+    narrow = (np.abs(normals.root).max((1, 2)) <= _WIDE * np.linalg.norm(frame.colour, axis=1)).all()
+    real: Any = frame.real if narrow and np.abs(normals.gain).max() < _WIDE else np.float64
+    z, counts, (_, x, hits) = np.empty((each, n, k), real), np.zeros((n, 3), np.int64), _points(block, k, width)
+    space = row_draws.Scratch(
+        np.empty((block, k), real), np.empty_like(x, real), x, hits, *np.empty((3, block + 1), np.int64)
+    )
+    calls = oracle.run(
+        row_draws.draw_rows, origins, colour.astype(real), _seed(rng), patience, budget, space, counts, z
+    )
+
+    waits = np.maximum(counts[:, TRIES] - counts[:, FIRST], each - 1).astype(np.float64)
+    masses = Masses(
+        special.digamma(each - 1) - special.digamma(waits),
+        1 / (each - 1.4) - 1 / (waits - 0.4),
+        np.log(waits / (each - 1)),
+    )
+    fitting = rare.Scratch(*_points(size, k, width), *map(np.empty, (size, size, k, (k, k), (k, k), k, k + 1)))
+    for i in np.flatnonzero(counts[:, FOUND] < each).tolist():
+        normal, own = (origins[i], colour[i % len(colour)], normals.observed[:, i].copy()), np.zeros((each, k))
+        log, reached, more = oracle.run(rare.draw_rare, *normal, _seed(rng), float(worth), budget - calls, fitting, own)
+        z[:, i], calls = own, calls + more
+        if reached < worth:
+            if budget - calls < size:
+                raise RowError(OUT_OF_CALLS, None, calls)
+            raise RowError(
+                "no sound draws can be made there: the region has no volume, or is rare and in pieces", i, calls
+            )
+        masses.log[i], masses.variance[i], masses.log_inverse[i] = log + 0.5 / reached, 1 / reached, -log
+    return Drawn(z, masses, calls)
+
+
+def _points(block: int, k: int, width: int) -> tuple[Array, Array, Array]:
+    return np.empty((block, k)), np.empty((block, width)), np.empty(block, np.uint8)
+
+
+def _seed(rng: np.random.Generator) -> np.uint64:
+    return np.uint64(rng.bit_generator.random_raw())
+
+
+class Draws(NamedTuple):
+    """One pass of draws. Each figure but `seed` is for one unit of weight."""
+
+    draws: float
+    pairs: float  # of draws, whose differences give the information
+    budget: float
+    seed: int
+
+    def expect(
+        self, view: View, frame: Frame, rows: Rows, normals: Normals, place: tuple[int, int]
+    ) -> Iterator[Expected]:
+        """Pairs go by leverage, so that a rare level, or a row with tiny errors, is measured as well as any."""
+        rng, (p, n), k = np.random.default_rng([self.seed, *place]), rows.x.shape, len(rows.y)
+        pairs = self.pairs * rows.weights * (1 + np.einsum("an,an->n", rows.x, rows.x)) / (1 + p)
+        if normals.gain.shape[2] > 1:
+            pairs += _shared_out(self.pairs * rows.weights.sum() / 2, rows.weights * (normals.gain**2).sum((0, 1)) ** 2)
+        each = int(np.clip(math.ceil(self.draws * rows.weights.mean()), 2, _MOST_EACH))
+        copies = np.ceil(np.maximum(self.draws * rows.weights / each, pairs / (each // 2))).astype(np.int64)
+        stops, spent, budget = np.cumsum(copies), 0, self.budget * rows.weights.sum()
+        worth = math.sqrt(self.draws * frame.sums.n)  # so that a bias of 1/worth in every row is within the noise
+        for first in range(0, stops[-1], size := max(_VALUES // (each * k), 1)):
+            picked = np.searchsorted(stops, np.arange(first, min(first + size, stops[-1])), "right")
+            some = slice(first, first + size) if stops[-1] == n else picked
+            own, theirs = rows.taken(some), normals.taken(some)
+            own = own._replace(weights=own.weights / copies[some])
+            try:
+                drawn = draw(view.oracle, frame, own, theirs, each, rng, budget - spent, worth)
+            except RowError as error:
+                reason, row, calls = error.args
+                raise RowError(reason, None if row is None else picked[row], spent + calls) from None
+            spent += drawn.calls
+            information = _information(own, theirs, drawn.z, pairs[some] / copies[some], rng)
+            yield Expected(
+                picked, own, theirs, *_moments(own.weights, theirs, drawn.z), information, drawn.masses, drawn.calls
+            )
+
+
+def _shared_out(total: float, sizes: Array) -> Array:
+    """In proportion to the sizes, but no row gets many more pairs than it takes to measure it."""
+    for _ in range(4):  # each round lets the next largest show
+        sizes = np.minimum(sizes, _ENOUGH_PAIRS * sizes.sum() / total)
+    return total * sizes / sizes.sum()
+
+
+def _moments(weights: Array, normals: Normals, z: Array) -> tuple[Array, Array]:
+    """The mean and spread of `Expected`."""
+    (each, _, k), gain = z.shape, normals.gain
+    mean = np.divide(z.sum(0).T, each, dtype=np.float64, order="C")
+    if gain.shape[2] == 1:
+        scaled = (z if np.ptp(weights) == 0 else z * np.sqrt(weights / weights.max(), dtype=z.dtype)[:, None]).reshape(
+            -1, k
+        )
+        spread = ((scaled.T @ scaled).astype(np.float64) * (weights.max() / each) - (weights * mean) @ mean.T)[
+            ..., None
+        ]
+    else:
+        lanes = z.transpose(2, 0, 1).copy()
+        spread = weights * (np.einsum("ahn,bhn->abn", lanes, lanes) / each - mean[:, None] * mean)
+    return normals.statistic(mean), np.einsum("acn,bcn->abn", np.einsum("abn,bcn->acn", gain, spread), gain)
+
+
+def _information(rows: Rows, normals: Normals, z: Array, pairs: Array, rng: np.random.Generator) -> Array:
+    """Half the square of a difference between two draws has their covariance. Row i gives `pairs[i]` on average."""
+    free, ends = parameters(z.shape[2], len(rows.x)), np.cumsum(pairs)
+    marks, total = np.arange(rng.random(), ends[-1]), np.zeros((free.size, free.size))
+    real = z.dtype if normals.gain.shape[2] == 1 else np.float64  # a row with tiny errors can outweigh all others
+    for first in range(0, len(marks), size := max(_VALUES // free.size, 256)):
+        row = np.minimum(np.searchsorted(ends, marks[first : first + size], "right"), len(ends) - 1)
+        pair = 2 * np.minimum((marks[first : first + size] - (ends - pairs)[row]).astype(np.int64), len(z) // 2 - 1)
+        one, other = (z.reshape(-1, free.k).take((pair + side) * len(ends) + row, 0) for side in range(2))
+        own, scale = normals.taken(row), np.sqrt(rows.weights[row] / (2 * pairs[row]))
+        middle, gap = (
+            own.statistic((one + other).T / 2),
+            times(own.gain, (one - other).T) * scale,
+        )
+        x, middle, gap = (part.astype(real, order="C") for part in (rows.x[:, row], middle, gap))
+        squares = [gap[a] * middle[a:] + middle[a] * gap[a:] for a in range(free.k)]
+        features = np.concatenate([(gap[:, None] * x).reshape(-1, len(row)), *squares])
+        total += features @ features.T
+    return total * np.outer(free.scale, free.scale)

@@ -1,0 +1,253 @@
+"""Computations on one truncated normal whose parameters are given: reduce, integrate, and undo."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.lazy import lazy
+from .._base.runtime import Runner
+from .._base.types import Array
+from .._estimate.family import Family
+from .._frame.model import Model
+from .._frame.subspace import Subspace
+from .._inference import standard_errors
+from .._inference.uncertainty import Uncertainty
+from .._kernels.lines import cumulate
+from .._kernels.membership import OUTSIDE
+from .._regions.geometry import Bounds
+from .._regions.pieces import pieces_of
+from .._regions.program import Cut, Program
+from .._regions.slabs import Slabs, declared_slabs
+from . import costs
+from .choice import Whole, by_simulation, by_structure
+from .detect.outer_polytope import CURVED_ABOVE, declared, outlined
+from .interface import ExhaustedError, Need, Outline, Simulation
+from .line.one_direction import Line
+from .line.thinned import Thinned
+from .monte_carlo.adaptive import Sampler
+from .monte_carlo.locate import LostError
+from .monte_carlo.simulated import Simulated
+from .polytope.accept_reject import Polytope
+from .polytope.boxes import MOST_COLUMNS, box_masses
+from .union import Estimate, Integrator, Mixture
+
+Learned = tuple[Array, Array, Array, Array] | None  # an `Outline` as plain arrays: its slabs, and its other normals
+
+_BUDGET = 3e9  # oracle calls times the dimension and ten, so that a refusal comes within seconds
+_GOAL = 1e-6  # the variance that sources are chosen for, and that learned faces are challenged to
+_FIT_RTOL = 1e-3  # the least error sought of a fit's simulated mass: more would cost many times the fit
+_NEAR_ONE, _ROUGH, _OUTSIDE_RTOL = 0.95, 0.01, 2e-3  # see `log_mass`
+_EXACTLY_NEAR_ONE = 1 - 1e-6
+_VALUES = 1 << 21  # drawn at a time
+_PILOT, _COMMON, _FAIR = 256, 0.2, 1e-3  # see `_plain`
+_SPARE, _FEWEST = 1.05, 12  # attempts beyond those expected, as a factor and a number: another round costs more
+_PLAIN_WORK = 1e9
+_MOST_BOXES = 64  # in a region whose `cdf` is found for all rows at once
+_MISSES = 100  # draws in a row that rounding carries outside, before giving up
+
+
+class Hint(NamedTuple):
+    """Where the truncated distribution lies, roughly: its mean and covariance, and some rows inside."""
+
+    mean: Array
+    cov: Array
+    examples: Array
+
+
+class Truncation:
+    """Valid inside `opened`."""
+
+    def __init__(self, mean: Array, cov: Array, hint: Hint | None, learned: Learned, simulation: Simulation) -> None:
+        self._mean, self._cov, self._hint, self._learned, self._whole = mean, cov, hint, learned, simulation
+
+    @classmethod
+    @contextmanager
+    def opened(
+        cls, mean: Array, cov: Array, program: Program, hint: Hint | None, learned: Learned,
+        rng: np.random.Generator, workers: int | None,
+    ) -> Iterator["Truncation"]:  # fmt: skip
+        """Set up for the length of a `with` block."""
+        with Runner(workers) as runner:
+            budget, nothing = _BUDGET / (len(mean) + 10), np.empty((0, len(mean)))
+            simulation = Simulation(program.compile(), runner, rng, budget, _GOAL, nothing, capped=False)
+            yield cls(mean, cov, hint, learned, simulation)
+
+    def log_mass(self, rtol: float) -> Estimate:
+        """A built-in region that holds nearly everything is measured by its outside, so that 1 − mass is right too."""
+        integrator, program = self._integrator, self._whole.oracle.program
+        if self._hint and isinstance(integrator, Simulated):
+            return integrator.mass(max(rtol, _FIT_RTOL), costs.ANSWER)
+        if not program.built_in:
+            return integrator.mass(rtol, costs.INTEGRAL)
+        rough = (
+            integrator.mass(max(rtol, _ROUGH), costs.INTEGRAL) if integrator.log_bound > math.log(_NEAR_ONE) else None
+        )
+        if rough is None or rough.log < math.log(_NEAR_ONE if rough.error else _EXACTLY_NEAR_ONE):
+            return rough if rough and rough.error <= rtol else integrator.mass(rtol, costs.INTEGRAL)
+        whole = replace(self._whole, oracle=program.complement().compile())
+        wanted = min(rtol / max(-rough.log, rough.error, 1e-300), _OUTSIDE_RTOL)
+        log, error = Truncation(self._mean, self._cov, None, None, whole)._integrator.mass(wanted, costs.INTEGRAL)
+        return Estimate(math.log1p(-math.exp(log)), error * math.exp(log) / -math.expm1(log))
+
+    def log_masses_below(self, upper: Array, rtol: float) -> Array:
+        """For each row, that of the part of the region where no column is above it; −inf where none is found."""
+        sound, logs = np.flatnonzero(~np.isnan(upper).any(1)), np.full(len(upper), np.nan)
+        with np.errstate(divide="ignore"):
+            logs[sound] = np.log(self._boxes_below(upper[sound], rtol))
+        for i in sound[np.isnan(logs[sound])]:
+            logs[i] = self._log_mass_below(upper[i], rtol)
+        return logs
+
+    def _boxes_below(self, upper: Array, rtol: float) -> Array:
+        """Those masses, if the region is a union of boxes in a few columns; NaN where that does not give them."""
+        d, sd = len(self._mean), np.sqrt(self._cov.diagonal())
+        suits = 1 < d <= MOST_COLUMNS and sd.all()
+        pieces = pieces_of(self._whole.oracle.program, _MOST_BOXES, flat=True) if suits else None
+        if pieces is None or any(np.count_nonzero(piece.slabs.normals) > piece.slabs.count for piece in pieces):
+            return np.full(len(upper), np.nan)
+        total = np.zeros(len(upper))
+        for slabs, _ in pieces:
+            ends = np.full((2, d), [[-np.inf], [np.inf]])
+            ends[:, slabs.normals.argmax(1)] = slabs.ends.T
+            low, high = (np.broadcast_to(ends[0], upper.shape), np.minimum(ends[1], upper))
+            total += box_masses(self._cov / sd / sd[:, None], (low - self._mean) / sd, (high - self._mean) / sd, rtol)
+        return total
+
+    def _log_mass_below(self, upper: Array, rtol: float) -> float:
+        program, d = self._whole.oracle.program, len(upper)
+        box = Cut(Bounds(np.full(d, -np.inf), upper), np.arange(d))
+        onward = np.vstack([[1, OUTSIDE], program.next + (program.next >= 0)])
+        whole = replace(self._whole, oracle=Program((box, *program.cuts), onward, d).compile())
+        try:
+            return Truncation(self._mean, self._cov, None, None, whole).log_mass(rtol).log
+        except LostError:
+            return -math.inf
+
+    def cdf_on_line(self, upper: Array) -> Array | None:
+        """In one dimension, all the values at once; None if the region is no union of known intervals."""
+        if self._whole.oracle.soft and isinstance(thinned := self._structured, Thinned):
+            return thinned.cdf(upper)
+        line = Line.applied(self._simulation, self.space.start) if self.space.whole else None
+        if line is None:
+            return None
+        mean, sd = self._mean.item(), math.sqrt(self._cov.item())
+        slabs, complete = declared_slabs(self._whole.oracle.program)
+        ends = slabs.ends if complete and slabs.count else mean + sd * line.ends
+        out = np.empty(len(upper))
+        cumulate(mean, sd, np.ascontiguousarray(ends), np.array(upper), out, np.empty(len(ends) + 5))
+        return out
+
+    def moments(self) -> tuple[Array, Array]:
+        """The mean and covariance after truncation."""
+        return self.space.extend(*self._integrator.moments(costs.INTEGRAL / 2))
+
+    def uncertainty(self, family: Family, n: float, mc_error: float) -> Uncertainty:
+        """That of a fit to n rows that gave this normal."""
+        space, simulation, model = self._fitted if self._hint else (self.space, self._simulation, self.space.start)
+        curvature = None
+        if model.rank:
+            simulation.outline = simulation.outline or declared(simulation)
+            sampler = Sampler(simulation, model)
+            if not self._hint and not sampler.exact:
+                model, sampler = Simulated(simulation, model, located=False).searches[0]
+            if model.rank > CURVED_ABOVE and not sampler.exact:
+                outlined(sampler.simulation, model, lambda slabs: model)
+            for _ in range(0 if family is Family.BOTH else 1 + (not self._hint)):  # only a free fit matches its hint
+                model = model.reframed(sampler.draw(model, Need(max(20_000, 40 * model.rank))).moments, 0.0)
+            curvature = standard_errors.information(model, sampler, family)
+        scale, lifted = (1 + mc_error**2) / n, space.lift(model.colour)
+        return standard_errors.uncertainty(self._mean, self._cov, scale, lifted, model, curvature, family)
+
+    def variates(self, size: int, colour: Callable[[], Array]) -> Array:
+        """Draws of x, whose untruncated form is mean + colour()·z."""
+        rng, out, filled, misses = self._whole.rng, np.empty((size, len(self._mean))), 0, 0
+        draws = self._reduced_variates(size)
+        while filled < size:
+            x = u = next(draws)[: size - filled]
+            if not self.space.whole:
+                x = self.space.impose(self._mean + rng.standard_normal((len(u), colour().shape[1])) @ colour().T, u)
+            inside = self._whole.oracle.contains(x)  # rounding can carry a point across the edge
+            x = x if inside.all() else x[inside]
+            out[filled : filled + len(x)], filled = x, filled + len(x)
+            misses = 0 if len(x) else misses + bool(len(u))
+            if misses > _MISSES:
+                raise ExhaustedError("cannot sample: the region is thinner than float64 can resolve")
+        return out
+
+    @lazy
+    def space(self) -> Subspace:
+        """Whitened by the normal itself."""
+        return Subspace(self._whole.oracle, self._mean, self._cov)
+
+    @lazy
+    def _simulation(self) -> Simulation:
+        space = self.space
+        return replace(self._whole, oracle=space.oracle, examples=space.restrict(self._whole.examples))
+
+    @lazy
+    def _fitted(self) -> tuple[Subspace, Simulation, Model]:
+        """As the fit had them: whitened by the hint."""
+        assert self._hint is not None
+        space, learned = Subspace(self._whole.oracle, self._hint.mean, self._hint.cov), self._learned
+        outline = Outline(Slabs(*learned[:3]), False, learned[3]) if learned else None
+        examples = space.restrict(self._hint.examples)
+        simulation, model = replace(self._whole, oracle=space.oracle, examples=examples, outline=outline), space.start
+        if model.rank:
+            model = model.with_normal(space.restrict(self._mean), space.restrict_cov(self._cov))
+        return space, simulation, model
+
+    @lazy
+    def _structured(self) -> Integrator | None:
+        if not self.space.start.rank:  # the region holds everything, or nothing
+            rng, share = self._whole.rng, self._whole.oracle.probability(self._mean[None])[0]
+            return Whole(self.space.start, rng, share) if share else Mixture([], self.space.start, rng)
+        known = self._whole.oracle.program.built_in or self.space.start.rank <= 1
+        return by_structure(self._simulation, self.space.start) if known else None
+
+    @lazy
+    def _integrator(self) -> Integrator:
+        if self._structured:
+            return self._structured
+        if self._hint is None:
+            return by_simulation(self._simulation, self.space.start)
+        self.space, simulation, model = self._fitted
+        return Simulated(simulation, model, located=True)
+
+    def _reduced_variates(self, size: int) -> Iterator[Array]:
+        """Blocks of draws of u, without end."""
+        if self.space.start.rank and not isinstance(self._structured, Polytope):
+            yield from self._plain(size)
+        integrator, most = self._integrator, max(_VALUES // max(self.space.start.rank, 1), 1)
+        integrator.expect(size)
+        tried, made, bound = 0, 0, None
+        while True:
+            count = min(math.ceil(_SPARE * (max(size, 1) * (tried + 1) / (made + 1) + _FEWEST)), most)
+            u = integrator.attempt(count)
+            tried, made, size = tried + count, made + len(u), size - len(u)
+            yield u
+            before, bound = bound, integrator.log_bound
+            if before not in (None, bound):  # a piece has given up exact draws, so the share accepted is out of date
+                tried = made = 0
+
+    def _plain(self, size: int) -> Iterator[Array]:
+        """Rejection, while the mass is common. Without structure: while it is fair, or the end is near."""
+        model, simulation = self.space.start, self._simulation
+        r, tried, hits = model.rank, 0, 0
+        affordable = _PLAIN_WORK / costs.plain_draw(r, r)
+
+        def worthwhile() -> bool:
+            if self._structured:
+                return hits > _COMMON * tried or not tried
+            return tried < affordable / 20 or hits > _FAIR * tried or size * tried < hits * affordable
+
+        while worthwhile():
+            rows = int(min(_VALUES // (4 * r) + 1, _PILOT + 1.2 * size * tried / (hits + 1)))
+            u = model.to_x(simulation.rng.standard_normal((rows, model.rank)))
+            thinning = simulation.rng.random(rows) if simulation.oracle.soft else 0.0
+            u = u[simulation.oracle.probability(u) > thinning]
+            tried, hits = tried + rows, hits + len(u)
+            yield u

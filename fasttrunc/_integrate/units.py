@@ -1,0 +1,95 @@
+"""Cut a batch of independent draws into units of work, and add up what they return."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.types import Array
+from .._frame.model import storage
+from .._kernels.draws import HITS, LARGEST, SQUARES, TOTAL, Sums
+from . import costs
+from .interface import Batch, Simulation, group_count
+
+_TASK_ENTRIES = 1 << 20  # of the sums that one task returns, unless a single unit has more
+_JUDGED = 100  # hits, below which the largest weight says nothing
+# One draw may carry this share of the weights' variance, or `_CHANCE`/√effective if that lies between the two.
+_DOMINANT, _CHANCE = (0.04, 0.25), 10
+_FAINTEST = 1e-22  # a largest weight that leaves float32 room for the lesser ones
+
+
+class Totals(NamedTuple):
+    """The units' sums by group, with the columns of their tallies added up."""
+
+    sums: Array
+    control: Array | None
+    tally: Array
+    sample: Array
+    weights: Array
+
+    @property
+    def hits(self) -> float:
+        """How many proposals, or pairs of them, were inside."""
+        return float(self.tally[HITS])
+
+    def batch(self, source: str, calls: int, log_factor: float) -> Batch:
+        """`log_factor` leads from the mean weight to the region's mass."""
+        total, squares, largest = self.tally[[TOTAL, SQUARES, LARGEST]].tolist()
+        effective, doubt = total**2 / squares if squares > 0 else 0.0, None
+        log_mass = min(0.0, math.log(total / calls) + log_factor) if effective else -math.inf
+        allowed = min(max(_CHANCE / (effective or 1) ** 0.5, _DOMINANT[0]), _DOMINANT[1])
+        if self.hits > _JUDGED and largest**2 > allowed * squares:
+            doubt = "the importance weights are degenerate: a single draw dominates their variance"
+        if 0 < largest < _FAINTEST:
+            doubt = f"the probabilities of being recorded are under {_FAINTEST:g}, too small to sum: multiply them all"
+        return Batch(
+            source, self.sums, self.sample, self.weights, effective, calls, log_mass, self.control, doubt=doubt
+        )
+
+
+class Units:
+    """Unit i belongs to group i mod G. Their number depends on the problem alone, and so do the bits."""
+
+    def __init__(self, simulation: Simulation, rank: int, work: float, *, summed: bool = True) -> None:
+        self._simulation, self._rank, self._work, self._groups = simulation, rank * summed, work, group_count(rank)
+        self.count = self._groups * math.ceil(work / (self._groups * max(costs.UNIT, costs.unit_setup(rank))))
+
+    def run(self, func: Callable[..., Sums], *args: Any) -> Totals:
+        """Call `func(oracle, seeds, *args)`, which runs one unit for each seed."""
+        simulation, order, seeds = self._simulation, self._rank + 1, self._simulation.seeds(self.count)
+        size = max(1, min(self.count // simulation.runner.share(self._work), _TASK_ENTRIES // order**2))
+        tasks = [(seeds[first : first + size], *args) for first in range(0, self.count, size)]
+        sums, control = np.empty((2, self._groups, order, order), storage(self._rank))
+        tallies, kept, done = [], [], 0
+        for out in simulation.runner.map(func, simulation.oracle, tasks, self._work):
+            _add_cyclically(sums, out.moments, done)
+            _add_cyclically(control, out.control, done)
+            done += len(out.tally)
+            tallies.append(out.tally)
+            kept.append(kept_hits(out))
+        if len(out.control) and self.count > self._groups:
+            control *= self._groups / self.count
+        each = np.concatenate(tallies)
+        tally = each.sum(0)
+        tally[LARGEST] = each[:, LARGEST].max()
+        sample, weights = kept[0] if len(kept) == 1 else map(np.concatenate, zip(*kept, strict=True))
+        return Totals(sums, control if len(out.control) else None, tally, sample, weights)
+
+
+def kept_hits(out: Sums) -> tuple[Array, Array]:
+    """The filled rows of the sample, and their weights."""
+    sample, weights = out.sample.reshape(-1, out.sample.shape[2]), out.weights.ravel()
+    return (sample, weights) if weights.all() else (sample.compress(weights > 0, 0), weights[weights > 0])
+
+
+def _add_cyclically(groups: Array, units: Array, first: int) -> None:
+    """Adding in the units' order keeps the bits free of the task sizes."""
+    while len(units):
+        at = first % len(groups)
+        count = min(len(groups) - at, len(units))
+        if first < len(groups):
+            groups[at : at + count] = units[:count]
+        else:
+            groups[at : at + count] += units[:count]
+        units, first = units[count:], first + count

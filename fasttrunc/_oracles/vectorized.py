@@ -1,0 +1,110 @@
+"""Python callables on blocks of points, called back from the kernels."""
+
+import ctypes
+import os
+import pickle
+import threading
+import uuid
+from collections.abc import Callable, Hashable
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from .._base.types import Array
+from .._kernels import membership
+from .._kernels.native import address_of
+from .._regions.probes import USE_SELECTION, Probes, UserIndicator
+from .._regions.program import Compiled, no_probability
+from .pickling import dumps
+
+_CALLBACK = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 4)
+
+
+class _Turn:
+    """A lock for one callable in this process, however many Oracles and unpickled copies hold it."""
+
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+
+
+_turns: WeakValueDictionary[Hashable, _Turn] = WeakValueDictionary()
+_registry = _Turn()  # guards `_turns`
+_PROCESS = uuid.uuid4()
+
+
+def _after_fork() -> None:
+    for turn in (_registry, *_turns.values()):
+        turn.lock = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+class VectorizedIndicator(UserIndicator):
+    """`func(X, *args)` for an (m, d) array. Calls take turns: we cannot know that it is thread-safe."""
+
+    python = True
+
+    def __init__(
+        self,
+        func: Callable[..., Any],
+        args: tuple[Any, ...],
+        soft: bool,
+        probes: Probes | None = None,
+        owner: Hashable = None,
+    ) -> None:
+        """`owner` names the callable in the process that it came from."""
+        super().__init__(probes, soft)
+        self.func, self.args = func, args
+        self._owner = owner or (_PROCESS, id(getattr(func, "__self__", func)))
+        with _registry.lock:
+            self._turn = _turns.setdefault(self._owner, _Turn())
+
+    def check(self) -> None:
+        self.verify(self.compile)
+
+    def compile(self, errors: list[BaseException]) -> Compiled:
+        def call(block: int, rows: int, d: int, out: int) -> None:
+            try:
+                x = np.ctypeslib.as_array((ctypes.c_double * (rows * d)).from_address(block)).reshape(rows, d)
+                with self._turn.lock:
+                    answer = np.array(self.func(x.copy(), *self.args))
+                if self.soft:
+                    x[:, 0] = answer = _probabilities(answer, x)
+                ctypes.memmove(out, (answer > 0 if self.soft else _booleans(answer, rows)).tobytes(), rows)
+            except BaseException as error:  # `MembershipOracle.run` raises it again
+                errors.append(error)
+
+        callback = _CALLBACK(call)
+        params = np.array([ctypes.cast(callback, ctypes.c_void_p).value], np.int64)
+        return Compiled(address_of(membership.callback), params, callback, self.soft)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _load, (dumps((self.func, self.args)), self.soft, self.probes, self._owner)
+
+
+def _load(call: bytes, soft: bool, probes: Probes, owner: Hashable) -> VectorizedIndicator:
+    return VectorizedIndicator(*pickle.loads(call), soft, probes, owner)  # type: ignore[call-arg]
+
+
+def _booleans(hits: Array, rows: int) -> Array:
+    if hits.shape not in ((rows,), (rows, 1)):
+        raise ValueError(f"a vectorized oracle must return one boolean a row, but gave shape {hits.shape} for {rows}")
+    if hits.dtype != bool and not (hits.dtype.kind in "iu" and ((hits == 0) | (hits == 1)).all()):
+        hint = USE_SELECTION * (hits.dtype.kind == "f")
+        raise TypeError(f"a vectorized oracle must return booleans (or integers 0 and 1), not these {hits.dtype}{hint}")
+    return hits != 0
+
+
+def _probabilities(answer: Array, x: Array) -> Array:
+    if answer.shape not in ((len(x),), (len(x), 1)) or answer.dtype.kind not in "biuf":
+        raise ValueError(
+            f"a vectorized selection must return one probability a row, but gave {answer.dtype} of shape "
+            f"{answer.shape} for {len(x)}"
+        )
+    p = answer.ravel().astype(np.float64)
+    if len(bad := np.flatnonzero(~(np.abs(p - 0.5) <= 0.5 + membership.ROUNDING))):
+        raise no_probability(p[bad[0]], x[bad[0]])
+    return p.clip(0, 1)

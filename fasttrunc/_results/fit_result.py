@@ -1,0 +1,179 @@
+"""What `fit` returns."""
+
+import warnings
+from typing import Any, Literal
+
+from .._base.lazy import lazy
+from .._base.types import Array, Names
+from .._data.design import Design
+from .._display import plot, summary
+from .._distribution import TruncatedNormal
+from .._estimate.by_rows.fitted import Fitted
+from .._estimate.family import Family
+from .._stored import read_only
+from .._warnings import DataWarning
+from .check import Check, Scanned, check
+from .evidence import OfMoments, OfRows
+from .result import Result
+
+
+class FitResult(Result):
+    """The estimate that `fit` made. It is immutable, and can be pickled.
+
+    `precision`, the mass, `loglik` and the standard errors are computed on first use. All but
+    `precision` may call the oracle again, beyond ``max_draws``, from a seed that the fit fixed.
+
+    Attributes
+    ----------
+    mean : ndarray
+        Shape (d,): the mean before truncation.
+    cov, precision : ndarray
+        Shape (d, d): the covariance before truncation, and its (pseudo-)inverse.
+    corr : ndarray
+        Shape (d, d): the correlations before truncation.
+    status : {"converged", "boundary", "budget"}
+        "boundary" means that no finite estimate exists; "budget", that `tol` was not reached.
+    converged : bool
+    mc_error : float
+        The estimated simulation error, in standard errors, like ``tol``.
+    mean_se, cov_se, corr_se : ndarray
+        Standard errors, with the simulation error included. They are zero for known parameters.
+    mass, log_mass : float
+        The probability of the region under the estimate. With errors by row, n / Σ 1/αᵢ over the rows' own.
+    loglik : float
+        The truncated log-likelihood, summed over the rows.
+    loglik_error : float
+        One standard error of the simulation in `loglik`.
+    n_samples : int or float
+        The number of rows, or their total weight.
+    n_draws : int
+        The oracle calls that the solver made.
+    method : str
+        The route that ran: "exact", "rejection", "importance", "chains", "psgd" or "paper".
+    feature_names : tuple or None
+        The column labels, if the data had any.
+    distribution : TruncatedNormal
+        The fitted distribution, without any measurement errors.
+    """
+
+    _fields = (*Result._fields, "distribution", "_free", "_log_chance", "_measured")
+    distribution: TruncatedNormal
+    _free: str | None  # the value of a `Family`, or None if everything was known
+    _log_chance: float | None  # as in `Problem`
+    _measured: TruncatedNormal | None  # the distribution of the recorded values, if all rows have the same errors
+
+    def __init__(self) -> None:
+        raise TypeError("a FitResult comes from fasttrunc.fit")
+
+    @property
+    def mean(self) -> Array:
+        """The mean before truncation."""
+        return self.distribution.mean
+
+    @property
+    def cov(self) -> Array:  # type: ignore[override]
+        """The covariance before truncation."""
+        return self.distribution.cov
+
+    @lazy
+    def precision(self) -> Array:
+        """The (pseudo-)inverse of `cov`."""
+        return read_only(self.distribution._white.T @ self.distribution._white)
+
+    @property
+    def feature_names(self) -> Names:
+        """The column labels, if the data had any."""
+        return self._data._names
+
+    @property
+    def loglik(self) -> float:
+        """The truncated log-likelihood, summed over the rows; NaN if `log_mass` is −inf."""
+        if self._log_chance is None:
+            warnings.warn(
+                "Moments hold no rows, so loglik lacks the sum of their log probabilities of being recorded. "
+                "That is a constant: compare it only with fits under the same Selection",
+                DataWarning,
+                stacklevel=2,
+            )
+        return self._evidence.loglik
+
+    @property
+    def mean_se(self) -> Array:
+        """The standard errors of `mean`."""
+        return read_only(self._evidence.uncertainty.standard_errors[0][0])
+
+    @property
+    def _family(self) -> Family | None:
+        return Family(self._free) if self._free else None
+
+    @lazy
+    def _evidence(self) -> OfMoments | OfRows:
+        if self._summed:
+            return self._of_rows(self.mean[None])
+        measured = self._measured or self.distribution
+        return OfMoments(
+            measured, self.cov, self._data, self._family, self.mc_error, self.converged, self._log_chance or 0.0
+        )
+
+    def conf_int(
+        self,
+        level: float = 0.95,
+        *,
+        of: Literal["mean", "cov", "corr"] = "mean",
+        method: Literal["wald", "natural"] = "wald",
+    ) -> Array:
+        """Return confidence intervals.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+        of : {"mean", "cov", "corr"}, default "mean"
+            Intervals for variances are never negative, and those for correlations stay within [−1, 1].
+        method : {"wald", "natural"}, default "wald"
+            "wald" needs thousands of rows where much was cut off. "natural" holds from about 50. It is
+            lopsided, and a limit is infinite where the data cannot rule out an unbounded variance.
+
+        Returns
+        -------
+        ndarray
+            Shape (d, 2) for the mean, or (d, d, 2): the lower and upper limits.
+        """
+        limits = self._conf_int(level, of, method, "mean")
+        return limits[0] if of == "mean" else limits
+
+    def summary(self) -> str:
+        """Return tables of the fit beside the naive estimate: a string that notebooks show as HTML."""
+        names, naive = summary.labels(self.feature_names, len(self.mean)), self._data
+        ends = self._conf_int(0.95, "mean", "natural", "mean", summary.SHOWN)[0]
+        table = summary.columns(names, self.mean, self.mean_se, ends, naive.mean, self.cov, self.cov_se, naive.cov)
+        note = ", less a constant" * (self._log_chance is None)
+        return self._summary("Truncated normal fit", self.distribution.region, [table], names, naive.cov, note)
+
+    def plot(self, data: Any = None, *, columns: Any = None, ax: Any = None) -> Any:
+        """Draw the region, with the naive and the fitted normal, over the data. Needs Matplotlib.
+
+        Parameters
+        ----------
+        data : array_like or DataFrame, optional
+            The rows that were fitted: a histogram for one column, a scatter for two.
+        columns : sequence, optional
+            One or two positions or labels; by default the first two. The region is shown
+            where the other columns equal their mean in the data.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return plot.draw(self.distribution, self._data, self.mass, self.status, data, columns, ax)
+
+    def _check(self, scanned: Scanned) -> Check:
+        """As a regression on nothing."""
+        law, design = self._measured or self.distribution, Design.of_all(len(self.mean), self.feature_names)
+        fitted = Fitted(design, law.region, self._data._sums, self.mean[None], self.cov, self.mean[None])
+        return check(scanned, fitted, self._typical, self._family, None if self._summed else law, law._workers)
+
+    def __repr__(self) -> str:
+        return summary.brief(
+            "FitResult", self.status, self.method, self.n_samples, self.mc_error, mean=self.mean, cov=self.cov
+        )

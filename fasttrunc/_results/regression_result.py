@@ -1,0 +1,173 @@
+"""What `regress` returns."""
+
+from collections.abc import Hashable
+from typing import Any, Literal
+
+import numpy as np
+
+from .._base import checks
+from .._base.lazy import lazy
+from .._base.runtime import Runner
+from .._base.types import Array
+from .._data.design import Design
+from .._display import regression_plot, summary
+from .._estimate.by_rows.fitted import Fitted
+from .._estimate.family import Family
+from .._frame.row_frame import least_squares
+from .._regions.region import Region
+from .._stored import read_only
+from .check import Check, Scanned, check
+from .evidence import OfMoments, OfRows
+from .fit_result import FitResult
+from .result import Result
+
+
+class RegressionResult(Result):
+    """The estimate that `regress` made. It is immutable, and can be pickled.
+
+    Attributes
+    ----------
+    coef, coef_se : ndarray
+        Shape (terms, k): the coefficients before truncation, the intercept first, and their standard errors.
+    terms, outcomes : tuple
+        The names of the rows of `coef`, and of its columns. A level of a predictor is named ``"column[level]"``.
+    cov, cov_se, corr, corr_se : ndarray
+        Shape (k, k): the residuals' covariance and correlations before truncation, and their standard errors.
+    mass, log_mass : float
+        The share of the population that is recorded: n / Σ 1/αᵢ, over the rows' own masses.
+    method : str
+        "exact" or "rejection"; with no predictors, any route of `fit`.
+    status, converged, mc_error, loglik, loglik_error, n_samples, n_draws
+        As in `FitResult`.
+    """
+
+    _fields = (*Result._fields, "coef", "cov", "_region", "_layout", "_examples", "_seed", "_workers", "_plain")
+    coef: Array
+    _region: Region
+    _layout: dict[str, Any]  # the fields of a `Design`
+    _examples: Array  # some rows of its table
+    _seed: int
+    _workers: int | None
+    _plain: FitResult | None  # the fit that this is, if all rows have one normal and one region
+
+    def __init__(self) -> None:
+        raise TypeError("a RegressionResult comes from fasttrunc.regress")
+
+    @property
+    def terms(self) -> tuple[Hashable, ...]:
+        """The names of the rows of `coef`."""
+        return self._design.terms
+
+    @property
+    def outcomes(self) -> tuple[Hashable, ...]:
+        """The names of its columns."""
+        return tuple(map(self._design.label, self._design.outcomes))
+
+    @property
+    def coef_se(self) -> Array:
+        """The standard errors of `coef`."""
+        return read_only(self._evidence.uncertainty.standard_errors[0])
+
+    def conf_int(
+        self,
+        level: float = 0.95,
+        of: Literal["coef", "cov", "corr"] = "coef",
+        *,
+        method: Literal["wald", "natural"] = "wald",
+    ) -> Array:
+        """Return confidence intervals.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+        of : {"coef", "cov", "corr"}, default "coef"
+        method : {"wald", "natural"}, default "wald"
+            As in `FitResult.conf_int`.
+
+        Returns
+        -------
+        ndarray
+            The shape of the estimate, and a last axis with the lower and upper limits.
+        """
+        return self._conf_int(level, of, method, "coef")
+
+    def predict(self, data: Any, truncated: bool = False) -> Array:
+        """Return each row's mean outcomes.
+
+        Parameters
+        ----------
+        data : array_like, DataFrame, or Dask array or frame
+            The predictors, found by label. Without labels: all the columns that were fitted, or just the predictors.
+        truncated : bool, default False
+            If true, the mean among recorded rows without measurement errors. The data then need any other columns
+            that the region reads. Where the fit needed draws, so does this: it errs by up to 3% of a residual.
+
+        Returns
+        -------
+        ndarray
+            Shape (n, k).
+        """
+        if checks.flag(truncated, "truncated") and self._plain:
+            return np.tile(self._plain.distribution.moments().mean, (len(self.predict(data)), 1))
+        with Runner(self._workers) as runner:
+            return self._fitted.means(data, truncated, runner, self._seed)
+
+    def summary(self) -> str:
+        """Return tables of the fit beside ordinary least squares: a string that notebooks show as HTML."""
+        (ols, residual), names = self._least_squares, list(map(str, self.outcomes))
+        ends, terms = self._conf_int(0.95, "coef", "natural", "coef", summary.SHOWN), list(map(str, self.terms))
+        spreads = np.array([self.cov.diagonal(), self.cov_se.diagonal(), residual.diagonal()]).T
+        tables = [
+            summary.coefficients(
+                name, terms, self.coef[:, j], self.coef_se[:, j], ends[:, j], ols[:, j], tuple(spreads[j])
+            )
+            for j, name in enumerate(names[: summary.SHOWN])
+        ]
+        return self._summary("Truncated regression", self._region, tables, names, residual)
+
+    def plot(self, data: Any = None, *, columns: Any = None, ax: Any = None) -> Any:
+        """Draw an outcome against its fitted mean, or a predictor, with the fit and least squares. Needs Matplotlib.
+
+        Parameters
+        ----------
+        data : array_like or DataFrame, optional
+            The rows to show. By default, the few that the result keeps.
+        columns : sequence, optional
+            An outcome, and perhaps a numeric predictor. By default the first outcome, and the predictor if there is
+            just one. The lines and the region are shown where the other columns equal their means.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        if self._plain and columns is None:
+            outcomes = None if data is None else self._fitted.rows(data)
+            return self._plain.plot(outcomes, ax=ax)
+        rows = self._examples if data is None else self._fitted.rows(data)
+        return regression_plot.draw(self._fitted, self._least_squares[0], self.status, rows, columns, ax)
+
+    def _check(self, scanned: Scanned) -> Check:
+        law = self._plain.distribution if self._plain else None
+        return check(scanned, self._fitted, self._typical, Family.BOTH, law, self._workers)
+
+    @lazy
+    def _design(self) -> Design:
+        return Design(**self._layout)
+
+    @lazy
+    def _evidence(self) -> OfMoments | OfRows:
+        return self._plain._evidence if self._plain else self._of_rows(self.coef)
+
+    @property
+    def _fitted(self) -> Fitted:
+        """Made anew for each use, since an interrupt stops its compiled region for good."""
+        return Fitted(self._design, self._region, self._data._sums, self.coef, self.cov, self._examples)
+
+    @lazy
+    def _least_squares(self) -> tuple[Array, Array]:
+        return least_squares(self._fitted.sums, len(self._design.slopes), len(self.cov), self._design.intercept)
+
+    def __repr__(self) -> str:
+        facts = self.status, self.method, self.n_samples, self.mc_error
+        return summary.brief("RegressionResult", *facts, coef=self.coef, cov=self.cov)

@@ -1,0 +1,166 @@
+"""What the results of `fit` and `regress` share."""
+
+import math
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from .._base import checks
+from .._base.lazy import lazy
+from .._base.types import Array
+from .._data.companions import Companions
+from .._data.kept import Kept
+from .._display import summary
+from .._estimate.outcome import Status
+from .._inference import intervals
+from .._inference.uncertainty import correlations
+from .._moments import Moments
+from .._stored import Stored, read_only
+from .check import Check, Scanned
+from .evidence import OfMoments, OfRows
+
+
+class Result(Stored):
+    """Subclasses give `cov`, and the `_evidence`."""
+
+    _fields: ClassVar[tuple[str, ...]] = (
+        "status",
+        "mc_error",
+        "n_draws",
+        "method",
+        "_data",
+        "_reason",
+        "_summed",
+        "_typical",
+    )
+    status: Status
+    mc_error: float
+    n_draws: int
+    method: str
+    _data: Moments
+    _reason: str
+    _summed: dict[str, Any] | None  # what a fit row by row kept
+    _typical: Array | None  # the variances of a typical row's measurement errors
+    _kept = Kept()  # the rows' weights and errors, which are not stored
+    cov: Array
+    _evidence: OfMoments | OfRows
+
+    @property
+    def converged(self) -> bool:
+        """Whether `status` is "converged"."""
+        return self.status == "converged"
+
+    @property
+    def n_samples(self) -> float:
+        """The number of rows, or their total weight."""
+        return self._data.n
+
+    @property
+    def log_mass(self) -> float:
+        """The log of `mass`; −inf if the fit failed in a region that cannot be sampled."""
+        return self._evidence.log_mass
+
+    @property
+    def mass(self) -> float:
+        """The share of the population that is recorded: n / Σ 1/αᵢ, where rows have their own masses αᵢ."""
+        return math.exp(self.log_mass)
+
+    @property
+    def loglik(self) -> float:
+        """The truncated log-likelihood, summed over the rows; NaN if `log_mass` is −inf."""
+        return self._evidence.loglik
+
+    @property
+    def loglik_error(self) -> float:
+        """One standard error of the simulation in `loglik`; 0 where that is exact, and NaN where it is NaN."""
+        return self._evidence.loglik_error
+
+    @property
+    def cov_se(self) -> Array:
+        """The standard errors of `cov`."""
+        return read_only(self._evidence.uncertainty.standard_errors[1])
+
+    @lazy
+    def corr(self) -> Array:
+        """The correlations before truncation; NaN for a column with no variance."""
+        return read_only(correlations(self.cov)[0])
+
+    @property
+    def corr_se(self) -> Array:
+        """The standard errors of `corr`."""
+        return read_only(self._evidence.uncertainty.corr_se)
+
+    def check(self, data: Any, *, weights: Any = None, errors: Any = None) -> Check:
+        """Test whether the rows agree with a normal population, cut by the region as it was stated.
+
+        It looks at the shape along each column and along the directions that the region distorts, allowing for
+        the fitted parameters; and for parts of the region that hold no rows. Rounded values are allowed for.
+
+        Parameters
+        ----------
+        data : array_like, DataFrame, or Dask array or frame
+            The rows that were fitted. Of very many, an even sample is compared.
+        weights, errors : array_like, optional
+            By default copies of those that the fit was given, which find their rows in any order.
+            A pickle does not keep them.
+
+        Returns
+        -------
+        Check
+            With `pvalue`, `findings`, `skew_shift` and `plot()`. It prints as a report.
+        """
+        if isinstance(data, Moments):
+            raise TypeError("a check needs the rows themselves: their Moments always agree with the fit")
+        if self._summed and self._typical is not None and errors is None and self._kept.companions.errors is None:
+            raise ValueError("the fit had errors, which a pickle does not keep: pass them as errors=")
+        kept = (
+            self._kept if self._summed else self._kept._replace(companions=self._kept.companions._replace(errors=None))
+        )
+        return self._check(partial(kept.scanned, data, Companions(weights, errors if self._summed else None)))
+
+    def _check(self, scanned: Scanned) -> Check:
+        raise NotImplementedError
+
+    def _conf_int(self, level: float, of: Any, method: Any, first: str, columns: int | None = None) -> Array:
+        """For the first `columns`, or all. `first` is what the coefficients are called."""
+        if checks.positive(level, "level") >= 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level}")
+        if of not in (first, "cov", "corr"):
+            raise ValueError(f'of must be "{first}", "cov" or "corr", not {of!r}')
+        if method not in ("wald", "natural"):
+            raise ValueError(f'method must be "wald" or "natural", not {method!r}')
+        known, d = self._evidence.uncertainty, len(self.cov[:columns])
+        out = np.empty((len(known.coef) if of == first else d, d, 2))
+        i, j = np.indices(out.shape[:2]).reshape(2, -1) if of == first else np.triu_indices(d)
+        typical = np.diag(np.zeros(len(self.cov)) if self._typical is None else self._typical)
+        ends = intervals.limits(
+            known, typical, "coef" if of == first else of, method, special.ndtri((1 + level) / 2), (i, j)
+        )
+        out[i, j] = ends
+        if of != first:
+            out[j, i] = ends
+        return out
+
+    def _summary(
+        self, title: str, region: Any, tables: list[summary.Table], names: list[str], naive: Array, note: str = ""
+    ) -> str:
+        """Add the facts, and the correlations beside those of the `naive` covariance."""
+        error = self.loglik_error
+        facts = {
+            "region": repr(region),
+            "rows": f"{self.n_samples:,.10g}" + ", with measurement errors" * (self._typical is not None),
+            "mass kept": summary.probability(self.log_mass),
+            "log-likelihood": f"{self._evidence.loglik:,.6g}" + f" ± {error:.1g}" * (error > 0) + note,
+            "method": f"{self.method}, {self.n_draws:,} oracle calls",
+            "simulation error": f"{self.mc_error:.2g} standard errors",
+        }
+        if 1 < len(self.cov) <= summary.CORRELATED:
+            ends = self._conf_int(0.95, "corr", "natural", "")
+            tables = [*tables, summary.correlations(names, self.corr, self.corr_se, ends, correlations(naive)[0])]
+        return summary.render(title, self.status, self._reason, facts, tables)
+
+    def _of_rows(self, coef: Array) -> OfRows:
+        assert self._summed is not None
+        return OfRows(self._summed, coef, self.cov, (1 + self.mc_error**2) / self.n_samples)
