@@ -148,7 +148,9 @@ def test_projection(beside, d):
 
 
 FIELDS = {"x": float64[:, ::1], "chance": float64[:, ::1], "hits": uint8[::1]}
-SCRATCH = numba.types.NamedTuple([FIELDS.get(name, float32[:, ::1]) for name in draws.Scratch._fields], draws.Scratch)
+SCRATCH = numba.types.NamedTuple(
+    [FIELDS.get(name, float32[:, ::1]) for name in draws.DrawScratch._fields], draws.DrawScratch
+)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from ._data import labels
 from ._data.table import Table, as_table, check_width
 from ._integrate.interface import EmptyError
 from ._integrate.truncation import Hint, Truncation
-from ._integrate.union import Estimate
+from ._integrate.union import LogMass
 from ._oracles.oracle import as_region
 from ._regions.probes import probe_edge
 from ._regions.program import Program
@@ -211,7 +211,7 @@ class TruncatedNormal(Stored):
         return (rank * math.log(2 * math.pi) + (rank and la.log_determinant(self._colour))) / 2 + self._mass.log
 
     @lazy
-    def _mass(self) -> Estimate:
+    def _mass(self) -> LogMass:
         with self._open(np.random.default_rng(self._seed)) as truncation:
             return truncation.log_mass(self._rtol)
 

@@ -17,7 +17,7 @@ from ._data.findings import edge_warning
 from ._data.kept import Kept
 from ._distribution import TruncatedNormal
 from ._estimate.by_moments.route import solve
-from ._estimate.by_rows.row_fit import Estimate, RowProblem, estimate
+from ._estimate.by_rows.row_fit import RowEstimate, RowProblem, estimate
 from ._estimate.family import Family
 from ._estimate.outcome import Outcome, StoppingRule, Verdict
 from ._frame.model import Model, join
@@ -117,9 +117,9 @@ class Job:
             if problem.family is None or outcome.method == "paper":  # no solver has followed the draws
                 hint = None
         # A learned outline is kept for the standard errors, where later runs are sure to have the same coordinates.
-        learned = simulation.outline if space.by_columns and options.method == "auto" else None
-        outline = (*learned.slabs, learned.others) if learned and not learned.complete else None
-        distribution = self._distribution(problem, mean, cov, hint, outline)
+        learned = simulation.outer if space.by_columns and options.method == "auto" else None
+        outer = (*learned.slabs, learned.others) if learned and not learned.complete else None
+        distribution = self._distribution(problem, mean, cov, hint, outer)
         return self._result(problem, distribution, self._ended(outcome, simulation.calls))
 
     def _by_rows(self, problem: Problem, calls: int = 0) -> FitResult:
@@ -144,7 +144,7 @@ class Job:
         found = self._estimate(scanned, calls)
         return self._result(problem, self._distribution(problem, found.coef[0], found.cov), self._found(found))
 
-    def _estimate(self, scanned: RowProblem, calls: int = 0) -> Estimate:
+    def _estimate(self, scanned: RowProblem, calls: int = 0) -> RowEstimate:
         options = self.options
         budget = options.budget(self.rule.n, len(scanned.design.outcomes)) - calls
         found = estimate(
@@ -160,7 +160,7 @@ class Job:
         verdict = found.verdict if options.method == "auto" else replace(found.verdict, method=options.method)
         return found._replace(verdict=verdict, calls=found.calls + calls)
 
-    def _found(self, found: Estimate) -> dict[str, Any]:
+    def _found(self, found: RowEstimate) -> dict[str, Any]:
         fields = self._ended(found.verdict, found.calls) | {"_summed": found.summed, "_typical": found.typical}
         if found.lost and found.verdict.status == "converged":
             where = f" in {found.lost} of {len(found.cov)} directions" * (len(found.cov) > 1)
@@ -177,11 +177,11 @@ class Job:
         return fields | {"_reason": verdict.explained(self.rule.tol), "_summed": None, "_typical": None}
 
     def _distribution(
-        self, problem: Problem, mean: Array, cov: Array, hint: Any = None, outline: Any = None
+        self, problem: Problem, mean: Array, cov: Array, hint: Any = None, outer: Any = None
     ) -> TruncatedNormal:
         return TruncatedNormal._of(
             mean=mean, cov=cov, region=self.region, _names=problem.moments._names, _hint=hint, _seed=self._seed(),
-            _workers=self.options.workers, _outline=outline, _rtol=min(_LOGLIK_ERROR / self.rule.n, _MASS_RTOL),
+            _workers=self.options.workers, _outline=outer, _rtol=min(_LOGLIK_ERROR / self.rule.n, _MASS_RTOL),
         )  # fmt: skip
 
     @staticmethod

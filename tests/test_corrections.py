@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 
 import fasttrunc as ft
-from fasttrunc._estimate import averaging
+from fasttrunc._estimate import averaging, newton
 from fasttrunc._estimate.by_moments import newton_step, route
 from fasttrunc._estimate.by_moments.directions import choose_features
 from fasttrunc._estimate.by_moments.features import Features
-from fasttrunc._estimate.by_moments.information import Curvature
+from fasttrunc._estimate.by_moments.information import Information
 from fasttrunc._estimate.by_moments.sites import Sites
 from fasttrunc._estimate.family import Family
 from fasttrunc._frame.model import Model
-from fasttrunc._integrate.interface import Batch
+from fasttrunc._integrate.interface import Integral
 from fasttrunc._kernels.algebra import shrink
 
 from .blocks import Blocks, line, sphere
@@ -39,7 +39,7 @@ def test_second_order_recovers_a_normal_from_any_model_and_adds_no_bias():
     error, noise, half = (symmetric_noise(rng, r + 1, v) for v in (3 * variance, variance, variance))
     gap = np.eye(r + 1) - moments_after(error) + noise
     linear = error + gap
-    corrected = linear + newton_step.second_order(gap, half)
+    corrected = linear + newton_step.inversion_correction(gap, half)
     assert abs(linear.trace()) / r > 2.5 * r * variance and abs(corrected.trace()) / r < 0.3 * r * variance
 
 
@@ -72,7 +72,7 @@ def test_readings_see_an_error_that_no_curvature_marks(monkeypatch):
 def test_leftover_keeps_what_a_long_step_misses_out_of_the_average(monkeypatch):
     twins = Twins("dense", 80, 800, "outside")
     with_it = error_of_the_axis(twins, 16)
-    monkeypatch.setattr(averaging, "leftover", lambda *_: 0.0)
+    monkeypatch.setattr(averaging, "quadratic_remainder", lambda *_: 0.0)
     assert error_of_the_axis(twins, 16) > 1.1 * with_it
 
 
@@ -84,7 +84,7 @@ def test_the_search_finds_the_form_that_a_thin_band_pins(monkeypatch):
     twins = Twins("dense", 30, 3000, "band")
     error, ratio = errors()
     assert error < 0.5 and 0.85 < ratio < 1.2
-    monkeypatch.setattr(newton_step, "flatter", lambda *_: None)
+    monkeypatch.setattr(newton, "flatter", lambda *_: None)
     assert errors()[0] > 1
 
 
@@ -93,9 +93,9 @@ def test_the_noise_ceiling_keeps_the_model_near_its_normal(monkeypatch):
     noise = symmetric_noise(np.random.default_rng(0), 100, averaging.noise_ceiling(model, 2.0))
     assert 0.2 < np.abs(np.linalg.eigvalsh(noise)).max() < 0.3
     problem = Blocks(300, 4000, [sphere(300, 0, 0.4)])
-    monkeypatch.setattr(newton_step, "_MAX_STEPS", 16)
+    monkeypatch.setattr(newton, "_MAX_STEPS", 16)
     assert distance(problem, 1)[0].max() < 0.6
-    for module in (averaging, newton_step):
+    for module in (averaging, newton):
         monkeypatch.setattr(module, "noise_ceiling", lambda *_: 1.0)
     with pytest.warns(ft.ConvergenceWarning):
         assert distance(problem, 1)[0].max() > 2
@@ -107,7 +107,7 @@ def test_sharp_goal_makes_the_standard_errors_right_where_a_precision_is_small(m
         return np.std([np.log(ft.fit(data, ft.Box(3), rng=seed).mean_se[0]) for seed in range(24)])
 
     assert spread() < 0.038
-    monkeypatch.setattr(newton_step, "sharp_goal", lambda margin: 1.0)
+    monkeypatch.setattr(newton, "sharp_goal", lambda margin: 1.0)
     assert spread() > 0.042
 
 
@@ -132,8 +132,8 @@ def test_sites_give_the_hessian_of_independent_cuts():
     rng = np.random.default_rng(0)
     rotation = np.linalg.qr(rng.normal(size=(4, 4)))[0]
     y = (np.abs(rng.normal(size=(400_000, 4))) - (2 / np.pi) ** 0.5) / (1 - 2 / np.pi) ** 0.5 @ rotation
-    model, batch = Model.standard(np.zeros(4), np.eye(4)), Batch("", np.eye(5)[None], y, np.ones(len(y)), len(y))
-    full, sites = Curvature(model, Family.BOTH, Features(4), None, batch), Sites(model, Family.BOTH, rotation, batch)
+    model, batch = Model.standard(np.zeros(4), np.eye(4)), Integral("", np.eye(5)[None], y, np.ones(len(y)), len(y))
+    full, sites = Information(model, Family.BOTH, Features(4), None, batch), Sites(model, Family.BOTH, rotation, batch)
     gap = symmetric_noise(rng, 5, 1.0)
     expected = full.to_step(full.excess(full.coordinates(gap)))
     assert np.abs(expected).max() > 0.5

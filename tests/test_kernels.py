@@ -9,11 +9,11 @@ from scipy import optimize, stats
 import fasttrunc as ft
 from fasttrunc._base.runtime import Buffers
 from fasttrunc._estimate.family import Family
-from fasttrunc._estimate.paper import _Run
+from fasttrunc._estimate.paper import _Descent
 from fasttrunc._frame.model import Model
 from fasttrunc._integrate.monte_carlo.chains import _lines
 from fasttrunc._integrate.monte_carlo.draws import Layout, propose, run_units
-from fasttrunc._integrate.monte_carlo.tables import Table
+from fasttrunc._integrate.monte_carlo.tables import ProposalTable
 from fasttrunc._kernels import chains, paper, rare
 from fasttrunc._kernels.draws import TOTAL
 from fasttrunc._kernels.projection import project, workspace
@@ -33,7 +33,7 @@ def setting(d):
 
 
 def proposal(model, real, k, share):
-    return propose(model, real, [Table.first(model.nu[j], model.t[j], 0.1) for j in range(k)], share)
+    return propose(model, real, [ProposalTable.first(model.nu[j], model.t[j], 0.1) for j in range(k)], share)
 
 
 @pytest.mark.parametrize("real", [np.float32, np.float64])
@@ -56,7 +56,7 @@ def test_accumulate_matches_its_twin(d, k, share, rounds, full, real):
 def test_weights_give_the_exact_mass(d, k, share, rounds):
     model, oracle, _ = setting(d)
     (q, log_factor), layout = proposal(model, np.float32, k, share), Layout(256, 64, rounds, rounds, 400)
-    total = run_units(oracle, np.array([1], np.uint64), q, layout, 0, Buffers()).tally[0, TOTAL]
+    total = run_units(oracle, np.array([1], np.uint64), q, layout, 0, Buffers()).weight_sums[0, TOTAL]
     assert total / layout.calls * np.exp(log_factor) == pytest.approx(0.3, rel=0.01)
 
 
@@ -84,7 +84,7 @@ def test_chains_match_their_twin():
 
 def test_the_papers_loop_matches_its_twin():
     model, oracle, inside = setting(4)
-    run, rows = _Run(model, Family.BOTH, np.uint64(5), False), np.random.default_rng(0).normal(size=(150, 4))
+    run, rows = _Descent(model, Family.BOTH, np.uint64(5), False), np.random.default_rng(0).normal(size=(150, 4))
     rule = run.settings(10**6)._replace(offset=500.0, radius=1.5)
     oracle.run(paper.descend, rows, model.centre, model.colour, rule, run.state, run.scratch)
     stream = twins.Stream(5)
@@ -145,7 +145,7 @@ def test_a_rare_rows_proposal_covers_its_region(low, width):
     rng, a, k, size = np.random.default_rng(0), np.array([0.6, 0.8]), 2, 256
     oracle, out = ft.Polytope([-a, a], [-low, low + width])._program(k, None).compile(), np.empty((40, 16, k))
     shapes = size, size, k, (k, k), (k, k), k, k + 1
-    space = rare.Scratch(np.empty((size, k)), np.empty((size, k)), np.empty(size, np.uint8), *map(np.empty, shapes))
+    space = rare.RareScratch(np.empty((size, k)), np.empty((size, k)), np.empty(size, np.uint8), *map(np.empty, shapes))
     for seed, draws in enumerate(out):
         anchor = a * (low + min(width / 2, 0.01)) + rng.normal() * a[::-1] * [1, -1]
         log, reached, _ = oracle.run(

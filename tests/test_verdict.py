@@ -96,7 +96,9 @@ def test_nothing_comes_silently_from_a_batch_in_doubt(monkeypatch):
     twins = Twins("dense", 5, 500, "inside")
     result = ft.fit(twins.x, twins.oracle, rng=0)
     monkeypatch.setattr(Sampler, "_overlooked", lambda *_: "of a made-up doubt")
-    monkeypatch.setattr("fasttrunc._integrate.monte_carlo.adaptive.SOURCES", (ft._sources.independent.Rejection,))
+    monkeypatch.setattr(
+        "fasttrunc._integrate.monte_carlo.adaptive.SOURCES", (ft._integrate.monte_carlo.independent.Rejection,)
+    )
     with pytest.warns(ft.ConvergenceWarning, match="standard errors may be wrong, since of a made-up doubt"):
         _ = result.mean_se
     for lazy in (result.distribution.mass, result.distribution.moments):

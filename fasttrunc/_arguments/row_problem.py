@@ -41,7 +41,7 @@ def read_regression(
     """Check what is cheap first, then read the rows once."""
     if isinstance(data, Moments):
         raise TypeError("regress needs the rows themselves, not Moments: each row has its own mass")
-    columns = dask.outline_of(data) if dask.is_dask(data) else as_columns(data)
+    columns = dask.schema_of(data) if dask.is_dask(data) else as_columns(data)
     ys = positions_of(listed(outcomes, "outcomes"), columns.d, columns.names, "outcomes")
     given = (
         list(predictors)

@@ -20,7 +20,7 @@ _FAN_IN = 8
 _SHUFFLES = "diskshuffle", "p2p", "shuffle-barrier"  # in the names of tasks whose rows arrive in no fixed order
 
 
-class Piece(NamedTuple):
+class Partition(NamedTuple):
     """A block of rows in memory, with its share of the companions."""
 
     rows: Any
@@ -66,7 +66,7 @@ def map_rows(data: Any, test: Callable[[Any], Array], kind: type) -> Any:
     return rows.map_blocks(lambda block: test(block), drop_axis=1, meta=np.empty(0, kind))
 
 
-def outline_of(data: Any) -> Columns:
+def schema_of(data: Any) -> Columns:
     """The columns of some data, with none of their rows."""
     return as_columns(data._meta if is_frame(data) else np.empty((0, columns_of(data)[0]), data.dtype))
 
@@ -88,8 +88,8 @@ def only(data: Any, places: dict[int, int]) -> tuple[Any, dict[int, int]]:
     return data[[data.columns[j] for j in kept]], {key: kept.index(place) for key, place in places.items()}
 
 
-def pieces(data: Any, companions: Companions) -> list[Any]:
-    """A delayed `Piece` for each block of rows.
+def partitions(data: Any, companions: Companions) -> list[Any]:
+    """A delayed `Partition` for each block of rows.
 
     Frames go into one expression before it is optimised. Apart, each would get a shuffle and partitions of its own.
     """
@@ -118,10 +118,10 @@ def pieces(data: Any, companions: Companions) -> list[Any]:
 
 
 def fold(func: Callable[..., Any], oracle: Any, parts: list[Any]) -> Any:
-    """Merge `func(oracle, number, piece)` over the pieces, on Dask's current scheduler. Only the results travel."""
+    """Merge `func(oracle, number, partition)` over the pieces, on Dask's current scheduler. Only the results travel."""
     delayed = require("dask", "dask", "Dask data").delayed
     shared = delayed(partial(func, oracle))
-    results = [shared(number, piece) for number, piece in enumerate(parts)]
+    results = [shared(number, partition) for number, partition in enumerate(parts)]
     while len(results) > 1:
         results = [delayed(merged)(results[i : i + _FAN_IN]) for i in range(0, len(results), _FAN_IN)]
     try:
@@ -136,21 +136,21 @@ def _levels_in(part: Any, places: list[int]) -> list[Levels | None]:
     return [Levels.of(as_columns(part).column(j)) for j in places]
 
 
-def _of_frames(names: tuple[str, ...], rows: Any, *values: Any) -> Piece:
-    return Piece(rows, Companions(**dict(zip(names, values, strict=True))))
+def _of_frames(names: tuple[str, ...], rows: Any, *values: Any) -> Partition:
+    return Partition(rows, Companions(**dict(zip(names, values, strict=True))))
 
 
-def _of_chunks(*chunks: Any) -> Piece:
+def _of_chunks(*chunks: Any) -> Partition:
     stack = np.ma.hstack if any(map(np.ma.isMaskedArray, chunks)) else np.hstack
-    return Piece(chunks[0] if len(chunks) == 1 else stack(chunks), Companions())
+    return Partition(chunks[0] if len(chunks) == 1 else stack(chunks), Companions())
 
 
-def _joined(piece: Piece, name: str, values: Any) -> Piece:
-    return Piece(piece.rows, piece.companions._replace(**{name: values}))
+def _joined(partition: Partition, name: str, values: Any) -> Partition:
+    return Partition(partition.rows, partition.companions._replace(**{name: values}))
 
 
-def _length(piece: Piece) -> int:
-    return len(piece.rows)
+def _length(partition: Partition) -> int:
+    return len(partition.rows)
 
 
 def _refuse_other_blocks(name: str, own: int, wanted: int) -> None:

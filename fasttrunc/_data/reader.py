@@ -32,7 +32,7 @@ class Gathered(NamedTuple):
         return Gathered(self.parts + other.parts)
 
 
-class _Part(NamedTuple):
+class _LocalRows(NamedTuple):
     """Rows that are in this process."""
 
     table: Table
@@ -54,7 +54,7 @@ class _Part(NamedTuple):
         return [partial(self.block, rows, (number, i)) for i, rows in enumerate(chunks)]
 
 
-class _Layout(NamedTuple):
+class _ReadingPlan(NamedTuple):
     """What each part of the data needs in order to be read. `measured` are the columns that errors are for."""
 
     design: Design | None
@@ -62,13 +62,13 @@ class _Layout(NamedTuple):
     shared_errors: Array | None
     places: dict[int, int] | None = None  # as in `Design.table`
 
-    def part(self, data: Any, companions: Companions) -> _Part:
+    def part(self, data: Any, companions: Companions) -> _LocalRows:
         table = self.design.table(data, self.places) if self.design else as_table(data)
         weights, errors = companions.matched(table.index)
         if (same := self.shared_errors) is not None:
-            return _Part(table, as_weights(weights, table.n), lambda rows: same)
+            return _LocalRows(table, as_weights(weights, table.n), lambda rows: same)
         own = None if errors is None else measurement_errors.as_errors(errors, table.n, *self.measured)
-        return _Part(table, as_weights(weights, table.n), own)
+        return _LocalRows(table, as_weights(weights, table.n), own)
 
 
 class Reader:
@@ -78,7 +78,7 @@ class Reader:
         self.companions = companions = companions or Companions()
         self._data = data
         self._design = design
-        self._part: _Part | None = None
+        self._part: _LocalRows | None = None
         if design:
             measured = len(design.outcomes), design.names and tuple(map(design.label, design.outcomes))
             self.names: Names = design.table_names
@@ -91,12 +91,12 @@ class Reader:
             None if companions.errors is None else measurement_errors.shared(companions.errors, *measured)
         )
         by_row = companions if self.shared_errors is None else companions._replace(errors=None)
-        self._layout = _Layout(design, measured, self.shared_errors)
+        self._layout = _ReadingPlan(design, measured, self.shared_errors)
         if dask.is_dask(data):
             if design:  # the columns are found once, since leaving some out moves the others
-                data, places = dask.only(data, design.places(dask.outline_of(data)))
+                data, places = dask.only(data, design.places(dask.schema_of(data)))
                 self._layout = self._layout._replace(places=places)
-            self._pieces = dask.pieces(data, by_row)
+            self._partitions = dask.partitions(data, by_row)
         else:
             self._part = self._layout.part(data, by_row)
         self.table: Table | None = self._part.table if self._part else None
@@ -116,7 +116,7 @@ class Reader:
     ) -> T:  # fmt: skip
         """Merge `func(oracle, block)` over blocks of `size` rows, in their order. `work` is for one row."""
         if self._part is None:
-            return dask.fold(partial(_fold_piece, func, self._layout, size), oracle, self._pieces)
+            return dask.fold(partial(_fold_partition, func, self._layout, size), oracle, self._partitions)
         blocks, remote = self._part.blocks(size, 0), runner.remote and not local
         tasks = ((func, read() if remote else read) for read in blocks)
         return merged(runner.map(_apply, oracle, tasks, work * self._part.table.n, local=local))
@@ -127,7 +127,7 @@ class Reader:
         x, sample = np.concatenate([block.x for block in blocks]), copy.copy(self)
         errors = [np.broadcast_to(b.errors, (len(b.x), *b.errors.shape[1:])) for b in blocks if b.errors is not None]
         sample.table, sample.weights = Table(len(x), self.d, self.names, x.__getitem__), None
-        sample._part = _Part(sample.table, None, np.concatenate(errors).__getitem__ if errors else None)
+        sample._part = _LocalRows(sample.table, None, np.concatenate(errors).__getitem__ if errors else None)
         return sample
 
     def whole(self) -> Block:
@@ -188,10 +188,10 @@ def _apply(oracle: Tester | None, func: Callable[[Any, Block], T], block: Block 
     return func(oracle, block if isinstance(block, Block) else block())
 
 
-def _fold_piece(
-    func: Callable[[Any, Block], T], layout: _Layout, size: int | None,
-    oracle: Tester | None, number: int, piece: dask.Piece,
+def _fold_partition(
+    func: Callable[[Any, Block], T], layout: _ReadingPlan, size: int | None,
+    oracle: Tester | None, number: int, partition: dask.Partition,
 ) -> T:  # fmt: skip
-    part = layout.part(*piece)
+    part = layout.part(*partition)
     with serial_blas:
         return merged(func(oracle, read()) for read in part.blocks(size, number))

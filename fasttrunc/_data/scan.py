@@ -59,16 +59,16 @@ class Sums(NamedTuple):
     cov: Array
 
     def merge(self, other: "Sums") -> "Sums":
-        """Pool two groups through the gap between their means (Chan, Golub and LeVeque), which is stable."""
+        """Pool two groups through the difference between their means (Chan, Golub and LeVeque), which is stable."""
         if not (self.n and other.n):
             return self if self.n else other
         n = self.n + other.n
-        kept, added, gap = self.n / n, other.n / n, other.mean - self.mean
-        between = gap * np.sqrt(kept * added)
+        kept, added, difference = self.n / n, other.n / n, other.mean - self.mean
+        between = difference * np.sqrt(kept * added)
         cov = np.multiply.outer(between, between)
         cov += kept * self.cov
         cov += added * other.cov
-        return Sums(n, self.mean + added * gap, cov)
+        return Sums(n, self.mean + added * difference, cov)
 
 
 @dataclass

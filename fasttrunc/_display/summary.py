@@ -15,7 +15,7 @@ SHOWN, CORRELATED = 60, 8  # the most rows of a table; and the most columns whos
 _ADVICE = "The fit assumes a normal population, and the region as stated. Test both with check(data)."
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """`more` counts the rows that are left out."""
 
     header: tuple[str, ...]
@@ -35,7 +35,7 @@ class Summary(str):
         return self._html
 
 
-def render(title: str, status: str, reason: str, facts: dict[str, str], tables: list[Table]) -> Summary:
+def render(title: str, status: str, reason: str, facts: dict[str, str], tables: list[TextTable]) -> Summary:
     """Lay out both forms. A failure comes first, where it cannot be missed."""
     title = f"{title}: {_verdict(status)}"
     lines = [title, *textwrap.wrap(reason, 100), *(f"  {name:18}{value}" for name, value in facts.items())]
@@ -66,20 +66,20 @@ def labels(names: Sequence[Hashable] | None, d: int) -> list[str]:
 
 def columns(
     names: list[str], mean: Array, se: Array, ends: Array, naive: Array, cov: Array, cov_se: Array, naive_cov: Array
-) -> Table:
+) -> TextTable:
     """Each column's mean and standard deviation."""
     rows = [
         (names[j], *_estimate(mean[j], se[j], ends[j], naive[j]), *_spread(cov[j, j], cov_se[j, j], naive_cov[j, j]))
         for j in range(len(ends))
     ]
-    return Table(
+    return TextTable(
         ("", "mean", "s.e.", "95% interval", "naive mean", "sd", "s.e.", "naive sd"), rows, len(names) - len(rows)
     )
 
 
 def coefficients(
     outcome: str, terms: list[str], coef: Array, se: Array, ends: Array, ols: Array, spread: tuple[float, float, float]
-) -> Table:
+) -> TextTable:
     """One outcome's, and then its residual standard deviation. `spread` has the variance, its s.e., and that of OLS."""
     rows = []
     for j, term in enumerate(terms[:SHOWN]):
@@ -88,14 +88,14 @@ def coefficients(
         rows.append((term, value, error, f"{z:.2f}", "<0.001" if p < 0.001 else f"{p:.3f}", interval, naive))
     sd, error, naive = _spread(*spread)
     header = (outcome, "coef", "s.e.", "z", "p", "95% interval", "OLS")
-    return Table(header, [*rows, ("residual sd", sd, error, "", "", "", naive)], len(terms) - len(rows))
+    return TextTable(header, [*rows, ("residual sd", sd, error, "", "", "", naive)], len(terms) - len(rows))
 
 
-def correlations(names: list[str], corr: Array, se: Array, ends: Array, naive: Array) -> Table:
+def correlations(names: list[str], corr: Array, se: Array, ends: Array, naive: Array) -> TextTable:
     """Each pair's."""
     pairs = combinations(range(len(names)), 2)
     rows = [(f"{names[i]}, {names[j]}", *_estimate(corr[i, j], se[i, j], ends[i, j], naive[i, j])) for i, j in pairs]
-    return Table(("", "correlation", "s.e.", "95% interval", "naive"), rows)
+    return TextTable(("", "correlation", "s.e.", "95% interval", "naive"), rows)
 
 
 def brief(kind: str, status: str, method: str, n: float, error: float, **arrays: Array) -> str:

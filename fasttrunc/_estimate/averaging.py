@@ -60,7 +60,7 @@ class Average:
         longest = max(1, math.sqrt(counts[STIFF]) / 2)
         gain *= min(safe_share(model, gain * step, self._keep, floor), longest / (length or 1))
 
-        after = (1 - gain) ** 2 * prior + gain**2 * noise + leftover(newton, gain, seen)
+        after = (1 - gain) ** 2 * prior + gain**2 * noise + quadratic_remainder(newton, gain, seen)
         if not noise.any():  # exact steps shrink at least as fast as the last two did
             after = (1 - gain) ** 2 * prior + seen * min(float(seen.max()) / (self._seen or 1e-300), 1)
         self._seen = float(seen.max())
@@ -80,7 +80,7 @@ class Average:
         return forecast + unexplained
 
 
-def leftover(newton: NewtonStep, gain: float, seen: Array) -> Array:
+def quadratic_remainder(newton: NewtonStep, gain: float, seen: Array) -> Array:
     """The variance that a step leaves because the likelihood is not its quadratic: (4ℓ² + 0.1) of its own.
 
     Here ℓ is its length along the stiff directions. Without this, that would be averaged in as if it were noise.

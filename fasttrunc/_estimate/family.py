@@ -40,14 +40,14 @@ class Family(Enum):
             body[:] = 0
         else:  # the mean stays put if border + body·mean = 0
             mean = self.origin(model)
-            pull = self.pull(border + body @ mean, mean)
-            border -= pull
-            body -= pull[..., :, None] * mean + mean[:, None] * pull[..., None, :]
+            multiplier = self.multiplier(border + body @ mean, mean)
+            border -= multiplier
+            body -= multiplier[..., :, None] * mean + mean[:, None] * multiplier[..., None, :]
             steps[..., 1:, 0] = border
         return steps
 
     @staticmethod
-    def pull(miss: Array, mean: Array) -> Array:
+    def multiplier(miss: Array, mean: Array) -> Array:
         """The multiplier of the constraint that holds the mean, for a step that misses it by this much."""
         length = mean @ mean
         return (miss - (miss @ mean)[..., None] * mean / (1 + 2 * length)) / (1 + length)

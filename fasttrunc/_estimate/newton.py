@@ -9,7 +9,7 @@ from .._base import linalg as la
 from .._base.types import Array
 from .._frame.model import Model, join, split
 from .._integrate import costs
-from .._integrate.interface import Batch, ExhaustedError, LostMassError, Need
+from .._integrate.interface import ExhaustedError, Integral, LostMassError, Request
 from .._integrate.monte_carlo.adaptive import Sampler
 from .averaging import Average, noise_ceiling
 from .by_moments.constraints import Margin, allowed_share, margin_of, projected
@@ -23,7 +23,7 @@ from .outcome import BOUNDARY, Outcome, Status, StoppingRule
 
 _MAX_STEPS = 100
 _AIM = 0.8  # of the variance wanted: a batch that falls just short would cost another step
-_GROWTH = 12  # the most that one batch cuts the variance by: beyond that, `leftover` would waste its draws
+_GROWTH = 12  # the most that one batch cuts the variance by: beyond that, `quadratic_remainder` would waste its draws
 # The least precision of the fit, relative to the data's. Anything less counts as no finite estimate.
 _FLOOR, _EXACT_FLOOR = 1e-4, 1e-7
 # The share of its precision that a step leaves any direction. Rejection pays dearly for lost mass, so it keeps more.
@@ -100,37 +100,39 @@ class _Run:
         return math.sqrt(self.rule.n * self.variance)
 
     def outcome(self, status: Status, reason: str) -> Outcome:
-        measured, curvature = (self.last.model, self.last.newton.curvature) if self.last else (None, None)
+        measured, information = (self.last.model, self.last.newton.information) if self.last else (None, None)
         error = 0.0 if self.method == "exact" and status != "budget" else self.error
-        return Outcome(status, error, self.method, reason, model=self.model, measured=measured, curvature=curvature)
+        return Outcome(status, error, self.method, reason, model=self.model, measured=measured, information=information)
 
     def advance(self) -> Status | None:
         """Draw a batch and take a step. Return the status, once there is one."""
         model, family, before = self.model, self.family, self.variance
         may_retreat = self.last is not None and self.retreats < _MAX_RETREATS
-        need = self._need()
+        request = self._request()
         # A batch that may be the last also keeps a sample to search for flat directions in.
         searched = rows_wanted(model, family) * (before < _GROWTH * self.rule.variance and model.rank > CORE)
         try:
-            batch = self.sampler.draw(model, need._replace(keep=max(need.keep, searched)), patient=not may_retreat)
+            batch = self.sampler.draw(
+                model, request._replace(keep=max(request.keep, searched)), patient=not may_retreat
+            )
         except LostMassError:
             self._retreat()
             return None
         pinned = list(self.flattest.in_frame(model)) if self.flattest else batch.pinned
-        cuts = Cuts.of(model, family, self.sampler.simulation.outline, CORE, pinned)
+        cuts = Cuts.of(model, family, self.sampler.simulation.outer, CORE, pinned)
         newton = newton_step(
-            model, family, cuts, batch if batch.exact else batch.thinned(need.keep), self.average.injected
+            model, family, cuts, batch if batch.exact else batch.thinned(request.keep), self.average.injected
         )
-        curvature = newton.curvature
+        information = newton.information
         if may_retreat and self.last and newton.misfit > _OVERSHOT * self.last.newton.misfit + 1:
             self._retreat()
             return None
         self.sampler.learn(batch, float(newton.noise.max()))
 
         floor, step = _EXACT_FLOOR if batch.exact else _FLOOR, newton.step
-        margin = margin_of(model, family, curvature, step)
+        margin = margin_of(model, family, information, step)
         if margin.value < floor and not allowed_share(model, step, self.keep, floor):
-            step = projected(model, family, curvature, step, floor, margin)
+            step = projected(model, family, information, step, floor, margin)
         step = self.average.weigh(model, newton, step, floor, noise_ceiling(model, margin.leverage))
         self.leverage = margin.leverage
 
@@ -143,16 +145,16 @@ class _Run:
             self.average.variance[:] = 1
             self.last, self.good_enough, self.goal = None, False, self.rule.variance
             return None
-        if status == "converged" and (found := flatter(model, family, curvature, batch, self.flattest)):
+        if status == "converged" and (found := flatter(model, family, information, batch, self.flattest)):
             self.flattest, self.good_enough = found, False
             self.average.variance[STIFF] = _GROWTH * self.rule.variance  # so the next step is all but whole
             return None
         return status
 
-    def _need(self) -> Need:
+    def _request(self) -> Request:
         """Enough to reach the goal when averaged with the model, but at most `_GROWTH` times its worth."""
         r, now, aim = self.model.rank, self.variance, _AIM * self.goal
-        features = len(self.last.newton.curvature.values) if self.last else Family.BOTH.size(r) * (r <= CORE)
+        features = len(self.last.newton.information.values) if self.last else Family.BOTH.size(r) * (r <= CORE)
         least, most = (each * features for each in _DRAWS_PER_FEATURE)
         effective, variance = max(_SAMPLE[0], least / 2, _DRAWS_PER_DIMENSION * r), math.inf
         if self.average.steps:
@@ -165,7 +167,7 @@ class _Run:
             min(_SAMPLE[0] * (1 + r / _SAMPLE_RANK), _SAMPLE[1]),
             min(_KEPT / variance, most * now / (_GROWTH * variance), most, _SAMPLE_VALUES / r),
         )
-        return Need(effective, int(keep), variance, self.goal, costs.step(r, features, least))
+        return Request(effective, int(keep), variance, self.goal, costs.step(r, features, least))
 
     def _retreat(self) -> None:
         """The last step lost the region's mass, or overshot: take half of it instead."""
@@ -174,7 +176,7 @@ class _Run:
         self.model, self.retreats, self.good_enough = model.stepped(step, _EXACT_FLOOR / 2), self.retreats + 1, False
         self.average.variance += newton.mean_squares(step)
 
-    def _verdict(self, batch: Batch, newton: NewtonStep, margin: Margin, before: float) -> Status | None:
+    def _verdict(self, batch: Integral, newton: NewtonStep, margin: Margin, before: float) -> Status | None:
         """Finish when a batch shows the error to be within `tol`, and the optimum's side of the boundary."""
         now, outside = self.variance, margin.value < 0
         usual = max(self.rule.variance, _ROUNDING * batch.exact)
@@ -211,7 +213,7 @@ _DRIFT_AXES = 8  # from which that axis is sought
 _DRIFT_NOISE = 3  # times √(r/effective): noise alone gives two thirds of this (Marchenko and Pastur)
 
 
-def _followed(stepped: Model, model: Model, family: Family, batch: Batch) -> Model:
+def _followed(stepped: Model, model: Model, family: Family, batch: Integral) -> Model:
     """Move the frame to where the draws will lie: with a parameter fixed, they match the data only in part."""
     assert model.target is not None
     mean, cov = split(batch.moments if batch.control is None else batch.moments - batch.control.mean(0))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from .._frame.model import Model
-from .by_moments.information import Curvature
+from .by_moments.information import Information
 
 Status = Literal["converged", "boundary", "budget"]
 
@@ -47,8 +47,8 @@ class Verdict:
 
 @dataclass(frozen=True, kw_only=True)
 class Outcome(Verdict):
-    """`curvature` belongs to `measured`, the last model that was drawn from."""
+    """`information` belongs to `measured`, the last model that was drawn from."""
 
     model: Model
     measured: Model | None = None
-    curvature: Curvature | None = None
+    information: Information | None = None

@@ -10,9 +10,9 @@ import numpy as np
 
 from .._base.types import Array
 from .._frame.model import Model
-from .._integrate.interface import ExhaustedError, Need, Simulation, out_of_calls
+from .._integrate.interface import ExhaustedError, Request, Simulation, out_of_calls
 from .._integrate.monte_carlo.adaptive import Sampler
-from .._kernels.paper import CALLS, CURSOR, PRESSED, STALLS, STEPS, SUMMED, Iterate, Scratch, Settings, descend
+from .._kernels.paper import CALLS, CURSOR, PRESSED, STALLS, STEPS, SUMMED, Iterate, PaperScratch, Settings, descend
 from .._kernels.projection import workspace
 from .._regions.program import MembershipOracle
 from .by_moments.constraints import margin_of
@@ -47,12 +47,12 @@ def solve(
     start: Model, family: Family, rows: Rows, simulation: Simulation, rule: StoppingRule, restarts: int
 ) -> Outcome:
     """Run in ever longer stages, the first of n steps, until a check finds the chosen run within `tol`."""
-    runs = [_Run(start, family, seed, simulation.oracle.python) for seed in simulation.seeds(restarts)]
+    runs = [_Descent(start, family, seed, simulation.oracle.python) for seed in simulation.seeds(restarts)]
     sampler = Sampler(simulation, start, rejection_only=True)
     steps, outcome = max(math.ceil(rule.n), _FIRST_PASS), Outcome("budget", math.sqrt(rule.n), "paper", model=start)
     heading_out = False
     try:
-        sampler.draw(start, Need(_CHECK_DRAWS / 10))  # a region with no volume fails here, at once
+        sampler.draw(start, Request(_CHECK_DRAWS / 10))  # a region with no volume fails here, at once
         while True:
             allowance = int(_AIM * simulation.left / restarts)
             tasks = [(run, rows, steps, allowance) for run in runs]
@@ -87,24 +87,24 @@ def _check(model: Model, family: Family, sampler: Sampler, rule: StoppingRule) -
     size = max(_CHECK_DRAWS, _CHECK_DRAWS_EACH * family.size(min(model.rank, CORE)), 10 * model.rank)
     flattest = None
     while True:
-        batch = sampler.draw(model, Need(size, max(size, rows_wanted(model, family)), variance, goal))
-        cuts = Cuts.of(model, family, sampler.simulation.outline, CORE, list(flattest.steps) if flattest else [])
+        batch = sampler.draw(model, Request(size, max(size, rows_wanted(model, family)), variance, goal))
+        cuts = Cuts.of(model, family, sampler.simulation.outer, CORE, list(flattest.steps) if flattest else [])
         newton = newton_step(model, family, cuts, batch.thinned(size), 1 / rule.n)
         seen, noise = float(newton.seen.max()), float(newton.noise.max())
         sampler.learn(batch, noise)
         wanted = max(goal, _CHECK_NOISE**2 * seen)
         if noise <= wanted:
             may_finish = rule.n * seen <= rule.tol**2
-            if not (may_finish and (found := flatter(model, family, newton.curvature, batch, flattest))):
+            if not (may_finish and (found := flatter(model, family, newton.information, batch, flattest))):
                 break
             flattest = found
         variance = _AIM * wanted
-    margin = margin_of(model, family, newton.curvature, newton.step)
+    margin = margin_of(model, family, newton.information, newton.step)
     doubt = _SURE * math.sqrt(noise * margin.leverage)
     return math.sqrt(rule.n * seen), margin.value > 0, margin.value + doubt < -2 * model.t.min()
 
 
-class _Run:
+class _Descent:
     """One of the independent runs."""
 
     def __init__(self, start: Model, family: Family, seed: np.uint64, python: bool) -> None:
@@ -115,7 +115,7 @@ class _Run:
         self.start, self.family, self.average = start, family, theta.copy()
         self.state = Iterate(theta, theta.copy(), np.zeros_like(theta), counts, np.array([seed]), normals)
         points = np.empty((tries, d)), np.empty((tries, width)), np.empty(tries, np.uint8)
-        self.scratch = Scratch(np.empty_like(theta), *points, workspace(d))
+        self.scratch = PaperScratch(np.empty_like(theta), *points, workspace(d))
         self.radius, self.phase, self.finished = _FIRST_RADIUS, float(seed) / 2**64, True
 
     def settings(self, max_calls: int) -> Settings:
@@ -129,7 +129,7 @@ class _Run:
         self.state.counts[SUMMED] = 0
 
 
-def _stage(oracle: MembershipOracle, run: _Run, rows: Rows, steps: int, allowance: int) -> int:
+def _stage(oracle: MembershipOracle, run: _Descent, rows: Rows, steps: int, allowance: int) -> int:
     """Take `steps` more steps, and return the oracle calls made. The average starts anew when the radius grows."""
     start, counts = run.start, run.state.counts
     colour, before = np.ascontiguousarray(start.colour), int(counts[CALLS])

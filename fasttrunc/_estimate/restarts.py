@@ -41,9 +41,9 @@ def agreed(outcomes: Sequence[T], rule: StoppingRule, distances: Callable[[list[
 
 def _distances(outcomes: Sequence[Outcome], rule: StoppingRule) -> Array:
     """Root mean square distances in standard errors, by the first run's curvature."""
-    frame, curvature = outcomes[0].measured, outcomes[0].curvature
-    assert frame is not None and curvature is not None
+    frame, information = outcomes[0].measured, outcomes[0].information
+    assert frame is not None and information is not None
     steps = [frame.step_to(outcome.model) for outcome in outcomes]
-    squares = [[curvature.mean_squares(a - b, curvature.coordinates(a - b)) for a in steps] for b in steps]
-    shares = np.array(curvature.counts) * [kind != SITES for kind in range(3)]  # the sites are among the rest
+    squares = [[information.mean_squares(a - b, information.coordinates(a - b)) for a in steps] for b in steps]
+    shares = np.array(information.counts) * [kind != SITES for kind in range(3)]  # the sites are among the rest
     return np.sqrt(rule.n * np.array(squares) @ shares / shares.sum())

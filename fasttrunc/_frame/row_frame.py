@@ -42,7 +42,7 @@ def taken(array: Array, rows: Array | slice, n: int) -> Array:
     return array[..., rows] if array.shape[-1] == n else array
 
 
-class Frame:
+class RowFrame:
     """`cov` is that of a row with the `typical` errors, which are None if there are no errors at all.
 
     Attributes

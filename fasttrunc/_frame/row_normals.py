@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.types import Array
-from .row_frame import Frame, Rows, taken
+from .row_frame import RowFrame, Rows, taken
 
 
 class Natural(NamedTuple):
@@ -29,7 +29,7 @@ class Natural(NamedTuple):
         return Natural(self.nu + step[:, : self.nu.shape[1]], self.precision - step[:, self.nu.shape[1] :])
 
 
-class Normals(NamedTuple):
+class RowNormals(NamedTuple):
     """Row i is its mean plus root·z in the data's columns, for a standard normal z. Only z[0] moves y[0].
 
     Its statistic is η = mean + gain·z in the frame, where gain = V·(white·root)⁻ᵀ. That is the row itself if its
@@ -44,7 +44,7 @@ class Normals(NamedTuple):
     log_volume: Array  # (n or 1,): the log of the determinant of white·root
 
     @classmethod
-    def of(cls, model: Natural, frame: Frame, rows: Rows) -> "Normals":
+    def of(cls, model: Natural, frame: RowFrame, rows: Rows) -> "RowNormals":
         """A covariance that is not definite gives NaN."""
         cov, colour = model.cov, frame.colour[:, : frame.size]
         mean = cov @ model.nu @ rows.x
@@ -77,9 +77,9 @@ class Normals(NamedTuple):
         """η, for one z a row."""
         return self.mean + times(self.gain, z)
 
-    def taken(self, rows: Array | slice) -> "Normals":
+    def taken(self, rows: Array | slice) -> "RowNormals":
         """Only these rows."""
-        return Normals(*(taken(part, rows, self.mean.shape[1]) for part in self))
+        return RowNormals(*(taken(part, rows, self.mean.shape[1]) for part in self))
 
 
 def times(matrices: Array, vectors: Array) -> Array:

@@ -12,11 +12,11 @@ from .._base import linalg as la
 from .._base.types import Array
 from .._estimate.by_moments.directions import Cuts, choose_features
 from .._estimate.by_moments.flattest import flatter
-from .._estimate.by_moments.information import SITES, Curvature
+from .._estimate.by_moments.information import SITES, Information
 from .._estimate.by_moments.sites import Sites
 from .._estimate.family import Family
 from .._frame.model import Model, bordered, storage
-from .._integrate.interface import Batch, Need
+from .._integrate.interface import Integral, Request
 from .._integrate.monte_carlo.adaptive import Sampler
 from .._warnings import ConvergenceWarning
 from .uncertainty import Uncertainty, modes_of
@@ -32,30 +32,30 @@ _USABLE = 5  # draws for each feature, with which the variances are a quarter to
 _EXACT_UP_TO, _COMPONENTS = 128, 12  # see `uncertainty`
 
 
-def information(model: Model, sampler: Sampler, family: Family) -> Curvature:
+def measured_information(model: Model, sampler: Sampler, family: Family) -> Information:
     """Measure the Hessian from fresh draws, more precisely than a fit needs it."""
     flattest = None
-    pinned = sampler.draw(model, Need(0)).pinned if sampler.exact and model.rank > _CORE else ()
+    pinned = sampler.draw(model, Request(0)).pinned if sampler.exact and model.rank > _CORE else ()
     for _ in range(_SEARCHES):
-        cuts = Cuts.of(model, family, sampler.simulation.outline, _CORE, pinned)
+        cuts = Cuts.of(model, family, sampler.simulation.outer, _CORE, pinned)
         features = choose_features(model, family, cuts, _CORE)
         wanted = max(_DRAWS_EACH * features.size, _FEW_DRAWS if model.rank <= _FEW else _DRAWS)
         batch = _sample(model, sampler, wanted, features.size)
         sites = Sites(model, family, cuts.faces, batch) if len(cuts.faces) and not batch.exact else None
-        curvature = Curvature(model, family, features, sites, batch)
-        if (flattest := flatter(model, family, curvature, batch, flattest)) is None:
-            return curvature
+        information = Information(model, family, features, sites, batch)
+        if (flattest := flatter(model, family, information, batch, flattest)) is None:
+            return information
         pinned = list(flattest.steps)
     _warn("the search for the directions that the region pins did not settle")
-    return curvature
+    return information
 
 
-def _sample(model: Model, sampler: Sampler, wanted: int, features: int) -> Batch:
+def _sample(model: Model, sampler: Sampler, wanted: int, features: int) -> Integral:
     """A batch whose sample is worth about so many draws."""
     rows = wanted
     for _ in range(_ATTEMPTS):
         rows = int(min(rows, _MAX_VALUES / model.rank))
-        batch = sampler.draw(model, Need(min(wanted, rows), rows, goal=1 / wanted, moments=False))
+        batch = sampler.draw(model, Request(min(wanted, rows), rows, goal=1 / wanted, moments=False))
         worth = math.inf if batch.exact else min(batch.sample_size, batch.effective)
         doubt = batch.doubt or (None if sampler.confirm(model, batch) else "the draws miss a part of the region")
         if not doubt and worth > min(wanted, rows) / 2:
@@ -71,7 +71,7 @@ def _warn(doubt: str) -> None:
 
 
 def uncertainty(
-    mean: Array, cov: Array, scale: float, lifted: Array, model: Model, curvature: Curvature | None, family: Family
+    mean: Array, cov: Array, scale: float, lifted: Array, model: Model, information: Information | None, family: Family
 ) -> Uncertainty:
     """`lifted` is the model's colour, carried to all d columns, and `scale` is about 1/n.
 
@@ -90,13 +90,13 @@ def uncertainty(
     else:  # less what the steps that would move the mean contribute
         base -= np.outer(base[0], base[0]) / (1 + length)
         singles = np.array([2 / ((1 + 2 * length) * (1 + length) ** 2)]), offset[:, None]
-    if curvature is None:
+    if information is None:
         return Uncertainty(mean[None], cov, scale, base, lambda: iter(()), singles, of_mean[None])
 
-    size, sites, real = len(curvature.values), curvature.sites, storage(model.rank)
-    excess = la.symmetric(curvature.excess(np.eye(size + curvature.counts[SITES])))
+    size, sites, real = len(information.values), information.sites, storage(model.rank)
+    excess = la.symmetric(information.excess(np.eye(size + information.counts[SITES])))
     if family is not Family.COV:
-        steps = map(curvature.to_step, np.eye(size))
+        steps = map(information.to_step, np.eye(size))
         moves = np.reshape([step[0, 1:] + step[1:, 1:] @ centre for step in steps], (size, model.rank))
         if sites:
             moves = np.vstack([moves, w := sites.directions, np.sqrt(2) * (w @ centre)[:, None] * w])
@@ -112,6 +112,6 @@ def uncertainty(
         own[:] = 0
     whole = np.vstack([np.append(1, centre), np.pad(gain, ((0, 0), (1, 0)))])
     modes = modes_of(
-        excess.astype(real), lambda rows: np.array(list(map(curvature.to_step, rows)), real), whole, 1, most
+        excess.astype(real), lambda rows: np.array(list(map(information.to_step, rows)), real), whole, 1, most
     )
     return Uncertainty(mean[None], cov, scale, base, modes, singles, of_mean[None])

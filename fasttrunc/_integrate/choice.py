@@ -12,7 +12,7 @@ from .._regions.pieces import Piece, pieces_of
 from .._regions.slabs import Slabs, declared_slabs, slab
 from .._warnings import ConvergenceWarning
 from . import costs
-from .interface import Outline, Simulation
+from .interface import OuterPolytope, Simulation
 from .line.curve import Curve
 from .line.one_direction import Line
 from .line.thinned import Thinned
@@ -22,7 +22,7 @@ from .polytope.accept_reject import Polytope
 from .polytope.outside import Outside
 from .quadric.ellipsoids import Shells, concentric
 from .quadric.shell_draws import Shell
-from .union import Estimate, Integrator, Mixture
+from .union import Integrator, LogMass, Mixture
 
 _MOST_PIECES, _MOST_CURVED = 1024, 32  # a flat piece takes a millisecond or more, and a curved one up to a second
 _FEW = 3  # dimensions, up to which flat pieces are exact
@@ -38,8 +38,8 @@ class Whole(Integrator):
     def log_bound(self) -> float:
         return math.log(self._share)
 
-    def mass(self, rtol: float, work: float) -> Estimate:
-        return Estimate(self.log_bound, 0.0)
+    def mass(self, rtol: float, work: float) -> LogMass:
+        return LogMass(self.log_bound, 0.0)
 
     def moments(self, work: float) -> tuple[Array, Array]:
         return self._model.centre, self._model.cov
@@ -97,8 +97,8 @@ def _flat(simulation: Simulation, model: Model, slabs: Slabs) -> Integrator:
 
     def fallback(points: Array) -> Integrator:
         oracle = Piece(slabs, ()).program().compile() if slabs.single else simulation.oracle
-        outline, points = Outline(slabs, True, slabs.normals[:0]), points[oracle.contains(points)]
-        own = replace(simulation, oracle=oracle, outline=outline, examples=points, exact=False)
+        outer, points = OuterPolytope(slabs, True, slabs.normals[:0]), points[oracle.contains(points)]
+        own = replace(simulation, oracle=oracle, outer=outer, examples=points, exact=False)
         return Simulated(own, model, located=False, connected=slabs.single)
 
     return Polytope(simulation, model, slabs, fallback)
@@ -120,7 +120,7 @@ def _curved(simulation: Simulation, model: Model, piece: Piece) -> Integrator | 
     if not piece.others:
         return _flat(simulation, model, piece.slabs)
     program = piece.program()
-    own = replace(simulation, oracle=program.compile(), outline=None)
+    own = replace(simulation, oracle=program.compile(), outer=None)
     if shells := _shells(own, model):
         return shells
     points = interior_points(model, piece, simulation.rng)

@@ -13,7 +13,7 @@ _PYTHON = 20.0  # what a vectorized oracle adds for each point
 
 # The least that a source counts as costing, until it has drawn: what setting it up takes.
 WEIGHTS_SETUP, CHAINS_SETUP = 4e6, 5e7
-SURVEY = 8e6  # likewise, to learn the faces of an opaque region
+DETECTION = 8e6  # likewise, to learn the faces of an opaque region
 STRATIFIED = 0.7  # tables also stratify, which their effective size does not show
 UNTRIED_CHAINS = 1.5  # chains must promise to be this much cheaper, since their mixing is a guess
 

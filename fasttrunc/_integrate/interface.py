@@ -17,7 +17,7 @@ from .._regions.slabs import Slabs
 # N draws can miss a part of the region that holds 3/N of its mass, and that can move a statistic by 3 of its
 # standard deviations. So no batch errs by less than this over N.
 UNSEEN = 9.0
-MOST_OTHERS = 200  # in an `Outline`: the curvature costs their square
+MOST_OTHERS = 200  # in an `OuterPolytope`: the curvature costs their square
 _FIRST_TRY = 8  # calls for each effective draw wanted, before the rate is known
 # Up to each rank, so many groups. Sobol nets gain from being long; above that, the groups' sums stay near 32 MB.
 _GROUPS = (8, 16), (128, 32), (512, 16), (math.inf, 8)
@@ -38,7 +38,7 @@ class LostMassError(Exception):
     """Draws have become far dearer than they were before the last step."""
 
 
-class Need(NamedTuple):
+class Request(NamedTuple):
     """A request for one batch. Variances are those of one parameter, in units of one exact draw's."""
 
     effective: float  # at least about this many effective draws
@@ -50,7 +50,7 @@ class Need(NamedTuple):
 
 
 @dataclass
-class Batch:
+class Integral:
     """Draws from one model, summed in independent groups, whose spread shows the error."""
 
     source: str
@@ -79,14 +79,14 @@ class Batch:
         """What the sample would be worth, if its draws were independent."""
         return effective_size(self.weights)
 
-    def half(self, second: bool) -> "Batch":
+    def half(self, second: bool) -> "Integral":
         """The first or the second half of the groups, with its part of the sample. The two are independent."""
         groups, rows = (slice(n // 2, None) if second else slice(n // 2) for n in (len(self.sums), len(self.sample)))
         control = None if self.control is None else self.control[groups]
         half = replace(self, sums=self.sums[groups], control=control, effective=self.effective / 2)
         return replace(half, sample=self.sample[rows], weights=self.weights[rows])
 
-    def thinned(self, rows: int) -> "Batch":
+    def thinned(self, rows: int) -> "Integral":
         """With an even part of the sample, of at least this many rows."""
         stride = len(self.sample) // max(rows, 1)
         return self if stride < 2 else replace(self, sample=self.sample[::stride], weights=self.weights[::stride])
@@ -97,18 +97,18 @@ class Batch:
         return self.effective == math.inf
 
 
-class Outline(NamedTuple):
+class OuterPolytope(NamedTuple):
     """What is known of a region's cuts."""
 
     slabs: Slabs  # that it lies within
     complete: bool  # whether it is all of their intersection
     others: Array  # the normals of other cuts, along which the curvature is worth measuring
 
-    def keeping(self, slabs: Slabs) -> "Outline":
+    def keeping(self, slabs: Slabs) -> "OuterPolytope":
         """With only these of its slabs. The normals of the rest join the others."""
         kept = {normal.tobytes() for normal in slabs.normals}
         lost = [normal for normal in self.slabs.normals if normal.tobytes() not in kept]
-        return Outline(slabs, self.complete, np.vstack([self.others, *lost])[:MOST_OTHERS])
+        return OuterPolytope(slabs, self.complete, np.vstack([self.others, *lost])[:MOST_OTHERS])
 
 
 @dataclass
@@ -119,10 +119,10 @@ class Simulation:
     runner: Runner
     rng: np.random.Generator
     budget: float  # oracle calls
-    goal: float  # the variance wanted in the end, as in `Need`
+    goal: float  # the variance wanted in the end, as in `Request`
     examples: Array  # some points that are known to lie inside
     rows_at: Callable[[Array], Array] | None = None  # more of them: the data, by fractions of their total weight
-    outline: Outline | None = None  # until it is surveyed
+    outer: OuterPolytope | None = None  # until it is surveyed
     capped: bool = True  # whether the user can raise the budget, by `max_draws`
     exact: bool = True  # whether quadrature may stand in for draws
     calls: int = 0
@@ -173,27 +173,27 @@ class Source:
         """The source for this region, or None if it does not apply."""
         raise NotImplementedError
 
-    def cost(self, model: Model, need: Need) -> float:
+    def cost(self, model: Model, request: Request) -> float:
         """The work to reach the goal by this source."""
-        return self.price * self.calls(need.effective, need.goal)
+        return self.price * self.calls(request.effective, request.goal)
 
     def prepare(self, model: Model) -> bool:
         """Get ready to draw, or say that it cannot for now."""
         return True
 
-    def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Batch:
-        """Make about this many calls, never more than are left, and update `rate` and `price`. See `Need`."""
+    def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Integral:
+        """Make about this many calls, never more than are left, and update `rate` and `price`. See `Request`."""
         raise NotImplementedError
 
     def confirm(self, model: Model) -> float | None:
         """Test what its draws have assumed. Return the share of the mass that they may miss, or None if it fails."""
         return 0.0
 
-    def observe(self, model: Model, batch: Batch, source: "Source") -> None:
+    def observe(self, model: Model, batch: Integral, source: "Source") -> None:
         """Hear of a batch, from any source."""
         self.tried |= source is self
 
-    def learn(self, batch: Batch, source: "Source", variance: float) -> None:
+    def learn(self, batch: Integral, source: "Source", variance: float) -> None:
         """Hear what variance a batch turned out to have. Sources of one kind share their control variates."""
         if isinstance(source, type(self)) or isinstance(self, type(source)):
             self._reached = batch.effective, variance

@@ -24,8 +24,8 @@ from .._regions.program import Cut, Program
 from .._regions.slabs import Slabs, declared_slabs
 from . import costs
 from .choice import Whole, by_simulation, by_structure
-from .detect.outer_polytope import CURVED_ABOVE, declared, outlined
-from .interface import ExhaustedError, Need, Outline, Simulation
+from .detect.outer_polytope import CURVED_ABOVE, declared, detect_outer_polytope
+from .interface import ExhaustedError, OuterPolytope, Request, Simulation
 from .line.one_direction import Line
 from .line.thinned import Thinned
 from .monte_carlo.adaptive import Sampler
@@ -33,9 +33,11 @@ from .monte_carlo.locate import LostError
 from .monte_carlo.simulated import Simulated
 from .polytope.accept_reject import Polytope
 from .polytope.boxes import MOST_COLUMNS, box_masses
-from .union import Estimate, Integrator, Mixture
+from .union import Integrator, LogMass, Mixture
 
-Learned = tuple[Array, Array, Array, Array] | None  # an `Outline` as plain arrays: its slabs, and its other normals
+Learned = (
+    tuple[Array, Array, Array, Array] | None
+)  # an `OuterPolytope` as plain arrays: its slabs, and its other normals
 
 _BUDGET = 3e9  # oracle calls times the dimension and ten, so that a refusal comes within seconds
 _GOAL = 1e-6  # the variance that sources are chosen for, and that learned faces are challenged to
@@ -76,7 +78,7 @@ class Truncation:
             simulation = Simulation(program.compile(), runner, rng, budget, _GOAL, nothing, capped=False)
             yield cls(mean, cov, hint, learned, simulation)
 
-    def log_mass(self, rtol: float) -> Estimate:
+    def log_mass(self, rtol: float) -> LogMass:
         """A built-in region that holds nearly everything is measured by its outside, so that 1 − mass is right too."""
         integrator, program = self._integrator, self._whole.oracle.program
         if self._hint and isinstance(integrator, Simulated):
@@ -91,7 +93,7 @@ class Truncation:
         whole = replace(self._whole, oracle=program.complement().compile())
         wanted = min(rtol / max(-rough.log, rough.error, 1e-300), _OUTSIDE_RTOL)
         log, error = Truncation(self._mean, self._cov, None, None, whole)._integrator.mass(wanted, costs.INTEGRAL)
-        return Estimate(math.log1p(-math.exp(log)), error * math.exp(log) / -math.expm1(log))
+        return LogMass(math.log1p(-math.exp(log)), error * math.exp(log) / -math.expm1(log))
 
     def log_masses_below(self, upper: Array, rtol: float) -> Array:
         """For each row, that of the part of the region where no column is above it; −inf where none is found."""
@@ -148,19 +150,19 @@ class Truncation:
     def uncertainty(self, family: Family, n: float, mc_error: float) -> Uncertainty:
         """That of a fit to n rows that gave this normal."""
         space, simulation, model = self._fitted if self._hint else (self.space, self._simulation, self.space.start)
-        curvature = None
+        information = None
         if model.rank:
-            simulation.outline = simulation.outline or declared(simulation)
+            simulation.outer = simulation.outer or declared(simulation)
             sampler = Sampler(simulation, model)
             if not self._hint and not sampler.exact:
                 model, sampler = Simulated(simulation, model, located=False).searches[0]
             if model.rank > CURVED_ABOVE and not sampler.exact:
-                outlined(sampler.simulation, model, lambda slabs: model)
+                detect_outer_polytope(sampler.simulation, model, lambda slabs: model)
             for _ in range(0 if family is Family.BOTH else 1 + (not self._hint)):  # only a free fit matches its hint
-                model = model.reframed(sampler.draw(model, Need(max(20_000, 40 * model.rank))).moments, 0.0)
-            curvature = standard_errors.information(model, sampler, family)
+                model = model.reframed(sampler.draw(model, Request(max(20_000, 40 * model.rank))).moments, 0.0)
+            information = standard_errors.measured_information(model, sampler, family)
         scale, lifted = (1 + mc_error**2) / n, space.lift(model.colour)
-        return standard_errors.uncertainty(self._mean, self._cov, scale, lifted, model, curvature, family)
+        return standard_errors.uncertainty(self._mean, self._cov, scale, lifted, model, information, family)
 
     def variates(self, size: int, colour: Callable[[], Array]) -> Array:
         """Draws of x, whose untruncated form is mean + colour()·z."""
@@ -193,9 +195,9 @@ class Truncation:
         """As the fit had them: whitened by the hint."""
         assert self._hint is not None
         space, learned = Subspace(self._whole.oracle, self._hint.mean, self._hint.cov), self._learned
-        outline = Outline(Slabs(*learned[:3]), False, learned[3]) if learned else None
+        outer = OuterPolytope(Slabs(*learned[:3]), False, learned[3]) if learned else None
         examples = space.restrict(self._hint.examples)
-        simulation, model = replace(self._whole, oracle=space.oracle, examples=examples, outline=outline), space.start
+        simulation, model = replace(self._whole, oracle=space.oracle, examples=examples, outer=outer), space.start
         if model.rank:
             model = model.with_normal(space.restrict(self._mean), space.restrict_cov(self._cov))
         return space, simulation, model

@@ -17,7 +17,7 @@ _MOMENTS_ERROR, _FIRST_LOOK = 1e-4, 0.02  # in standard deviations; and the shar
 _ROUGH = 0.03  # the relative error of a first look at each piece, which decides its share of the work
 
 
-class Estimate(NamedTuple):
+class LogMass(NamedTuple):
     """The log of a mass, and one standard error of it."""
 
     log: float
@@ -34,7 +34,7 @@ class Integrator:
         """The log of the mass over the chance that one attempt at a draw succeeds."""
         raise NotImplementedError
 
-    def mass(self, rtol: float, work: float) -> Estimate:
+    def mass(self, rtol: float, work: float) -> LogMass:
         """To a relative error `rtol`, or as near as this much work comes."""
         raise NotImplementedError
 
@@ -63,12 +63,12 @@ class Mixture(Integrator):
     def log_bound(self) -> float:
         return float(special.logsumexp([-math.inf, *self._bounds()]))
 
-    def mass(self, rtol: float, work: float) -> Estimate:
+    def mass(self, rtol: float, work: float) -> LogMass:
         if not self._pieces:
-            return Estimate(-math.inf, 0.0)
+            return LogMass(-math.inf, 0.0)
         logs, errors = np.array(list(self._masses(rtol, work).values())).T
         total = float(special.logsumexp(logs))
-        return Estimate(total, float(np.linalg.norm(np.exp(logs - total) * errors)) if total > -math.inf else 0.0)
+        return LogMass(total, float(np.linalg.norm(np.exp(logs - total) * errors)) if total > -math.inf else 0.0)
 
     def moments(self, work: float) -> tuple[Array, Array]:
         """A piece counts by what it adds to them: a slight one far away can hold most of a variance."""
@@ -117,9 +117,9 @@ class Mixture(Integrator):
     def _bounds(self) -> list[float]:
         return [piece.log_bound for piece in self._pieces]
 
-    def _masses(self, rtol: float, work: float) -> dict[Integrator, Estimate]:
+    def _masses(self, rtol: float, work: float) -> dict[Integrator, LogMass]:
         """A piece with a share s of the mass gets s of the work, and needs only the error rtol/√s."""
-        rough: dict[Integrator, Estimate] = {}
+        rough: dict[Integrator, LogMass] = {}
         total, ranked = -math.inf, sorted(self._pieces, key=lambda piece: -piece.log_bound)
         for i, piece in enumerate(ranked):
             if piece.log_bound + math.log(len(ranked) - i) < total + math.log(_NEGLIGIBLE * rtol):

@@ -8,9 +8,9 @@ import numpy as np
 
 from .._base.types import Array
 from .._frame.model import storage
-from .._kernels.draws import HITS, LARGEST, SQUARES, TOTAL, Sums
+from .._kernels.draws import HITS, LARGEST, SQUARES, TOTAL, Accumulator
 from . import costs
-from .interface import Batch, Simulation, group_count
+from .interface import Integral, Simulation, group_count
 
 _TASK_ENTRIES = 1 << 20  # of the sums that one task returns, unless a single unit has more
 _JUDGED = 100  # hits, below which the largest weight says nothing
@@ -20,22 +20,22 @@ _FAINTEST = 1e-22  # a largest weight that leaves float32 room for the lesser on
 
 
 class Totals(NamedTuple):
-    """The units' sums by group, with the columns of their tallies added up."""
+    """The units' sums by group, with the columns of their weight_parts added up."""
 
     sums: Array
     control: Array | None
-    tally: Array
+    weight_sums: Array
     sample: Array
     weights: Array
 
     @property
     def hits(self) -> float:
         """How many proposals, or pairs of them, were inside."""
-        return float(self.tally[HITS])
+        return float(self.weight_sums[HITS])
 
-    def batch(self, source: str, calls: int, log_factor: float) -> Batch:
+    def batch(self, source: str, calls: int, log_factor: float) -> Integral:
         """`log_factor` leads from the mean weight to the region's mass."""
-        total, squares, largest = self.tally[[TOTAL, SQUARES, LARGEST]].tolist()
+        total, squares, largest = self.weight_sums[[TOTAL, SQUARES, LARGEST]].tolist()
         effective, doubt = total**2 / squares if squares > 0 else 0.0, None
         log_mass = min(0.0, math.log(total / calls) + log_factor) if effective else -math.inf
         allowed = min(max(_CHANCE / (effective or 1) ** 0.5, _DOMINANT[0]), _DOMINANT[1])
@@ -43,7 +43,7 @@ class Totals(NamedTuple):
             doubt = "the importance weights are degenerate: a single draw dominates their variance"
         if 0 < largest < _FAINTEST:
             doubt = f"the probabilities of being recorded are under {_FAINTEST:g}, too small to sum: multiply them all"
-        return Batch(
+        return Integral(
             source, self.sums, self.sample, self.weights, effective, calls, log_mass, self.control, doubt=doubt
         )
 
@@ -55,29 +55,29 @@ class Units:
         self._simulation, self._rank, self._work, self._groups = simulation, rank * summed, work, group_count(rank)
         self.count = self._groups * math.ceil(work / (self._groups * max(costs.UNIT, costs.unit_setup(rank))))
 
-    def run(self, func: Callable[..., Sums], *args: Any) -> Totals:
+    def run(self, func: Callable[..., Accumulator], *args: Any) -> Totals:
         """Call `func(oracle, seeds, *args)`, which runs one unit for each seed."""
         simulation, order, seeds = self._simulation, self._rank + 1, self._simulation.seeds(self.count)
         size = max(1, min(self.count // simulation.runner.share(self._work), _TASK_ENTRIES // order**2))
         tasks = [(seeds[first : first + size], *args) for first in range(0, self.count, size)]
         sums, control = np.empty((2, self._groups, order, order), storage(self._rank))
-        tallies, kept, done = [], [], 0
+        weight_parts, kept, done = [], [], 0
         for out in simulation.runner.map(func, simulation.oracle, tasks, self._work):
             _add_cyclically(sums, out.moments, done)
             _add_cyclically(control, out.control, done)
-            done += len(out.tally)
-            tallies.append(out.tally)
+            done += len(out.weight_sums)
+            weight_parts.append(out.weight_sums)
             kept.append(kept_hits(out))
         if len(out.control) and self.count > self._groups:
             control *= self._groups / self.count
-        each = np.concatenate(tallies)
-        tally = each.sum(0)
-        tally[LARGEST] = each[:, LARGEST].max()
+        each = np.concatenate(weight_parts)
+        weight_sums = each.sum(0)
+        weight_sums[LARGEST] = each[:, LARGEST].max()
         sample, weights = kept[0] if len(kept) == 1 else map(np.concatenate, zip(*kept, strict=True))
-        return Totals(sums, control if len(out.control) else None, tally, sample, weights)
+        return Totals(sums, control if len(out.control) else None, weight_sums, sample, weights)
 
 
-def kept_hits(out: Sums) -> tuple[Array, Array]:
+def kept_hits(out: Accumulator) -> tuple[Array, Array]:
     """The filled rows of the sample, and their weights."""
     sample, weights = out.sample.reshape(-1, out.sample.shape[2]), out.weights.ravel()
     return (sample, weights) if weights.all() else (sample.compress(weights > 0, 0), weights[weights > 0])

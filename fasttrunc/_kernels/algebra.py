@@ -8,7 +8,7 @@ from .jit import kernel
 
 
 @kernel
-def group_gaps(sums: Array, target: Array, out: Array) -> None:
+def group_scores(sums: Array, target: Array, out: Array) -> None:
     """Each group's estimate of target − moments. All are flat, and start with the total weight.
 
     The moments are a ratio of sums, so a group's share of their error is its own sum less its weight times them.
@@ -30,25 +30,25 @@ def group_gaps(sums: Array, target: Array, out: Array) -> None:
 
 
 @kernel
-def pool(gaps: Array, controls: Array, mean: Array, half: Array) -> float:
-    """Pool the groups' gap + control, and return their total squared deviation. There may be no controls.
+def pool(scores: Array, controls: Array, mean: Array, half: Array) -> float:
+    """Pool the groups' score + control, and return their total squared deviation. There may be no controls.
 
     `half` gets half the difference between the even and the odd groups: pure noise, as large as that of `mean`.
     """
-    groups, squares = len(gaps), 0.0
+    groups, squares = len(scores), 0.0
     for i in range(len(mean)):
         mean[i] = half[i] = 0.0
     for g in range(groups):
-        gap, control, share = gaps[g], controls[g] if len(controls) else gaps[g], 1.0 * (len(controls) > 0)
+        score, control, share = scores[g], controls[g] if len(controls) else scores[g], 1.0 * (len(controls) > 0)
         sign = (1 - 2 * (g % 2)) / groups * (groups > 1)
         for i in range(len(mean)):
-            value = gap[i] + share * control[i]
+            value = score[i] + share * control[i]
             mean[i] += value / groups
             half[i] += sign * value
     for g in range(groups):
-        gap, control, share = gaps[g], controls[g] if len(controls) else gaps[g], 1.0 * (len(controls) > 0)
+        score, control, share = scores[g], controls[g] if len(controls) else scores[g], 1.0 * (len(controls) > 0)
         for i in range(len(mean)):
-            deviation = gap[i] + share * control[i] - mean[i]
+            deviation = score[i] + share * control[i] - mean[i]
             squares += deviation * deviation
     return squares
 
@@ -104,16 +104,16 @@ def shrink(values: Array, spread: float, band: float) -> None:
 
 
 @kernel
-def step_lengths(gaps: Array, steps: Array, values: Array, stiff: Array, scaled: Array) -> tuple[float, float, float]:
-    """Sum the squared lengths of the steps gap/λ + step, given in rows of coordinates over the eigenvectors.
+def step_lengths(scores: Array, steps: Array, values: Array, stiff: Array, scaled: Array) -> tuple[float, float, float]:
+    """Sum the squared lengths of the steps score/λ + step, given in rows of coordinates over the eigenvectors.
 
-    Returns them in the Hessian's metric, along the `stiff` rows and in all; and the plain ones of gap + step.
+    Returns them in the Hessian's metric, along the `stiff` rows and in all; and the plain ones of score + step.
     """
     along = total = plain = 0.0
-    for g in range(len(gaps)):
+    for g in range(len(scores)):
         for a in range(len(values)):
-            scaled[a] = (gaps[g, a] + steps[g, a] * values[a]) / np.sqrt(values[a])
-            total, plain = total + scaled[a] * scaled[a], plain + (gaps[g, a] + steps[g, a]) ** 2
+            scaled[a] = (scores[g, a] + steps[g, a] * values[a]) / np.sqrt(values[a])
+            total, plain = total + scaled[a] * scaled[a], plain + (scores[g, a] + steps[g, a]) ** 2
         for row in stiff:
             part = 0.0
             for a in range(len(values)):
@@ -131,8 +131,8 @@ def cumulants(values: Array, weights: Array, out: Array) -> None:
             mean += weights[i] * row[i]
         second = third = fourth = 0.0
         for i in range(len(row)):
-            gap = row[i] - mean
-            square = weights[i] * gap * gap
-            second, third, fourth = second + square, third + square * gap, fourth + square * gap * gap
+            deviation = row[i] - mean
+            square = weights[i] * deviation * deviation
+            second, third, fourth = second + square, third + square * deviation, fourth + square * deviation * deviation
         second = max(second, 1e-100)
         out[0, j], out[1, j] = third / (second * np.sqrt(second)), fourth / (second * second) - 3

@@ -14,7 +14,7 @@ from .normal import log
 _SPREAD = 0.9  # scale of the Student t₂ proposal, in standard deviations of the data
 
 
-class Lines(NamedTuple):
+class MoveDirections(NamedTuple):
     """Directions to move along, in families of r, and the normal density on them."""
 
     y: Array  # (families, r, r) unit vectors, whitened; the first family is the axes
@@ -25,7 +25,7 @@ class Lines(NamedTuple):
 
 @kernel
 def sweep(
-    oracle: Array, lines: Lines, schedule: Array, counter: np.uint64,
+    oracle: Array, lines: MoveDirections, schedule: Array, counter: np.uint64,
     x: Array, y: Array, trace: Array, jumps: Array, trial: Array, moves: Array, hits: Array,
 ) -> np.uint64:  # fmt: skip
     """Move each chain along every line of the families in `schedule`, and return the next counter.
@@ -47,21 +47,21 @@ def sweep(
         family = schedule[i]
         for line in range(r):
             dy, dx = lines.y[family, line], lines.x[family, line]
-            pull, curve = lines.nu[line], lines.t[line]
+            linear, curve = lines.nu[line], lines.t[line]
             if family == 0:  # the model's own axes
                 for c in range(chains):
-                    moves[0, c], moves[1, c] = y[c, line], pull - curve * y[c, line]
+                    moves[0, c], moves[1, c] = y[c, line], linear - curve * y[c, line]
             else:
-                pull = curve = 0.0
+                linear = curve = 0.0
                 for j in range(r):
-                    pull += lines.nu[j] * dy[j]
+                    linear += lines.nu[j] * dy[j]
                     curve += lines.t[j] * dy[j] * dy[j]
                 for c in range(chains):
-                    here = push = 0.0
+                    here = quadratic = 0.0
                     for j in range(r):
                         here += dy[j] * y[c, j]
-                        push += dy[j] * lines.t[j] * y[c, j]
-                    moves[0, c], moves[1, c] = here, pull - push
+                        quadratic += dy[j] * lines.t[j] * y[c, j]
+                    moves[0, c], moves[1, c] = here, linear - quadratic
             for c in range(chains):
                 u = fraction(word(counter + uint64(2 * c + 1) * STEP))
                 old, new = moves[0, c] / _SPREAD, (2 * u - 1) / np.sqrt(2 * u * (1 - u))

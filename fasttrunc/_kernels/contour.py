@@ -30,12 +30,12 @@ def _derivatives(s: complex, scales: Array, squares: Array, level: float) -> tup
 @helper
 def _rise(s: complex, saddle: float, scales: Array, squares: Array, level: float) -> complex:
     """K(s) − K(saddle), term by term, so that nothing large cancels."""
-    gap = s - saddle
-    total = gap * level - cmath.log(s / saddle)
+    difference = s - saddle
+    total = difference * level - cmath.log(s / saddle)
     for j in range(len(scales)):
         base = 1 + 2 * saddle * scales[j]
-        ratio = 1 + 2 * gap * scales[j] / base
-        total -= cmath.log(ratio) / 2 + gap * scales[j] * squares[j] / (base * base * ratio)
+        ratio = 1 + 2 * difference * scales[j] / base
+        total -= cmath.log(ratio) / 2 + difference * scales[j] * squares[j] / (base * base * ratio)
     return total
 
 

@@ -40,10 +40,10 @@ class Body(NamedTuple):
     normals: Array  # (m, 3)
     offsets: Array  # (m,)
     edges: Array  # (e, 2, 3): their ends, in the order of the first coordinate
-    pull: Array  # (3,): p
+    linear: Array  # (3,): p
 
 
-class Scratch(NamedTuple):
+class CubatureScratch(NamedTuple):
     """Working space."""
 
     stacks: Array  # (2, 2e + 128, 2): panels that wait, on each level
@@ -67,7 +67,7 @@ def _start_panels(corners: Array, count: int, stack: Array) -> int:
 
 
 @helper
-def _line(body: Body, x: float, y: float, w: Scratch, node: Array) -> float:
+def _line(body: Body, x: float, y: float, w: CubatureScratch, node: Array) -> float:
     """Write (x, y, mean, sd, skewness, kurtosis) of the innermost line to `node`, and return its integral."""
     low, high = -np.inf, np.inf
     for k in range(len(body.offsets)):
@@ -77,13 +77,13 @@ def _line(body: Body, x: float, y: float, w: Scratch, node: Array) -> float:
     node[0], node[1], node[2], node[3], node[4], node[5] = x, y, 0.0, 0.0, 0.0, 3.0
     if not low < high:
         return 0.0
-    log_integral = line_moments(-body.pull[2], low, high, w.sums, node[2:])
-    return np.exp(log_integral - x * (body.pull[0] + x / 2) - y * (body.pull[1] + y / 2))
+    log_integral = line_moments(-body.linear[2], low, high, w.sums, node[2:])
+    return np.exp(log_integral - x * (body.linear[0] + x / 2) - y * (body.linear[1] + y / 2))
 
 
 @helper
 def _slice(
-    body: Body, x: float, tolerance: float, floor: float, w: Scratch, nodes: Array, count: int
+    body: Body, x: float, tolerance: float, floor: float, w: CubatureScratch, nodes: Array, count: int
 ) -> tuple[float, int]:
     """Integrate over the slice at x, and append its nodes. Returns the integral and the new count."""
     corners, stack, found = w.corners[1], w.stacks[1], 0
@@ -112,7 +112,7 @@ def _slice(
 
 
 @kernel
-def integrate(body: Body, solid: bool, tolerance: float, floor: float, w: Scratch, nodes: Array) -> int:
+def integrate(body: Body, solid: bool, tolerance: float, floor: float, w: CubatureScratch, nodes: Array) -> int:
     """Fill `nodes` with rows (x, y, the innermost line's four moments, weight), and return their number.
 
     A panel stands when its rules agree to `tolerance` of its own integral, or of `floor` if that is larger.

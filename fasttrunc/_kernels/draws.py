@@ -27,7 +27,7 @@ from .native import recast, start, view
 TILE = 8  # rows handled as one vector, so that narrow rows fill the SIMD lanes too
 # Fractional parts of the golden ratio, √2, √3 and √7: a randomly shifted lattice for up to four tables.
 _LATTICE = np.array([STEP, 0x6A09E667F3BCC909, 0xBB67AE8584CAA73B, 0xA54FF53A5F1D36F1], np.uint64)
-# Columns of `Sums.tally`, over the pairs with a hit. UNEVEN sums the gap between a pair's two weights.
+# Columns of `Accumulator.weight_sums`, over the pairs with a hit. UNEVEN sums |w₊ − w₋|.
 TOTAL, SQUARES, LARGEST, UNEVEN, HITS, KEPT = range(6)
 
 
@@ -46,17 +46,17 @@ class Proposal(NamedTuple):
     sobol: Array  # direction numbers for z, which allow only one round; or no rows, for pseudo-random z
 
 
-class Sums(NamedTuple):
+class Accumulator(NamedTuple):
     """What each unit of work returns, in whitened coordinates, with ỹ = (1, y)."""
 
     moments: Array  # (units, r + 1, r + 1): Σ weight·ỹỹᵀ over the hits; or no units, to skip it
     control: Array  # likewise: the natural parameters that mimic the proposals' own sampling error
-    tally: Array  # (units, 6)
+    weight_sums: Array  # (units, 6)
     sample: Array  # (units, keep, ≤ r) real: the first hits' leading coordinates
     weights: Array  # (units, keep)
 
 
-class Scratch(NamedTuple):
+class DrawScratch(NamedTuple):
     """Working space for blocks of `rows` pairs, tested `strip` pairs at a time."""
 
     z: Array  # (rows, r − k) real
@@ -115,7 +115,7 @@ def _from_tables(cells: Array, guide: Array, phase: Array, s: Array, log_weight:
 
 
 @helper
-def _test_pairs(oracle: Array, centre: Array, w: Scratch) -> None:
+def _test_pairs(oracle: Array, centre: Array, w: DrawScratch) -> None:
     base, image, x = w.base, w.image, w.x
     strip, d = len(x) // 2, x.shape[1]
     shape, tiles = (len(base) // TILE, TILE * d), strip // TILE
@@ -148,7 +148,7 @@ def _exponentiate(values: Array) -> None:
 
 
 @helper
-def _weigh(w: Scratch, tilt: Array, soft: int) -> int:
+def _weigh(w: DrawScratch, tilt: Array, soft: int) -> int:
     """List the pairs with a hit. `weight[0]` comes in as logs; both rows go out as weights, or 0."""
     count, strip = 0, len(w.x) // 2
     for first in range(0, len(w.z), strip):
@@ -226,20 +226,20 @@ def _finish(moments: Array, control: Array, shift: Array, scale: Array, k: int, 
 
 
 @helper
-def _record(q: Proposal, w: Scratch, count: int, tally: Array, sample: Array, kept: Array, bits: int) -> None:
+def _record(q: Proposal, w: DrawScratch, count: int, weight_sums: Array, sample: Array, kept: Array, bits: int) -> None:
     """Tally the weights, and keep one point of each pair while there is room."""
-    k, total, squares, uneven, largest = w.s.shape[1], 0.0, 0.0, 0.0, tally[LARGEST]
+    k, total, squares, uneven, largest = w.s.shape[1], 0.0, 0.0, 0.0, weight_sums[LARGEST]
     for n in range(count):
         i = uint64(w.found[n])
         both = w.weight[0, i] + w.weight[1, i]
         total, squares, largest = total + both, squares + both * both, max(largest, both)
         uneven += abs(w.weight[0, i] - w.weight[1, i])
-    tally[TOTAL] += total
-    tally[UNEVEN] += uneven
-    tally[SQUARES] += squares
-    tally[LARGEST] = largest
-    tally[HITS] += count
-    first = int(tally[KEPT])
+    weight_sums[TOTAL] += total
+    weight_sums[UNEVEN] += uneven
+    weight_sums[SQUARES] += squares
+    weight_sums[LARGEST] = largest
+    weight_sums[HITS] += count
+    first = int(weight_sums[KEPT])
     for n in range(min(count, len(kept) - first)):
         i = uint64(w.found[n])
         both = kept[first + n] = w.weight[0, i] + w.weight[1, i]
@@ -250,11 +250,11 @@ def _record(q: Proposal, w: Scratch, count: int, tally: Array, sample: Array, ke
         row, shift, scale = row[k:], q.shift[k:], q.scale[k:]
         for j in range(row.size):
             row[j] = shift[j] + sign * scale[j] * w.z[i, j]
-    tally[KEPT] = min(first + count, len(kept))
+    weight_sums[KEPT] = min(first + count, len(kept))
 
 
 @helper
-def _gather(w: Scratch, count: int, pending: Array, thin: bool) -> float:
+def _gather(w: DrawScratch, count: int, pending: Array, thin: bool) -> float:
     """Write one row for each pair, whose outer product is the pair's sum outside `head`; return their weight.
 
     With weights a and b on ±z, the row is √(a + b)·(ρ, ρs, z), where ρ = (a − b)/(a + b).
@@ -290,7 +290,7 @@ def _gather(w: Scratch, count: int, pending: Array, thin: bool) -> float:
 
 
 @helper
-def _merge(moments: Array, w: Scratch, full_weight: float, stretch: float) -> None:
+def _merge(moments: Array, w: DrawScratch, full_weight: float, stretch: float) -> None:
     """Add `head` and `lead`, and clear them. The full rounds' excess of zzᵀ over I stands for all rounds."""
     k, total = len(w.head) - 1, w.head[0, 0]
     for i in range(k + 1, len(moments)):
@@ -308,7 +308,7 @@ def _merge(moments: Array, w: Scratch, full_weight: float, stretch: float) -> No
 
 @kernel
 def accumulate(
-    oracle: Array, q: Proposal, seeds: Array, blocks: int, rounds: int, full: int, w: Scratch, out: Sums
+    oracle: Array, q: Proposal, seeds: Array, blocks: int, rounds: int, full: int, w: DrawScratch, out: Accumulator
 ) -> None:
     """Run one unit of work for each seed: 2·rows·rounds·blocks oracle calls.
 
@@ -342,7 +342,7 @@ def accumulate(
                 matmul(w.s, q.table_colour, w.base)
             _test_pairs(oracle, q.centre, w)
             count = _weigh(w, q.tilt, oracle[SOFT])
-            _record(q, w, count, out.tally[unit], out.sample[unit], out.weights[unit], bits)
+            _record(q, w, count, out.weight_sums[unit], out.sample[unit], out.weights[unit], bits)
             if wanted:
                 thin = step % rounds >= full
                 weight = _gather(w, count, w.pending[waiting:], thin)

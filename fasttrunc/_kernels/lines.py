@@ -85,9 +85,9 @@ def weigh_pieces(
         beyond = -mean if reference > 0 and a > 0 and sign > 0 else max(a, 0.0) - reference
         log_p = space[5 + n] = log_p - beyond * (beyond + 2 * reference) / 2
         origin = origin if n else end + sign * depth
-        rescale, share, gap = exp(min(top - log_p, 0.0)), exp(min(log_p - top, 0.0)), end + sign * depth - origin
-        top, mass, first = max(top, log_p), rescale * mass + share, rescale * first + share * gap
-        second = rescale * second + share * (gap * gap + variance)
+        rescale, share, difference = exp(min(top - log_p, 0.0)), exp(min(log_p - top, 0.0)), end + sign * depth - origin
+        top, mass, first = max(top, log_p), rescale * mass + share, rescale * first + share * difference
+        second = rescale * second + share * (difference * difference + variance)
     return top + log(mass), origin + first / mass, second / mass - (first / mass) ** 2
 
 

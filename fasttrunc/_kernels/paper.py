@@ -36,7 +36,7 @@ class Settings(NamedTuple):
     fit_cov: bool
 
 
-class Scratch(NamedTuple):
+class PaperScratch(NamedTuple):
     """Working space; proposals are tested `tries` at a time."""
 
     factor: Array  # (d + 1, d)
@@ -73,7 +73,7 @@ def _copy(source: Array, target: Array) -> None:
 
 
 @helper
-def _draw(oracle: Array, centre: Array, colour: Array, state: Iterate, limit: int, w: Scratch) -> int:
+def _draw(oracle: Array, centre: Array, colour: Array, state: Iterate, limit: int, w: PaperScratch) -> int:
     """Propose y = L⁻ᵀ(L⁻¹ν + z) until a hit, and return its row in `w.y`; or −1 after `limit` calls."""
     tries, d = w.y.shape
     for _ in range(limit // tries):
@@ -105,7 +105,7 @@ def _draw(oracle: Array, centre: Array, colour: Array, state: Iterate, limit: in
 
 @kernel
 def descend(
-    oracle: Array, rows: Array, centre: Array, colour: Array, rule: Settings, state: Iterate, w: Scratch
+    oracle: Array, rows: Array, centre: Array, colour: Array, rule: Settings, state: Iterate, w: PaperScratch
 ) -> None:
     """Take one step for each whitened row, or stop early when the oracle calls run out."""
     d, theta, counts = rows.shape[1], state.theta, state.counts

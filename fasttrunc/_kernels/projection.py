@@ -45,8 +45,8 @@ def project(nu: Array, precision: Array, radius: float, floor: float, w: Workspa
     for _ in range(100):
         distance = 0.0
         for i in range(d):
-            gap = max(share * (w.values[i] - 1), floor - 1)
-            distance += gap * gap
+            difference = max(share * (w.values[i] - 1), floor - 1)
+            distance += difference * difference
         if distance <= radius * radius:
             low = share
         else:

@@ -31,7 +31,7 @@ _WIDER = 1.3  # the search's scale, each round, while no point inside is known
 _PATIENCE = 200  # proposals for each effective draw, at most
 
 
-class Scratch(NamedTuple):
+class RareScratch(NamedTuple):
     """Working space for a block of proposals, whose length is a multiple of `PARTS`."""
 
     z: Array  # (block, k)
@@ -47,7 +47,7 @@ class Scratch(NamedTuple):
 
 
 @helper
-def _test(oracle: Array, origin: Array, colour: Array, w: Scratch) -> int:
+def _test(oracle: Array, origin: Array, colour: Array, w: RareScratch) -> int:
     """Move the hits to the front, with the log of the target's density in `weights`; return their number."""
     matmul(w.z, colour, w.x)
     for s in range(len(w.x)):
@@ -74,7 +74,7 @@ def _heaviest(logs: Array) -> int:
 
 
 @helper
-def _keep_best(w: Scratch, count: int) -> None:
+def _keep_best(w: RareScratch, count: int) -> None:
     s = _heaviest(w.weights[:count])
     if count and w.weights[s] > w.best[-1]:
         w.best[-1] = w.weights[s]
@@ -83,7 +83,7 @@ def _keep_best(w: Scratch, count: int) -> None:
 
 
 @helper
-def _log_volume(w: Scratch) -> float:
+def _log_volume(w: RareScratch) -> float:
     total = 0.0
     for j in range(len(w.centre)):
         total += np.log(w.factor[j, j])
@@ -91,7 +91,7 @@ def _log_volume(w: Scratch) -> float:
 
 
 @helper
-def _propose(oracle: Array, origin: Array, colour: Array, counter: np.uint64, w: Scratch) -> int:
+def _propose(oracle: Array, origin: Array, colour: Array, counter: np.uint64, w: RareScratch) -> int:
     """One block from the mixture. Return the number of hits."""
     k, part, c, b, variance, log_volume = len(w.centre), len(w.z) // PARTS, w.centre, w.best, 1.0, _log_volume(w)
     for j in range(k):
@@ -128,7 +128,7 @@ def _propose(oracle: Array, origin: Array, colour: Array, counter: np.uint64, w:
 
 
 @helper
-def _weigh(w: Scratch, count: int, top: float, power: float) -> tuple[float, float]:
+def _weigh(w: RareScratch, count: int, top: float, power: float) -> tuple[float, float]:
     """The weights relative to exp(top), raised to a power: their sum, and that of their squares."""
     total = squares = 0.0
     for s in range(count):
@@ -138,7 +138,7 @@ def _weigh(w: Scratch, count: int, top: float, power: float) -> tuple[float, flo
 
 
 @helper
-def _refit(w: Scratch, count: int, least: int) -> bool:
+def _refit(w: RareScratch, count: int, least: int) -> bool:
     """Match the weighted hits, with the old covariance worth k of them. Say whether the weights were even enough."""
     k, top, power = len(w.centre), w.logs[_heaviest(w.logs[:count])], 1.0
     total, squares = _weigh(w, count, top, power)
@@ -167,7 +167,7 @@ def _refit(w: Scratch, count: int, least: int) -> bool:
 
 
 @helper
-def _restart(w: Scratch, scale: float) -> None:
+def _restart(w: RareScratch, scale: float) -> None:
     """A round normal about the best point."""
     for j in range(len(w.centre)):
         w.centre[j] = w.best[j]
@@ -178,7 +178,7 @@ def _restart(w: Scratch, scale: float) -> None:
 @kernel
 def draw_rare(
     oracle: Array, origin: Array, colour: Array, anchor: Array, counter: np.uint64, wanted: float, budget: int,
-    w: Scratch, out: Array,
+    w: RareScratch, out: Array,
 ) -> tuple[float, float, int]:  # fmt: skip
     """Resample `out` from `wanted` effective draws. Return the log mass, the effective draws reached, and the calls.
 

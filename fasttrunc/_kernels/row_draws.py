@@ -22,7 +22,7 @@ _SHORT = 0.7  # of the proposals that a row should need: asking again costs less
 _GRACE = 8  # times the patience, for each later hit: a row whose first hit was no fluke is almost never given up
 
 
-class Scratch(NamedTuple):
+class RowScratch(NamedTuple):
     """Working space for a block of proposals, of even length. `real` is float32 or float64."""
 
     z: Array  # (block, k) real
@@ -35,7 +35,7 @@ class Scratch(NamedTuple):
 
 
 @helper
-def _place(origin: Array, colour: Array, first: int, stop: int, w: Scratch) -> None:
+def _place(origin: Array, colour: Array, first: int, stop: int, w: RowScratch) -> None:
     """One row's points. Its own `colour` is applied here, where BLAS would cost more to call than to run."""
     for s in range(uint64(first), uint64(stop)):
         if len(colour):
@@ -50,7 +50,7 @@ def _place(origin: Array, colour: Array, first: int, stop: int, w: Scratch) -> N
 
 
 @helper
-def _take(first: int, stop: int, w: Scratch, counts: Array, out: Array, row: int) -> None:
+def _take(first: int, stop: int, w: RowScratch, counts: Array, out: Array, row: int) -> None:
     """Keep the hits among one row's proposals, until it has enough."""
     count, found, before = uint64(0), counts[FOUND], counts[TRIES] - first + 1
     for s in range(uint64(first), uint64(stop)):
@@ -72,7 +72,7 @@ def _take(first: int, stop: int, w: Scratch, counts: Array, out: Array, row: int
 @kernel
 def draw_rows(
     oracle: Array, origins: Array, colour: Array, counter: np.uint64, patience: int, budget: int,
-    w: Scratch, counts: Array, out: Array,
+    w: RowScratch, counts: Array, out: Array,
 ) -> int:  # fmt: skip
     """Fill `out`, of shape (draws, rows, k), and `counts`, which start as zeros. Return the oracle calls.
 

@@ -25,10 +25,12 @@ _SOFTNESS, _NEARLY, _STEADY = 0.3, 1e-2, 1.5
 _MAX_STEPS, _MAX_HALVINGS = 300, 30
 _SETTLED = 1e-18  # the squared gradient of ψ, over each draw's own spread, that counts as zero
 
-MEAN, LOW, HIGH, SD, CAVITY, VALUE, PULL, VARIANCE, LOG_P, RESIDUAL, STEP, TRIAL = range(12)  # rows of `Faces.state`
+MEAN, LOW, HIGH, SD, CAVITY, VALUE, MULTIPLIER, VARIANCE, LOG_P, RESIDUAL, STEP, TRIAL = range(
+    12
+)  # rows of `SaddleProblem.state`
 
 
-class Faces(NamedTuple):
+class SaddleProblem(NamedTuple):
     """q faces, which the kernels sort in place."""
 
     cov: Array  # (q, q)
@@ -46,7 +48,7 @@ def _swap(matrix: Array, i: int, j: int) -> None:
 
 
 @kernel
-def sort_faces(f: Faces) -> int:
+def sort_faces(f: SaddleProblem) -> int:
     """Pivoted Cholesky that takes the least likely face first, given the earlier ones' means.
 
     Returns how many it could sort. Its factor serves only for that: one with small pivots is far from accurate.
@@ -82,20 +84,20 @@ def sort_faces(f: Faces) -> int:
 
 
 @helper
-def _evaluate(f: Faces, cavity: Array, rank: int) -> float:
+def _evaluate(f: SaddleProblem, cavity: Array, rank: int) -> float:
     """Fill in each face's mean, λ, variance and residual v − mean − Σλ. Return the residuals' squared length."""
     q, state, z, total = len(f.order), f.state, f.space[0], 0.0
     for k in range(rank):
         z[k] = 0.0
     for j in range(q):
-        log_p, value, pull, variance = truncated(cavity[j], state[SD, j], state[LOW, j], state[HIGH, j], f.sums)
+        log_p, value, multiplier, variance = truncated(cavity[j], state[SD, j], state[LOW, j], state[HIGH, j], f.sums)
         state[LOG_P, j], state[VALUE, j], state[VARIANCE, j] = log_p, value, min(max(variance, 1e-300), 1.0)
-        row, pull = f.factor[j], pull / state[SD, j]
-        state[PULL, j] = pull
+        row, multiplier = f.factor[j], multiplier / state[SD, j]
+        state[MULTIPLIER, j] = multiplier
         for k in range(min(j + 1, rank)):
-            z[k] += row[k] * pull
+            z[k] += row[k] * multiplier
     for j in range(q):
-        row, reached = f.factor[j], state[MEAN, j] + (j >= rank) * state[SD, j] ** 2 * state[PULL, j]
+        row, reached = f.factor[j], state[MEAN, j] + (j >= rank) * state[SD, j] ** 2 * state[MULTIPLIER, j]
         for k in range(min(j + 1, rank)):
             reached += row[k] * z[k]
         state[RESIDUAL, j] = state[VALUE, j] - reached
@@ -104,7 +106,7 @@ def _evaluate(f: Faces, cavity: Array, rank: int) -> float:
 
 
 @helper
-def _soften(f: Faces, rank: int) -> bool:
+def _soften(f: SaddleProblem, rank: int) -> bool:
     """Lower the noise of the dependent faces to suit the spread that they now have. Say whether any changed."""
     state, changed = f.state, False
     for j in range(rank, len(f.order)):
@@ -113,12 +115,12 @@ def _soften(f: Faces, rank: int) -> bool:
             spread += f.factor[j, k] ** 2 * state[VARIANCE, k]
         sd = _SOFTNESS * np.sqrt(spread)
         if not state[SD, j] < _STEADY * sd:
-            state[SD, j], state[CAVITY, j], changed = sd, state[VALUE, j] - sd * sd * state[PULL, j], True
+            state[SD, j], state[CAVITY, j], changed = sd, state[VALUE, j] - sd * sd * state[MULTIPLIER, j], True
     return changed
 
 
 @helper
-def _newton(f: Faces, rank: int) -> bool:
+def _newton(f: SaddleProblem, rank: int) -> bool:
     """The step in the cavity means. Its Jacobian, V + Σ·(1 − V)/s² for variances V, is scaled to be symmetric."""
     q, state, matrix, scale = len(f.order), f.state, f.space, f.state[TRIAL]
     for j in range(q):
@@ -137,12 +139,12 @@ def _newton(f: Faces, rank: int) -> bool:
 
 
 @kernel
-def find_saddle(f: Faces, rank: int) -> bool:
+def find_saddle(f: SaddleProblem, rank: int) -> bool:
     """Solve for the tilt of sorted faces, of which the first `rank` are drawn. Say whether it was reached."""
     q, state = len(f.order), f.state
     cavity, trial = state[CAVITY], state[TRIAL]
     for j in range(q):
-        state[VARIANCE, j], state[VALUE, j], state[PULL, j], cavity[j] = 1.0, state[MEAN, j], 0.0, state[MEAN, j]
+        state[VARIANCE, j], state[VALUE, j], state[MULTIPLIER, j], cavity[j] = 1.0, state[MEAN, j], 0.0, state[MEAN, j]
         state[SD, j] = f.factor[j, j] if j < rank else np.inf
     _soften(f, rank)
     misfit = _evaluate(f, cavity, rank)

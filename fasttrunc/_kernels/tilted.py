@@ -15,7 +15,7 @@ from numba import int32, uint32, uint64
 
 from .._base.types import Array
 from .blas import matmul, matmul_by_transpose, outer_gram, transpose_matmul
-from .draws import HITS, KEPT, LARGEST, SQUARES, TOTAL, Sums
+from .draws import HITS, KEPT, LARGEST, SQUARES, TOTAL, Accumulator
 from .generator import STEP, fraction, word
 from .jit import helper, kernel
 from .lines import OPEN, draw_from_pieces, weigh_pieces
@@ -28,7 +28,7 @@ HALF_LINE, INTERVAL, CAREFUL, TESTED = range(4)  # kinds of row
 # Columns of `Plan.terms`. Under the tilt, z + OFFSET is standard normal; under the model, so is dual·z + SHIFT, which
 # moves STRETCH times as fast as the face's value. The log probability at the saddle point is LOG_P − REFERENCE²/2.
 OFFSET, TILT, LOG_P, REFERENCE, SHIFT, STRETCH = range(6)
-SPARE, UNFILTERED, WEIGHT = range(3)  # rows of `Scratch.lane`; the second holds logs until the block is drawn
+SPARE, UNFILTERED, WEIGHT = range(3)  # rows of `TiltedScratch.lane`; the second holds logs until the block is drawn
 
 
 class Plan(NamedTuple):
@@ -47,7 +47,7 @@ class Plan(NamedTuple):
     net: Array  # (r, 2, lanes) uint32: a Sobol net is the XOR of an entry from each half; or no rows
 
 
-class Scratch(NamedTuple):
+class TiltedScratch(NamedTuple):
     """Working space for one block."""
 
     z: Array  # (r + 1, lanes) real: a row of ones, then the coordinates
@@ -105,7 +105,7 @@ def _draw_lanes(low: Any, high: Any, terms: Array, mean: Array, lane: Array, z: 
 
 
 @helper
-def _draw_row(q: Plan, j: int, mean: Array, w: Scratch, counter: np.uint64) -> None:
+def _draw_row(q: Plan, j: int, mean: Array, w: TiltedScratch, counter: np.uint64) -> None:
     """One coordinate, for all lanes. Several intervals, or one that is thin or far, go lane by lane in float64."""
     ends, terms, z, real = q.ends[q.first[j] : q.first[j + 1]], q.terms[j], w.z[j + 1], w.z.dtype.type
     low, high = real(ends[0, 0] + terms[OFFSET]), real(ends[0, 1] + terms[OFFSET])
@@ -148,7 +148,7 @@ def _add_rows(entries: Array, rows: Array, total: Array) -> None:
 
 
 @helper
-def _draw_block(q: Plan, seed: np.uint64, block: int, w: Scratch) -> None:
+def _draw_block(q: Plan, seed: np.uint64, block: int, w: TiltedScratch) -> None:
     """Fill in z and the weights, which the tested faces have filtered."""
     lanes, position = w.z.shape[1], 0
     for i in range(lanes):
@@ -178,7 +178,7 @@ def _draw_block(q: Plan, seed: np.uint64, block: int, w: Scratch) -> None:
 
 
 @helper
-def _filter(oracle: Array, q: Plan, w: Scratch) -> None:
+def _filter(oracle: Array, q: Plan, w: TiltedScratch) -> None:
     """Multiply the weights by the oracle's answers. It sees no draw that a face has ruled out."""
     weight, count = w.lane[WEIGHT], 0
     if len(q.colour):
@@ -195,7 +195,7 @@ def _filter(oracle: Array, q: Plan, w: Scratch) -> None:
 
 
 @helper
-def _innovate_row(q: Plan, j: int, along: Array, w: Scratch) -> None:
+def _innovate_row(q: Plan, j: int, along: Array, w: TiltedScratch) -> None:
     """Turn a face's values into innovations, in the units of `along`, and write their variances to the spare lanes."""
     ends, e, variances, real = q.ends[q.first[j] : q.first[j + 1]], w.e[j], w.lane[SPARE], w.z.dtype.type
     shift, stretch = q.terms[j, SHIFT], q.terms[j, STRETCH]
@@ -214,7 +214,7 @@ def _innovate_row(q: Plan, j: int, along: Array, w: Scratch) -> None:
 
 
 @helper
-def _innovate(q: Plan, w: Scratch) -> None:
+def _innovate(q: Plan, w: TiltedScratch) -> None:
     matmul(q.duals, w.z[1 : q.rank + 1], w.means[: q.rank])
     weight, variances = w.lane[UNFILTERED], w.lane[SPARE]
     for j in range(len(w.e)):
@@ -227,7 +227,7 @@ def _innovate(q: Plan, w: Scratch) -> None:
 
 
 @helper
-def _add_moments(w: Scratch, moments: Array, control: Array) -> None:
+def _add_moments(w: TiltedScratch, moments: Array, control: Array) -> None:
     """Add Σ weight·zzᵀ, and Σ unfiltered·e·zᵀ from the second row on: in `real` here, and in float64 across blocks."""
     root, unfiltered, scaled = w.lane[SPARE], w.lane[UNFILTERED], w.means[: len(w.z)]
     for i in range(len(root)):
@@ -249,26 +249,26 @@ def _add_moments(w: Scratch, moments: Array, control: Array) -> None:
 
 
 @helper
-def _record(w: Scratch, tally: Array, sample: Array, kept: Array) -> None:
-    weight, filled = w.lane[WEIGHT], int(tally[KEPT])
+def _record(w: TiltedScratch, weight_sums: Array, sample: Array, kept: Array) -> None:
+    weight, filled = w.lane[WEIGHT], int(weight_sums[KEPT])
     total = squares = hits = 0.0
     for i in range(len(weight)):
         total, squares, hits = total + weight[i], squares + np.float64(weight[i]) ** 2, hits + (weight[i] > 0)
     for i in range(len(weight)):
-        tally[LARGEST] = max(tally[LARGEST], weight[i])
+        weight_sums[LARGEST] = max(weight_sums[LARGEST], weight[i])
         if filled < len(kept) and weight[i] > 0:
             kept[filled], row = weight[i], sample[filled]
             for j in range(len(row)):
                 row[j] = w.z[j + 1, i]
             filled += 1
-    tally[TOTAL] += total
-    tally[SQUARES] += squares
-    tally[HITS] += hits
-    tally[KEPT] = filled
+    weight_sums[TOTAL] += total
+    weight_sums[SQUARES] += squares
+    weight_sums[HITS] += hits
+    weight_sums[KEPT] = filled
 
 
 @kernel
-def accumulate_tilted(oracle: Array, q: Plan, seeds: Array, blocks: int, w: Scratch, out: Sums) -> None:
+def accumulate_tilted(oracle: Array, q: Plan, seeds: Array, blocks: int, w: TiltedScratch, out: Accumulator) -> None:
     """Run one unit of `blocks` blocks for each seed. `out` starts as zeros, and its moments are over (1, z).
 
     The first row of each control holds the innovations' variances, after a zero.
@@ -280,7 +280,7 @@ def accumulate_tilted(oracle: Array, q: Plan, seeds: Array, blocks: int, w: Scra
         for block in range(blocks):
             _draw_block(q, seeds[unit], block, w)
             _filter(oracle, q, w)
-            _record(w, out.tally[unit], out.sample[unit], out.weights[unit])
+            _record(w, out.weight_sums[unit], out.sample[unit], out.weights[unit])
             if len(q.duals):
                 _innovate(q, w)
             if len(moments):

@@ -64,7 +64,7 @@ class Region(Stored):
 
     def _answers(self, X: Any, kind: type) -> Any:
         if dask.is_uncounted(X):
-            self._program(*dask.outline_of(X)[1:3])  # wrong columns fail now
+            self._program(*dask.schema_of(X)[1:3])  # wrong columns fail now
             return dask.map_rows(X, partial(self._answers, kind=kind), kind)
         table = as_table(X, point=self._dimension(), needed=self._named)
         oracle = self._program(table.d, table.names).compile()

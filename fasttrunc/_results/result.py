@@ -144,7 +144,7 @@ class Result(Stored):
         return out
 
     def _summary(
-        self, title: str, region: Any, tables: list[summary.Table], names: list[str], naive: Array, note: str = ""
+        self, title: str, region: Any, tables: list[summary.TextTable], names: list[str], naive: Array, note: str = ""
     ) -> str:
         """Add the facts, and the correlations beside those of the `naive` covariance."""
         error = self.loglik_error

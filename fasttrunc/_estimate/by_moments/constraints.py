@@ -10,7 +10,7 @@ from ..._base.types import Array
 from ..._frame.model import Model, bordered, storage
 from ..._kernels.projection import project, workspace
 from ..family import Family
-from .information import Curvature, inner
+from .information import Information, inner
 
 _SHARES = (1.0, 0.74, 0.49, 0.35, 0.25)  # falling by about √2; a smaller share is better spent on a projection
 _WEAKEST = 128  # coordinates among which the least precision is sought, which saves a large eigenproblem
@@ -41,7 +41,7 @@ def safe_share(model: Model, step: Array, keep: float, floor: float) -> float:
     return min((1 - keep) / max(float(largest), 1e-300), 1.0)
 
 
-def margin_of(model: Model, family: Family, curvature: Curvature, step: Array) -> Margin:
+def margin_of(model: Model, family: Family, information: Information, step: Array) -> Margin:
     """Find the direction that the step leaves with the least precision."""
     if family is Family.MEAN:
         return Margin(math.inf, 0.0)
@@ -51,19 +51,21 @@ def margin_of(model: Model, family: Family, curvature: Curvature, step: Array) -
     vector = np.zeros(model.rank + 1)
     vector[1:][weakest] = part
     functional = family.project(2 * vector * vector[:, None], model)
-    coordinates = curvature.coordinates(functional)
-    return Margin(value, inner(functional, functional) + float(coordinates @ curvature.excess(coordinates)))
+    coordinates = information.coordinates(functional)
+    return Margin(value, inner(functional, functional) + float(coordinates @ information.excess(coordinates)))
 
 
-def projected(model: Model, family: Family, curvature: Curvature, step: Array, floor: float, margin: Margin) -> Array:
+def projected(
+    model: Model, family: Family, information: Information, step: Array, floor: float, margin: Margin
+) -> Array:
     """The nearest step, in the metric of the features' curvature, that leaves a precision of at least `floor`.
 
     The Euclidean projection alone would undo the preconditioning and stall at the wrong point,
     so ADMM alternates it with solves of (H + weight·I).
     """
-    r, base, size = model.rank, np.diag(model.t), len(curvature.values)
+    r, base, size = model.rank, np.diag(model.t), len(information.values)
     weight = min(2 / margin.leverage, 1.0)  # the curvature along the binding direction
-    excess = 1 / (curvature.values + weight) - 1 / (1 + weight)
+    excess = 1 / (information.values + weight) - 1 / (1 + weight)
     space, free, feasible, dual = workspace(r), step, step, np.zeros_like(step)
     for _ in range(_ROUNDS if r <= _WIDE else _WIDE_ROUNDS):
         shifted = free + dual
@@ -74,6 +76,8 @@ def projected(model: Model, family: Family, curvature: Curvature, step: Array, f
         change = max(inner(feasible - last, feasible - last), inner(feasible - free, feasible - free))
         if change < _AGREED * (inner(feasible, feasible) + _AGREED):
             break
-        pull = family.project(feasible - dual, model) - step
-        free = step + weight * (pull / (1 + weight) + curvature.to_step(curvature.coordinates(pull)[:size] * excess))
+        target = family.project(feasible - dual, model) - step
+        free = step + weight * (
+            target / (1 + weight) + information.to_step(information.coordinates(target)[:size] * excess)
+        )
     return family.completed(feasible[0, 1:], feasible[1:, 1:], model)

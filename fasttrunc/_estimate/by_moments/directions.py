@@ -13,7 +13,7 @@ import numpy as np
 from ..._base import linalg as la
 from ..._base.types import Array
 from ..._frame.model import Model
-from ..._integrate.interface import Outline
+from ..._integrate.interface import OuterPolytope
 from ..family import Family
 from .features import ChosenFeatures, Features, every_feature
 
@@ -34,13 +34,13 @@ class Cuts(NamedTuple):
 
     @classmethod
     def of(
-        cls, model: Model, family: Family, outline: Outline | None, core: int, statistics: Sequence[Array]
+        cls, model: Model, family: Family, outer: OuterPolytope | None, core: int, statistics: Sequence[Array]
     ) -> "Cuts":
         """`core` is as in `choose_features`."""
         nothing = np.empty((0, model.rank))
-        if model.rank <= core or outline is None:
+        if model.rank <= core or outer is None:
             return cls(nothing, nothing, nothing, statistics)
-        flat, others = (la.unit_rows(normals @ model.colour) for normals in (outline.slabs.normals, outline.others))
+        flat, others = (la.unit_rows(normals @ model.colour) for normals in (outer.slabs.normals, outer.others))
         span = la.row_span(np.vstack([flat, others]), core // 2 + 1)
         if len(span) <= core // 2:
             return cls(span, nothing, nothing, statistics)

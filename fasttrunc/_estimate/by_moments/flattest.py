@@ -14,9 +14,9 @@ from scipy import linalg
 from ..._base import linalg as la
 from ..._base.types import Array
 from ..._frame.model import Model, bordered
-from ..._integrate.interface import Batch, effective_size
+from ..._integrate.interface import Integral, effective_size
 from ..family import Family
-from .information import Curvature
+from .information import Information
 
 _FLATTER = 0.75  # a curvature that falls to this share was wrong by enough to matter: 15% in a standard error
 _PROGRESS = 0.9  # the search goes on while a round leaves less than this share
@@ -54,10 +54,10 @@ def rows_wanted(model: Model, family: Family) -> int:
 
 
 def flatter(
-    model: Model, family: Family, curvature: Curvature, batch: Batch, known: Flattest | None
+    model: Model, family: Family, information: Information, batch: Integral, known: Flattest | None
 ) -> Flattest | None:
     """Improve the `known` flattest directions of a curvature, and one more. None if they were flat enough already."""
-    if batch.exact or curvature.features.complete or not curvature.features.size:
+    if batch.exact or information.features.complete or not information.features.size:
         return None
     split = int(_PROPOSING * len(batch.sample))
     proposing, weighing = (
@@ -65,8 +65,8 @@ def flatter(
     )
     if effective_size(weighing.weights) < _FEWEST:
         return None
-    count = min(1 + (len(known.steps) if known else 0), _MOST, curvature.features.size)
-    steps = np.array([curvature.to_step(unit) for unit in curvature.features.identity[:count]])
+    count = min(1 + (len(known.steps) if known else 0), _MOST, information.features.size)
+    steps = np.array([information.to_step(unit) for unit in information.features.identity[:count]])
     columns = la.unit_rows(model.colour)
     factor = linalg.cho_factor((columns @ columns.T) ** 2 + _RIDGE * np.eye(len(columns)))
 

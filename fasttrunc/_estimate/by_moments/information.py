@@ -6,7 +6,7 @@ from ..._base import linalg as la
 from ..._base.lazy import lazy
 from ..._base.types import Array
 from ..._frame.model import Model
-from ..._integrate.interface import Batch
+from ..._integrate.interface import Integral
 from ..._kernels.algebra import scatter, shrink, step_lengths
 from ..family import Family
 from .features import Features
@@ -22,7 +22,7 @@ _DISTORTED = 0.4  # a direction is stiff if the log of its curvature is at least
 _NOISE_BAND, _WIDEST_BAND = 2.5, 0.7
 
 
-class Curvature:
+class Information:
     """Measured on one batch. Coordinates list the features' eigenvectors first, and then the sites' features.
 
     Attributes
@@ -35,7 +35,7 @@ class Curvature:
         The draws that the estimate is worth.
     """
 
-    def __init__(self, model: Model, family: Family, features: Features, sites: Sites | None, batch: Batch) -> None:
+    def __init__(self, model: Model, family: Family, features: Features, sites: Sites | None, batch: Integral) -> None:
         self.features = features
         self.sites = sites
         self._model = model
@@ -83,14 +83,14 @@ class Curvature:
         """H·step, by the features alone."""
         return step + self.to_step((self.features.of_steps(step) @ self.vectors) * (self.values - 1))
 
-    def squared_lengths(self, gaps: Array, steps: Array, total: float) -> list[float]:
-        """For each kind, the sum of the squared lengths in the Hessian's metric of some steps H⁻¹·gap + step.
+    def squared_lengths(self, scores: Array, steps: Array, total: float) -> list[float]:
+        """For each kind, the sum of the squared lengths in the Hessian's metric of some steps H⁻¹·score + step.
 
-        `gaps` and `steps` are rows of coordinates, and `total` is the plain squared length of all the gap + step.
+        `scores` and `steps` are rows of coordinates, and `total` is the plain squared length of all the score + step.
         """
         size = len(self.values)
-        stiff, measured, plain = step_lengths(gaps, steps, self.values, self.stiff, np.empty(size))
-        sites = self.sites.squared_length(gaps[:, size:], steps[:, size:]) if self.sites else 0.0
+        stiff, measured, plain = step_lengths(scores, steps, self.values, self.stiff, np.empty(size))
+        sites = self.sites.squared_length(scores[:, size:], steps[:, size:]) if self.sites else 0.0
         return [stiff, sites, max(measured - stiff, 0.0) + (0.0 if self.features.complete else max(total - plain, 0.0))]
 
     def mean_squares(self, step: Array, coordinates: Array) -> list[float]:
@@ -115,7 +115,7 @@ class Curvature:
         return units / self.values - np.linalg.inv(units + self.sites.excess(overlap) @ overlap.T)
 
 
-def _covariance(features: Features, batch: Batch) -> tuple[Array, float]:
+def _covariance(features: Features, batch: Integral) -> tuple[Array, float]:
     """The covariance in the features' basis, and the variance that sampling gives its eigenvalues."""
     size = len(features.scale)
     if batch.covariance or not size:

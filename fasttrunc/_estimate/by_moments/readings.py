@@ -11,7 +11,7 @@ from ..._base.types import Array
 from ..._frame.model import Model, storage
 from ..family import Family
 from .features import bilinear
-from .information import Curvature
+from .information import Information
 
 _COLUMNS = 32  # that are read: an error that few columns share shows in other kinds of direction
 _AXES, _BLOCK = 2, 8  # principal axes that are read; and the block in which they are sought
@@ -20,7 +20,7 @@ _AXES, _BLOCK = 2, 8  # principal axes that are read; and the block in which the
 class Readings:
     """The means and variances of some columns, and along the leading principal axes of the correlations."""
 
-    def __init__(self, model: Model, family: Family, curvature: Curvature, step: Array) -> None:
+    def __init__(self, model: Model, family: Family, information: Information, step: Array) -> None:
         """They are those of the model after `step`, unless that leaves it no covariance."""
         cov, nu = la.definite_inverse(np.diag(model.t) - step[1:, 1:]), model.nu + step[0, 1:]
         if cov is None:
@@ -36,13 +36,13 @@ class Readings:
         self._of_axes = np.arange(len(plain)) % len(gains) >= len(of_columns)
         self.counts = np.bincount(self._of_axes)
 
-        coordinates = curvature.bilinear(self._left, self._right)
-        self._excess = curvature.excess(coordinates)
+        coordinates = information.bilinear(self._left, self._right)
+        self._excess = information.excess(coordinates)
         self._errors = np.sqrt(np.maximum(plain + np.sum(coordinates * self._excess, 1), 1e-3 * plain))
 
-    def of(self, plain: Array, gaps: Array) -> Array:
-        """How far the steps plain + (H⁻¹ − I)·gap move each, in its standard errors. `gaps` are coordinates."""
-        return (bilinear(plain, self._left, self._right) + gaps @ self._excess.T) / self._errors
+    def of(self, plain: Array, scores: Array) -> Array:
+        """How far the steps plain + (H⁻¹ − I)·score move each, in its standard errors. `scores` are coordinates."""
+        return (bilinear(plain, self._left, self._right) + scores @ self._excess.T) / self._errors
 
     def mean_squares(self, moved: Array) -> Array:
         """For the columns and for the axes, summed over any stack."""

@@ -6,7 +6,7 @@ from functools import partial
 
 from ..._base.types import Array
 from ..._frame.model import Model
-from ..._integrate.detect.outer_polytope import declared, glanced, outlined, worth_surveying
+from ..._integrate.detect.outer_polytope import declared, detect_outer_polytope, unverified_faces, worth_detecting
 from ..._integrate.interface import Simulation
 from ..._integrate.monte_carlo.adaptive import Sampler
 from .. import newton, paper
@@ -22,7 +22,7 @@ def solve(
 ) -> Outcome:  # fmt: skip
     """`start` is the naive estimate. `insist` is as in `Sampler`, and `rows` as in `paper.solve`."""
     auto, free = method == "auto", family is Family.BOTH
-    simulation.outline = declared(simulation) if start.rank > 1 else None
+    simulation.outer = declared(simulation) if start.rank > 1 else None
     new_sampler = partial(Sampler, simulation, start, rejection_only=not auto, insist=insist)
     sampler = new_sampler()
     if free and (model := solved_line(start, sampler.sources[0])):
@@ -30,14 +30,14 @@ def solve(
 
     guess = partial(matched, start) if auto and free else lambda slabs: start
     slabs = None
-    if not sampler.exact and worth_surveying(simulation, start):
-        outlined(simulation, start, guess if auto else None)
-    elif not sampler.exact and auto and free and not simulation.outline and start.rank > 1:
-        slabs = glanced(simulation, start)
+    if not sampler.exact and worth_detecting(simulation, start):
+        detect_outer_polytope(simulation, start, guess if auto else None)
+    elif not sampler.exact and auto and free and not simulation.outer and start.rank > 1:
+        slabs = unverified_faces(simulation, start)
     if method == "paper":
         return paper.solve(start, family, rows, simulation, rule, restarts)
 
-    slabs = simulation.outline.slabs if simulation.outline else slabs
+    slabs = simulation.outer.slabs if simulation.outer else slabs
     model, budget = guess(slabs) if slabs else start, simulation.budget
     outcomes: list[Outcome] = []
     for remaining in range(1 if sampler.exact else restarts, 0, -1):

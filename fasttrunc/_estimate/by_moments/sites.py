@@ -11,7 +11,7 @@ from scipy import linalg
 from ..._base import linalg as la
 from ..._base.types import Array
 from ..._frame.model import Model, bordered, storage
-from ..._integrate.interface import Batch
+from ..._integrate.interface import Integral
 from ..._kernels.algebra import cumulants
 from ..family import Family
 
@@ -26,7 +26,7 @@ _SHARES, _LEEWAY = (1.0, 0.9, 0.7, 0.4, 0.0), 0.5
 class Sites:
     """`directions` has one unit row for each site. Coordinates list every u, and then every u²/√2."""
 
-    def __init__(self, model: Model, family: Family, directions: Array, batch: Batch) -> None:
+    def __init__(self, model: Model, family: Family, directions: Array, batch: Integral) -> None:
         self.directions, self.count, self._narrow = directions, len(directions), directions.astype(storage(model.rank))
         cosines, seen, sample = directions @ directions.T, np.empty((2, self.count)), batch.sample
         cumulants(directions.astype(sample.dtype) @ sample.T, batch.weights / batch.weights.sum(), seen)
@@ -41,7 +41,7 @@ class Sites:
         if family is Family.COV:  # less what `family.project` takes away
             mean = family.origin(model)
             misses = np.vstack([directions, _ROOT2 * (directions @ mean)[:, None] * directions])
-            gram -= misses @ family.pull(misses, mean).T
+            gram -= misses @ family.multiplier(misses, mean).T
 
         gram = gram.astype(self._narrow.dtype)
         floor = _LEEWAY * np.min((self._flat - self._skew**2) / (1 + self._flat))
@@ -86,8 +86,8 @@ class Sites:
         body = (self._narrow.T * (_ROOT2 * square).astype(self._narrow.dtype)) @ self._narrow
         return bordered(0.0, linear @ self.directions, la.symmetric(body))
 
-    def squared_length(self, gaps: Array, steps: Array) -> float:
-        """The sum over the sites of xᵀK⁻¹x, for x = gap + K·step, where K is the covariance of a site's features."""
-        (a, b), (c, d) = np.split(gaps, 2, -1), np.split(steps, 2, -1)
+    def squared_length(self, scores: Array, steps: Array) -> float:
+        """The sum over the sites of xᵀK⁻¹x, for x = score + K·step, where K is the covariance of a site's features."""
+        (a, b), (c, d) = np.split(scores, 2, -1), np.split(steps, 2, -1)
         linear, square = a + c + self._skew * d, b + self._skew * c + self._flat * d
         return float(np.sum(linear**2 + (square - self._skew * linear) ** 2 / (self._flat - self._skew**2)))

@@ -13,8 +13,8 @@ from ..._data import dask
 from ..._data.design import Design
 from ..._data.reader import Gathered, Reader
 from ..._data.scan import Block, Sums
-from ..._frame.row_frame import Frame
-from ..._frame.row_normals import Natural, Normals
+from ..._frame.row_frame import RowFrame
+from ..._frame.row_normals import Natural, RowNormals
 from ..._frame.view import View
 from ..._integrate import costs
 from ..._integrate.stacked.quadrature import Quadrature
@@ -49,10 +49,10 @@ class Fitted:
         """Their columns in the table."""
         return slice(len(self.design.slopes), len(self.design.slopes) + len(self.cov))
 
-    def frame(self, typical: Array | None = None) -> Frame:
+    def frame(self, typical: Array | None = None) -> RowFrame:
         """The frame in which a row with these errors, or none, is N(0, I) before truncation."""
         cov = self.cov if typical is None else self.cov + np.diag(typical)
-        return Frame(self.view, self.sums, len(self.design.slopes), self.coef, cov, typical)
+        return RowFrame(self.view, self.sums, len(self.design.slopes), self.coef, cov, typical)
 
     def linear(self, table: Array, coef: Array | None = None) -> Array:
         """The means before truncation, by these coefficients or the fitted ones."""
@@ -86,7 +86,7 @@ class Fitted:
 
 
 def _means(
-    fitted: Fitted, frame: Frame | None, source: Quadrature | Draws | None, view: View, block: Block
+    fitted: Fitted, frame: RowFrame | None, source: Quadrature | Draws | None, view: View, block: Block
 ) -> Gathered:
     """A row whose region is not found gets NaN. The search starts from the outcomes of a row that was recorded."""
     means = fitted.linear(block.x)
@@ -95,7 +95,7 @@ def _means(
     outcomes = fitted.outcomes
     block.x[:, outcomes] = means if isinstance(source, Quadrature) else fitted.examples[0, outcomes]
     rows, shift = frame.rows(block), np.zeros((frame.size, len(means)))
-    normals = Normals.of(Natural.standard(frame.size, len(frame.coef)), frame, rows)
+    normals = RowNormals.of(Natural.standard(frame.size, len(frame.coef)), frame, rows)
     with np.errstate(all="ignore"):
         try:
             for part in source.expect(view, frame, rows, normals, block.place):

@@ -10,8 +10,8 @@ import numpy as np
 from ..._base.types import Array
 from ..._data.scan import Block
 from ..._frame.parameters import parameters
-from ..._frame.row_frame import Frame, Rows
-from ..._frame.row_normals import Natural, Normals, outer_squares
+from ..._frame.row_frame import RowFrame, Rows
+from ..._frame.row_normals import Natural, RowNormals, outer_squares
 from ..._frame.view import View
 
 
@@ -28,7 +28,7 @@ class Expected(NamedTuple):
 
     which: Array  # of the rows that were given
     rows: Rows
-    normals: Normals
+    normals: RowNormals
     mean: Array  # (k, n)
     spread: Array  # (k, k, n): weight times covariance; or (k, k, 1), their sum, if the rows share their factor
     information: Array  # the weighted sum of the covariances of the parameters' statistics
@@ -44,73 +44,75 @@ class Source(Protocol):
     """A way to the expectations."""
 
     def expect(
-        self, view: View, frame: Frame, rows: Rows, normals: Normals, place: tuple[int, int]
+        self, view: View, frame: RowFrame, rows: Rows, normals: RowNormals, place: tuple[int, int]
     ) -> Iterator[Expected]:
         """In one or more parts. `place` tells the block from all others."""
 
 
-class Tally(NamedTuple):
-    """Weighted sums over a run of rows. The observed information is `information` − `bend`."""
+class RowAccumulator(NamedTuple):
+    """Weighted sums over a run of rows. The observed information is `information` − `missing_information`."""
 
     rows: int
     loglik: float = 0.0
     variance: float = 0.0  # of the simulation in `loglik`
     gradient: Array | float = 0.0
     information: Array | float = 0.0
-    bend: Array | float = 0.0
+    missing_information: Array | float = 0.0
     calls: int = 0
     log_inverse: float = -math.inf  # of Σ weight/α
     failure: tuple[str, int | None] | None = None  # as in `RowError`
 
-    def merge(self, other: "Tally") -> "Tally":
+    def merge(self, other: "RowAccumulator") -> "RowAccumulator":
         """Append the rows of `other`."""
         failure = other.failure and (
             other.failure[0],
             None if other.failure[1] is None else other.failure[1] + self.rows,
         )
         sums = {name: getattr(self, name) + getattr(other, name) for name in self._fields[:-2]}
-        return Tally(
+        return RowAccumulator(
             **sums, log_inverse=np.logaddexp(self.log_inverse, other.log_inverse), failure=self.failure or failure
         )
 
 
-def tally(frame: Frame, model: Natural, source: Source, view: View, block: Block) -> Tally:
+def accumulate_rows(frame: RowFrame, model: Natural, source: Source, view: View, block: Block) -> RowAccumulator:
     """Everything that a step needs of one block. A model that is impossible for some row has no finite likelihood."""
-    total = Tally(block.rows)
+    total = RowAccumulator(block.rows)
     if not len(block.x):
         return total
     with np.errstate(all="ignore"):
         rows = frame.rows(block)
-        normals = Normals.of(model, frame, rows)
+        normals = RowNormals.of(model, frame, rows)
         if not np.isfinite(normals.observed).all():
             return total._replace(loglik=-math.inf)
         try:
             parts = source.expect(view, frame, rows, normals, block.place)
-            return reduce(Tally.merge, (_summed(part, model, frame.typical is not None) for part in parts), total)
+            return reduce(
+                RowAccumulator.merge, (_summed(part, model, frame.typical is not None) for part in parts), total
+            )
         except RowError as error:
             reason, row, calls = error.args
             return total._replace(calls=calls, failure=(reason, None if row is None else int(block.numbers[row])))
 
 
-def _summed(part: Expected, model: Natural, noisy: bool) -> Tally:
+def _summed(part: Expected, model: Natural, noisy: bool) -> RowAccumulator:
     (x, _, weights, *_), normals, masses = part.rows, part.normals, part.masses
     seen, p = normals.statistic(normals.observed), len(x)
     square = (weights * seen) @ seen.T - (weights * part.mean) @ part.mean.T - part.spread.sum(2)
     gradient = parameters(len(seen), p).gradient(np.hstack([(weights * (seen - part.mean)) @ x.T, square / 2]))
     top = masses.log_inverse.max()
-    return Tally(
+    return RowAccumulator(
         0,
         float(weights @ (normals.log_density - masses.log)),
         float((weights * weights) @ masses.variance),
         gradient,
         part.information,
-        bend(part, model, seen) if noisy else 0.0,
+        missing_information(part, model, seen) if noisy else 0.0,
         part.calls,
         float(top + np.log(weights @ np.exp(masses.log_inverse - top))),
     )
 
 
-def bend(part: Expected, model: Natural, seen: Array) -> Array:
+def missing_information(part: Expected, model: Natural, seen: Array) -> Array:
     """What the observed information lacks of the expected: Σ (Δ·ỹ)ᵀW(Δ·ỹ), recorded less expected.
 
     Here Δ is a step, ỹ = (x, η) and W = V − V(V + excess)⁻¹V. It vanishes for rows with typical errors.

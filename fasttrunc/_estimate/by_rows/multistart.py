@@ -11,7 +11,7 @@ import numpy as np
 from ..._base import linalg as la
 from ..._base.types import Array
 from ..._data.error_bins import ErrorBins
-from ..._frame.row_frame import Frame, least_squares, true_cov
+from ..._frame.row_frame import RowFrame, least_squares, true_cov
 from ..family import Family
 from ..outcome import StoppingRule
 from .passes import Passes
@@ -27,7 +27,7 @@ _HIGHER = 1e-6  # in the log-likelihood, for each unit of weight: less is the sa
 
 
 def highest(
-    frame: Frame, passes: Passes, family: Family | None, rule: StoppingRule, errors: ErrorBins, *, exact: bool
+    frame: RowFrame, passes: Passes, family: Family | None, rule: StoppingRule, errors: ErrorBins, *, exact: bool
 ) -> Solution:
     """The arguments are those of `solve`, and the `errors` that the rows have."""
     best = solve(frame, passes, family, rule, exact=exact)
@@ -36,14 +36,14 @@ def highest(
 
     def solved(coef: Array, true: Array, free: Family = family) -> Solution:
         typical = errors.typical(true.diagonal())
-        start = Frame(passes.view, frame.sums, frame.slopes, coef, true + np.diag(typical), typical)
+        start = RowFrame(passes.view, frame.sums, frame.slopes, coef, true + np.diag(typical), typical)
         return solve(start, passes, free, rule, exact=exact)
 
     # Predictors can leave so little spread that errors which seemed typical are huge beside it.
     for _ in range(_ROUNDS):
         coef, measured = best.estimate
         true = _true(best)
-        if best.tally is None or (_measured(true, errors) > measured.diagonal() / _OTHER_ERRORS).all():
+        if best.sums is None or (_measured(true, errors) > measured.diagonal() / _OTHER_ERRORS).all():
             break
         best = solved(coef, true + _LEAST_SHARE * np.diag(_measured(true, errors)))
 
@@ -53,8 +53,8 @@ def highest(
         coef = best.estimate[0]
         for true in _other_starts(best):
             other = solved(solved(coef, true, Family.MEAN).estimate[0] if family is Family.BOTH else coef, true)
-            if other.tally and best.tally:
-                doubt = SURE * math.sqrt(other.tally.variance + best.tally.variance) + _HIGHER * rule.n
+            if other.sums and best.sums:
+                doubt = SURE * math.sqrt(other.sums.variance + best.sums.variance) + _HIGHER * rule.n
                 best = other if other.loglik > best.loglik + doubt else best
     return best
 

@@ -8,13 +8,13 @@ import numpy as np
 from ..._base.runtime import Runner
 from ..._data.reader import Reader
 from ..._data.scan import Block
-from ..._frame.row_frame import Frame
+from ..._frame.row_frame import RowFrame
 from ..._frame.row_normals import Natural
 from ..._frame.view import View
 from ..._integrate import costs
 from ..._integrate.stacked.quadrature import Quadrature
 from ..._integrate.stacked.row_draws import Draws
-from .likelihood import Tally, tally
+from .likelihood import RowAccumulator, accumulate_rows
 
 _VALUES = 1 << 19  # in a block's arrays, at most
 _SCANNED = 300  # values for each row whose oracle is scanned
@@ -54,9 +54,11 @@ class Passes:
         hopeless = not self.insist and needed * self._rate > self.left and calls * price > costs.PERSEVERE
         return calls < 2 * self.left and not hopeless
 
-    def run(self, frame: Frame, model: Natural, source: Quadrature | Draws, sample: Reader | None = None) -> Tally:
+    def run(
+        self, frame: RowFrame, model: Natural, source: Quadrature | Draws, sample: Reader | None = None
+    ) -> RowAccumulator:
         """Over all the rows, or over a `sample` of them."""
-        k, p, func = frame.size, len(frame.coef), partial(tally, frame, model, source)
+        k, p, func = frame.size, len(frame.coef), partial(accumulate_rows, frame, model, source)
         draws = source.draws * (1 if sample else self.weight / self.rows) if isinstance(source, Draws) else 0.0
         scanned = isinstance(source, Quadrature) and source.scans(self.view, frame)
         work = costs.row(k, p, draws * self._rate + _SCANNED * scanned, noisy=frame.typical is not None)

@@ -14,7 +14,7 @@ from ..._base import linalg as la
 from ..._base.types import Array
 from ..._data.reader import Gathered
 from ..._data.scan import Block
-from ..._frame.row_frame import Frame
+from ..._frame.row_frame import RowFrame
 from ..._frame.view import View
 from .passes import Passes
 
@@ -24,7 +24,7 @@ _DISTANCES = 1e-3, 0.1, 1.0, 3.0, 10.0, 100.0
 _ALONE = 1 - 1e-9  # of a direction's information: the share that must lie in the rows on the edge
 
 
-def unbounded(passes: Passes, frame: Frame) -> Array | None:
+def unbounded(passes: Passes, frame: RowFrame) -> Array | None:
     """A change of one outcome's coefficients along which the likelihood rises without end, if there is one."""
     moves = np.zeros((len(frame.colour), len(frame.sums.mean)))
     moves[:, frame.slopes : frame.slopes + len(moves)] = np.diag(np.linalg.norm(frame.colour, axis=1))
@@ -45,7 +45,7 @@ def unbounded(passes: Passes, frame: Frame) -> Array | None:
     return None
 
 
-def _on_edges(frame: Frame, moves: Array, view: View, block: Block) -> Gathered:
+def _on_edges(frame: RowFrame, moves: Array, view: View, block: Block) -> Gathered:
     """The terms and weights of the rows on an edge; and along each move, the side on which they leave, or 0."""
     nudge = _DISTANCES[0] * (2 + np.sin(np.arange(len(moves)))) @ moves  # parallel to no face that people would write
     near = block.taken(np.flatnonzero(~(view.contains(block.x + nudge) & view.contains(block.x - nudge))))

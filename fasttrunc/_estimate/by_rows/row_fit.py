@@ -14,7 +14,7 @@ from ..._data.design import Design
 from ..._data.reader import Reader
 from ..._data.scan import Block, Scan
 from ..._frame.parameters import parameters
-from ..._frame.row_frame import Frame, least_squares, second_moments, true_cov
+from ..._frame.row_frame import RowFrame, least_squares, second_moments, true_cov
 from ..._frame.view import View
 from ..family import Family
 from ..outcome import StoppingRule, Verdict
@@ -28,7 +28,7 @@ _NAMED, _MOST_NAMED = 1e-4, 6  # a term is named if it has this share of the lar
 _FIRST_SHARE = 0.1  # of the measured variance, that the start takes to be true at least
 
 
-class Estimate(NamedTuple):
+class RowEstimate(NamedTuple):
     """`lost` counts the directions in which the errors explain all the spread."""
 
     coef: Array
@@ -61,7 +61,7 @@ def estimate(
     *,
     exact: bool,
     insist: bool,
-) -> Estimate:
+) -> RowEstimate:
     """Unless `exact`, by draws even where none are needed. `insist` is as in `Passes`."""
     scan, family = scanned.scan, Family.of(scanned.known_mean, scanned.known_cov)
     passes = Passes(
@@ -84,8 +84,8 @@ def estimate(
             "inverse": np.zeros((0, 0)),
         }
         record |= {"log_mass": 0.0, "loglik": 0.0, "loglik_error": 0.0}
-        return Estimate(coef, cov, Verdict("converged", 0.0, "exact"), 0, 0, None, record)
-    frame = Frame(scanned.view, scan.start, len(scanned.design.slopes), coef, cov, typical)
+        return RowEstimate(coef, cov, Verdict("converged", 0.0, "exact"), 0, 0, None, record)
+    frame = RowFrame(scanned.view, scan.start, len(scanned.design.slopes), coef, cov, typical)
     size = frame.size * len(frame.coef) + frame.size * (frame.size + 1) // 2
     if frame.size > 1 and size > MOST_PARAMETERS:
         raise ValueError(
@@ -103,7 +103,7 @@ def estimate(
     cov, lost = (cov, lost) if scanned.known_cov is None else (scanned.known_cov, 0)
     coef = coef if scanned.known_mean is None else scanned.known_mean[None]
     record = _record(solution, scan, lost > 0) | {"free": family and family.value}
-    return Estimate(coef, cov, solution, passes.calls, lost, frame.typical, record)
+    return RowEstimate(coef, cov, solution, passes.calls, lost, frame.typical, record)
 
 
 def _start(scanned: RowProblem) -> tuple[Array, Array, Array | None]:
@@ -134,9 +134,9 @@ def _without_end(change: Array, scanned: RowProblem) -> str:
 def _record(solution: Solution, scan: Scan, singular: bool) -> dict[str, Any]:
     """`inverse` is that of one row's information, and `gain` is as in `modes_of`.
 
-    The observed information is used at a maximum. On a wall it need not be definite, and the expected one serves.
+    The observed information is used at a maximum. On a constraint it need not be definite, and the expected one serves.
     """
-    frame, model, total, n = solution.frame, solution.model, solution.tally, scan.sums.n
+    frame, model, total, n = solution.frame, solution.model, solution.sums, scan.sums.n
     p, rank, size, chosen = len(frame.coef), frame.colour.shape[1], frame.size, np.ix_(solution.free, solution.free)
     inverse, gain = np.zeros((parameters(size, p).size,) * 2), np.eye(p + rank)
     inverse[chosen] = np.eye(len(solution.free))
@@ -145,7 +145,7 @@ def _record(solution: Solution, scan: Scan, singular: bool) -> dict[str, Any]:
     if total is None:
         return record | {"log_mass": -math.inf, "loglik": math.nan, "loglik_error": math.nan}
     inverse[chosen] = np.nan
-    for information in [total.information - total.bend] * (not singular) + [total.information]:
+    for information in [total.information - total.missing_information] * (not singular) + [total.information]:
         if len(solution.free) and (found := la.definite_inverse(np.asarray(information)[chosen] / n)) is not None:
             inverse[chosen] = found
             break
@@ -159,12 +159,14 @@ def _record(solution: Solution, scan: Scan, singular: bool) -> dict[str, Any]:
 def _distances(solutions: list[Solution]) -> Array:
     """Root mean square distances in standard errors, by the first run's information."""
     first, vectors = solutions[0], []
-    assert first.tally is not None
+    assert first.sums is not None
     frame, entries = first.frame, parameters(first.frame.size, len(first.frame.coef))
     for other in solutions:
         coef, cov = other.estimate
         precision = np.linalg.inv(frame.white @ cov @ frame.white.T)
         slopes = frame.white @ np.linalg.solve(frame.terms.T, coef - frame.coef).T
         vectors.append(entries.gradient(np.hstack([precision @ slopes, -precision / 2])))
-    gaps = np.array(vectors)[:, None] - vectors
-    return np.sqrt(np.einsum("abi,abi->ab", gaps @ first.tally.information, gaps) / max(len(first.free), 1))
+    differences = np.array(vectors)[:, None] - vectors
+    return np.sqrt(
+        np.einsum("abi,abi->ab", differences @ first.sums.information, differences) / max(len(first.free), 1)
+    )

@@ -9,14 +9,14 @@ import numpy as np
 from ..._base import linalg as la
 from ..._base.types import Array
 from ..._frame.parameters import parameters
-from ..._frame.row_frame import Frame
+from ..._frame.row_frame import RowFrame
 from ..._frame.row_normals import Natural
 from ..._integrate.stacked.quadrature import Quadrature
 from ..._integrate.stacked.row_draws import OUT_OF_CALLS, Draws
 from ..family import Family
 from ..outcome import BOUNDARY, Status, StoppingRule, Verdict
 from .barrier import KEEP, Newton
-from .likelihood import Tally
+from .likelihood import RowAccumulator
 from .passes import Passes
 from .recession import unbounded
 from .schedule import SURE, Schedule
@@ -39,11 +39,11 @@ _SPANNED = 0.5  # the least share of their spread that the sample's predictors m
 
 @dataclass(frozen=True, kw_only=True)
 class Solution(Verdict):
-    """`tally` is from the last sound pass, with its likelihood carried to `model`."""
+    """`sums` is from the last sound pass, with its likelihood carried to `model`."""
 
-    frame: Frame
+    frame: RowFrame
     model: Natural
-    tally: Tally | None
+    sums: RowAccumulator | None
     free: Array  # the parameters that were fitted
     unbounded: Array | None = None  # a change of the coefficients that raises the likelihood without end
 
@@ -52,7 +52,7 @@ class Solution(Verdict):
         """In the data's units, without the probabilities of a selection; NaN if no pass was sound."""
         rank, frame = self.frame.colour.shape[1], self.frame
         constant = (rank * math.log(2 * math.pi) + rank - frame.size) / 2 + frame.log_volume
-        return self.tally.loglik - frame.sums.n * constant if self.tally else math.nan
+        return self.sums.loglik - frame.sums.n * constant if self.sums else math.nan
 
     @property
     def estimate(self) -> tuple[Array, Array]:
@@ -60,7 +60,9 @@ class Solution(Verdict):
         return self.frame.undone(self.model.cov @ self.model.nu, self.model.cov)
 
 
-def solve(frame: Frame, passes: Passes, family: Family | None, rule: StoppingRule, *, exact: bool = True) -> Solution:
+def solve(
+    frame: RowFrame, passes: Passes, family: Family | None, rule: StoppingRule, *, exact: bool = True
+) -> Solution:
     """Run from the frame's own normal until the error is within `tol`. Unless `exact`, always by draws."""
     run = _Run(frame, passes, family, rule, exact)
     run.approach()
@@ -76,14 +78,14 @@ class _Move(NamedTuple):
 
     model: Natural
     step: Array
-    tally: Tally
+    sums: RowAccumulator
     gain: float  # in the log-likelihood, as predicted
 
 
 class _Run:
     """The state between steps. `error` is in standard errors."""
 
-    def __init__(self, frame: Frame, passes: Passes, family: Family | None, rule: StoppingRule, exact: bool) -> None:
+    def __init__(self, frame: RowFrame, passes: Passes, family: Family | None, rule: StoppingRule, exact: bool) -> None:
         self.passes, self.rule, self.exact = passes, rule, exact
         self.entries = parameters(frame.size, len(frame.coef))
         fitted = family in (Family.BOTH, Family.MEAN), family in (Family.BOTH, Family.COV)
@@ -92,7 +94,7 @@ class _Run:
         self._searched = False  # for that
         self._start(frame)
 
-    def _start(self, frame: Frame) -> None:
+    def _start(self, frame: RowFrame) -> None:
         passes, self.frame, self.model = self.passes, frame, Natural.standard(frame.size, len(frame.coef))
         self.schedule = Schedule(self.rule, len(self.free), passes.rows)
         self.last: _Move | None = None
@@ -106,7 +108,7 @@ class _Run:
         passes.calls += calls
 
     def solution(self, status: Status, reason: str = "") -> Solution:
-        total = self.last and self.last.tally._replace(loglik=self.last.tally.loglik + self.last.gain)
+        total = self.last and self.last.sums._replace(loglik=self.last.sums.loglik + self.last.gain)
         if status != "boundary" and not self.quadrature and self.last:  # draws can settle before any sign of it
             self._search()
         status = status if self.unbounded is None else "boundary"
@@ -119,7 +121,7 @@ class _Run:
             reason,
             frame=self.frame,
             model=self.model,
-            tally=total,
+            sums=total,
             free=self.free,
             unbounded=self.unbounded,
         )
@@ -157,7 +159,7 @@ class _Run:
         total = self.passes.run(self.frame, self.model, source)
         if total.failure:
             return self._failed(*total.failure)
-        if last and _worse(total, last.tally, n) and not (self._length < _SLIGHT and math.isfinite(total.loglik)):
+        if last and _worse(total, last.sums, n) and not (self._length < _SLIGHT and math.isfinite(total.loglik)):
             self.last, schedule.settled = last._replace(step=last.step / 2, gain=0.0), False
             self.model = last.model.stepped(last.step / 2)
             return None
@@ -188,7 +190,7 @@ class _Run:
         if self.errors is not None and la.eigh(self.model.precision)[0][-1] > _NARROWER:
             old, cov = self.frame, self.model.cov
             self._start(
-                Frame(self.passes.view, old.sums, old.slopes, *old.undone(cov @ self.model.nu, cov), old.typical)
+                RowFrame(self.passes.view, old.sums, old.slopes, *old.undone(cov @ self.model.nu, cov), old.typical)
             )
         return None
 
@@ -214,6 +216,6 @@ class _Run:
         return self.solution("budget", reason if row is None else f"row {row} stopped the fit, since {reason}")
 
 
-def _worse(now: Tally, before: Tally, n: float) -> bool:
+def _worse(now: RowAccumulator, before: RowAccumulator, n: float) -> bool:
     """Whether the likelihood has fallen by more than noise and rounding, or is no number."""
     return not now.loglik >= before.loglik - SURE * math.sqrt(now.variance + before.variance) - _ROUNDING * n

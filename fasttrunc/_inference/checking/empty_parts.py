@@ -17,7 +17,7 @@ FIRST_MOVE, _SHORTER, _MOVES = 0.4, 0.7, 50
 _NEAR = 1000  # over the replicates, the longest first move that is needed: so many near an edge leave no doubt
 
 
-class Void(NamedTuple):
+class EmptyInterval(NamedTuple):
     """No row lies between `low` and `high`, where there are `size` replicates."""
 
     size: int
@@ -25,7 +25,7 @@ class Void(NamedTuple):
     high: float
 
 
-def along(seen: Array, drawn: Array) -> tuple[Void, Void, Void]:
+def along(seen: Array, drawn: Array) -> tuple[EmptyInterval, EmptyInterval, EmptyInterval]:
     """On one direction: below the rows, above them, and the fullest space between them."""
     low, high = float(seen.min()), float(seen.max())
     scale = _BINS / ((high - low) or 1.0)
@@ -36,10 +36,12 @@ def along(seen: Array, drawn: Array) -> tuple[Void, Void, Void]:
     held, total = np.flatnonzero(rows), np.cumsum(replicates)
     counts = np.append(total[held[1:] - 1] - total[held[:-1]], 0)
     at = int(counts.argmax())
-    between = Void(int(counts[at]), low + held[at] / scale, low + (held[min(at + 1, len(held) - 1)] - 1) / scale)
+    between = EmptyInterval(
+        int(counts[at]), low + held[at] / scale, low + (held[min(at + 1, len(held) - 1)] - 1) / scale
+    )
     return (
-        Void(int(np.count_nonzero(drawn < low)), -np.inf, low),
-        Void(int(np.count_nonzero(drawn > high)), high, np.inf),
+        EmptyInterval(int(np.count_nonzero(drawn < low)), -np.inf, low),
+        EmptyInterval(int(np.count_nonzero(drawn > high)), high, np.inf),
         between,
     )
 

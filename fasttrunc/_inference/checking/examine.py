@@ -25,12 +25,12 @@ class Misshapen(NamedTuple):
     heavy: float
 
 
-class Empty(NamedTuple):
+class EmptyPart(NamedTuple):
     """A part of one direction that holds no rows."""
 
     pvalue: float
     direction: int
-    void: empty_parts.Void
+    interval: empty_parts.EmptyInterval
 
 
 class BareEdge(NamedTuple):
@@ -41,7 +41,7 @@ class BareEdge(NamedTuple):
     near: Array
 
 
-Test = Misshapen | Empty | BareEdge
+Test = Misshapen | EmptyPart | BareEdge
 
 
 def examine(along: Projections, rng: np.random.Generator) -> list[Test]:
@@ -50,10 +50,10 @@ def examine(along: Projections, rng: np.random.Generator) -> list[Test]:
     shared = np.lexsort((-np.arange(len(cut)), ~cut))[:_SHARED].tolist()  # cuts first, and distorted axes before faces
     pvalues, z, worth = smooth_tests.shapes(along.seen, along.drawn, along.terms, shared, rng)
     tests = [Misshapen(_adjusted(p, worth / _SHAPE), j, *z[j].tolist()) for j, p in enumerate(pvalues.tolist())]
-    return sorted([*_voids(along), *tests], key=lambda test: test.pvalue)
+    return sorted([*_empty_parts(along), *tests], key=lambda test: test.pvalue)
 
 
-def _voids(along: Projections) -> Iterator[Test]:
+def _empty_parts(along: Projections) -> Iterator[Test]:
     rows, moves, share = (
         along.directions.rows,
         [] if along.directions.flat else along.moves(),
@@ -61,8 +61,8 @@ def _voids(along: Projections) -> Iterator[Test]:
     )
     ends, spaces = (2 * len(rows) + len(moves)) / _ENDS, len(rows) * len(along.rows) / _SPACES
     for j, (seen, drawn) in enumerate(zip(rows @ along.rows.T, rows @ along.pool.T, strict=True)):
-        for void, count in zip(empty_parts.along(seen, drawn), (ends, ends, spaces), strict=True):
-            yield Empty(_adjusted(share**void.size, count), j, void)
+        for interval, count in zip(empty_parts.along(seen, drawn), (ends, ends, spaces), strict=True):
+            yield EmptyPart(_adjusted(share**interval.size, count), j, interval)
     if moves:  # one finding will do for all of them
         nears = [empty_parts.near_edge(along.rows, along.pool, partial(along.leaves, move)) for move in moves]
         move, near = max(zip(moves, nears, strict=True), key=lambda pair: len(pair[1]))

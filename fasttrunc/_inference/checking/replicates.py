@@ -12,8 +12,8 @@ from ..._data.reader import Gathered, Reader
 from ..._data.scan import Block
 from ..._estimate.by_rows.fitted import Fitted
 from ..._estimate.by_rows.likelihood import RowError
-from ..._frame.row_frame import Frame
-from ..._frame.row_normals import Natural, Normals, times
+from ..._frame.row_frame import RowFrame
+from ..._frame.row_normals import Natural, RowNormals, times
 from ..._frame.view import View
 from ..._integrate import costs
 from ..._integrate.stacked.row_draws import draw
@@ -53,9 +53,9 @@ def of_each(sample: Reader, count: int, fitted: Fitted, typical: Array | None, r
     return Comparison(rows.x, np.concatenate(drawn.parts, axis=1), None if typical is None else rows.errors)
 
 
-def _drawn(fitted: Fitted, frame: Frame, each: int, seed: int, view: View, block: Block) -> Gathered:
+def _drawn(fitted: Fitted, frame: RowFrame, each: int, seed: int, view: View, block: Block) -> Gathered:
     rows, rng, n = frame.rows(block), np.random.default_rng([seed, *block.place]), len(block.x)
-    normals = Normals.of(Natural.standard(frame.size, len(frame.coef)), frame, rows)
+    normals = RowNormals.of(Natural.standard(frame.size, len(frame.coef)), frame, rows)
     try:
         z = draw(view.oracle, frame, rows, normals, each, rng, _CALLS_EACH * each * n).z
     except RowError as error:

@@ -9,7 +9,7 @@ from ..._base.types import Array
 from ..._regions.program import show_point
 from .checked_directions import name
 from .empty_parts import FIRST_MOVE
-from .examine import BareEdge, Empty, Misshapen, Test
+from .examine import BareEdge, EmptyPart, Misshapen, Test
 from .projections import Projections
 
 _LEVEL, _MOST_FINDINGS, _PANELS = 0.05, 8, 3
@@ -21,7 +21,7 @@ def report(along: Projections, tests: list[Test]) -> dict[str, Any]:
     found, shown = [test for test in tests if test.pvalue < _LEVEL][:_MOST_FINDINGS], dict[int, Test]()
     for test in found or [test for test in tests if isinstance(test, Misshapen)][:1]:
         shown.setdefault(-1 if isinstance(test, BareEdge) else test.direction, test)  # one picture a direction
-    words: dict[type, Any] = {Misshapen: _misshapen, Empty: _empty, BareEdge: _bare_edge}
+    words: dict[type, Any] = {Misshapen: _misshapen, EmptyPart: _empty, BareEdge: _bare_edge}
     return {
         "pvalue": tests[0].pvalue,
         "findings": tuple(words[type(test)](along, test) for test in found),
@@ -56,15 +56,15 @@ def _misshapen(along: Projections, test: Misshapen) -> str:
     return f"{subject} are {what} than the fit allows ({chance(test.pvalue)}). {'; '.join(remedies)}."
 
 
-def _empty(along: Projections, test: Empty) -> str:
-    void, sd = test.void, np.std(along.rows @ along.directions.rows[test.direction])
-    low, high = (f"{end:.{max(2 - math.floor(math.log10(sd or 1)), 0)}f}" for end in void[1:])
-    if math.isfinite(void.low) and math.isfinite(void.high):
+def _empty(along: Projections, test: EmptyPart) -> str:
+    interval, sd = test.interval, np.std(along.rows @ along.directions.rows[test.direction])
+    low, high = (f"{end:.{max(2 - math.floor(math.log10(sd or 1)), 0)}f}" for end in interval[1:])
+    if math.isfinite(interval.low) and math.isfinite(interval.high):
         where, remedy = f"between {low} and {high}", "If such rows were left out, take that band from the region"
     else:
-        where = f"below {high}" if math.isfinite(void.high) else f"above {low}"
+        where = f"below {high}" if math.isfinite(interval.high) else f"above {low}"
         remedy = "If rows were cut there, move the region's edge to it, or add that cut"
-    expected = f"where the fit expects about {void.size / along.each:,.0f} ({chance(test.pvalue)})"
+    expected = f"where the fit expects about {interval.size / along.each:,.0f} ({chance(test.pvalue)})"
     return f"No row has {_label(along, test.direction)} {where}, {expected}. {remedy}."
 
 
@@ -94,13 +94,13 @@ def _panel(along: Projections, test: Test) -> dict[str, Any]:
             )
         edges = _bins(*values)
         seen, drawn = (np.histogram(x, len(edges) - 1, (edges[0], edges[-1]))[0] for x in values)
-    void = test.void[1:] if isinstance(test, Empty) else None
+    interval = test.interval[1:] if isinstance(test, EmptyPart) else None
     return {
         "label": label,
         "edges": edges,
         "seen": seen,
         "fitted": drawn / along.each,
-        "void": void,
+        "void": interval,
         "pvalue": test.pvalue,
     }
 

@@ -73,12 +73,16 @@ def shapes(
     `x` has the terms of the rows of `drawn`.
     """
     statistics, p = _Statistics(drawn, x, shared), len(x) + 1
-    gap, shared_gap = (a - b for a, b in zip(statistics.means(seen), statistics.means(drawn), strict=True))
-    own, common = statistics.deviations(drawn, max(_SPREAD, _SPREAD_EACH * len(shared_gap)) * (1 + (x.shape[1] > 1)))
-    own, gap = _regressed(own, gap[..., None], common, shared_gap[:, None])
-    features, gap = _regressed(own[:, p:], gap[:, p:], own[:, :p], gap[:, :p])
+    difference, shared_difference = (
+        a - b for a, b in zip(statistics.means(seen), statistics.means(drawn), strict=True)
+    )
+    own, common = statistics.deviations(
+        drawn, max(_SPREAD, _SPREAD_EACH * len(shared_difference)) * (1 + (x.shape[1] > 1))
+    )
+    own, difference = _regressed(own, difference[..., None], common, shared_difference[:, None])
+    features, difference = _regressed(own[:, p:], difference[:, p:], own[:, :p], difference[:, :p])
     white = np.linalg.inv(np.linalg.cholesky(_products(features, features) + RIDGE**2 * np.eye(_FEATURES)))
-    z = (white @ gap)[..., 0] / np.sqrt(1 / seen.values[0].size + 1 / drawn.values[0].size)
+    z = (white @ difference)[..., 0] / np.sqrt(1 / seen.values[0].size + 1 / drawn.values[0].size)
     worth = _effective_count(white.astype(np.float32) @ features, rng) if 1 < len(z) <= _MOST_JOINT else len(z)
     return special.chdtrc(_FEATURES, (z * z).sum(1)), -z, worth  # squashing turns both signs
 
@@ -92,11 +96,11 @@ def _products(left: Array, right: Array) -> Array:
     return (left @ np.swapaxes(right, -1, -2)).astype(np.float64)
 
 
-def _regressed(deviations: Array, gap: Array, others: Array, their_gap: Array) -> tuple[Array, Array]:
+def _regressed(deviations: Array, difference: Array, others: Array, their_difference: Array) -> tuple[Array, Array]:
     """Take from some statistics what some others explain."""
     gram = _products(others, others) + RIDGE * np.eye(others.shape[-2])
     slopes = _products(deviations, others) @ np.linalg.inv(gram)
-    return deviations - slopes.astype(np.float32) @ others, gap - slopes @ their_gap
+    return deviations - slopes.astype(np.float32) @ others, difference - slopes @ their_difference
 
 
 def _effective_count(features: Array, rng: np.random.Generator) -> float:

@@ -13,7 +13,7 @@ from ..._base.types import Array
 from ..._frame.model import Model
 from ..._regions.line_search import Lines
 from ..._regions.slabs import WHOLE, Intervals, Slab, Slabs, complement, slab
-from ..interface import MOST_OTHERS, Outline, Simulation
+from ..interface import MOST_OTHERS, OuterPolytope, Simulation
 
 # Lengths are in the data's standard deviations.
 ANCHORS = 32  # points inside, from which the search starts
@@ -39,7 +39,9 @@ _MOST_EACH = 4  # oblique cuts, for each dimension
 _SHARE = 0.25  # of the oracle calls left, at most
 
 
-def survey(simulation: Simulation, frame: Model, known: Slabs, *, curved: bool, glance: bool = False) -> Outline | None:
+def detect_faces(
+    simulation: Simulation, frame: Model, known: Slabs, *, curved: bool, glance: bool = False
+) -> OuterPolytope | None:
     """Add to the `known` slabs those that the oracle shows. With `curved`, also list the normals of other close cuts.
 
     `frame` must whiten the truncated distribution, roughly. Returns None if no point inside is found to start from.
@@ -56,7 +58,7 @@ def survey(simulation: Simulation, frame: Model, known: Slabs, *, curved: bool, 
             search.add(search.faces_along(axes, axes, search.anchors[0]))
         while search.follow_rays(limit, 1 if glance else _PATIENCE) and not glance:
             pass
-    return Outline(search.slabs, False, np.reshape(search.curved, (-1, width)))
+    return OuterPolytope(search.slabs, False, np.reshape(search.curved, (-1, width)))
 
 
 def test_moves(simulation: Simulation, origins: Array, moves: Array, lines: Array, amounts: Array) -> Array:

@@ -5,42 +5,42 @@ from collections.abc import Callable
 from ..._frame.model import Model
 from ..._regions.slabs import Slabs, declared_slabs
 from .. import costs
-from ..interface import Outline, Simulation
-from .faces import survey
-from .verification import challenged
+from ..interface import OuterPolytope, Simulation
+from .faces import detect_faces
+from .verification import verified
 
 CURVED_ABOVE = 12  # dimensions: with fewer, the solver measures the curvature along every direction anyway
 
 
-def declared(simulation: Simulation) -> Outline | None:
+def declared(simulation: Simulation) -> OuterPolytope | None:
     """The outline, if the shapes give all of it."""
     slabs, complete = declared_slabs(simulation.oracle.program)
-    return Outline(slabs, True, slabs.normals[:0]) if complete else None
+    return OuterPolytope(slabs, True, slabs.normals[:0]) if complete else None
 
 
-def worth_surveying(simulation: Simulation, model: Model) -> bool:
+def worth_detecting(simulation: Simulation, model: Model) -> bool:
     """Whether to survey before any draw: for the curvature's sake, or because plain draws would cost more."""
     width, r = model.colour.shape
     plain = (costs.fresh_pair(r, width) + costs.tested_pair(r, width, 0, 0) + costs.summed_hit(r)) / simulation.goal
-    return r > CURVED_ABOVE or (r > 1 and plain > costs.SURVEY)
+    return r > CURVED_ABOVE or (r > 1 and plain > costs.DETECTION)
 
 
-def glanced(simulation: Simulation, frame: Model) -> Slabs | None:
+def unverified_faces(simulation: Simulation, frame: Model) -> Slabs | None:
     """The slabs that a short look shows. Nothing has challenged them, so they can serve only as a start."""
-    found = survey(simulation, frame, declared_slabs(simulation.oracle.program)[0], curved=False, glance=True)
+    found = detect_faces(simulation, frame, declared_slabs(simulation.oracle.program)[0], curved=False, glance=True)
     return found.slabs if found else None
 
 
-def outlined(simulation: Simulation, model: Model, guess: Callable[[Slabs], Model] | None) -> None:
+def detect_outer_polytope(simulation: Simulation, model: Model, guess: Callable[[Slabs], Model] | None) -> None:
     """Set the simulation's outline, unless it has one, or no point inside is known yet.
 
     `guess` gives the normal that suits some slabs. Without it they serve the curvature only, and are not challenged.
     """
-    if simulation.outline is None:
+    if simulation.outer is None:
         known = declared_slabs(simulation.oracle.program)[0]
         frame = model if model.target is None else model.reframed(model.target)
-        if found := survey(simulation, frame, known, curved=model.rank > CURVED_ABOVE):
-            standing = challenged(simulation, frame, found.slabs, known, guess) if guess else known
-            simulation.outline = found.keeping(standing)
+        if found := detect_faces(simulation, frame, known, curved=model.rank > CURVED_ABOVE):
+            standing = verified(simulation, frame, found.slabs, known, guess) if guess else known
+            simulation.outer = found.keeping(standing)
         elif known.count:
-            simulation.outline = Outline(known, False, known.normals[:0])
+            simulation.outer = OuterPolytope(known, False, known.normals[:0])

@@ -37,7 +37,7 @@ _MOST_LEVERAGE = 50.0  # a face with more is far out, where little lies beyond i
 _STRAYS = 256  # points found beyond the faces that are kept, to say which have fallen
 
 
-def challenged(
+def verified(
     simulation: Simulation, frame: Model, learned: Slabs, known: Slabs, guess: Callable[[Slabs], Model]
 ) -> Slabs:
     """The `learned` slabs that stand, with the `known` ones. `guess` gives the normal that suits some slabs."""
@@ -66,8 +66,8 @@ def confirmed(simulation: Simulation, model: Model) -> float | None:
 
     Return 1/N, about the share that may still lie beyond. If there is a hit, drop its faces and return None.
     """
-    assert simulation.outline is not None
-    slabs, known = simulation.outline.slabs, declared_slabs(simulation.oracle.program)[0]
+    assert simulation.outer is not None
+    slabs, known = simulation.outer.slabs, declared_slabs(simulation.oracle.program)[0]
     if np.array_equal(slabs.ends, known.ends):
         return 0.0
     hits = _MISSED * _leverage(model, slabs) / math.sqrt(simulation.goal)
@@ -79,7 +79,7 @@ def confirmed(simulation: Simulation, model: Model) -> float | None:
         simulation.calls = own.calls
     if not broken.any():
         return 1 / hits
-    simulation.outline = simulation.outline.keeping(_standing(slabs, broken, known))
+    simulation.outer = simulation.outer.keeping(_standing(slabs, broken, known))
     return None
 
 
@@ -108,7 +108,7 @@ def _trials(simulation: Simulation, model: Model, slabs: Slabs, hits: float) -> 
     if tilt := Tilt.of(model, slabs, filtered=True):
         out = run_tilted(simulation.oracle, simulation.seeds(1), tilt.plan, None, LANES[1], 1, 0)
         simulation.calls += LANES[1]
-        log_mass = tilt.log_saddle + math.log(out.tally[0, TOTAL] / LANES[1] + 1e-300)
+        log_mass = tilt.log_saddle + math.log(out.weight_sums[0, TOTAL] / LANES[1] + 1e-300)
     if log_mass > math.log(hits / most):
         return [(model, hits / math.exp(log_mass))]
     halfway = replace(model, nu=model.nu / 2, t=(model.t + 1) / 2)

@@ -7,7 +7,7 @@ import numpy as np
 from ..._base.types import Array
 from ..._frame.model import Model
 from ..._kernels.profiles import Profile
-from ..interface import Batch, Simulation, Source
+from ..interface import Integral, Simulation, Source
 from . import profiles
 from .line_scan import SCAN_CALLS
 
@@ -33,11 +33,11 @@ class Curve(Source):
         """The model's mean and standard deviation, in the profile's coordinate."""
         return self.frame.to_y(model.mean), np.abs(self.frame.white @ model.colour)[0] / np.sqrt(model.t)
 
-    def draw(self, model: Model, calls: float = 0, keep: int = 0, moments: bool = True) -> Batch:
+    def draw(self, model: Model, calls: float = 0, keep: int = 0, moments: bool = True) -> Integral:
         """Three weighted points have any first four moments, and a step needs no more."""
         log_mass, mean, variance, skewness, excess = profiles.cumulants(self.profile, *self.normal(model))[:, 0]
         a, b = skewness / 2 + np.sqrt(excess + 3 - 0.75 * skewness**2) * np.array([1, -1])
         weights = np.array([1 / (a * (a - b)), 1 / (b * (b - a)), 1 + 1 / (a * b)])
         y = model.to_y(self.frame.to_x(mean + np.sqrt(variance) * np.array([[a], [b], [0]])))
         points = np.column_stack([np.ones(3), y])
-        return Batch("exact", ((points.T * weights) @ points)[None], y, weights, np.inf, 0, min(log_mass, 0.0))
+        return Integral("exact", ((points.T * weights) @ points)[None], y, weights, np.inf, 0, min(log_mass, 0.0))

@@ -8,7 +8,7 @@ from scipy import special
 
 from ..._base.types import Array
 from ..._frame.model import Model
-from ..interface import Batch, Simulation, Source
+from ..interface import Integral, Simulation, Source
 from .line_scan import SCAN_CALLS, known_intervals, scanned_intervals
 
 _DEPTH = 60.0  # each side of an interval's peak is followed until the log density has fallen this far
@@ -46,7 +46,7 @@ class Line(Source):
         stretch = (self._frame.white @ model.colour).item()
         return np.sort((self.ends - self._frame.to_y(model.centre)) / stretch, axis=1)
 
-    def draw(self, model: Model, calls: float = 0, keep: int = 0, moments: bool = True) -> Batch:
+    def draw(self, model: Model, calls: float = 0, keep: int = 0, moments: bool = True) -> Integral:
         """Integrate outwards from the highest point of each interval, so that no tail underflows."""
         nu, t, ends = model.nu.item(), model.t.item(), self.intervals(model)
         peak = np.clip(nu / t, ends[:, :1], ends[:, 1:])
@@ -62,4 +62,4 @@ class Line(Source):
         # The normal's own exponent at the highest peak: `height` less its maximum would cancel.
         log_top = -(float(slope[height.argmax(), 0]) ** 2) / (2 * t)
         log_mass = min(0.0, log_top + np.log(weights.sum() * np.sqrt(t / (2 * np.pi))))
-        return Batch("exact", ((points.T * weights) @ points)[None], points[:, 1:], weights, np.inf, 0, log_mass)
+        return Integral("exact", ((points.T * weights) @ points)[None], points[:, 1:], weights, np.inf, 0, log_mass)

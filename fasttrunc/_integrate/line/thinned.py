@@ -5,7 +5,7 @@ from scipy import special
 
 from ..._base.lazy import lazy
 from ..._base.types import Array
-from ..union import Estimate, Integrator
+from ..union import Integrator, LogMass
 from . import profiles
 from .curve import Curve
 
@@ -26,8 +26,8 @@ class Thinned(Integrator):
     def log_bound(self) -> float:
         return float(special.logsumexp(self._bounds))
 
-    def mass(self, rtol: float, work: float) -> Estimate:
-        return Estimate(min(float(self._cumulants[0]), 0.0), 0.0)
+    def mass(self, rtol: float, work: float) -> LogMass:
+        return LogMass(min(float(self._cumulants[0]), 0.0), 0.0)
 
     def moments(self, work: float) -> tuple[Array, Array]:
         return self._frame.to_x(self._cumulants[1:2]), self._cumulants[2] * self._frame.cov

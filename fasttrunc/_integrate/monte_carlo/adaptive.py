@@ -4,17 +4,17 @@ import math
 
 from ..._frame.model import Model
 from .. import costs
-from ..interface import Batch, ExhaustedError, LostMassError, Need, Simulation, Source, no_volume, out_of_calls
+from ..interface import ExhaustedError, Integral, LostMassError, Request, Simulation, Source, no_volume, out_of_calls
 from ..line.curve import Curve
 from ..line.one_direction import Line
-from ..polytope.cubature import Polyhedra
+from ..polytope.cubature import Cubature
 from ..polytope.tilting import Tilting
 from ..quadric.ellipsoids import Shells
 from .chains import Chains
 from .independent import Importance, Rejection
 
 # A new source is one more entry here. Ties go to the earlier.
-SOURCES: tuple[type[Source], ...] = (Line, Curve, Shells, Polyhedra, Rejection, Importance, Tilting, Chains)
+SOURCES: tuple[type[Source], ...] = (Line, Curve, Shells, Cubature, Rejection, Importance, Tilting, Chains)
 
 _GROWTH = 8  # the most that a batch grows on the last one, in case the measured rate was a fluke
 _ENOUGH = 0.4  # the share of the effective draws asked for that will do
@@ -49,17 +49,17 @@ class Sampler:
     @property
     def assumes_nothing(self) -> bool:
         """Whether the draws so far need no `confirm`."""
-        outline = self.simulation.outline
-        return outline is None or outline.complete or not any(isinstance(s, Tilting) and s.tried for s in self.sources)
+        outer = self.simulation.outer
+        return outer is None or outer.complete or not any(isinstance(s, Tilting) and s.tried for s in self.sources)
 
-    def draw(self, model: Model, need: Need, patient: bool = True) -> Batch:
+    def draw(self, model: Model, request: Request, patient: bool = True) -> Integral:
         """Draw until a batch is large enough. Unless `patient`, raise `LostMassError` if the mass seems lost."""
         if self.exact:
             return self.sources[-1].draw(model, 0, 0)
         while True:
-            source = self._cheapest(model, need)
-            self._check_prospects(source, need)
-            batch = source.draw(model, self._size(source, need), need.keep, need.moments)
+            source = self._cheapest(model, request)
+            self._check_prospects(source, request)
+            batch = source.draw(model, self._size(source, request), request.keep, request.moments)
             self._work = batch.work = batch.calls * source.price
             self._spent += self._work
             self._found |= len(batch.sample) > 0
@@ -69,7 +69,7 @@ class Sampler:
                 each.observe(model, batch, source)
             # A batch in doubt is not worth a step if another source has been drawing soundly.
             spoilt = batch.doubt and not source.correlated and any(s.correlated and s.tried for s in self.sources)
-            if batch.effective >= _ENOUGH * need.effective and not spoilt:
+            if batch.effective >= _ENOUGH * request.effective and not spoilt:
                 self._unit_cost = source.price / source.rate
                 self._latest = source
                 return batch
@@ -77,18 +77,18 @@ class Sampler:
             if lost and not patient and self.rejection_only:
                 raise LostMassError
 
-    def confirm(self, model: Model, batch: Batch) -> bool:
+    def confirm(self, model: Model, batch: Integral) -> bool:
         """Whether the draws so far can be trusted at this model. If not, later ones no longer make that mistake."""
         shares = [source.confirm(model) for source in self.sources]
         batch.missed = sum(share or 0.0 for share in shares)
         return None not in shares
 
-    def learn(self, batch: Batch, variance: float) -> None:
+    def learn(self, batch: Integral, variance: float) -> None:
         """Tell the sources the variance that the latest batch turned out to have."""
         for source in () if self.exact else self.sources:
             source.learn(batch, self._latest, variance)
 
-    def _overlooked(self, model: Model, batch: Batch) -> str | None:
+    def _overlooked(self, model: Model, batch: Integral) -> str | None:
         """A selection's weights can be even, and yet miss a rare part where it is far stronger. Examples show it."""
         oracle, examples = self.simulation.oracle, self.simulation.examples
         if not (oracle.soft and len(examples) and len(batch.sample)):
@@ -100,20 +100,20 @@ class Sampler:
             return None
         return "the draws miss a rare part of the region where the selection is far stronger than elsewhere"
 
-    def _cheapest(self, model: Model, need: Need) -> Source:
-        ranked = sorted(self.sources, key=lambda source: source.cost(model, need))
+    def _cheapest(self, model: Model, request: Request) -> Source:
+        ranked = sorted(self.sources, key=lambda source: source.cost(model, request))
         return next(source for source in ranked if source.prepare(model))
 
-    def _size(self, source: Source, need: Need) -> float:
-        wanted = min(source.calls(need.effective, need.variance), _GROWTH * self._work / source.price)
-        return max(wanted, need.work / source.price, source.fewest_calls(need.effective))
+    def _size(self, source: Source, request: Request) -> float:
+        wanted = min(source.calls(request.effective, request.variance), _GROWTH * self._work / source.price)
+        return max(wanted, request.work / source.price, source.fewest_calls(request.effective))
 
-    def _check_prospects(self, source: Source, need: Need) -> None:
+    def _check_prospects(self, source: Source, request: Request) -> None:
         """Stop as soon as more calls cannot help."""
-        left, least = self.simulation.left, source.calls(need.effective, math.inf)
+        left, least = self.simulation.left, source.calls(request.effective, math.inf)
         if not self._found and self._spent > costs.SEARCH and not source.correlated:
             raise no_volume()
-        to_finish = max(source.calls(0, need.goal) / 2, _GROWTH * least)
+        to_finish = max(source.calls(0, request.goal) / 2, _GROWTH * least)
         hopeless = not self._insist and self._spent > costs.PERSEVERE and to_finish > left
         if hopeless or (_ENOUGH * least > left and self._found) or left <= 0:
             if self._doubt:

@@ -7,10 +7,10 @@ import numpy as np
 
 from ..._base.types import Array
 from ..._frame.model import Model, bordered, storage
-from ..._kernels.chains import Lines, sweep
+from ..._kernels.chains import MoveDirections, sweep
 from ..._regions.program import MembershipOracle
 from .. import costs
-from ..interface import Batch, Need, Simulation, Source, group_count, no_volume, out_of_calls
+from ..interface import Integral, Request, Simulation, Source, group_count, no_volume, out_of_calls
 
 _LENGTH = 16  # a run lasts at least this many autocorrelation times of its slowest coordinate
 _STUCK = 0.2  # the largest share of a coordinate's variance that may lie between the chains' means
@@ -25,7 +25,7 @@ _FARTHER, _FAVOURED = 1.5, 4  # a family of lines that moves this much further g
 _TRACE = 1 << 16  # values of the trace that are held at a time
 
 
-class _Run(NamedTuple):
+class _ChainGroup(NamedTuple):
     """What one group of chains returns."""
 
     x: Array
@@ -51,16 +51,16 @@ class Chains(Source):
         self._pattern = [0, 1]
         self._searched = 0.0  # the work that the other sources have done
         self._ample = False
-        self._seen: tuple[Model, Batch] | None = None  # their latest batch with many hits, or else with any
+        self._seen: tuple[Model, Integral] | None = None  # their latest batch with many hits, or else with any
 
     @classmethod
     def applied(cls, simulation: Simulation, model: Model) -> Self | None:
         return cls(simulation, model)
 
-    def cost(self, model: Model, need: Need) -> float:
-        return max(costs.UNTRIED_CHAINS * super().cost(model, need), costs.CHAINS_SETUP)
+    def cost(self, model: Model, request: Request) -> float:
+        return max(costs.UNTRIED_CHAINS * super().cost(model, request), costs.CHAINS_SETUP)
 
-    def observe(self, model: Model, batch: Batch, source: Source) -> None:
+    def observe(self, model: Model, batch: Integral, source: Source) -> None:
         super().observe(model, batch, source)
         self._searched += batch.work
         ample = batch.effective >= _AMPLE and not batch.doubt
@@ -99,7 +99,7 @@ class Chains(Source):
     def calls(self, effective: float, variance: float) -> float:
         return max(super().calls(effective, variance), _LENGTH * self._slowest * self.count * self._rank)
 
-    def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Batch:
+    def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Integral:
         sweeps, burn_in = math.ceil(calls / (self.count * model.rank)), math.ceil(_BURN_IN * self._slowest)
         affordable = int(min(self.simulation.left / (self.count * model.rank), sweeps + burn_in))
         burn_in = min(burn_in, affordable // 3)
@@ -111,7 +111,7 @@ class Chains(Source):
             raise no_volume()
         return batch
 
-    def run(self, model: Model, burn_in: int, sweeps: int, keep: int) -> Batch:
+    def run(self, model: Model, burn_in: int, sweeps: int, keep: int) -> Integral:
         """Advance every chain, and judge the mixing by how much the chains' means differ."""
         assert self.x is not None
         simulation, r, lines = self.simulation, model.rank, _lines(model)
@@ -140,23 +140,23 @@ class Chains(Source):
             self._pattern = [int(jumps.argmax())] * _FAVOURED + [int(jumps.argmin())]
         sample = np.concatenate([run.sample for run in runs])
         sums = np.array([run.sums for run in runs])
-        return Batch(self.name, sums, sample, np.ones(len(sample)), effective, calls, doubt=doubt)
+        return Integral(self.name, sums, sample, np.ones(len(sample)), effective, calls, doubt=doubt)
 
 
-def _lines(model: Model) -> Lines:
+def _lines(model: Model) -> MoveDirections:
     """The model's own axes and, if the data span them, the data's: regions tend to be cut along one or the other."""
     y, x = [np.eye(model.rank)], [model.colour.T]
     if len(model.centre) == model.rank:
         lengths = np.linalg.norm(model.white, axis=0)
         y.append((model.white / lengths).T)
         x.append(np.diag(1 / lengths))
-    return Lines(np.array(y, order="C"), np.array(x, order="C"), model.nu, model.t)
+    return MoveDirections(np.array(y, order="C"), np.array(x, order="C"), model.nu, model.t)
 
 
 def _run_group(
-    oracle: MembershipOracle, lines: Lines, x: Array, y: Array, counter: int, pattern: Array,
+    oracle: MembershipOracle, lines: MoveDirections, x: Array, y: Array, counter: int, pattern: Array,
     burn_in: int, sweeps: int, stride: int,
-) -> _Run:  # fmt: skip
+) -> _ChainGroup:  # fmt: skip
     x, y = x.copy(), y.copy()
     chains, r = y.shape
     length = max(1, _TRACE // y.size)
@@ -173,4 +173,4 @@ def _run_group(
         powers += kept.sum(0), squares.sum(0), (squares * squares).sum(0)
         sample.append(kept[numbers % stride == stride - 1].reshape(-1, r))
     sums = bordered(chains * sweeps, powers[0].sum(0), second).astype(storage(r))
-    return _Run(x, sums, np.concatenate(sample), powers / sweeps, jumps)
+    return _ChainGroup(x, sums, np.concatenate(sample), powers / sweeps, jumps)

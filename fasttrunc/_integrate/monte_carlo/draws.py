@@ -12,10 +12,10 @@ from ..._base.linalg import definite
 from ..._base.runtime import Buffers
 from ..._base.types import Array
 from ..._frame.model import Model, storage
-from ..._kernels.draws import TILE, TOTAL, Proposal, Scratch, Sums, accumulate
+from ..._kernels.draws import TILE, TOTAL, Accumulator, DrawScratch, Proposal, accumulate
 from ..._kernels.generator import SOBOL_DIMENSIONS, sobol_directions
 from ..._regions.program import MembershipOracle
-from .tables import CELLS, Table
+from .tables import CELLS, ProposalTable
 
 # Pairs in a block. Compiled: the first keeps a block in the second-level cache, up to the width that follows; wider
 # rows spill anyway, and BLAS prefers twice as many. Python wants long calls: so many values, within these lengths.
@@ -77,7 +77,9 @@ def blend(model: Model, k: int, share: float | Array) -> tuple[Array, Array]:
     return (1 - moved) * nu, t + moved * (1 - t)
 
 
-def propose(model: Model, real: Any, tables: Sequence[Table] = (), share: float = 0.0) -> tuple[Proposal, float]:
+def propose(
+    model: Model, real: Any, tables: Sequence[ProposalTable] = (), share: float = 0.0
+) -> tuple[Proposal, float]:
     """Return a proposal, and the log of the factor from its mean weight to the region's mass."""
     k, r = len(tables), model.rank
     nu, t = blend(model, k, share) if share else (model.nu[k:], model.t[k:])
@@ -111,7 +113,7 @@ def run_units(
     buffers: Buffers,
     moments: bool = True,
     columns: int = 0,
-) -> Sums:
+) -> Accumulator:
     """Run one unit for each seed. Without `moments` the sums are total weights. Hits may be cut to some `columns`."""
     (k, width), r, real, rows, units = q.table_colour.shape, len(q.shift), q.colour.dtype, layout.rows, len(seeds)
     wide = 2 * units * moments * (r + 1) ** 2
@@ -120,7 +122,7 @@ def run_units(
     totals, narrow = buffer[:wide].reshape(2, -1, r + 1, r + 1), buffer[wide:].view(real)
     z, image, base, pending, product = (narrow[a:b] for a, b in pairwise([0, *running_total(sizes)]))
     totals[:] = image[:] = base[:] = 0
-    scratch = Scratch(
+    scratch = DrawScratch(
         z=z.reshape(rows, r - k),
         image=image.reshape(rows, width),
         s=np.empty((rows, k), real),
@@ -140,8 +142,15 @@ def run_units(
     )
     kept = np.zeros((units, 6)), np.empty((units, keep, columns or r), real), np.zeros((units, keep))
     oracle.run(
-        accumulate, q, seeds, layout.blocks, layout.rounds, layout.full, scratch, Sums(totals[0], totals[1], *kept)
+        accumulate,
+        q,
+        seeds,
+        layout.blocks,
+        layout.rounds,
+        layout.full,
+        scratch,
+        Accumulator(totals[0], totals[1], *kept),
     )
     totals = totals.astype(storage(r))
     buffers.give(buffer)
-    return Sums(totals[0] if moments else kept[0][:, TOTAL, None, None], totals[1], *kept)
+    return Accumulator(totals[0] if moments else kept[0][:, TOTAL, None, None], totals[1], *kept)

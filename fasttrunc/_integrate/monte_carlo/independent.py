@@ -10,10 +10,10 @@ from ..._frame.model import Model
 from ..._kernels.draws import TILE, TOTAL, UNEVEN, Proposal
 from ..._kernels.generator import SOBOL_DIMENSIONS
 from .. import costs
-from ..interface import UNSEEN, Batch, Need, Simulation, Source, effective_size, group_count, out_of_calls
+from ..interface import UNSEEN, Integral, Request, Simulation, Source, effective_size, group_count, out_of_calls
 from ..units import Units, kept_hits
 from .draws import blend, lay_out, propose, run_units, working_type
-from .tables import DEFENSIVE, Table
+from .tables import DEFENSIVE, ProposalTable
 
 _SHARES = np.array([0, 0.25, 0.5, 0.7, 0.85, 1])  # of the way from the model to the data, for the proposal
 _NEARLY_BEST = 0.2  # in the log of the weights' variance: a sample understates heavy tails, so the milder share wins
@@ -52,10 +52,10 @@ class Rejection(Source):
     def applied(cls, simulation: Simulation, model: Model) -> Self | None:
         return cls(simulation, model)
 
-    def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Batch:
+    def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Integral:
         return self._simulate(model, *self._propose(model), calls, keep, moments)
 
-    def observe(self, model: Model, batch: Batch, source: Source) -> None:
+    def observe(self, model: Model, batch: Integral, source: Source) -> None:
         """Weighted draws measure the mass too, which keeps the rate fresh."""
         super().observe(model, batch, source)
         if batch.effective > _MASS_KNOWN and batch.log_mass is not None:
@@ -66,7 +66,7 @@ class Rejection(Source):
                 self.rate = self._hits = min(mass * self._pairing, 0.5)
                 self._rounds(model, 0, math.inf)
 
-    def _propose(self, model: Model, tables: Sequence[Table] = ()) -> tuple[Proposal, float]:
+    def _propose(self, model: Model, tables: Sequence[ProposalTable] = ()) -> tuple[Proposal, float]:
         self._real = self._real or working_type(model)
         return propose(model, self._real, tables, self._share)
 
@@ -85,7 +85,9 @@ class Rejection(Source):
         self.price += costs.python_call(self.simulation.oracle.python)
         return rounds, full
 
-    def _simulate(self, model: Model, q: Proposal, log_factor: float, calls: float, keep: int, moments: bool) -> Batch:
+    def _simulate(
+        self, model: Model, q: Proposal, log_factor: float, calls: float, keep: int, moments: bool
+    ) -> Integral:
         simulation, r = self.simulation, model.rank
         if simulation.left < 2 * TILE * group_count(r):
             raise out_of_calls(simulation)
@@ -109,11 +111,11 @@ class Importance(Rejection):
 
     name, rate = "importance", _FIRST_WEIGHTED_RATE
     _boldest = len(_SHARES)
-    _latest: tuple[Model, Batch] | None = None  # the latest batch with any hits
+    _latest: tuple[Model, Integral] | None = None  # the latest batch with any hits
     _heard = False
 
-    def cost(self, model: Model, need: Need) -> float:
-        work = super().cost(model, need) * (costs.STRATIFIED if model.leading else 1.0)
+    def cost(self, model: Model, request: Request) -> float:
+        work = super().cost(model, request) * (costs.STRATIFIED if model.leading else 1.0)
         return work if self.tried else max(work, costs.WEIGHTS_SETUP)
 
     def prepare(self, model: Model) -> bool:
@@ -124,13 +126,13 @@ class Importance(Rejection):
             self._share = float(model.divergence[model.leading :].sum() > _ALIKE)
         return self._heard and (self._share > 0 or model.leading > 0)
 
-    def observe(self, model: Model, batch: Batch, source: Source) -> None:
+    def observe(self, model: Model, batch: Integral, source: Source) -> None:
         Source.observe(self, model, batch, source)
         self._heard, self._latest = True, (model, batch) if len(batch.sample) else self._latest
         if not self.tried and isinstance(source, Rejection):  # it can do whatever rejection can
             self.rate, self.price = max(source.rate, _FIRST_WEIGHTED_RATE), source.price
 
-    def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Batch:
+    def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Integral:
         tables = self._tables(model, calls)
         batch = self._simulate(model, *self._propose(model, tables), calls, keep, moments)
         batch.unseen = self.unseen = self._unseen(math.exp(batch.log_mass or 0.0), len(tables))
@@ -149,7 +151,7 @@ class Importance(Rejection):
             return UNSEEN
         return max(min(UNSEEN * self.rate / hit_rate, self.rate / (2 * math.sqrt(goal))), UNSEEN)
 
-    def _best_share(self, model: Model, batch: Batch) -> float:
+    def _best_share(self, model: Model, batch: Integral) -> float:
         """The blend that would have given the most even weights on an earlier batch."""
         k = model.leading
         if model.divergence[k:].sum() <= _ALIKE:
@@ -161,10 +163,10 @@ class Importance(Rejection):
         cost = top + np.log(weights @ np.exp(log_ratio - top)) + (nu * nu / t - np.log(t)).sum(1) / 2
         return float(_SHARES[np.argmax(cost <= cost.min() + _NEARLY_BEST)])
 
-    def _tables(self, model: Model, calls: float) -> list[Table]:
+    def _tables(self, model: Model, calls: float) -> list[ProposalTable]:
         """Learn the tables from pilot draws: few if they hit well, and a larger share of the batch if not."""
         k, simulation, size = model.leading, self.simulation, _PILOT_CALLS
-        tables = [Table.first(model.nu[j], model.t[j], _EVEN_SHARE / k) for j in range(k)]
+        tables = [ProposalTable.first(model.nu[j], model.t[j], _EVEN_SHARE / k) for j in range(k)]
         enough = min(max(_PILOT_HITS[0], calls / _PILOT_HITS[1]), k * _PILOT_HITS[1])
         for _ in range(_PILOTS if k else 0):
             if simulation.left < _PILOTS * size:
@@ -177,7 +179,7 @@ class Importance(Rejection):
             simulation.calls += layout.calls
             hits, weights = kept_hits(out)
             if len(hits):
-                blur = out.tally[0, UNEVEN] / out.tally[0, TOTAL]
+                blur = out.weight_sums[0, UNEVEN] / out.weight_sums[0, TOTAL]
                 tables = [table.refined(hits[:, j], weights, blur, k) for j, table in enumerate(tables)]
                 if effective_size(weights / weights.max()) > enough:
                     break

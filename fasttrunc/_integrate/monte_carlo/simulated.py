@@ -14,8 +14,8 @@ from ..._base.types import Array
 from ..._frame.model import Model, split
 from ..._warnings import ConvergenceWarning
 from .. import costs
-from ..interface import Batch, ExhaustedError, Need, Simulation
-from ..union import Estimate, Integrator
+from ..interface import ExhaustedError, Integral, Request, Simulation
+from ..union import Integrator, LogMass
 from .adaptive import Sampler
 from .chains import Chains
 from .independent import Rejection
@@ -57,7 +57,7 @@ class Simulated(Integrator):
     def _rough_mass(self) -> float:
         return self.mass(3e-3, costs.ANSWER).log
 
-    def mass(self, rtol: float, work: float) -> Estimate:
+    def mass(self, rtol: float, work: float) -> LogMass:
         batches = self._batches(rtol, work)
         each = [
             _counted(batch) or _annealed(*search, batch) for search, batch in zip(self.searches, batches, strict=True)
@@ -66,8 +66,8 @@ class Simulated(Integrator):
         for a, b in combinations(each, 2):
             if abs(a.log - b.log) > max(_MATERIAL, _SIGNIFICANT * math.hypot(a.error, b.error)):
                 _disagree(f"its mass ranges over a factor of {math.exp(min(np.ptp(logs), 700)):.3g}")
-                return Estimate(min(float(logs.max()), 0.0), float(np.ptp(logs)))
-        return Estimate(min(float(logs.mean()), 0.0), float(np.linalg.norm(errors)) / len(each))
+                return LogMass(min(float(logs.max()), 0.0), float(np.ptp(logs)))
+        return LogMass(min(float(logs.mean()), 0.0), float(np.linalg.norm(errors)) / len(each))
 
     def moments(self, work: float) -> tuple[Array, Array]:
         found = [(m, *split(b.moments)) for (m, _), b in zip(self.searches, self._batches(0.0, work), strict=True)]
@@ -86,16 +86,16 @@ class Simulated(Integrator):
             parts.append(next(self._draws))
         return self._simulation.rng.permutation(np.concatenate(parts))[:count]
 
-    def _batches(self, rtol: float, work: float) -> list[Batch]:
+    def _batches(self, rtol: float, work: float) -> list[Integral]:
         """One from each search, with moments if `rtol` is 0. Warns if they show different distributions."""
         count, work = len(self.searches), min(work, costs.ANSWER)
         batches = [_precise(*search, count * rtol**2, work, moments=count > 1 or not rtol) for search in self.searches]
         for (i, a), (j, b) in combinations(enumerate(batches), 2):
             (frame, _), (other, _), (mean, cov) = self.searches[i], self.searches[j], split(a.moments)
-            gap = frame.to_y(other.to_x(b.moments[0, 1:])) - mean
+            difference = frame.to_y(other.to_x(b.moments[0, 1:])) - mean
             spread = np.sqrt(np.maximum(cov.diagonal(), 1e-300))
             noise = math.sqrt(1 / max(a.effective, 1) + 1 / max(b.effective, 1))
-            if (apart := np.abs(gap / spread).max()) > max(2 * _MATERIAL, 2 * _SIGNIFICANT * noise):
+            if (apart := np.abs(difference / spread).max()) > max(2 * _MATERIAL, 2 * _SIGNIFICANT * noise):
                 _disagree(f"its mean moves by {apart:.2g} standard deviations")
                 break
         return batches
@@ -113,8 +113,8 @@ class Simulated(Integrator):
                 simulation = sampler.simulation
                 simulation.calls = 0  # the budget bounds each round
                 chains = Chains(simulation, model, math.ceil(min(size / len(self.searches), _CHAINS) / 8))
-                need = Need(max(_FIRST_DRAWS, 2 * chains.count), _GROWTH * chains.count, goal=0.5 / size)
-                batch = sampler.draw(model, need)
+                request = Request(max(_FIRST_DRAWS, 2 * chains.count), _GROWTH * chains.count, goal=0.5 / size)
+                batch = sampler.draw(model, request)
                 if not sampler.confirm(model, batch):
                     continue
                 points = model.to_x(batch.sample)
@@ -134,33 +134,33 @@ def _disagree(how: str) -> None:
     )
 
 
-def _precise(model: Model, sampler: Sampler, variance: float, work: float, *, moments: bool) -> Batch:
+def _precise(model: Model, sampler: Sampler, variance: float, work: float, *, moments: bool) -> Integral:
     """Draw growing batches, until the mass has this relative variance or one batch takes most of this work."""
     goal = max(variance, sampler.simulation.goal)
-    need = Need(max(_FIRST_DRAWS, 10 * model.rank), _FIRST_DRAWS // 4, goal=goal, moments=moments)
+    request = Request(max(_FIRST_DRAWS, 10 * model.rank), _FIRST_DRAWS // 4, goal=goal, moments=moments)
     for _ in range(_ROUNDS):
-        batch = sampler.draw(model, need)
-        reached = (_counted(batch) or Estimate(0, max(batch.effective, 1) ** -0.5)).error ** 2
+        batch = sampler.draw(model, request)
+        reached = (_counted(batch) or LogMass(0, max(batch.effective, 1) ** -0.5)).error ** 2
         sampler.learn(batch, reached)
         if not batch.doubt and (reached <= variance or batch.work > work / 2) and sampler.confirm(model, batch):
             return batch
         growth = min(max(reached / (_AIM * variance or 1e-300), 2), _GROWTH)
-        need = need._replace(work=min(growth * batch.work, work))
+        request = request._replace(work=min(growth * batch.work, work))
     if doubt := batch.doubt or (None if sampler.confirm(model, batch) else "the draws miss a part of the region"):
         raise ExhaustedError(f"cannot sample: {doubt}. Describe the region with built-in shapes if you can")
     return batch
 
 
-def _counted(batch: Batch) -> Estimate | None:
+def _counted(batch: Integral) -> LogMass | None:
     """The mass from the draws' weights. A part of the region may hold one draw's worth without having shown."""
     if batch.log_mass is None:
         return None
     totals = batch.sums[:, 0, 0].astype(np.float64)
     spread = totals.std(ddof=1) / totals.mean() / len(totals) ** 0.5
-    return Estimate(batch.log_mass, math.hypot(spread, 1 / batch.calls, batch.missed))
+    return LogMass(batch.log_mass, math.hypot(spread, 1 / batch.calls, batch.missed))
 
 
-def _annealed(model: Model, sampler: Sampler, batch: Batch) -> Estimate:
+def _annealed(model: Model, sampler: Sampler, batch: Integral) -> LogMass:
     """Shrink the normal about a point inside until hits can be counted, and multiply the ratios on the way."""
     simulation, total, variance = sampler.simulation, 0.0, 0.0
     chains = next(source for source in sampler.sources if isinstance(source, Chains))
@@ -175,7 +175,7 @@ def _annealed(model: Model, sampler: Sampler, batch: Batch) -> Estimate:
                 counter.draw(model, min(_STAGE / counter.rate, costs.ANSWER / counter.price), 0, moments=False)
             )
             assert last is not None
-            return Estimate(total + last.log, math.sqrt(variance + last.error**2))
+            return LogMass(total + last.log, math.sqrt(variance + last.error**2))
         for _ in range(_RETRIES):  # a run in doubt sizes the next one
             batch = chains.draw(model, chains.calls(effective, math.inf), int(2 * effective))
             if not (batch.doubt and batch.effective):
@@ -184,12 +184,12 @@ def _annealed(model: Model, sampler: Sampler, batch: Batch) -> Estimate:
             break
         point = model.to_y(anchor)
         distance = ((batch.sample - point) ** 2).sum(1) / 2
-        pull = _EVEN / distance.std()
-        narrower = replace(model, nu=model.nu + pull * point, t=model.t + pull)
-        weights = np.exp(-pull * (distance - distance.min()))
+        added = _EVEN / distance.std()
+        narrower = replace(model, nu=model.nu + added * point, t=model.t + added)
+        weights = np.exp(-added * (distance - distance.min()))
         groups = np.array([part.mean() for part in np.array_split(weights, len(batch.sums))])  # each of its own chains
         variance += groups.var(ddof=1) / (len(groups) * groups.mean() ** 2)
-        ratio = logsumexp(-pull * distance) - np.log(len(distance)) + pull * point @ point / 2
+        ratio = logsumexp(-added * distance) - np.log(len(distance)) + added * point @ point / 2
         total += float(narrower.log_integral - model.log_integral - ratio)
         model = narrower.reframed(batch.moments)
     raise ExhaustedError("cannot find the mass: the Markov chains do not mix in this region")

@@ -25,7 +25,7 @@ _BROAD_EACH, _BROAD_BLUR, _BROAD_HITS, _BROAD_FEW = 0.01, 0.2, 10, 0.3
 
 
 @dataclass(frozen=True)
-class Table:
+class ProposalTable:
     """A density for a coordinate whose untruncated log density is ν·s − ½ t·s²."""
 
     nu: float
@@ -35,7 +35,7 @@ class Table:
     probability: Array
 
     @classmethod
-    def first(cls, nu: float, t: float, even_share: float) -> "Table":
+    def first(cls, nu: float, t: float, even_share: float) -> "ProposalTable":
         """Cells are fine near the data, and reach as far beyond the normal's mean as the data lie before it."""
         reach = abs(nu) / t + _TAIL / np.sqrt(t)
         low, high = np.arcsinh(np.array([min(nu / t - reach, -_DATA_TAIL), max(nu / t + reach, _DATA_TAIL)]) / 2)
@@ -44,7 +44,7 @@ class Table:
         broad = (1 - even_share) * student / student.sum() + even_share / CELLS
         return cls(nu, t, edges, broad, broad)
 
-    def refined(self, hits: Array, weights: Array, blur: float, k: int) -> "Table":
+    def refined(self, hits: Array, weights: Array, blur: float, k: int) -> "ProposalTable":
         """Scale each cell by its root mean square weight, which minimises the weights' variance.
 
         `blur`, from 0 to 1, is how much the other coordinates matter to a hit; the more they do,
@@ -62,7 +62,7 @@ class Table:
         broad_share = _BROAD_EACH * k + min(blur, _BROAD_BLUR / k) + min(_BROAD_HITS / worth, _BROAD_FEW)
         probability = (1 - broad_share) * best / best.sum() + broad_share * self.broad
         own = np.diff(special.ndtr((self.edges - self.nu / self.t) * np.sqrt(self.t)))
-        return Table(self.nu, self.t, self.edges, self.broad, probability + DEFENSIVE / k * (own - probability))
+        return ProposalTable(self.nu, self.t, self.edges, self.broad, probability + DEFENSIVE / k * (own - probability))
 
     def write(self, cells: Array, guide: Array) -> None:
         """Fill in the kernel's form. Weights are raised by exp(t/2), which puts them near 1 at the data."""

@@ -17,11 +17,11 @@ from ..._kernels.tilted import Plan
 from ..._regions.program import MembershipOracle
 from ..._regions.slabs import WHOLE, Slabs, intersection
 from .. import costs
-from ..interface import Batch, EmptyError, ExhaustedError, Simulation
+from ..interface import EmptyError, ExhaustedError, Integral, Simulation
 from ..line.one_direction import Line
-from ..union import Estimate, Integrator
+from ..union import Integrator, LogMass
 from ..units import Units
-from .cubature import Polyhedra
+from .cubature import Cubature
 from .tilt import Tilt
 from .tilted import LANES, calibrated, lanes_for, run_tilted
 
@@ -63,11 +63,11 @@ class Polytope(Integrator):
             return float(special.log_ndtr(-self._distance))
         return tilt.log_saddle + tilt.log_largest
 
-    def mass(self, rtol: float, work: float) -> Estimate:
+    def mass(self, rtol: float, work: float) -> LogMass:
         if batch := self._exact:
-            return Estimate(float(batch.log_mass or 0.0), 0.0)
+            return LogMass(float(batch.log_mass or 0.0), 0.0)
         if (tilt := self._tilt(100 * rtol)) is None:  # a mass needs far less of float32 than a variance does
-            return Estimate(-math.inf, 0.0)
+            return LogMass(-math.inf, 0.0)
         simulation, plan = self._simulation, tilt.plan._replace(net=sobol_net(self._model.rank))
         rounding = _SINGLE * plan.rank * (plan.factor.dtype == np.float32)
         points, most = NET_POINTS, max(work / (2 * _REPLICATES * self._price), NET_POINTS)
@@ -78,7 +78,7 @@ class Polytope(Integrator):
             )
             tasks = [(some, plan, None, NET_POINTS, blocks, 0) for some in seeds]
             outs = simulation.runner.map(run_tilted, simulation.oracle, tasks, _REPLICATES * points * self._price)
-            totals, squares = np.concatenate([out.tally for out in outs])[:, [TOTAL, SQUARES]].T
+            totals, squares = np.concatenate([out.weight_sums for out in outs])[:, [TOTAL, SQUARES]].T
             error = np.std(totals / totals.mean(), ddof=1) / math.sqrt(nets) if totals.any() else math.inf
             effective = (totals.sum() / math.sqrt(squares.sum() or 1)) ** 2
             if (error <= max(rtol, rounding) and effective > _DEGENERATE) or 2 * points > most:
@@ -88,10 +88,10 @@ class Polytope(Integrator):
         if effective <= _DEGENERATE and len(self._interior):
             return self._simulated.mass(rtol, work)
         if not totals.any():  # neither draws nor a linear programme find any volume
-            return Estimate(-math.inf, 0.0)
+            return LogMass(-math.inf, 0.0)
         mean = totals.mean() / (blocks * NET_POINTS)
         log = math.log(mean) + tilt.log_saddle if mean else -math.inf
-        return Estimate(min(log, 0.0), math.hypot(error, rounding))
+        return LogMass(min(log, 0.0), math.hypot(error, rounding))
 
     def moments(self, work: float) -> tuple[Array, Array]:
         model, simulation = self._model, self._simulation
@@ -112,7 +112,7 @@ class Polytope(Integrator):
             plan, regression = calibrated(simulation.oracle, simulation.seeds(1), replace(tilt, to_y=to_y), LANES[1])
             units = Units(simulation, r, draws * price)
             totals = units.run(run_tilted, plan, regression, LANES[1], math.ceil(draws / (units.count * LANES[1])), 0)
-            if totals.tally[TOTAL] ** 2 <= (_DEGENERATE + r) * totals.tally[SQUARES]:
+            if totals.weight_sums[TOTAL] ** 2 <= (_DEGENERATE + r) * totals.weight_sums[SQUARES]:
                 if 4 * draws * price > work:
                     return self._simulated.moments(work)
                 draws *= 4
@@ -177,7 +177,7 @@ class Polytope(Integrator):
         return self.mass(_ROUGH, costs.ANSWER).log
 
     @lazy
-    def _exact(self) -> Batch | None:
+    def _exact(self) -> Integral | None:
         model, slabs = self._model, self._slabs
         if model.rank == 1:
             intervals = WHOLE
@@ -187,9 +187,9 @@ class Polytope(Integrator):
                     intervals = intersection(intervals, sorted(map(tuple, own.tolist())))
             feasible = intervals and self._tilt(0.0)
             return Line(self._simulation, model, np.array(intervals)).draw(model) if feasible else None
-        if self._slabs.single and Polyhedra.suits(model.rank, [slabs]):
+        if self._slabs.single and Cubature.suits(model.rank, [slabs]):
             with contextlib.suppress(ExhaustedError):  # then tilting finds it empty, or does the work
-                return Polyhedra(self._simulation, [slabs]).draw(model)
+                return Cubature(self._simulation, [slabs]).draw(model)
         return None
 
     def _tilt(self, error: float) -> Tilt | None:

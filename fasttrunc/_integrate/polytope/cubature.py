@@ -11,7 +11,7 @@ from ..._frame.model import Model
 from ..._kernels import cubature
 from ..._regions.pieces import pieces_of
 from ..._regions.slabs import Slabs
-from ..interface import Batch, EmptyError, ExhaustedError, Simulation, Source
+from ..interface import EmptyError, ExhaustedError, Integral, Simulation, Source
 
 _MOST_FACES = {2: 4096, 3: 96}  # in all pieces: beyond that, draws are cheaper
 _DEPTH = 38.0  # the density is followed until its log has fallen this far
@@ -20,7 +20,7 @@ _TOLERANCE = {2: 1e-9, 3: 2e-6}
 _FIRST_NODES = 1 << 14
 
 
-class Polyhedra(Source):
+class Cubature(Source):
     """Disjoint convex pieces."""
 
     name, exact = "exact", True
@@ -40,7 +40,7 @@ class Polyhedra(Source):
         """Whether there are few enough directions and faces."""
         return sum(np.isfinite(piece.ends).sum() for piece in pieces) <= _MOST_FACES.get(rank, -1)
 
-    def draw(self, model: Model, calls: float = 0, keep: int = 0, moments: bool = True) -> Batch:
+    def draw(self, model: Model, calls: float = 0, keep: int = 0, moments: bool = True) -> Integral:
         found = [rule for piece in self._pieces if (rule := _rule(model, piece))]
         if not found:
             raise EmptyError
@@ -48,7 +48,7 @@ class Polyhedra(Source):
         points = np.concatenate([points for points, _, _ in found], axis=1)
         weights = np.concatenate([weights * math.exp(log_unit - top) for _, weights, log_unit in found])
         log_mass = min(0.0, top + math.log(weights.sum()))
-        return Batch("exact", ((points * weights) @ points.T)[None], points[1:].T, weights, np.inf, 0, log_mass)
+        return Integral("exact", ((points * weights) @ points.T)[None], points[1:].T, weights, np.inf, 0, log_mass)
 
 
 def _rule(model: Model, piece: Slabs) -> tuple[Array, Array, float] | None:
@@ -62,15 +62,15 @@ def _rule(model: Model, piece: Slabs) -> tuple[Array, Array, float] | None:
         return None
 
     # Centre on the peak, and bound the region where the density has died away, however steeply it falls.
-    pull, reach = peak - mean, math.sqrt(2 * _DEPTH)
-    steepness = float(np.linalg.norm(pull))
+    linear, reach = peak - mean, math.sqrt(2 * _DEPTH)
+    steepness = float(np.linalg.norm(linear))
     # The face that binds most cuts only the innermost axis, where steepness costs nothing; the next, only two axes.
     binding = normals[np.argsort(offsets - normals @ mean)[:r]]
     basis = np.linalg.qr(np.column_stack([binding.T, np.eye(r)]))[0][:, ::-1]
-    walls = np.vstack([np.eye(r), -np.eye(r), *[pull @ basis / (steepness or 1)] * (steepness * reach > _DEPTH)])
+    bounding = np.vstack([np.eye(r), -np.eye(r), *[linear @ basis / (steepness or 1)] * (steepness * reach > _DEPTH)])
     offsets = np.concatenate([offsets - normals @ peak, np.full(2 * r, reach), [_DEPTH / (steepness or 1)]])
-    normals = np.pad(np.vstack([normals @ basis, walls]), ((0, 0), (3 - r, 0)))
-    nodes = _nodes(normals, offsets[: len(normals)], np.append([0] * (3 - r), pull @ basis), r)
+    normals = np.pad(np.vstack([normals @ basis, bounding]), ((0, 0), (3 - r, 0)))
+    nodes = _nodes(normals, offsets[: len(normals)], np.append([0] * (3 - r), linear @ basis), r)
     if not len(nodes) or not nodes[:, -1].sum() > 0:
         return None
     z, weights = _three_points(nodes)
@@ -91,7 +91,7 @@ def _nearest(normals: Array, offsets: Array, point: Array) -> Array | None:
     return nearest if (normals @ nearest - offsets).max() <= 1e-6 * (scale + np.abs(nearest).max()) else None
 
 
-def _nodes(normals: Array, offsets: Array, pull: Array, r: int) -> Array:
+def _nodes(normals: Array, offsets: Array, linear: Array, r: int) -> Array:
     edges = np.empty((min(len(offsets) ** (r - 1), 16 * len(offsets)), 2, 3))
     edges = edges[: cubature.find_edges(normals, offsets, r == 3, edges)]
     if not len(edges):
@@ -99,8 +99,10 @@ def _nodes(normals: Array, offsets: Array, pull: Array, r: int) -> Array:
     if r == 2:  # the slice at 0 must meet each corner
         edges = np.repeat(edges.reshape(-1, 1, 3), 2, 1)
         edges[:, :, 0] = -1, 1
-    body, size = cubature.Body(normals, offsets, edges, pull), _FIRST_NODES
-    scratch = cubature.Scratch(np.empty((2, 2 * len(edges) + 128, 2)), np.empty((2, 2 * len(edges))), np.empty(5))
+    body, size = cubature.Body(normals, offsets, edges, linear), _FIRST_NODES
+    scratch = cubature.CubatureScratch(
+        np.empty((2, 2 * len(edges) + 128, 2)), np.empty((2, 2 * len(edges))), np.empty(5)
+    )
 
     def integrated(tolerance: float, floor: float) -> Array:
         nonlocal size

@@ -15,7 +15,7 @@ from ..._frame.model import Model, split
 from ..._regions.slabs import Slabs
 from .. import costs
 from ..interface import Simulation
-from ..union import Estimate, Integrator
+from ..union import Integrator, LogMass
 
 _VALUES = 1 << 18  # drawn at a time
 _FIRST_DRAWS = 2048
@@ -52,14 +52,14 @@ class Outside(Integrator):
     def log_bound(self) -> float:
         return float(special.logsumexp(self._logs))
 
-    def mass(self, rtol: float, work: float) -> Estimate:
+    def mass(self, rtol: float, work: float) -> LogMass:
         count, total, squares, error = 0, 0.0, 0.0, math.inf
         while count < _FIRST_DRAWS or (error > rtol and count * self._price < work):
             for _, weights in self._draws(max(count // 2, _FIRST_DRAWS)):
                 count, total, squares = count + len(weights), total + weights.sum(), squares + weights @ weights
             # An overlap that no draw has shown may still take half a draw's worth.
             error = math.sqrt(max(squares / total**2 - 1 / count, 0.0) + (2 * count) ** -2.0)
-        return Estimate(min(self.log_bound + math.log(total / count), 0.0), error)
+        return LogMass(min(self.log_bound + math.log(total / count), 0.0), error)
 
     def moments(self, work: float) -> tuple[Array, Array]:
         sums = np.zeros((self._model.rank + 1,) * 2)

@@ -65,7 +65,7 @@ class Tilt:
         state, standard = np.zeros((12, q)), rows * sd
         state[saddle.MEAN], state[saddle.LOW : saddle.HIGH + 1] = rows @ (model.nu / model.t), slabs.hull - offsets
         space = np.empty(q, np.int64), np.zeros((q, min(q, r))), np.empty((q, q)), np.empty(5)
-        faces = saddle.Faces(standard @ standard.T, state, *space)
+        faces = saddle.SaddleProblem(standard @ standard.T, state, *space)
         basis, k = _factorised(faces, standard)
         reached = saddle.find_saddle(faces, k)
         if not np.isfinite(state[saddle.VALUE : saddle.LOG_P + 1]).all():
@@ -75,12 +75,12 @@ class Tilt:
         order, cavity = faces.order, state[saddle.CAVITY]
         sign = np.where(state[saddle.LOW] - cavity >= cavity - state[saddle.HIGH], 1.0, -1.0)
         factor, rows = faces.factor[:, :k] * sign[:, None] * sign[:k], rows[order] * sign[:, None]
-        mean, value, pull = state[[saddle.MEAN, saddle.VALUE, saddle.PULL]] * sign
+        mean, value, multiplier = state[[saddle.MEAN, saddle.VALUE, saddle.MULTIPLIER]] * sign
         to_y = _frame(model, basis * np.append(sign[:k], np.ones(r - k)), factor[:k], rows[:k], value[:k])
         value[k:] = rows[k:] @ to_y[1:, 0]
         z, scale = blas.dtrsv(factor[:k], value[:k] - mean[:k], lower=1), np.append(factor.diagonal(), np.ones(q - k))
         np.fill_diagonal(factor, 0)
-        tilt = pull @ factor
+        tilt = multiplier @ factor
 
         ends, first = _ends(slabs, order, sign, offsets[order], value, scale, k, r)
         terms, log_p = np.zeros((len(first) - 1, 6)), state[saddle.LOG_P, :k]
@@ -107,7 +107,7 @@ class Tilt:
         plan = Plan(kinds, panels, k, terms, ends, first, model.to_x(to_y[1:, 0]), colour, colour[:0], 0.0, _NO_NET)
         log_saddle = float(np.sum(terms[:k, LOG_P] - reference**2 / 2 - tilt * (z - tilt / 2)))
         # A tested face adds λ·(its distance from the saddle point) to the largest log weight, by Lagrange.
-        slack = float(np.abs(pull[k:]) @ np.minimum(-ends[first[r:-1], 0], OPEN))
+        slack = float(np.abs(multiplier[k:]) @ np.minimum(-ends[first[r:-1], 0], OPEN))
         spread = np.append(np.sqrt(state[saddle.VARIANCE, :k]), np.ones(r - k))
         return cls(plan, to_y, log_saddle, slack + hollow if reached else np.inf, factor[:k] / scale[:k, None], spread)
 
@@ -134,7 +134,7 @@ class Tilt:
         return self.plan._replace(terms=terms, duals=np.ascontiguousarray(duals, self.plan.factor.dtype)), duals
 
 
-def _factorised(faces: saddle.Faces, rows: Array) -> tuple[Array, int]:
+def _factorised(faces: saddle.SaddleProblem, rows: Array) -> tuple[Array, int]:
     """Sort the faces, and fill in L from a QR decomposition of their rows, which holds however nearly they coincide.
 
     Returns Q, whose columns are the directions of z, and the number of faces that are drawn.

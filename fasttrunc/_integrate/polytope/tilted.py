@@ -9,8 +9,8 @@ from scipy import linalg
 from ..._base import linalg as la
 from ..._base.types import Array
 from ..._frame.model import storage
-from ..._kernels.draws import TOTAL, Sums
-from ..._kernels.tilted import PANEL, TESTED, UNFILTERED, WEIGHT, Plan, Scratch, accumulate_tilted
+from ..._kernels.draws import TOTAL, Accumulator
+from ..._kernels.tilted import PANEL, TESTED, UNFILTERED, WEIGHT, Plan, TiltedScratch, accumulate_tilted
 from ..._regions.program import MembershipOracle
 from .tilt import Tilt
 
@@ -67,11 +67,11 @@ def run_tilted(
     lanes: int,
     blocks: int,
     keep: int,
-) -> Sums:
+) -> Accumulator:
     """Run one unit for each seed. Without a `regression` the sums are total weights, and the sample is of z."""
     out = _run(oracle, seeds, plan, regression is not None, lanes, blocks, keep)[0]
     if regression is None:
-        return out._replace(moments=out.tally[:, TOTAL, None, None], control=out.control[:0])
+        return out._replace(moments=out.weight_sums[:, TOTAL, None, None], control=out.control[:0])
     to_y, coefficients, slopes = regression
     moments, control = (sums.astype(to_y.dtype, copy=False) for sums in out[:2])
     errors = control[:, 1:] @ to_y.T
@@ -81,16 +81,16 @@ def run_tilted(
     sums[:, 0] = sums[:, :, 0]
     sums = (sums + sums.transpose(0, 2, 1)) / 2
     narrow = to_y.astype(out.sample.dtype)
-    return Sums(sums, sums[:0], out.tally, out.sample @ narrow[1:, 1:].T + narrow[1:, 0], out.weights)
+    return Accumulator(sums, sums[:0], out.weight_sums, out.sample @ narrow[1:, 1:].T + narrow[1:, 0], out.weights)
 
 
 def _run(
     oracle: MembershipOracle, seeds: Array, plan: Plan, summed: bool, lanes: int, blocks: int, keep: int
-) -> tuple[Sums, Scratch]:
+) -> tuple[Accumulator, TiltedScratch]:
     units, real, width = len(seeds), plan.factor.dtype, len(plan.centre) * (len(plan.colour) > 0)
     r = int(np.count_nonzero(plan.kinds != TESTED))
     rows, order = np.empty((2 * r + 4 + max(PANEL, r + 1), lanes), real), (r + 1) * summed
-    scratch = Scratch(
+    scratch = TiltedScratch(
         z=rows[: r + 1],
         e=rows[r + 1 : 2 * r + 1],
         variances=np.empty(r),
@@ -103,6 +103,6 @@ def _run(
         pieces=np.empty(len(plan.ends) + 5),
     )
     sums = np.zeros((2, units, order, order))
-    out = Sums(sums[0], sums[1], np.zeros((units, 6)), np.zeros((units, keep, r), real), np.zeros((units, keep)))
+    out = Accumulator(sums[0], sums[1], np.zeros((units, 6)), np.zeros((units, keep, r), real), np.zeros((units, keep)))
     oracle.run(accumulate_tilted, plan, seeds, blocks, scratch, out)
     return out, scratch

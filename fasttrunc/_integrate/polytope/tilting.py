@@ -9,9 +9,9 @@ from ..._base.types import Array
 from ..._frame.model import Model
 from .. import costs
 from ..detect.faces import ANCHORS
-from ..detect.outer_polytope import outlined
+from ..detect.outer_polytope import detect_outer_polytope
 from ..detect.verification import confirmed
-from ..interface import UNSEEN, Batch, Need, Simulation, Source, group_count, out_of_calls
+from ..interface import UNSEEN, Integral, Request, Simulation, Source, group_count, out_of_calls
 from ..units import Units
 from .tilt import Tilt
 from .tilted import LANES, calibrated, lanes_for, run_tilted
@@ -37,36 +37,36 @@ class Tilting(Source):
 
     @classmethod
     def applied(cls, simulation: Simulation, model: Model) -> Self | None:
-        outline = simulation.outline
-        return cls(simulation, model) if outline is None or outline.slabs.count else None
+        outer = simulation.outer
+        return cls(simulation, model) if outer is None or outer.slabs.count else None
 
-    def cost(self, model: Model, need: Need) -> float:
+    def cost(self, model: Model, request: Request) -> float:
         """Where the slabs are known it goes first: its draws show what rejection would cost, but not the reverse."""
-        if self.simulation.outline is None:
-            return max(super().cost(model, need), costs.SURVEY)
-        return super().cost(model, need) if self.tried else 0.0
+        if self.simulation.outer is None:
+            return max(super().cost(model, request), costs.DETECTION)
+        return super().cost(model, request) if self.tried else 0.0
 
     def prepare(self, model: Model) -> bool:
         simulation, hits, self._hits = self.simulation, self._hits, None
-        if simulation.outline is None and hits:  # the survey starts from points inside
+        if simulation.outer is None and hits:  # the survey starts from points inside
             simulation.examples = np.vstack([hits[0].to_x(hits[1]), simulation.examples])
-            outlined(simulation, model, lambda slabs: model)
-        if (outline := simulation.outline) is None:
+            detect_outer_polytope(simulation, model, lambda slabs: model)
+        if (outer := simulation.outer) is None:
             return False
         error = _ROUNDING * math.sqrt(simulation.goal)
-        self._tilt = Tilt.of(model, outline.slabs, filtered=not outline.complete, error=error)
+        self._tilt = Tilt.of(model, outer.slabs, filtered=not outer.complete, error=error)
         self._price(model)
         return self._tilt is not None
 
     def confirm(self, model: Model) -> float | None:
         return confirmed(self.simulation, model) if self.tried else 0.0
 
-    def observe(self, model: Model, batch: Batch, source: Source) -> None:
+    def observe(self, model: Model, batch: Integral, source: Source) -> None:
         super().observe(model, batch, source)
-        if self.simulation.outline is None and len(batch.sample) >= ANCHORS:
+        if self.simulation.outer is None and len(batch.sample) >= ANCHORS:
             self._hits = model, batch.sample[:ANCHORS]
 
-    def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Batch:
+    def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Integral:
         simulation, tilt, groups = self.simulation, self._tilt, group_count(model.rank)
         assert tilt is not None
         if simulation.left < 2 * LANES[0] * groups:
@@ -92,8 +92,8 @@ class Tilting(Source):
         return batch
 
     def _price(self, model: Model) -> None:
-        outline, (width, r) = self.simulation.outline, model.colour.shape
-        faces, careful = outline.slabs.count if outline else 1, self._tilt.careful if self._tilt else 0
-        filtered = outline is None or not outline.complete
+        outer, (width, r) = self.simulation.outer, model.colour.shape
+        faces, careful = outer.slabs.count if outer else 1, self._tilt.careful if self._tilt else 0
+        filtered = outer is None or not outer.complete
         self.price = costs.tilted_draw(r, faces, careful, width * filtered)
         self.price += costs.python_call(self.simulation.oracle.python)

@@ -19,7 +19,7 @@ from ..._kernels.contour import descend_contour
 from ..._regions.geometry import Quadric
 from ..._regions.program import Program
 from ..._regions.slabs import Intervals, along_line
-from ..interface import Batch, EmptyError, ExhaustedError, Simulation, Source
+from ..interface import EmptyError, ExhaustedError, Integral, Simulation, Source
 
 _REACH = 9.0  # of τ, where exp(−τ²/2) is below rounding
 _SPACINGS = (0.2, 0.05, 0.0125)  # tried in turn, until every other node gives the same mass to this much:
@@ -64,13 +64,15 @@ class Shells(Source):
         """Whether every shell is thick enough."""
         return all(high - low > _THINNEST * low for low, high in intervals)
 
-    def draw(self, model: Model, calls: float = 0, keep: int = 0, moments: bool = True) -> Batch:
+    def draw(self, model: Model, calls: float = 0, keep: int = 0, moments: bool = True) -> Integral:
         mixture, nothing = self.mixture(model), (np.empty((0, model.rank)), np.empty(0))
         sums = mixture.to_y @ bordered(1.0, np.zeros(model.rank), mixture.cov) @ mixture.to_y.T
         image = self._white @ model.colour
         distance = bordered(0.0, self._white @ (model.centre - self._centre) @ image, image.T @ image)
         covariance, pinned = partial(_covariance, mixture), [distance / np.abs(distance).max()]
-        return Batch("exact", sums[None], *nothing, np.inf, 0, mixture.log_mass, covariance=covariance, pinned=pinned)
+        return Integral(
+            "exact", sums[None], *nothing, np.inf, 0, mixture.log_mass, covariance=covariance, pinned=pinned
+        )
 
     def mixture(self, model: Model) -> NodeMixture:
         """The truncated normal, node by node."""
@@ -96,9 +98,9 @@ class Shells(Source):
         if top == -math.inf:
             raise EmptyError
         weights = np.concatenate([sign * math.exp(log_unit - top) * each for sign, (_, each, log_unit) in terms])
-        total, pull = weights.sum().real, 2 * np.concatenate([nodes for _, (nodes, _, _) in terms])[:, None] * scales
-        weights, variances = weights / total, 1 / (1 + pull)
-        means = pull * centre * variances
+        total, added = weights.sum().real, 2 * np.concatenate([nodes for _, (nodes, _, _) in terms])[:, None] * scales
+        weights, variances = weights / total, 1 / (1 + added)
+        means = added * centre * variances
         origin, to_y = (weights @ means).real, np.eye(model.rank + 1)
         to_y[1:, 1:] = sd[:, None] * vectors
         to_y[1:, 0] = mean + to_y[1:, 1:] @ origin

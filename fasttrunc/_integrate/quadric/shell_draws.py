@@ -10,7 +10,7 @@ from ..._base.types import Array
 from ..._frame.model import Model
 from .. import costs
 from ..interface import EmptyError
-from ..union import Estimate, Integrator
+from ..union import Integrator, LogMass
 from .ellipsoids import NodeMixture, Shells
 
 _VALUES = 1 << 19  # drawn at a time
@@ -32,8 +32,8 @@ class Shell(Integrator):
         (scales, centre, _), (s, level) = self._mixture.form, self._mixture.saddle
         return float(s * level - np.sum(np.log1p(2 * s * scales) / 2 + s * scales * centre**2 / (1 + 2 * s * scales)))
 
-    def mass(self, rtol: float, work: float) -> Estimate:
-        return Estimate(self._mixture.log_mass if self._mixture else -math.inf, 0.0)
+    def mass(self, rtol: float, work: float) -> LogMass:
+        return LogMass(self._mixture.log_mass if self._mixture else -math.inf, 0.0)
 
     def moments(self, work: float) -> tuple[Array, Array]:
         if self._mixture is None:

@@ -8,8 +8,8 @@ import numpy as np
 from ..._base.types import Array
 from ..._estimate.by_rows.likelihood import Expected, Masses, RowError
 from ..._frame.parameters import parameters
-from ..._frame.row_frame import Frame, Rows
-from ..._frame.row_normals import Normals, outer_squares
+from ..._frame.row_frame import RowFrame, Rows
+from ..._frame.row_normals import RowNormals, outer_squares
 from ..._frame.view import View
 from ..._kernels.profiles import Profile
 from ..._regions.line_search import Lines
@@ -36,7 +36,7 @@ class Quadrature(NamedTuple):
 
     @classmethod
     def applied(
-        cls, view: View, frame: Frame, examples: Rows, rows: int, budget: float
+        cls, view: View, frame: RowFrame, examples: Rows, rows: int, budget: float
     ) -> tuple["Quadrature | None", int]:
         """None if there are more directions, or the oracle is too intricate, or too dear. Also count the calls."""
         if frame.rank > 1 or view.oracle.program.built_in or not frame.rank:
@@ -63,11 +63,11 @@ class Quadrature(NamedTuple):
                 return cls(fineness=fineness), calls
         return None, calls
 
-    def scans(self, view: View, frame: Frame) -> bool:
+    def scans(self, view: View, frame: RowFrame) -> bool:
         """Whether each pass asks the oracle about each row."""
         return frame.rank > 0 and not view.oracle.program.built_in and not self.common
 
-    def cumulants(self, view: View, frame: Frame, rows: Rows, normals: Normals) -> tuple[Array, int]:
+    def cumulants(self, view: View, frame: RowFrame, rows: Rows, normals: RowNormals) -> tuple[Array, int]:
         """Of y[0] in each row, as `profiles.cumulants` gives them; and the oracle calls."""
         mean, lines = normals.mean[0], _lines(view, frame, rows)
         sd, program = np.broadcast_to(normals.sd, mean.shape), view.oracle.program
@@ -87,7 +87,7 @@ class Quadrature(NamedTuple):
         return profiles.cumulants(profile, mean, sd), calls
 
     def expect(
-        self, view: View, frame: Frame, rows: Rows, normals: Normals, place: tuple[int, int]
+        self, view: View, frame: RowFrame, rows: Rows, normals: RowNormals, place: tuple[int, int]
     ) -> Iterator[Expected]:
         """Only z[0] is truncated. So η is normal, but for a skewness s and an excess kurtosis κ along one vector b.
 
@@ -120,7 +120,7 @@ class Quadrature(NamedTuple):
             np.arange(n), rows, normals, mean, spread, information, Masses(log_mass, np.zeros(n), -log_mass), calls
         )
 
-    def _scanned(self, frame: Frame, lines: Lines, rows: Rows) -> tuple[Profile | None, Array, int]:
+    def _scanned(self, frame: RowFrame, lines: Lines, rows: Rows) -> tuple[Profile | None, Array, int]:
         edges = _EDGES if lines.oracle.soft else np.concatenate([[-_HARD_REACH], _EDGES, [_HARD_REACH]])
         edges = np.interp(np.arange((len(edges) - 1) * self.fineness + 1) / self.fineness, np.arange(len(edges)), edges)
         floor = _NEGLIGIBLE * lines.at(np.arange(len(rows.weights)), rows.y[:1].T)[:, 0]
@@ -130,10 +130,10 @@ class Quadrature(NamedTuple):
         return profile, floor, calls + len(floor)
 
 
-def _lines(view: View, frame: Frame, rows: Rows) -> Lines:
+def _lines(view: View, frame: RowFrame, rows: Rows) -> Lines:
     return Lines(view.oracle, rows.origins.T, frame.moves[:1])
 
 
-def _scale(frame: Frame, rows: Rows) -> Array:
+def _scale(frame: RowFrame, rows: Rows) -> Array:
     """Each row's standard deviation, as the frame has it. It is the same in every pass, so the cells are too."""
     return np.sqrt(1 + np.maximum(frame.white[0] @ np.tensordot(frame.white[0], rows.excess, 1), -0.99))[:, None]

@@ -10,8 +10,8 @@ from scipy import special
 from ..._base.types import Array
 from ..._estimate.by_rows.likelihood import Expected, Masses, RowError
 from ..._frame.parameters import parameters
-from ..._frame.row_frame import Frame, Rows
-from ..._frame.row_normals import Normals, times
+from ..._frame.row_frame import RowFrame, Rows
+from ..._frame.row_normals import RowNormals, times
 from ..._frame.view import View
 from ..._kernels import rare, row_draws
 from ..._kernels.row_draws import FIRST, FOUND, TRIES
@@ -38,7 +38,7 @@ class Drawn(NamedTuple):
 
 
 def draw(
-    oracle: MembershipOracle, frame: Frame, rows: Rows, normals: Normals, each: int, rng: np.random.Generator,
+    oracle: MembershipOracle, frame: RowFrame, rows: Rows, normals: RowNormals, each: int, rng: np.random.Generator,
     budget: float, worth: float = 0.0,
 ) -> Drawn:  # fmt: skip
     """At least two draws for each row. A rare row's are resampled from at least `worth` effective ones.
@@ -55,7 +55,7 @@ def draw(
     narrow = (np.abs(normals.root).max((1, 2)) <= _WIDE * np.linalg.norm(frame.colour, axis=1)).all()
     real: Any = frame.real if narrow and np.abs(normals.gain).max() < _WIDE else np.float64
     z, counts, (_, x, hits) = np.empty((each, n, k), real), np.zeros((n, 3), np.int64), _points(block, k, width)
-    space = row_draws.Scratch(
+    space = row_draws.RowScratch(
         np.empty((block, k), real), np.empty_like(x, real), x, hits, *np.empty((3, block + 1), np.int64)
     )
     calls = oracle.run(
@@ -68,7 +68,7 @@ def draw(
         1 / (each - 1.4) - 1 / (waits - 0.4),
         np.log(waits / (each - 1)),
     )
-    fitting = rare.Scratch(*_points(size, k, width), *map(np.empty, (size, size, k, (k, k), (k, k), k, k + 1)))
+    fitting = rare.RareScratch(*_points(size, k, width), *map(np.empty, (size, size, k, (k, k), (k, k), k, k + 1)))
     for i in np.flatnonzero(counts[:, FOUND] < each).tolist():
         normal, own = (origins[i], colour[i % len(colour)], normals.observed[:, i].copy()), np.zeros((each, k))
         log, reached, more = oracle.run(rare.draw_rare, *normal, _seed(rng), float(worth), budget - calls, fitting, own)
@@ -100,7 +100,7 @@ class Draws(NamedTuple):
     seed: int
 
     def expect(
-        self, view: View, frame: Frame, rows: Rows, normals: Normals, place: tuple[int, int]
+        self, view: View, frame: RowFrame, rows: Rows, normals: RowNormals, place: tuple[int, int]
     ) -> Iterator[Expected]:
         """Pairs go by leverage, so that a rare level, or a row with tiny errors, is measured as well as any."""
         rng, (p, n), k = np.random.default_rng([self.seed, *place]), rows.x.shape, len(rows.y)
@@ -135,7 +135,7 @@ def _shared_out(total: float, sizes: Array) -> Array:
     return total * sizes / sizes.sum()
 
 
-def _moments(weights: Array, normals: Normals, z: Array) -> tuple[Array, Array]:
+def _moments(weights: Array, normals: RowNormals, z: Array) -> tuple[Array, Array]:
     """The mean and spread of `Expected`."""
     (each, _, k), gain = z.shape, normals.gain
     mean = np.divide(z.sum(0).T, each, dtype=np.float64, order="C")
@@ -152,7 +152,7 @@ def _moments(weights: Array, normals: Normals, z: Array) -> tuple[Array, Array]:
     return normals.statistic(mean), np.einsum("acn,bcn->abn", np.einsum("abn,bcn->acn", gain, spread), gain)
 
 
-def _information(rows: Rows, normals: Normals, z: Array, pairs: Array, rng: np.random.Generator) -> Array:
+def _information(rows: Rows, normals: RowNormals, z: Array, pairs: Array, rng: np.random.Generator) -> Array:
     """Half the square of a difference between two draws has their covariance. Row i gives `pairs[i]` on average."""
     free, ends = parameters(z.shape[2], len(rows.x)), np.cumsum(pairs)
     marks, total = np.arange(rng.random(), ends[-1]), np.zeros((free.size, free.size))
@@ -162,12 +162,12 @@ def _information(rows: Rows, normals: Normals, z: Array, pairs: Array, rng: np.r
         pair = 2 * np.minimum((marks[first : first + size] - (ends - pairs)[row]).astype(np.int64), len(z) // 2 - 1)
         one, other = (z.reshape(-1, free.k).take((pair + side) * len(ends) + row, 0) for side in range(2))
         own, scale = normals.taken(row), np.sqrt(rows.weights[row] / (2 * pairs[row]))
-        middle, gap = (
+        middle, difference = (
             own.statistic((one + other).T / 2),
             times(own.gain, (one - other).T) * scale,
         )
-        x, middle, gap = (part.astype(real, order="C") for part in (rows.x[:, row], middle, gap))
-        squares = [gap[a] * middle[a:] + middle[a] * gap[a:] for a in range(free.k)]
-        features = np.concatenate([(gap[:, None] * x).reshape(-1, len(row)), *squares])
+        x, middle, difference = (part.astype(real, order="C") for part in (rows.x[:, row], middle, difference))
+        squares = [difference[a] * middle[a:] + middle[a] * difference[a:] for a in range(free.k)]
+        features = np.concatenate([(difference[:, None] * x).reshape(-1, len(row)), *squares])
         total += features @ features.T
     return total * np.outer(free.scale, free.scale)
