@@ -18,7 +18,7 @@ INF = np.inf
 
 @pytest.mark.parametrize(("d", "scale", "mass", "mean"), [(8, 1, 0.3475, -0.919), (20, 0.3, 0.1305, -0.896)])
 def test_a_gaussian_process_below_zero(d, scale, mass, mean):
-    """The figures are from 40 million plain draws."""
+    """Plain draws give these figures."""
     t = np.linspace(0, 1, d)
     law = ft.TruncatedNormal(0 * t, np.exp(-(np.subtract.outer(t, t) ** 2) / (2 * scale**2)), ft.Box(upper=0))
     assert law.mass() == pytest.approx(mass, abs=4e-4) and law.moments().mean[0] == pytest.approx(mean, abs=2e-3)

@@ -85,7 +85,7 @@ class Uncertainty:
 
     def _root(self, variances: Array, sizes: Array) -> Array:
         """A variance may be negative only by the rounding of terms of these sizes."""
-        sound = variances >= -_ROUNDING * sizes
+        sound = variances >= -_ROUNDING * np.abs(sizes)
         if not sound.all():
             warnings.warn(
                 "some standard errors are NaN: the information is singular, or too nearly so to be inverted",

@@ -73,7 +73,7 @@ class Box(Shape):
     def _shown(self) -> dict[str, Any]:
         shown = super()._shown()
         for name, named in zip(("lower", "upper"), () if self._by_row is None else self._by_row, strict=False):
-            shown[name] = np.where(named != "", np.asarray(named, object), shown[name])
+            shown[name] = np.where(named != "", np.array(named.tolist(), object), shown[name])
         return shown
 
 
@@ -83,10 +83,21 @@ def _limits(value: Any, name: str, absent: float) -> tuple[Array, Array]:
     if isinstance(value, str | list | tuple) or np.asarray(value).dtype.kind in "OUT":
         with contextlib.suppress(ValueError):  # an irregular shape is refused below
             entries = np.array(value, object)
-            text = np.reshape([isinstance(entry, str) and entry != "" for entry in entries.flat], entries.shape)
+            text = np.reshape([_is_label(entry) for entry in entries.flat], entries.shape)
             if text.any():
                 value, named = np.where(text, absent, entries), np.where(text, entries, "").astype(str)
     return check.floats(value, name, infinite=True), named
+
+
+def _is_label(entry: object) -> bool:
+    """Text that spells a number is far more often a number that was read as text, so it is refused as one."""
+    if not isinstance(entry, str) or not entry:
+        return False
+    try:
+        float(entry)
+    except ValueError:
+        return True
+    return False
 
 
 class Polytope(Shape):
