@@ -13,9 +13,9 @@ from ._base.lazy import lazy
 from ._base.types import Array, Names
 from ._data import labels
 from ._data.table import Table, as_table, check_width
-from ._integrate.interface import EmptyError
+from ._integrate.interface import LogMass
+from ._integrate.simulation import EmptyError
 from ._integrate.truncation import Hint, Truncation
-from ._integrate.union import LogMass
 from ._oracles.oracle import as_region
 from ._regions.probes import probe_edge
 from ._regions.program import Program

@@ -24,7 +24,7 @@ from ._frame.model import Model, join
 from ._frame.row_frame import true_cov
 from ._frame.subspace import Subspace
 from ._frame.view import View
-from ._integrate.interface import Simulation
+from ._integrate.simulation import Simulation
 from ._moments import Moments
 from ._regions.region import Region
 from ._results.fit_result import FitResult

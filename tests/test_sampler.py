@@ -9,7 +9,7 @@ from scipy import integrate, special, stats
 
 import fasttrunc as ft
 from fasttrunc._integrate.monte_carlo import locate
-from fasttrunc._integrate.monte_carlo.simulated import Simulated
+from fasttrunc._integrate.monte_carlo.resampling import Resampler
 
 from .reference import equicorrelated_box
 
@@ -163,8 +163,8 @@ def test_draws_in_a_rare_ellipsoid_are_exact():
 
 def test_draws_that_cannot_be_exact_say_so(monkeypatch):
     """Many faces that are only tested leave tilting almost nothing to accept."""
-    counts, attempt = [], Simulated.attempt
-    monkeypatch.setattr(Simulated, "attempt", lambda self, count: counts.append(count) or attempt(self, count))
+    counts, attempt = [], Resampler.attempt
+    monkeypatch.setattr(Resampler, "attempt", lambda self, count: counts.append(count) or attempt(self, count))
     faces = np.random.default_rng(0).normal(size=(300, 14))
     with pytest.warns(ft.ConvergenceWarning) as caught:
         draws = law(14, ft.Polytope(faces, np.full(300, 0.3))).rvs(4000, rng=0)

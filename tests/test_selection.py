@@ -111,7 +111,7 @@ def test_rare_and_wide_selections(d, mass):
 
 
 def test_chains_weigh_their_moves(soft, monkeypatch):
-    monkeypatch.setattr(adaptive, "SOURCES", (Rejection, Chains))
+    monkeypatch.setattr(adaptive, "METHODS", (Rejection, Chains))
     monkeypatch.setattr(Rejection, "cost", lambda *_: 1e30)
     result = ft.fit(soft.x, soft.region, rng=0)
     assert result.method == "chains" and soft.distance(result.mean, result.cov) < 0.4

@@ -6,7 +6,7 @@ import pytest
 
 import fasttrunc as ft
 from fasttrunc._integrate.detect import verification
-from fasttrunc._integrate.monte_carlo.adaptive import Sampler
+from fasttrunc._integrate.monte_carlo.adaptive import MonteCarlo
 
 from .reference import equicorrelated_box
 from .twin_regions import Twins, read_errors
@@ -88,16 +88,16 @@ def test_a_small_part_beyond_a_face_is_not_starved_of_draws(cornered):
 def test_a_false_face_falls_at_the_estimate(cornered, monkeypatch):
     monkeypatch.setattr(verification, "_broken", lambda *_: iter(()))  # the first trials all pass
     assert np.sqrt(np.mean(errors_of_the_mean(cornered, 6) ** 2)) < 0.5
-    monkeypatch.setattr(Sampler, "confirm", lambda *_: True)
+    monkeypatch.setattr(MonteCarlo, "confirm", lambda *_: True)
     assert errors_of_the_mean(cornered, 2).max() < -0.8
 
 
 def test_nothing_comes_silently_from_a_batch_in_doubt(monkeypatch):
     twins = Twins("dense", 5, 500, "inside")
     result = ft.fit(twins.x, twins.oracle, rng=0)
-    monkeypatch.setattr(Sampler, "_overlooked", lambda *_: "of a made-up doubt")
+    monkeypatch.setattr(MonteCarlo, "_overlooked", lambda *_: "of a made-up doubt")
     monkeypatch.setattr(
-        "fasttrunc._integrate.monte_carlo.adaptive.SOURCES", (ft._integrate.monte_carlo.independent.Rejection,)
+        "fasttrunc._integrate.monte_carlo.adaptive.METHODS", (ft._integrate.monte_carlo.independent.Rejection,)
     )
     with pytest.warns(ft.ConvergenceWarning, match="standard errors may be wrong, since of a made-up doubt"):
         _ = result.mean_se

@@ -9,8 +9,9 @@ from .._base import linalg as la
 from .._base.types import Array
 from .._frame.model import Model, join, split
 from .._integrate import costs
-from .._integrate.interface import ExhaustedError, Integral, LostMassError, Request
-from .._integrate.monte_carlo.adaptive import Sampler
+from .._integrate.interface import Integral, Integrator, Request
+from .._integrate.monte_carlo.adaptive import MonteCarlo
+from .._integrate.simulation import ExhaustedError, LostMassError
 from .averaging import Average, noise_ceiling
 from .by_moments.constraints import Margin, allowed_share, margin_of, projected
 from .by_moments.directions import Cuts
@@ -49,15 +50,15 @@ _SAMPLE_RANK = 4  # the first figure is added again for each so many dimensions,
 _DRAWS_PER_DIMENSION = 6  # the fewest in a batch: its covariance must be well clear of singular
 
 
-def solve(model: Model, family: Family, sampler: Sampler, rule: StoppingRule) -> Outcome:
+def solve(model: Model, family: Family, integrator: Integrator, rule: StoppingRule) -> Outcome:
     """Run from `model` until the error is within `tol`."""
-    run = _Run(model, family, sampler, rule)
+    run = _Run(model, family, integrator, rule)
     try:
         for _ in range(_MAX_STEPS):
             if status := run.advance():
                 return run.outcome(status, BOUNDARY if status == "boundary" else "")
             rule.report(run.error)
-        if run.good_enough and sampler.exact:  # only digits far beyond `tol` still move
+        if run.good_enough and integrator.exact:  # only digits far beyond `tol` still move
             return run.outcome("converged", "")
         reason = run.doubt or f"the estimate still moved after {_MAX_STEPS} steps"
         reason += ". Check that the region, and any known mean or covariance, can produce these data"
@@ -79,9 +80,9 @@ class _Move(NamedTuple):
 class _Run:
     """The state between steps."""
 
-    def __init__(self, model: Model, family: Family, sampler: Sampler, rule: StoppingRule) -> None:
-        self.model, self.family, self.sampler, self.rule = model, family, sampler, rule
-        self.keep = _CAUTIOUS_KEEP if sampler.rejection_only else _KEEP
+    def __init__(self, model: Model, family: Family, integrator: Integrator, rule: StoppingRule) -> None:
+        self.model, self.family, self.integrator, self.rule = model, family, integrator, rule
+        self.keep = _CAUTIOUS_KEEP if isinstance(integrator, MonteCarlo) and integrator.rejection_only else _KEEP
         self.average, self.goal = Average(self.keep), rule.variance
         self.method, self.retreats, self.heading_out, self.good_enough = "rejection", 0, False, False
         self.doubt: str | None = None
@@ -112,14 +113,14 @@ class _Run:
         # A batch that may be the last also keeps a sample to search for flat directions in.
         searched = rows_wanted(model, family) * (before < _GROWTH * self.rule.variance and model.rank > CORE)
         try:
-            batch = self.sampler.draw(
-                model, request._replace(keep=max(request.keep, searched)), patient=not may_retreat
+            batch = self.integrator.integrate(
+                model, request._replace(keep=max(request.keep, searched), patient=not may_retreat)
             )
         except LostMassError:
             self._retreat()
             return None
         pinned = list(self.flattest.in_frame(model)) if self.flattest else batch.pinned
-        cuts = Cuts.of(model, family, self.sampler.simulation.outer, CORE, pinned)
+        cuts = Cuts.of(model, family, self.integrator.simulation.outer, CORE, pinned)
         newton = newton_step(
             model, family, cuts, batch if batch.exact else batch.thinned(request.keep), self.average.injected
         )
@@ -127,7 +128,7 @@ class _Run:
         if may_retreat and self.last and newton.misfit > _OVERSHOT * self.last.newton.misfit + 1:
             self._retreat()
             return None
-        self.sampler.learn(batch, float(newton.noise.max()))
+        self.integrator.learn(batch, float(newton.noise.max()))
 
         floor, step = _EXACT_FLOOR if batch.exact else _FLOOR, newton.step
         margin = margin_of(model, family, information, step)
@@ -136,12 +137,12 @@ class _Run:
         step = self.average.weigh(model, newton, step, floor, noise_ceiling(model, margin.leverage))
         self.leverage = margin.leverage
 
-        self.last, self.retreats, self.method, self.doubt = _Move(model, newton, step), 0, batch.source, batch.doubt
+        self.last, self.retreats, self.method, self.doubt = _Move(model, newton, step), 0, batch.method, batch.doubt
         self.model = model.stepped(step, floor / 2)
         if family is not Family.BOTH:
             self.model = _followed(self.model, model, family, batch)
         status = self._verdict(batch, newton, margin._replace(value=margin.value - floor), before)
-        if status and not self.sampler.confirm(self.model, batch):  # the draws so far have missed part of the region
+        if status and not self.integrator.confirm(self.model, batch):  # the draws so far have missed part of the region
             self.average.variance[:] = 1
             self.last, self.good_enough, self.goal = None, False, self.rule.variance
             return None
@@ -193,7 +194,7 @@ class _Run:
         elif now < _GROWTH * usual:
             self.goal = min(usual, max(now / _REFINE, _FINEST))
         shown = not batch.doubt and (outside or newton.seen.max() <= _NEXT_TO * usual)
-        self.good_enough = clear and not outside and shown and now <= usual and self.sampler.assumes_nothing
+        self.good_enough = clear and not outside and shown and now <= usual and self.integrator.assumes_nothing
         if not shown or now > self.goal:
             return None
         return "boundary" if outside else "converged"

@@ -10,8 +10,9 @@ import numpy as np
 
 from .._base.types import Array
 from .._frame.model import Model
-from .._integrate.interface import ExhaustedError, Request, Simulation, out_of_calls
-from .._integrate.monte_carlo.adaptive import Sampler
+from .._integrate.interface import Integrator, Request
+from .._integrate.monte_carlo.adaptive import MonteCarlo
+from .._integrate.simulation import ExhaustedError, Simulation, out_of_calls
 from .._kernels.paper import CALLS, CURSOR, PRESSED, STALLS, STEPS, SUMMED, Iterate, PaperScratch, Settings, descend
 from .._kernels.projection import workspace
 from .._regions.program import MembershipOracle
@@ -48,11 +49,11 @@ def solve(
 ) -> Outcome:
     """Run in ever longer stages, the first of n steps, until a check finds the chosen run within `tol`."""
     runs = [_Descent(start, family, seed, simulation.oracle.python) for seed in simulation.seeds(restarts)]
-    sampler = Sampler(simulation, start, rejection_only=True)
+    integrator = MonteCarlo(simulation, start, rejection_only=True)
     steps, outcome = max(math.ceil(rule.n), _FIRST_PASS), Outcome("budget", math.sqrt(rule.n), "paper", model=start)
     heading_out = False
     try:
-        sampler.draw(start, Request(_CHECK_DRAWS / 10))  # a region with no volume fails here, at once
+        integrator.integrate(start, Request(_CHECK_DRAWS / 10))  # a region with no volume fails here, at once
         while True:
             allowance = int(_AIM * simulation.left / restarts)
             tasks = [(run, rows, steps, allowance) for run in runs]
@@ -61,7 +62,7 @@ def solve(
             theta = averages[most_central(np.array([np.linalg.norm(averages - a, axis=(1, 2)) for a in averages]))[0]]
             model = start.with_natural(theta[-1], theta[:-1])
             outcome = Outcome("budget", outcome.error, "paper", model=model)
-            error, finite, heading_out = _check(model, family, sampler, rule)
+            error, finite, heading_out = _check(model, family, integrator, rule)
             outcome = Outcome("converged", error, "paper", model=model)
             rule.report(error)
             if error <= rule.tol and finite:
@@ -78,7 +79,7 @@ def solve(
     return Outcome("boundary", outcome.error, "paper", BOUNDARY, model=outcome.model)
 
 
-def _check(model: Model, family: Family, sampler: Sampler, rule: StoppingRule) -> tuple[float, bool, bool]:
+def _check(model: Model, family: Family, integrator: Integrator, rule: StoppingRule) -> tuple[float, bool, bool]:
     """Measure the Newton step that remains, without taking it.
 
     Returns its length in standard errors, whether it ends at a finite estimate, and whether it clearly does not.
@@ -87,11 +88,11 @@ def _check(model: Model, family: Family, sampler: Sampler, rule: StoppingRule) -
     size = max(_CHECK_DRAWS, _CHECK_DRAWS_EACH * family.size(min(model.rank, CORE)), 10 * model.rank)
     flattest = None
     while True:
-        batch = sampler.draw(model, Request(size, max(size, rows_wanted(model, family)), variance, goal))
-        cuts = Cuts.of(model, family, sampler.simulation.outer, CORE, list(flattest.steps) if flattest else [])
+        batch = integrator.integrate(model, Request(size, max(size, rows_wanted(model, family)), variance, goal))
+        cuts = Cuts.of(model, family, integrator.simulation.outer, CORE, list(flattest.steps) if flattest else [])
         newton = newton_step(model, family, cuts, batch.thinned(size), 1 / rule.n)
         seen, noise = float(newton.seen.max()), float(newton.noise.max())
-        sampler.learn(batch, noise)
+        integrator.learn(batch, noise)
         wanted = max(goal, _CHECK_NOISE**2 * seen)
         if noise <= wanted:
             may_finish = rule.n * seen <= rule.tol**2

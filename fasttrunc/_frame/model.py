@@ -8,6 +8,7 @@ Moments and steps are symmetric matrices over ỹ = (1, y). Moments are E[ỹỹ
 ½ ỹᵀΘỹ to the log density: its border is δν, its body is −δT, and its corner is zero.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,6 +71,14 @@ class Model:
     def log_integral(self) -> float:
         """The log of the integral of exp(ν·y − ½ Σ tⱼ yⱼ²) over all space."""
         return float((self.nu * self.nu / self.t + np.log(2 * np.pi / self.t)).sum() / 2)
+
+    def covariance_of(self, steps: Sequence[Array]) -> Array:
+        """That of the statistics ½ ỹᵀFỹ before truncation: gᵀVg′ + ½ tr(FVF′V), where g = F·(1, μ) and V = T⁻¹."""
+        forms = np.reshape(steps, (len(steps), self.rank + 1, self.rank + 1))
+        sd = self.t**-0.5
+        slopes = (forms[:, 1:] @ np.append(1, self.nu / self.t)) * sd
+        bodies = (forms[:, 1:, 1:] * sd * sd[:, None]).reshape(len(steps), -1)
+        return slopes @ slopes.T + bodies @ bodies.T / 2
 
     def to_x(self, y: Array) -> Array:
         """Rows in the oracle's coordinates."""

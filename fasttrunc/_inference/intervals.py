@@ -15,7 +15,7 @@ from .._base.types import Array
 from .uncertainty import Uncertainty, correlations
 
 Quantity = Literal["coef", "cov", "corr"]
-Method = Literal["wald", "natural"]
+IntervalKind = Literal["wald", "natural"]
 
 _VALUES = 1 << 21  # that are gathered from the modes at a time
 _WORK = 1e9  # multiply-adds on modes; it limits their number in wide fits, where the rest only shade the intervals
@@ -24,7 +24,7 @@ _STEP = 1e-30  # imaginary, for a derivative
 
 
 def limits(
-    u: Uncertainty, typical: Array, of: Quantity, method: Method, z: float, entries: tuple[Array, Array]
+    u: Uncertainty, typical: Array, of: Quantity, method: IntervalKind, z: float, entries: tuple[Array, Array]
 ) -> Array:
     """Rows (lower, upper) for some entries, z standard errors wide. The natural parameters are those of Σ + `typical`.
 

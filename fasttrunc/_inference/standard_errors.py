@@ -16,8 +16,9 @@ from .._estimate.by_moments.information import SITES, Information
 from .._estimate.by_moments.sites import Sites
 from .._estimate.family import Family
 from .._frame.model import Model, bordered, storage
-from .._integrate.interface import Integral, Request
-from .._integrate.monte_carlo.adaptive import Sampler
+from .._integrate.detect.outer_polytope import CURVED_ABOVE, detect_outer_polytope
+from .._integrate.interface import Integral, Integrator, Request
+from .._integrate.truncation import Truncation
 from .._warnings import ConvergenceWarning
 from .uncertainty import Uncertainty, modes_of
 
@@ -25,6 +26,7 @@ _CORE = 24  # twice the solver's: this is measured once
 # Effective draws: for each feature, which biases the variances by 1%; and at least, which gives a curvature to 3%.
 # In few dimensions the draws are Sobol points, which need fewer for that; in more they may be tilted, and are not.
 _DRAWS_EACH, _DRAWS, _FEW_DRAWS, _FEW = 100, 15_000, 5000, 3
+_FRAME_DRAWS, _FRAME_DRAWS_EACH = 20_000, 40  # for moments that only set a frame: at least, and for each dimension
 _MAX_VALUES = 2e7  # in the sample
 _ATTEMPTS = 4  # at a sample that is worth enough
 _SEARCHES = 8  # samples in which flatter directions are sought
@@ -32,15 +34,31 @@ _USABLE = 5  # draws for each feature, with which the variances are a quarter to
 _EXACT_UP_TO, _COMPONENTS = 128, 12  # see `uncertainty`
 
 
-def measured_information(model: Model, sampler: Sampler, family: Family) -> Information:
+def uncertainty_of(
+    truncation: Truncation, mean: Array, cov: Array, family: Family, scale: float, *, hinted: bool
+) -> Uncertainty:
+    """That of a fit that gave this normal. `scale` is about 1/n, and `hinted` says whether the fit left a `Hint`."""
+    space, model, integrator = truncation.located()
+    information = None
+    if model.rank:
+        if model.rank > CURVED_ABOVE and not integrator.exact:
+            detect_outer_polytope(integrator.simulation, model, lambda slabs: model)
+        for _ in range(0 if family is Family.BOTH else 2 - hinted):  # only a free fit matches its hint
+            request = Request(max(_FRAME_DRAWS, _FRAME_DRAWS_EACH * model.rank))
+            model = model.reframed(integrator.integrate(model, request).moments, 0.0)
+        information = measured_information(model, integrator, family)
+    return uncertainty(mean, cov, scale, space.lift(model.colour), model, information, family)
+
+
+def measured_information(model: Model, integrator: Integrator, family: Family) -> Information:
     """Measure the Hessian from fresh draws, more precisely than a fit needs it."""
     flattest = None
-    pinned = sampler.draw(model, Request(0)).pinned if sampler.exact and model.rank > _CORE else ()
+    pinned = integrator.integrate(model, Request(0)).pinned if integrator.exact and model.rank > _CORE else ()
     for _ in range(_SEARCHES):
-        cuts = Cuts.of(model, family, sampler.simulation.outer, _CORE, pinned)
+        cuts = Cuts.of(model, family, integrator.simulation.outer, _CORE, pinned)
         features = choose_features(model, family, cuts, _CORE)
         wanted = max(_DRAWS_EACH * features.size, _FEW_DRAWS if model.rank <= _FEW else _DRAWS)
-        batch = _sample(model, sampler, wanted, features.size)
+        batch = _sample(model, integrator, wanted, features.size)
         sites = Sites(model, family, cuts.faces, batch) if len(cuts.faces) and not batch.exact else None
         information = Information(model, family, features, sites, batch)
         if (flattest := flatter(model, family, information, batch, flattest)) is None:
@@ -50,14 +68,14 @@ def measured_information(model: Model, sampler: Sampler, family: Family) -> Info
     return information
 
 
-def _sample(model: Model, sampler: Sampler, wanted: int, features: int) -> Integral:
+def _sample(model: Model, integrator: Integrator, wanted: int, features: int) -> Integral:
     """A batch whose sample is worth about so many draws."""
     rows = wanted
     for _ in range(_ATTEMPTS):
         rows = int(min(rows, _MAX_VALUES / model.rank))
-        batch = sampler.draw(model, Request(min(wanted, rows), rows, goal=1 / wanted, moments=False))
+        batch = integrator.integrate(model, Request(min(wanted, rows), rows, goal=1 / wanted, moments=False))
         worth = math.inf if batch.exact else min(batch.sample_size, batch.effective)
-        doubt = batch.doubt or (None if sampler.confirm(model, batch) else "the draws miss a part of the region")
+        doubt = batch.doubt or (None if integrator.confirm(model, batch) else "the draws miss a part of the region")
         if not doubt and worth > min(wanted, rows) / 2:
             break
         rows = max(int(len(batch.weights) * wanted / worth), rows)

@@ -1,7 +1,7 @@
 """The cost model. Work is in nominal nanoseconds of one core, fitted to the kernels' timings on an AVX-512 machine.
 
 It is reckoned from counts and never from the clock, so that a seed fixes every choice. Only ratios
-matter, and to within a factor of two: they pick among sources, and size batches and tasks.
+matter, and to within a factor of two: they pick among methods, and size batches and tasks.
 """
 
 _NORMAL = 0.8  # one normal variate
@@ -11,7 +11,7 @@ _TEST = 0.7  # to write and test one column of one point
 _INVERSION, _CAREFUL = 8.0, 200.0  # a truncated normal variate and its innovation, in a vector; and alone, by interval
 _PYTHON = 20.0  # what a vectorized oracle adds for each point
 
-# The least that a source counts as costing, until it has drawn: what setting it up takes.
+# The least that a method counts as costing, until it has drawn: what setting it up takes.
 WEIGHTS_SETUP, CHAINS_SETUP = 4e6, 5e7
 DETECTION = 8e6  # likewise, to learn the faces of an opaque region
 STRATIFIED = 0.7  # tables also stratify, which their effective size does not show
@@ -19,7 +19,7 @@ UNTRIED_CHAINS = 1.5  # chains must promise to be this much cheaper, since their
 
 SEARCH = 1e8  # spent on looking for a first hit
 PERSEVERE = 4e9  # spent on a goal that looks out of reach, unless the user set the budget
-ANSWER, INTEGRAL = 3e8, 2e9  # spent on a mass or on moments: by the solver's sources, and by a region's structure
+ANSWER, INTEGRAL = 3e8, 2e9  # spent on a mass or on moments: by the solver's methods, and by a region's structure
 UNIT = 1e8  # the longest unit of work: longer groups are cut up, so that many workers can share them
 
 

@@ -1,41 +1,21 @@
-"""What every source is asked for, and what it returns."""
+"""The one interface to a normal over a region: what an integrator is asked for, and what it returns."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base.lazy import lazy
-from .._base.runtime import Buffers, Runner
 from .._base.types import Array
-from .._frame.model import Model
-from .._regions.program import MembershipOracle
-from .._regions.slabs import Slabs
+from .._frame.model import Model, split
+from .simulation import EmptyError, Simulation
 
 # N draws can miss a part of the region that holds 3/N of its mass, and that can move a statistic by 3 of its
 # standard deviations. So no batch errs by less than this over N.
 UNSEEN = 9.0
-MOST_OTHERS = 200  # in an `OuterPolytope`: the curvature costs their square
-_FIRST_TRY = 8  # calls for each effective draw wanted, before the rate is known
-# Up to each rank, so many groups. Sobol nets gain from being long; above that, the groups' sums stay near 32 MB.
-_GROUPS = (8, 16), (128, 32), (512, 16), (math.inf, 8)
-
-
-class ExhaustedError(RuntimeError):
-    """No more usable draws can be had. The message gives the cause and a remedy."""
-
-
-class EmptyError(ExhaustedError):
-    """The region is known to hold nothing."""
-
-    def __init__(self, *_: object) -> None:
-        super().__init__("cannot sample: the region is empty, or has no volume")
-
-
-class LostMassError(Exception):
-    """Draws have become far dearer than they were before the last step."""
 
 
 class Request(NamedTuple):
@@ -44,16 +24,17 @@ class Request(NamedTuple):
     effective: float  # at least about this many effective draws
     keep: int = 0  # rows for the sample
     variance: float = math.inf  # wanted from this batch
-    goal: float = math.inf  # wanted in the end, which decides whether a dearer source pays
+    goal: float = math.inf  # wanted in the end, which decides whether a dearer method pays
     work: float = 0.0  # a batch is not made smaller than this
     moments: bool = True  # if not, the sums need hold only each group's total weight
+    patient: bool = True  # if not, `LostMassError` is raised when draws have become far dearer
 
 
 @dataclass
 class Integral:
-    """Draws from one model, summed in independent groups, whose spread shows the error."""
+    """A batch of weighted draws from one model, summed in independent groups; or the nodes of a quadrature rule."""
 
-    source: str
+    method: str  # as in `FitResult`
     sums: Array  # (groups, r + 1, r + 1): Σ weight·ỹỹᵀ
     sample: Array  # (m, r): some of the draws
     weights: Array  # (m,)
@@ -64,9 +45,15 @@ class Integral:
     work: float = 0.0
     doubt: str | None = None  # why the batch's own error estimate cannot be trusted
     unseen: float = UNSEEN
-    missed: float = 0.0  # the share of the mass that may lie where the source does not go
+    missed: float = 0.0  # the share of the mass that may lie where the draws do not go
     covariance: Callable[[Sequence[Array]], Array] | None = None  # of the features of some steps, in place of a sample
     pinned: Sequence[Array] = ()  # steps whose statistics the region is known to bound
+
+    @classmethod
+    def of_nodes(cls, y: Array, weights: Array, log_mass: float) -> "Integral":
+        """A quadrature rule, whose nodes are rows."""
+        points = np.column_stack([np.ones(len(y)), y])
+        return cls("exact", ((points.T * weights) @ points)[None], y, weights, math.inf, 0, min(log_mass, 0.0))
 
     @lazy
     def moments(self) -> Array:
@@ -97,143 +84,74 @@ class Integral:
         return self.effective == math.inf
 
 
-class OuterPolytope(NamedTuple):
-    """What is known of a region's cuts."""
+class LogMass(NamedTuple):
+    """The log of a region's probability, and one standard error of it."""
 
-    slabs: Slabs  # that it lies within
-    complete: bool  # whether it is all of their intersection
-    others: Array  # the normals of other cuts, along which the curvature is worth measuring
-
-    def keeping(self, slabs: Slabs) -> "OuterPolytope":
-        """With only these of its slabs. The normals of the rest join the others."""
-        kept = {normal.tobytes() for normal in slabs.normals}
-        lost = [normal for normal in self.slabs.normals if normal.tobytes() not in kept]
-        return OuterPolytope(slabs, self.complete, np.vstack([self.others, *lost])[:MOST_OTHERS])
+    log: float
+    error: float
 
 
-@dataclass
-class Simulation:
-    """What the sources of one run share: the oracle, where it runs, its seeds and its budget."""
-
-    oracle: MembershipOracle
-    runner: Runner
-    rng: np.random.Generator
-    budget: float  # oracle calls
-    goal: float  # the variance wanted in the end, as in `Request`
-    examples: Array  # some points that are known to lie inside
-    rows_at: Callable[[Array], Array] | None = None  # more of them: the data, by fractions of their total weight
-    outer: OuterPolytope | None = None  # until it is surveyed
-    capped: bool = True  # whether the user can raise the budget, by `max_draws`
-    exact: bool = True  # whether quadrature may stand in for draws
-    calls: int = 0
-    buffers: Buffers = field(default_factory=Buffers)
+class Sampler(ABC):
+    """Draws from one normal on one region, by attempts that each succeed with the chance mass/bound."""
 
     @property
-    def left(self) -> float:
-        """The calls that remain."""
-        return self.budget - self.calls
+    @abstractmethod
+    def log_bound(self) -> float:
+        """The log of that bound on the mass."""
 
-    def rows(self, count: int, size: int) -> Iterator[Array]:
-        """The examples, and about `count` of the data's rows, `size` at a time."""
-        yield self.examples
-        for first in range(0, count if self.rows_at else 0, size):
-            assert self.rows_at is not None
-            yield self.rows_at(np.arange(first, min(first + size, count)) / count)
+    def expect(self, size: int) -> None:  # noqa: B027
+        """Prepare for about this many draws. It may change `log_bound`."""
 
-    def seeds(self, count: int) -> Array:
-        """One stream for each unit of work."""
-        return self.rng.integers(0, 1 << 64, count, np.uint64)
+    @abstractmethod
+    def attempt(self, count: int) -> Array:
+        """The draws that come of this many attempts, in the oracle's coordinates."""
 
 
-class Source:
-    """A way to draw. It keeps its own measurements, and the sampler only asks it questions.
+class Integrator(ABC):
+    """Integrals of any normal over one region. It serves the solver, the standard errors and `TruncatedNormal`.
 
-    Attributes
-    ----------
-    name
-        What `FitResult.method` calls it.
-    exact, correlated
-        Whether it needs no draws; and whether its draws depend on one another.
-    rate, price
-        The effective draws and the work (see `costs`) of one oracle call.
+    `work` is in the units of `costs`. An integrator is `exact` if its integrals need no draws.
     """
 
-    name: str
-    exact = correlated = tried = False
-    rate = price = 1.0
-    unseen = UNSEEN
-    order = 1.0  # variance falls as the number of draws to this power
+    exact = False
 
     def __init__(self, simulation: Simulation) -> None:
         self.simulation = simulation
-        self._reached = (1.0, 1.0)  # the latest batch's effective draws, and its variance
 
-    @classmethod
-    def applied(cls, simulation: Simulation, model: Model) -> Self | None:
-        """The source for this region, or None if it does not apply."""
-        raise NotImplementedError
+    @abstractmethod
+    def integrate(self, model: Model, request: Request) -> Integral:
+        """The mass and the moments in the model's frame, with the means to find the fourth moments."""
 
-    def cost(self, model: Model, request: Request) -> float:
-        """The work to reach the goal by this source."""
-        return self.price * self.calls(request.effective, request.goal)
+    @abstractmethod
+    def sampler(self, model: Model) -> Sampler:
+        """A way to independent draws."""
 
-    def prepare(self, model: Model) -> bool:
-        """Get ready to draw, or say that it cannot for now."""
+    def mass(self, model: Model, rtol: float, work: float) -> LogMass:
+        """To a relative error `rtol`, or as near as this much work comes. This form is for exact integrators."""
+        try:
+            return LogMass(self.integrate(model, Request(0)).log_mass or 0.0, 0.0)
+        except EmptyError:
+            return LogMass(-math.inf, 0.0)
+
+    def moments(self, model: Model, work: float) -> tuple[Array, Array]:
+        """The mean and covariance after truncation, in the oracle's coordinates."""
+        mean, cov = split(self.integrate(model, Request(0, work=work)).moments)
+        return model.to_x(mean), model.colour @ cov @ model.colour.T
+
+    @property
+    def assumes_nothing(self) -> bool:
+        """Whether the integrals so far need no `confirm`."""
         return True
 
-    def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Integral:
-        """Make about this many calls, never more than are left, and update `rate` and `price`. See `Request`."""
-        raise NotImplementedError
+    def confirm(self, model: Model, batch: Integral) -> bool:
+        """Test at this model what the integrals so far have assumed. If that fails, later ones no longer assume it."""
+        return True
 
-    def confirm(self, model: Model) -> float | None:
-        """Test what its draws have assumed. Return the share of the mass that they may miss, or None if it fails."""
-        return 0.0
-
-    def observe(self, model: Model, batch: Integral, source: "Source") -> None:
-        """Hear of a batch, from any source."""
-        self.tried |= source is self
-
-    def learn(self, batch: Integral, source: "Source", variance: float) -> None:
-        """Hear what variance a batch turned out to have. Sources of one kind share their control variates."""
-        if isinstance(source, type(self)) or isinstance(self, type(source)):
-            self._reached = batch.effective, variance
-
-    def calls(self, effective: float, variance: float) -> float:
-        """The oracle calls that would give both."""
-        size, had = self._reached
-        growth = had / variance
-        wanted = size * growth ** (1 / self.order if growth > 1 else 1)
-        return max(effective, wanted, 2 * self.unseen / math.sqrt(variance)) / self.rate
-
-    def fewest_calls(self, effective: float) -> float:
-        """The smallest batch worth making, whatever the size of the last."""
-        return min(self.calls(effective, math.inf), _FIRST_TRY * effective)
-
-
-def group_count(rank: int) -> int:
-    """Enough groups to judge the error by, and few enough to hold as matrices."""
-    return next(count for most, count in _GROUPS if rank <= most)
+    def learn(self, batch: Integral, variance: float) -> None:  # noqa: B027
+        """Hear the variance that the latest integral turned out to have, which sizes the next."""
 
 
 def effective_size(weights: Array) -> float:
     """Kish's effective sample size."""
     squares = weights @ weights
     return float(weights.sum() ** 2 / squares) if squares > 0 else 0.0
-
-
-def no_volume() -> ExhaustedError:
-    """The error for a region that no draw can hit."""
-    return ExhaustedError(
-        "no proposal fell inside the region. It has no volume (like a lattice, or x0 == x1), or too little to hit. "
-        "Describe the values before rounding, or drop the columns that others determine; "
-        'if the region is only rare, use built-in shapes, or fit its rows with method="auto"'
-    )
-
-
-def out_of_calls(simulation: Simulation) -> ExhaustedError:
-    """The error for a spent budget."""
-    if not simulation.capped:
-        return ExhaustedError(
-            "cannot sample: draws cost too much in this region. Use built-in shapes or columns= if you can"
-        )
-    return ExhaustedError(f"the cap of {simulation.budget:,.0f} oracle calls is too small. Raise max_draws or tol")

@@ -11,36 +11,30 @@ import numpy as np
 from .._base.lazy import lazy
 from .._base.runtime import Runner
 from .._base.types import Array
-from .._estimate.family import Family
 from .._frame.model import Model
 from .._frame.subspace import Subspace
-from .._inference import standard_errors
-from .._inference.uncertainty import Uncertainty
-from .._kernels.lines import cumulate
 from .._kernels.membership import OUTSIDE
 from .._regions.geometry import Bounds
 from .._regions.pieces import pieces_of
 from .._regions.program import Cut, Program
-from .._regions.slabs import Slabs, declared_slabs
+from .._regions.slabs import Slabs
 from . import costs
-from .choice import Whole, by_simulation, by_structure
-from .detect.outer_polytope import CURVED_ABOVE, declared, detect_outer_polytope
-from .interface import ExhaustedError, OuterPolytope, Request, Simulation
+from .choice import by_searching, by_structure, exact_integrator
+from .detect.outer_polytope import declared
+from .interface import Integrator, LogMass, Sampler
 from .line.one_direction import Line
-from .line.thinned import Thinned
-from .monte_carlo.adaptive import Sampler
+from .monte_carlo.adaptive import MonteCarlo
 from .monte_carlo.locate import LostError
-from .monte_carlo.simulated import Simulated
-from .polytope.accept_reject import Polytope
 from .polytope.boxes import MOST_COLUMNS, box_masses
-from .union import Integrator, LogMass, Mixture
+from .polytope.convex import PolytopeIntegrator
+from .simulation import ExhaustedError, OuterPolytope, Simulation
 
 Learned = (
     tuple[Array, Array, Array, Array] | None
 )  # an `OuterPolytope` as plain arrays: its slabs, and its other normals
 
 _BUDGET = 3e9  # oracle calls times the dimension and ten, so that a refusal comes within seconds
-_GOAL = 1e-6  # the variance that sources are chosen for, and that learned faces are challenged to
+_GOAL = 1e-6  # the variance that methods are chosen for, and that detected faces are verified to
 _FIT_RTOL = 1e-3  # the least error sought of a fit's simulated mass: more would cost many times the fit
 _NEAR_ONE, _ROUGH, _OUTSIDE_RTOL = 0.95, 0.01, 2e-3  # see `log_mass`
 _EXACTLY_NEAR_ONE = 1 - 1e-6
@@ -80,19 +74,18 @@ class Truncation:
 
     def log_mass(self, rtol: float) -> LogMass:
         """A built-in region that holds nearly everything is measured by its outside, so that 1 − mass is right too."""
-        integrator, program = self._integrator, self._whole.oracle.program
-        if self._hint and isinstance(integrator, Simulated):
-            return integrator.mass(max(rtol, _FIT_RTOL), costs.ANSWER)
+        program = self._whole.oracle.program
+        if self._hint and not self._structured:
+            return self._mass(max(rtol, _FIT_RTOL), costs.ANSWER)
         if not program.built_in:
-            return integrator.mass(rtol, costs.INTEGRAL)
-        rough = (
-            integrator.mass(max(rtol, _ROUGH), costs.INTEGRAL) if integrator.log_bound > math.log(_NEAR_ONE) else None
-        )
+            return self._mass(rtol, costs.INTEGRAL)
+        may_be_near_one = self._integrator.exact or self._sampler.log_bound > math.log(_NEAR_ONE)
+        rough = self._mass(max(rtol, _ROUGH), costs.INTEGRAL) if may_be_near_one else None
         if rough is None or rough.log < math.log(_NEAR_ONE if rough.error else _EXACTLY_NEAR_ONE):
-            return rough if rough and rough.error <= rtol else integrator.mass(rtol, costs.INTEGRAL)
+            return rough if rough and rough.error <= rtol else self._mass(rtol, costs.INTEGRAL)
         whole = replace(self._whole, oracle=program.complement().compile())
         wanted = min(rtol / max(-rough.log, rough.error, 1e-300), _OUTSIDE_RTOL)
-        log, error = Truncation(self._mean, self._cov, None, None, whole)._integrator.mass(wanted, costs.INTEGRAL)
+        log, error = Truncation(self._mean, self._cov, None, None, whole)._mass(wanted, costs.INTEGRAL)
         return LogMass(math.log1p(-math.exp(log)), error * math.exp(log) / -math.expm1(log))
 
     def log_masses_below(self, upper: Array, rtol: float) -> Array:
@@ -130,39 +123,26 @@ class Truncation:
             return -math.inf
 
     def cdf_on_line(self, upper: Array) -> Array | None:
-        """In one dimension, all the values at once; None if the region is no union of known intervals."""
-        if self._whole.oracle.soft and isinstance(thinned := self._structured, Thinned):
-            return thinned.cdf(upper)
-        line = Line.applied(self._simulation, self.space.start) if self.space.whole else None
-        if line is None:
-            return None
-        mean, sd = self._mean.item(), math.sqrt(self._cov.item())
-        slabs, complete = declared_slabs(self._whole.oracle.program)
-        ends = slabs.ends if complete and slabs.count else mean + sd * line.ends
-        out = np.empty(len(upper))
-        cumulate(mean, sd, np.ascontiguousarray(ends), np.array(upper), out, np.empty(len(ends) + 5))
-        return out
+        """In one dimension, all the values at once; None if the region's profile is not known."""
+        line = self._structured
+        return line.cdf(self.space.start, upper) if isinstance(line, Line) and self.space.whole else None
 
     def moments(self) -> tuple[Array, Array]:
         """The mean and covariance after truncation."""
-        return self.space.extend(*self._integrator.moments(costs.INTEGRAL / 2))
+        integrator = self._integrator  # which may change `space`
+        return self.space.extend(*integrator.moments(self.space.start, costs.INTEGRAL / 2))
 
-    def uncertainty(self, family: Family, n: float, mc_error: float) -> Uncertainty:
-        """That of a fit to n rows that gave this normal."""
+    def located(self) -> tuple[Subspace, Model, Integrator]:
+        """The normal, in a frame that whitens its truncated form or the data that it was fitted to; and an integrator.
+
+        With no such data, the frame of an exact integrator is the normal's own.
+        """
         space, simulation, model = self._fitted if self._hint else (self.space, self._simulation, self.space.start)
-        information = None
-        if model.rank:
-            simulation.outer = simulation.outer or declared(simulation)
-            sampler = Sampler(simulation, model)
-            if not self._hint and not sampler.exact:
-                model, sampler = Simulated(simulation, model, located=False).searches[0]
-            if model.rank > CURVED_ABOVE and not sampler.exact:
-                detect_outer_polytope(sampler.simulation, model, lambda slabs: model)
-            for _ in range(0 if family is Family.BOTH else 1 + (not self._hint)):  # only a free fit matches its hint
-                model = model.reframed(sampler.draw(model, Request(max(20_000, 40 * model.rank))).moments, 0.0)
-            information = standard_errors.measured_information(model, sampler, family)
-        scale, lifted = (1 + mc_error**2) / n, space.lift(model.colour)
-        return standard_errors.uncertainty(self._mean, self._cov, scale, lifted, model, information, family)
+        if exact := exact_integrator(simulation, model):
+            return space, model, exact
+        simulation.outer = simulation.outer or declared(simulation)
+        search = MonteCarlo(simulation, model, located=self._hint is not None).searches[0]
+        return space, search.model, search.integrator
 
     def variates(self, size: int, colour: Callable[[], Array]) -> Array:
         """Draws of x, whose untruncated form is mean + colour()·z."""
@@ -204,34 +184,37 @@ class Truncation:
 
     @lazy
     def _structured(self) -> Integrator | None:
-        if not self.space.start.rank:  # the region holds everything, or nothing
-            rng, share = self._whole.rng, self._whole.oracle.probability(self._mean[None])[0]
-            return Whole(self.space.start, rng, share) if share else Mixture([], self.space.start, rng)
-        known = self._whole.oracle.program.built_in or self.space.start.rank <= 1
-        return by_structure(self._simulation, self.space.start) if known else None
+        return by_structure(self._simulation, self.space.start)
 
     @lazy
     def _integrator(self) -> Integrator:
         if self._structured:
             return self._structured
         if self._hint is None:
-            return by_simulation(self._simulation, self.space.start)
+            return by_searching(self._simulation, self.space.start)
         self.space, simulation, model = self._fitted
-        return Simulated(simulation, model, located=True)
+        return MonteCarlo(simulation, model)
+
+    @lazy
+    def _sampler(self) -> Sampler:
+        return self._integrator.sampler(self.space.start)
+
+    def _mass(self, rtol: float, work: float) -> LogMass:
+        return self._integrator.mass(self.space.start, rtol, work)
 
     def _reduced_variates(self, size: int) -> Iterator[Array]:
         """Blocks of draws of u, without end."""
-        if self.space.start.rank and not isinstance(self._structured, Polytope):
+        if self.space.start.rank and not isinstance(self._structured, PolytopeIntegrator):
             yield from self._plain(size)
-        integrator, most = self._integrator, max(_VALUES // max(self.space.start.rank, 1), 1)
-        integrator.expect(size)
+        sampler, most = self._sampler, max(_VALUES // max(self.space.start.rank, 1), 1)
+        sampler.expect(size)
         tried, made, bound = 0, 0, None
         while True:
             count = min(math.ceil(_SPARE * (max(size, 1) * (tried + 1) / (made + 1) + _FEWEST)), most)
-            u = integrator.attempt(count)
+            u = sampler.attempt(count)
             tried, made, size = tried + count, made + len(u), size - len(u)
             yield u
-            before, bound = bound, integrator.log_bound
+            before, bound = bound, sampler.log_bound
             if before not in (None, bound):  # a piece has given up exact draws, so the share accepted is out of date
                 tried = made = 0
 

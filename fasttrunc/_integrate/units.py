@@ -10,13 +10,21 @@ from .._base.types import Array
 from .._frame.model import storage
 from .._kernels.draws import HITS, LARGEST, SQUARES, TOTAL, Accumulator
 from . import costs
-from .interface import Integral, Simulation, group_count
+from .interface import Integral
+from .simulation import Simulation
 
 _TASK_ENTRIES = 1 << 20  # of the sums that one task returns, unless a single unit has more
+# Up to each rank, so many groups. Sobol nets gain from being long; above that, the groups' sums stay near 32 MB.
+_GROUPS = (8, 16), (128, 32), (512, 16), (math.inf, 8)
 _JUDGED = 100  # hits, below which the largest weight says nothing
 # One draw may carry this share of the weights' variance, or `_CHANCE`/√effective if that lies between the two.
 _DOMINANT, _CHANCE = (0.04, 0.25), 10
 _FAINTEST = 1e-22  # a largest weight that leaves float32 room for the lesser ones
+
+
+def group_count(rank: int) -> int:
+    """Enough groups to judge the error by, and few enough to hold as matrices."""
+    return next(count for most, count in _GROUPS if rank <= most)
 
 
 class Totals(NamedTuple):
@@ -33,7 +41,7 @@ class Totals(NamedTuple):
         """How many proposals, or pairs of them, were inside."""
         return float(self.weight_sums[HITS])
 
-    def batch(self, source: str, calls: int, log_factor: float) -> Integral:
+    def batch(self, method: str, calls: int, log_factor: float) -> Integral:
         """`log_factor` leads from the mean weight to the region's mass."""
         total, squares, largest = self.weight_sums[[TOTAL, SQUARES, LARGEST]].tolist()
         effective, doubt = total**2 / squares if squares > 0 else 0.0, None
@@ -44,7 +52,7 @@ class Totals(NamedTuple):
         if 0 < largest < _FAINTEST:
             doubt = f"the probabilities of being recorded are under {_FAINTEST:g}, too small to sum: multiply them all"
         return Integral(
-            source, self.sums, self.sample, self.weights, effective, calls, log_mass, self.control, doubt=doubt
+            method, self.sums, self.sample, self.weights, effective, calls, log_mass, self.control, doubt=doubt
         )
 
 

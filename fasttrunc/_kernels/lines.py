@@ -1,4 +1,4 @@
-"""A normal on the intervals of one line, in float64 and one at a time, however thin or far they are."""
+"""A normal on one interval at a time, however thin or far: the step that tilting and cubature take on each line."""
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -14,7 +14,6 @@ FOURTH_FAR, FOURTH_THIN = 8.0, 0.2  # likewise for the fourth moment, to 1e-6
 OPEN = 1e4  # a bound as far as this from the mean stands for infinity
 _DEPTH = 40.0  # a density is followed until its log has fallen this far
 _NODES, _SHARES = (np.array(legendre.leggauss(32)) + np.array([[1], [0]])) / 2  # enough for that, to rounding
-MAX_STEPS, SETTLED = 100, 1e-22  # of Newton's method, and the squared step at which it ends
 
 
 @helper
@@ -97,30 +96,6 @@ def weigh_line(ends: Array, offset: float, space: Array) -> float:
     return weigh_pieces(ends, 1.0, offset, 0.0, 0.0, space)[0]
 
 
-@kernel
-def cumulate(mean: float, sd: float, ends: Array, upper: Array, out: Array, space: Array) -> None:
-    """P(X ≤ upper), for X from N(mean, sd²) on the intervals `ends`, which are in order."""
-    nearest, whole = np.inf, 1.0
-    for n in range(len(ends)):
-        point = min(max(mean, ends[n, 0]), ends[n, 1])
-        nearest = point if abs(point - mean) < abs(nearest - mean) else nearest
-    for i in range(-1, len(upper)):  # the first round weighs the whole intervals
-        total = 0.0
-        for n in range(len(ends)):
-            low, high = ends[n, 0], ends[n, 1] if i < 0 or upper[i] > ends[n, 1] else upper[i]
-            if i >= 0 and high == ends[n, 1]:
-                total += space[5 + n]
-            elif low < high:
-                peak, a = min(max(mean, low), high), max(low - mean, mean - high) / sd
-                drop = (peak - nearest) / sd * ((peak - mean) / sd + (nearest - mean) / sd) / 2
-                share = np.exp((piece(a, (high - low) / sd, space)[0] if a > -OPEN else 0.0) - drop)
-                total, space[5 + n] = total + share, share if i < 0 else space[5 + n]
-        if i < 0:
-            whole = total
-        else:
-            out[i] = min(total / whole, 1.0) if upper[i] == upper[i] else np.nan
-
-
 @helper
 def draw_from_pieces(
     ends: Array, offset: float, mean: float, log_p: float, u: float, counter: np.uint64, space: Array
@@ -166,54 +141,3 @@ def line_moments(centre: float, low: float, high: float, sums: Array, out: Array
     (variance, skewness, excess), peak = shape(m1, m2, m3, m4), end if a > 0 else centre
     out[0], out[1], out[2], out[3] = origin + sign * scale * m1, scale * np.sqrt(variance), sign * skewness, excess + 3
     return log(mass) + peak * (centre - peak / 2)
-
-
-@helper
-def _moments(ends: Array, nu: float, t: float, sums: Array) -> None:
-    """E yᵏ for k ≤ 4 under exp(νy − ty²/2), integrating outwards from the highest point of each interval."""
-    top = -np.inf
-    for k in range(5):
-        sums[k] = 0.0
-    for n in range(len(ends)):
-        peak = min(max(nu / t, ends[n, 0]), ends[n, 1])
-        top = max(top, peak * (nu - t * peak / 2))
-    for n in range(len(ends)):
-        peak = min(max(nu / t, ends[n, 0]), ends[n, 1])
-        height = np.exp(peak * (nu - t * peak / 2) - top)
-        for side in range(2):
-            if ends[n, side] != peak:
-                _add_side(abs(nu - t * peak), t, abs(ends[n, side] - peak), peak, 2.0 * side - 1, height, sums)
-    for k in range(4, -1, -1):
-        sums[k] /= sums[0]
-
-
-@helper
-def newton_on_line(nu: float, t: float, floor: float, sums: Array) -> tuple[float, float, float]:
-    """A step towards mean 0 and variance 1, given E yᵏ in `sums`: the new ν and t, and the step's squared length.
-
-    It is damped by its length, and keeps a quarter of t. Where no t above `floor` will do, it matches the mean alone.
-    """
-    m1, m2, m3, m4 = sums[1], sums[2], sums[3], sums[4]
-    h11, h12, h22 = m2 - m1 * m1, (m3 - m1 * m2) / 2, (m4 - m2 * m2) / 4
-    shrink = min((h11 * (1 - m2) / 2 + h12 * m1) / (h11 * h22 - h12 * h12), t - max(t / 4, floor))
-    shift = -(m1 + h12 * shrink) / h11
-    length = h11 * shift * shift + 2 * h12 * shift * shrink + h22 * shrink * shrink
-    if not length < np.inf:
-        return nu, t, length
-    return nu + shift / (1 + length), t - shrink / (1 + length), length
-
-
-@kernel
-def match(ends: Array, first: Array, floor: float, out: Array, sums: Array) -> None:
-    """For each line, the (ν, t) that give mean 0 and variance 1 on its intervals, `ends[first[j] : first[j + 1]]`.
-
-    Each row of `out` ends with the squared length of the last step.
-    """
-    for j in range(len(out)):
-        nu, t, length = 0.0, 1.0, np.inf
-        for _ in range(MAX_STEPS):
-            _moments(ends[first[j] : first[j + 1]], nu, t, sums)
-            nu, t, length = newton_on_line(nu, t, floor, sums)
-            if not SETTLED <= length < np.inf:
-                break
-        out[j, 0], out[j, 1], out[j, 2] = nu, t, length

@@ -7,7 +7,7 @@ from numpy.polynomial import legendre
 
 from .._base.types import Array
 from .jit import helper, kernel
-from .lines import FOURTH_FAR, FOURTH_THIN, MAX_STEPS, OPEN, SETTLED, newton_on_line
+from .lines import FOURTH_FAR, FOURTH_THIN, OPEN
 from .normal import DENSITY, exp, log, raw_moments, shape
 
 TERMS = 16
@@ -15,6 +15,7 @@ NODES, _SHARES = legendre.leggauss(TERMS)
 _DEPTH = 36.0  # in the log: what lies further below the highest cell is lost in rounding
 # Over one panel, the nodes integrate to 1e-11 a normal of this width in standard deviations, or this fall in its log.
 _WIDTH, _FALL = 4.0, 16.0
+_MAX_STEPS, _SETTLED = 100, 1e-22  # of Newton's method, and the squared step at which it ends
 
 
 class Profile(NamedTuple):
@@ -63,67 +64,111 @@ def ratios(p: Profile, cells: Array, points: Array, out: Array, space: Array) ->
         first += count
 
 
+class _Span(NamedTuple):
+    """The part of a cell that is integrated: from a to b, in standard deviations from its `peak`."""
+
+    peak: float  # the point nearest to the normal's mean
+    offset: float  # from that mean to the peak, in standard deviations
+    a: float
+    b: float
+    whole: bool  # whether that is all of the cell
+
+
 @helper
-def _add_cell(p: Profile, cell: int, low: float, high: float, at: tuple[float, float, float, float], w: Array) -> None:
-    """Add the weighted powers of the distance from `origin`, over a part of a cell, to the lanes of `w[3:]`."""
-    origin, offset, sd, height = at  # the origin is `offset` standard deviations from the normal's mean
-    a, b = (low - origin) / sd, (high - origin) / sd
-    panels = int((b - a) * max(1 / _WIDTH, max(abs(a + offset), abs(b + offset)) / _FALL)) + 1
-    half, curved, (left, right) = (b - a) / (2 * panels), _is_curved(p, cell), (p.ends[cell, 0], p.ends[cell, 1])
+def _add_cell(p: Profile, cell: int, span: _Span, sd: float, origin: float, height: float, w: Array) -> None:
+    """Add the weighted powers of the distance from `origin` to the lanes of `w[3:]`. The peak has this log height."""
+    left, right = p.ends[cell, 0], p.ends[cell, 1]
+    steepest = max(abs(span.a + span.offset), abs(span.b + span.offset))
+    panels = int((span.b - span.a) * max(1 / _WIDTH, steepest / _FALL)) + 1
+    half = (span.b - span.a) / (2 * panels)
+    shift = (span.peak - origin) / sd
+    curved = _is_curved(p, cell)
     for panel in range(panels):
-        middle = a + (2 * panel + 1) * half
-        if not curved or (panels == 1 and low == left and high == right):
+        middle = span.a + (2 * panel + 1) * half
+        if not curved or (panels == 1 and span.whole):
             for i in range(TERMS):
                 w[1, i] = p.values[cell, i] if curved else 1.0
         else:
             for i in range(TERMS):
-                w[0, i] = (2 * (origin + sd * (middle + half * NODES[i])) - left - right) / (right - left)
+                w[0, i] = (2 * (span.peak + sd * (middle + half * NODES[i])) - left - right) / (right - left)
             _interpolate(p.series[cell], w)
         for i in range(TERMS):
             z = middle + half * NODES[i]
-            weight = half * _SHARES[i] * w[1, i] * exp(height - z * (offset + z / 2))
+            weight = half * _SHARES[i] * w[1, i] * exp(height - z * (span.offset + z / 2))
             for k in range(5):
                 w[3 + k, i] += weight
-                weight *= z
+                weight *= z + shift
+
+
+@helper
+def _fall(point: float, origin: float, mean: float, sd: float) -> float:
+    """How much lower the normal's log density is at a point than at the origin, without cancellation."""
+    return (point - origin) / sd * ((point - mean) / sd + (origin - mean) / sd) / 2
 
 
 @helper
 def _moments(p: Profile, line: int, mean: float, sd: float, upper: float, w: Array) -> tuple[float, float]:
-    """Return the log mass and the highest point, and leave in `w[0]` the moments about that, in standard deviations."""
-    top, origin, level = -np.inf, 0.0, 0.0
+    """Leave in `w[0]` the moments about an origin, in standard deviations: the peak of the heaviest cell.
+
+    Return the log of the mass over exp(−o²/2), where o is the origin's distance from the mean; and the origin.
+    """
+    top = -np.inf
+    origin = level = log_width = 0.0
     for cell in range(p.first[line], p.first[line + 1]):
-        peak = min(max(mean, p.ends[cell, 0]), min(p.ends[cell, 1], upper))
-        height = p.log_top[cell] - ((peak - mean) / sd) ** 2 / 2
-        if height > top and p.ends[cell, 0] < upper:
-            top, origin, level = height, peak, p.log_top[cell]
+        low, high = p.ends[cell, 0], min(p.ends[cell, 1], upper)
+        if low < high:
+            peak = min(max(mean, low), high)
+            offset = abs(peak - mean) / sd
+            own_width = log(max(min((high - low) / sd, 1 / max(offset, 1.0)), 1e-300))
+            size = p.log_top[cell] - offset * offset / 2 + own_width
+            if size > top:
+                top, origin = size, peak
+                level, log_width = p.log_top[cell], own_width
     for k in range(3, 8):
         for lane in range(TERMS):
             w[k, lane] = 0.0
-    offset = (origin - mean) / sd
     for cell in range(p.first[line], p.first[line + 1]):
-        square = offset * offset + 2 * (p.log_top[cell] - level + _DEPTH)
-        if square > 0 and top > -np.inf:
-            reach = sd * np.sqrt(square)
-            low, high = max(p.ends[cell, 0], mean - reach), min(min(p.ends[cell, 1], upper), mean + reach)
-            if low < high:
-                _add_cell(p, cell, low, high, (origin, offset, sd, p.log_top[cell] - level), w)
+        low, high = p.ends[cell, 0], min(p.ends[cell, 1], upper)
+        peak = min(max(mean, low), high)
+        height = p.log_top[cell] - level - _fall(peak, origin, mean, sd)
+        # The heaviest cell adds only the cube of its width to a variance, so beside a thin one, far cells count.
+        depth = min(_DEPTH + height - 3 * log_width, _DEPTH)
+        if low < high and depth > 0:
+            offset = (peak - mean) / sd
+            reach = 2 * depth / (abs(offset) + np.sqrt(offset * offset + 2 * depth))
+            a, b = (low - peak) / sd, (high - peak) / sd
+            whole = -reach <= a and b <= reach and high == p.ends[cell, 1]
+            _add_cell(p, cell, _Span(peak, offset, max(a, -reach), min(b, reach), whole), sd, origin, height, w)
     for k in range(5):
         for lane in range(1, TERMS):
             w[3 + k, 0] += w[3 + k, lane]
         w[0, k] = w[3 + k, 0] / w[3, 0]
-    return top + np.log(DENSITY * w[3, 0]), origin
+    return level + np.log(DENSITY * w[3, 0]), origin
 
 
 @kernel
-def cumulants(p: Profile, mean: Array, sd: Array, upper: Array, out: Array, w: Array) -> None:
-    """Describe N(mean[i], sd[i]²) times the probability, up to `upper[i]`. `w` is (8, TERMS).
+def cumulants(p: Profile, mean: Array, sd: Array, out: Array, w: Array) -> None:
+    """Describe N(mean[i], sd[i]²) times the probability. `w` is (8, TERMS).
 
     `out[:, i]` gets its log mass, mean, variance, skewness and excess kurtosis. It is on line i, or on the only one.
     """
     for i in range(len(mean)):
-        out[0, i], origin = _moments(p, i if len(p.first) > 2 else 0, mean[i], sd[i], upper[i], w)
-        variance, out[3, i], out[4, i] = shape(w[0, 1], w[0, 2], w[0, 3], w[0, 4])
-        out[1, i], out[2, i] = origin + sd[i] * w[0, 1], sd[i] * sd[i] * variance
+        log_mass, origin = _moments(p, i if len(p.first) > 2 else 0, mean[i], sd[i], np.inf, w)
+        variance, skewness, excess = shape(w[0, 1], w[0, 2], w[0, 3], w[0, 4])
+        out[0, i] = log_mass - ((origin - mean[i]) / sd[i]) ** 2 / 2
+        out[1, i] = origin + sd[i] * w[0, 1]
+        out[2, i] = sd[i] * sd[i] * variance
+        out[3, i] = skewness
+        out[4, i] = excess
+
+
+@kernel
+def cumulate(p: Profile, mean: float, sd: float, upper: Array, out: Array, w: Array) -> None:
+    """The share of N(mean, sd²) times the probability that lies below each of `upper`, on the only line."""
+    whole, origin = _moments(p, 0, mean, sd, np.inf, w)
+    for i in range(len(upper)):
+        part, own = _moments(p, 0, mean, sd, upper[i], w)
+        out[i] = min(np.exp(part - whole - _fall(own, origin, mean, sd)), 1.0) if part > -np.inf else 0.0
 
 
 @kernel(fastmath={"contract", "arcp", "nsz"})
@@ -140,18 +185,44 @@ def interval_cumulants(low: Array, high: Array, mean: Array, sd: Array, out: Arr
         centre[i], variance[i], skewness[i] = mean[i] + sign * sd[i] * m1, sd[i] * sd[i] * spread, sign * skew
 
 
+@helper
+def _newton_step(nu: float, t: float, floor: float, sums: Array) -> tuple[float, float, float]:
+    """A step towards mean 0 and variance 1, given E yᵏ in `sums`: the new ν and t, and the step's squared length.
+
+    It is damped by its length, and keeps a quarter of t. Where no t above `floor` will do, it matches the mean alone.
+    """
+    m1, m2, m3, m4 = sums[1], sums[2], sums[3], sums[4]
+    h11, h12, h22 = m2 - m1 * m1, (m3 - m1 * m2) / 2, (m4 - m2 * m2) / 4
+    shrink = min((h11 * (1 - m2) / 2 + h12 * m1) / (h11 * h22 - h12 * h12), t - max(t / 4, floor))
+    shift = -(m1 + h12 * shrink) / h11
+    length = h11 * shift * shift + 2 * h12 * shift * shrink + h22 * shrink * shrink
+    if not length < np.inf:
+        return nu, t, length
+    return nu + shift / (1 + length), t - shrink / (1 + length), length
+
+
 @kernel
-def match(p: Profile, floor: float, w: Array) -> tuple[float, float, float]:
-    """As `lines.match`, for one line."""
-    nu, t, length = 0.0, 1.0, np.inf
-    for _ in range(MAX_STEPS):
-        origin, about, raw = _moments(p, 0, nu / t, t**-0.5, np.inf, w)[1], w[0], w[1]
-        for k in range(5):
-            raw[k] = about[k] * t ** (-k / 2)
-        for k in range(4):  # Pascal's triangle carries the moments from the origin to 0
-            for j in range(4, k, -1):
-                raw[j] += origin * raw[j - 1]
-        nu, t, length = newton_on_line(nu, t, floor, raw)
-        if not SETTLED <= length < np.inf:
-            break
-    return nu, t, length
+def match(p: Profile, floor: float, out: Array, w: Array) -> None:
+    """For each line, the (ν, t) whose normal, times the probability, has mean 0 and variance 1.
+
+    Each row of `out` ends with the squared length of the last Newton step.
+    """
+    about, raw = w[0], w[1]
+    for line in range(len(out)):
+        nu, t = 0.0, 1.0
+        length = np.inf
+        for _ in range(_MAX_STEPS):
+            sd = 1 / np.sqrt(t)
+            origin = _moments(p, line, nu / t, sd, np.inf, w)[1]
+            power = 1.0
+            for k in range(5):
+                raw[k] = about[k] * power
+                power *= sd
+            for k in range(4):  # Pascal's triangle carries the moments from the origin to 0
+                for j in range(4, k, -1):
+                    raw[j] += origin * raw[j - 1]
+            nu, t, length = _newton_step(nu, t, floor, raw)
+            if not _SETTLED <= length < np.inf:
+                break
+        out[line, 0], out[line, 1] = nu, t
+        out[line, 2] = length

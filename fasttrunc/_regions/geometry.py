@@ -24,9 +24,6 @@ class Bounds(Indicator):
     def compile(self, errors: list[BaseException]) -> Compiled:
         return Compiled(address_of(membership.box), np.concatenate([self.lower, self.upper]))
 
-    def edges(self) -> Array:
-        return np.concatenate([self.lower, self.upper])
-
 
 @dataclass(frozen=True)
 class Faces(Indicator):
@@ -42,10 +39,6 @@ class Faces(Indicator):
     def compile(self, errors: list[BaseException]) -> Compiled:
         faces = np.column_stack([self.normals, self.offsets])
         return Compiled(address_of(membership.polytope), np.append(len(faces), faces))
-
-    def edges(self) -> Array:
-        cutting = self.normals[:, 0] != 0
-        return self.offsets[cutting] / self.normals[cutting, 0]
 
 
 @dataclass(frozen=True)
@@ -64,5 +57,6 @@ class Quadric(Indicator):
         return Compiled(address_of(membership.ellipsoid), np.append(params, self.white))
 
     def edges(self) -> Array:
+        """In one dimension, the ends of the interval that it is."""
         reach = self.radius if self.white is None else self.radius / self.white[0, 0]
         return self.centre + np.array([-reach, reach])

@@ -61,10 +61,6 @@ class Indicator:
     def check(self) -> None:
         """Raise if it is no longer the function that it was."""
 
-    def edges(self) -> Array | None:
-        """In one dimension, every point where the answer may change; None if they are unknown."""
-        return None
-
 
 class Cut(NamedTuple):
     """An indicator and the columns that it sees."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base.types import Array
 from .._kernels.membership import INSIDE, OUTSIDE
-from .geometry import Bounds, Faces
+from .geometry import Bounds, Faces, Quadric
 from .program import Cut, Program
 
 Intervals = list[tuple[float, float]]  # disjoint, in order, and each of some length
@@ -132,7 +132,8 @@ def slabs_of(cut: Cut, d: int) -> list[Slab] | None:
         normals[:, columns] = indicator.normals
         faces = (slab(normal, [(-math.inf, b)]) for normal, b in zip(normals, indicator.offsets.tolist(), strict=True))
         return [face for face in merged(faces) if face[1] != WHOLE]
-    if len(columns) == 1 and indicator.convex and (edges := indicator.edges()) is not None:
+    if len(columns) == 1 and isinstance(indicator, Quadric):
+        edges = indicator.edges()
         return [(np.eye(1, d, columns[0])[0], [(edges.min(), edges.max())])]
     return None
 

@@ -15,8 +15,9 @@ from .._distribution import TruncatedNormal
 from .._estimate.family import Family
 from .._frame.model import bordered
 from .._frame.parameters import parameters
+from .._inference.standard_errors import uncertainty_of
 from .._inference.uncertainty import Uncertainty, modes_of
-from .._integrate.interface import ExhaustedError
+from .._integrate.simulation import ExhaustedError
 from .._moments import Moments
 
 
@@ -65,7 +66,9 @@ class OfMoments:
         if self.family is not None:
             try:
                 with measured._open(np.random.default_rng(measured._seed + 1)) as truncation:
-                    return replace(truncation.uncertainty(self.family, n, self.mc_error), cov=self.cov)
+                    normal, hinted = (measured.mean, measured.cov), measured._hint is not None
+                    found = uncertainty_of(truncation, *normal, self.family, (1 + self.mc_error**2) / n, hinted=hinted)
+                    return replace(found, cov=self.cov)
             except ExhaustedError:
                 if self.converged:
                     raise

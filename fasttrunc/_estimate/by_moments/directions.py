@@ -13,7 +13,7 @@ import numpy as np
 from ..._base import linalg as la
 from ..._base.types import Array
 from ..._frame.model import Model
-from ..._integrate.interface import OuterPolytope
+from ..._integrate.simulation import OuterPolytope
 from ..family import Family
 from .features import ChosenFeatures, Features, every_feature
 

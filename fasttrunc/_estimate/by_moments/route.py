@@ -6,9 +6,11 @@ from functools import partial
 
 from ..._base.types import Array
 from ..._frame.model import Model
+from ..._integrate.choice import exact_integrator
 from ..._integrate.detect.outer_polytope import declared, detect_outer_polytope, unverified_faces, worth_detecting
-from ..._integrate.interface import Simulation
-from ..._integrate.monte_carlo.adaptive import Sampler
+from ..._integrate.line.one_direction import Line
+from ..._integrate.monte_carlo.adaptive import MonteCarlo
+from ..._integrate.simulation import Simulation
 from .. import newton, paper
 from ..family import Family
 from ..outcome import Outcome, StoppingRule
@@ -20,19 +22,18 @@ def solve(
     start: Model, family: Family, simulation: Simulation, rule: StoppingRule,
     method: str, restarts: int, insist: bool, rows: Callable[[Array], Array],
 ) -> Outcome:  # fmt: skip
-    """`start` is the naive estimate. `insist` is as in `Sampler`, and `rows` as in `paper.solve`."""
+    """`start` is the naive estimate. `insist` is as in `MonteCarlo`, and `rows` as in `paper.solve`."""
     auto, free = method == "auto", family is Family.BOTH
     simulation.outer = declared(simulation) if start.rank > 1 else None
-    new_sampler = partial(Sampler, simulation, start, rejection_only=not auto, insist=insist)
-    sampler = new_sampler()
-    if free and (model := solved_line(start, sampler.sources[0])):
+    exact = exact_integrator(simulation, start) if auto else None
+    if free and isinstance(exact, Line) and (model := solved_line(start, exact)):
         return Outcome("converged", 0.0, "exact", model=model)
 
     guess = partial(matched, start) if auto and free else lambda slabs: start
     slabs = None
-    if not sampler.exact and worth_detecting(simulation, start):
+    if not exact and worth_detecting(simulation, start):
         detect_outer_polytope(simulation, start, guess if auto else None)
-    elif not sampler.exact and auto and free and not simulation.outer and start.rank > 1:
+    elif not exact and auto and free and not simulation.outer and start.rank > 1:
         slabs = unverified_faces(simulation, start)
     if method == "paper":
         return paper.solve(start, family, rows, simulation, rule, restarts)
@@ -40,8 +41,9 @@ def solve(
     slabs = simulation.outer.slabs if simulation.outer else slabs
     model, budget = guess(slabs) if slabs else start, simulation.budget
     outcomes: list[Outcome] = []
-    for remaining in range(1 if sampler.exact else restarts, 0, -1):
+    for remaining in range(1 if exact else restarts, 0, -1):
         simulation.budget = simulation.calls + (budget - simulation.calls) // remaining
-        outcomes.append(newton.solve(model, family, new_sampler() if outcomes else sampler, rule))
+        integrator = exact or MonteCarlo(simulation, start, rejection_only=not auto, insist=insist)
+        outcomes.append(newton.solve(model, family, integrator, rule))
     outcome = settle(outcomes, rule)
     return outcome if auto else replace(outcome, method="psgd")

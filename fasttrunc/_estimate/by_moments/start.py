@@ -10,11 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..._frame.model import Model
-from ..._integrate.interface import Source
-from ..._integrate.line.curve import Curve
 from ..._integrate.line.one_direction import Line
-from ..._kernels import profiles
-from ..._kernels.lines import match
+from ..._integrate.line.profiles import matched_normals, of_intervals
 from ..._regions.slabs import Slabs
 
 # The least precision to start from, relative to the data's. A line alone can ask for none where all together do not.
@@ -28,9 +25,9 @@ def matched(frame: Model, slabs: Slabs) -> Model:
     sd = np.sqrt(np.einsum("ij,ij->i", rows, rows))
     if not slabs.count or slabs.empty or not sd.all():
         return frame
-    owner, lines = slabs.owner, np.empty((slabs.count, 3))
+    owner = slabs.owner
     ends = (slabs.ends - (slabs.normals @ frame.centre)[owner, None]) / sd[owner, None]
-    match(ends, slabs.first, _FLOOR, lines, np.empty(5))
+    lines = matched_normals(of_intervals(ends, slabs.first), _FLOOR)
     if not np.isfinite(lines).all():
         return frame
     rows /= sd[:, None]
@@ -42,14 +39,9 @@ def matched(frame: Model, slabs: Slabs) -> Model:
     return replace(model, nu=share * model.nu, t=1 - share * (1 - model.t))
 
 
-def solved_line(frame: Model, source: Source) -> Model | None:
+def solved_line(frame: Model, line: Line) -> Model | None:
     """The estimate itself in one direction, unless it lies near the boundary, where the solver must judge."""
-    line = np.empty((1, 3))
-    if isinstance(source, Line):
-        match(np.ascontiguousarray(source.ends), np.array([0, len(source.ends)]), _LINE_FLOOR, line, np.empty(5))
-    elif isinstance(source, Curve):
-        line[0] = profiles.match(source.profile, _LINE_FLOOR, np.empty((8, profiles.TERMS)))
-    else:
-        return None
-    solved = line[0, 2] < _SOLVED and line[0, 1] > 2 * _LINE_FLOOR
-    return Model(frame.centre, frame.colour, line[0, :1], line[0, 1:2]) if solved else None
+    profile, sign = line.in_frame(frame)
+    nu, t, length = matched_normals(profile, _LINE_FLOOR)[0]
+    solved = length < _SOLVED and t > 2 * _LINE_FLOOR
+    return Model(frame.centre, frame.colour, np.array([sign * nu]), np.array([t])) if solved else None

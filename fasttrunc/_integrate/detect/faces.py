@@ -13,7 +13,7 @@ from ..._base.types import Array
 from ..._frame.model import Model
 from ..._regions.line_search import Lines
 from ..._regions.slabs import WHOLE, Intervals, Slab, Slabs, complement, slab
-from ..interface import MOST_OTHERS, OuterPolytope, Simulation
+from ..simulation import MOST_OTHERS, OuterPolytope, Simulation
 
 # Lengths are in the data's standard deviations.
 ANCHORS = 32  # points inside, from which the search starts

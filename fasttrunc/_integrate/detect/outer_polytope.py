@@ -5,7 +5,7 @@ from collections.abc import Callable
 from ..._frame.model import Model
 from ..._regions.slabs import Slabs, declared_slabs
 from .. import costs
-from ..interface import OuterPolytope, Simulation
+from ..simulation import OuterPolytope, Simulation
 from .faces import detect_faces
 from .verification import verified
 

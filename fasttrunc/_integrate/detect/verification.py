@@ -18,10 +18,11 @@ from ..._kernels.membership import OUTSIDE
 from ..._regions.geometry import Bounds, Faces
 from ..._regions.program import Cut, Indicator, Program
 from ..._regions.slabs import Slabs, declared_slabs
-from ..interface import UNSEEN, ExhaustedError, Simulation
+from ..interface import UNSEEN
 from ..monte_carlo.independent import Rejection
 from ..polytope.tilt import Tilt
 from ..polytope.tilted import LANES, run_tilted
+from ..simulation import ExhaustedError, Simulation
 from .faces import test_moves
 
 _VALUES = 1 << 22  # in the points that are held at a time

@@ -9,6 +9,9 @@ from ..._regions.line_search import Lines
 from ..._regions.program import Cut
 from .profiles import of_intervals
 
+_ANYWHERE = np.pi / 7  # a point on a line with no edges, which lies on no lattice
+_PARALLEL = 1e-13  # a slope that is this share of its terms is their rounding
+
 
 def limits(lines: Lines) -> tuple[Array, Array]:
     """Each line's interval in a convex region. Faces that are parallel to the lines are taken to hold."""
@@ -20,16 +23,22 @@ def limits(lines: Lines) -> tuple[Array, Array]:
 
 def intervals(lines: Lines) -> Profile:
     """For any combination of shapes: the oracle is asked once between each two edges."""
-    count, cuts = len(lines.origins), lines.oracle.program.cuts
-    ends = [end for cut in cuts for end in _interval(cut, lines.origins.T, lines.moves[0])]
-    edges = np.sort([np.full(count, -np.inf), *ends, np.full(count, np.inf)], axis=0).T
+    low, high, inner = between_edges(lines)
+    kept = (low < high) & (lines.at(np.arange(len(low)), inner) > 0)
+    return of_intervals(np.column_stack([low[kept], high[kept]]), np.append(0, np.cumsum(kept.sum(1))))
+
+
+def between_edges(lines: Lines) -> tuple[Array, Array, Array]:
+    """For each line, the stretches that no built-in shape's edge divides: their two ends, and a point in each."""
+    far = np.full(len(lines.origins), np.inf)
+    cuts = (cut for cut in lines.oracle.program.cuts if cut.indicator.convex)
+    ends = (end for cut in cuts for end in _interval(cut, lines.origins.T, lines.moves[0]))
+    edges = np.sort([-far, *(end for end in ends if np.isfinite(end).any()), far], axis=0).T
     low, high = edges[:, :-1], edges[:, 1:]
     with np.errstate(invalid="ignore"):
-        inner = np.where(
-            low == -np.inf, high - 1 - np.abs(high), np.where(high == np.inf, low + 1 + np.abs(low), (low + high) / 2)
-        )
-    kept = (low < high) & (lines.at(np.arange(count), np.where(np.isfinite(inner), inner, 0)) > 0)
-    return of_intervals(np.column_stack([low[kept], high[kept]]), np.append(0, np.cumsum(kept.sum(1))))
+        inner = np.where(high == np.inf, low + 1 + np.abs(low), (low + high) / 2)
+        inner = np.where(low == -np.inf, high - 1 - np.abs(high), inner)
+    return low, high, np.where(np.isfinite(inner), inner, _ANYWHERE)
 
 
 def _interval(cut: Cut, origins: Array, move: Array) -> tuple[Array, Array]:
@@ -47,7 +56,9 @@ def _interval(cut: Cut, origins: Array, move: Array) -> tuple[Array, Array]:
         for j in np.flatnonzero(move):
             faces += [(move[j], shape.upper[j], origins[j]), (-move[j], -shape.lower[j], -origins[j])]
     elif isinstance(shape, Faces):
-        faces = list(zip(shape.normals @ move, shape.offsets, shape.normals @ origins, strict=True))
+        slopes = shape.normals @ move
+        slopes[np.abs(slopes) < _PARALLEL * (np.abs(shape.normals) @ np.abs(move))] = 0
+        faces = list(zip(slopes, shape.offsets, shape.normals @ origins, strict=True))
     low, high = np.full((2, origins.shape[1]), [[-np.inf], [np.inf]])
     for slope, offset, height in faces:
         if slope and offset < np.inf:

@@ -1,72 +1,69 @@
-"""A region on a line, as a union of intervals."""
+"""Find the profile of any oracle or selection along one line, from its answers on a fine grid."""
 
 from functools import cache
 
 import numpy as np
 
 from ..._base.types import Array
+from ..._kernels.profiles import Profile
 from ..._regions.line_search import ROUNDS, Lines
 from ..._regions.program import MembershipOracle
+from . import limits, profiles
 
 _STEP = 3.02e-4  # of the grid, near the centre
-_REACH = 1e4  # in units of `direction`
-_MAX_EDGES = 2000  # more than this suggests pieces that the grid missed
-SCAN_CALLS = (1 << 16) + _MAX_EDGES * ROUNDS
+REACH = 40.0  # for a selection. The normal's density underflows there, and a formula like eˣ/(1 + eˣ) soon overflows
+_HARD_REACH = 1e4
+_MAX_STEPS = 2000  # more than this suggests pieces that the grid missed
+_FIRST_CELLS = 24
+_MOST_CELLS = 6000
+_REPAIRS = 6  # rounds of adding the grid's points that the polynomials missed
+SCAN_CALLS = (1 << 16) + _MAX_STEPS * ROUNDS
 
 
-def known_intervals(oracle: MembershipOracle, centre: Array, direction: Array) -> Array | None:
-    """Return rows (lower, upper) of the s with centre + s·direction inside, if the shapes give their edges."""
-    edges, complete = _declared_edges(oracle, centre, direction)
-    if not complete:
-        return None
-    return _between(edges, oracle.contains(centre + _interior(edges)[:, None] * direction))
+def scanned(oracle: MembershipOracle, centre: Array, direction: Array) -> tuple[Profile | None, int]:
+    """The probability at centre + s·direction; None if it is empty, or too intricate. Also count the calls.
 
-
-def scanned_intervals(oracle: MembershipOracle, centre: Array, direction: Array) -> tuple[Array | None, int]:
-    """Find the intervals on a grid, 3e-4 apart near the centre, and bisect each edge. Also count the calls."""
-    grid = scan_grid(oracle, centre, direction, _REACH)
-    hits = oracle.contains(centre + grid[:, None] * direction)
-    changes = np.flatnonzero(hits[1:] != hits[:-1])
-    if len(changes) > _MAX_EDGES:
-        return None, len(grid)
-    near, far, line = (
-        grid[changes + ~hits[changes]],
-        grid[changes + hits[changes]],
-        np.zeros((2, len(changes)), np.int64),
-    )
-    edges = Lines(oracle, centre[None], direction[None]).bisected(line, near, far, ROUNDS)[0].mean(0)
-    intervals = _between(edges, hits[np.append(0, changes + 1)])
+    A probability that is constant between steps has those bisected. Any other is fitted by polynomials.
+    """
+    lines = Lines(oracle, centre[None], direction[None])
+    grid = _grid(REACH if oracle.soft else _HARD_REACH)
+    declared = limits.between_edges(lines)[2][0]
+    grid = np.insert(grid, np.searchsorted(grid, declared), declared)
+    seen = lines.at(np.zeros(1, np.int64), grid[None])[0]
+    steps = np.flatnonzero(seen[1:] != seen[:-1])
+    profile: Profile | None
     # A piece that holds a single grid point may have neighbours that hold none.
-    resolved = len(intervals) > 0 and not (np.diff(changes) == 1).any()
-    return intervals if resolved else None, len(grid) + ROUNDS * len(changes)
+    if len(steps) <= _MAX_STEPS and not (np.diff(steps) == 1).any():
+        profile, calls = _stepped(lines, grid, seen, steps), ROUNDS * len(steps)
+    else:
+        profile, calls = _curved(lines, grid, seen) if oracle.soft else (None, 0)
+    return profile if profile and len(profile.ends) else None, len(grid) + calls
 
 
-def scan_grid(oracle: MembershipOracle, centre: Array, direction: Array, reach: float) -> Array:
-    """Points out to `reach`, and one between each two edges that the shapes declare."""
-    grid, extra = _grid(reach), _interior(_declared_edges(oracle, centre, direction)[0])
-    return np.insert(grid, np.searchsorted(grid, extra), extra)
+def _stepped(lines: Lines, grid: Array, seen: Array, steps: Array) -> Profile:
+    rising = seen[steps + 1] > seen[steps]
+    level = (seen[steps] + seen[steps + 1]) / 2
+    line = np.zeros((2, len(steps)), np.int64)
+    edges = lines.bisected(line, grid[steps + rising], grid[steps + ~rising], ROUNDS, level)[0].mean(0)
+    ends = np.column_stack([np.append(-np.inf, edges), np.append(edges, np.inf)])
+    values = seen[np.append(0, steps + 1)]
+    profile = profiles.of_intervals(ends[values > 0], np.array([0, np.count_nonzero(values)]))
+    return profile._replace(log_top=np.log(values[values > 0]))
+
+
+def _curved(lines: Lines, grid: Array, seen: Array) -> tuple[Profile | None, int]:
+    edges = grid[np.linspace(0, len(grid) - 1, _FIRST_CELLS + 1).astype(np.int64)]
+    calls = 0
+    for _ in range(_REPAIRS):
+        profile, more = profiles.resolved(lines, edges[None], np.zeros(1), _MOST_CELLS)
+        calls += more
+        if profile is None or not len(wrong := profiles.missed(profile, 0, grid, seen)):
+            return profile, calls
+        edges = np.union1d(edges, grid[wrong[np.diff(wrong, prepend=-2) > 1]])
+    return None, calls
 
 
 @cache
 def _grid(reach: float) -> Array:
     """Off-centre and uneven, so that no point lands on a lattice of the region's."""
     return np.sinh(np.arange(-np.arcsinh(reach), np.arcsinh(reach) + 0.1, _STEP))
-
-
-def _declared_edges(oracle: MembershipOracle, centre: Array, direction: Array) -> tuple[Array, bool]:
-    found = [p.indicator.edges() if len(centre) == 1 else None for p in oracle.program.cuts if len(p.columns)]
-    edges = np.concatenate([[], *(e for e in found if e is not None)])
-    return np.unique((edges[np.isfinite(edges)] - centre[0]) / direction[0]), all(e is not None for e in found)
-
-
-def _interior(edges: Array) -> Array:
-    """One point in each gap, the two unbounded ones included."""
-    if not len(edges):
-        return np.array([np.pi / 7])
-    beyond = 1 + np.abs(edges).max() / 2
-    return np.concatenate([edges[:1] - beyond, (edges[1:] + edges[:-1]) / 2, edges[-1:] + beyond])
-
-
-def _between(edges: Array, inside: Array) -> Array:
-    bounds = np.concatenate([[-np.inf], edges, [np.inf]])
-    return np.column_stack([bounds[:-1], bounds[1:]])[inside]

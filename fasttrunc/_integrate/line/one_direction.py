@@ -1,65 +1,89 @@
-"""One dimension needs no draws: Gauss–Legendre nodes stand in for them, to machine precision."""
+"""A region or a selection on one direction needs no draws: its profile is integrated against the normal."""
 
-from functools import cache
+import math
 from typing import Self
 
 import numpy as np
-from scipy import special
 
+from ..._base import linalg as la
 from ..._base.types import Array
 from ..._frame.model import Model
-from ..interface import Integral, Simulation, Source
-from .line_scan import SCAN_CALLS, known_intervals, scanned_intervals
-
-_DEPTH = 60.0  # each side of an interval's peak is followed until the log density has fallen this far
-
-
-@cache
-def _nodes() -> tuple[Array, Array]:
-    nodes, weights = special.roots_legendre(64)
-    return (nodes + 1) / 2, weights / 2
+from ..._kernels import profiles as kernels
+from ..._kernels.profiles import Profile
+from ..._regions.line_search import Lines
+from ..interface import Integral, Integrator, LogMass, Request, Sampler
+from ..simulation import EmptyError, Simulation
+from . import limits, profiles
+from .line_draws import LineSampler
+from .line_scan import SCAN_CALLS, scanned
 
 
-class Line(Source):
-    """A union of intervals, given in the coordinate of `frame`."""
+class Line(Integrator):
+    """`profile` is the probability of being recorded at origin + s·direction, as a function of s."""
 
-    name, exact = "exact", True
+    exact = True
 
-    def __init__(self, simulation: Simulation, frame: Model, intervals: Array) -> None:
+    def __init__(self, simulation: Simulation, origin: Array, direction: Array, profile: Profile) -> None:
         super().__init__(simulation)
-        self._frame, self.ends = frame, intervals
+        self._origin = origin
+        self._direction = direction
+        self._inverse = la.left_inverse(direction[:, None])[0]
+        self._profile = profile
 
     @classmethod
     def applied(cls, simulation: Simulation, model: Model) -> Self | None:
-        """Get the intervals from the region's shapes, or else from a scan of the oracle."""
-        if model.rank != 1 or simulation.oracle.soft:
+        """Get the profile from the region's shapes, or else from a scan of the oracle. None if that fails."""
+        oracle = simulation.oracle
+        origin, direction = model.centre, model.colour[:, 0]
+        if oracle.program.built_in:
+            if len(origin) == 1:  # the edges then keep all their digits, however far they are from the mean
+                origin, direction = np.zeros(1), np.ones(1)
+            return cls(simulation, origin, direction, limits.intervals(Lines(oracle, origin[None], direction[None])))
+        if simulation.left < 2 * SCAN_CALLS:
             return None
-        line = simulation.oracle, model.centre, model.colour[:, 0]
-        intervals = known_intervals(*line)
-        if intervals is None and simulation.left >= 2 * SCAN_CALLS:
-            intervals, calls = scanned_intervals(*line)
-            simulation.calls += calls
-        return None if intervals is None or not len(intervals) else cls(simulation, model, intervals)
+        profile, calls = scanned(oracle, origin, direction)
+        simulation.calls += calls
+        return profile and cls(simulation, origin, direction, profile)
 
-    def intervals(self, model: Model) -> Array:
-        """Rows (lower, upper) in the model's coordinate."""
-        stretch = (self._frame.white @ model.colour).item()
-        return np.sort((self.ends - self._frame.to_y(model.centre)) / stretch, axis=1)
+    def integrate(self, model: Model, request: Request) -> Integral:
+        """Three weighted points have any first four moments, and a step needs no more."""
+        profile, sign = self.in_frame(model)
+        normal = sign * model.nu / model.t, model.t**-0.5
+        log_mass, mean, variance, skewness, excess = profiles.cumulants(profile, *normal)[:, 0]
+        if not log_mass > -math.inf:
+            raise EmptyError
+        a, b = skewness / 2 + np.sqrt(excess + 3 - 0.75 * skewness**2) * np.array([1, -1])
+        weights = np.array([1 / (a * (a - b)), 1 / (b * (b - a)), 1 + 1 / (a * b)])
+        return Integral.of_nodes(sign * (mean + np.sqrt(variance) * np.array([[a], [b], [0]])), weights, log_mass)
 
-    def draw(self, model: Model, calls: float = 0, keep: int = 0, moments: bool = True) -> Integral:
-        """Integrate outwards from the highest point of each interval, so that no tail underflows."""
-        nu, t, ends = model.nu.item(), model.t.item(), self.intervals(model)
-        peak = np.clip(nu / t, ends[:, :1], ends[:, 1:])
-        slope = nu - t * peak
-        reach = 2 * _DEPTH / (np.abs(slope) + np.sqrt(slope * slope + 2 * t * _DEPTH))
-        sides = np.clip(ends - peak, -reach, reach)[:, :, None]
-        nodes, shares = _nodes()
-        offset, height = sides * nodes, peak * (nu - t * peak / 2)
-        drop = offset * (slope[:, None] - t * offset / 2)
-        weights = (np.abs(sides) * shares * np.exp((height - height.max())[:, None] + drop)).ravel()
-        points = np.column_stack([np.ones(weights.size), (peak[:, None] + offset).ravel()])
+    def mass(self, model: Model, rtol: float, work: float) -> LogMass:
+        return LogMass(min(float(profiles.cumulants(self._profile, *self._normal(model))[0, 0]), 0.0), 0.0)
 
-        # The normal's own exponent at the highest peak: `height` less its maximum would cancel.
-        log_top = -(float(slope[height.argmax(), 0]) ** 2) / (2 * t)
-        log_mass = min(0.0, log_top + np.log(weights.sum() * np.sqrt(t / (2 * np.pi))))
-        return Integral("exact", ((points.T * weights) @ points)[None], points[:, 1:], weights, np.inf, 0, log_mass)
+    def moments(self, model: Model, work: float) -> tuple[Array, Array]:
+        log_mass, mean, variance = profiles.cumulants(self._profile, *self._normal(model))[:3, 0]
+        if not log_mass > -math.inf:
+            raise EmptyError
+        return self._origin + mean * self._direction, variance * np.outer(self._direction, self._direction)
+
+    def sampler(self, model: Model) -> Sampler:
+        mean, sd = self._normal(model)
+        return LineSampler(self._profile, mean.item(), sd.item(), self._origin, self._direction, self.simulation.rng)
+
+    def cdf(self, model: Model, x: Array) -> Array:
+        """For a model of one column, whose direction is then positive."""
+        mean, sd = self._normal(model)
+        out = np.empty(len(x))
+        upper = (x - self._origin[0]) / self._direction[0]
+        kernels.cumulate(self._profile, mean.item(), sd.item(), upper, out, np.empty((8, kernels.TERMS)))
+        return np.where(np.isnan(x), np.nan, out)
+
+    def in_frame(self, model: Model) -> tuple[Profile, float]:
+        """The profile as a function of sign·y, where y is the model's coordinate; and that sign."""
+        stretch = (self._inverse @ model.colour).item()
+        ends = (self._profile.ends - self._inverse @ (model.centre - self._origin)) / abs(stretch)
+        return self._profile._replace(ends=ends), math.copysign(1.0, stretch)
+
+    def _normal(self, model: Model) -> tuple[Array, Array]:
+        """The model's mean and standard deviation, in s."""
+        mean = self._inverse @ (model.mean - self._origin)
+        return np.array([mean]), np.abs(self._inverse @ model.colour) / np.sqrt(model.t)

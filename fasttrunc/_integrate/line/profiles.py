@@ -7,8 +7,6 @@ from ..._base.types import Array
 from ..._kernels import profiles as kernels
 from ..._kernels.profiles import NODES, TERMS, Profile
 from ..._regions.line_search import ROUNDS, Lines
-from ..._regions.program import MembershipOracle
-from .line_scan import scan_grid
 
 _POINTS = chebyshev.chebpts2(TERMS)  # they include both ends, so no step hides between two cells
 _TO_SERIES, _TO_VALUES = (
@@ -21,31 +19,12 @@ _NARROW, _NOISE, _CANCELLED = 0.25, 1e-6, 1e-15
 _THINNEST = 1e-9  # a cell that is not split again
 _STEP_SHARE = 0.5  # of a cell's variation, between two neighbouring points, that suggests a step
 _MISMATCH = 1e-4  # relative: a point of the scan that is this far from its polynomial shows a missed feature
-_MOST_CELLS, _REPAIRS = 6000, 6  # on a scanned line; and its rounds of adding the points that were missed
-REACH = 40.0  # of a scan. The normal's density underflows there, and a formula like eˣ/(1 + eˣ) soon overflows
-_FIRST_CELLS = 24
 
 
 def of_intervals(ends: Array, first: Array) -> Profile:
     """A probability of 1 on some intervals, which `first` divides among the lines."""
     nothing = np.empty((0, TERMS))
     return Profile(first, np.ascontiguousarray(ends), np.zeros(len(ends)), nothing, nothing)
-
-
-def scanned(oracle: MembershipOracle, centre: Array, direction: Array) -> tuple[Profile | None, int]:
-    """One line, checked on a fine grid; None if it is empty, or too intricate. Also count the calls."""
-    lines, grid = Lines(oracle, centre[None], direction[None]), scan_grid(oracle, centre, direction, REACH)
-    seen, calls = lines.at(np.zeros(1, np.int64), grid[None])[0], len(grid)
-    edges = grid[np.linspace(0, len(grid) - 1, _FIRST_CELLS + 1).astype(np.int64)]
-    for _ in range(_REPAIRS):
-        profile, more = resolved(lines, edges[None], np.zeros(1), _MOST_CELLS)
-        calls += more
-        if profile is None:
-            break
-        if not len(wrong := missed(profile, 0, grid, seen)):
-            return profile if len(profile.ends) else None, calls
-        edges = np.union1d(edges, grid[wrong[np.diff(wrong, prepend=-2) > 1]])
-    return None, calls
 
 
 def missed(profile: Profile, line: int, grid: Array, seen: Array, floor: float = 0.0) -> Array:
@@ -72,10 +51,17 @@ def ratios(profile: Profile, cells: Array, points: Array) -> Array:
     return out
 
 
-def cumulants(profile: Profile, mean: Array, sd: Array, upper: Array | None = None) -> Array:
+def cumulants(profile: Profile, mean: Array, sd: Array) -> Array:
     """For each row: the log mass, mean, variance, skewness and excess kurtosis of a normal times the probability."""
-    out, upper = np.empty((5, len(mean))), np.full(len(mean), np.inf) if upper is None else upper
-    kernels.cumulants(profile, *map(np.array, (mean, sd, upper)), out, np.empty((8, TERMS)))
+    out = np.empty((5, len(mean)))
+    kernels.cumulants(profile, *map(np.array, (mean, sd)), out, np.empty((8, TERMS)))
+    return out
+
+
+def matched_normals(profile: Profile, floor: float) -> Array:
+    """For each line: the ν and t ≥ `floor` that give mean 0 and variance 1, and the last step's squared length."""
+    out = np.empty((len(profile.first) - 1, 3))
+    kernels.match(profile, floor, out, np.empty((8, TERMS)))
     return out
 
 

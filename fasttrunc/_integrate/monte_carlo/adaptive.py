@@ -1,92 +1,130 @@
-"""Ask each source what it would cost, and draw from the cheapest."""
+"""Monte Carlo for any region: each batch is drawn by the method that would reach the goal with the least work."""
 
 import math
+from dataclasses import replace
 
+from ..._base.lazy import lazy
+from ..._base.types import Array
 from ..._frame.model import Model
 from .. import costs
-from ..interface import ExhaustedError, Integral, LostMassError, Request, Simulation, Source, no_volume, out_of_calls
-from ..line.curve import Curve
-from ..line.one_direction import Line
-from ..polytope.cubature import Cubature
+from ..interface import Integral, Integrator, LogMass, Request
 from ..polytope.tilting import Tilting
-from ..quadric.ellipsoids import Shells
+from ..simulation import ExhaustedError, LostMassError, Simulation, no_volume, out_of_calls
+from . import searches
 from .chains import Chains
 from .independent import Importance, Rejection
+from .locate import by_rejection, by_search
+from .method import Method
+from .resampling import Resampler
+from .searches import Search
 
-# A new source is one more entry here. Ties go to the earlier.
-SOURCES: tuple[type[Source], ...] = (Line, Curve, Shells, Cubature, Rejection, Importance, Tilting, Chains)
+# A new method is one more entry here. Ties go to the earlier.
+METHODS: tuple[type[Method], ...] = (Rejection, Importance, Tilting, Chains)
 
 _GROWTH = 8  # the most that a batch grows on the last one, in case the measured rate was a fluke
 _ENOUGH = 0.4  # the share of the effective draws asked for that will do
 _LOST = 50  # a step that makes draws this much dearer has lost the region's mass
 _RARE = 1e-3  # a mass that deserves to be named when rejection runs out
 _LOOKED_AT, _FAINTER = 1024, 1e-3  # draws that are compared with the examples; and how much less likely they may be
+_SEARCHES = 3  # independent ones, for a region that plain draws do not show
 
 
-class Sampler:
-    """Draws for one run. With `insist`, it spends the whole budget even on a goal that looks out of reach."""
+class MonteCarlo(Integrator):
+    """It needs only the oracle.
+
+    Parameters
+    ----------
+    located
+        Whether the model's frame whitens the truncated normal, as data make it do. If not, the region is searched for.
+    connected
+        Whether the region is known to be in one piece, so that one search will do.
+    insist
+        Spend the whole budget, even on a goal that looks out of reach.
+    """
 
     def __init__(
-        self, simulation: Simulation, model: Model, *, rejection_only: bool = False, insist: bool = False
+        self,
+        simulation: Simulation,
+        model: Model,
+        *,
+        located: bool = True,
+        connected: bool = False,
+        rejection_only: bool = False,
+        insist: bool = False,
     ) -> None:
-        self.simulation, self.rejection_only, self._insist = simulation, rejection_only, insist
-        self.sources: list[Source] = []
-        for kind in (Rejection,) if rejection_only else SOURCES:
-            wanted = (simulation.exact or not kind.exact) and not any(source.exact for source in self.sources)
-            if wanted and (source := kind.applied(simulation, model)):
-                self.sources.append(source)
-        self._work = self._spent = 0.0  # of the latest batch, and of all
+        super().__init__(simulation)
+        self.methods = [kind(simulation, model) for kind in ((Rejection,) if rejection_only else METHODS)]
+        self.rejection_only = rejection_only
+        self._model = model
+        self._located = located
+        self._connected = connected
+        self._insist = insist
+        self._work = 0.0  # of the latest batch
+        self._spent = 0.0  # on all
         self._unit_cost = math.inf  # for each effective draw, in the latest batch that was good enough
         self._found = False  # whether any draw has hit the region
         self._doubt: str | None = None  # the latest, which may be why the calls run out
-        self._latest = self.sources[-1]
+        self._latest = self.methods[-1]
 
-    @property
-    def exact(self) -> bool:
-        """Whether the batches need no draws."""
-        return self.sources[-1].exact
-
-    @property
-    def assumes_nothing(self) -> bool:
-        """Whether the draws so far need no `confirm`."""
-        outer = self.simulation.outer
-        return outer is None or outer.complete or not any(isinstance(s, Tilting) and s.tried for s in self.sources)
-
-    def draw(self, model: Model, request: Request, patient: bool = True) -> Integral:
-        """Draw until a batch is large enough. Unless `patient`, raise `LostMassError` if the mass seems lost."""
-        if self.exact:
-            return self.sources[-1].draw(model, 0, 0)
+    def integrate(self, model: Model, request: Request) -> Integral:
+        """Draw until a batch is large enough."""
         while True:
-            source = self._cheapest(model, request)
-            self._check_prospects(source, request)
-            batch = source.draw(model, self._size(source, request), request.keep, request.moments)
-            self._work = batch.work = batch.calls * source.price
+            method = self._cheapest(model, request)
+            self._check_prospects(method, request)
+            batch = method.draw(model, self._size(method, request), request.keep, request.moments)
+            self._work = batch.work = batch.calls * method.price
             self._spent += self._work
             self._found |= len(batch.sample) > 0
             batch.doubt = batch.doubt or self._overlooked(model, batch)
             self._doubt = batch.doubt or self._doubt
-            for each in self.sources:
-                each.observe(model, batch, source)
-            # A batch in doubt is not worth a step if another source has been drawing soundly.
-            spoilt = batch.doubt and not source.correlated and any(s.correlated and s.tried for s in self.sources)
+            for each in self.methods:
+                each.observe(model, batch, method)
+            # A batch in doubt is not worth a step if another method has been drawing soundly.
+            spoilt = batch.doubt and not method.correlated and any(m.correlated and m.tried for m in self.methods)
             if batch.effective >= _ENOUGH * request.effective and not spoilt:
-                self._unit_cost = source.price / source.rate
-                self._latest = source
+                self._unit_cost = method.price / method.rate
+                self._latest = method
                 return batch
-            lost = source.price / source.rate > _LOST * self._unit_cost
-            if lost and not patient and self.rejection_only:
+            lost = method.price / method.rate > _LOST * self._unit_cost
+            if lost and not request.patient and self.rejection_only:
                 raise LostMassError
 
+    def mass(self, model: Model, rtol: float, work: float) -> LogMass:
+        return searches.pooled_mass(self.searches, rtol, work)
+
+    def moments(self, model: Model, work: float) -> tuple[Array, Array]:
+        return searches.pooled_moments(self.searches, work)
+
+    def sampler(self, model: Model) -> Resampler:
+        return self._resampler
+
+    @lazy
+    def _resampler(self) -> Resampler:
+        return Resampler(self.searches)
+
+    @lazy
+    def searches(self) -> list[Search]:
+        """For the model that this was made for: frames that whiten its truncated form, each found independently."""
+        simulation, model = self.simulation, self._model
+        if self._located:
+            return [Search(model, self, self.methods)]
+        count = 1 if self._connected else _SEARCHES
+        found = by_rejection(model, simulation) or [by_search(model, simulation) for _ in range(count)]
+        return [MonteCarlo(replace(simulation, examples=points), frame).searches[0] for frame, points in found]
+
+    @property
+    def assumes_nothing(self) -> bool:
+        outer = self.simulation.outer
+        return outer is None or outer.complete or not any(isinstance(m, Tilting) and m.tried for m in self.methods)
+
     def confirm(self, model: Model, batch: Integral) -> bool:
-        """Whether the draws so far can be trusted at this model. If not, later ones no longer make that mistake."""
-        shares = [source.confirm(model) for source in self.sources]
+        shares = [method.confirm(model) for method in self.methods]
         batch.missed = sum(share or 0.0 for share in shares)
         return None not in shares
 
     def learn(self, batch: Integral, variance: float) -> None:
-        """Tell the sources the variance that the latest batch turned out to have."""
-        for source in () if self.exact else self.sources:
-            source.learn(batch, self._latest, variance)
+        for method in self.methods:
+            method.learn(batch, self._latest, variance)
 
     def _overlooked(self, model: Model, batch: Integral) -> str | None:
         """A selection's weights can be even, and yet miss a rare part where it is far stronger. Examples show it."""
@@ -100,28 +138,28 @@ class Sampler:
             return None
         return "the draws miss a rare part of the region where the selection is far stronger than elsewhere"
 
-    def _cheapest(self, model: Model, request: Request) -> Source:
-        ranked = sorted(self.sources, key=lambda source: source.cost(model, request))
-        return next(source for source in ranked if source.prepare(model))
+    def _cheapest(self, model: Model, request: Request) -> Method:
+        ranked = sorted(self.methods, key=lambda method: method.cost(model, request))
+        return next(method for method in ranked if method.prepare(model))
 
-    def _size(self, source: Source, request: Request) -> float:
-        wanted = min(source.calls(request.effective, request.variance), _GROWTH * self._work / source.price)
-        return max(wanted, request.work / source.price, source.fewest_calls(request.effective))
+    def _size(self, method: Method, request: Request) -> float:
+        wanted = min(method.calls(request.effective, request.variance), _GROWTH * self._work / method.price)
+        return max(wanted, request.work / method.price, method.fewest_calls(request.effective))
 
-    def _check_prospects(self, source: Source, request: Request) -> None:
+    def _check_prospects(self, method: Method, request: Request) -> None:
         """Stop as soon as more calls cannot help."""
-        left, least = self.simulation.left, source.calls(request.effective, math.inf)
-        if not self._found and self._spent > costs.SEARCH and not source.correlated:
+        left, least = self.simulation.left, method.calls(request.effective, math.inf)
+        if not self._found and self._spent > costs.SEARCH and not method.correlated:
             raise no_volume()
-        to_finish = max(source.calls(0, request.goal) / 2, _GROWTH * least)
+        to_finish = max(method.calls(0, request.goal) / 2, _GROWTH * least)
         hopeless = not self._insist and self._spent > costs.PERSEVERE and to_finish > left
         if hopeless or (_ENOUGH * least > left and self._found) or left <= 0:
             if self._doubt:
                 more = ", or raise max_draws" * self.simulation.capped
                 raise ExhaustedError(f"{self._doubt}. Use a built-in region or columns= if you can{more}")
-            if self.rejection_only and source.rate < _RARE:
+            if self.rejection_only and method.rate < _RARE:
                 raise ExhaustedError(
-                    f"the region's mass is about {source.rate:.0e}, too little for rejection within "
+                    f"the region's mass is about {method.rate:.0e}, too little for rejection within "
                     f'{self.simulation.budget:,.0f} oracle calls. Use method="auto", or raise max_draws'
                 )
             raise out_of_calls(self.simulation)

@@ -1,7 +1,7 @@
 """Correlated draws from Markov chains, whose cost does not depend on the region's mass."""
 
 import math
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,10 @@ from ..._frame.model import Model, bordered, storage
 from ..._kernels.chains import MoveDirections, sweep
 from ..._regions.program import MembershipOracle
 from .. import costs
-from ..interface import Integral, Request, Simulation, Source, group_count, no_volume, out_of_calls
+from ..interface import Integral, Request
+from ..simulation import Simulation, no_volume, out_of_calls
+from ..units import group_count
+from .method import Method
 
 _LENGTH = 16  # a run lasts at least this many autocorrelation times of its slowest coordinate
 _STUCK = 0.2  # the largest share of a coordinate's variance that may lie between the chains' means
@@ -35,13 +38,13 @@ class _ChainGroup(NamedTuple):
     jumps: Array
 
 
-class Chains(Source):
+class Chains(Method):
     """Groups of chains that persist from one batch to the next."""
 
     name, correlated = "chains", True
 
     def __init__(self, simulation: Simulation, model: Model, per_group: int = _PER_GROUP) -> None:
-        super().__init__(simulation)
+        super().__init__(simulation, model)
         (width, r), python = model.colour.shape, simulation.oracle.python
         self.rate, self.price = 1 / (_FIRST_GUESS * r), costs.chain_move(r, width) + costs.python_call(python)
         self._rank, self._groups = r, min(group_count(r), _MAX_GROUPS)
@@ -49,19 +52,15 @@ class Chains(Source):
         self.x: Array | None = None
         self._slowest = _FIRST_GUESS
         self._pattern = [0, 1]
-        self._searched = 0.0  # the work that the other sources have done
+        self._searched = 0.0  # the work that the other methods have done
         self._ample = False
         self._seen: tuple[Model, Integral] | None = None  # their latest batch with many hits, or else with any
-
-    @classmethod
-    def applied(cls, simulation: Simulation, model: Model) -> Self | None:
-        return cls(simulation, model)
 
     def cost(self, model: Model, request: Request) -> float:
         return max(costs.UNTRIED_CHAINS * super().cost(model, request), costs.CHAINS_SETUP)
 
-    def observe(self, model: Model, batch: Integral, source: Source) -> None:
-        super().observe(model, batch, source)
+    def observe(self, model: Model, batch: Integral, method: Method) -> None:
+        super().observe(model, batch, method)
         self._searched += batch.work
         ample = batch.effective >= _AMPLE and not batch.doubt
         if ample or (len(batch.sample) and not self._ample):

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Self
 
 import numpy as np
 
@@ -10,9 +9,11 @@ from ..._frame.model import Model
 from ..._kernels.draws import TILE, TOTAL, UNEVEN, Proposal
 from ..._kernels.generator import SOBOL_DIMENSIONS
 from .. import costs
-from ..interface import UNSEEN, Integral, Request, Simulation, Source, effective_size, group_count, out_of_calls
-from ..units import Units, kept_hits
+from ..interface import UNSEEN, Integral, Request, effective_size
+from ..simulation import Simulation, out_of_calls
+from ..units import Units, group_count, kept_hits
 from .draws import blend, lay_out, propose, run_units, working_type
+from .method import Method
 from .tables import DEFENSIVE, ProposalTable
 
 _SHARES = np.array([0, 0.25, 0.5, 0.7, 0.85, 1])  # of the way from the model to the data, for the proposal
@@ -24,7 +25,7 @@ _MAX_ROUNDS = 24  # uses of one block of normals: three passes of rotations mix 
 # belongs to the block, and reuse gains less: the rounds are at most this over the share of pairs that hit, less 2.
 _REUSE, _USEFUL = 4, 8
 _SPAN = 10  # fresh rows for each dimension that the control variate needs, to span the space well
-_FIRST_RATE, _FIRST_WEIGHTED_RATE = 0.35, 0.1  # hopeful guesses, so that each source is tried before it is ruled out
+_FIRST_RATE, _FIRST_WEIGHTED_RATE = 0.35, 0.1  # hopeful guesses, so that each method is tried before it is ruled out
 _MASS_KNOWN = 30  # effective draws that give the mass to a fifth
 
 _PILOT_CALLS, _PILOTS, _MAX_PILOT_CALLS = 8192, 4, 1 << 19
@@ -34,7 +35,7 @@ _PILOT_HITS = 300, 1000  # effective hits that shape a table well enough: at lea
 _EVEN_SHARE = 0.2  # of a first table's probability, spread evenly over its cells
 
 
-class Rejection(Source):
+class Rejection(Method):
     """Propose from the model itself."""
 
     name, rate = "rejection", _FIRST_RATE
@@ -43,24 +44,20 @@ class Rejection(Source):
     _pairing = 1.0  # the rate over the mass: a half where mirrored proposals both hit
 
     def __init__(self, simulation: Simulation, model: Model) -> None:
-        super().__init__(simulation)
+        super().__init__(simulation, model)
         self.order = 1 + (model.rank <= SOBOL_DIMENSIONS) / max(model.rank, 2)
         self._real: type | None = None
         self._rounds(model, 0, math.inf)
 
-    @classmethod
-    def applied(cls, simulation: Simulation, model: Model) -> Self | None:
-        return cls(simulation, model)
-
     def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Integral:
         return self._simulate(model, *self._propose(model), calls, keep, moments)
 
-    def observe(self, model: Model, batch: Integral, source: Source) -> None:
+    def observe(self, model: Model, batch: Integral, method: Method) -> None:
         """Weighted draws measure the mass too, which keeps the rate fresh."""
-        super().observe(model, batch, source)
+        super().observe(model, batch, method)
         if batch.effective > _MASS_KNOWN and batch.log_mass is not None:
             mass = max(math.exp(batch.log_mass), 1e-100)
-            if source is self:
+            if method is self:
                 self._pairing = self.rate / mass
             else:
                 self.rate = self._hits = min(mass * self._pairing, 0.5)
@@ -126,11 +123,11 @@ class Importance(Rejection):
             self._share = float(model.divergence[model.leading :].sum() > _ALIKE)
         return self._heard and (self._share > 0 or model.leading > 0)
 
-    def observe(self, model: Model, batch: Integral, source: Source) -> None:
-        Source.observe(self, model, batch, source)
+    def observe(self, model: Model, batch: Integral, method: Method) -> None:
+        Method.observe(self, model, batch, method)
         self._heard, self._latest = True, (model, batch) if len(batch.sample) else self._latest
-        if not self.tried and isinstance(source, Rejection):  # it can do whatever rejection can
-            self.rate, self.price = max(source.rate, _FIRST_WEIGHTED_RATE), source.price
+        if not self.tried and isinstance(method, Rejection):  # it can do whatever rejection can
+            self.rate, self.price = max(method.rate, _FIRST_WEIGHTED_RATE), method.price
 
     def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Integral:
         tables = self._tables(model, calls)

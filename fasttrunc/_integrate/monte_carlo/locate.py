@@ -10,7 +10,7 @@ from ..._base.types import Array
 from ..._frame.model import Model, split
 from ..._regions.geometry import Quadric
 from ..._regions.pieces import Piece
-from ..interface import ExhaustedError, Simulation
+from ..simulation import ExhaustedError, Simulation
 from .chains import Chains
 from .independent import Rejection
 

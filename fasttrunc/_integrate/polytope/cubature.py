@@ -1,7 +1,6 @@
 """Flat shapes in two or three directions need no draws: quadrature nodes stand in for them."""
 
 import math
-from typing import Self
 
 import numpy as np
 from scipy import optimize
@@ -9,50 +8,32 @@ from scipy import optimize
 from ..._base.types import Array
 from ..._frame.model import Model
 from ..._kernels import cubature
-from ..._regions.pieces import pieces_of
 from ..._regions.slabs import Slabs
-from ..interface import EmptyError, ExhaustedError, Integral, Simulation, Source
+from ..interface import Integral
+from ..simulation import EmptyError, ExhaustedError
 
-_MOST_FACES = {2: 4096, 3: 96}  # in all pieces: beyond that, draws are cheaper
+MOST_FACES = {2: 4096, 3: 96}  # in all pieces: beyond that, draws are cheaper
 _DEPTH = 38.0  # the density is followed until its log has fallen this far
 # Where Gauss's rule errs by this much, Kronrod's errs by about its square: near rounding in a plane, 1e-10 in a solid.
 _TOLERANCE = {2: 1e-9, 3: 2e-6}
 _FIRST_NODES = 1 << 14
 
 
-class Cubature(Source):
-    """Disjoint convex pieces."""
+def suits(rank: int, pieces: list[Slabs]) -> bool:
+    """Whether there are few enough directions and faces."""
+    return sum(np.isfinite(piece.ends).sum() for piece in pieces) <= MOST_FACES.get(rank, -1)
 
-    name, exact = "exact", True
 
-    def __init__(self, simulation: Simulation, pieces: list[Slabs]) -> None:
-        super().__init__(simulation)
-        self._pieces = pieces
-
-    @classmethod
-    def applied(cls, simulation: Simulation, model: Model) -> Self | None:
-        most = _MOST_FACES.get(model.rank, 0) // 4
-        pieces = [piece.slabs for piece in (most and pieces_of(simulation.oracle.program, most, flat=True)) or ()]
-        return cls(simulation, pieces) if pieces and cls.suits(model.rank, pieces) else None
-
-    @staticmethod
-    def suits(rank: int, pieces: list[Slabs]) -> bool:
-        """Whether there are few enough directions and faces."""
-        return sum(np.isfinite(piece.ends).sum() for piece in pieces) <= _MOST_FACES.get(rank, -1)
-
-    def draw(self, model: Model, calls: float = 0, keep: int = 0, moments: bool = True) -> Integral:
-        found = [rule for piece in self._pieces if (rule := _rule(model, piece))]
-        if not found:
-            raise EmptyError
-        top = max(log_unit for _, _, log_unit in found)
-        points = np.concatenate([points for points, _, _ in found], axis=1)
-        weights = np.concatenate([weights * math.exp(log_unit - top) for _, weights, log_unit in found])
-        log_mass = min(0.0, top + math.log(weights.sum()))
-        return Integral("exact", ((points * weights) @ points.T)[None], points[1:].T, weights, np.inf, 0, log_mass)
+def integrated(model: Model, piece: Slabs) -> Integral:
+    """Over one convex piece. Raises `EmptyError` if it has no volume."""
+    if (rule := _rule(model, piece)) is None:
+        raise EmptyError
+    nodes, weights = rule[:2]
+    return Integral.of_nodes(nodes, weights, rule[2] + math.log(weights.sum()))
 
 
 def _rule(model: Model, piece: Slabs) -> tuple[Array, Array, float] | None:
-    """Columns (1, y), their weights, and the log of the weights' unit; None for a piece without volume."""
+    """Nodes as rows, their weights, and the log of the weights' unit; None for a piece without volume."""
     r, sd = model.rank, model.t**-0.5
     if not piece.hold(model.centre[None])[0, ~piece.varying(model.colour * sd)].all():
         return None
@@ -74,9 +55,7 @@ def _rule(model: Model, piece: Slabs) -> tuple[Array, Array, float] | None:
     if not len(nodes) or not nodes[:, -1].sum() > 0:
         return None
     z, weights = _three_points(nodes)
-    points = np.ones((r + 1, len(weights)))
-    points[1:] = sd[:, None] * (basis @ z[3 - r :] + peak[:, None])
-    return points, weights, -(steepness**2 + r * math.log(2 * math.pi)) / 2
+    return (z[3 - r :].T @ basis.T + peak) * sd, weights, -(steepness**2 + r * math.log(2 * math.pi)) / 2
 
 
 def _nearest(normals: Array, offsets: Array, point: Array) -> Array | None:
@@ -104,7 +83,7 @@ def _nodes(normals: Array, offsets: Array, linear: Array, r: int) -> Array:
         np.empty((2, 2 * len(edges) + 128, 2)), np.empty((2, 2 * len(edges))), np.empty(5)
     )
 
-    def integrated(tolerance: float, floor: float) -> Array:
+    def nodes_for(tolerance: float, floor: float) -> Array:
         nonlocal size
         while (count := cubature.integrate(body, r == 3, tolerance, floor, scratch, nodes := np.empty((size, 7)))) < 0:
             if count == cubature.FAILED:
@@ -115,7 +94,7 @@ def _nodes(normals: Array, offsets: Array, linear: Array, r: int) -> Array:
         return nodes[:count]
 
     # One rough pass gives the scale, so that no effort goes on panels that hold almost nothing.
-    return integrated(_TOLERANCE[r], integrated(np.inf, 1.0)[:, -1].sum() / 100)
+    return nodes_for(_TOLERANCE[r], nodes_for(np.inf, 1.0)[:, -1].sum() / 100)
 
 
 def _three_points(nodes: Array) -> tuple[Array, Array]:

@@ -11,11 +11,11 @@ import numpy as np
 from scipy import special
 
 from ..._base.types import Array
-from ..._frame.model import Model, split
+from ..._frame.model import Model
 from ..._regions.slabs import Slabs
 from .. import costs
-from ..interface import Simulation
-from ..union import Integrator, LogMass
+from ..interface import Integral, Integrator, LogMass, Request, Sampler
+from ..simulation import Simulation
 
 _VALUES = 1 << 18  # drawn at a time
 _FIRST_DRAWS = 2048
@@ -23,11 +23,15 @@ _EVENLY = 0.2  # for the moments: beside a thin gap, a far one with little mass 
 _FARTHEST = 1e3  # in standard deviations: beyond, inversion loses the distance from the edge
 
 
-class Outside(Integrator):
-    """`model` must be N(0, I) in its frame."""
+class Outside(Integrator, Sampler):
+    """It is made for one model, which must be N(0, I) in its frame, and is its own sampler."""
 
     def __init__(self, simulation: Simulation, model: Model, slabs: Slabs, units: Array, ends: Array) -> None:
-        self._rng, self._model, self._slabs, self._units = simulation.rng, model, slabs, units
+        super().__init__(simulation)
+        self._rng = simulation.rng
+        self._model = model
+        self._slabs = slabs
+        self._units = units
         self._sign = np.where(ends[:, 0] > -ends[:, 1], -1.0, 1.0)  # work in the lower tail, where nothing cancels
         low, self._high = special.log_ndtr(np.sort(ends * self._sign[:, None], axis=1)).T
         self._share = -np.expm1(low - self._high)
@@ -52,7 +56,7 @@ class Outside(Integrator):
     def log_bound(self) -> float:
         return float(special.logsumexp(self._logs))
 
-    def mass(self, rtol: float, work: float) -> LogMass:
+    def mass(self, model: Model, rtol: float, work: float) -> LogMass:
         count, total, squares, error = 0, 0.0, 0.0, math.inf
         while count < _FIRST_DRAWS or (error > rtol and count * self._price < work):
             for _, weights in self._draws(max(count // 2, _FIRST_DRAWS)):
@@ -61,13 +65,19 @@ class Outside(Integrator):
             error = math.sqrt(max(squares / total**2 - 1 / count, 0.0) + (2 * count) ** -2.0)
         return LogMass(min(self.log_bound + math.log(total / count), 0.0), error)
 
-    def moments(self, work: float) -> tuple[Array, Array]:
-        sums = np.zeros((self._model.rank + 1,) * 2)
-        for y, weights in self._draws(max(int(work / self._price), _FIRST_DRAWS), _EVENLY):
+    def integrate(self, model: Model, request: Request) -> Integral:
+        count = max(int(request.work / self._price), _FIRST_DRAWS)
+        sums = np.zeros((1, model.rank + 1, model.rank + 1))
+        squares = 0.0
+        for y, weights in self._draws(count, _EVENLY):
             rows = np.column_stack([np.ones(len(y)), y]) * np.sqrt(weights)[:, None]
             sums += rows.T @ rows
-        (mean, cov), colour = split(sums / sums[0, 0]), self._model.colour
-        return self._model.to_x(mean), colour @ cov @ colour.T
+            squares += weights @ weights
+        total = sums[0, 0, 0]
+        return Integral("importance", sums, y, weights, total**2 / squares, 0, self.log_bound + math.log(total / count))
+
+    def sampler(self, model: Model) -> Sampler:
+        return self
 
     def attempt(self, count: int) -> Array:
         kept = [y[self._rng.random(len(y)) < weights] for y, weights in self._draws(count)]

@@ -1,7 +1,6 @@
 """Weighted draws inside a region's slabs, at a cost that does not depend on their mass. The oracle filters the rest."""
 
 import math
-from typing import Self
 
 import numpy as np
 
@@ -11,8 +10,10 @@ from .. import costs
 from ..detect.faces import ANCHORS
 from ..detect.outer_polytope import detect_outer_polytope
 from ..detect.verification import confirmed
-from ..interface import UNSEEN, Integral, Request, Simulation, Source, group_count, out_of_calls
-from ..units import Units
+from ..interface import UNSEEN, Integral, Request
+from ..monte_carlo.method import Method
+from ..simulation import Simulation, out_of_calls
+from ..units import Units, group_count
 from .tilt import Tilt
 from .tilted import LANES, calibrated, lanes_for, run_tilted
 
@@ -20,25 +21,20 @@ _FIRST_RATE = 0.5
 _FIRST_GAIN = 0.02  # the share of the variance that the control variates are first taken to leave
 _SMOOTH = 1.0  # in place of `UNSEEN`, where nothing filters the draws: only the tail of the weights can hide
 _ROUNDING = 0.1  # of the error allowed, for float32
-_DEGENERATE = 4  # how much dearer a batch in doubt makes this source look
+_DEGENERATE = 4  # how much dearer a batch in doubt makes this method look
 
 
-class Tilting(Source):
+class Tilting(Method):
     """Sequential conditioning with a minimax tilt. The slabs of an opaque region are learned when that pays."""
 
     name, rate = "importance", _FIRST_RATE
 
     def __init__(self, simulation: Simulation, model: Model) -> None:
-        super().__init__(simulation)
+        super().__init__(simulation, model)
         self._reached = 1.0, _FIRST_GAIN
         self._tilt: Tilt | None = None
         self._hits: tuple[Model, Array] | None = None
         self._price(model)
-
-    @classmethod
-    def applied(cls, simulation: Simulation, model: Model) -> Self | None:
-        outer = simulation.outer
-        return cls(simulation, model) if outer is None or outer.slabs.count else None
 
     def cost(self, model: Model, request: Request) -> float:
         """Where the slabs are known it goes first: its draws show what rejection would cost, but not the reverse."""
@@ -48,10 +44,10 @@ class Tilting(Source):
 
     def prepare(self, model: Model) -> bool:
         simulation, hits, self._hits = self.simulation, self._hits, None
-        if simulation.outer is None and hits:  # the survey starts from points inside
+        if simulation.outer is None and hits:  # the search for faces starts from points inside
             simulation.examples = np.vstack([hits[0].to_x(hits[1]), simulation.examples])
             detect_outer_polytope(simulation, model, lambda slabs: model)
-        if (outer := simulation.outer) is None:
+        if (outer := simulation.outer) is None or not outer.slabs.count:
             return False
         error = _ROUNDING * math.sqrt(simulation.goal)
         self._tilt = Tilt.of(model, outer.slabs, filtered=not outer.complete, error=error)
@@ -61,8 +57,8 @@ class Tilting(Source):
     def confirm(self, model: Model) -> float | None:
         return confirmed(self.simulation, model) if self.tried else 0.0
 
-    def observe(self, model: Model, batch: Integral, source: Source) -> None:
-        super().observe(model, batch, source)
+    def observe(self, model: Model, batch: Integral, method: Method) -> None:
+        super().observe(model, batch, method)
         if self.simulation.outer is None and len(batch.sample) >= ANCHORS:
             self._hits = model, batch.sample[:ANCHORS]
 

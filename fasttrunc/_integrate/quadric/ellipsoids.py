@@ -5,10 +5,9 @@ and at each node s the coordinates are independent normals with complex paramete
 normal is a finite mixture of such products, with complex weights, and every moment is a sum over the nodes.
 """
 
+import contextlib
 import math
-from collections.abc import Sequence
-from functools import partial
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
@@ -19,7 +18,11 @@ from ..._kernels.contour import descend_contour
 from ..._regions.geometry import Quadric
 from ..._regions.program import Program
 from ..._regions.slabs import Intervals, along_line
-from ..interface import EmptyError, ExhaustedError, Integral, Simulation, Source
+from ..interface import Integral, Integrator, Request, Sampler
+from ..simulation import EmptyError, ExhaustedError, Simulation
+from ..union import UnionSampler
+from .node_mixture import NodeMixture
+from .shell_draws import ShellSampler
 
 _REACH = 9.0  # of τ, where exp(−τ²/2) is below rounding
 _SPACINGS = (0.2, 0.05, 0.0125)  # tried in turn, until every other node gives the same mass to this much:
@@ -28,51 +31,50 @@ _ALIKE = 1e-12  # the relative difference below which two shapes are concentric 
 _THINNEST = 1e-7  # a shell's relative thickness, below which its two edges cancel too far
 
 
-class NodeMixture(NamedTuple):
-    """(1, y) = to_y·(1, z), where z given node n has independent coordinates with these means and variances."""
-
-    weights: Array
-    means: Array
-    variances: Array
-    to_y: Array
-    log_mass: float
-    form: tuple[Array, Array, tuple[float, float]]  # Q's scales and centre before z was centred, and its first interval
-    saddle: tuple[float, float]  # the first real node, and its level
-
-    @property
-    def cov(self) -> Array:
-        """That of z, whose mean is zero."""
-        return ((self.means.T * self.weights) @ self.means).real + np.diag((self.weights @ self.variances).real)
-
-
-class Shells(Source):
+class Ellipsoids(Integrator):
     """The x whose squared distance ‖white·(x − centre)‖² lies in some intervals."""
 
-    name, exact = "exact", True
+    exact = True
 
     def __init__(self, simulation: Simulation, centre: Array, white: Array, intervals: Intervals) -> None:
         super().__init__(simulation)
-        self._centre, self._white, self._intervals = centre, white, intervals
+        self._centre = centre
+        self._white = white
+        self._intervals = intervals
 
     @classmethod
-    def applied(cls, simulation: Simulation, model: Model) -> Self | None:
+    def applied(cls, simulation: Simulation) -> Self | None:
+        """None unless the region is of this kind, and every shell is thick enough."""
         found = concentric(simulation.oracle.program)
-        return cls(simulation, *found) if found and cls.suits(found[2]) else None
+        thick = found and all(high - low > _THINNEST * low for low, high in found[2])
+        return cls(simulation, *found) if found and thick else None
 
-    @staticmethod
-    def suits(intervals: Intervals) -> bool:
-        """Whether every shell is thick enough."""
-        return all(high - low > _THINNEST * low for low, high in intervals)
-
-    def draw(self, model: Model, calls: float = 0, keep: int = 0, moments: bool = True) -> Integral:
-        mixture, nothing = self.mixture(model), (np.empty((0, model.rank)), np.empty(0))
+    def integrate(self, model: Model, request: Request) -> Integral:
+        mixture = self.mixture(model)
         sums = mixture.to_y @ bordered(1.0, np.zeros(model.rank), mixture.cov) @ mixture.to_y.T
         image = self._white @ model.colour
         distance = bordered(0.0, self._white @ (model.centre - self._centre) @ image, image.T @ image)
-        covariance, pinned = partial(_covariance, mixture), [distance / np.abs(distance).max()]
         return Integral(
-            "exact", sums[None], *nothing, np.inf, 0, mixture.log_mass, covariance=covariance, pinned=pinned
+            "exact",
+            sums[None],
+            sample=np.empty((0, model.rank)),
+            weights=np.empty(0),
+            effective=math.inf,
+            log_mass=mixture.log_mass,
+            covariance=mixture.covariance_of,
+            pinned=[distance / np.abs(distance).max()],
         )
+
+    def moments(self, model: Model, work: float) -> tuple[Array, Array]:
+        return self.mixture(model).moments(model)
+
+    def sampler(self, model: Model) -> Sampler:
+        shells = []
+        for interval in self._intervals:
+            with contextlib.suppress(EmptyError):
+                mixture = Ellipsoids(self.simulation, self._centre, self._white, [interval]).mixture(model)
+                shells.append(ShellSampler(self.simulation, model, mixture))
+        return UnionSampler(shells, self.simulation.rng)
 
     def mixture(self, model: Model) -> NodeMixture:
         """The truncated normal, node by node."""
@@ -105,8 +107,9 @@ class Shells(Source):
         to_y[1:, 1:] = sd[:, None] * vectors
         to_y[1:, 0] = mean + to_y[1:, 1:] @ origin
         (low, high), node = intervals[0], float(terms[0][1][0][:1].real.sum())
-        form, saddle = (scales, centre, (low, high)), (node, low if node < 0 else high if node else 0.0)
-        return NodeMixture(weights, means - origin, variances, to_y, min(top + math.log(total), 0.0), form, saddle)
+        saddle = node, low if node < 0 else high if node else 0.0
+        log_mass = min(top + math.log(total), 0.0)
+        return NodeMixture(weights, means - origin, variances, to_y, log_mass, scales, centre, (low, high), saddle)
 
 
 def concentric(program: Program) -> tuple[Array, Array, Intervals] | None:
@@ -141,22 +144,3 @@ def _tail(scales: Array, centre: Array, level: float, above: bool) -> tuple[Arra
     raise ExhaustedError(
         "the contour integral for this ellipsoid did not converge: pass it as an Oracle, to simulate it"
     )
-
-
-def _covariance(mixture: NodeMixture, steps: Sequence[Array]) -> Array:
-    """That of the features f = ½ z̃ᵀFz̃. Given a node with mean m and variances V, and with g = F·m̃, each has the
-    mean ½ m̃ᵀg + ½ tr(FV), and two have the covariance gᵀVg′ + ½ tr(FVF′V).
-    """  # noqa: D205
-    weights, means, variances, to_y = mixture[:4]
-    means = np.column_stack([np.ones(len(means)), means])
-    variances = np.column_stack([np.zeros(len(means)), variances])
-    forms = np.empty((len(steps), *to_y.shape))
-    for form, step in zip(forms, steps, strict=True):
-        form[:] = to_y.T @ step @ to_y
-    slopes = means.real @ forms + 1j * (means.imag @ forms)
-    levels = (np.einsum("ani,ni->an", slopes, means) + np.einsum("aii->ai", forms) @ variances.T) / 2
-    levels -= (levels @ weights).real[:, None]
-    slopes, forms = slopes.reshape(len(steps), -1), forms.reshape(len(steps), -1)
-    cov = ((levels * weights) @ levels.T + (slopes * (weights[:, None] * variances).ravel()) @ slopes.T).real
-    both = ((variances.T * weights) @ variances).real.ravel() / 2
-    return cov + np.array([forms @ (form * both) for form in forms])

@@ -14,17 +14,17 @@ from ..._frame.view import View
 from ..._kernels.profiles import Profile
 from ..._regions.line_search import Lines
 from ..line import limits, profiles
-from ..line.line_scan import SCAN_CALLS
+from ..line.line_scan import REACH, SCAN_CALLS, scanned
 
 # An oracle that reads a row's other columns is scanned for each row. These are the first cells' edges, in the row's
 # standard deviations from its recorded value. A hard one is followed further, which costs it little.
-_EDGES, _HARD_REACH = np.array([-profiles.REACH, -9, -4.5, -2, 0, 2, 4.5, 9, profiles.REACH]), 1000.0
+_EDGES, _HARD_REACH = np.array([-REACH, -9, -4.5, -2, 0, 2, 4.5, 9, REACH]), 1000.0
 _FINENESS = 1, 4, 16  # parts of each such cell: the least that misses nothing of some rows' fine grids is used
 _CHECKED, _CHECK_GRID = 32, np.linspace(-8, 8.1, 2048)
 _NEGLIGIBLE = 1e-13  # of the probability at the recorded value
 _MOST_CELLS = 600  # for each row, on average
 _PASSES = 12  # that a budget must allow
-_COVERED = 0.75 * profiles.REACH  # a scan that serves all rows must reach well beyond each
+_COVERED = 0.75 * REACH  # a scan that serves all rows must reach well beyond each
 
 
 class Quadrature(NamedTuple):
@@ -46,7 +46,7 @@ class Quadrature(NamedTuple):
         if not view.by_row and frame.colour.shape[0] == frame.colour.shape[1]:
             k = slice(frame.slopes, frame.slopes + len(frame.colour))
             stretch = max(float(np.sqrt(frame.white[0] @ frame.sums.cov[k, k] @ frame.white[0])), 1.0)
-            common, calls = profiles.scanned(view.oracle, frame.sums.mean[view.seen], stretch * frame.moves[0])
+            common, calls = scanned(view.oracle, frame.sums.mean[view.seen], stretch * frame.moves[0])
             return common and cls(common, stretch), calls
         some = examples.taken(slice(None, None, -(-len(examples.weights) // _CHECKED)))
         lines, grids = _lines(view, frame, some), some.y[0, :, None] + _scale(frame, some) * _CHECK_GRID

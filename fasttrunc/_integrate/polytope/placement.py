@@ -1,0 +1,75 @@
+"""Where a polytope lies under one normal: its tilt, its distance from the mean, and a point inside."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import optimize
+
+from ..._base.lazy import lazy
+from ..._base.types import Array
+from ..._frame.model import Model
+from ..._regions.slabs import Slabs
+from .. import costs
+from .tilt import Tilt
+
+_REMOTE = 100.0  # a face is remote if its distance from the frame's centre is this many times its own scale
+_NO_INTERIOR = 1e-9  # a radius, relative to the faces' distances
+_NNLS_STEPS = 50  # for each face: SciPy's default of 3 is too few for faces that nearly coincide
+
+
+class Placement:
+    """Each part is found on first use. `model` is the same normal, in a frame that suits the faces."""
+
+    def __init__(self, model: Model, slabs: Slabs) -> None:
+        self.model = _recentred(model, slabs)
+        self.slabs = slabs
+        self.price = 0.0  # of one weighted draw, once there is a tilt
+        self._tilts: dict[float, Tilt | None] = {}
+
+    def tilt(self, error: float) -> Tilt | None:
+        """None if the polytope is empty. `error` is as in `Tilt.of`."""
+        if error not in self._tilts:
+            tilt = Tilt.of(self.model, self.slabs, filtered=False, error=error)
+            self.price = costs.tilted_weight(self.model.rank, self.slabs.count, tilt.careful if tilt else 0)
+            self._tilts[error] = tilt if tilt and (tilt.log_largest < math.inf or len(self.interior)) else None
+        return self._tilts[error]
+
+    @lazy
+    def distance(self) -> float:
+        """From the normal's mean, in its standard deviations, by Lawson and Hanson's least-distance programme."""
+        model = self.model
+        normals, offsets = self.slabs.faces(model.mean, model.colour / np.sqrt(model.t))
+        if (scale := -offsets.min(initial=0)) <= 0:
+            return -math.inf
+        system, last = np.vstack([normals.T, -offsets / scale]), np.eye(model.rank + 1)[-1]
+        multipliers = optimize.nnls(system, last, maxiter=_NNLS_STEPS * len(offsets))[0]
+        # Any multipliers give a half-space that holds the region, so rounding cannot make this too large.
+        return max(-(offsets @ multipliers) / (np.linalg.norm(multipliers @ normals) + 1e-300), scale)
+
+    @lazy
+    def interior(self) -> Array:
+        """The centre of the largest ball inside, as one row; no row if its radius cannot be told from 0."""
+        normals, offsets = self.slabs.faces(self.model.centre, self.model.colour)
+        # A face far beyond the region's nearest point must not set the scale by which the radius is judged.
+        scale = min(np.abs(offsets).max(), max(self.distance, 1.0)) or 1.0
+        bounds = [(None, None)] * self.model.rank + [(None, min(1 / scale, 1))]
+        faces = np.column_stack([normals, np.ones(len(normals))])
+        best = optimize.linprog(-np.eye(len(bounds))[-1], faces, offsets / scale, bounds=bounds)
+        found = best.success and best.x[-1] > _NO_INTERIOR
+        return self.model.to_x(scale * best.x[None, :-1] if found else normals[:0])
+
+
+def _recentred(model: Model, slabs: Slabs) -> Model:
+    """The same normal in a frame centred on the faces, if some are so far or thin that rounding would blur them."""
+    rows, values = slabs.normals @ model.colour, slabs.normals @ model.centre
+    (low, high), sd = slabs.hull, np.sqrt(np.einsum("ij,ij->i", rows, rows))
+    wanted, centre, nu = np.minimum(np.maximum(values, low), high), model.centre, model.nu
+    if not (np.abs(wanted - values) > _REMOTE * np.minimum(high - low, sd)).any():
+        return model
+    seen = sd > 0
+    inverse = np.linalg.pinv(rows[seen] / sd[seen, None]) / sd[seen]
+    for _ in range(4):  # each round gains the digits of one float64
+        shift = inverse @ (wanted - slabs.normals @ centre)[seen]
+        centre, nu = centre + model.colour @ shift, nu - model.t * shift
+    return replace(model, centre=centre, nu=nu)
