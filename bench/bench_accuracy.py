@@ -11,8 +11,9 @@ import numpy as np
 import pytest
 
 import fasttrunc as ft
-from fasttrunc._estimate import averaging, newton
-from fasttrunc._estimate.by_moments import information, newton_step, route
+from fasttrunc._estimate import averaging
+from fasttrunc._estimate.boundary import Margin
+from fasttrunc._estimate.by_moments import information, moment_objective, newton_step, route
 from fasttrunc._estimate.by_moments.directions import choose_features
 from fasttrunc._inference import standard_errors
 from tests.blocks import Blocks, line, sphere
@@ -46,11 +47,11 @@ SWITCHES = {
     "nothing": [],
     "cross-fitting": [(newton_step, "choose_features", lambda *args: choose_features(*args[:4]))],
     "`Readings`": [(newton_step, "_FEW", INF)],
-    "`flatter`": [(module, "flatter", lambda *_: None) for module in (newton, standard_errors)],
+    "`flatter`": [(module, "flatter", lambda *_: None) for module in (moment_objective, standard_errors)],
     "`inversion_correction`": [(newton_step, "inversion_correction", lambda gap, noise: 0 * gap)],
     "`quadratic_remainder`": [(averaging, "quadratic_remainder", lambda *_: 0.0)],
-    "`noise_ceiling`": [(module, "noise_ceiling", lambda *_: 1.0) for module in (averaging, newton)],
-    "`sharp_goal`": [(newton, "sharp_goal", lambda margin: 1.0)],
+    "`noise_ceiling`": [(moment_objective, "noise_ceiling", lambda *_: 1.0)],
+    "`sharp_variance`": [(Margin, "sharp_variance", lambda margin: 1.0)],
     "`shrink`": [(information, "shrink", lambda *_: None)],
     "`Sites`": [(module, "Sites", lambda *_: None) for module in (newton_step, standard_errors)],
     "`matched`": [(route, "matched", lambda frame, slabs: frame)],

@@ -102,12 +102,12 @@ class Job:
             space.oracle, self.runner, options.rng, options.budget(rule.n, space.start.rank), rule.variance,
             space.restrict(problem.examples), rows_at,
         )  # fmt: skip
-        outcome = Outcome("converged", 0.0, "exact", model=space.start)
+        outcome = Outcome("converged", 0.0, "exact", parameters=space.start)
         if problem.family is not None and space.start.rank:
             how = options.method, options.restarts, options.max_draws is not None, problem.rows_at
             outcome = solve(_start(problem, space), problem.family, simulation, rule, *how)
 
-        model, data = outcome.model, problem.moments
+        model, data = outcome.parameters, problem.moments
         mean, cov = space.extend(model.mean, model.cov) if model.rank else problem.naive
         hint: tuple[Any, ...] | None = (data.mean, data.cov, problem.examples)
         if problem.family is not Family.BOTH:

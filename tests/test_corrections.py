@@ -7,7 +7,8 @@ import pytest
 
 import fasttrunc as ft
 from fasttrunc._estimate import averaging, newton
-from fasttrunc._estimate.by_moments import newton_step, route
+from fasttrunc._estimate.boundary import Margin
+from fasttrunc._estimate.by_moments import moment_objective, newton_step, route
 from fasttrunc._estimate.by_moments.directions import choose_features
 from fasttrunc._estimate.by_moments.features import Features
 from fasttrunc._estimate.by_moments.information import Information
@@ -34,7 +35,7 @@ def symmetric_noise(rng, order, variance):
     return noise
 
 
-def test_second_order_recovers_a_normal_from_any_model_and_adds_no_bias():
+def test_the_inversion_correction_recovers_a_normal_from_any_model_and_adds_no_bias():
     rng, r, variance = np.random.default_rng(0), 200, 2e-5
     error, noise, half = (symmetric_noise(rng, r + 1, v) for v in (3 * variance, variance, variance))
     gap = np.eye(r + 1) - moments_after(error) + noise
@@ -69,7 +70,7 @@ def test_readings_see_an_error_that_no_curvature_marks(monkeypatch):
     assert error_of_the_axis(twins, 4) > 1.5
 
 
-def test_leftover_keeps_what_a_long_step_misses_out_of_the_average(monkeypatch):
+def test_the_remainder_keeps_what_a_long_step_misses_out_of_the_average(monkeypatch):
     twins = Twins("dense", 80, 800, "outside")
     with_it = error_of_the_axis(twins, 16)
     monkeypatch.setattr(averaging, "quadratic_remainder", lambda *_: 0.0)
@@ -84,30 +85,29 @@ def test_the_search_finds_the_form_that_a_thin_band_pins(monkeypatch):
     twins = Twins("dense", 30, 3000, "band")
     error, ratio = errors()
     assert error < 0.5 and 0.85 < ratio < 1.2
-    monkeypatch.setattr(newton, "flatter", lambda *_: None)
+    monkeypatch.setattr(moment_objective, "flatter", lambda *_: None)
     assert errors()[0] > 1
 
 
 def test_the_noise_ceiling_keeps_the_model_near_its_normal(monkeypatch):
     model = Model(np.zeros(100), np.eye(100), np.zeros(100), np.ones(100))
-    noise = symmetric_noise(np.random.default_rng(0), 100, averaging.noise_ceiling(model, 2.0))
+    noise = symmetric_noise(np.random.default_rng(0), 100, moment_objective.noise_ceiling(model, 2.0))
     assert 0.2 < np.abs(np.linalg.eigvalsh(noise)).max() < 0.3
     problem = Blocks(300, 4000, [sphere(300, 0, 0.4)])
     monkeypatch.setattr(newton, "_MAX_STEPS", 16)
     assert distance(problem, 1)[0].max() < 0.6
-    for module in (averaging, newton):
-        monkeypatch.setattr(module, "noise_ceiling", lambda *_: 1.0)
+    monkeypatch.setattr(moment_objective, "noise_ceiling", lambda *_: 1.0)
     with pytest.warns(ft.ConvergenceWarning):
         assert distance(problem, 1)[0].max() > 2
 
 
-def test_sharp_goal_makes_the_standard_errors_right_where_a_precision_is_small(monkeypatch):
+def test_sharp_variance_makes_the_standard_errors_right_where_a_precision_is_small(monkeypatch):
     def spread():
         data = ft.Moments(1000, *equicorrelated_box(30, 0.3, 3, np.inf)[1:])
         return np.std([np.log(ft.fit(data, ft.Box(3), rng=seed).mean_se[0]) for seed in range(24)])
 
     assert spread() < 0.038
-    monkeypatch.setattr(newton, "sharp_goal", lambda margin: 1.0)
+    monkeypatch.setattr(Margin, "sharp_variance", lambda margin: 1.0)
     assert spread() > 0.042
 
 

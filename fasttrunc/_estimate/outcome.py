@@ -2,18 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Generic, Literal
 
-from .._frame.model import Model
-from .by_moments.information import Information
+from .objective import Move, P
 
 Status = Literal["converged", "boundary", "budget"]
-
-BOUNDARY = (
-    "no finite estimate exists: in some direction the data are more spread out than any normal cut to this "
-    "region, so the likelihood keeps rising as the variance grows. The values returned are only a point on "
-    "that path. Check the region and the normality of the data, collect more rows, or pass known_mean or known_cov"
-)
 
 
 @dataclass(frozen=True)
@@ -23,6 +16,7 @@ class StoppingRule:
     n: float
     tol: float
     report: Callable[[float], None]
+    rough: bool = False  # whether the estimate is only a start, which needs no verdict
 
     @property
     def variance(self) -> float:
@@ -46,9 +40,8 @@ class Verdict:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Outcome(Verdict):
-    """`information` belongs to `measured`, the last model that was drawn from."""
+class Outcome(Verdict, Generic[P]):
+    """The estimate, and the last step that led to it."""
 
-    model: Model
-    measured: Model | None = None
-    information: Information | None = None
+    parameters: P
+    last: Move[P] | None = None

@@ -16,16 +16,17 @@ from .._integrate.simulation import ExhaustedError, Simulation, out_of_calls
 from .._kernels.paper import CALLS, CURSOR, PRESSED, STALLS, STEPS, SUMMED, Iterate, PaperScratch, Settings, descend
 from .._kernels.projection import workspace
 from .._regions.program import MembershipOracle
+from .boundary import BOUNDARY, FLOOR
 from .by_moments.constraints import margin_of
 from .by_moments.directions import Cuts
 from .by_moments.features import CORE
 from .by_moments.flattest import flatter, rows_wanted
 from .by_moments.newton_step import newton_step
 from .family import Family
-from .outcome import BOUNDARY, Outcome, StoppingRule
+from .outcome import Outcome, StoppingRule
 from .restarts import most_central
 
-Rows = Callable[[Array], Array]  # from fractions of the total weight to the rows found there
+RowsAt = Callable[[Array], Array]  # from fractions of the total weight to the rows found there
 
 CURVATURE = 0.01  # λ: with averaging, too small is harmless and too large is slow
 _FIRST_STEP = 0.02  # over d: a longer one can leave the region without mass
@@ -38,19 +39,21 @@ _STAGE_GROWTH = 0.5, 3  # the least and the most that a stage adds, as a multipl
 _AIM = 0.7  # of the variance or the calls allowed: the rest is a margin, and pays for the checks
 _CHECK_NOISE = 0.4  # of `tol` or of the step measured, allowed as the check's own error: it adds 8% to either
 _CHECK_DRAWS, _CHECK_DRAWS_EACH = 1000, 40  # at least, and for each feature
-_SURE = 3  # standard deviations, to say that no finite estimate exists
 _CHUNK, _CHUNK_VALUES = 256, 1 << 16  # the fewest steps between looks at the radius, and the most values read for them
 _PYTHON_TRIES = 32  # proposals for each call of a vectorized oracle
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 def solve(
-    start: Model, family: Family, rows: Rows, simulation: Simulation, rule: StoppingRule, restarts: int
-) -> Outcome:
+    start: Model, family: Family, rows: RowsAt, simulation: Simulation, rule: StoppingRule, restarts: int
+) -> Outcome[Model]:
     """Run in ever longer stages, the first of n steps, until a check finds the chosen run within `tol`."""
     runs = [_Descent(start, family, seed, simulation.oracle.python) for seed in simulation.seeds(restarts)]
     integrator = MonteCarlo(simulation, start, rejection_only=True)
-    steps, outcome = max(math.ceil(rule.n), _FIRST_PASS), Outcome("budget", math.sqrt(rule.n), "paper", model=start)
+    steps, outcome = (
+        max(math.ceil(rule.n), _FIRST_PASS),
+        Outcome("budget", math.sqrt(rule.n), "paper", parameters=start),
+    )
     heading_out = False
     try:
         integrator.integrate(start, Request(_CHECK_DRAWS / 10))  # a region with no volume fails here, at once
@@ -61,9 +64,9 @@ def solve(
             averages = np.array([run.average for run in runs])
             theta = averages[most_central(np.array([np.linalg.norm(averages - a, axis=(1, 2)) for a in averages]))[0]]
             model = start.with_natural(theta[-1], theta[:-1])
-            outcome = Outcome("budget", outcome.error, "paper", model=model)
+            outcome = Outcome("budget", outcome.error, "paper", parameters=model)
             error, finite, heading_out = _check(model, family, integrator, rule)
-            outcome = Outcome("converged", error, "paper", model=model)
+            outcome = Outcome("converged", error, "paper", parameters=model)
             rule.report(error)
             if error <= rule.tol and finite:
                 return outcome
@@ -75,8 +78,8 @@ def solve(
             steps = math.ceil(done * np.clip((error / rule.tol) ** 2 / _AIM - 1, *_STAGE_GROWTH))
     except ExhaustedError as stop:
         if not heading_out:
-            return Outcome("budget", outcome.error, "paper", str(stop), model=outcome.model)
-    return Outcome("boundary", outcome.error, "paper", BOUNDARY, model=outcome.model)
+            return Outcome("budget", outcome.error, "paper", str(stop), parameters=outcome.parameters)
+    return Outcome("boundary", outcome.error, "paper", BOUNDARY, parameters=outcome.parameters)
 
 
 def _check(model: Model, family: Family, integrator: Integrator, rule: StoppingRule) -> tuple[float, bool, bool]:
@@ -100,9 +103,8 @@ def _check(model: Model, family: Family, integrator: Integrator, rule: StoppingR
                 break
             flattest = found
         variance = _AIM * wanted
-    margin = margin_of(model, family, newton.information, newton.step)
-    doubt = _SURE * math.sqrt(noise * margin.leverage)
-    return math.sqrt(rule.n * seen), margin.value > 0, margin.value + doubt < -2 * model.t.min()
+    margin = margin_of(model, family, newton.information, newton.step, FLOOR)
+    return math.sqrt(rule.n * seen), not margin.outside, margin.heading_out(noise)
 
 
 class _Descent:
@@ -130,7 +132,7 @@ class _Descent:
         self.state.counts[SUMMED] = 0
 
 
-def _stage(oracle: MembershipOracle, run: _Descent, rows: Rows, steps: int, allowance: int) -> int:
+def _stage(oracle: MembershipOracle, run: _Descent, rows: RowsAt, steps: int, allowance: int) -> int:
     """Take `steps` more steps, and return the oracle calls made. The average starts anew when the radius grows."""
     start, counts = run.start, run.state.counts
     colour, before = np.ascontiguousarray(start.colour), int(counts[CALLS])

@@ -12,9 +12,10 @@ from .._base import linalg as la
 from .._base.types import Array
 from .._estimate.by_moments.directions import Cuts, choose_features
 from .._estimate.by_moments.flattest import flatter
-from .._estimate.by_moments.information import SITES, Information
+from .._estimate.by_moments.information import Information
 from .._estimate.by_moments.sites import Sites
 from .._estimate.family import Family
+from .._estimate.objective import SITES
 from .._frame.model import Model, bordered, storage
 from .._integrate.detect.outer_polytope import CURVED_ABOVE, detect_outer_polytope
 from .._integrate.interface import Integral, Integrator, Request

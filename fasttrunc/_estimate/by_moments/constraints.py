@@ -1,7 +1,6 @@
 """Keep a step where the normal exists and the quadratic model holds."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from ..._base import linalg as la
 from ..._base.types import Array
 from ..._frame.model import Model, bordered, storage
 from ..._kernels.projection import project, workspace
+from ..boundary import Margin
 from ..family import Family
 from .information import Information, inner
 
@@ -16,13 +16,6 @@ _SHARES = (1.0, 0.74, 0.49, 0.35, 0.25)  # falling by about √2; a smaller shar
 _WEAKEST = 128  # coordinates among which the least precision is sought, which saves a large eigenproblem
 # ADMM ends when its two iterates agree to a thousandth. Each round is an eigendecomposition, so wide data get few.
 _AGREED, _ROUNDS, _WIDE_ROUNDS, _WIDE = 1e-6, 200, 20, 32
-
-
-class Margin(NamedTuple):
-    """The smallest precision that a step would leave."""
-
-    value: float
-    leverage: float  # its variance, when each direction has variance 1 in the Hessian's metric
 
 
 def allowed_share(model: Model, step: Array, keep: float, floor: float) -> float:
@@ -41,10 +34,10 @@ def safe_share(model: Model, step: Array, keep: float, floor: float) -> float:
     return min((1 - keep) / max(float(largest), 1e-300), 1.0)
 
 
-def margin_of(model: Model, family: Family, information: Information, step: Array) -> Margin:
+def margin_of(model: Model, family: Family, information: Information, step: Array, floor: float) -> Margin:
     """Find the direction that the step leaves with the least precision."""
     if family is Family.MEAN:
-        return Margin(math.inf, 0.0)
+        return Margin(math.inf, 0.0, math.inf, floor)
     precision = np.diag(model.t) - step[1:, 1:]
     weakest = np.argsort(precision.diagonal())[:_WEAKEST] if model.rank > _WEAKEST else slice(None)
     value, part = la.least_eigenpair(precision[weakest][:, weakest])
@@ -52,13 +45,12 @@ def margin_of(model: Model, family: Family, information: Information, step: Arra
     vector[1:][weakest] = part
     functional = family.project(2 * vector * vector[:, None], model)
     coordinates = information.coordinates(functional)
-    return Margin(value, inner(functional, functional) + float(coordinates @ information.excess(coordinates)))
+    leverage = inner(functional, functional) + float(coordinates @ information.excess(coordinates))
+    return Margin(value, leverage, float(model.t.min()), floor)
 
 
-def projected(
-    model: Model, family: Family, information: Information, step: Array, floor: float, margin: Margin
-) -> Array:
-    """The nearest step, in the metric of the features' curvature, that leaves a precision of at least `floor`.
+def projected(model: Model, family: Family, information: Information, step: Array, margin: Margin) -> Array:
+    """The nearest step, in the metric of the features' curvature, that leaves a precision of at least the floor.
 
     The Euclidean projection alone would undo the preconditioning and stall at the wrong point,
     so ADMM alternates it with solves of (H + weight·I).
@@ -70,7 +62,7 @@ def projected(
     for _ in range(_ROUNDS if r <= _WIDE else _WIDE_ROUNDS):
         shifted = free + dual
         precision = base - shifted[1:, 1:]
-        project(np.zeros(r), precision, 1e150, floor, space)
+        project(np.zeros(r), precision, 1e150, margin.floor, space)
         last, feasible = feasible, bordered(0.0, shifted[0, 1:], base - precision)
         dual = shifted - feasible
         change = max(inner(feasible - last, feasible - last), inner(feasible - free, feasible - free))

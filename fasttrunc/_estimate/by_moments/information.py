@@ -12,10 +12,6 @@ from ..family import Family
 from .features import Features
 from .sites import Sites
 
-# Errors are judged in three kinds of direction, since a mean over all would hide the first two: those that truncation
-# clearly distorts; those of the sites; and the rest.
-STIFF, SITES, REST = range(3)
-
 _LANES = 256  # draws at a time, whose features stay in cache
 _DISTORTED = 0.4  # a direction is stiff if the log of its curvature is at least this far from 0
 # Sampling spreads eigenvalues within 2 of their standard deviations (Marchenko and Pastur); this leaves a margin.

@@ -10,9 +10,10 @@ from ..._frame.model import Model, storage
 from ..._integrate.interface import Integral
 from ..._kernels.algebra import group_scores, pool
 from ..family import Family
+from ..objective import STIFF
 from .directions import Cuts, choose_features
 from .features import CORE, Features
-from .information import STIFF, Information, inner
+from .information import Information, inner
 from .readings import Readings
 from .sites import Sites
 
@@ -24,7 +25,7 @@ _FEW = 20  # among so few parameters, no direction can hide in the mean
 class NewtonStep(NamedTuple):
     """An estimate of the way to the optimum.
 
-    Its arrays have an entry for each kind of direction of the `Information`; and, unless they are few, of the `Readings`.
+    Its arrays have an entry for each kind of direction; and, unless the parameters are few, for the `Readings`.
     """
 
     step: Array

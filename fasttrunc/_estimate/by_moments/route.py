@@ -11,23 +11,25 @@ from ..._integrate.detect.outer_polytope import declared, detect_outer_polytope,
 from ..._integrate.line.one_direction import Line
 from ..._integrate.monte_carlo.adaptive import MonteCarlo
 from ..._integrate.simulation import Simulation
-from .. import newton, paper
+from .. import paper
 from ..family import Family
+from ..newton import newton
 from ..outcome import Outcome, StoppingRule
 from ..restarts import settle
+from .moment_objective import MomentObjective
 from .start import matched, solved_line
 
 
 def solve(
     start: Model, family: Family, simulation: Simulation, rule: StoppingRule,
     method: str, restarts: int, insist: bool, rows: Callable[[Array], Array],
-) -> Outcome:  # fmt: skip
+) -> Outcome[Model]:  # fmt: skip
     """`start` is the naive estimate. `insist` is as in `MonteCarlo`, and `rows` as in `paper.solve`."""
     auto, free = method == "auto", family is Family.BOTH
     simulation.outer = declared(simulation) if start.rank > 1 else None
     exact = exact_integrator(simulation, start) if auto else None
     if free and isinstance(exact, Line) and (model := solved_line(start, exact)):
-        return Outcome("converged", 0.0, "exact", model=model)
+        return Outcome("converged", 0.0, "exact", parameters=model)
 
     guess = partial(matched, start) if auto and free else lambda slabs: start
     slabs = None
@@ -40,10 +42,10 @@ def solve(
 
     slabs = simulation.outer.slabs if simulation.outer else slabs
     model, budget = guess(slabs) if slabs else start, simulation.budget
-    outcomes: list[Outcome] = []
+    outcomes: list[Outcome[Model]] = []
     for remaining in range(1 if exact else restarts, 0, -1):
         simulation.budget = simulation.calls + (budget - simulation.calls) // remaining
         integrator = exact or MonteCarlo(simulation, start, rejection_only=not auto, insist=insist)
-        outcomes.append(newton.solve(model, family, integrator, rule))
+        outcomes.append(newton(MomentObjective(family, integrator, rule, cautious=not auto), model, rule))
     outcome = settle(outcomes, rule)
     return outcome if auto else replace(outcome, method="psgd")

@@ -13,9 +13,10 @@ from ..._frame.model import Model
 from ..._integrate.line.one_direction import Line
 from ..._integrate.line.profiles import matched_normals, of_intervals
 from ..._regions.slabs import Slabs
+from ..boundary import FLOOR
 
 # The least precision to start from, relative to the data's. A line alone can ask for none where all together do not.
-_FLOOR, _LINE_FLOOR = 0.01, 1e-5
+_START_FLOOR = 0.01
 _SOLVED = 1e-20  # the squared length of a last Newton step
 
 
@@ -27,21 +28,21 @@ def matched(frame: Model, slabs: Slabs) -> Model:
         return frame
     owner = slabs.owner
     ends = (slabs.ends - (slabs.normals @ frame.centre)[owner, None]) / sd[owner, None]
-    lines = matched_normals(of_intervals(ends, slabs.first), _FLOOR)
+    lines = matched_normals(of_intervals(ends, slabs.first), _START_FLOOR)
     if not np.isfinite(lines).all():
         return frame
     rows /= sd[:, None]
     model = frame.with_natural(lines[:, 0] @ rows, np.eye(frame.rank) - (rows.T * (1 - lines[:, 1])) @ rows, -np.inf)
-    if model.t.min() >= _FLOOR / 2:
+    if model.t.min() >= _START_FLOOR / 2:
         return model
     # Sites that overlap can together take away more precision than there is: go only part of the way.
-    share = (1 - np.sqrt(_FLOOR)) / (1 - model.t.min())
+    share = (1 - np.sqrt(_START_FLOOR)) / (1 - model.t.min())
     return replace(model, nu=share * model.nu, t=1 - share * (1 - model.t))
 
 
 def solved_line(frame: Model, line: Line) -> Model | None:
     """The estimate itself in one direction, unless it lies near the boundary, where the solver must judge."""
     profile, sign = line.in_frame(frame)
-    nu, t, length = matched_normals(profile, _LINE_FLOOR)[0]
-    solved = length < _SOLVED and t > 2 * _LINE_FLOOR
+    nu, t, length = matched_normals(profile, FLOOR / 2)[0]
+    solved = length < _SOLVED and t > FLOOR
     return Model(frame.centre, frame.colour, np.array([sign * nu]), np.array([t])) if solved else None

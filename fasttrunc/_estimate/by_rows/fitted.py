@@ -19,8 +19,8 @@ from ..._frame.view import View
 from ..._integrate import costs
 from ..._integrate.stacked.quadrature import Quadrature
 from ..._integrate.stacked.row_draws import Draws
+from ..._integrate.stacked.row_integral import RowError
 from ..._regions.region import Region
-from .likelihood import RowError
 
 _DRAWS, _EACH = 1 << 23, (1024, 65536)  # for the truncated means: in all, and for each row within these
 _CALLS_EACH = 1e5  # for one draw, at most
@@ -69,15 +69,15 @@ class Fitted:
         reader = Reader(data, None, design)
         scan = reader.scan(None, runner)
         frame = self.frame() if truncated and self.cov.any() else None
-        source: Quadrature | Draws | None = None
+        integrator: Quadrature | Draws | None = None
         if frame:
-            source = Quadrature.applied(self.view, frame, frame.rows(Block.of(self.examples)), 1, np.inf)[0]
+            integrator = Quadrature.applied(self.view, frame, frame.rows(Block.of(self.examples)), 1, np.inf)[0]
             each = float(np.clip(_DRAWS / max(scan.rows, 1), *_EACH))
-            source = source or Draws(each, 0.0, each * _CALLS_EACH, seed)
-        slow = isinstance(source, Draws)
+            integrator = integrator or Draws(each, 0.0, each * _CALLS_EACH, seed)
+        slow = isinstance(integrator, Draws)
         work = costs.row(1, len(self.coef), _EACH[0] * slow)
         func = partial(
-            _means, Fitted(design, self.region, self.sums, self.coef, self.cov, self.examples), frame, source
+            _means, Fitted(design, self.region, self.sums, self.coef, self.cov, self.examples), frame, integrator
         )
         means = np.concatenate(reader.fold(func, self.view if frame else None, runner, work, _ROWS[slow]).parts)
         if len(lost := np.flatnonzero(np.isnan(means[:, 0]))):
@@ -86,19 +86,19 @@ class Fitted:
 
 
 def _means(
-    fitted: Fitted, frame: RowFrame | None, source: Quadrature | Draws | None, view: View, block: Block
+    fitted: Fitted, frame: RowFrame | None, integrator: Quadrature | Draws | None, view: View, block: Block
 ) -> Gathered:
     """A row whose region is not found gets NaN. The search starts from the outcomes of a row that was recorded."""
     means = fitted.linear(block.x)
-    if frame is None or source is None or not len(means):
+    if frame is None or integrator is None or not len(means):
         return Gathered([means])
     outcomes = fitted.outcomes
-    block.x[:, outcomes] = means if isinstance(source, Quadrature) else fitted.examples[0, outcomes]
+    block.x[:, outcomes] = means if isinstance(integrator, Quadrature) else fitted.examples[0, outcomes]
     rows, shift = frame.rows(block), np.zeros((frame.size, len(means)))
     normals = RowNormals.of(Natural.standard(frame.size, len(frame.coef)), frame, rows)
     with np.errstate(all="ignore"):
         try:
-            for part in source.expect(view, frame, rows, normals, block.place):
+            for part in integrator.integrate(view, frame, rows, normals, block.place):
                 np.add.at(shift.T, part.which, (part.rows.weights * part.mean).T)
         except RowError as error:
             shift[:, error.args[1] or 0] = np.nan

@@ -1,52 +1,18 @@
-"""The one formula: a row's log-likelihood is log φᵢ(yᵢ) − log αᵢ, and its gradient is a gap in moments."""
+"""The one formula: a row's log-likelihood is log φᵢ(yᵢ) − log αᵢ, and its score is a difference of moments."""
 
 import math
-from collections.abc import Iterator
 from functools import reduce
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._base.types import Array
 from ..._data.scan import Block
 from ..._frame.parameters import parameters
-from ..._frame.row_frame import RowFrame, Rows
+from ..._frame.row_frame import RowFrame
 from ..._frame.row_normals import Natural, RowNormals, outer_squares
 from ..._frame.view import View
-
-
-class Masses(NamedTuple):
-    """Estimates of each row's mass α."""
-
-    log: Array
-    variance: Array  # of `log`
-    log_inverse: Array  # the log of an unbiased estimate of 1/α
-
-
-class Expected(NamedTuple):
-    """What the truncated normals of some rows expect of η. A row may come several times, with shares of its weight."""
-
-    which: Array  # of the rows that were given
-    rows: Rows
-    normals: RowNormals
-    mean: Array  # (k, n)
-    spread: Array  # (k, k, n): weight times covariance; or (k, k, 1), their sum, if the rows share their factor
-    information: Array  # the weighted sum of the covariances of the parameters' statistics
-    masses: Masses
-    calls: int
-
-
-class RowError(Exception):
-    """No answer can be had for a row. The arguments are the reason, its position or None, and the calls spent."""
-
-
-class Source(Protocol):
-    """A way to the expectations."""
-
-    def expect(
-        self, view: View, frame: RowFrame, rows: Rows, normals: RowNormals, place: tuple[int, int]
-    ) -> Iterator[Expected]:
-        """In one or more parts. `place` tells the block from all others."""
+from ..._integrate.stacked.row_integral import RowError, RowIntegral, RowIntegrator
 
 
 class RowAccumulator(NamedTuple):
@@ -55,7 +21,7 @@ class RowAccumulator(NamedTuple):
     rows: int
     loglik: float = 0.0
     variance: float = 0.0  # of the simulation in `loglik`
-    gradient: Array | float = 0.0
+    score: Array | float = 0.0
     information: Array | float = 0.0
     missing_information: Array | float = 0.0
     calls: int = 0
@@ -74,7 +40,9 @@ class RowAccumulator(NamedTuple):
         )
 
 
-def accumulate_rows(frame: RowFrame, model: Natural, source: Source, view: View, block: Block) -> RowAccumulator:
+def accumulate_rows(
+    frame: RowFrame, model: Natural, integrator: RowIntegrator, view: View, block: Block
+) -> RowAccumulator:
     """Everything that a step needs of one block. A model that is impossible for some row has no finite likelihood."""
     total = RowAccumulator(block.rows)
     if not len(block.x):
@@ -85,7 +53,7 @@ def accumulate_rows(frame: RowFrame, model: Natural, source: Source, view: View,
         if not np.isfinite(normals.observed).all():
             return total._replace(loglik=-math.inf)
         try:
-            parts = source.expect(view, frame, rows, normals, block.place)
+            parts = integrator.integrate(view, frame, rows, normals, block.place)
             return reduce(
                 RowAccumulator.merge, (_summed(part, model, frame.typical is not None) for part in parts), total
             )
@@ -94,17 +62,17 @@ def accumulate_rows(frame: RowFrame, model: Natural, source: Source, view: View,
             return total._replace(calls=calls, failure=(reason, None if row is None else int(block.numbers[row])))
 
 
-def _summed(part: Expected, model: Natural, noisy: bool) -> RowAccumulator:
+def _summed(part: RowIntegral, model: Natural, noisy: bool) -> RowAccumulator:
     (x, _, weights, *_), normals, masses = part.rows, part.normals, part.masses
     seen, p = normals.statistic(normals.observed), len(x)
     square = (weights * seen) @ seen.T - (weights * part.mean) @ part.mean.T - part.spread.sum(2)
-    gradient = parameters(len(seen), p).gradient(np.hstack([(weights * (seen - part.mean)) @ x.T, square / 2]))
+    score = parameters(len(seen), p).gradient(np.hstack([(weights * (seen - part.mean)) @ x.T, square / 2]))
     top = masses.log_inverse.max()
     return RowAccumulator(
         0,
         float(weights @ (normals.log_density - masses.log)),
         float((weights * weights) @ masses.variance),
-        gradient,
+        score,
         part.information,
         missing_information(part, model, seen) if noisy else 0.0,
         part.calls,
@@ -112,7 +80,7 @@ def _summed(part: Expected, model: Natural, noisy: bool) -> RowAccumulator:
     )
 
 
-def missing_information(part: Expected, model: Natural, seen: Array) -> Array:
+def missing_information(part: RowIntegral, model: Natural, seen: Array) -> Array:
     """What the observed information lacks of the expected: Σ (Δ·ỹ)ᵀW(Δ·ỹ), recorded less expected.
 
     Here Δ is a step, ỹ = (x, η) and W = V − V(V + excess)⁻¹V. It vanishes for rows with typical errors.

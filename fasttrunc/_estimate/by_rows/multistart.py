@@ -12,11 +12,12 @@ from ..._base import linalg as la
 from ..._base.types import Array
 from ..._data.error_bins import ErrorBins
 from ..._frame.row_frame import RowFrame, least_squares, true_cov
+from ..boundary import SURE
 from ..family import Family
-from ..outcome import StoppingRule
+from ..outcome import Outcome, StoppingRule
+from .climb import climbed, loglik_at
 from .passes import Passes
-from .row_objective import Solution, solve
-from .schedule import SURE
+from .row_quadratic import RowModel
 
 _COLLAPSED = 1e-4  # of a true variance: a start in the reach of any maximum at zero
 _OTHER_ERRORS, _ROUNDS = 10.0, 4  # a change of the measured variance by which the typical errors were wrong; and tries
@@ -28,47 +29,48 @@ _HIGHER = 1e-6  # in the log-likelihood, for each unit of weight: less is the sa
 
 def highest(
     frame: RowFrame, passes: Passes, family: Family | None, rule: StoppingRule, errors: ErrorBins, *, exact: bool
-) -> Solution:
-    """The arguments are those of `solve`, and the `errors` that the rows have."""
-    best = solve(frame, passes, family, rule, exact=exact)
+) -> Outcome[RowModel]:
+    """The arguments are those of `climbed`, and the `errors` that the rows have."""
+    best = climbed(frame, passes, family, rule, exact=exact)
     if frame.typical is None or family not in (Family.BOTH, Family.COV):
         return best
 
-    def solved(coef: Array, true: Array, free: Family = family) -> Solution:
+    def solved(coef: Array, true: Array, free: Family = family) -> Outcome[RowModel]:
         typical = errors.typical(true.diagonal())
         start = RowFrame(passes.view, frame.sums, frame.slopes, coef, true + np.diag(typical), typical)
-        return solve(start, passes, free, rule, exact=exact)
+        return climbed(start, passes, free, rule, exact=exact)
 
     # Predictors can leave so little spread that errors which seemed typical are huge beside it.
     for _ in range(_ROUNDS):
-        coef, measured = best.estimate
-        true = _true(best)
-        if best.sums is None or (_measured(true, errors) > measured.diagonal() / _OTHER_ERRORS).all():
+        coef, measured = best.parameters.estimate
+        true = _true(best.parameters)
+        if best.last is None or (_measured(true, errors) > measured.diagonal() / _OTHER_ERRORS).all():
             break
         best = solved(coef, true + _LEAST_SHARE * np.diag(_measured(true, errors)))
 
     if best.status != "converged" or not errors.unequal or (best.method != "exact" and passes.rows > _MOST_DRAWN):
         return best
-    if not la.definite(_true(best), -errors.largest / _SLIGHT):
-        coef = best.estimate[0]
-        for true in _other_starts(best):
-            other = solved(solved(coef, true, Family.MEAN).estimate[0] if family is Family.BOTH else coef, true)
-            if other.sums and best.sums:
-                doubt = SURE * math.sqrt(other.sums.variance + best.sums.variance) + _HIGHER * rule.n
-                best = other if other.loglik > best.loglik + doubt else best
+    if not la.definite(_true(best.parameters), -errors.largest / _SLIGHT):
+        coef = best.parameters.estimate[0]
+        for true in _other_starts(best.parameters):
+            own = solved(coef, true, Family.MEAN).parameters.estimate[0] if family is Family.BOTH else coef
+            other = solved(own, true)
+            logliks, variances = zip(loglik_at(best), loglik_at(other), strict=True)
+            if logliks[1] > logliks[0] + SURE * math.sqrt(sum(variances)) + _HIGHER * rule.n:
+                best = other
     return best
 
 
-def _true(solution: Solution, least: float = 0.0) -> Array:
-    assert solution.frame.typical is not None
-    return true_cov(solution.estimate[1], solution.frame.typical, least)[0]
+def _true(model: RowModel) -> Array:
+    assert model.frame.typical is not None
+    return true_cov(model.estimate[1], model.frame.typical)[0]
 
 
 def _measured(true: Array, errors: ErrorBins) -> Array:
     return true.diagonal() + errors.typical(true.diagonal())
 
 
-def _other_starts(found: Solution) -> Iterator[Array]:
+def _other_starts(found: RowModel) -> Iterator[Array]:
     """True covariances: with next to no spread; with none along the weakest direction; and with all of the data's."""
     frame, root = found.frame, la.root(found.estimate[1])
     white = la.left_inverse(root)

@@ -1,11 +1,12 @@
 """One pass over the rows, cut into blocks by the problem alone, so that the workers change no bit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from ..._base.runtime import Runner
+from ..._data.design import Design
 from ..._data.reader import Reader
 from ..._data.scan import Block
 from ..._frame.row_frame import RowFrame
@@ -18,10 +19,8 @@ from .likelihood import RowAccumulator, accumulate_rows
 
 _VALUES = 1 << 19  # in a block's arrays, at most
 _SCANNED = 300  # values for each row whose oracle is scanned
-_WORK, _FEWEST = (
-    3e7,
-    16,
-)  # a block is cut no finer than this work, beside which NumPy's overhead is slight; or these rows
+_WORK = 3e7  # a block is cut no finer than this work, beside which NumPy's overhead is slight
+_FEWEST = 16  # or than these rows
 
 
 @dataclass
@@ -30,6 +29,7 @@ class Passes:
 
     reader: Reader
     view: View
+    design: Design
     runner: Runner
     rng: np.random.Generator
     budget: float
@@ -46,25 +46,29 @@ class Passes:
         """The calls that remain."""
         return self.budget - self.calls
 
-    def affords(self, source: Quadrature | Draws, needed: float) -> bool:
+    def sampled(self, size: int) -> "Passes":
+        """Over about so many of the rows, with no weights."""
+        sample = self.reader.sample(size / self.weight, self.runner)
+        assert sample.table is not None
+        return replace(self, reader=sample, rows=sample.table.n, weight=sample.table.n)
+
+    def affords(self, integrator: Quadrature | Draws, needed: float) -> bool:
         """Whether another pass is likely to fit the budget, and worth its time if the goal takes `needed` draws."""
-        if isinstance(source, Quadrature):
+        if isinstance(integrator, Quadrature):
             return self._latest <= self.left
-        calls, price = source.draws * self.weight * self._rate, costs.row_proposal(len(self.view.seen))
+        calls, price = integrator.draws * self.weight * self._rate, costs.row_proposal(len(self.view.seen))
         hopeless = not self.insist and needed * self._rate > self.left and calls * price > costs.PERSEVERE
         return calls < 2 * self.left and not hopeless
 
-    def run(
-        self, frame: RowFrame, model: Natural, source: Quadrature | Draws, sample: Reader | None = None
-    ) -> RowAccumulator:
-        """Over all the rows, or over a `sample` of them."""
-        k, p, func = frame.size, len(frame.coef), partial(accumulate_rows, frame, model, source)
-        draws = source.draws * (1 if sample else self.weight / self.rows) if isinstance(source, Draws) else 0.0
-        scanned = isinstance(source, Quadrature) and source.scans(self.view, frame)
+    def run(self, frame: RowFrame, model: Natural, integrator: Quadrature | Draws) -> RowAccumulator:
+        """Sum over all the rows."""
+        k, p, func = frame.size, len(frame.coef), partial(accumulate_rows, frame, model, integrator)
+        draws = integrator.draws * self.weight / self.rows if isinstance(integrator, Draws) else 0.0
+        scanned = isinstance(integrator, Quadrature) and integrator.scans(self.view, frame)
         work = costs.row(k, p, draws * self._rate + _SCANNED * scanned, noisy=frame.typical is not None)
         values = self.reader.d + k**3 * (frame.typical is not None) + _SCANNED * scanned
         size = max(int(min(_VALUES / values, _WORK / work)), _FEWEST)
-        total = (sample or self.reader).fold(func, self.view, self.runner, work, size)
+        total = self.reader.fold(func, self.view, self.runner, work, size)
         self.calls, self._latest = self.calls + total.calls, total.calls
         self._rate = total.calls / (draws * total.rows) if draws and total.calls else self._rate
         return total

@@ -12,15 +12,17 @@ from scipy import optimize
 
 from ..._base import linalg as la
 from ..._base.types import Array
+from ..._data.design import Design
 from ..._data.reader import Gathered
 from ..._data.scan import Block
-from ..._frame.row_frame import RowFrame
+from ..._frame.row_frame import RowFrame, second_moments
 from ..._frame.view import View
 from .passes import Passes
 
 # In the residuals' standard deviations. A row this near the edge puts its mean a thousand of them away, which counts
 # as no finite estimate, as a millionth of the precision does. The others show that no more of the region lies beyond.
 _DISTANCES = 1e-3, 0.1, 1.0, 3.0, 10.0, 100.0
+_NAMED, _MOST_NAMED = 1e-4, 6  # a term is named if it has this share of the largest change; and so many at most
 _ALONE = 1 - 1e-9  # of a direction's information: the share that must lie in the rows on the edge
 
 
@@ -43,6 +45,19 @@ def unbounded(passes: Passes, frame: RowFrame) -> Array | None:
             if found.success:
                 return frame.terms.T @ free @ found.x
     return None
+
+
+def without_end(change: Array, design: Design, frame: RowFrame) -> str:
+    """Name the terms that a direction of recession moves."""
+    squares = second_moments(frame.sums, False).diagonal()[: frame.slopes]
+    sizes = np.abs(change) * np.sqrt(np.append([1.0] * design.intercept, squares))
+    moved = [repr(design.terms[j]) for j in np.flatnonzero(sizes > _NAMED * sizes.max())]
+    names = ", ".join(moved[:_MOST_NAMED]) + ", …" * (len(moved) > _MOST_NAMED)
+    return (
+        f"no finite estimate exists for {names}: the only rows that decide it lie on the region's edge, so the "
+        "likelihood keeps rising as their mean moves out. Merge that level with another, or drop its rows; if the "
+        "data are rounded, put the edge half a rounding step beyond the last value kept"
+    )
 
 
 def _on_edges(frame: RowFrame, moves: Array, view: View, block: Block) -> Gathered:

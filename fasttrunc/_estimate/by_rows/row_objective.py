@@ -1,8 +1,7 @@
-"""Newton's method in the natural parameters, with one pass over the rows for each step."""
+"""The log-likelihood of rows that each have their own normal. Each quadratic model takes one pass over them."""
 
+import copy
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,212 +9,142 @@ from ..._base import linalg as la
 from ..._base.types import Array
 from ..._frame.parameters import parameters
 from ..._frame.row_frame import RowFrame
-from ..._frame.row_normals import Natural
+from ..._integrate.simulation import ExhaustedError
 from ..._integrate.stacked.quadrature import Quadrature
 from ..._integrate.stacked.row_draws import OUT_OF_CALLS, Draws
+from ..boundary import SURE
 from ..family import Family
-from ..outcome import BOUNDARY, Status, StoppingRule, Verdict
-from .barrier import KEEP, Newton
-from .likelihood import RowAccumulator
+from ..objective import REST, Accuracy, Move, Objective, Quadratic
 from .passes import Passes
 from .recession import unbounded
-from .schedule import SURE, Schedule
+from .row_quadratic import RowModel, RowQuadratic, loglik_of
 
-_MAX_STEPS = 100
-# One row's squared Newton step, after which an exact fit errs by about as much, and its standard errors by the root.
-# The second figure serves where rows are so many that a pass is dear.
-_SOLVED, _MANY = (1e-12, 1e-8), 100_000
-_FLOOR = 1e-6  # a precision, relative to the data's, at which an exact fit that still falls has no finite estimate
+# The variance at which exact steps end: where rows are few, and where they are so many that a pass is dear.
+_EXACT_GOALS, _MANY = (1e-18, 1e-13), 100_000
 _ROUNDING = 1e-9  # in one row's log-likelihood
-_SLIGHT = 1e-5  # a step's squared length, in standard errors, that is rounding if it no longer shrinks
-_SUSPECT = 0.1  # the `weakest` information at which it is asked whether some coefficient is infinite
+_SLIGHT = 1e-5  # a step's squared length, in standard errors, below which only rounding can lower the likelihood
+# The `weakest` information at which it is asked whether some coefficient is infinite; and at which one that is, is.
+_SUSPECT, _VANISHED = 0.1, 1e-6
 _NARROWER = 100.0  # a precision at which the frame no longer suits the model, as when a few huge errors set it
-# Many rows are approached by a sample: of so many at least, and for each parameter; if that is under a third of them.
-_SAMPLE, _THINNING = (10_000, 120), 3
-_NEAR, _SAMPLE_STEPS = 0.01, 8  # one row's squared step after which the next is under the sample's own error; or these
-_SAMPLE_DRAWS = 2, 0.25  # and pairs, for each of its rows
-_SPANNED = 0.5  # the least share of their spread that the sample's predictors must have, in any direction
+# Pairs of draws for the information, at least and for each parameter: on the way, where it may err by a fifth;
+# and at the end, where the standard errors are to be right to 1 or 2%.
+_PAIRS, _LAST_PAIRS = (2000, 25), (20_000, 100)
+_SETTLED = 3 / _LAST_PAIRS[0]  # the mean square of a last step that leaves those standard errors as they were measured
+_FEWEST = 2  # draws a row
+_CHEAP = 1e-6  # the variance that a million draws give
 
 
-@dataclass(frozen=True, kw_only=True)
-class Solution(Verdict):
-    """`sums` is from the last sound pass, with its likelihood carried to `model`."""
+class RowObjective(Objective[RowModel]):
+    """With h draws a row, a step has the variance 1/h in squared standard errors, times the `flatness`.
 
-    frame: RowFrame
-    model: Natural
-    sums: RowAccumulator | None
-    free: Array  # the parameters that were fitted
-    unbounded: Array | None = None  # a change of the coefficients that raises the likelihood without end
+    Unless `exact`, it draws even where quadrature would do.
 
-    @property
-    def loglik(self) -> float:
-        """In the data's units, without the probabilities of a selection; NaN if no pass was sound."""
-        rank, frame = self.frame.colour.shape[1], self.frame
-        constant = (rank * math.log(2 * math.pi) + rank - frame.size) / 2 + frame.log_volume
-        return self.sums.loglik - frame.sums.n * constant if self.sums else math.nan
+    Attributes
+    ----------
+    recession
+        A change of the coefficients that raises the likelihood without end, once one has been found.
+    """
 
-    @property
-    def estimate(self) -> tuple[Array, Array]:
-        """The coefficients, and the covariance of a row with typical errors."""
-        return self.frame.undone(self.model.cov @ self.model.nu, self.model.cov)
+    most_halvings = 30
 
+    def __init__(self, passes: Passes, frame: RowFrame, family: Family | None, *, exact: bool) -> None:
+        self.passes = passes
+        self.exact_goal = _EXACT_GOALS[passes.rows > _MANY]
+        self.recession: Array | None = None
+        self._linear = parameters(frame.size, len(frame.coef)).linear
+        self.free = free_parameters(frame, family)
+        self._exact = exact
+        self._searched = False  # for a recession
+        self._flatness = 1.0  # of the latest pass
+        self._measured = False  # whether there was one
+        self._quadratures: dict[RowFrame, Quadrature | None] = {}
 
-def solve(
-    frame: RowFrame, passes: Passes, family: Family | None, rule: StoppingRule, *, exact: bool = True
-) -> Solution:
-    """Run from the frame's own normal until the error is within `tol`. Unless `exact`, always by draws."""
-    run = _Run(frame, passes, family, rule, exact)
-    run.approach()
-    for _ in range(_MAX_STEPS):
-        if solution := run.advance():
-            return solution
-        rule.report(run.error)
-    return run.solution("budget", f"the estimate still moved after {_MAX_STEPS} steps")
+    def on_sample(self, sample: Passes) -> "RowObjective":
+        """The same objective, over other rows."""
+        other = copy.copy(self)
+        other.passes = sample
+        other._searched = True
+        return other
 
-
-class _Move(NamedTuple):
-    """A step, where it began, and what was measured there."""
-
-    model: Natural
-    step: Array
-    sums: RowAccumulator
-    gain: float  # in the log-likelihood, as predicted
-
-
-class _Run:
-    """The state between steps. `error` is in standard errors."""
-
-    def __init__(self, frame: RowFrame, passes: Passes, family: Family | None, rule: StoppingRule, exact: bool) -> None:
-        self.passes, self.rule, self.exact = passes, rule, exact
-        self.entries = parameters(frame.size, len(frame.coef))
-        fitted = family in (Family.BOTH, Family.MEAN), family in (Family.BOTH, Family.COV)
-        self.free, self.error = np.flatnonzero(np.where(self.entries.linear, *fitted)), math.sqrt(rule.n)
-        self.unbounded: Array | None = None
-        self._searched = False  # for that
-        self._start(frame)
-
-    def _start(self, frame: RowFrame) -> None:
-        passes, self.frame, self.model = self.passes, frame, Natural.standard(frame.size, len(frame.coef))
-        self.schedule = Schedule(self.rule, len(self.free), passes.rows)
-        self.last: _Move | None = None
-        self._length = math.inf  # of the latest exact step
-        self.errors = None if frame.typical is None else (frame.white * np.sqrt(frame.typical))[:, frame.typical > 0]
-        self.quadrature, calls = None, 0
-        if self.exact:
-            self.quadrature, calls = Quadrature.applied(
-                passes.view, frame, frame.rows(passes.examples), passes.rows, passes.left
-            )
-        passes.calls += calls
-
-    def solution(self, status: Status, reason: str = "") -> Solution:
-        total = self.last and self.last.sums._replace(loglik=self.last.sums.loglik + self.last.gain)
-        if status != "boundary" and not self.quadrature and self.last:  # draws can settle before any sign of it
-            self._search()
-        status = status if self.unbounded is None else "boundary"
-        error = 0.0 if self.quadrature and status != "budget" else self.error
-        method = "exact" if self.quadrature else "rejection"
-        return Solution(
-            status,
-            error,
-            method,
-            reason,
-            frame=self.frame,
-            model=self.model,
-            sums=total,
-            free=self.free,
-            unbounded=self.unbounded,
-        )
-
-    def approach(self) -> None:
-        """Take the first steps on a sample of the rows, if they are many and the sample spans their predictors."""
-        passes, n, size = self.passes, self.rule.n, max(_SAMPLE[0], _SAMPLE[1] * len(self.free))
-        if not len(self.free) or min(passes.rows, n) < _THINNING * size:
-            return
-        sample = passes.reader.sample(size / n, passes.runner)
-        x = self.frame.rows(sample.whole()).x
-        if not la.definite(x @ x.T / size, -_SPANNED):
-            return
-        for _ in range(_SAMPLE_STEPS):
-            source = self.quadrature or self._draws(*_SAMPLE_DRAWS)
-            total = passes.run(self.frame, self.model, source, sample)
-            if total.failure or not math.isfinite(total.loglik):
-                self.model = Natural.standard(self.frame.size, len(x))
-                return
-            try:
-                newton = Newton(self.model, self.errors, self.entries, self.free, total, size)
-            except np.linalg.LinAlgError:  # the sample lacks what the whole pass may have
-                return
-            self.model = self.model.stepped(newton.taken(newton.share)[0])
-            if newton.length < _NEAR * size + len(self.free):
-                self.schedule.approached(size)
-                return
-
-    def advance(self) -> Solution | None:
-        """Make a pass and take a step. Return the solution, once there is one."""
-        schedule, last, n = self.schedule, self.last, self.rule.n
-        source = self.quadrature or self._draws(*schedule.wanted())
-        if last and not self.passes.affords(source, n / schedule.goal):
-            return self._failed(OUT_OF_CALLS, None)
-        total = self.passes.run(self.frame, self.model, source)
-        if total.failure:
-            return self._failed(*total.failure)
-        if last and _worse(total, last.sums, n) and not (self._length < _SLIGHT and math.isfinite(total.loglik)):
-            self.last, schedule.settled = last._replace(step=last.step / 2, gain=0.0), False
-            self.model = last.model.stepped(last.step / 2)
+    def quadratic(
+        self, parameters: RowModel, wanted: Accuracy, previous: Quadratic[RowModel] | None
+    ) -> RowQuadratic | None:
+        model, n = self._reframed(parameters), self.passes.weight
+        integrator = self._quadrature(model.frame) or self._draws(wanted)
+        if self._measured and not self.passes.affords(integrator, 1 / wanted.goal):
+            raise self._failure(OUT_OF_CALLS, None)
+        sums = self.passes.run(model.frame, model.natural, integrator)
+        if sums.failure:
+            raise self._failure(*sums.failure)
+        if isinstance(previous, RowQuadratic) and _worse(loglik_of(sums, model.frame, n), sums.variance, previous, n):
             return None
-        if not math.isfinite(total.loglik):
-            return self._failed("the likelihood is not finite at the start: some row's covariance is singular", None)
+        if not math.isfinite(sums.loglik):
+            raise ExhaustedError("the likelihood is not finite at the start: some row's covariance is singular")
 
+        draws, pairs = (integrator.draws, integrator.pairs) if isinstance(integrator, Draws) else (math.inf, math.inf)
         try:
-            newton = Newton(self.model, self.errors, self.entries, self.free, total, n)
+            quadratic = RowQuadratic(model, self.free, sums, n, n * draws, n * pairs)
         except np.linalg.LinAlgError:
-            return self._failed(
-                "the information is singular: a few rows, perhaps with no errors, outweigh all others", None
-            )
-        if newton.weakest < _SUSPECT:
-            self._search()
-        travel = newton.length / max(len(self.free), 1)
-        if isinstance(source, Draws):
-            share, status = schedule.share(newton, source.draws, source.pairs), schedule.verdict(newton, source.draws)
-            self.error = math.sqrt(schedule.variance + travel * (not schedule.settled))
-            mirage = share * len(self.free) / source.draws  # the gain that the gradient's own noise promises
-        else:
-            share, status, self.error, mirage = newton.share, self._exact_verdict(newton), math.sqrt(travel), 0.0
-        step, gain = newton.taken(share)
-        self.last, self.model = _Move(self.model, step, total, gain - mirage), self.model.stepped(step)
-        if self.unbounded is not None and newton.weakest < _FLOOR:
-            status = "boundary"
-        if status:
-            return self.solution(status, BOUNDARY if status == "boundary" else "")
-        if self.errors is not None and la.eigh(self.model.precision)[0][-1] > _NARROWER:
-            old, cov = self.frame, self.model.cov
-            self._start(
-                RowFrame(self.passes.view, old.sums, old.slopes, *old.undone(cov @ self.model.nu, cov), old.typical)
-            )
-        return None
+            raise ExhaustedError(
+                "the information is singular: a few rows, perhaps with no errors, outweigh all others"
+            ) from None
+        if quadratic.weakest < _SUSPECT:
+            self.search_for_recession(model.frame)
+        quadratic.unbounded = self.recession is not None and quadratic.weakest < _VANISHED
+        quadratic.affordable = _CHEAP
+        self._flatness = quadratic.flatness
+        self._measured = True
+        return quadratic
 
-    def _search(self) -> None:
-        if not self._searched and self.frame.rank and self.entries.linear[self.free].any():
-            self.unbounded, self._searched = unbounded(self.passes, self.frame), True
+    def objection(self, last: Move[RowModel], parameters: RowModel, *, converged: bool) -> Array | None:
+        """The last pass also gives the mass and the standard errors, so even with few rows its step must be short."""
+        settled = last.quadratic.seen.max() <= max(_SETTLED, 2 * last.quadratic.noise.max())
+        many = self.passes.weight > _LAST_PAIRS[0]
+        return None if settled or many or last.quadratic.exact or not converged else np.zeros(REST + 1)
 
-    def _draws(self, draws: float, pairs: float) -> Draws:
-        return Draws(draws, pairs, self.passes.left / self.rule.n, int(self.passes.rng.bit_generator.random_raw()))
+    def search_for_recession(self, frame: RowFrame) -> None:
+        """Set `recession`, unless that has been tried."""
+        if not self._searched and frame.rank and self._linear[self.free].any():
+            self.recession = unbounded(self.passes, frame)
+            self._searched = True
 
-    def _exact_verdict(self, newton: Newton) -> Status | None:
-        if newton.margin < KEEP * newton.least:
-            return "boundary" if newton.least < _FLOOR else None
-        stalled = self.last is not None and self._length / 2 < newton.length < _SLIGHT
-        self._length = newton.length
-        return "converged" if stalled or newton.length < _SOLVED[self.passes.rows > _MANY] * self.rule.n else None
+    def _reframed(self, model: RowModel) -> RowModel:
+        old = model.frame
+        if old.typical is None or la.eigh(model.natural.precision)[0][-1] <= _NARROWER:
+            return model
+        return RowModel.standard(RowFrame(self.passes.view, old.sums, old.slopes, *model.estimate, old.typical))
 
-    def _failed(self, reason: str, row: int | None) -> Solution:
+    def _quadrature(self, frame: RowFrame) -> Quadrature | None:
+        passes = self.passes
+        if self._exact and frame not in self._quadratures:
+            examples = frame.rows(passes.examples)
+            self._quadratures[frame], calls = Quadrature.applied(passes.view, frame, examples, passes.rows, passes.left)
+            passes.calls += calls
+        return self._quadratures.get(frame)
+
+    def _draws(self, wanted: Accuracy) -> Draws:
+        """For each unit of weight. Every row gets a whole number."""
+        passes, n = self.passes, self.passes.weight
+        least, each = _LAST_PAIRS if wanted.may_finish else _PAIRS
+        pairs = max(least, each * len(self.free) * self._flatness**2) / n
+        one_each = min(passes.rows / n, 1.0)
+        draws = max(math.ceil(self._flatness / (wanted.variance * n * one_each)), _FEWEST) * one_each
+        return Draws(max(draws, 2 * pairs), pairs, passes.left / n, int(passes.rng.bit_generator.random_raw()))
+
+    def _failure(self, reason: str, row: int | None) -> ExhaustedError:
         if reason == OUT_OF_CALLS:
-            if self.schedule.good_enough:  # the calls ran out on accuracy beyond `tol`
-                return self.solution("converged")
             reason = f"the cap of {self.passes.budget:,.0f} oracle calls is too small. Raise max_draws or tol"
-        return self.solution("budget", reason if row is None else f"row {row} stopped the fit, since {reason}")
+        return ExhaustedError(reason if row is None else f"row {row} stopped the fit, since {reason}")
 
 
-def _worse(now: RowAccumulator, before: RowAccumulator, n: float) -> bool:
+def free_parameters(frame: RowFrame, family: Family | None) -> Array:
+    """The positions of those that are fitted."""
+    linear = parameters(frame.size, len(frame.coef)).linear
+    return np.flatnonzero(np.where(linear, family in (Family.BOTH, Family.MEAN), family in (Family.BOTH, Family.COV)))
+
+
+def _worse(loglik: float, variance: float, previous: RowQuadratic, n: float) -> bool:
     """Whether the likelihood has fallen by more than noise and rounding, or is no number."""
-    return not now.loglik >= before.loglik - SURE * math.sqrt(now.variance + before.variance) - _ROUNDING * n
+    if previous.exact and n * previous.seen @ previous.counts < _SLIGHT:
+        return not math.isfinite(loglik)
+    return not loglik >= previous.loglik - SURE * math.sqrt(variance + previous.sums.variance) - _ROUNDING * n

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._base.types import Array
 from . import empty_parts, smooth_tests
-from .projections import Move, Projections
+from .projections import Displacement, Projections
 
 # How the chance of a false alarm is shared. The last two are counts, whose tests use less than they are given.
 _SHAPE, _ENDS, _SPACES = 0.7, 0.3, 0.05
@@ -37,7 +37,7 @@ class BareEdge(NamedTuple):
     """The replicates that a move finds nearer to an edge than any row."""
 
     pvalue: float
-    move: Move
+    move: Displacement
     near: Array
 
 

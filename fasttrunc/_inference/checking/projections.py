@@ -12,7 +12,7 @@ from .smooth_tests import Residuals
 
 _MOVED_AXES = 2  # the most distorted, along which an edge that is not flat is looked for
 
-Move = Array | float  # a shift of the outcomes; or a number, which stretches them about their mean
+Displacement = Array | float  # a shift of the outcomes; or a number, which stretches them about their mean
 
 
 class Projections:
@@ -60,14 +60,14 @@ class Projections:
             self._standardised(x[..., outcomes] - fitted.linear(owners)) for x in (both.rows[None], both.replicates)
         )
 
-    def moves(self) -> list[Move]:
+    def moves(self) -> list[Displacement]:
         """Ways towards an edge, each about as long as the rows' spread: outwards, inwards, and along distorted axes."""
         axes, spread = self.directions.axes[:_MOVED_AXES], self.fitted.sums.cov[(self.fitted.outcomes,) * 2]
         moves = axes @ self._measured
         moves *= (np.sqrt(((axes @ spread) * axes).sum(1)) / (moves * axes).sum(1))[:, None]
         return [*([1.0, -1.0] * (len(spread) > 1)), *moves, *-moves]
 
-    def leaves(self, move: Move, rows: Array, size: float) -> Array:
+    def leaves(self, move: Displacement, rows: Array, size: float) -> Array:
         """Which rows this much of a move takes out of the region."""
         step = np.zeros(rows.shape[1])
         step[self.fitted.outcomes] = size * move

@@ -11,12 +11,12 @@ from ..._base.types import Array
 from ..._data.reader import Gathered, Reader
 from ..._data.scan import Block
 from ..._estimate.by_rows.fitted import Fitted
-from ..._estimate.by_rows.likelihood import RowError
 from ..._frame.row_frame import RowFrame
 from ..._frame.row_normals import Natural, RowNormals, times
 from ..._frame.view import View
 from ..._integrate import costs
 from ..._integrate.stacked.row_draws import draw
+from ..._integrate.stacked.row_integral import RowError
 
 # Replicates in all: one for each row, which costs the test half its information; but at least the first figure, which
 # gives a feature's variance to a few percent. Beyond the second, in rows or in values, they grow with only a share of

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.types import Array
-from ..._estimate.by_rows.likelihood import Expected, Masses, RowError
 from ..._frame.parameters import parameters
 from ..._frame.row_frame import RowFrame, Rows
 from ..._frame.row_normals import RowNormals, outer_squares
@@ -15,6 +14,7 @@ from ..._kernels.profiles import Profile
 from ..._regions.line_search import Lines
 from ..line import limits, profiles
 from ..line.line_scan import REACH, SCAN_CALLS, scanned
+from .row_integral import Masses, RowError, RowIntegral
 
 # An oracle that reads a row's other columns is scanned for each row. These are the first cells' edges, in the row's
 # standard deviations from its recorded value. A hard one is followed further, which costs it little.
@@ -86,9 +86,9 @@ class Quadrature(NamedTuple):
             raise RowError("the region is too intricate along the outcome to be integrated for each row", None, calls)
         return profiles.cumulants(profile, mean, sd), calls
 
-    def expect(
+    def integrate(
         self, view: View, frame: RowFrame, rows: Rows, normals: RowNormals, place: tuple[int, int]
-    ) -> Iterator[Expected]:
+    ) -> Iterator[RowIntegral]:
         """Only z[0] is truncated. So η is normal, but for a skewness s and an excess kurtosis κ along one vector b.
 
         With v = Δ·(x, E η) and C = Cov η, a step's statistic has the variance
@@ -116,7 +116,7 @@ class Quadrature(NamedTuple):
         information[:, ~free.linear] += skewed
         information[~free.linear] += skewed.T
         information[np.ix_(~free.linear, ~free.linear)] += (weights * excess / 4 * squares) @ squares.T
-        yield Expected(
+        yield RowIntegral(
             np.arange(n), rows, normals, mean, spread, information, Masses(log_mass, np.zeros(n), -log_mass), calls
         )
 

@@ -8,7 +8,6 @@ import numpy as np
 from scipy import special
 
 from ..._base.types import Array
-from ..._estimate.by_rows.likelihood import Expected, Masses, RowError
 from ..._frame.parameters import parameters
 from ..._frame.row_frame import RowFrame, Rows
 from ..._frame.row_normals import RowNormals, times
@@ -16,6 +15,7 @@ from ..._frame.view import View
 from ..._kernels import rare, row_draws
 from ..._kernels.row_draws import FIRST, FOUND, TRIES
 from ..._regions.program import MembershipOracle
+from .row_integral import Masses, RowError, RowIntegral
 
 OUT_OF_CALLS = "the oracle calls ran out"
 _BLOCK, _PYTHON_BLOCK = 256, 16384  # proposals that are tested at a time
@@ -99,9 +99,9 @@ class Draws(NamedTuple):
     budget: float
     seed: int
 
-    def expect(
+    def integrate(
         self, view: View, frame: RowFrame, rows: Rows, normals: RowNormals, place: tuple[int, int]
-    ) -> Iterator[Expected]:
+    ) -> Iterator[RowIntegral]:
         """Pairs go by leverage, so that a rare level, or a row with tiny errors, is measured as well as any."""
         rng, (p, n), k = np.random.default_rng([self.seed, *place]), rows.x.shape, len(rows.y)
         pairs = self.pairs * rows.weights * (1 + np.einsum("an,an->n", rows.x, rows.x)) / (1 + p)
@@ -123,7 +123,7 @@ class Draws(NamedTuple):
                 raise RowError(reason, None if row is None else picked[row], spent + calls) from None
             spent += drawn.calls
             information = _information(own, theirs, drawn.z, pairs[some] / copies[some], rng)
-            yield Expected(
+            yield RowIntegral(
                 picked, own, theirs, *_moments(own.weights, theirs, drawn.z), information, drawn.masses, drawn.calls
             )
 
@@ -136,7 +136,7 @@ def _shared_out(total: float, sizes: Array) -> Array:
 
 
 def _moments(weights: Array, normals: RowNormals, z: Array) -> tuple[Array, Array]:
-    """The mean and spread of `Expected`."""
+    """The mean and spread of `RowIntegral`."""
     (each, _, k), gain = z.shape, normals.gain
     mean = np.divide(z.sum(0).T, each, dtype=np.float64, order="C")
     if gain.shape[2] == 1:

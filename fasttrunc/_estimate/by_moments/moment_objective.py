@@ -1,0 +1,165 @@
+"""The log-likelihood of rows that share one normal. Its score is the data's moments less the truncated normal's."""
+
+import math
+
+import numpy as np
+
+from ..._base.types import Array
+from ..._frame.model import Model
+from ..._integrate import costs
+from ..._integrate.interface import Integral, Integrator, Request
+from ..._integrate.simulation import LostMassError
+from ..boundary import EXACT_FLOOR, FLOOR, KEEP
+from ..family import Family
+from ..newton import GROWTH
+from ..objective import REST, SITES, STIFF, Accuracy, Move, Objective, Quadratic
+from ..outcome import StoppingRule
+from .constraints import allowed_share, margin_of, projected, safe_share
+from .directions import Cuts
+from .features import CORE
+from .flattest import Flattest, flatter, rows_wanted
+from .newton_step import NewtonStep, newton_step
+from .reframing import followed
+
+_CAUTIOUS_KEEP = 0.5  # in place of `KEEP`, for plain rejection, which pays dearly for lost mass
+_OVERSHOT = 4  # a step that doubles the distance from the data's moments is halved
+_ROUGH = 0.1  # the squared relative error of a step along a stiff direction, which is known only roughly
+_CEILING, _WEAKEST, _WOBBLE = 0.02, 0.1, 0.2  # see `noise_ceiling`
+# The sample that gives the information. With 40 draws for each feature it errs by a fifth, which serves on the way;
+# with 300, by a twelfth. Between those, it is 4% of the draws that a batch is worth, or less for a short step.
+_DRAWS_PER_FEATURE, _KEPT = (40, 300), 0.04
+_SAMPLE, _SAMPLE_VALUES = (600, 4000), 4e6  # draws whatever the features, which the sites need; and values at most
+_SAMPLE_RANK = 4  # the first figure is added again for each so many dimensions, up to the second
+_DRAWS_PER_DIMENSION = 6  # the fewest in a batch: its covariance must be well clear of singular
+
+
+class MomentQuadratic(Quadratic[Model]):
+    """From one batch. A step that would leave the precision no room is projected."""
+
+    def __init__(self, model: Model, family: Family, batch: Integral, found: NewtonStep, keep: float) -> None:
+        self.parameters = model
+        self.batch = batch
+        self.information = found.information
+        self.misfit = found.misfit
+        self.method = batch.method
+        self.exact = batch.exact
+        self.doubt = batch.doubt
+        self.counts = found.counts
+        self.seen = found.seen
+        self.noise = found.noise
+        self.freedom = found.freedom
+        self.roughness = _ROUGH * (np.arange(len(found.seen)) != REST)
+        self.margin = margin_of(model, family, found.information, found.step, EXACT_FLOOR if batch.exact else FLOOR)
+        self._family = family
+        self._keep = keep
+        self._whole = found.step
+        if self.margin.outside and not allowed_share(model, found.step, keep, self.margin.floor):
+            self._whole = projected(model, family, found.information, found.step, self.margin)
+            self.seen = found.mean_squares(self._whole)
+
+    def trusted(self, gain: float) -> float:
+        """A step keeps some of every precision, and its length is at most 1, or ½ along each stiff direction."""
+        length = gain * math.sqrt(self.seen[STIFF] * max(self.counts[STIFF], 1))
+        longest = max(1, math.sqrt(self.counts[STIFF]) / 2)
+        share = safe_share(self.parameters, gain * self._whole, self._keep, self.margin.floor)
+        return gain * min(share, longest / (length or 1))
+
+    def step(self, gain: float) -> Array:
+        return gain * self._whole
+
+    def moved(self, step: Array) -> Model:
+        model = self.parameters.stepped(step, self.margin.floor / 2)
+        return model if self._family is Family.BOTH else followed(model, self.parameters, self._family, self.batch)
+
+    def distance(self, first: Model, second: Model) -> float:
+        step = self.parameters.step_to(first) - self.parameters.step_to(second)
+        squares = self.information.mean_squares(step, self.information.coordinates(step))
+        counts = np.array(self.information.counts)
+        counts[SITES] = 0  # they are among the rest
+        return float(squares @ counts / counts.sum())
+
+
+class MomentObjective(Objective[Model]):
+    """The data's moments are those that the model's frame whitens, or else its `target`."""
+
+    exact_goal = 1e-24  # nothing but rounding is left
+    most_halvings = 3  # the distance between moments need not fall along a good step
+
+    def __init__(self, family: Family, integrator: Integrator, rule: StoppingRule, *, cautious: bool) -> None:
+        self._family = family
+        self._integrator = integrator
+        self._usual = rule.variance
+        self._keep = _CAUTIOUS_KEEP if cautious else KEEP
+        self._features: int | None = None  # how many the latest information had
+        self._flattest: Flattest | None = None
+
+    def quadratic(
+        self, parameters: Model, wanted: Accuracy, previous: Quadratic[Model] | None
+    ) -> MomentQuadratic | None:
+        model, family = parameters, self._family
+        request = self._request(model, wanted)
+        # A batch that may be the last also keeps a sample to search for flat directions in.
+        keep = max(request.keep, rows_wanted(model, family) * (wanted.may_finish and model.rank > CORE))
+        try:
+            batch = self._integrator.integrate(model, request._replace(keep=keep, patient=previous is None))
+        except LostMassError:
+            return None
+        pinned = list(self._flattest.in_frame(model)) if self._flattest else batch.pinned
+        cuts = Cuts.of(model, family, self._integrator.simulation.outer, CORE, pinned)
+        found = newton_step(model, family, cuts, batch if batch.exact else batch.thinned(request.keep), wanted.injected)
+        if isinstance(previous, MomentQuadratic) and found.misfit > _OVERSHOT * previous.misfit + 1:
+            return None
+        noise = float(found.noise.max())
+        self._integrator.learn(batch, noise)
+        self._features = len(found.information.values)
+        quadratic = MomentQuadratic(model, family, batch, found, self._keep)
+        quadratic.affordable = self._usual * min(2 * noise * batch.calls, 1.0)  # for half the calls of plain draws
+        return quadratic
+
+    def objection(self, last: Move[Model], parameters: Model, *, converged: bool) -> Array | None:
+        """The draws may have missed part of the region; or the features, a flat direction."""
+        quadratic = last.quadratic
+        assert isinstance(quadratic, MomentQuadratic)
+        if not self._integrator.confirm(parameters, quadratic.batch):
+            return np.ones(len(quadratic.counts))
+        if not converged:
+            return None
+        found = flatter(quadratic.parameters, self._family, quadratic.information, quadratic.batch, self._flattest)
+        if found is None:
+            return None
+        self._flattest = found
+        return GROWTH * self._usual * (np.arange(len(quadratic.counts)) == STIFF)  # so the next step is all but whole
+
+    @property
+    def assumes_nothing(self) -> bool:
+        return self._integrator.assumes_nothing
+
+    def noise_ceiling(self, parameters: Model, leverage: float) -> float:
+        return noise_ceiling(parameters, leverage)
+
+    def squared_bias(self, parameters: Model, injected: float) -> float:
+        """Inverting a precision with noise of variance v raises each variance by the share r·v."""
+        return min(parameters.rank * injected, 1) ** 2 / 2
+
+    def _request(self, model: Model, wanted: Accuracy) -> Request:
+        r = model.rank
+        features = Family.BOTH.size(r) * (r <= CORE) if self._features is None else self._features
+        least, most = (each * features for each in _DRAWS_PER_FEATURE)
+        keep = max(
+            least,
+            min(_SAMPLE[0] * (1 + r / _SAMPLE_RANK), _SAMPLE[1]),
+            min(_KEPT / wanted.variance, most * wanted.current / (GROWTH * wanted.variance), most, _SAMPLE_VALUES / r),
+        )
+        effective = max(_SAMPLE[0], least / 2, _DRAWS_PER_DIMENSION * r)
+        return Request(effective, int(keep), wanted.variance, wanted.goal, costs.step(r, features, least))
+
+
+def noise_ceiling(model: Model, leverage: float) -> float:
+    """The most variance that a step may add along each direction.
+
+    Noise of variance v moves T's eigenvalues by up to 2√(r·v), and lowers the least by r·v. With r·v = 0.02 the
+    first stays under 0.3; it is scaled by the least precision t, down to a tenth, for the second. And t itself
+    moves by √(leverage·v), which must be a small part of it: the region's mass can fall as fast as exp(−1/t).
+    """
+    least = min(max(float(model.t.min()), _WEAKEST), 1.0)
+    return min(_CEILING * least / model.rank, (_WOBBLE * least) ** 2 / (leverage or 1e-300))

@@ -1,0 +1,59 @@
+"""From one start to the nearest maximum: first on a sample of the rows, if they are many, and then on all."""
+
+import math
+from dataclasses import replace
+
+from ..._base import linalg as la
+from ..._frame.row_frame import RowFrame
+from ..family import Family
+from ..newton import newton
+from ..outcome import Outcome, StoppingRule
+from .passes import Passes
+from .recession import without_end
+from .row_objective import RowObjective
+from .row_quadratic import RowModel, RowQuadratic
+
+# The sample has so many rows at least, and for each parameter; it is used if that is under a third of them.
+_SAMPLE, _THINNING = (10_000, 120), 3
+_SPANNED = 0.5  # the least share of their spread that the sample's predictors must have, in any direction
+_SAMPLE_TOL = 1.0  # in the sample's own standard errors, which at most doubles its variance
+
+
+def climbed(
+    frame: RowFrame, passes: Passes, family: Family | None, rule: StoppingRule, *, exact: bool
+) -> Outcome[RowModel]:
+    """Run from the frame's own normal until the error is within `tol`. Unless `exact`, always by draws."""
+    objective = RowObjective(passes, frame, family, exact=exact)
+    start, variance = _approached(objective, RowModel.standard(frame))
+    outcome = newton(objective, start, rule, variance)
+    if outcome.last and not outcome.last.quadratic.exact and outcome.status != "boundary":
+        objective.search_for_recession(outcome.parameters.frame)  # draws can settle before any sign of one
+    if objective.recession is None:
+        return outcome
+    reason = without_end(objective.recession, passes.design, frame)
+    return replace(outcome, status="boundary", error=outcome.error * (outcome.method != "exact"), reason=reason)
+
+
+def loglik_at(outcome: Outcome[RowModel]) -> tuple[float, float]:
+    """The log-likelihood, without the probabilities of a selection, and its variance; NaN if no pass was sound."""
+    if outcome.last is None:
+        return math.nan, math.nan
+    quadratic = outcome.last.quadratic
+    assert isinstance(quadratic, RowQuadratic)
+    return quadratic.loglik_after(outcome.last), quadratic.sums.variance
+
+
+def _approached(objective: RowObjective, start: RowModel) -> tuple[RowModel, float]:
+    """A better start and its variance, if the rows are many and a sample spans their predictors."""
+    passes = objective.passes
+    size = max(_SAMPLE[0], _SAMPLE[1] * len(objective.free))
+    if not len(objective.free) or min(passes.rows, passes.weight) < _THINNING * size:
+        return start, 1.0
+    sample = passes.sampled(size)
+    x = start.frame.rows(sample.reader.whole()).x
+    if not la.definite(x @ x.T / size, -_SPANNED):
+        return start, 1.0
+    rule = StoppingRule(sample.weight, _SAMPLE_TOL, lambda error: None, rough=True)
+    outcome = newton(objective.on_sample(sample), start, rule)
+    passes.calls = sample.calls
+    return (outcome.parameters, (1 + _SAMPLE_TOL**2) / size) if outcome.status == "converged" else (start, 1.0)

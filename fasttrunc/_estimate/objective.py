@@ -1,0 +1,123 @@
+"""What the Newton loop needs of a log-likelihood: its quadratic model at given parameters, and that model's error.
+
+Every variance here is the simulation's, along one direction, in the metric of one row's information. So n times it
+is in squared standard errors.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Generic, NamedTuple, TypeVar
+
+from .._base.types import Array
+from .boundary import Margin
+
+P = TypeVar("P")  # the parameters
+
+# Errors are judged in kinds of direction, since a mean over all would hide the first two: those whose information is
+# measured and differs from a plain normal's; those of the `Sites`; and the rest. An objective may add more.
+STIFF, SITES, REST = range(3)
+
+
+class Accuracy(NamedTuple):
+    """What the loop asks of the next measurement."""
+
+    variance: float  # wanted from it; infinite for the first, which is as cheap as can be
+    goal: float  # wanted in the end
+    current: float  # that the parameters have now
+    injected: float  # the part of that, along the rest, which earlier draws put there
+    may_finish: bool
+
+
+class Quadratic(ABC, Generic[P]):
+    """The log-likelihood near some parameters, as one batch of draws or one pass over the rows measured it.
+
+    Attributes
+    ----------
+    counts
+        The directions of each kind.
+    seen
+        The mean square of the whole Newton step along them.
+    noise, freedom
+        The part of that which the measurement's own error explains; and the degrees of freedom of that estimate.
+    roughness
+        The squared relative error of a step, from that of the information.
+    affordable
+        The least variance that is cheap enough to be sought for sharper standard errors alone.
+    doubt
+        Why the measurement cannot be trusted to end a fit, if it cannot.
+    unbounded
+        Whether the likelihood is known to rise without end as some coefficient grows.
+    """
+
+    parameters: P
+    method: str
+    exact: bool
+    margin: Margin
+    counts: Array
+    seen: Array
+    noise: Array
+    roughness: Array
+    freedom = math.inf
+    affordable = 0.0
+    doubt: str | None = None
+    unbounded = False
+
+    @abstractmethod
+    def trusted(self, gain: float) -> float:
+        """As much of this share of the Newton step as lies in the trust region."""
+
+    @abstractmethod
+    def step(self, gain: float) -> Array:
+        """The allowed step for this share of the score."""
+
+    @abstractmethod
+    def moved(self, step: Array) -> P:
+        """The parameters after a step."""
+
+    @abstractmethod
+    def distance(self, first: P, second: P) -> float:
+        """The mean square distance between two estimates, along one direction."""
+
+
+class Move(NamedTuple, Generic[P]):
+    """A step, with the quadratic that it was taken on and its share of the whole Newton step."""
+
+    quadratic: Quadratic[P]
+    gain: float
+    step: Array
+
+
+class Objective(ABC, Generic[P]):
+    """A log-likelihood: by moments, or by rows.
+
+    Attributes
+    ----------
+    exact_goal
+        The variance at which steps without draws have nothing worth a further one left.
+    most_halvings
+        Of one step, in the line search.
+    """
+
+    exact_goal: float
+    most_halvings: int
+
+    @abstractmethod
+    def quadratic(self, parameters: P, wanted: Accuracy, previous: Quadratic[P] | None) -> Quadratic[P] | None:
+        """Measure it; None if it is clearly worse here than at a `previous` one. It may raise `ExhaustedError`."""
+
+    @abstractmethod
+    def objection(self, last: Move[P], parameters: P, *, converged: bool) -> Array | None:
+        """The last checks before a verdict. If one fails: the least variance of each kind that must now be assumed."""
+
+    @property
+    def assumes_nothing(self) -> bool:
+        """Whether the estimate may stand, if the calls run out before `objection` is asked."""
+        return True
+
+    def noise_ceiling(self, parameters: P, leverage: float) -> float:
+        """The most variance that one step may add along the rest."""
+        return math.inf
+
+    def squared_bias(self, parameters: P, injected: float) -> float:
+        """That which noise in the parameters gives the numbers that users read."""
+        return 0.0

@@ -1,0 +1,43 @@
+"""The integrator's interface, for a stack of normals: what each row's truncated normal expects of its statistic."""
+
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
+
+from ..._base.types import Array
+from ..._frame.row_frame import RowFrame, Rows
+from ..._frame.row_normals import RowNormals
+from ..._frame.view import View
+
+
+class Masses(NamedTuple):
+    """Estimates of each row's mass α."""
+
+    log: Array
+    variance: Array  # of `log`
+    log_inverse: Array  # the log of an unbiased estimate of 1/α
+
+
+class RowIntegral(NamedTuple):
+    """What the truncated normals of some rows expect of η. A row may come several times, with shares of its weight."""
+
+    which: Array  # of the rows that were given
+    rows: Rows
+    normals: RowNormals
+    mean: Array  # (k, n)
+    spread: Array  # (k, k, n): weight times covariance; or (k, k, 1), their sum, if the rows share their factor
+    information: Array  # the weighted sum of the covariances of the parameters' statistics
+    masses: Masses
+    calls: int
+
+
+class RowError(Exception):
+    """No answer can be had for a row. The arguments are the reason, its position or None, and the calls spent."""
+
+
+class RowIntegrator(Protocol):
+    """`Integrator.integrate`, for all the rows of a block at once."""
+
+    def integrate(
+        self, view: View, frame: RowFrame, rows: Rows, normals: RowNormals, place: tuple[int, int]
+    ) -> Iterator[RowIntegral]:
+        """In one or more parts. `place` tells the block from all others."""
