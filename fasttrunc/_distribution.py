@@ -2,7 +2,7 @@
 
 import math
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,17 +10,18 @@ from numpy.typing import ArrayLike
 from ._base import checks as check
 from ._base import linalg as la
 from ._base.lazy import lazy
-from ._base.types import Array, Names
+from ._base.types import Array, Names, Seed
 from ._data import labels
 from ._data.table import Table, as_table, check_width
 from ._integrate.interface import LogMass
-from ._integrate.simulation import EmptyError
+from ._integrate.simulation import EmptyError, OuterPolytope
 from ._integrate.truncation import Hint, Truncation
 from ._oracles.oracle import as_region
 from ._regions.probes import probe_edge
 from ._regions.program import Program
 from ._regions.region import Region
-from ._stored import Stored, read_only
+from ._regions.slabs import Slabs
+from ._stored import State, Stored, read_only
 
 
 class MeanAndCov(NamedTuple):
@@ -28,6 +29,21 @@ class MeanAndCov(NamedTuple):
 
     mean: Array
     cov: Array
+
+
+class Findings(NamedTuple):
+    """What a fit found out about its region, which spares its distribution a search."""
+
+    hint: Hint | None = None
+    outer: OuterPolytope | None = None
+
+
+class Effort(NamedTuple):
+    """The arguments of `TruncatedNormal` that say how it computes."""
+
+    rtol: float
+    seed: int
+    workers: int | None
 
 
 class TruncatedNormal(Stored):
@@ -60,13 +76,13 @@ class TruncatedNormal(Stored):
         As given. See `moments` for the mean and covariance after truncation.
     """
 
-    _fields = ("mean", "cov", "region", "_names", "_hint", "_seed", "_workers", "_outline", "_rtol")
+    _fields = ("mean", "cov", "region", "_names", "_hint", "_seed", "_workers", "_outer", "_rtol")
     mean: Array
     cov: Array
     region: Region
     _names: Names
-    _hint: tuple[Array, Array, Array] | None  # a `Hint`, from the fit that gave this distribution
-    _outline: tuple[Array, Array, Array, Array] | None  # the slabs and other normals that the fit learned
+    _hint: Hint | None  # from the fit that gave this distribution
+    _outer: OuterPolytope | None  # what that fit detected
     _rtol: float
     _seed: int
     _workers: int | None
@@ -75,24 +91,54 @@ class TruncatedNormal(Stored):
         self,
         mean: ArrayLike,
         cov: ArrayLike,
-        region: Any,
+        region: object,
         *,
         rtol: float = 1e-4,
         workers: int | None = None,
-        rng: Any = 0,
+        rng: Seed = 0,
     ) -> None:
         names, mean, cov = labels.conformed_normal(mean, cov, None, ("mean", "cov"))
         centre = check.vector(mean, "mean")
         check_width(math.inf, len(centre))
-        self._set(mean=centre, cov=check.covariance(cov, "cov", len(centre)), region=as_region(region))
-        self._set(_names=names, _hint=None, _outline=None, _rtol=check.positive(rtol, "rtol"))
-        self._set(_seed=check.seed(rng), _workers=check.workers(workers))
+        self.mean = centre
+        self.cov = check.covariance(cov, "cov", len(centre))
+        self.region = as_region(region)
+        self._names = names
+        self._hint = None
+        self._outer = None
+        self._rtol = check.positive(rtol, "rtol")
+        self._seed = check.seed(rng)
+        self._workers = check.workers(workers)
         self.region._refuse_limits_by_row()
         if not self._program.built_in:  # a bad region fails here, not at first use
             (oracle := self._program.compile()).contains(centre[None])
             probe_edge(oracle, centre, np.sqrt(self.cov.diagonal()), centre[None])
 
-    def rvs(self, size: int | tuple[int, ...] = 1, rng: Any = None) -> Array:
+    @classmethod
+    def _fitted(cls, normal: MeanAndCov, region: Region, names: Names, found: Findings, effort: Effort) -> Self:
+        """From values that are known to be valid."""
+        self = cls._blank()
+        self.mean, self.cov = normal
+        self.region = region
+        self._names = names
+        self._hint = found.hint
+        self._outer = found.outer
+        self._rtol = effort.rtol
+        self._seed = effort.seed
+        self._workers = effort.workers
+        return self
+
+    def _state(self) -> State:
+        hint, outer = self._hint, self._outer
+        return super()._state() | {"hint": hint and tuple(hint), "outer": outer and (*outer.slabs, outer.others)}
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        hint, outer = state["hint"], state["outer"]
+        records = {"hint": hint and Hint(*hint), "outer": outer and OuterPolytope(Slabs(*outer[:3]), False, outer[3])}
+        return super()._from_state(state | records)
+
+    def rvs(self, size: int | tuple[int, ...] = 1, rng: Seed = None) -> Array:
         """Draw points, at float64 resolution.
 
         Draws are exact and independent unless a `ConvergenceWarning` says otherwise. That happens in
@@ -114,7 +160,7 @@ class TruncatedNormal(Stored):
         with self._open(check.generator(rng)) as truncation:
             return truncation.variates(math.prod(shape), lambda: self._colour).reshape(*shape, len(self.mean))
 
-    def logpdf(self, X: Any) -> Array:
+    def logpdf(self, X: object) -> Array:
         """Return the log density of each row.
 
         Parameters
@@ -146,11 +192,11 @@ class TruncatedNormal(Stored):
             out[rows] = values
         return out
 
-    def pdf(self, X: Any) -> Array:
+    def pdf(self, X: object) -> Array:
         """Return the density of each row; see `logpdf`."""
         return np.exp(self.logpdf(X))
 
-    def cdf(self, X: Any) -> Array:
+    def cdf(self, X: object) -> Array:
         """Return, for each row, the probability that a draw is at most that row in every column.
 
         Parameters
@@ -221,15 +267,14 @@ class TruncatedNormal(Stored):
             mean, cov = truncation.moments()
         return MeanAndCov(read_only(mean), read_only(la.symmetric(cov)))
 
-    def _points(self, X: Any) -> Table:
+    def _points(self, X: object) -> Table:
         table = as_table(X, point=len(self.mean))
         if table.d != len(self.mean):
             raise ValueError(f"the distribution has dimension {len(self.mean)}, but the points have {table.d}")
         return table.conformed(self._names)
 
     def _open(self, rng: np.random.Generator) -> AbstractContextManager[Truncation]:
-        hint = Hint(*self._hint) if self._hint else None
-        return Truncation.opened(self.mean, self.cov, self._program, hint, self._outline, rng, self._workers)
+        return Truncation.opened(self.mean, self.cov, self._program, self._hint, self._outer, rng, self._workers)
 
     def __repr__(self) -> str:
         return f"TruncatedNormal(mean={self.mean!r}, cov={self.cov!r}, region={self.region!r})"

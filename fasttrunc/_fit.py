@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import Executor
-from typing import Any, Literal
+from typing import Literal
 
 from numpy.typing import ArrayLike
 
@@ -11,8 +11,8 @@ from ._arguments.problem import read_problem
 from ._arguments.row_problem import read_regression
 from ._base import checks as check
 from ._base.runtime import Runner
+from ._base.types import ColumnChoice, Seed
 from ._data.companions import Companions
-from ._data.kept import Kept
 from ._display.progress import progress_bar
 from ._estimate.outcome import StoppingRule
 from ._job import Job
@@ -23,8 +23,8 @@ from ._results.regression_result import RegressionResult
 
 
 def fit(
-    data: Any,
-    region: Region | Callable[..., Any],
+    data: object,
+    region: Region | Callable[..., object],
     *,
     errors: ArrayLike | None = None,
     weights: ArrayLike | None = None,
@@ -36,7 +36,7 @@ def fit(
     max_draws: int | None = None,
     workers: int | None = None,
     executor: Executor | None = None,
-    rng: Any = None,
+    rng: Seed = None,
     progress: bool = False,
 ) -> FitResult:
     """Estimate a normal's mean and covariance from the rows that fell inside a region.
@@ -108,14 +108,14 @@ def fit(
         problem = read_problem(data, region, companions, known_mean, known_cov, runner, needs_rows=method == "paper")
         job = Job(region, options, runner, StoppingRule(problem.moments.n, options.tol, report))
         result = job.fit(problem)
-    return job.finished(result, Kept.of(problem.reader, problem.scan))
+    return result._announced()
 
 
 def regress(
-    data: Any,
-    region: Region | Callable[..., Any],
-    outcomes: Any,
-    predictors: Any = (),
+    data: object,
+    region: Region | Callable[..., object],
+    outcomes: ColumnChoice,
+    predictors: ColumnChoice = (),
     *,
     intercept: bool = True,
     errors: ArrayLike | None = None,
@@ -124,7 +124,7 @@ def regress(
     max_draws: int | None = None,
     workers: int | None = None,
     executor: Executor | None = None,
-    rng: Any = None,
+    rng: Seed = None,
     progress: bool = False,
 ) -> RegressionResult:
     """Estimate a linear regression with normal residuals, from the rows whose outcomes fell inside a region.
@@ -175,4 +175,4 @@ def regress(
         scanned = read_regression(data, region, outcomes, predictors, intercept, Companions(weights, errors), runner)
         job = Job(region, options, runner, StoppingRule(scanned.scan.sums.n, options.tol, report))
         result = job.regress(scanned)
-    return job.finished(result, Kept.of(scanned.reader, scanned.scan))
+    return result._announced()

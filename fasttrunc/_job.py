@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,25 +13,24 @@ from ._base.runtime import Runner
 from ._base.types import Array
 from ._data.design import Design
 from ._data.findings import edge_warning
-from ._data.kept import Kept
-from ._distribution import TruncatedNormal
+from ._distribution import Effort, Findings, MeanAndCov, TruncatedNormal
 from ._estimate.by_moments.route import solve
-from ._estimate.by_rows.row_fit import RowEstimate, RowProblem, estimate
+from ._estimate.by_rows.fitted import Fitted
+from ._estimate.by_rows.row_fit import RowProblem, estimate
 from ._estimate.family import Family
-from ._estimate.outcome import Outcome, StoppingRule, Verdict
+from ._estimate.outcome import Outcome, Route, StoppingRule, Verdict
 from ._frame.model import Model, join
 from ._frame.row_frame import true_cov
 from ._frame.subspace import Subspace
 from ._frame.view import View
 from ._integrate.simulation import Simulation
+from ._integrate.truncation import Hint
 from ._moments import Moments
 from ._regions.region import Region
 from ._results.fit_result import FitResult
 from ._results.regression_result import RegressionResult
-from ._results.result import Result
-from ._warnings import ConvergenceWarning, DataWarning
-
-R = TypeVar("R", bound=Result)
+from ._results.result import Ending
+from ._warnings import DataWarning
 
 _LOGLIK_ERROR = 0.03  # wanted: it moves the p-value of a likelihood-ratio test by 3% of itself
 _MASS_RTOL = 1e-4
@@ -51,76 +49,69 @@ class Job:
         """Errors that all rows share only add to the covariance, unless they are larger than it in some direction."""
         _caution(edge_warning(problem.scan) if problem.scan else None)
         if problem.errors is None:
-            return self._by_rows(problem) if problem.scan and problem.scan.noisy else self._by_moments(problem)
+            if problem.scan and problem.scan.noisy:
+                return self._by_rows(problem)
+            return FitResult._of(problem, *self._by_moments(problem), None)
         known = None if problem.known_cov is None else problem.known_cov + np.diag(problem.errors)
-        result = self._by_moments(replace(problem, known_cov=known))
-        cov, lost = true_cov(result.cov, problem.errors) if problem.known_cov is None else (problem.known_cov, 0)
-        if lost and result.converged:
-            return self._by_rows(problem, result.n_draws)
-        fields = {"distribution": self._distribution(problem, result.mean, cov), "_measured": result.distribution}
-        return result._with(_typical=problem.errors, **fields)
+        ending, measured = self._by_moments(replace(problem, known_cov=known))
+        cov, lost = true_cov(measured.cov, problem.errors) if problem.known_cov is None else (problem.known_cov, 0)
+        if lost and ending.status == "converged":
+            return self._by_rows(problem, ending.n_draws)
+        true = self._distribution(problem, MeanAndCov(measured.mean, cov), Findings())
+        return FitResult._of(problem, ending._replace(typical=problem.errors), true, measured)
 
     def regress(self, scanned: RowProblem) -> RegressionResult:
         """With no predictors, errors or limits by row, this is `fit`."""
-        design, scan, plain = scanned.design, scanned.scan, None
-        data, examples = Moments._from_sums(scan.sums, scanned.reader.names), np.array(scan.examples)
+        design, scan = scanned.design, scanned.scan
+        examples = np.array(scan.examples)
+        plain = None
         _caution(edge_warning(scan))
         if design.slopes or design.context or scan.noisy:
             _caution(collinearity(scan, design))
-            found = self._estimate(scanned)
-            fields = {"coef": found.coef, "cov": found.cov, **self._found(found)}
+            ending, coef, cov = self._estimate(scanned)
         else:
+            data = Moments._from_sums(scan.sums, scanned.reader.names)
             region = self.region._among(design.outcomes, *design.visible_columns)
             oracle = region._program(len(data.mean), data._names).compile()
-            plain = replace(self, region=region)._by_moments(
-                Problem(data, oracle, None, None, examples, None, scan, scanned.reader)
-            )
-            fields = {
-                "coef": plain.mean[None],
-                "cov": plain.cov,
-                **{name: getattr(plain, name) for name in Result._fields},
-            }
-        fields |= {"_data": data, "_region": self.region, "_layout": design._asdict(), "_examples": examples}
-        return RegressionResult._of(_seed=self._seed(), _workers=self.options.workers, _plain=plain, **fields)
+            problem = Problem(data, oracle, None, None, examples, None, scan, scanned.reader)
+            ending, distribution = replace(self, region=region)._by_moments(problem)
+            plain = FitResult._of(problem, ending, distribution, None)
+            coef, cov = plain.mean[None], plain.cov
+        fitted = Fitted(design, self.region, scan.sums, coef, cov, examples)
+        return RegressionResult._of(fitted, scanned, ending, self._effort(), plain)
 
-    @staticmethod
-    def finished(result: R, kept: Kept) -> R:
-        """Warn of a failure, or of a singular estimate. The result remembers what its `check` will need."""
-        result._set(_kept=kept)
-        if not result.converged:
-            warnings.warn(f'status "{result.status}": {result._reason}', ConvergenceWarning, stacklevel=3)
-        elif result._reason:
-            warnings.warn(result._reason, DataWarning, stacklevel=3)
-        return result
-
-    def _by_moments(self, problem: Problem) -> FitResult:
+    def _by_moments(self, problem: Problem) -> tuple[Ending, TruncatedNormal]:
         options, rule = self.options, self.rule
         space = Subspace(problem.oracle, *problem.naive, use_structure=options.method == "auto")
         _caution(problem.rank_warning(space.start.rank if space.whole else la.root(problem.naive[1]).shape[1]), 5)
-        rows_at = (lambda at: space.restrict(problem.rows_at(at))) if problem.reader and problem.reader.table else None
+        in_memory = problem.reader and problem.reader.table
         simulation = Simulation(
-            space.oracle, self.runner, options.rng, options.budget(rule.n, space.start.rank), rule.variance,
-            space.restrict(problem.examples), rows_at,
-        )  # fmt: skip
+            space.oracle,
+            self.runner,
+            options.rng,
+            budget=options.budget(rule.n, space.start.rank),
+            goal=rule.variance,
+            examples=space.restrict(problem.examples),
+            rows_at=(lambda at: space.restrict(problem.rows_at(at))) if in_memory else None,
+        )
         outcome = Outcome("converged", 0.0, "exact", parameters=space.start)
         if problem.family is not None and space.start.rank:
-            how = options.method, options.restarts, options.max_draws is not None, problem.rows_at
-            outcome = solve(_start(problem, space), problem.family, simulation, rule, *how)
+            route = Route(options.method, options.restarts, insist=options.max_draws is not None)
+            outcome = solve(_start(problem, space), problem.family, simulation, rule, route, problem.rows_at)
 
         model, data = outcome.parameters, problem.moments
         mean, cov = space.extend(model.mean, model.cov) if model.rank else problem.naive
-        hint: tuple[Any, ...] | None = (data.mean, data.cov, problem.examples)
+        hint: Hint | None = Hint(data.mean, data.cov, problem.examples)
         if problem.family is not Family.BOTH:
-            hint = (*space.extend(model.centre, model.colour @ model.colour.T), problem.examples)
+            hint = Hint(*space.extend(model.centre, model.colour @ model.colour.T), problem.examples)
             mean = mean if problem.known_mean is None else problem.known_mean
             cov = cov if problem.known_cov is None else problem.known_cov
             if problem.family is None or outcome.method == "paper":  # no solver has followed the draws
                 hint = None
-        # A learned outline is kept for the standard errors, where later runs are sure to have the same coordinates.
-        learned = simulation.outer if space.by_columns and options.method == "auto" else None
-        outer = (*learned.slabs, learned.others) if learned and not learned.complete else None
-        distribution = self._distribution(problem, mean, cov, hint, outer)
-        return self._result(problem, distribution, self._ended(outcome, simulation.calls))
+        # Detected faces are kept for the standard errors, where later runs are sure to have the same coordinates.
+        outer = simulation.outer if space.by_columns and options.method == "auto" else None
+        found = Findings(hint, outer if outer and not outer.complete else None)
+        return self._ended(outcome, simulation.calls), self._distribution(problem, MeanAndCov(mean, cov), found)
 
     def _by_rows(self, problem: Problem, calls: int = 0) -> FitResult:
         """A regression on nothing, in which each row has its own errors."""
@@ -133,66 +124,38 @@ class Job:
         design = Design.of_all(len(data.mean), data._names)
         if problem.known_cov is None:
             collinearity(problem.scan, design)
-        scanned = RowProblem(
-            problem.reader,
-            View(problem.oracle.program, design),
-            design,
-            problem.scan,
-            problem.known_mean,
-            problem.known_cov,
-        )
-        found = self._estimate(scanned, calls)
-        return self._result(problem, self._distribution(problem, found.coef[0], found.cov), self._found(found))
+        view = View(problem.oracle.program, design)
+        scanned = RowProblem(problem.reader, view, design, problem.scan, problem.known_mean, problem.known_cov)
+        ending, coef, cov = self._estimate(scanned, calls)
+        return FitResult._of(problem, ending, self._distribution(problem, MeanAndCov(coef[0], cov), Findings()), None)
 
-    def _estimate(self, scanned: RowProblem, calls: int = 0) -> RowEstimate:
+    def _estimate(self, scanned: RowProblem, calls: int = 0) -> tuple[Ending, Array, Array]:
+        """With the coefficients and the covariance. Some `calls` may have been spent already."""
         options = self.options
         budget = options.budget(self.rule.n, len(scanned.design.outcomes)) - calls
-        found = estimate(
-            scanned,
-            self.runner,
-            options.rng,
-            self.rule,
-            budget,
-            options.restarts,
-            exact=options.method == "auto",
-            insist=options.max_draws is not None,
-        )
-        verdict = found.verdict if options.method == "auto" else replace(found.verdict, method=options.method)
-        return found._replace(verdict=verdict, calls=found.calls + calls)
-
-    def _found(self, found: RowEstimate) -> dict[str, Any]:
-        fields = self._ended(found.verdict, found.calls) | {"_summed": found.summed, "_typical": found.typical}
-        if found.lost and found.verdict.status == "converged":
+        route = Route(options.method, options.restarts, insist=options.max_draws is not None)
+        found = estimate(scanned, self.runner, options.rng, self.rule, budget, route)
+        ending = self._ended(found.verdict, found.calls + calls)._replace(summed=found.summed, typical=found.typical)
+        if options.method != "auto":
+            ending = ending._replace(method=options.method)
+        if found.lost and ending.status == "converged":
             where = f" in {found.lost} of {len(found.cov)} directions" * (len(found.cov) > 1)
-            fields["_reason"] = (
-                f"the measurement errors explain all the spread{where}, so the "
-                "true covariance is estimated to be singular. Its standard errors are only a rough guide there. "
-                "Are the errors overstated?"
+            ending = ending._replace(
+                reason=f"the measurement errors explain all the spread{where}, so the true covariance is estimated to "
+                "be singular. Its standard errors are only a rough guide there. Are the errors overstated?"
             )
-        return fields
+        return ending, found.coef, found.cov
 
-    def _ended(self, verdict: Verdict, calls: float) -> dict[str, Any]:
+    def _ended(self, verdict: Verdict, calls: float) -> Ending:
         self.rule.report(verdict.error)
-        fields = {"status": verdict.status, "mc_error": verdict.error, "n_draws": int(calls), "method": verdict.method}
-        return fields | {"_reason": verdict.explained(self.rule.tol), "_summed": None, "_typical": None}
+        return Ending(verdict.status, verdict.error, int(calls), verdict.method, verdict.explained(self.rule.tol))
 
-    def _distribution(
-        self, problem: Problem, mean: Array, cov: Array, hint: Any = None, outer: Any = None
-    ) -> TruncatedNormal:
-        return TruncatedNormal._of(
-            mean=mean, cov=cov, region=self.region, _names=problem.moments._names, _hint=hint, _seed=self._seed(),
-            _workers=self.options.workers, _outline=outer, _rtol=min(_LOGLIK_ERROR / self.rule.n, _MASS_RTOL),
-        )  # fmt: skip
+    def _distribution(self, problem: Problem, normal: MeanAndCov, found: Findings) -> TruncatedNormal:
+        return TruncatedNormal._fitted(normal, self.region, problem.moments._names, found, self._effort())
 
-    @staticmethod
-    def _result(problem: Problem, distribution: TruncatedNormal, fields: dict[str, Any]) -> FitResult:
-        return FitResult._of(
-            distribution=distribution, _data=problem.moments, _free=problem.family and problem.family.value,
-            _log_chance=problem.log_chance, _measured=None, **fields,
-        )  # fmt: skip
-
-    def _seed(self) -> int:
-        return int(self.options.rng.bit_generator.random_raw()) >> 1
+    def _effort(self) -> Effort:
+        seed = int(self.options.rng.bit_generator.random_raw()) >> 1
+        return Effort(min(_LOGLIK_ERROR / self.rule.n, _MASS_RTOL), seed, self.options.workers)
 
 
 def _start(problem: Problem, space: Subspace) -> Model:

@@ -1,7 +1,5 @@
 """The sufficient statistics."""
 
-from typing import Any
-
 from numpy.typing import ArrayLike
 
 from ._base import checks as check
@@ -45,11 +43,13 @@ class Moments(Stored):
         names, mean, cov = labels.conformed_normal(mean, cov, None, ("mean", "cov"))
         total, centre = check.positive(n, "n"), check.vector(mean, "mean")
         check_width(total, len(centre))
-        self._set(n=_tidy(total), mean=centre, cov=check.covariance(cov, "cov", len(centre)))
-        self._set(_names=None if labels.is_default(names) else names)
+        self.n = _tidy(total)
+        self.mean = centre
+        self.cov = check.covariance(cov, "cov", len(centre))
+        self._names = None if labels.is_default(names) else names
 
     @classmethod
-    def of(cls, X: Any, weights: ArrayLike | None = None) -> "Moments":
+    def of(cls, X: object, weights: ArrayLike | None = None) -> "Moments":
         """Compute the moments of some rows, in one pass.
 
         Parameters
@@ -69,7 +69,12 @@ class Moments(Stored):
 
     @classmethod
     def _from_sums(cls, sums: Sums, names: Names) -> "Moments":
-        return cls._of(n=_tidy(sums.n), mean=sums.mean, cov=sums.cov, _names=names)
+        self = cls._blank()
+        self.n = _tidy(sums.n)
+        self.mean = sums.mean
+        self.cov = sums.cov
+        self._names = names
+        return self
 
     @property
     def _sums(self) -> Sums:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace as _replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from . import _fit
 from ._base import extras as _extras
 from ._base.types import Array as _Array
 from ._base.types import Names as _Names
+from ._base.types import Seed as _Seed
 from ._data import labels as _labels
 from ._data.columns import Columns as _Columns
 from ._data.table import as_table as _as_table
@@ -49,16 +50,16 @@ class TruncatedCovariance(BaseEstimator):
 
     def __init__(
         self,
-        region: Any,
+        region: object,
         *,
-        known_mean: Any = None,
-        known_cov: Any = None,
-        method: Any = "auto",
+        known_mean: object = None,
+        known_cov: object = None,
+        method: Literal["auto", "psgd", "paper"] = "auto",
         tol: float = 0.25,
         restarts: int | None = None,
         max_draws: int | None = None,
         workers: int | None = None,
-        random_state: Any = None,
+        random_state: _Seed | np.random.RandomState = None,
     ) -> None:
         self.region = region
         self.known_mean = known_mean
@@ -70,7 +71,7 @@ class TruncatedCovariance(BaseEstimator):
         self.workers = workers
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: object, y: object = None) -> Self:
         """Fit the rows of `X`, which must all lie inside the region. `y` is ignored."""
         checked = validate_data(self, X)
         self.result_ = _fit.fit(_replace(_as_table(checked), names=_labels.of(X)), **_options(self))
@@ -79,17 +80,17 @@ class TruncatedCovariance(BaseEstimator):
         self.precision_ = self.result_.precision.copy()
         return self
 
-    def mahalanobis(self, X: Any) -> _Array:
+    def mahalanobis(self, X: object) -> _Array:
         """Return the squared Mahalanobis distance of each row, as scikit-learn's own estimators do."""
         centred = self._rows(X) - self.location_
         return np.einsum("ij,ij->i", centred @ self.precision_, centred)
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: object, y: object = None) -> float:
         """Return the mean truncated log-likelihood of the rows: −inf if any lies outside. `y` is ignored."""
         rows = self._rows(X)
         return float(self.result_.distribution.logpdf(rows).mean())
 
-    def _rows(self, X: Any) -> _Array:
+    def _rows(self, X: object) -> _Array:
         return _checked(self, X, lambda: self.result_.feature_names)
 
 
@@ -118,13 +119,13 @@ class TruncatedRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def __init__(
         self,
-        region: Any,
+        region: object,
         *,
         fit_intercept: bool = True,
         tol: float = 0.25,
         max_draws: int | None = None,
         workers: int | None = None,
-        random_state: Any = None,
+        random_state: _Seed | np.random.RandomState = None,
     ) -> None:
         self.region = region
         self.fit_intercept = fit_intercept
@@ -133,7 +134,7 @@ class TruncatedRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.workers = workers
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: object = None) -> Self:
         """Fit the rows, whose `y` must all lie inside the region. `sample_weight` holds frequencies, by position."""
         own = _labels.of(y) if getattr(y, "ndim", 2) == 2 else None
         own, self._features = own or ((y.name,) if getattr(y, "name", None) else None), _labels.of(X)
@@ -156,11 +157,11 @@ class TruncatedRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.intercept_ = coef.T[0].copy() if intercept else 0.0
         return self
 
-    def predict(self, X: Any) -> _Array:
+    def predict(self, X: object) -> _Array:
         """Return the mean of y before truncation. For the mean after it, use ``result_.predict``."""
         return _checked(self, X, lambda: self._features) @ self.coef_.T + self.intercept_
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: object, y: object, sample_weight: object = None) -> float:
         """Return R² against the mean after truncation, which is what recorded values of `y` can be compared with."""
         rows = _checked(self, X, lambda: self._features)
         return float(r2_score(y, self.result_.predict(rows, truncated=True), sample_weight=sample_weight))
@@ -173,7 +174,7 @@ def _options(estimator: Any) -> dict[str, Any]:
     return options | {"rng": rng.randint(2**31, size=4) if isinstance(rng, np.random.RandomState) else rng}
 
 
-def _checked(estimator: Any, X: Any, names: Callable[[], _Names]) -> _Array:
+def _checked(estimator: object, X: object, names: Callable[[], _Names]) -> _Array:
     """The rows, with their columns in the fitted order. `validate_data` compares only labels that are text."""
     check_is_fitted(estimator)
     rows = validate_data(estimator, X, reset=False)

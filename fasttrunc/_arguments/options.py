@@ -2,11 +2,11 @@
 
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from .._base import checks as check
+from .._base.types import Seed
 
 METHODS = ("auto", "psgd", "paper")
 _MAX_RESTARTS = 100
@@ -27,7 +27,15 @@ class Options:
 
     @classmethod
     def checked(
-        cls, method: Any, tol: Any, restarts: Any, max_draws: Any, workers: Any, executor: Any, rng: Any, progress: Any
+        cls,
+        method: object,
+        tol: object,
+        restarts: object,
+        max_draws: object,
+        workers: object,
+        executor: object,
+        rng: Seed,
+        progress: object,
     ) -> "Options":
         """Raise for a bad value, and fill in the defaults."""
         if not isinstance(method, str) or method not in METHODS:

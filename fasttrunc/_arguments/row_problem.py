@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Iterable
 from itertools import compress, pairwise
-from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -10,7 +9,7 @@ from scipy import linalg
 from .._base import linalg as la
 from .._base.checks import MAX_DIMENSION
 from .._base.runtime import Runner
-from .._base.types import Array
+from .._base.types import Array, ColumnChoice
 from .._data import dask
 from .._data.columns import Columns, as_columns, is_boolean, numbers
 from .._data.companions import Companions
@@ -30,10 +29,10 @@ _INVOLVED = 1e-4  # a standardised coefficient that makes a column part of a col
 
 
 def read_regression(
-    data: Any,
+    data: object,
     region: Region,
-    outcomes: Any,
-    predictors: Any,
+    outcomes: ColumnChoice,
+    predictors: ColumnChoice,
     intercept: bool,
     companions: Companions,
     runner: Runner,
@@ -95,7 +94,7 @@ def _refuse_large(terms: int, outcomes: int, n: float | None) -> None:
         )
 
 
-def _levels(data: Any, columns: Columns, predictors: list[int]) -> tuple[tuple[str, ...] | None, ...]:
+def _levels(data: object, columns: Columns, predictors: list[int]) -> tuple[tuple[str, ...] | None, ...]:
     """As in `Design`."""
     others = [j for j in predictors if columns.column(j).dtype.kind not in "biuf"] if dask.is_frame(data) else []
     lazy, found = dict(zip(others, dask.levels(data, others), strict=True)), list[tuple[str, ...] | None]()
@@ -157,5 +156,5 @@ def collinearity(scan: Scan, design: Design) -> str | None:
     return f"the outcome {names[j]!r} is {what}, so the covariance of the residuals is singular."
 
 
-def _quoted(names: Iterable[Any]) -> str:
+def _quoted(names: Iterable[Hashable]) -> str:
     return ", ".join(map(repr, names))

@@ -19,7 +19,7 @@ from threadpoolctl import ThreadpoolController
 class Limit:
     """One library's number of threads."""
 
-    def __init__(self, get: Callable[[], int | None], set_: Callable[[int], Any]) -> None:
+    def __init__(self, get: Callable[[], int | None], set_: Callable[[int], object]) -> None:
         self.get, self.set = get, set_
         self._shared: bool | None = None
 

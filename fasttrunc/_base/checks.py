@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .types import Array
+from .types import Array, Seed
 
 MAX_DIMENSION = 5000
 _MAX_WORKERS = 1024
 
 
-def floats(value: Any, name: str, *, infinite: bool = False) -> Array:
+def floats(value: object, name: str, *, infinite: bool = False) -> Array:
     """Return a float64 copy, without NaN, and without inf unless that is allowed."""
     try:
         if np.asarray(value).dtype.kind not in "biufO" or value is None:
@@ -25,7 +25,7 @@ def floats(value: Any, name: str, *, infinite: bool = False) -> Array:
     return array
 
 
-def vector(value: Any, name: str, d: int | None = None) -> Array:
+def vector(value: object, name: str, d: int | None = None) -> Array:
     """Return a finite vector, of length `d` if that is given."""
     array = np.atleast_1d(floats(value, name))
     if array.ndim != 1 or not array.size or d not in (None, array.size):
@@ -33,7 +33,7 @@ def vector(value: Any, name: str, d: int | None = None) -> Array:
     return array
 
 
-def covariance(value: Any, name: str, d: int, *, definite: bool = False) -> Array:
+def covariance(value: object, name: str, d: int, *, definite: bool = False) -> Array:
     """Return a symmetric positive (semi)definite d × d matrix, judged on the scale of its diagonal."""
     matrix = floats(value, name)
     if d == matrix.size == 1:
@@ -51,7 +51,7 @@ def covariance(value: Any, name: str, d: int, *, definite: bool = False) -> Arra
     return (matrix + matrix.T) / 2
 
 
-def positive(value: Any, name: str) -> float:
+def positive(value: object, name: str) -> float:
     """Return a finite number above zero."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {value!r:.80}")
@@ -67,24 +67,24 @@ def count(value: Any, name: str) -> int:
     return int(value)
 
 
-def flag(value: Any, name: str) -> bool:
+def flag(value: object, name: str) -> bool:
     """Return True or False."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r:.80}")
     return bool(value)
 
 
-def workers(value: Any) -> int | None:
+def workers(value: object) -> int | None:
     """Return a number of threads, or None for the default."""
     return None if value is None else min(count(value, "workers"), _MAX_WORKERS)
 
 
-def seed(rng: Any) -> int:
+def seed(rng: Seed) -> int:
     """Return a whole number that stands for `rng`, which is itself if it is one."""
     return rng if type(rng) is int and rng >= 0 else int(generator(rng).integers(1 << 62))
 
 
-def generator(rng: Any) -> np.random.Generator:
+def generator(rng: Seed) -> np.random.Generator:
     """Return `np.random.default_rng(rng)`."""
     try:
         return np.random.default_rng(rng)

@@ -2,10 +2,10 @@
 
 import importlib
 import sys
-from typing import Any
+from types import ModuleType
 
 
-def require(module: str, extra: str, purpose: str) -> Any:
+def require(module: str, extra: str, purpose: str) -> ModuleType:
     """Import a module, or say which extra provides it."""
     try:
         return importlib.import_module(module)

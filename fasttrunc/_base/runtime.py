@@ -10,7 +10,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from typing import Any, Protocol, Self, TypeVar
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class Stoppable(Protocol):
         """Make them return soon."""
 
 
-def _serially(func: Callable[..., T], *args: Any) -> T:
+def _serially(func: Callable[..., T], *args: object) -> T:
     with serial_blas:
         return func(*args)
 
@@ -52,7 +52,7 @@ def interruptibly(call: Callable[[], T], oracle: Stoppable) -> T:
 class _Pool(ThreadPoolExecutor):
     """Once the main thread has ended, Python's pools refuse work. A thread that outlives it then does its own."""
 
-    def submit(self, fn: Callable[..., T], /, *args: Any, **kwargs: Any) -> Future[T]:
+    def submit(self, fn: Callable[..., T], /, *args: object, **kwargs: object) -> Future[T]:
         if threading.main_thread().is_alive():
             try:
                 return super().submit(fn, *args, **kwargs)
@@ -126,7 +126,7 @@ class Runner:
         self,
         func: Callable[..., T],
         oracle: Stoppable | None,
-        tasks: Iterable[tuple[Any, ...]],
+        tasks: Iterable[tuple[object, ...]],
         work: float,
         *,
         local: bool = False,
@@ -149,11 +149,11 @@ class Runner:
     def _spread(
         executor: Executor,
         window: int,
-        func: Callable[..., Any],
+        func: Callable[..., T],
         oracle: Stoppable | None,
-        tasks: Iterable[tuple[Any, ...]],
-    ) -> Iterator[Any]:
-        running: deque[Future[Any]] = deque()
+        tasks: Iterable[tuple[object, ...]],
+    ) -> Iterator[T]:
+        running: deque[Future[T]] = deque()
         try:
             for task in tasks:
                 running.append(executor.submit(_serially, func, oracle, *task))

@@ -1,9 +1,22 @@
 """Type aliases shared by every layer."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Real = type[np.floating[Any]]  # a precision to work in
 Names = tuple[Hashable, ...] | None  # column labels, if there are any
+ColumnChoice = Hashable | Iterable[Hashable]  # one position or label, or several in order
+Seed = (
+    int
+    | np.integer
+    | Sequence[int]
+    | Array
+    | np.random.SeedSequence
+    | np.random.BitGenerator
+    | np.random.Generator
+    | None
+)

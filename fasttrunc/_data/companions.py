@@ -18,7 +18,7 @@ class Companions(NamedTuple):
         """Those that are not None."""
         return {name: values for name, values in self._asdict().items() if values is not None}
 
-    def matched(self, index: Any) -> "Companions":
+    def matched(self, index: object) -> "Companions":
         """In the order of rows in memory that have this pandas index, or None."""
         return Companions(**{name: _matched(values, index, name) for name, values in self.given().items()})
 

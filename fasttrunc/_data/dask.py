@@ -27,12 +27,12 @@ class Partition(NamedTuple):
     companions: Companions
 
 
-def is_frame(data: Any) -> bool:
+def is_frame(data: object) -> bool:
     """Whether this is a Dask DataFrame or Series."""
     return is_instance(data, "dask.dataframe", "DataFrame", "Series")
 
 
-def is_dask(data: Any) -> bool:
+def is_dask(data: object) -> bool:
     """Whether this is a Dask array or frame."""
     return is_instance(data, "dask.array", "Array") or is_frame(data)
 
@@ -71,7 +71,7 @@ def schema_of(data: Any) -> Columns:
     return as_columns(data._meta if is_frame(data) else np.empty((0, columns_of(data)[0]), data.dtype))
 
 
-def levels(data: Any, positions: list[int]) -> list[Levels | None]:
+def levels(data: object, positions: list[int]) -> list[Levels | None]:
     """Those of some of a frame's columns, found in one pass."""
     if not positions:
         return []
@@ -117,7 +117,7 @@ def partitions(data: Any, companions: Companions) -> list[Any]:
     return blocks
 
 
-def fold(func: Callable[..., Any], oracle: Any, parts: list[Any]) -> Any:
+def fold(func: Callable[..., object], oracle: Any, parts: list[Any]) -> Any:
     """Merge `func(oracle, number, partition)` over the pieces, on Dask's current scheduler. Only the results travel."""
     delayed = require("dask", "dask", "Dask data").delayed
     shared = delayed(partial(func, oracle))
@@ -132,11 +132,11 @@ def fold(func: Callable[..., Any], oracle: Any, parts: list[Any]) -> Any:
         raise
 
 
-def _levels_in(part: Any, places: list[int]) -> list[Levels | None]:
+def _levels_in(part: object, places: list[int]) -> list[Levels | None]:
     return [Levels.of(as_columns(part).column(j)) for j in places]
 
 
-def _of_frames(names: tuple[str, ...], rows: Any, *values: Any) -> Partition:
+def _of_frames(names: tuple[str, ...], rows: object, *values: object) -> Partition:
     return Partition(rows, Companions(**dict(zip(names, values, strict=True))))
 
 
@@ -145,7 +145,7 @@ def _of_chunks(*chunks: Any) -> Partition:
     return Partition(chunks[0] if len(chunks) == 1 else stack(chunks), Companions())
 
 
-def _joined(partition: Partition, name: str, values: Any) -> Partition:
+def _joined(partition: Partition, name: str, values: object) -> Partition:
     return Partition(partition.rows, partition.companions._replace(**{name: values}))
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -82,7 +82,7 @@ class Design(NamedTuple):
             dict.fromkeys([*self.predictors, *(j for j in self.outcomes + self.context if j not in self.absent)])
         )
 
-    def table(self, data: Any, places: dict[int, int] | None = None, *, lenient: bool = False) -> Table:
+    def table(self, data: object, places: dict[int, int] | None = None, *, lenient: bool = False) -> Table:
         """Read the design from these data. If `lenient`, a value that is no level of its predictor is missing."""
         columns, plain = as_columns(data), self.outcomes + self.context
         places = self.places(columns) if places is None else places

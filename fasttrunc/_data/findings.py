@@ -26,7 +26,7 @@ def refuse_missing(scan: Scan, names: Sequence[Hashable] | None) -> None:
         raise ValueError("the data are so large that their variance overflows float64: rescale them")
 
 
-def refuse_outside(scan: Scan, oracle: Tester, data: Any) -> None:
+def refuse_outside(scan: Scan, oracle: Tester, data: object) -> None:
     """Raise if any row lies outside the region, with a guess at the reason."""
     if not scan.outside:
         return

@@ -28,7 +28,7 @@ class Kept(NamedTuple):
         return cls(reader.copies(), np.concatenate(scan.keys) if scan.keys else None, scan.digest)
 
     def scanned(
-        self, data: Any, given: Companions, design: Design, oracle: Tester, runner: Runner
+        self, data: object, given: Companions, design: Design, oracle: Tester, runner: Runner
     ) -> tuple[Reader, Scan]:
         """Read these rows with the `given` companions, and with the kept ones for the rest."""
         own = {name: values for name, values in self.companions.given().items() if name not in given.given()}
@@ -47,7 +47,7 @@ class Kept(NamedTuple):
             raise ValueError(f"the rows are not in the order in which they were fitted: pass their {names} too")
         return reader, scan
 
-    def _in_order(self, design: Design, data: Any, own: dict[str, Any]) -> dict[str, Any]:
+    def _in_order(self, design: Design, data: object, own: dict[str, Any]) -> dict[str, Any]:
         """Equal rows are interchangeable. If the rows are not the fitted ones, the companions go by position."""
         assert self.keys is not None
         table, weights = design.table(data, lenient=True), self.companions.weights

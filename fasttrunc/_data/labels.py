@@ -3,7 +3,7 @@
 The default labels of pandas and Polars (0, 1, … or column_0, …) count only where they do match.
 """
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ def of(value: Any, axis: int = -1) -> Names:
     return tuple(value.columns) if axis == -1 and is_instance(value, "polars", "DataFrame") else None
 
 
-def within(value: Any, name: str) -> Iterator[tuple[str, Names]]:
+def within(value: object, name: str) -> Iterator[tuple[str, Names]]:
     """Every set of labels in a nested tuple, with its place."""
     if isinstance(value, tuple):
         for i, item in enumerate(value):
@@ -66,7 +66,7 @@ def order(labels: Names, names: Names, subject: str) -> list[int] | None:
     return None if found is None else np.argsort(found).tolist()
 
 
-def conformed(value: Any, names: Names, subject: str, axis: int = -1) -> Any:
+def conformed(value: object, names: Names, subject: str, axis: int = -1) -> Any:
     """A parameter with one axis in the order of `names`."""
     permutation = order(of(value, axis), names, subject)
     return value if permutation is None else np.take(np.asarray(value), permutation, axis)
@@ -85,7 +85,7 @@ def conformed_square(matrix: Any, names: Names, subject: str) -> Any:
     return values
 
 
-def conformed_normal(mean: Any, cov: Any, names: Names, subjects: tuple[str, str]) -> tuple[Names, Any, Any]:
+def conformed_normal(mean: object, cov: object, names: Names, subjects: tuple[str, str]) -> tuple[Names, Any, Any]:
     """A mean and a covariance in the order of `names`, or else of their own labels, which are returned too."""
     names = names or leading(of(mean), of(cov), of(cov, 0))
     return names, conformed(mean, names, subjects[0]), conformed_square(cov, names, subjects[1])
@@ -93,7 +93,7 @@ def conformed_normal(mean: Any, cov: Any, names: Names, subjects: tuple[str, str
 
 def refuse_two_orders(*candidates: Names) -> None:
     """With no labels on the data, parameters are positional; which cannot be right for two orders of one set."""
-    first: dict[frozenset[Any], tuple[Any, ...]] = {}
+    first: dict[frozenset[Hashable], tuple[Hashable, ...]] = {}
     for labels in filter(None, candidates):
         if (other := first.setdefault(frozenset(labels), labels)) != labels:
             raise ValueError(

@@ -13,8 +13,8 @@ from .._base.types import Array
 class Levels(NamedTuple):
     """The values that occur in some rows, and the order that was declared for them, if any."""
 
-    present: frozenset[Any]
-    declared: tuple[Any, ...] | None = None
+    present: frozenset[Hashable]
+    declared: tuple[Hashable, ...] | None = None
 
     @classmethod
     def of(cls, column: Any) -> "Levels | None":
@@ -53,7 +53,7 @@ class Levels(NamedTuple):
         return tuple(str(value) for value in self.declared or _sorted(self.present) if value in self.present)
 
 
-def _sorted(values: Iterable[Any]) -> tuple[Any, ...]:
+def _sorted(values: Iterable[Any]) -> tuple[Hashable, ...]:
     with contextlib.suppress(TypeError):
         return tuple(sorted(values))
     return tuple(sorted(values, key=str))
@@ -84,9 +84,9 @@ def codes(column: Any, rows: slice | Array, levels: tuple[str, ...], label: Hash
     return np.array([*places, -1])[found]
 
 
-def _places(values: Iterable[Any], levels: tuple[str, ...]) -> list[int]:
+def _places(values: Iterable[Hashable], levels: tuple[str, ...]) -> list[int]:
     """Text is matched as it is written, and a number by its value, so 1.0 finds the level 1."""
-    by_text, by_value = {level: i for i, level in enumerate(levels)}, dict[Any, int]()
+    by_text, by_value = {level: i for i, level in enumerate(levels)}, dict[Hashable, int]()
     for level, i in by_text.items():
         with contextlib.suppress(ValueError):
             by_value.setdefault(float(level), i)

@@ -76,7 +76,7 @@ def variances(errors: Array) -> Array:
     return errors * errors if errors.ndim == 2 else errors.diagonal(0, 1, 2)
 
 
-def _numbers(values: Any) -> Array:
+def _numbers(values: object) -> Array:
     if np.asarray(values).dtype.kind not in "biuf":
         raise TypeError("errors must be real numbers")
     return np.ma.filled(np.ma.asarray(np.asanyarray(values), np.float64), np.nan)

@@ -62,7 +62,7 @@ class _ReadingPlan(NamedTuple):
     shared_errors: Array | None
     places: dict[int, int] | None = None  # as in `Design.table`
 
-    def part(self, data: Any, companions: Companions) -> _LocalRows:
+    def part(self, data: object, companions: Companions) -> _LocalRows:
         table = self.design.table(data, self.places) if self.design else as_table(data)
         weights, errors = companions.matched(table.index)
         if (same := self.shared_errors) is not None:
@@ -74,7 +74,7 @@ class _ReadingPlan(NamedTuple):
 class Reader:
     """Knows the columns before any row is read. `table` is None for Dask data."""
 
-    def __init__(self, data: Any, companions: Companions | None = None, design: Design | None = None) -> None:
+    def __init__(self, data: object, companions: Companions | None = None, design: Design | None = None) -> None:
         self.companions = companions = companions or Companions()
         self._data = data
         self._design = design
@@ -111,7 +111,7 @@ class Reader:
         return Companions(weights, errors if self.shared_errors is None else self.shared_errors[0].copy())
 
     def fold(
-        self, func: Callable[[Any, Block], T], oracle: Tester | None, runner: Runner, work: float,
+        self, func: Callable[..., T], oracle: Tester | None, runner: Runner, work: float,
         size: int | None = None, *, local: bool = False,
     ) -> T:  # fmt: skip
         """Merge `func(oracle, block)` over blocks of `size` rows, in their order. `work` is for one row."""
@@ -184,12 +184,12 @@ def _sampled(rate: float, oracle: None, block: Block) -> Gathered:
     return Gathered([block.taken(marks.astype(np.int64) if ends is None else np.searchsorted(ends, marks, "right"))])
 
 
-def _apply(oracle: Tester | None, func: Callable[[Any, Block], T], block: Block | Callable[[], Block]) -> T:
+def _apply(oracle: Tester | None, func: Callable[..., T], block: Block | Callable[[], Block]) -> T:
     return func(oracle, block if isinstance(block, Block) else block())
 
 
 def _fold_partition(
-    func: Callable[[Any, Block], T], layout: _ReadingPlan, size: int | None,
+    func: Callable[..., T], layout: _ReadingPlan, size: int | None,
     oracle: Tester | None, number: int, partition: dask.Partition,
 ) -> T:  # fmt: skip
     part = layout.part(*partition)

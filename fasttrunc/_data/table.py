@@ -67,7 +67,7 @@ def check_width(n: float, d: int) -> None:
         raise ValueError(f"the data have shape ({n}, {d}), and the limit is {MAX_DIMENSION} columns{hint}")
 
 
-def check_dtype(dtype: np.dtype[Any]) -> None:
+def check_dtype(dtype: np.dtype[np.generic]) -> None:
     """Refuse an array that does not hold real numbers."""
     if dtype.kind not in "biuf":
         held = {"c": "complex numbers", "U": "text", "S": "text", "T": "text"}.get(dtype.kind, f"dtype {dtype}")
@@ -90,7 +90,7 @@ def as_weights(weights: Any, n: int) -> Array | None:
     return values
 
 
-def _from_array(data: Any, point: int | None) -> Table:
+def _from_array(data: object, point: int | None) -> Table:
     if is_instance(data, "scipy.sparse", "sparray", "spmatrix"):
         raise TypeError("the data are sparse: convert them with .toarray()")
     try:
@@ -160,6 +160,6 @@ def _from_polars(data: Any, needed: Needed) -> Table:
     return Table(len(frame), frame.width, names, lambda rows: frame[rows].cast(polars.Float64).to_numpy(order="c"))
 
 
-def _not_numeric(name: Hashable, dtype: Any) -> TypeError:
+def _not_numeric(name: Hashable, dtype: object) -> TypeError:
     held = "text" if str(dtype).lower().startswith("str") else f"{dtype} values"
     return TypeError(f"column {name!r} holds {held}, where real numbers are needed: drop or convert it")

@@ -1,11 +1,13 @@
 """What all pictures share. Matplotlib is imported on first use."""
 
-from typing import Any
-
-import numpy as np
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 from .._base.extras import require
 from .._base.types import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 REGION, DATA, NAIVE, FIT, ALARM = "#dcebdc", "#555555", "#e08214", "#2166ac", "#c0392b"
 _SURE = "#a8d0a8"  # darker than a hard region, so that grades of it show
@@ -13,12 +15,12 @@ _MAX_POINTS = 5000
 PLAIN = {"parse_math": False, "usetex": False}  # a label is text, even with $ or _ in it
 
 
-def pyplot() -> Any:
+def pyplot() -> ModuleType:
     """The module."""
     return require("matplotlib.pyplot", "plot", "plot()")
 
 
-def axes(ax: Any) -> Any:
+def axes(ax: "Axes | None") -> "Axes":
     """The user's, or new ones."""
     return ax or pyplot().subplots(layout="constrained")[1]
 
@@ -28,7 +30,7 @@ def is_soft(chances: Array) -> bool:
     return bool((chances % 1).any())
 
 
-def shade(ax: Any, x: Array, y: Array, chances: Array, **placing: Any) -> None:
+def shade(ax: "Axes", x: Array, y: Array, chances: Array, **placing: Any) -> None:
     """A region on a grid. A soft one goes from white at a probability of 0 to green at the largest in view."""
     if not is_soft(chances):
         ax.contourf(x, y, chances, levels=[0.5, 1.5], colors=[REGION], **placing)
@@ -37,17 +39,17 @@ def shade(ax: Any, x: Array, y: Array, chances: Array, **placing: Any) -> None:
     ax.pcolormesh(x, y, chances, cmap=colours, vmin=0, shading="nearest", zorder=0, rasterized=True, **placing)
 
 
-def scatter(ax: Any, points: Array) -> None:
+def scatter(ax: "Axes", points: Array) -> None:
     """Some of the rows."""
     thinned = points[:: max(-(-len(points) // _MAX_POINTS), 1)]
-    ax.scatter(*np.transpose(thinned), s=5, color=DATA, alpha=0.35, linewidths=0, label="data")
+    ax.scatter(thinned[:, 0], thinned[:, 1], s=5, color=DATA, alpha=0.35, linewidths=0, label="data")
 
 
-def finish(ax: Any, labels: list[str], status: str, shading: str) -> Any:
+def finish(ax: "Axes", labels: list[str], status: str, shading: str) -> "Axes":
     """Name the axes and the shading, and show a failure."""
     ax.fill([], [], color=REGION, label=shading)
-    ax.set_xlabel(labels[0], **PLAIN)
-    ax.set_ylabel(labels[1], **PLAIN)
+    ax.set_xlabel(labels[0]).set(**PLAIN)
+    ax.set_ylabel(labels[1]).set(**PLAIN)
     if status != "converged":
         ax.set_title(f"NOT CONVERGED ({status})", color=ALARM)
     ax.legend(loc="upper left", fontsize="small")

@@ -1,11 +1,11 @@
 """Pictures of a fit, in one or two of its columns."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._base.types import Array, Names
+from .._base.types import Array, ColumnChoice, Names
 from .._data.table import as_table
 from .._distribution import TruncatedNormal
 from .._moments import Moments
@@ -13,10 +13,21 @@ from .._regions.region import listed, positions_of
 from . import canvas, summary
 from .canvas import DATA, FIT, NAIVE, REGION
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _THINNEST = 0.003  # of the data's spread: a column whose errors explain all of it is drawn as a spike this wide
 
 
-def draw(fitted: TruncatedNormal, naive: Moments, mass: float, status: str, data: Any, columns: Any, ax: Any) -> Any:
+def draw(
+    fitted: TruncatedNormal,
+    naive: Moments,
+    mass: float,
+    status: str,
+    data: object,
+    columns: ColumnChoice,
+    ax: "Axes | None",
+) -> "Axes":
     """See `FitResult.plot`."""
     canvas.pyplot()
     d, names = len(naive.mean), naive._names
@@ -49,7 +60,7 @@ def draw(fitted: TruncatedNormal, naive: Moments, mass: float, status: str, data
     return canvas.finish(ax, labels, status, canvas.shading(oracle.soft, d > len(shown)))
 
 
-def _read(data: Any, d: int, names: Names, shown: list[int]) -> Array:
+def _read(data: object, d: int, names: Names, shown: list[int]) -> Array:
     table = as_table(data)
     if table.d != d:
         raise ValueError(f"the fit has {d} columns, but the data have {table.d}")
@@ -61,7 +72,7 @@ Normals = list[tuple[Array, Array]]
 
 
 def _histogram(
-    ax: Any, grid: Array, inside: Callable[[Array], Array], points: Array | None, normals: Normals, mass: float
+    ax: "Axes", grid: Array, inside: Callable[[Array], Array], points: Array | None, normals: Normals, mass: float
 ) -> None:
     """The fitted curve is divided by the mass, so that it follows the histogram inside the region."""
     kept = inside(grid[:, None])
@@ -72,7 +83,7 @@ def _histogram(
     top = 0.0
     if points is not None:
         bins = int(np.clip(2 * len(points) ** (1 / 3), 8, 80))
-        top = ax.hist(points[:, 0], bins, density=True, color=DATA, alpha=0.4, label="data")[0].max()
+        top = float(np.max(ax.hist(points[:, 0], bins, density=True, color=DATA, alpha=0.4, label="data")[0]))
     curves = [np.exp(-((grid - m) ** 2) / (2 * v[0])) / np.sqrt(2 * np.pi * v[0]) for m, v in normals]
     curves[1] /= max(mass, 1e-300)
     ax.plot(grid, curves[0], "--", color=NAIVE, label="naive normal")
@@ -83,7 +94,7 @@ def _histogram(
     ax.set_ylim(0, 1.1 * np.clip(curves[1].max(), top, 3 * top))
 
 
-def _scatter(ax: Any, axes: Array, inside: Callable[[Array], Array], points: Array | None, normals: Normals) -> None:
+def _scatter(ax: "Axes", axes: Array, inside: Callable[[Array], Array], points: Array | None, normals: Normals) -> None:
     kept = np.array([inside(np.column_stack([axes[0], np.full(axes.shape[1], y)])) for y in axes[1]])
     canvas.shade(ax, axes[0], axes[1], kept)
     if points is not None:

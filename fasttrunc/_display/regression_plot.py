@@ -1,19 +1,22 @@
 """A picture of a regression: one outcome, against its fitted mean or a predictor."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._base.types import Array
+from .._base.types import Array, ColumnChoice
 from .._estimate.by_rows.fitted import Fitted
 from .._regions.region import listed, positions_of
 from . import canvas
 from .canvas import FIT, NAIVE
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _GRID = 250
 
 
-def draw(fitted: Fitted, ols: Array, status: str, rows: Array, columns: Any, ax: Any) -> Any:
+def draw(fitted: Fitted, ols: Array, status: str, rows: Array, columns: ColumnChoice, ax: "Axes | None") -> "Axes":
     """See `RegressionResult.plot`. `rows` are of the design's table."""
     design, (_, mean, cov), p = fitted.design, fitted.sums, len(fitted.design.slopes)
     outcome, term = _chosen(fitted, columns)
@@ -44,7 +47,7 @@ def draw(fitted: Fitted, ols: Array, status: str, rows: Array, columns: Any, ax:
     return canvas.finish(ax, labels, status, canvas.shading(fitted.view.soft, len(fitted.view.seen) > 1))
 
 
-def _chosen(fitted: Fitted, columns: Any) -> tuple[int, int | None]:
+def _chosen(fitted: Fitted, columns: ColumnChoice) -> tuple[int, int | None]:
     """The outcome's number, and the term's, or None for the fitted mean."""
     design = fitted.design
     if columns is None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, Literal
+from typing import Generic, Literal, NamedTuple
 
 from .objective import Move, P
 
@@ -22,6 +22,14 @@ class StoppingRule:
     def variance(self) -> float:
         """The variance allowed along one direction, in the Hessian's metric."""
         return max(self.tol**2 / self.n, 1e-200)
+
+
+class Route(NamedTuple):
+    """The user's `method` and `restarts`; and whether to spend the whole budget on a goal that looks out of reach."""
+
+    method: str
+    restarts: int
+    insist: bool
 
 
 @dataclass(frozen=True)

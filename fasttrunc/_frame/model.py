@@ -10,13 +10,12 @@ Moments and steps are symmetric matrices over ỹ = (1, y). Moments are E[ỹỹ
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from .._base import linalg as la
 from .._base.lazy import lazy
-from .._base.types import Array
+from .._base.types import Array, Real
 
 
 @dataclass(frozen=True)
@@ -123,7 +122,7 @@ class Model:
         return bordered(0.0, (other.nu - other.t * other.to_y(self.centre)) @ bridge - self.nu, body)
 
 
-def storage(rank: int) -> Any:
+def storage(rank: int) -> Real:
     """The type for matrices of this order: above 128, float32 halves the cost, and errs far below the noise."""
     return np.float32 if rank > 128 else np.float64
 

@@ -17,7 +17,6 @@ from .._kernels.membership import OUTSIDE
 from .._regions.geometry import Bounds
 from .._regions.pieces import pieces_of
 from .._regions.program import Cut, Program
-from .._regions.slabs import Slabs
 from . import costs
 from .choice import by_searching, by_structure, exact_integrator
 from .detect.outer_polytope import declared
@@ -28,10 +27,6 @@ from .monte_carlo.locate import LostError
 from .polytope.boxes import MOST_COLUMNS, box_masses
 from .polytope.convex import PolytopeIntegrator
 from .simulation import ExhaustedError, OuterPolytope, Simulation
-
-Learned = (
-    tuple[Array, Array, Array, Array] | None
-)  # an `OuterPolytope` as plain arrays: its slabs, and its other normals
 
 _BUDGET = 3e9  # oracle calls times the dimension and ten, so that a refusal comes within seconds
 _GOAL = 1e-6  # the variance that methods are chosen for, and that detected faces are verified to
@@ -57,20 +52,22 @@ class Hint(NamedTuple):
 class Truncation:
     """Valid inside `opened`."""
 
-    def __init__(self, mean: Array, cov: Array, hint: Hint | None, learned: Learned, simulation: Simulation) -> None:
-        self._mean, self._cov, self._hint, self._learned, self._whole = mean, cov, hint, learned, simulation
+    def __init__(
+        self, mean: Array, cov: Array, hint: Hint | None, outer: OuterPolytope | None, simulation: Simulation
+    ) -> None:
+        self._mean, self._cov, self._hint, self._outer, self._whole = mean, cov, hint, outer, simulation
 
     @classmethod
     @contextmanager
     def opened(
-        cls, mean: Array, cov: Array, program: Program, hint: Hint | None, learned: Learned,
+        cls, mean: Array, cov: Array, program: Program, hint: Hint | None, outer: OuterPolytope | None,
         rng: np.random.Generator, workers: int | None,
     ) -> Iterator["Truncation"]:  # fmt: skip
         """Set up for the length of a `with` block."""
         with Runner(workers) as runner:
             budget, nothing = _BUDGET / (len(mean) + 10), np.empty((0, len(mean)))
             simulation = Simulation(program.compile(), runner, rng, budget, _GOAL, nothing, capped=False)
-            yield cls(mean, cov, hint, learned, simulation)
+            yield cls(mean, cov, hint, outer, simulation)
 
     def log_mass(self, rtol: float) -> LogMass:
         """A built-in region that holds nearly everything is measured by its outside, so that 1 − mass is right too."""
@@ -174,10 +171,9 @@ class Truncation:
     def _fitted(self) -> tuple[Subspace, Simulation, Model]:
         """As the fit had them: whitened by the hint."""
         assert self._hint is not None
-        space, learned = Subspace(self._whole.oracle, self._hint.mean, self._hint.cov), self._learned
-        outer = OuterPolytope(Slabs(*learned[:3]), False, learned[3]) if learned else None
+        space = Subspace(self._whole.oracle, self._hint.mean, self._hint.cov)
         examples = space.restrict(self._hint.examples)
-        simulation, model = replace(self._whole, oracle=space.oracle, examples=examples, outer=outer), space.start
+        simulation, model = replace(self._whole, oracle=space.oracle, examples=examples, outer=self._outer), space.start
         if model.rank:
             model = model.with_normal(space.restrict(self._mean), space.restrict_cov(self._cov))
         return space, simulation, model

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -63,7 +63,7 @@ class Units:
         self._simulation, self._rank, self._work, self._groups = simulation, rank * summed, work, group_count(rank)
         self.count = self._groups * math.ceil(work / (self._groups * max(costs.UNIT, costs.unit_setup(rank))))
 
-    def run(self, func: Callable[..., Accumulator], *args: Any) -> Totals:
+    def run(self, func: Callable[..., Accumulator], *args: object) -> Totals:
         """Call `func(oracle, seeds, *args)`, which runs one unit for each seed."""
         simulation, order, seeds = self._simulation, self._rank + 1, self._simulation.seeds(self.count)
         size = max(1, min(self.count // simulation.runner.share(self._work), _TASK_ENTRIES // order**2))

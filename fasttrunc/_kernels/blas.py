@@ -4,13 +4,18 @@ The routines are linked by name: an address baked into a kernel would defeat the
 """
 
 import sys
-from typing import Any
+from collections.abc import Callable
 
 import scipy
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import get_cython_function_address, intrinsic
+
+from .._base.types import Array
+from .codegen import Lowering, Values
 
 ROUTINES = ("sgemm", "dgemm", "ssyrk", "dsyrk", "dsyevd", "dposv")
 for _name in ROUTINES:
@@ -29,7 +34,7 @@ _SYRK_WIDTH = 48
 class _Fortran:
     """Emits calls for one intrinsic. A C-ordered matrix is its own transpose to Fortran."""
 
-    def __init__(self, context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def __init__(self, context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> None:
         self.builder = builder
         dtype = signature.args[0].dtype
         self.prefix, self.real = "s" if dtype == types.float32 else "d", context.get_value_type(dtype)
@@ -37,13 +42,13 @@ class _Fortran:
         self.data = [array.data for array in arrays]
         self.shapes = [[builder.trunc(n, _INT) for n in cgutils.unpack_tuple(builder, a.shape)] for a in arrays]
 
-    def __call__(self, name: str, *values: Any) -> None:
+    def __call__(self, name: str, *values: ir.Value | str | float) -> None:
         pointers = [self.builder.bitcast(self._by_reference(value), cgutils.voidptr_t) for value in values]
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(values))
         symbol = f"fasttrunc_{self.prefix}{name}"
         self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, symbol), pointers)
 
-    def _by_reference(self, value: Any) -> Any:
+    def _by_reference(self, value: ir.Value | str | float) -> ir.Value:
         if isinstance(value, str):
             value = _BYTE(ord(value))
         elif isinstance(value, float):
@@ -53,10 +58,10 @@ class _Fortran:
         return cgutils.alloca_once_value(self.builder, value)
 
 
-def _product(left: str, right: str) -> Any:
+def _product(left: str, right: str) -> Callable[[Array, Array, Array], None]:
     """Make `f(a, b, out)`, which writes the product of a and b, each as it is ("N") or transposed ("T")."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
         call = _Fortran(context, builder, signature, args)
         (a, b, result), (a_shape, b_shape, (rows, width)) = call.data, call.shapes
         inner = a_shape[left == "N"]
@@ -71,10 +76,10 @@ matmul, transpose_matmul, matmul_by_transpose = _product("N", "N"), _product("T"
 
 
 @intrinsic
-def solve_definite(typing: Any, matrix: Any, vector: Any) -> Any:
+def solve_definite(typing: Context, matrix: types.Type, vector: types.Type) -> Lowering:
     """`solve_definite(matrix, vector)`: solve in place, from the lower triangle. Returns LAPACK's `info`."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
         call = _Fortran(context, builder, signature, args)
         (order, _), info = call.shapes[0], cgutils.alloca_once_value(builder, _INT(0))
         call("posv", "U", order, _INT(1), call.data[0], order, call.data[1], order, info)
@@ -83,10 +88,10 @@ def solve_definite(typing: Any, matrix: Any, vector: Any) -> Any:
     return types.int32(matrix, vector), emit
 
 
-def _gram(outer: bool) -> Any:
+def _gram(outer: bool) -> Callable[[Array, Array], None]:
     """Make `f(a, out)`, which writes the lower triangle of a·aᵀ or of aᵀ·a, packed at the start of `out`."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
         call = _Fortran(context, builder, signature, args)
         (rows, width), (a, result) = call.shapes[0], call.data
         (order, inner), (first, second) = ((rows, width), "TN") if outer else ((width, rows), "NT")
@@ -104,10 +109,10 @@ gram, outer_gram = _gram(outer=False), _gram(outer=True)
 
 
 @intrinsic
-def eigh(typing: Any, matrix: Any, values: Any, work: Any, int_work: Any) -> Any:
+def eigh(typing: Context, matrix: types.Type, values: types.Type, work: types.Type, int_work: types.Type) -> Lowering:
     """`eigh(matrix, values, work, int_work)`: eigenvectors replace the rows. `int_work` is int64. Returns `info`."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
         call = _Fortran(context, builder, signature, args)
         (order, _), _, (reals,), (ints,) = call.shapes
         a, w, real_space, int_space = call.data

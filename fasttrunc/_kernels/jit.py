@@ -5,10 +5,10 @@ import os
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numba
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.dispatcher import Dispatcher
 
 # Full fastmath would assume away infinite bounds and NaN.
 _FAST = {"contract", "reassoc", "arcp", "nsz"}
@@ -35,13 +35,13 @@ def require_jit() -> None:
         )
 
 
-def kernel(func: Callable[..., Any] | None = None, /, **options: Any) -> Any:
+def kernel(func: Callable[..., object] | None = None, /, **options: object) -> Dispatcher:
     """Compile lazily, without the GIL or reference counts, and cache on disk where that is possible.
 
     Without reference counts a kernel cannot allocate: its caller passes the scratch space.
     """
 
-    def decorate(func: Callable[..., Any]) -> Any:
+    def decorate(func: Callable[..., object]) -> Dispatcher:
         func.__qualname__ += f"_{_DIGEST:08x}"
         dispatcher = numba.njit(func, nogil=True, **{**_SHARED, **options})
         if not numba.config.DISABLE_JIT:
@@ -52,7 +52,7 @@ def kernel(func: Callable[..., Any] | None = None, /, **options: Any) -> Any:
     return decorate if func is None else decorate(func)
 
 
-def helper(func: Callable[..., Any] | None = None, /, **options: Any) -> Any:
+def helper(func: Callable[..., object] | None = None, /, **options: object) -> Dispatcher:
     """Compile a function that only kernels call; it is inlined, and cached as part of them.
 
     Otherwise a fresh process calls the helper's own code, and a later one the copy in the kernel's cache.

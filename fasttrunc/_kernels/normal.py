@@ -6,17 +6,22 @@ interpolate SciPy's functions at Chebyshev points, with the least degrees that r
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 from numpy.polynomial import chebyshev
 from scipy import special
 
 from .._base.types import Array
+from .codegen import Lowering, Values
 from .jit import helper
+
+F = TypeVar("F", np.float32, np.float64)  # a function works in the precision of its argument
 
 inline = helper(fastmath={"contract", "arcp", "nsz"})  # reassociating would cost accuracy
 
@@ -26,10 +31,10 @@ _KNEE = 4.0  # x ≥ 0 is mapped to t = 4/(4 + x), in which the tail is smoothes
 _NEAREST, _FARTHEST = math.log(2 * _LOG2), math.log(1800)  # of log(−2 log p): from the median out to 42 sd
 
 
-def _polynomial(function: Callable[..., Any], single: int, double: int) -> Any:
+def _polynomial(function: Callable[..., Any], single: int, double: int) -> Callable[[F], F]:
     """Compile an interpolant on [−1, 1], with one degree for each precision."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
         (x,), degree = args, single if signature.return_type == types.float32 else double
         *lower, total = (x.type(float(c)) for c in chebyshev.cheb2poly(chebyshev.chebinterpolate(function, degree)))
         for coefficient in reversed(lower):
@@ -58,16 +63,16 @@ _tail, _quantile = _polynomial(_tail_over_t, 8, 20), _polynomial(_quantile_over_
 _power, _atanh = _polynomial(lambda u: np.exp2(u / 2), 6, 11), _polynomial(_atanh_ratio, 3, 7)
 
 
-def _layout(real: Any) -> tuple[Any, int, int]:
+def _layout(real: types.Float) -> tuple[ir.IntType, int, int]:
     """The integer of the same width, the bits of the mantissa, and the exponent's bias."""
     return (ir.IntType(32), 23, 127) if real == types.float32 else (ir.IntType(64), 52, 1023)
 
 
 @intrinsic
-def _two_to(typing: Any, n: Any) -> Any:
+def _two_to(typing: Context, n: types.Type) -> Lowering:
     """2ⁿ, for a whole number held as a float."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
         integer, bits, bias = _layout(n)
         shifted = builder.fadd(args[0], args[0].type(2.0**bits + bias))  # leaves n + bias in the lowest bits
         return builder.bitcast(builder.shl(builder.bitcast(shifted, integer), integer(bits)), args[0].type)
@@ -76,11 +81,11 @@ def _two_to(typing: Any, n: Any) -> Any:
 
 
 @intrinsic
-def _split(typing: Any, x: Any) -> Any:
+def _split(typing: Context, x: types.Type) -> Lowering:
     """(m, e) with x = m·2ᵉ and m in [√½, √2), for a positive normal number."""
     pair = types.UniTuple(x, 2)
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
         (integer, bits, _), real = _layout(x), args[0].type
         whole = builder.bitcast(args[0], integer)
         exponent = builder.ashr(builder.sub(whole, builder.bitcast(real(math.sqrt(0.5)), integer)), integer(bits))
@@ -93,13 +98,13 @@ def _split(typing: Any, x: Any) -> Any:
 
 
 @intrinsic
-def _reach(typing: Any, x: Any) -> Any:
+def _reach(typing: Context, x: types.Type) -> Lowering:
     """The largest power of 2 that `exp` gives: half the exponent's range, so that products stay normal numbers."""
     return x(x), lambda context, builder, signature, args: args[0].type(_layout(x)[2] // 2 - 3)
 
 
 @inline
-def exp(x: Any) -> Any:
+def exp(x: F) -> F:
     """eˣ, held within 2^±60 in float32 and 2^±508 in float64."""
     real = type(x)
     x = min(max(x * real(1 / _LOG2), -_reach(x)), _reach(x))
@@ -108,7 +113,7 @@ def exp(x: Any) -> Any:
 
 
 @inline
-def log(x: Any) -> Any:
+def log(x: F) -> F:
     """The log of m·2ᵉ is e·log 2 + 2 atanh((m − 1)/(m + 1))."""
     real, (m, e) = type(x), _split(x)
     s = (m - real(1)) / (m + real(1))
@@ -116,7 +121,7 @@ def log(x: Any) -> Any:
 
 
 @inline
-def scaled_tail(x: Any) -> Any:
+def scaled_tail(x: F) -> F:
     """P(Z > x)·exp(x²/2), for x ≥ 0."""
     real = type(x)
     t = real(_KNEE) / (real(_KNEE) + x)
@@ -124,7 +129,7 @@ def scaled_tail(x: Any) -> Any:
 
 
 @inline
-def tail_quantile(square: Any) -> Any:
+def tail_quantile(square: F) -> F:
     """The x ≥ 0 with P(Z > x) = exp(−square/2)."""
     real = type(square)
     u = log(square) * real(2 / (_FARTHEST - _NEAREST)) - real((_FARTHEST + _NEAREST) / (_FARTHEST - _NEAREST))
@@ -132,7 +137,7 @@ def tail_quantile(square: Any) -> Any:
 
 
 @inline
-def interval(a: Any, b: Any, closed: bool) -> tuple[Any, Any, Any, Any, Any]:
+def interval(a: F, b: F, closed: bool) -> tuple[F, F, F, F, F]:
     """Z on [a, b], where a + b ≥ 0, or on [a, ∞) unless `closed`.
 
     Returns the tails beyond |a| and b and the probability, all times exp(max(a, 0)²/2); then the mean and variance.
@@ -149,7 +154,7 @@ def interval(a: Any, b: Any, closed: bool) -> tuple[Any, Any, Any, Any, Any]:
 
 
 @inline
-def invert(a: Any, tail_a: Any, tail_b: Any, mass: Any, u: Any) -> Any:
+def invert(a: F, tail_a: F, tail_b: F, mass: F, u: F) -> F:
     """The point of an `interval` with a share u of its probability above it. The smaller tail is inverted."""
     real = type(a)
     upper, lower, above = tail_b + u * mass, tail_a + (real(1) - u) * mass, max(a, real(0))

@@ -8,7 +8,7 @@ less that normal's mean, is uncorrelated with all the others and has a known var
 has a known expectation: it is the control variate. Where cuts interact little, z is almost linear in e.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba import int32, uint32, uint64
@@ -21,7 +21,7 @@ from .jit import helper, kernel
 from .lines import OPEN, draw_from_pieces, weigh_pieces
 from .membership import ask, chance
 from .native import start, view
-from .normal import exp, inline, interval, invert, log
+from .normal import F, exp, inline, interval, invert, log
 
 PANEL = 32  # coordinates whose conditional means come from one matrix product
 HALF_LINE, INTERVAL, CAREFUL, TESTED = range(4)  # kinds of row
@@ -85,13 +85,13 @@ def _uniforms(q: Plan, j: int, block: int, seed: np.uint64, out: Array) -> None:
 
 
 @inline
-def _clipped(end: Any) -> Any:
+def _clipped(end: F) -> F:
     """An end, measured from its own draw's mean. After a small pivot, both can lie far beyond `OPEN`."""
     return min(max(end, type(end)(-OPEN)), type(end)(OPEN))
 
 
 @inline
-def _draw_lanes(low: Any, high: Any, terms: Array, mean: Array, lane: Array, z: Array, closed: bool) -> None:
+def _draw_lanes(low: F, high: F, terms: Array, mean: Array, lane: Array, z: Array, closed: bool) -> None:
     real, u, log_weight = z.dtype.type, lane[SPARE], lane[UNFILTERED]
     offset, tilt, saddle = real(terms[OFFSET]), real(terms[TILT]), real(terms[LOG_P] - terms[REFERENCE] ** 2 / 2)
     for i in range(len(z)):

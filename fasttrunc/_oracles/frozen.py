@@ -20,6 +20,8 @@ from weakref import WeakKeyDictionary
 import numba
 import numpy as np
 from numba.core.ccallback import CFunc
+from numba.core.dispatcher import Dispatcher
+from numba.core.typing import Signature
 from numba.experimental.jitclass.base import JitClassType
 from numba.extending import is_jitted
 
@@ -28,8 +30,8 @@ _LIBRARIES = {"builtins", "cmath", "ctypes", "heapq", "math", "numba", "numpy", 
 _REMEMBERED = 512  # copies; each oracle has two entries
 _COPY = "__frozen__"  # marks the globals of a copy
 
-_copies: dict[Hashable, Any] = {}
-_first_seen: WeakKeyDictionary[Any, int] = WeakKeyDictionary()
+_copies: dict[Hashable, Dispatcher] = {}
+_first_seen: WeakKeyDictionary[FunctionType, int] = WeakKeyDictionary()
 
 
 class Fingerprint:
@@ -45,13 +47,13 @@ class Fingerprint:
         It reaches a jitted function that reads outside values and was compiled before, perhaps with others.
     """
 
-    def __init__(self, func: Any, callers: tuple[Any, ...] = ()) -> None:
+    def __init__(self, func: object, callers: tuple[object, ...] = ()) -> None:
         self.unbound = self.uncopied = self.precompiled = False
         self._seen: dict[int, int] = {}
         self._callers, self._values = callers, 0
         self.key = self._function(func)
 
-    def _function(self, func: Any) -> Any:
+    def _function(self, func: object) -> tuple[object, ...]:
         if id(func) in self._seen:
             return "again", self._seen[id(func)]
         self._seen[id(func)], values = len(self._seen), self._values
@@ -65,7 +67,7 @@ class Fingerprint:
         self.precompiled |= compiled and self._values > values
         return type(func), code, reached, repr(options_of(func)), tuple(signatures_of(func))
 
-    def _value(self, value: Any, attributes: tuple[str, ...], inside: tuple[Any, ...] = ()) -> Any:
+    def _value(self, value: Any, attributes: tuple[str, ...], inside: tuple[object, ...] = ()) -> Any:
         self.unbound |= value is _UNBOUND
         if value is None:
             return None
@@ -105,7 +107,7 @@ class Fingerprint:
 class _Identity:
     """Compares by identity, and keeps the object alive so that its id is not reused."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
 
     def __eq__(self, other: object) -> bool:
@@ -118,7 +120,7 @@ class _Identity:
 _UNBOUND = object()
 
 
-def frozen(func: Any, key: Hashable, role: Hashable, jit: Callable[[FunctionType], Any]) -> Any:
+def frozen(func: object, key: Hashable, role: Hashable, jit: Callable[[FunctionType], Dispatcher]) -> Dispatcher:
     """Return `jit` of a copy of `func`, whose fingerprint is `key`. `role` tells one `jit` from another."""
     if (copy := _copies.pop((key, role), None)) is None:
         copy = jit(plain := _Copier().function(source_of(func)))
@@ -129,7 +131,7 @@ def frozen(func: Any, key: Hashable, role: Hashable, jit: Callable[[FunctionType
     return copy
 
 
-def frozen_helper(func: Any) -> Any:
+def frozen_helper(func: Dispatcher) -> Dispatcher:
     """The copy of a jitted function that is passed in `args`."""
     return frozen(func, Fingerprint(func).key, None, lambda copy: declared(jitted_like(func, copy), func))
 
@@ -139,26 +141,26 @@ def source_of(func: Any) -> FunctionType:
     return func.py_func if is_jitted(func) else func.__wrapped__ if isinstance(func, CFunc) else func
 
 
-def options_of(func: Any) -> dict[str, Any]:
+def options_of(func: object) -> dict[str, Any]:
     """The flags that it was jitted with."""
     compiler = getattr(func, "_compiler", None)
     options = {"locals": compiler.locals, **compiler.targetoptions} if compiler else {}
     return {name: value for name, value in sorted(options.items()) if value is not None}
 
 
-def signatures_of(func: Any) -> list[Any]:
+def signatures_of(func: Any) -> list[Signature]:
     """The signatures that it is restricted to, if it is."""
     if isinstance(func, CFunc):
         return [func._sig]
     return func.nopython_signatures if is_jitted(func) and not func._can_compile else []
 
 
-def jitted_like(func: Any, copy: FunctionType, **overrides: Any) -> Any:
+def jitted_like(func: object, copy: FunctionType, **overrides: object) -> Dispatcher:
     """Jit a copy with the flags of `func`, and with checked indices. LLVM moves the checks out of loops."""
     return numba.jit(**{"nopython": True, "boundscheck": True, **options_of(func), **overrides})(copy)
 
 
-def declared(dispatcher: Any, func: Any) -> Any:
+def declared(dispatcher: Dispatcher, func: object) -> Dispatcher:
     """Restrict it to the signatures of `func`."""
     for signature in (signatures := signatures_of(func)):
         dispatcher.compile(signature)
@@ -171,9 +173,9 @@ class _Copier:
     """Follows what `Fingerprint` follows."""
 
     def __init__(self) -> None:
-        self._helpers: dict[int, Any] = {}
+        self._helpers: dict[int, Dispatcher] = {}
 
-    def function(self, source: FunctionType, owner: Any = None) -> FunctionType:
+    def function(self, source: FunctionType, owner: Dispatcher | None = None) -> FunctionType:
         code, names, attributes = source.__code__, *_read(source.__code__)[1:]
         keywords = code.co_varnames[code.co_argcount :][: code.co_kwonlyargcount]
         defaults, keyword_defaults = source.__defaults__ or (), source.__kwdefaults__ or {}
@@ -195,7 +197,7 @@ class _Copier:
                 cell.cell_contents = self._value(value, attributes)
         return copy
 
-    def _value(self, value: Any, attributes: tuple[str, ...], inside: tuple[Any, ...] = ()) -> Any:
+    def _value(self, value: Any, attributes: tuple[str, ...], inside: tuple[object, ...] = ()) -> Any:
         if isinstance(value, tuple):
             return getattr(value, "_make", tuple)(self._value(item, attributes, inside) for item in value)
         if is_jitted(value):
@@ -240,5 +242,5 @@ def _is_users(module: str | None) -> bool:
     return (module or "").partition(".")[0] not in _LIBRARIES
 
 
-def _is_users_module(value: Any) -> bool:
+def _is_users_module(value: object) -> bool:
     return isinstance(value, ModuleType) and _is_users(value.__name__)

@@ -9,21 +9,26 @@ import inspect
 import pickle
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from copy import deepcopy
 from functools import lru_cache, partial
+from types import CodeType, FunctionType
 from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
 from numba.core.ccallback import CFunc
+from numba.core.dispatcher import Dispatcher
 from numba.core.errors import NumbaError, UnsupportedBytecodeError
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, is_jitted
 
 from .._base.lazy import lazy
 from .._base.types import Array
+from .._kernels.codegen import Lowering, Values
 from .._kernels.jit import require_jit
 from .._kernels.membership import ROUNDING, ProbabilityError
 from .._kernels.native import address_of, view
@@ -42,7 +47,7 @@ class JittedIndicator(UserIndicator):
     slow: bool | None = None
     foreign = False  # whether its code was pickled by a Python that did not record its version
 
-    def __init__(self, func: Any, args: tuple[Any, ...], soft: bool, probes: Probes | None = None) -> None:
+    def __init__(self, func: Any, args: tuple[object, ...], soft: bool, probes: Probes | None = None) -> None:
         super().__init__(probes, soft)
         if not (is_jitted(func) or isinstance(func, CFunc) or inspect.isfunction(func)):
             raise TypeError(f"Numba cannot compile a {type(func).__name__}: write a function, {OTHERWISE[soft]}")
@@ -53,14 +58,14 @@ class JittedIndicator(UserIndicator):
             _ = self.point
 
     @lazy
-    def point(self) -> Any:
+    def point(self) -> Dispatcher:
         """The frozen copy, as a jitted function of (x, *args)."""
         found = Fingerprint(self._func) if self._fingerprint.unbound else self._fingerprint
         with _explained(self._func, self.soft, self.foreign):
             return frozen(self._func, found.key, len(self.args), partial(_point_function, self._func, len(self.args)))
 
     @property
-    def copy(self) -> Any:
+    def copy(self) -> Callable[..., object]:
         """The frozen copy in the user's own form: plain, or jitted."""
         return self.point.py_func if inspect.isfunction(self._func) else self.point
 
@@ -101,7 +106,7 @@ class JittedIndicator(UserIndicator):
                 return bool(differ(np.array([self._func(x, *args) for x in points.copy()]), answers).any())
         return False
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _load, (dumps(self.copy), dumps(self.args), self.soft, self.probes)
 
 
@@ -112,12 +117,12 @@ def _load(point: bytes, args: bytes, soft: bool, probes: Probes) -> JittedIndica
     return JittedIndicator(_load_function(point), own_copy(pickle.loads(args), soft), soft, probes)
 
 
-def _bind(code: Any, count: int) -> None:
+def _bind(code: CodeType, count: int) -> None:
     if count >= code.co_argcount and not code.co_flags & inspect.CO_VARARGS:
         raise NumbaError(f"it takes {code.co_argcount} positional arguments, but gets x and {count} args")
 
 
-def _point_function(func: Any, n_args: int, copy: Any) -> Any:
+def _point_function(func: object, n_args: int, copy: FunctionType) -> Dispatcher:
     """Jit the copy. A plain function divides as NumPy does; a cfunc would swallow its exceptions."""
     if not isinstance(func, CFunc):
         rules = {} if is_jitted(func) else {"error_model": "numpy"}
@@ -141,10 +146,10 @@ def _point_function(func: Any, n_args: int, copy: Any) -> Any:
 
 
 @intrinsic
-def _inline_calls(typing: Any) -> Any:
+def _inline_calls(typing: Context) -> Lowering:
     """Inline the calls emitted so far, so that an oracle's set-up is hoisted out of the loop over points."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
         for block in builder.function.blocks:
             for instruction in block.instructions:
                 if isinstance(instruction, ir.CallInstr) and instruction.callee.name.startswith("_ZN"):
@@ -155,7 +160,7 @@ def _inline_calls(typing: Any) -> Any:
 
 
 @lru_cache(maxsize=256)
-def _loop(point: Any, arg_types: Any, soft: bool) -> Any:
+def _loop(point: Dispatcher, arg_types: types.BaseTuple, soft: bool) -> Dispatcher:
     """Compile the loop over a block."""
     unpack = unpacker(arg_types)
 

@@ -3,15 +3,16 @@
 import importlib.util
 import pickle
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numba
 
 from .._base import checks as check
-from .._base.types import Names
+from .._base.types import ColumnChoice, Names
 from .._data import labels
 from .._regions.program import Indicator
 from .._regions.region import Region, Shape
+from .._stored import State
 from .jitted import JittedIndicator
 from .packing import own_copy
 from .pickling import FROM_ANOTHER_PYTHON, dumps, importable
@@ -25,15 +26,20 @@ class Function(Shape):
 
     _soft: ClassVar[bool]
     _fields = ("func", "args", "vectorized", "columns")
-    func: Callable[..., Any]
-    args: tuple[Any, ...]
+    func: Callable[..., object]
+    args: tuple[object, ...]
     vectorized: bool
     _call: JittedIndicator | VectorizedIndicator
     _arg_labels: tuple[tuple[str, Names], ...]  # of the Series and frames that became plain arrays
-    _foreign: dict[str, Any] | None = None  # the stored state, if its code is another Python's
+    _foreign: State | None = None  # the stored state, if its code is another Python's
 
     def __init__(
-        self, func: Callable[..., Any], args: tuple[Any, ...] = (), vectorized: bool = False, *, columns: Any = None
+        self,
+        func: Callable[..., object],
+        args: tuple[object, ...] = (),
+        vectorized: bool = False,
+        *,
+        columns: ColumnChoice = None,
     ) -> None:
         if not callable(func):
             raise TypeError(f"an oracle must be callable, not {func!r:.80}")
@@ -46,7 +52,11 @@ class Function(Shape):
             else JittedIndicator(func, own_copy(args, self._soft), self._soft)
         )
         labelled = () if vectorized else tuple(labels.within(args, "args"))
-        self._set(func=func, args=call.args, vectorized=vectorized, _call=call, _arg_labels=labelled)
+        self.func = func
+        self.args = call.args
+        self.vectorized = vectorized
+        self._call = call
+        self._arg_labels = labelled
         self._set_columns(columns)
 
     def _indicator(self, width: int) -> Indicator:
@@ -54,7 +64,7 @@ class Function(Shape):
             raise ValueError(f"this {type(self).__name__} cannot be used: {FROM_ANOTHER_PYTHON}")
         return self._call
 
-    def _shown(self) -> dict[str, Any]:
+    def _shown(self) -> State:
         return {"func": "<from another Python>", "columns": self.columns} if self._foreign else super()._shown()
 
     def _order(self, seen: Names) -> None:
@@ -66,7 +76,7 @@ class Function(Shape):
                     f"columns {list(seen)}. Put it in that order, or pass its .to_numpy() if the order is meant"
                 )
 
-    def _state(self) -> dict[str, Any]:
+    def _state(self) -> State:
         """A compiled function is stored as its frozen copy; an importable one by name too, for other Pythons."""
         if self._foreign:
             return self._foreign
@@ -78,7 +88,7 @@ class Function(Shape):
         return {"call": dumps((func, self.args)), "vectorized": self.vectorized, "columns": self.columns, **extras}
 
     @classmethod
-    def _from_state(cls, state: dict[str, Any]) -> Self:
+    def _from_state(cls, state: State) -> Self:
         """Another Python's code could crash this one, so it is not loaded. What holds the region still opens."""
         by_value = b"CodeType" in state["call"]
         if by_value and state["python"] not in (None, _BYTECODE[0]):
@@ -91,18 +101,28 @@ class Function(Shape):
             raise
 
     @classmethod
-    def _from_another_python(cls, state: dict[str, Any]) -> Self:
-        return cls._of(_foreign=state, vectorized=state["vectorized"], columns=state["columns"], _arg_labels=())
+    def _from_another_python(cls, state: State) -> Self:
+        self = cls._blank()
+        self._foreign = state
+        self.vectorized = state["vectorized"]
+        self.columns = state["columns"]
+        self._arg_labels = ()
+        return self
 
     @classmethod
-    def _loaded(cls, state: dict[str, Any], *, foreign: bool) -> Self:
+    def _loaded(cls, state: State, *, foreign: bool) -> Self:
         func, args = pickle.loads(state["call"])
         bytecode, copy = state["copy"] or (None, b"")
-        self = cls(pickle.loads(copy) if bytecode == _BYTECODE else func, args, state["vectorized"])
+        self = cls._blank()
+        self._call = cls(pickle.loads(copy) if bytecode == _BYTECODE else func, args, state["vectorized"])._call
         if isinstance(self._call, JittedIndicator):
             self._call.foreign = foreign
         self._call.probes.update(state["probes"])
-        self._set(func=func, columns=state["columns"], _arg_labels=state["arg_labels"])
+        self.func = func
+        self.args = self._call.args
+        self.vectorized = state["vectorized"]
+        self.columns = state["columns"]
+        self._arg_labels = state["arg_labels"]
         return self
 
 
@@ -145,7 +165,7 @@ class Selection(Function):
     _soft = True
 
 
-def as_region(region: Any) -> Region:
+def as_region(region: object) -> Region:
     """Accept a region, or a function of one point."""
     if isinstance(region, Region):
         return region

@@ -5,7 +5,7 @@ A scalar's type and its bytes both come from one NumPy conversion, so they canno
 
 import contextlib
 import enum
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any
 
@@ -14,8 +14,11 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic, is_jitted
 
+from .._kernels.codegen import Values
 from .._kernels.native import borrow
 from .._stored import read_only
 from .frozen import frozen_helper
@@ -28,7 +31,7 @@ _SLOT = 16  # bytes for a number: the widest is complex128
 _DTYPES = {np.dtype(code) for code in ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8", "c8", "c16"]}
 
 
-def own_copy(value: Any, soft: bool, name: str = "args") -> Any:
+def own_copy(value: object, soft: bool, name: str = "args") -> Any:
     """Copy an argument into a form that `pack` takes, or refuse it by name."""
     if isinstance(value, tuple):
         return getattr(value, "_make", tuple)(own_copy(item, soft, f"{name}[{i}]") for i, item in enumerate(value))
@@ -52,7 +55,7 @@ def own_copy(value: Any, soft: bool, name: str = "args") -> Any:
     )
 
 
-def type_of(value: Any, *, members: bool = False) -> Any:
+def type_of(value: object, *, members: bool = False) -> types.Type:
     """Like `numba.typeof`, which is slow, and turns a tuple of jitted functions into function pointers.
 
     An IntEnum is a plain integer unless `members` are asked for: Numba cannot mix those with floats.
@@ -70,7 +73,7 @@ def type_of(value: Any, *, members: bool = False) -> Any:
     return _array_type(np.array(_plain(value)).dtype, 0).dtype
 
 
-def pack(value: Any) -> Iterator[bytes]:
+def pack(value: object) -> Iterator[bytes]:
     """An array travels as its address and shape. None and jitted functions need nothing: their type says it all."""
     if isinstance(value, tuple):
         for item in value:
@@ -81,19 +84,19 @@ def pack(value: Any) -> Iterator[bytes]:
         yield np.array(_plain(value)).tobytes().ljust(_SLOT, b"\0")
 
 
-def unpacker(kind: Any) -> Any:
+def unpacker(kind: types.Type) -> Callable[[int], tuple[object, ...]]:
     """Make the compiled inverse of `pack`."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
         position = 0
 
-        def load(item: Any, size: int) -> Any:
+        def load(item: types.Type, size: int) -> ir.Value:
             nonlocal position
             address, position = builder.add(args[0], ir.IntType(64)(position)), position + size
             pointer = builder.inttoptr(address, context.get_data_type(item).as_pointer())
             return context.unpack_value(builder, item, pointer)
 
-        def build(item: Any) -> Any:
+        def build(item: types.Type) -> ir.Value:
             if isinstance(item, types.BaseTuple):
                 return context.make_tuple(builder, item, [build(member) for member in item])
             if isinstance(item, types.Array):
@@ -110,17 +113,17 @@ def unpacker(kind: Any) -> Any:
     return intrinsic(lambda typing, params: (kind(types.int64), emit))
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     return value.value if isinstance(value, enum.Enum) else value
 
 
 @cache
-def _array_type(dtype: np.dtype[Any], ndim: int) -> Any:
+def _array_type(dtype: np.dtype[np.generic], ndim: int) -> types.Array:
     return types.Array(numba.from_dtype(dtype), ndim, "C")
 
 
 @cache
-def _tuple_type(cls: type, *members: Any) -> Any:
+def _tuple_type(cls: type, *members: types.Type) -> types.Type:
     uniform = len(set(members)) == 1
     if hasattr(cls, "_fields"):
         return types.NamedUniTuple(members[0], len(members), cls) if uniform else types.NamedTuple(members, cls)

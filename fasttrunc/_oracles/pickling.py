@@ -22,7 +22,7 @@ FROM_ANOTHER_PYTHON = (
 class _Pickler(cloudpickle.Pickler):
     """Stores importable functions by name, lambdas and closures by value, and a cfunc as its parts."""
 
-    def reducer_override(self, obj: Any) -> Any:
+    def reducer_override(self, obj: object) -> Any:
         if isinstance(obj, CFunc):
             return operator.call, (_Call(numba.cfunc, obj._sig), inspect.unwrap(obj))
         reduced = super().reducer_override(obj)
@@ -32,7 +32,7 @@ class _Pickler(cloudpickle.Pickler):
         return reduced
 
 
-def _overloads(func: Any) -> list[tuple[Any, dict[str, Any]]]:
+def _overloads(func: object) -> list[tuple[Any, dict[str, Any]]]:
     """What `overload` was told of a function."""
     cpu_target.typing_context.refresh()
     try:
@@ -47,10 +47,10 @@ def _overloads(func: Any) -> list[tuple[Any, dict[str, Any]]]:
 class _Call:
     """Unpickles as the result of a call, so that a stored cfunc names nothing of ours."""
 
-    def __init__(self, func: Any, *args: Any) -> None:
+    def __init__(self, func: object, *args: object) -> None:
         self._call = func, args
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return self._call
 
 
@@ -60,7 +60,7 @@ def importable(func: Any) -> bool:
     return getattr(module, func.__qualname__, None) is func
 
 
-def dumps(value: Any) -> bytes:
+def dumps(value: object) -> bytes:
     """Pickle anything that an oracle may hold."""
     with io.BytesIO() as file:
         _Pickler(file).dump(value)

@@ -6,7 +6,6 @@ import pickle
 import threading
 import uuid
 from collections.abc import Callable, Hashable
-from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -49,8 +48,8 @@ class VectorizedIndicator(UserIndicator):
 
     def __init__(
         self,
-        func: Callable[..., Any],
-        args: tuple[Any, ...],
+        func: Callable[..., object],
+        args: tuple[object, ...],
         soft: bool,
         probes: Probes | None = None,
         owner: Hashable = None,
@@ -81,7 +80,7 @@ class VectorizedIndicator(UserIndicator):
         params = np.array([ctypes.cast(callback, ctypes.c_void_p).value], np.int64)
         return Compiled(address_of(membership.callback), params, callback, self.soft)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _load, (dumps((self.func, self.args)), self.soft, self.probes, self._owner)
 
 

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from .._base.runtime import interruptibly
 from .._base.types import Array
 from .._kernels import membership
 from .._kernels.native import address_of
+
+T = TypeVar("T")
 
 _SLOW, _TIMED = 2e-6, 64  # seconds for a point, at which work that counts as light takes a second; and points timed
 # What Numba's terse exceptions mean in an oracle.
@@ -147,7 +149,7 @@ class MembershipOracle:
         address = address_of(membership.weighed if self.soft else membership.combined)
         return Compiled(address, np.array(words, np.int64), (compiled, columns), self.soft)
 
-    def run(self, kernel: Any, *args: Any) -> Any:
+    def run(self, kernel: Callable[..., T], *args: object) -> T:
         """Call a kernel whose first argument is the oracle, and raise what the oracle raised."""
         widths = (len(cut.columns) for cut in self.program.cuts)
         call = partial(_run, kernel, (self.table, *args), self._errors, widths)
@@ -199,7 +201,7 @@ class MembershipOracle:
         """Make every kernel that uses this oracle raise at its next block."""
         self.table[membership.STOP] = 1
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return MembershipOracle, (self.program,)
 
 
@@ -235,7 +237,7 @@ def no_probability(value: float, point: Array) -> ValueError:
     )
 
 
-def _run(kernel: Any, args: tuple[Any, ...], errors: list[BaseException], widths: Iterable[int]) -> Any:
+def _run(kernel: Callable[..., T], args: tuple[object, ...], errors: list[BaseException], widths: Iterable[int]) -> T:
     try:
         return kernel(*args)
     except membership.CallbackError:

@@ -4,11 +4,11 @@ import copy
 import numbers
 from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from .._base.types import Array, Names
+from .._base.types import Array, ColumnChoice, Names
 from .._data import dask, labels
 from .._data.table import NO_LIMIT, as_table
 from .._kernels.membership import INSIDE, OUTSIDE
@@ -30,7 +30,7 @@ class Region(Stored):
     _shapes: tuple["Shape", ...]
     _next: Array
 
-    def contains(self, X: Any) -> Any:
+    def contains(self, X: object) -> Any:
         """Test which rows lie in the region.
 
         Parameters
@@ -47,7 +47,7 @@ class Region(Stored):
         """
         return self._answers(X, bool)
 
-    def probability(self, X: Any) -> Any:
+    def probability(self, X: object) -> Any:
         """Return the probability that each row is recorded, which is 0 or 1 unless there is a `Selection`.
 
         Parameters
@@ -62,7 +62,7 @@ class Region(Stored):
         """
         return self._answers(X, float)
 
-    def _answers(self, X: Any, kind: type) -> Any:
+    def _answers(self, X: object, kind: type) -> Any:
         if dask.is_uncounted(X):
             self._program(*dask.schema_of(X)[1:3])  # wrong columns fail now
             return dask.map_rows(X, partial(self._answers, kind=kind), kind)
@@ -111,10 +111,11 @@ class Region(Stored):
 
     def _among(self, kept: Sequence[int], d: int, names: Names) -> "Region":
         """The same region, for data that have only the `kept` columns, in that order. It must name no others."""
-        shapes = tuple(map(copy.copy, self._shapes))
-        for shape in shapes:
-            shape._set(columns=shape.columns and tuple(map(kept.index, positions_of(shape.columns, d, names))))
-        return Combination._of(_shapes=shapes, _next=self._next, _text=repr(self))
+        shapes = tuple(
+            shape._seeing(shape.columns and tuple(map(kept.index, positions_of(shape.columns, d, names))))
+            for shape in self._shapes
+        )
+        return Combination(shapes, self._next, repr(self))
 
     def __and__(self, other: "Region") -> "Region":
         return self._join(other, INSIDE, "&")
@@ -123,9 +124,9 @@ class Region(Stored):
         return self._join(other, OUTSIDE, "|")
 
     def __invert__(self) -> "Region":
-        return Combination._of(_shapes=self._shapes, _next=swapped(self._next), _text=_shorten(f"~{self!r}"))
+        return Combination(self._shapes, swapped(self._next), _shorten(f"~{self!r}"))
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Region":
+    def __deepcopy__(self, memo: dict[int, object]) -> "Region":
         return copy.copy(self)  # it never changes, and its compiled function is a private copy already
 
     def __bool__(self) -> bool:
@@ -142,14 +143,18 @@ class Region(Stored):
         left = np.where(self._next == undecided, first, self._next)
         right = np.where(other._next < 0, other._next, other._next + first)
         text = _shorten(f"({self!r} {symbol} {other!r})")
-        return Combination._of(_shapes=self._shapes + other._shapes, _next=np.vstack([left, right]), _text=text)
+        return Combination(self._shapes + other._shapes, np.vstack([left, right]), text)
 
 
 class Combination(Region):
     """The result of &, | or ~."""
 
     _fields = ("_shapes", "_next", "_text")
-    _text: str
+
+    def __init__(self, shapes: tuple["Shape", ...], onward: Array, text: str) -> None:
+        self._shapes = shapes
+        self._next = onward
+        self._text = text
 
     def __repr__(self) -> str:
         return self._text
@@ -180,16 +185,22 @@ class Shape(Region):
     def _indicator(self, width: int) -> Indicator:
         raise NotImplementedError
 
-    def _set_columns(self, columns: Any) -> None:
-        if columns is not None:
-            columns = listed(columns)
-            if self._width not in (None, len(columns)):
-                raise ValueError(f"{type(self).__name__} has dimension {self._width}, but {len(columns)} columns")
-        self._set(columns=columns)
+    def _seeing(self, columns: Names) -> Self:
+        """The same shape, on other columns."""
+        other = copy.copy(self)
+        del vars(other)["columns"]
+        other.columns = columns
+        return other
+
+    def _set_columns(self, columns: ColumnChoice) -> None:
+        self.columns = None if columns is None else listed(columns)
+        if self.columns and self._width not in (None, len(self.columns)):
+            raise ValueError(f"{type(self).__name__} has dimension {self._width}, but {len(self.columns)} columns")
 
     def _set_labels(self, own: Names, *parameters: Any) -> None:
         matched = [own and set(own) in (set(labels.of(p, axis) or ()) for axis in (-1, 0)) for p in parameters]
-        self._set(_labels=own, _unlabelled=any(np.ndim(p) and not m for p, m in zip(parameters, matched, strict=True)))
+        self._labels = own
+        self._unlabelled = any(np.ndim(p) and not m for p, m in zip(parameters, matched, strict=True))
 
     def _order(self, seen: Names) -> list[int] | None:
         """Which of the columns that it sees each entry of its parameters is for; None means all, in order."""
@@ -218,7 +229,7 @@ class Shape(Region):
             raise ValueError(f"a column cannot be its own limit: {self!r} must name other columns in columns=")
         return Cut(self._indicator(len(positions)), np.append(positions, limits) if limits else positions)
 
-    def _shown(self) -> dict[str, Any]:
+    def _shown(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self._fields if not name.startswith("_")}
 
     def __repr__(self) -> str:
@@ -227,12 +238,12 @@ class Shape(Region):
         return f"{type(self).__name__}({', '.join(f'{k}={_show(v)}' for k, v in shown.items() if v is not None)})"
 
 
-def listed(columns: Any, name: str = "columns") -> tuple[Hashable, ...]:
+def listed(columns: object, name: str = "columns") -> tuple[Hashable, ...]:
     """Read an argument such as `columns=`: one position or label, or several in order."""
     if isinstance(columns, set | frozenset | slice):
         raise TypeError(f"{name} must be a list of positions or labels, in order")
     each = [columns] if isinstance(columns, str) or not np.iterable(columns) else list(columns)
-    plain: tuple[Any, ...] = tuple(
+    plain: tuple[object, ...] = tuple(
         c.item() if isinstance(c, np.generic | np.ndarray) and not c.ndim else c for c in each
     )
     if not plain or any(isinstance(c, bool) or not isinstance(c, Hashable) for c in plain):
@@ -261,7 +272,7 @@ def _position(column: Hashable, d: int, names: Names, subject: str) -> int:
     return names.index(column)
 
 
-def _show(value: Any) -> str:
+def _show(value: object) -> str:
     if isinstance(value, np.ndarray):
         return repr(value.tolist()) if value.size <= 12 else f"<array of shape {value.shape}>"
     if isinstance(value, tuple):

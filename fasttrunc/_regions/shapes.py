@@ -4,14 +4,13 @@ Parameters given as a pandas Series or a frame are matched to the data's columns
 """
 
 import contextlib
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
 from .._base import checks as check
-from .._base.types import Array
+from .._base.types import Array, ColumnChoice
 from .._data import labels
 from .geometry import Bounds, Faces, Quadric
 from .region import Shape
@@ -34,7 +33,7 @@ class Box(Shape):
     upper: Array
     _by_row: Array | None  # like (lower, upper): the label that stands in for each, or ""; None if there are none
 
-    def __init__(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf, *, columns: Any = None) -> None:
+    def __init__(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf, *, columns: ColumnChoice = None) -> None:
         own = labels.leading(labels.of(lower), labels.of(upper))
         low, low_labels = _limits(labels.conformed(lower, own, "lower"), "lower", -np.inf)
         high, high_labels = _limits(labels.conformed(upper, own, "upper"), "upper", np.inf)
@@ -45,9 +44,10 @@ class Box(Shape):
         if (low > high).any():
             raise ValueError(f"lower > upper at position {np.argmax(low > high)}, so the box is empty")
         shape = low.shape or high.shape
-        self._set(lower=np.full(shape, low), upper=np.full(shape, high))
+        self.lower = np.full(shape, low)
+        self.upper = np.full(shape, high)
         by_row = np.array([np.broadcast_to(each, shape) for each in (low_labels, high_labels)])
-        self._set(_by_row=by_row if (by_row != "").any() else None)
+        self._by_row = by_row if (by_row != "").any() else None
         self._set_labels(own, lower, upper)
         self._set_columns(columns)
 
@@ -70,14 +70,14 @@ class Box(Shape):
         offsets = np.where(named.any(1), 0, signs * np.append(lower, upper))
         return Faces(normals[offsets < np.inf], offsets[offsets < np.inf])
 
-    def _shown(self) -> dict[str, Any]:
+    def _shown(self) -> dict[str, object]:
         shown = super()._shown()
         for name, named in zip(("lower", "upper"), () if self._by_row is None else self._by_row, strict=False):
-            shown[name] = np.where(named != "", np.array(named.tolist(), object), shown[name])
+            shown[name] = np.where(named != "", np.array(named.tolist(), object), getattr(self, name))
         return shown
 
 
-def _limits(value: Any, name: str, absent: float) -> tuple[Array, Array]:
+def _limits(value: object, name: str, absent: float) -> tuple[Array, Array]:
     """The numbers among some limits, with `absent` for each label; and the labels, with "" for each number."""
     named = np.array("")
     if isinstance(value, str | list | tuple) or np.asarray(value).dtype.kind in "OUT":
@@ -117,13 +117,14 @@ class Polytope(Shape):
     A: Array
     b: Array
 
-    def __init__(self, A: ArrayLike, b: ArrayLike, *, columns: Any = None) -> None:
+    def __init__(self, A: ArrayLike, b: ArrayLike, *, columns: ColumnChoice = None) -> None:
         faces = labels.leading(labels.of(A, 0), labels.of(b)) if getattr(A, "ndim", 2) == 2 else None
         normals = np.atleast_2d(check.floats(labels.conformed(A, faces, "A", 0), "A"))
         offsets = np.atleast_1d(check.floats(labels.conformed(b, faces, "b"), "b", infinite=True))
         if normals.ndim != 2 or not normals.size or offsets.shape != normals.shape[:1]:
             raise ValueError(f"A and b must have shapes (m, d) and (m,), not {normals.shape} and {offsets.shape}")
-        self._set(A=normals, b=offsets)
+        self.A = normals
+        self.b = offsets
         self._set_labels(labels.of(A), A)
         self._set_columns(columns)
 
@@ -151,13 +152,14 @@ class HalfSpace(Shape):
     a: Array
     b: float
 
-    def __init__(self, a: ArrayLike, b: float, *, columns: Any = None) -> None:
+    def __init__(self, a: ArrayLike, b: float, *, columns: ColumnChoice = None) -> None:
         normal, offset = check.vector(a, "a"), check.floats(b, "b", infinite=True)
         if not normal.any():
             raise ValueError("a is all zero, so it has no direction")
         if offset.size != 1:
             raise ValueError(f"b must be one number, but has shape {offset.shape}: use Polytope for several faces")
-        self._set(a=normal, b=offset.item())
+        self.a = normal
+        self.b = offset.item()
         self._set_labels(labels.of(a), a)
         self._set_columns(columns)
 
@@ -185,9 +187,10 @@ class Ball(Shape):
     center: Array
     radius: float
 
-    def __init__(self, center: ArrayLike, radius: float, *, columns: Any = None) -> None:
+    def __init__(self, center: ArrayLike, radius: float, *, columns: ColumnChoice = None) -> None:
         centre = check.vector(center, "center").reshape(np.shape(center))
-        self._set(center=centre, radius=check.positive(radius, "radius"))
+        self.center = centre
+        self.radius = check.positive(radius, "radius")
         self._set_labels(labels.of(center), center)
         self._set_columns(columns)
 
@@ -218,12 +221,14 @@ class Ellipsoid(Shape):
     shape: Array
     radius: float
 
-    def __init__(self, center: ArrayLike, shape: ArrayLike, radius: float = 1, *, columns: Any = None) -> None:
+    def __init__(self, center: ArrayLike, shape: ArrayLike, radius: float = 1, *, columns: ColumnChoice = None) -> None:
         own, centre, matrix = labels.conformed_normal(center, shape, None, ("center", "shape"))
         centre = check.vector(centre, "center")
         matrix = check.covariance(matrix, "shape", len(centre), definite=True)
         self._set_labels(own, center, shape)
-        self._set(center=centre, shape=matrix, radius=check.positive(radius, "radius"))
+        self.center = centre
+        self.shape = matrix
+        self.radius = check.positive(radius, "radius")
         self._set_columns(columns)
 
     @property

@@ -5,7 +5,7 @@ import warnings
 import zlib
 from collections.abc import Callable
 from html import escape
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -21,9 +21,9 @@ from .._estimate.family import Family
 from .._inference.checking import replicates
 from .._inference.checking.examine import examine
 from .._inference.checking.projections import Projections
-from .._inference.checking.report import chance, report
+from .._inference.checking.report import Panel, chance, report
 from .._inference.checking.skew import SKEWNESS, skew_shift
-from .._stored import Stored
+from .._stored import State, Stored
 from .._warnings import DataWarning
 
 Scanned = Callable[[Design, Tester, Runner], tuple[Reader, Scan]]  # reads the rows that are to be checked
@@ -55,14 +55,20 @@ class Check(Stored):
     pvalue: float
     findings: tuple[str, ...]
     skew_shift: Array
-    _panels: tuple[dict[str, Any], ...]
+    _panels: tuple[Panel, ...]
     _names: tuple[str, ...]
     _rows: tuple[int, float]  # that were compared, and that there are
 
     def __init__(self) -> None:
         raise TypeError("a Check comes from a result's check method")
 
-    def plot(self, ax: Any = None) -> Any:
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        """Up to format 2, a panel's empty interval had another name."""
+        panels = tuple({"empty" if key == "void" else key: panel[key] for key in panel} for panel in state["panels"])
+        return super()._from_state(state | {"panels": panels})
+
+    def plot(self, ax: object = None) -> Any:
         """Draw the rows against the fitted truncated distribution, for up to three findings. Needs Matplotlib.
 
         Parameters
@@ -125,8 +131,12 @@ def check(
         else:
             both = replicates.of_each(sample, count, fitted, typical, runner, seed)
         along = Projections(both, fitted, typical)
-        found = report(along, examine(along, np.random.default_rng([seed, 1]))) | {
-            "skew_shift": skew_shift(along, family)
-        }
-    names = tuple(str(fitted.design.label(j)) for j in fitted.design.outcomes)
-    return Check._of(**found, _names=names, _rows=(len(both.rows), sums.n))
+        found = report(along, examine(along, np.random.default_rng([seed, 1])))
+        result = Check._blank()
+        result.skew_shift = skew_shift(along, family)
+    result.pvalue = found.pvalue
+    result.findings = found.findings
+    result._panels = found.panels
+    result._names = tuple(str(fitted.design.label(j)) for j in fitted.design.outcomes)
+    result._rows = len(both.rows), sums.n
+    return result

@@ -5,13 +5,13 @@ A fit to moments can work them out on first use. A fit row by row no longer has 
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from .._base.lazy import lazy
 from .._base.types import Array
 from .._distribution import TruncatedNormal
+from .._estimate.by_rows.row_fit import RowEvidence
 from .._estimate.family import Family
 from .._frame.model import bordered
 from .._frame.parameters import parameters
@@ -76,16 +76,18 @@ class OfMoments:
 
 
 class OfRows:
-    """From the plain record that `_rowwise.estimate` makes."""
+    """From the record that a fit row by row keeps."""
 
-    def __init__(self, record: dict[str, Any], coef: Array, cov: Array, scale: float) -> None:
+    def __init__(self, record: RowEvidence, coef: Array, cov: Array, scale: float) -> None:
         self._record, self._estimate = record, (coef, cov, scale)
-        self.log_mass, self.loglik, self.loglik_error = (record[key] for key in ("log_mass", "loglik", "loglik_error"))
+        self.log_mass = record["log_mass"]
+        self.loglik = record["loglik"]
+        self.loglik_error = record["loglik_error"]
 
     @lazy
     def uncertainty(self) -> Uncertainty:
         """Known parameters are left out of it exactly, not by cancellation."""
-        gain, size, free = (self._record[key] for key in ("gain", "size", "free"))
+        gain, size = self._record["gain"], self._record["size"]
         p = len(self._estimate[0])
         entries = parameters(size, p)
 
@@ -93,6 +95,6 @@ class OfRows:
             half = np.array(list(map(entries.step, rows)))
             return np.block([[np.zeros((len(rows), p, p)), half[..., :p].transpose(0, 2, 1)], [half]])
 
-        whole = free == Family.BOTH.value
+        whole = self._record["free"] == Family.BOTH.value
         excess = self._record["inverse"] - whole * np.eye(entries.size)
         return Uncertainty(*self._estimate, whole * gain @ gain.T, modes_of(excess, steps, gain[:, : p + size], p))

@@ -1,11 +1,13 @@
 """What `fit` returns."""
 
 import warnings
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal, Self
 
+from .._arguments.problem import Problem
 from .._base.lazy import lazy
-from .._base.types import Array, Names
+from .._base.types import Array, ColumnChoice, Names
 from .._data.design import Design
+from .._data.kept import Kept
 from .._display import plot, summary
 from .._distribution import TruncatedNormal
 from .._estimate.by_rows.fitted import Fitted
@@ -14,7 +16,10 @@ from .._stored import read_only
 from .._warnings import DataWarning
 from .check import Check, Scanned, check
 from .evidence import OfMoments, OfRows
-from .result import Result
+from .result import Ending, Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class FitResult(Result):
@@ -64,6 +69,16 @@ class FitResult(Result):
 
     def __init__(self) -> None:
         raise TypeError("a FitResult comes from fasttrunc.fit")
+
+    @classmethod
+    def _of(cls, problem: Problem, ending: Ending, true: TruncatedNormal, measured: TruncatedNormal | None) -> Self:
+        self = cls._blank()
+        self._record(ending, problem.moments, Kept.of(problem.reader, problem.scan))
+        self.distribution = true
+        self._measured = measured
+        self._free = problem.family.value if problem.family else None
+        self._log_chance = problem.log_chance
+        return self
 
     @property
     def mean(self) -> Array:
@@ -149,7 +164,7 @@ class FitResult(Result):
         note = ", less a constant" * (self._log_chance is None)
         return self._summary("Truncated normal fit", self.distribution.region, [table], names, naive.cov, note)
 
-    def plot(self, data: Any = None, *, columns: Any = None, ax: Any = None) -> Any:
+    def plot(self, data: object = None, *, columns: ColumnChoice = None, ax: "Axes | None" = None) -> "Axes":
         """Draw the region, with the naive and the fitted normal, over the data. Needs Matplotlib.
 
         Parameters

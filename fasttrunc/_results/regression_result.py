@@ -1,25 +1,32 @@
 """What `regress` returns."""
 
 from collections.abc import Hashable
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
 
 from .._base import checks
 from .._base.lazy import lazy
 from .._base.runtime import Runner
-from .._base.types import Array
+from .._base.types import Array, ColumnChoice
 from .._data.design import Design
+from .._data.kept import Kept
 from .._display import regression_plot, summary
+from .._distribution import Effort
 from .._estimate.by_rows.fitted import Fitted
+from .._estimate.by_rows.row_fit import RowProblem
 from .._estimate.family import Family
 from .._frame.row_frame import least_squares
+from .._moments import Moments
 from .._regions.region import Region
-from .._stored import read_only
+from .._stored import State, read_only
 from .check import Check, Scanned, check
 from .evidence import OfMoments, OfRows
 from .fit_result import FitResult
-from .result import Result
+from .result import Ending, Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class RegressionResult(Result):
@@ -44,7 +51,7 @@ class RegressionResult(Result):
     _fields = (*Result._fields, "coef", "cov", "_region", "_layout", "_examples", "_seed", "_workers", "_plain")
     coef: Array
     _region: Region
-    _layout: dict[str, Any]  # the fields of a `Design`
+    _layout: Design
     _examples: Array  # some rows of its table
     _seed: int
     _workers: int | None
@@ -53,15 +60,37 @@ class RegressionResult(Result):
     def __init__(self) -> None:
         raise TypeError("a RegressionResult comes from fasttrunc.regress")
 
+    @classmethod
+    def _of(cls, fitted: Fitted, problem: RowProblem, ending: Ending, effort: Effort, plain: FitResult | None) -> Self:
+        self = cls._blank()
+        data = Moments._from_sums(fitted.sums, problem.reader.names)
+        self._record(ending, data, Kept.of(problem.reader, problem.scan))
+        self.coef = fitted.coef
+        self.cov = fitted.cov
+        self._region = fitted.region
+        self._layout = fitted.design
+        self._examples = fitted.examples
+        self._seed = effort.seed
+        self._workers = effort.workers
+        self._plain = plain
+        return self
+
+    def _state(self) -> State:
+        return super()._state() | {"layout": self._layout._asdict()}
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        return super()._from_state(state | {"layout": Design(**state["layout"])})
+
     @property
     def terms(self) -> tuple[Hashable, ...]:
         """The names of the rows of `coef`."""
-        return self._design.terms
+        return self._layout.terms
 
     @property
     def outcomes(self) -> tuple[Hashable, ...]:
         """The names of its columns."""
-        return tuple(map(self._design.label, self._design.outcomes))
+        return tuple(map(self._layout.label, self._layout.outcomes))
 
     @property
     def coef_se(self) -> Array:
@@ -91,7 +120,7 @@ class RegressionResult(Result):
         """
         return self._conf_int(level, of, method, "coef")
 
-    def predict(self, data: Any, truncated: bool = False) -> Array:
+    def predict(self, data: object, truncated: bool = False) -> Array:
         """Return each row's mean outcomes.
 
         Parameters
@@ -125,7 +154,7 @@ class RegressionResult(Result):
         ]
         return self._summary("Truncated regression", self._region, tables, names, residual)
 
-    def plot(self, data: Any = None, *, columns: Any = None, ax: Any = None) -> Any:
+    def plot(self, data: object = None, *, columns: ColumnChoice = None, ax: "Axes | None" = None) -> "Axes":
         """Draw an outcome against its fitted mean, or a predictor, with the fit and least squares. Needs Matplotlib.
 
         Parameters
@@ -152,21 +181,17 @@ class RegressionResult(Result):
         return check(scanned, self._fitted, self._typical, Family.BOTH, law, self._workers)
 
     @lazy
-    def _design(self) -> Design:
-        return Design(**self._layout)
-
-    @lazy
     def _evidence(self) -> OfMoments | OfRows:
         return self._plain._evidence if self._plain else self._of_rows(self.coef)
 
     @property
     def _fitted(self) -> Fitted:
         """Made anew for each use, since an interrupt stops its compiled region for good."""
-        return Fitted(self._design, self._region, self._data._sums, self.coef, self.cov, self._examples)
+        return Fitted(self._layout, self._region, self._data._sums, self.coef, self.cov, self._examples)
 
     @lazy
     def _least_squares(self) -> tuple[Array, Array]:
-        return least_squares(self._fitted.sums, len(self._design.slopes), len(self.cov), self._design.intercept)
+        return least_squares(self._fitted.sums, len(self._layout.slopes), len(self.cov), self._layout.intercept)
 
     def __repr__(self) -> str:
         facts = self.status, self.method, self.n_samples, self.mc_error

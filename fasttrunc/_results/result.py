@@ -1,8 +1,9 @@
 """What the results of `fit` and `regress` share."""
 
 import math
+import warnings
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 from scipy import special
@@ -13,13 +14,29 @@ from .._base.types import Array
 from .._data.companions import Companions
 from .._data.kept import Kept
 from .._display import summary
+from .._estimate.by_rows.row_fit import RowEvidence
 from .._estimate.outcome import Status
 from .._inference import intervals
+from .._inference.intervals import IntervalKind, Quantity
 from .._inference.uncertainty import correlations
 from .._moments import Moments
+from .._regions.region import Region
 from .._stored import Stored, read_only
+from .._warnings import ConvergenceWarning, DataWarning
 from .check import Check, Scanned
 from .evidence import OfMoments, OfRows
+
+
+class Ending(NamedTuple):
+    """How a fit ended, and what a fit row by row kept. The fields are as in `Result`."""
+
+    status: Status
+    mc_error: float
+    n_draws: int
+    method: str
+    reason: str
+    summed: RowEvidence | None = None
+    typical: Array | None = None
 
 
 class Result(Stored):
@@ -41,11 +58,30 @@ class Result(Stored):
     method: str
     _data: Moments
     _reason: str
-    _summed: dict[str, Any] | None  # what a fit row by row kept
+    _summed: RowEvidence | None  # what a fit row by row kept
     _typical: Array | None  # the variances of a typical row's measurement errors
     _kept = Kept()  # the rows' weights and errors, which are not stored
     cov: Array
     _evidence: OfMoments | OfRows
+
+    def _record(self, ending: Ending, data: Moments, kept: Kept) -> None:
+        self.status = ending.status
+        self.mc_error = ending.mc_error
+        self.n_draws = ending.n_draws
+        self.method = ending.method
+        self._reason = ending.reason
+        self._summed = ending.summed
+        self._typical = ending.typical
+        self._data = data
+        self._kept = kept
+
+    def _announced(self) -> Self:
+        """Warn the caller of `fit` or `regress` of a failure, or of a singular estimate."""
+        if not self.converged:
+            warnings.warn(f'status "{self.status}": {self._reason}', ConvergenceWarning, stacklevel=3)
+        elif self._reason:
+            warnings.warn(self._reason, DataWarning, stacklevel=3)
+        return self
 
     @property
     def converged(self) -> bool:
@@ -92,7 +128,7 @@ class Result(Stored):
         """The standard errors of `corr`."""
         return read_only(self._evidence.uncertainty.corr_se)
 
-    def check(self, data: Any, *, weights: Any = None, errors: Any = None) -> Check:
+    def check(self, data: object, *, weights: object = None, errors: object = None) -> Check:
         """Test whether the rows agree with a normal population, cut by the region as it was stated.
 
         It looks at the shape along each column and along the directions that the region distorts, allowing for
@@ -123,7 +159,7 @@ class Result(Stored):
     def _check(self, scanned: Scanned) -> Check:
         raise NotImplementedError
 
-    def _conf_int(self, level: float, of: Any, method: Any, first: str, columns: int | None = None) -> Array:
+    def _conf_int(self, level: float, of: str, method: IntervalKind, first: str, columns: int | None = None) -> Array:
         """For the first `columns`, or all. `first` is what the coefficients are called."""
         if checks.positive(level, "level") >= 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level}")
@@ -136,7 +172,12 @@ class Result(Stored):
         i, j = np.indices(out.shape[:2]).reshape(2, -1) if of == first else np.triu_indices(d)
         typical = np.diag(np.zeros(len(self.cov)) if self._typical is None else self._typical)
         ends = intervals.limits(
-            known, typical, "coef" if of == first else of, method, special.ndtri((1 + level) / 2), (i, j)
+            known,
+            typical,
+            "coef" if of == first else cast(Quantity, of),
+            method,
+            special.ndtri((1 + level) / 2),
+            (i, j),
         )
         out[i, j] = ends
         if of != first:
@@ -144,7 +185,13 @@ class Result(Stored):
         return out
 
     def _summary(
-        self, title: str, region: Any, tables: list[summary.TextTable], names: list[str], naive: Array, note: str = ""
+        self,
+        title: str,
+        region: Region,
+        tables: list[summary.TextTable],
+        names: list[str],
+        naive: Array,
+        note: str = "",
     ) -> str:
         """Add the facts, and the correlations beside those of the `naive` covariance."""
         error = self.loglik_error

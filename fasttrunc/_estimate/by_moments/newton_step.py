@@ -174,7 +174,7 @@ def _read(
 
 
 def _beyond_linear(features: Features, score: Array, measured: Array, noise: Array) -> Array:
-    """`inversion_correction`, less what the curvature has already seen: that of the `measured` score, in its own span."""
+    """`inversion_correction`, less what the information has seen: that of the `measured` score, in its own span."""
     if inner(measured, measured) < _NEAR:
         return inversion_correction(score - measured, noise)
     own = features.to_step(features.of_steps(inversion_correction(measured, noise[:0].T)))

@@ -1,10 +1,8 @@
 """From a start to an outcome, by the method that was asked for."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from ..._base.types import Array
 from ..._frame.model import Model
 from ..._integrate.choice import exact_integrator
 from ..._integrate.detect.outer_polytope import declared, detect_outer_polytope, unverified_faces, worth_detecting
@@ -14,18 +12,19 @@ from ..._integrate.simulation import Simulation
 from .. import paper
 from ..family import Family
 from ..newton import newton
-from ..outcome import Outcome, StoppingRule
+from ..outcome import Outcome, Route, StoppingRule
+from ..paper import RowsAt
 from ..restarts import settle
 from .moment_objective import MomentObjective
 from .start import matched, solved_line
 
 
 def solve(
-    start: Model, family: Family, simulation: Simulation, rule: StoppingRule,
-    method: str, restarts: int, insist: bool, rows: Callable[[Array], Array],
-) -> Outcome[Model]:  # fmt: skip
-    """`start` is the naive estimate. `insist` is as in `MonteCarlo`, and `rows` as in `paper.solve`."""
-    auto, free = method == "auto", family is Family.BOTH
+    start: Model, family: Family, simulation: Simulation, rule: StoppingRule, route: Route, rows: RowsAt
+) -> Outcome[Model]:
+    """`start` is the naive estimate. Only Algorithm 1 reads the `rows`."""
+    auto = route.method == "auto"
+    free = family is Family.BOTH
     simulation.outer = declared(simulation) if start.rank > 1 else None
     exact = exact_integrator(simulation, start) if auto else None
     if free and isinstance(exact, Line) and (model := solved_line(start, exact)):
@@ -37,15 +36,15 @@ def solve(
         detect_outer_polytope(simulation, start, guess if auto else None)
     elif not exact and auto and free and not simulation.outer and start.rank > 1:
         slabs = unverified_faces(simulation, start)
-    if method == "paper":
-        return paper.solve(start, family, rows, simulation, rule, restarts)
+    if route.method == "paper":
+        return paper.solve(start, family, rows, simulation, rule, route.restarts)
 
     slabs = simulation.outer.slabs if simulation.outer else slabs
     model, budget = guess(slabs) if slabs else start, simulation.budget
     outcomes: list[Outcome[Model]] = []
-    for remaining in range(1 if exact else restarts, 0, -1):
+    for remaining in range(1 if exact else route.restarts, 0, -1):
         simulation.budget = simulation.calls + (budget - simulation.calls) // remaining
-        integrator = exact or MonteCarlo(simulation, start, rejection_only=not auto, insist=insist)
+        integrator = exact or MonteCarlo(simulation, start, rejection_only=not auto, insist=route.insist)
         outcomes.append(newton(MomentObjective(family, integrator, rule, cautious=not auto), model, rule))
     outcome = settle(outcomes, rule)
     return outcome if auto else replace(outcome, method="psgd")

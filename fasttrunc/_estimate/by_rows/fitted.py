@@ -63,7 +63,7 @@ class Fitted:
         """The whole table, in memory."""
         return self.design.table(data.compute() if dask.is_dask(data) else data).read(slice(None))
 
-    def means(self, data: Any, truncated: bool, runner: Runner, seed: int) -> Array:
+    def means(self, data: object, truncated: bool, runner: Runner, seed: int) -> Array:
         """Of the outcomes, for each row."""
         design = self.design._replace(absent=self.design.outcomes + self.design.context * (not truncated))
         reader = Reader(data, None, design)

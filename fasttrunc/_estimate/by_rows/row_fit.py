@@ -16,7 +16,7 @@ from ..._frame.parameters import parameters
 from ..._frame.row_frame import RowFrame, least_squares, second_moments, true_cov
 from ..._frame.view import View
 from ..family import Family
-from ..outcome import Outcome, StoppingRule, Verdict
+from ..outcome import Outcome, Route, StoppingRule, Verdict
 from ..restarts import settle
 from .climb import loglik_at
 from .multistart import highest
@@ -64,17 +64,9 @@ class RowProblem(NamedTuple):
 
 
 def estimate(
-    scanned: RowProblem,
-    runner: Runner,
-    rng: np.random.Generator,
-    rule: StoppingRule,
-    budget: float,
-    restarts: int,
-    *,
-    exact: bool,
-    insist: bool,
+    scanned: RowProblem, runner: Runner, rng: np.random.Generator, rule: StoppingRule, budget: float, route: Route
 ) -> RowEstimate:
-    """Unless `exact`, by draws even where none are needed. `insist` is as in `Passes`."""
+    """Any method but "auto" draws, even where no draws are needed."""
     scan, family = scanned.scan, Family.of(scanned.known_mean, scanned.known_cov)
     passes = Passes(
         scanned.reader,
@@ -86,7 +78,7 @@ def estimate(
         Block.of(np.array(scan.examples)),
         scan.rows,
         rule.n,
-        insist,
+        route.insist,
     )
     coef, cov, typical = _start(scanned)
     if not cov.any():  # the predictors explain everything
@@ -101,9 +93,9 @@ def estimate(
             f"{len(frame.coef)} terms make {size:,}. Without errors by row, only outcomes that the region reads count"
         )
     outcomes: list[Outcome[RowModel]] = []
-    while len(outcomes) < restarts and not (outcomes and outcomes[0].method == "exact"):
-        passes.budget = passes.calls + (budget - passes.calls) // (restarts - len(outcomes))
-        outcomes.append(highest(frame, passes, family, rule, scan.errors, exact=exact))
+    while len(outcomes) < route.restarts and not (outcomes and outcomes[0].method == "exact"):
+        passes.budget = passes.calls + (budget - passes.calls) // (route.restarts - len(outcomes))
+        outcomes.append(highest(frame, passes, family, rule, scan.errors, exact=route.method == "auto"))
     outcome = settle(outcomes, rule)
     typical = outcome.parameters.frame.typical
     coef, measured = outcome.parameters.estimate

@@ -1,7 +1,7 @@
 """Findings as sentences, which say what was seen, where, and what to do about it; and as counts for a picture."""
 
 import math
-from typing import Any
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
@@ -16,17 +16,39 @@ _LEVEL, _MOST_FINDINGS, _PANELS = 0.05, 8, 3
 _SHOWN, _EDGE_BINS = 8, 20  # standard deviations in a picture; and bins towards an edge
 
 
-def report(along: Projections, tests: list[Test]) -> dict[str, Any]:
-    """Fields of a `Check`, from tests in order."""
-    found, shown = [test for test in tests if test.pvalue < _LEVEL][:_MOST_FINDINGS], dict[int, Test]()
+class Panel(TypedDict):
+    """The rows and the replicates along one direction, counted in bins: plain contents, which a `Check` stores."""
+
+    label: str
+    edges: Array
+    seen: Array
+    fitted: Array
+    empty: tuple[float, float] | None  # an interval that holds no rows
+    pvalue: float
+
+
+class Report(NamedTuple):
+    """As in `Check`."""
+
+    pvalue: float
+    findings: tuple[str, ...]
+    panels: tuple[Panel, ...]
+
+
+def report(along: Projections, tests: list[Test]) -> Report:
+    """From tests in order, the worst first."""
+    found = [test for test in tests if test.pvalue < _LEVEL][:_MOST_FINDINGS]
+    shown: dict[int, Test] = {}
     for test in found or [test for test in tests if isinstance(test, Misshapen)][:1]:
         shown.setdefault(-1 if isinstance(test, BareEdge) else test.direction, test)  # one picture a direction
-    words: dict[type, Any] = {Misshapen: _misshapen, EmptyPart: _empty, BareEdge: _bare_edge}
-    return {
-        "pvalue": tests[0].pvalue,
-        "findings": tuple(words[type(test)](along, test) for test in found),
-        "_panels": tuple(_panel(along, test) for test in list(shown.values())[:_PANELS]),
-    }
+    panels = tuple(_panel(along, test) for test in list(shown.values())[:_PANELS])
+    return Report(tests[0].pvalue, tuple(_finding(along, test) for test in found), panels)
+
+
+def _finding(along: Projections, test: Test) -> str:
+    if isinstance(test, Misshapen):
+        return _misshapen(along, test)
+    return _empty(along, test) if isinstance(test, EmptyPart) else _bare_edge(along, test)
 
 
 def chance(pvalue: float) -> str:
@@ -78,8 +100,7 @@ def _bare_edge(along: Projections, test: BareEdge) -> str:
     )
 
 
-def _panel(along: Projections, test: Test) -> dict[str, Any]:
-    """Plain contents: the rows and the replicates, counted in bins."""
+def _panel(along: Projections, test: Test) -> Panel:
     if isinstance(test, BareEdge):
         edges, label = np.linspace(0, FIRST_MOVE, _EDGE_BINS + 1), "distance to the edge, in the rows' spread"
         near = [x[along.leaves(test.move, x, edges[-1])] for x in (along.rows, along.pool)]
@@ -100,7 +121,7 @@ def _panel(along: Projections, test: Test) -> dict[str, Any]:
         "edges": edges,
         "seen": seen,
         "fitted": drawn / along.each,
-        "void": interval,
+        "empty": interval,
         "pvalue": test.pvalue,
     }
 

@@ -4,8 +4,6 @@ Flat faces are found along each data axis, and then along random rays, whose nor
 differences. They are only candidates: `challenge` drops any that has part of the region beyond it.
 """
 
-from typing import Any
-
 import numpy as np
 
 from ..._base import linalg as la
@@ -49,7 +47,7 @@ def detect_faces(
     """
     limit = simulation.calls + _SHARE * simulation.left
     width = len(frame.centre)
-    search = _Search(simulation, frame, known, curved)
+    search = _FaceSearch(simulation, frame, known, curved)
     if simulation.calls + width * (len(_GRID) + 2 * (_EDGE_ROUNDS + 3 * _TESTS)) + ANCHORS < limit:
         if not search.find_anchors(limit):
             return None
@@ -73,7 +71,7 @@ def _bisect(simulation: Simulation, origins: Array, moves: Array, lines: Array, 
     return hits
 
 
-class _Search:
+class _FaceSearch:
     """What has been found so far. `anchors` are points inside, the most central first."""
 
     def __init__(self, simulation: Simulation, frame: Model, known: Slabs, curved: bool) -> None:
@@ -152,7 +150,7 @@ class _Search:
         order = np.argsort(ends[0])  # the nearest cuts matter most
         rays, moves = rays[lines[1, order]], moves[lines[1, order]]
         points = self.anchors[lines[0, order]] + ends[0, order, None] * moves
-        unexplained: Any = np.ones(len(points), bool)
+        unexplained: Array = np.ones(len(points), bool)
         for i in range(len(points)):
             if not unexplained[i]:
                 continue
@@ -160,7 +158,7 @@ class _Search:
                 return False
             added = self._add_cut(points[i], rays[i] / np.linalg.norm(rays[i]))
             if added:
-                unexplained = self.slabs.hold(points + _CLEAR * moves).all(1)
+                unexplained = np.asarray(self.slabs.hold(points + _CLEAR * moves).all(1))
             useful, idle = useful + added, 0 if added else idle + 1
             if idle >= patience + len(self.curved) // 2:
                 return False

@@ -4,13 +4,13 @@ import math
 from collections.abc import Sequence
 from itertools import accumulate as running_total
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._base.linalg import definite
 from ..._base.runtime import Buffers
-from ..._base.types import Array
+from ..._base.types import Array, Real
 from ..._frame.model import Model, storage
 from ..._kernels.draws import TILE, TOTAL, Accumulator, DrawScratch, Proposal, accumulate
 from ..._kernels.generator import SOBOL_DIMENSIONS, sobol_directions
@@ -56,7 +56,7 @@ def lay_out(calls: float, limit: float, rounds: int, full: int, width: int, pyth
     return Layout(strips * strip, strips * strip if python else strip, rounds, min(full, rounds), blocks)
 
 
-def working_type(model: Model) -> type:
+def working_type(model: Model) -> Real:
     """float32, unless its rounding in data coordinates would show in some thin direction of the data."""
     if model.colour.shape[0] > model.rank:
         return np.float64  # draws must stay in the data's subspace
@@ -78,7 +78,7 @@ def blend(model: Model, k: int, share: float | Array) -> tuple[Array, Array]:
 
 
 def propose(
-    model: Model, real: Any, tables: Sequence[ProposalTable] = (), share: float = 0.0
+    model: Model, real: Real, tables: Sequence[ProposalTable] = (), share: float = 0.0
 ) -> tuple[Proposal, float]:
     """Return a proposal, and the log of the factor from its mean weight to the region's mass."""
     k, r = len(tables), model.rank

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..._base.types import Real
 from ..._frame.model import Model
 from ..._kernels.draws import TILE, TOTAL, UNEVEN, Proposal
 from ..._kernels.generator import SOBOL_DIMENSIONS
@@ -46,7 +47,7 @@ class Rejection(Method):
     def __init__(self, simulation: Simulation, model: Model) -> None:
         super().__init__(simulation, model)
         self.order = 1 + (model.rank <= SOBOL_DIMENSIONS) / max(model.rank, 2)
-        self._real: type | None = None
+        self._real: Real | None = None
         self._rounds(model, 0, math.inf)
 
     def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Integral:

@@ -1,13 +1,12 @@
 """Set up the kernel of sequential conditioning for one normal and some slabs."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.linalg import blas, lapack, qr
 
 from ..._base import linalg as la
-from ..._base.types import Array
+from ..._base.types import Array, Real
 from ..._frame.model import Model
 from ..._kernels import saddle
 from ..._kernels.lines import FAR, OPEN, THIN, weigh_line
@@ -175,7 +174,7 @@ def _ends(
     return ends, np.concatenate([[0], counts[:k], np.ones(r - k, np.int64), counts[k:]]).cumsum()
 
 
-def _panels(factor: Array, r: int, real: Any) -> Array:
+def _panels(factor: Array, r: int, real: Real) -> Array:
     """`Plan.factor`. Each panel holds its columns for the earlier panels, and then those for its own rows."""
     q, k = factor.shape
     rows = np.zeros((r + q - k + PANEL, k), real)

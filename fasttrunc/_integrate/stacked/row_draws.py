@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ..._base.types import Array
+from ..._base.types import Array, Real
 from ..._frame.parameters import parameters
 from ..._frame.row_frame import RowFrame, Rows
 from ..._frame.row_normals import RowNormals, times
@@ -53,7 +53,7 @@ def draw(
     size = rare.PARTS * math.ceil(max(_RARE_BLOCK, _RARE_EACH * k * (k + 3) / 2) / rare.PARTS)
     patience = int(np.clip((_RARE_ROUNDS * size + _RARE_CALLS * worth) / each, *_PATIENCE))
     narrow = (np.abs(normals.root).max((1, 2)) <= _WIDE * np.linalg.norm(frame.colour, axis=1)).all()
-    real: Any = frame.real if narrow and np.abs(normals.gain).max() < _WIDE else np.float64
+    real: Real = frame.real if narrow and np.abs(normals.gain).max() < _WIDE else np.float64
     z, counts, (_, x, hits) = np.empty((each, n, k), real), np.zeros((n, 3), np.int64), _points(block, k, width)
     space = row_draws.RowScratch(
         np.empty((block, k), real), np.empty_like(x, real), x, hits, *np.empty((3, block + 1), np.int64)
