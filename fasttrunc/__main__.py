@@ -16,7 +16,8 @@ def _detected(x: Array, threshold: float) -> bool:
 
 
 def _main() -> None:
-    mean, cov = np.array([0.0, 1.0, -1.0]), np.array([[1.0, 0.4, 0.0], [0.4, 0.8, -0.3], [0.0, -0.3, 1.5]])
+    mean = np.array([0.0, 1.0, -1.0])
+    cov = np.array([[1.0, 0.4, 0.0], [0.4, 0.8, -0.3], [0.0, -0.3, 1.5]])
     population = np.random.default_rng(0).multivariate_normal(mean, cov, 200_000)
     region = Oracle(_detected, args=(5.0,))
     data = population[region.contains(population)]

@@ -176,10 +176,12 @@ class TruncatedNormal(Stored):
         """
         d, rank = self._colour.shape
         table = self._points(X)
-        oracle, out = self._program.compile(), np.empty(table.n)
+        oracle = self._program.compile()
+        out = np.empty(table.n)
         for rows in table.chunks():
             x = table.read(rows)
-            values, finite = np.where(np.isnan(x).any(1), np.nan, -np.inf), np.flatnonzero(np.isfinite(x).all(1))
+            values = np.where(np.isnan(x).any(1), np.nan, -np.inf)
+            finite = np.flatnonzero(np.isfinite(x).all(1))
             chances = oracle.probability(x[finite])
             inside = finite[chances > 0]
             centred = x[inside] - self.mean
@@ -209,7 +211,8 @@ class TruncatedNormal(Stored):
         ndarray
             Shape (n,). Each value is a ratio of two masses, and is found as `mass` is.
         """
-        table, d = self._points(X), len(self.mean)
+        table = self._points(X)
+        d = len(self.mean)
         if self._mass.log == -math.inf:
             raise EmptyError
         out = np.empty(table.n)

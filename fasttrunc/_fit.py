@@ -170,7 +170,8 @@ def regress(
     array([[1., 2.]])
     """
     options = Options.checked("auto", tol, None, max_draws, workers, executor, rng, progress)
-    region, intercept = as_region(region), check.flag(intercept, "intercept")
+    region = as_region(region)
+    intercept = check.flag(intercept, "intercept")
     with Runner(options.workers, options.executor) as runner, progress_bar(options.progress, options.tol) as report:
         scanned = read_regression(data, region, outcomes, predictors, intercept, Companions(weights, errors), runner)
         job = Job(region, options, runner, StoppingRule(scanned.scan.sums.n, options.tol, report))

@@ -76,7 +76,8 @@ class Job:
             problem = Problem(data, oracle, None, None, examples, None, scan, scanned.reader)
             ending, distribution = replace(self, region=region)._by_moments(problem)
             plain = FitResult._of(problem, ending, distribution, None)
-            coef, cov = plain.mean[None], plain.cov
+            coef = plain.mean[None]
+            cov = plain.cov
         fitted = Fitted(design, self.region, scan.sums, coef, cov, examples)
         return RegressionResult._of(fitted, scanned, ending, self._effort(), plain)
 

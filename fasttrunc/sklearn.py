@@ -137,16 +137,17 @@ class TruncatedRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def fit(self, X: Any, y: Any, sample_weight: object = None) -> Self:
         """Fit the rows, whose `y` must all lie inside the region. `sample_weight` holds frequencies, by position."""
         own = _labels.of(y) if getattr(y, "ndim", 2) == 2 else None
-        own, self._features = own or ((y.name,) if getattr(y, "name", None) else None), _labels.of(X)
+        own = own or ((y.name,) if getattr(y, "name", None) else None)
+        self._features = _labels.of(X)
         X, y = validate_data(self, X, y, multi_output=True, y_numeric=True)
-        outcomes, options = y.reshape(len(y), -1), _options(self)
-        columns, k = [*outcomes.T, *X.T], outcomes.shape[1]
+        outcomes = y.reshape(len(y), -1)
+        options = _options(self)
+        columns = [*outcomes.T, *X.T]
+        k = outcomes.shape[1]
         names = own and (*own, *(self._features or (f"x{j}" for j in range(X.shape[1]))))
         names = names or (self._features and (*(f"y{j}" for j in range(k)), *self._features))
-        data, intercept = (
-            _Columns(len(X), len(columns), names, columns.__getitem__, visible=k),
-            options.pop("fit_intercept"),
-        )
+        data = _Columns(len(X), len(columns), names, columns.__getitem__, visible=k)
+        intercept = options.pop("fit_intercept")
         weights = None if sample_weight is None else np.asarray(sample_weight)
         weights = np.full(len(X), weights) if weights is not None and not weights.ndim else weights
         self.result_ = _fit.regress(

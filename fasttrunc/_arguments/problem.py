@@ -49,7 +49,8 @@ class Problem:
         """The estimate that ignores the truncation."""
         mean, cov = self.moments.mean, self.moments.cov
         if self.known_mean is not None:
-            mean, cov = self.known_mean, cov + np.outer(mean - self.known_mean, mean - self.known_mean)
+            cov = cov + np.outer(mean - self.known_mean, mean - self.known_mean)
+            mean = self.known_mean
         return mean, cov if self.known_cov is None else self.known_cov
 
     def rows_at(self, fractions: Array) -> Array:
@@ -59,7 +60,8 @@ class Problem:
 
     def rank_warning(self, rank: int) -> str | None:
         """Describe data that span fewer dimensions than they have columns."""
-        cov, names = self.naive[1], self.moments._names
+        cov = self.naive[1]
+        names = self.moments._names
         if rank == len(cov):
             return None
         constant = [column_name(int(j), names) for j in np.flatnonzero(cov.diagonal() == 0)]
@@ -111,7 +113,8 @@ def read_problem(
     else:
         scan = reader.scan(oracle, runner)
         _refuse_few(scan.sums.n, d, least)
-        moments, examples = Moments._from_sums(scan.sums, names), np.array(scan.examples)
+        moments = Moments._from_sums(scan.sums, names)
+        examples = np.array(scan.examples)
         problem = Problem(moments, oracle, mean, cov, examples, _variances(reader.shared_errors), scan, reader)
     if not problem.naive[1].diagonal().any():
         raise ValueError("the data have no variation at all: every row is the same")

@@ -59,7 +59,8 @@ def read_regression(
     _refuse_large(len(xs) + intercept, len(ys), columns.n if companions.weights is None and columns.n else None)
     design = Design(columns.d, columns.names, tuple(ys), tuple(xs), intercept=intercept, visible=columns.visible)
     program = region._program(*design.visible_columns, ys)
-    context, levels = sorted(set(program.columns) - set(ys)), _levels(data, columns, xs)
+    context = sorted(set(program.columns) - set(ys))
+    levels = _levels(data, columns, xs)
     coded = [j for j, own in zip(xs, levels, strict=True) if own is not None and not intercept]
     design = design._replace(levels=levels, context=tuple(context), saturated=coded[0] if coded else None)
     design = design._replace(limits=tuple(j for j in context if j in program.flat_columns))
@@ -68,13 +69,15 @@ def read_regression(
 
     while True:
         _refuse_large(len(design.terms), len(ys), columns.n if companions.weights is None and columns.n else None)
-        reader, view = Reader(data if dask.is_dask(data) else columns, companions, design), View(program, design)
+        reader = Reader(data if dask.is_dask(data) else columns, companions, design)
+        view = View(program, design)
         scan = reader.scan(view, runner)
         if (revised := _revised(design, scan)) == design:
             break
         design = revised
     _refuse_large(len(design.terms), len(ys), scan.sums.n)
-    examples, sd = np.array(scan.examples)[:, view.seen], np.sqrt(scan.sums.cov.diagonal())[view.seen]
+    examples = np.array(scan.examples)[:, view.seen]
+    sd = np.sqrt(scan.sums.cov.diagonal())[view.seen]
     probe_edge(view.oracle, examples[0], sd * (view.outcomes >= 0), examples)
     return RowProblem(reader, view, design, scan)
 
@@ -97,7 +100,8 @@ def _refuse_large(terms: int, outcomes: int, n: float | None) -> None:
 def _levels(data: object, columns: Columns, predictors: list[int]) -> tuple[tuple[str, ...] | None, ...]:
     """As in `Design`."""
     others = [j for j in predictors if columns.column(j).dtype.kind not in "biuf"] if dask.is_frame(data) else []
-    lazy, found = dict(zip(others, dask.levels(data, others), strict=True)), list[tuple[str, ...] | None]()
+    lazy = dict(zip(others, dask.levels(data, others), strict=True))
+    found = list[tuple[str, ...] | None]()
     for j in predictors:
         if is_boolean(column := columns.column(j)):
             found.append(())
@@ -125,8 +129,10 @@ def _revised(design: Design, scan: Scan) -> Design:
             levels[i] = _several(tuple(compress(own, held)), design.label(j))
     if tuple(levels) != design.levels or design.saturated is None:
         return design._replace(levels=tuple(levels))
-    p, first = len(design.slopes), design.starts[design.predictors.index(design.saturated)]
-    moments, others = second_moments(scan.sums, False)[:p, :p], np.arange(p) != first
+    p = len(design.slopes)
+    first = design.starts[design.predictors.index(design.saturated)]
+    moments = second_moments(scan.sums, False)[:p, :p]
+    others = np.arange(p) != first
     implied = la.root(moments).shape[1] == la.root(moments[others][:, others]).shape[1]
     return design._replace(saturated=None) if implied else design
 
@@ -136,7 +142,8 @@ def collinearity(scan: Scan, design: Design) -> str | None:
 
     Raise for a term; and for an outcome if it has errors, which could not leave it so. Otherwise return a warning.
     """
-    names, p = [*design.slopes, *map(design.label, design.outcomes)], len(design.slopes)
+    names = [*design.slopes, *map(design.label, design.outcomes)]
+    p = len(design.slopes)
     moments = second_moments(scan.start, design.intercept)[: len(names), : len(names)]
     sd = np.sqrt(np.where(moments.diagonal() > 0, moments.diagonal(), 1))
     unit = moments / sd / sd[:, None]

@@ -20,7 +20,8 @@ class Limit:
     """One library's number of threads."""
 
     def __init__(self, get: Callable[[], int | None], set_: Callable[[int], object]) -> None:
-        self.get, self.set = get, set_
+        self.get = get
+        self.set = set_
         self._shared: bool | None = None
 
     def lower(self) -> bool:
@@ -55,7 +56,8 @@ class SerialBlas:
     """A context that any number of threads may be in, at any depth."""
 
     def __init__(self, limits: Callable[[], list[Limit]] = _loaded_limits) -> None:
-        self._limits, self._lock = limits, threading.Lock()
+        self._limits = limits
+        self._lock = threading.Lock()
         self._shared: dict[Limit, int] = {}
         self._own: dict[int, list[dict[Limit, int]]] = {}  # by thread, and by depth
 
@@ -79,7 +81,8 @@ class SerialBlas:
     def after_fork(self) -> None:
         """Forget the threads that the child did not inherit."""
         thread = threading.get_ident()
-        self._lock, self._own = threading.Lock(), {thread: self._own[thread]} if thread in self._own else {}
+        self._lock = threading.Lock()
+        self._own = {thread: self._own[thread]} if thread in self._own else {}
         if not self._own:
             _restore(self._shared)
 

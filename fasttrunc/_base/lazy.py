@@ -10,7 +10,8 @@ class lazy(Generic[T]):
     """`functools.cached_property` without the class-wide lock of Python 3.11, which a forked child inherits held."""
 
     def __init__(self, compute: Callable[[Any], T]) -> None:
-        self._compute, self.__doc__ = compute, compute.__doc__
+        self._compute = compute
+        self.__doc__ = compute.__doc__
 
     def __get__(self, instance: object, owner: type | None = None) -> T:
         if instance is None:

@@ -87,7 +87,8 @@ def unit_rows(rows: Array) -> Array:
 
 def row_span(rows: Array, most: int) -> Array:
     """An orthonormal basis of some unit rows, or the first `most` rows of one, by pivoted Gram–Schmidt."""
-    basis, left = np.empty((0, rows.shape[1])), rows
+    basis = np.empty((0, rows.shape[1]))
+    left = rows
     while len(basis) < most and (lengths := np.einsum("ij,ij->i", left, left)).max(initial=0) > _IN_SPAN:
         basis = np.vstack([basis, left[lengths.argmax()] / np.sqrt(lengths.max())])
         left = left - np.outer(left @ basis[-1], basis[-1])

@@ -75,7 +75,8 @@ def levels(data: object, positions: list[int]) -> list[Levels | None]:
     """Those of some of a frame's columns, found in one pass."""
     if not positions:
         return []
-    dask, (frame, places) = require("dask", "dask", "Dask data"), only(data, dict(enumerate(positions)))
+    dask = require("dask", "dask", "Dask data")
+    frame, places = only(data, dict(enumerate(positions)))
     found = dask.compute(*(dask.delayed(_levels_in)(part, list(places.values())) for part in frame.to_delayed()))
     return [merged(each) if (each := list(filter(None, column))) else None for column in zip(*found, strict=True)]
 
@@ -93,7 +94,8 @@ def partitions(data: Any, companions: Companions) -> list[Any]:
 
     Frames go into one expression before it is optimised. Apart, each would get a shuffle and partitions of its own.
     """
-    dask, given = require("dask", "dask", "Dask data"), companions.given()
+    dask = require("dask", "dask", "Dask data")
+    given = companions.given()
     frames = {name: values for name, values in given.items() if is_frame(data) and is_frame(values)}
     for name, values in frames.items():
         _refuse_other_blocks(name, values.npartitions, data.npartitions)

@@ -84,7 +84,8 @@ class Design(NamedTuple):
 
     def table(self, data: object, places: dict[int, int] | None = None, *, lenient: bool = False) -> Table:
         """Read the design from these data. If `lenient`, a value that is no level of its predictor is missing."""
-        columns, plain = as_columns(data), self.outcomes + self.context
+        columns = as_columns(data)
+        plain = self.outcomes + self.context
         places = self.places(columns) if places is None else places
         *starts, first = self.starts
         numeric = [(i, j) for i, j in enumerate(plain, first) if j not in self.absent]
@@ -118,7 +119,9 @@ class Design(NamedTuple):
 
     def places(self, columns: Columns) -> dict[int, int]:
         """Where the used columns are: by label if both sides have labels. Otherwise the data hold all, or just them."""
-        own, given, needed = self.names, columns.names, self.used
+        own = self.names
+        given = columns.names
+        needed = self.used
         if own and given and own != given and (not labels.is_default(given) or {own[j] for j in needed} <= set(given)):
             if lacking := [own[j] for j in needed if given.count(own[j]) != 1]:
                 raise ValueError(f"the data must have one column {lacking[0]!r}, but have {list(given)!s:.200}")

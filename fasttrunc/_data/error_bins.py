@@ -23,7 +23,8 @@ class ErrorBins(NamedTuple):
     @classmethod
     def of(cls, x: Array, variances: Array, weights: Array | None) -> "ErrorBins":
         """From the measured columns of some rows, and their errors."""
-        keys, k = np.where(variances > 0, np.frexp(variances)[1], _NO_ERROR), x.shape[1]
+        keys = np.where(variances > 0, np.frexp(variances)[1], _NO_ERROR)
+        k = x.shape[1]
         present = np.flatnonzero(np.bincount(keys.ravel() - _NO_ERROR))
         cells = np.broadcast_to(np.searchsorted(present, keys - _NO_ERROR) * k + np.arange(k), x.shape)
         shares = np.ones((len(x), 1)) if weights is None else weights[:, None]
@@ -40,7 +41,8 @@ class ErrorBins(NamedTuple):
         """With the cells of `other`."""
         bins = self.bins | other.bins
         for key in self.bins.keys() & other.bins.keys():
-            (a, mean, *_), (b, others, *_) = self.bins[key], other.bins[key]
+            a, mean, *_ = self.bins[key]
+            b, others, *_ = other.bins[key]
             share = b / np.where(b > 0, a + b, 1)
             both = bins[key] = self.bins[key] + other.bins[key]
             both[1] = mean + share * (others - mean)

@@ -55,7 +55,8 @@ def _selection(data: Any) -> str:
 
 def edge_warning(scan: Scan) -> str | None:
     """Describe a pile of rows on the edge, if it is large enough to move the fit."""
-    n, d = scan.sums.n, len(scan.sums.mean)
+    n = scan.sums.n
+    d = len(scan.sums.mean)
     # A box drawn tightly round the data has 2d rows on its edge, which is no sign of rounding.
     many = max(5, min(2 * d + 1, 0.05 * n), min(0.005 * n, 0.5 * np.sqrt(n)))
     if scan.edge_weight < many or (scan.edge_rows < 3 and scan.edge_weight < 0.02 * n):

@@ -50,10 +50,12 @@ class Kept(NamedTuple):
     def _in_order(self, design: Design, data: object, own: dict[str, Any]) -> dict[str, Any]:
         """Equal rows are interchangeable. If the rows are not the fitted ones, the companions go by position."""
         assert self.keys is not None
-        table, weights = design.table(data, lenient=True), self.companions.weights
+        table = design.table(data, lenient=True)
+        weights = self.companions.weights
         keys = np.concatenate([row_keys(table.read(rows)) for rows in table.chunks() or [slice(0)]])
         counted = np.arange(len(self.keys)) if weights is None else np.flatnonzero(weights)
-        order, mine = np.argsort(keys, kind="stable"), np.argsort(self.keys, kind="stable")
+        order = np.argsort(keys, kind="stable")
+        mine = np.argsort(self.keys, kind="stable")
         wanted = self.keys[mine]
         places = np.searchsorted(keys[order], wanted) + np.arange(len(wanted)) - np.searchsorted(wanted, wanted)
         if places[-1] >= len(keys) or (keys[order[places]] != wanted).any():

@@ -74,10 +74,12 @@ def conformed(value: object, names: Names, subject: str, axis: int = -1) -> Any:
 
 def conformed_square(matrix: Any, names: Names, subject: str) -> Any:
     """A matrix with both axes in the order of `names`. An axis without labels of its own follows the other."""
-    rows, columns = of(matrix, 0), of(matrix)
+    rows = of(matrix, 0)
+    columns = of(matrix)
     if columns is None or np.ndim(matrix) != 2 or len(set(np.shape(matrix))) > 1:
         return matrix
-    values, names = np.asarray(matrix), names or leading(columns, rows)
+    values = np.asarray(matrix)
+    names = names or leading(columns, rows)
     for axis, own in enumerate([leading(rows, columns), leading(columns, rows)]):
         mine = of(matrix, -axis)
         permutation = order(mine if mine and set(mine) == set(own or ()) else own, names, subject)

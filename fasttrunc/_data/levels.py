@@ -67,12 +67,14 @@ def codes(column: Any, rows: slice | Array, levels: tuple[str, ...], label: Hash
         polars = require("polars", "polars", "a Polars frame")
         part = column[rows].fill_nan(None) if column.dtype.is_float() else column[rows]
         distinct = part.unique().drop_nulls()
-        seen, kinds = distinct.to_list(), polars.Enum(distinct.cast(polars.String))
+        seen = distinct.to_list()
+        kinds = polars.Enum(distinct.cast(polars.String))
         found = part.cast(polars.String).cast(kinds).to_physical().cast(polars.Int64).fill_null(-1).to_numpy()
     else:
         values = column[rows]
         present = np.array([value is not None and value == value for value in values.tolist()], bool)
-        found, values = np.full(len(values), -1), np.asarray(values)[present]
+        found = np.full(len(values), -1)
+        values = np.asarray(values)[present]
         _, firsts, found[present] = np.unique(values.astype(str), return_index=True, return_inverse=True)
         seen = values[firsts]
     places = _places(seen, levels)
@@ -86,7 +88,8 @@ def codes(column: Any, rows: slice | Array, levels: tuple[str, ...], label: Hash
 
 def _places(values: Iterable[Hashable], levels: tuple[str, ...]) -> list[int]:
     """Text is matched as it is written, and a number by its value, so 1.0 finds the level 1."""
-    by_text, by_value = {level: i for i, level in enumerate(levels)}, dict[Hashable, int]()
+    by_text = {level: i for i, level in enumerate(levels)}
+    by_value = dict[Hashable, int]()
     for level, i in by_text.items():
         with contextlib.suppress(ValueError):
             by_value.setdefault(float(level), i)

@@ -46,7 +46,8 @@ class _LocalRows(NamedTuple):
         if self.weights is not None and not self.weights[rows].all():
             numbers = np.flatnonzero(self.weights[rows])
             picked = numbers + (rows.start or 0)
-        weights, errors = None if self.weights is None else self.weights[picked], self.errors and self.errors(picked)
+        weights = None if self.weights is None else self.weights[picked]
+        errors = self.errors and self.errors(picked)
         return Block(self.table.read(picked), weights, errors, numbers, count, place)
 
     def blocks(self, size: int | None, number: int) -> list[Callable[[], Block]]:
@@ -107,7 +108,8 @@ class Reader:
         if self._part is None:
             weights, errors = (each if dask.is_dask(each) else copy.deepcopy(each) for each in self.companions)
         else:
-            weights, errors = copy.copy(self.weights), self._part.errors and self._part.errors(slice(None)).copy()
+            weights = copy.copy(self.weights)
+            errors = self._part.errors and self._part.errors(slice(None)).copy()
         return Companions(weights, errors if self.shared_errors is None else self.shared_errors[0].copy())
 
     def fold(
@@ -117,16 +119,19 @@ class Reader:
         """Merge `func(oracle, block)` over blocks of `size` rows, in their order. `work` is for one row."""
         if self._part is None:
             return dask.fold(partial(_fold_partition, func, self._layout, size), oracle, self._partitions)
-        blocks, remote = self._part.blocks(size, 0), runner.remote and not local
+        blocks = self._part.blocks(size, 0)
+        remote = runner.remote and not local
         tasks = ((func, read() if remote else read) for read in blocks)
         return merged(runner.map(_apply, oracle, tasks, work * self._part.table.n, local=local))
 
     def sample(self, rate: float, runner: Runner) -> "Reader":
         """Rows in memory, without weights, `rate` of them for each unit of weight. They depend on the data alone."""
         blocks = self.fold(partial(_sampled, rate), None, runner, 4 * self.d, local=True).parts
-        x, sample = np.concatenate([block.x for block in blocks]), copy.copy(self)
+        x = np.concatenate([block.x for block in blocks])
+        sample = copy.copy(self)
         errors = [np.broadcast_to(b.errors, (len(b.x), *b.errors.shape[1:])) for b in blocks if b.errors is not None]
-        sample.table, sample.weights = Table(len(x), self.d, self.names, x.__getitem__), None
+        sample.table = Table(len(x), self.d, self.names, x.__getitem__)
+        sample.weights = None
         sample._part = _LocalRows(sample.table, None, np.concatenate(errors).__getitem__ if errors else None)
         return sample
 
@@ -149,7 +154,8 @@ class Reader:
 
     def scan(self, oracle: Tester | None, runner: Runner) -> Scan:
         """Read every row once, and raise if any is not finite or lies outside."""
-        context, work = len(self._design.context) if self._design else 0, self.d * (4 + self.d / 40)
+        context = len(self._design.context) if self._design else 0
+        work = self.d * (4 + self.d / 40)
         scan = self.fold(
             partial(scan_block, context=context, keep=self._part is not None), oracle, runner, work, local=True
         )

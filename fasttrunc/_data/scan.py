@@ -46,9 +46,9 @@ class Block(NamedTuple):
 
     def taken(self, rows: Array | slice) -> "Block":
         """Only these rows."""
-        x, weights, errors, numbers, *_ = self
-        errors = errors if errors is None or len(errors) != len(x) else errors[rows]
-        return Block(x[rows], None if weights is None else weights[rows], errors, numbers[rows], *self[4:])
+        errors = self.errors if self.errors is None or len(self.errors) != len(self.x) else self.errors[rows]
+        weights = None if self.weights is None else self.weights[rows]
+        return self._replace(x=self.x[rows], weights=weights, errors=errors, numbers=self.numbers[rows])
 
 
 class Sums(NamedTuple):
@@ -63,7 +63,9 @@ class Sums(NamedTuple):
         if not (self.n and other.n):
             return self if self.n else other
         n = self.n + other.n
-        kept, added, difference = self.n / n, other.n / n, other.mean - self.mean
+        kept = self.n / n
+        added = other.n / n
+        difference = other.mean - self.mean
         between = difference * np.sqrt(kept * added)
         cov = np.multiply.outer(between, between)
         cov += kept * self.cov
@@ -125,13 +127,17 @@ class Scan:
 
 def scan_block(oracle: Tester | None, block: Block, context: int = 0, keep: bool = False) -> Scan:
     """Scan a float64 block, whose last `context` columns are given, not drawn. `keep` its keys, if need be."""
-    (x, weights, errors, numbers, *_), d = block, block.x.shape[1]
-    scan, shown = Scan(block.rows, Sums(0, np.zeros(d), np.zeros((d, d)))), slice(None, None, -(-len(x) // _SHOWN))
+    x, numbers = block.x, block.numbers
+    weights, errors = block.weights, block.errors
+    d = block.x.shape[1]
+    scan = Scan(block.rows, Sums(0, np.zeros(d), np.zeros((d, d))))
+    shown = slice(None, None, -(-len(x) // _SHOWN))
     if not len(x):
         return scan
     if own := [each.reshape(len(x), -1) for each in (weights, errors) if each is not None and len(each) == len(x)]:
         keys = row_keys(x)
-        scan.keys, scan.digest = [keys] * keep, (int(keys.sum()), int(keys @ (row_keys(np.hstack(own)) | np.uint64(1))))
+        scan.keys = [keys] * keep
+        scan.digest = int(keys.sum()), int(keys @ (row_keys(np.hstack(own)) | np.uint64(1)))
     if errors is not None and (fault := measurement_errors.fault(errors)):
         scan.bad_errors = int(numbers[fault[0]]), fault[1]
     elif errors is not None:
@@ -148,7 +154,8 @@ def scan_block(oracle: Tester | None, block: Block, context: int = 0, keep: bool
     elif oracle is not None and np.isfinite(scan.sums.cov.trace()):
         answers = oracle.probability(x) if oracle.soft else oracle.contains(x)
         strays = np.flatnonzero(answers == 0)
-        scan.tested, scan.outside = len(x), len(strays)
+        scan.tested = len(x)
+        scan.outside = len(strays)
         scan.strays = [(int(numbers[i]), x[i].copy()) for i in strays[:_SHOWN]]
         if not scan.outside:
             if oracle.soft:
@@ -156,7 +163,8 @@ def scan_block(oracle: Tester | None, block: Block, context: int = 0, keep: bool
             scan.examples = list(x[shown].copy())
             sd = np.sqrt(scan.sums.cov.diagonal())
             if errors is not None and len(errors) > 1 and not scan.bad_errors:  # huge errors must not set the scale
-                sizes, columns = measurement_errors.variances(errors), measured_columns(block, context)
+                sizes = measurement_errors.variances(errors)
+                columns = measured_columns(block, context)
                 sd[columns] = np.std(x[:, columns], 0, where=sizes <= np.quantile(sizes, _PRECISE, 0))
             scan.edge_rows, scan.edge_weight = _on_edge(oracle, x, weights, sd, d - context)
     return scan

@@ -9,7 +9,11 @@ from .._base.types import Array
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-REGION, DATA, NAIVE, FIT, ALARM = "#dcebdc", "#555555", "#e08214", "#2166ac", "#c0392b"
+REGION = "#dcebdc"
+DATA = "#555555"
+NAIVE = "#e08214"
+FIT = "#2166ac"
+ALARM = "#c0392b"
 _SURE = "#a8d0a8"  # darker than a hard region, so that grades of it show
 _MAX_POINTS = 5000
 PLAIN = {"parse_math": False, "usetex": False}  # a label is text, even with $ or _ in it

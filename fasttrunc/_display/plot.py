@@ -30,7 +30,8 @@ def draw(
 ) -> "Axes":
     """See `FitResult.plot`."""
     canvas.pyplot()
-    d, names = len(naive.mean), naive._names
+    d = len(naive.mean)
+    names = naive._names
     shown = positions_of(range(min(d, 2)) if columns is None else listed(columns), d, names)
     if len(shown) not in (1, 2):
         raise ValueError(f"columns must name one or two columns, not {len(shown)}")
@@ -40,7 +41,8 @@ def draw(
     ax = canvas.axes(ax)
 
     # Show the fitted normal, unless it lies so far away that the data would shrink to a dot.
-    centre, sd, wide = naive.mean[shown], *(np.sqrt(cov.diagonal()[shown]) for cov in (naive.cov, fitted.cov))
+    centre = naive.mean[shown]
+    sd, wide = (np.sqrt(cov.diagonal()[shown]) for cov in (naive.cov, fitted.cov))
     low = np.clip(fitted.mean[shown] - 3.2 * wide, centre - 15 * sd, centre - 3.5 * sd)
     high = np.clip(fitted.mean[shown] + 3.2 * wide, centre + 3.5 * sd, centre + 15 * sd)
 
@@ -49,7 +51,8 @@ def draw(
         x[:, shown] = grid
         return oracle.probability(x)
 
-    oracle, least = fitted._program.compile(), np.diag(_THINNEST * sd) ** 2
+    oracle = fitted._program.compile()
+    least = np.diag(_THINNEST * sd) ** 2
     normals = [(n.mean[shown], n.cov[np.ix_(shown, shown)] + least * (not wide.all())) for n in (naive, fitted)]
     if len(shown) == 1:
         _histogram(ax, np.linspace(low[0], high[0], 1000), inside, points, normals, mass)

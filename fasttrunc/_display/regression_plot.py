@@ -18,7 +18,9 @@ _GRID = 250
 
 def draw(fitted: Fitted, ols: Array, status: str, rows: Array, columns: ColumnChoice, ax: "Axes | None") -> "Axes":
     """See `RegressionResult.plot`. `rows` are of the design's table."""
-    design, (_, mean, cov), p = fitted.design, fitted.sums, len(fitted.design.slopes)
+    design = fitted.design
+    _, mean, cov = fitted.sums
+    p = len(fitted.design.slopes)
     outcome, term = _chosen(fitted, columns)
     slopes = fitted.coef[design.intercept :, outcome] if term is None else np.eye(p)[term]
     across = fitted.linear(rows)[:, outcome] if term is None else rows[:, term]
@@ -28,9 +30,12 @@ def draw(fitted: Fitted, ols: Array, status: str, rows: Array, columns: ColumnCh
     for i, j in enumerate(design.context, p + len(design.outcomes)):
         move[i] = move[_term(fitted, j)] if j in design.predictors else 0
 
-    x, ax, sd = np.linspace(*_range(across), _GRID), canvas.axes(ax), np.sqrt(fitted.cov[outcome, outcome])
+    x = np.linspace(*_range(across), _GRID)
+    ax = canvas.axes(ax)
+    sd = np.sqrt(fitted.cov[outcome, outcome])
     path = mean + (x - centre)[:, None] * move
-    fit, naive = fitted.linear(path)[:, outcome], fitted.linear(path, ols)[:, outcome]
+    fit = fitted.linear(path)[:, outcome]
+    naive = fitted.linear(path, ols)[:, outcome]
     spread = np.sqrt(cov[p + outcome, p + outcome])
     y = np.linspace(
         *_range(np.append(rows[:, p + outcome], np.clip(fit - 2 * sd, mean[p + outcome] - 8 * spread, None))), _GRID

@@ -41,10 +41,8 @@ def render(title: str, status: str, reason: str, facts: dict[str, str], tables: 
     lines = [title, *textwrap.wrap(reason, 100), *(f"  {name:18}{value}" for name, value in facts.items())]
     html = [heading(title, reason, status != "converged"), _table(list(facts.items()))]
     for header, rows, more in tables:
-        widths, rest = (
-            [max(map(len, column)) for column in zip(header, *rows, strict=True)],
-            [f"… and {more} more"] * (more > 0),
-        )
+        widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+        rest = [f"… and {more} more"] * (more > 0)
         padded = ([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])] for name, *cells in (header, *rows))
         lines += ["", *("  ".join(cells).rstrip() for cells in padded), *rest]
         html += [_table(rows, header), *rest]
@@ -83,7 +81,8 @@ def coefficients(
     """One outcome's, and then its residual standard deviation. `spread` has the variance, its s.e., and that of OLS."""
     rows = []
     for j, term in enumerate(terms[:SHOWN]):
-        (value, error, interval, naive), z = _estimate(coef[j], se[j], ends[j], ols[j]), coef[j] / (se[j] or math.nan)
+        value, error, interval, naive = _estimate(coef[j], se[j], ends[j], ols[j])
+        z = coef[j] / (se[j] or math.nan)
         p = math.erfc(abs(z) / math.sqrt(2))
         rows.append((term, value, error, f"{z:.2f}", "<0.001" if p < 0.001 else f"{p:.3f}", interval, naive))
     sd, error, naive = _spread(*spread)

@@ -15,7 +15,7 @@ _GAINS = np.linspace(0, 1, 201)[1:, None]
 
 
 class Average:
-    """`variance` is the estimate's error along one direction of each kind."""
+    """The running average of the measurements' estimates. `variance` is its error along one direction of each kind."""
 
     def __init__(self, variance: float) -> None:
         self.variance = np.full(REST + 1, variance)
@@ -27,7 +27,8 @@ class Average:
 
         A share γ of the step leaves (1 − γ)²·prior + γ²·noise. The share is the best for the worst kind of direction.
         """
-        counts, seen = np.maximum(quadratic.counts, 1), quadratic.seen
+        counts = np.maximum(quadratic.counts, 1)
+        seen = quadratic.seen
         noise = quadratic.noise * (1 + np.sqrt(2 / (counts * quadratic.freedom)))  # one standard error higher
         prior = self._prior(seen, noise, counts) * (quadratic.counts > 0)
         gain = 1.0

@@ -35,7 +35,8 @@ class Family(Enum):
         if self is Family.BOTH:
             return steps
         steps = steps.copy()
-        border, body = steps[..., 0, 1:], steps[..., 1:, 1:]
+        border = steps[..., 0, 1:]
+        body = steps[..., 1:, 1:]
         if self is Family.MEAN:
             body[:] = 0
         else:  # the mean stays put if border + body·mean = 0

@@ -30,7 +30,8 @@ RowsAt = Callable[[Array], Array]  # from fractions of the total weight to the r
 
 CURVATURE = 0.01  # λ: with averaging, too small is harmless and too large is slow
 _FIRST_STEP = 0.02  # over d: a longer one can leave the region without mass
-_FIRST_RADIUS, _RADIUS_GROWTH, _MAX_RADIUS = 2.0, 1.5, 1024.0
+_FIRST_RADIUS, _MAX_RADIUS = 2.0, 1024.0  # of the set that iterates are projected onto
+_RADIUS_GROWTH = 1.5
 _PRESSED = 0.01  # the share of projected steps that shows the radius to be too small
 _PATIENCE, _MAX_STALLS = 200_000, 50  # proposals for one draw, and failed draws in one run
 _FIRST_PASS = 2000  # steps, for data with fewer rows: a shorter average is mostly its start
@@ -50,10 +51,8 @@ def solve(
     """Run in ever longer stages, the first of n steps, until a check finds the chosen run within `tol`."""
     runs = [_Descent(start, family, seed, simulation.oracle.python) for seed in simulation.seeds(restarts)]
     integrator = MonteCarlo(simulation, start, rejection_only=True)
-    steps, outcome = (
-        max(math.ceil(rule.n), _FIRST_PASS),
-        Outcome("budget", math.sqrt(rule.n), "paper", parameters=start),
-    )
+    steps = max(math.ceil(rule.n), _FIRST_PASS)
+    outcome = Outcome("budget", math.sqrt(rule.n), "paper", parameters=start)
     heading_out = False
     try:
         integrator.integrate(start, Request(_CHECK_DRAWS / 10))  # a region with no volume fails here, at once
@@ -87,7 +86,8 @@ def _check(model: Model, family: Family, integrator: Integrator, rule: StoppingR
 
     Returns its length in standard errors, whether it ends at a finite estimate, and whether it clearly does not.
     """
-    goal, variance = (_CHECK_NOISE * rule.tol) ** 2 / rule.n, math.inf
+    goal = (_CHECK_NOISE * rule.tol) ** 2 / rule.n
+    variance = math.inf
     size = max(_CHECK_DRAWS, _CHECK_DRAWS_EACH * family.size(min(model.rank, CORE)), 10 * model.rank)
     flattest = None
     while True:
@@ -111,15 +111,21 @@ class _Descent:
     """One of the independent runs."""
 
     def __init__(self, start: Model, family: Family, seed: np.uint64, python: bool) -> None:
-        (width, d), tries = start.colour.shape, _PYTHON_TRIES if python else 1
+        width, d = start.colour.shape
+        tries = _PYTHON_TRIES if python else 1
         theta = np.eye(d + 1, d)
-        normals, counts = np.empty(2 * max(1024, d), np.float32), np.zeros(6, np.int64)
+        normals = np.empty(2 * max(1024, d), np.float32)
+        counts = np.zeros(6, np.int64)
         counts[CURSOR] = len(normals)
-        self.start, self.family, self.average = start, family, theta.copy()
+        self.start = start
+        self.family = family
+        self.average = theta.copy()
         self.state = Iterate(theta, theta.copy(), np.zeros_like(theta), counts, np.array([seed]), normals)
         points = np.empty((tries, d)), np.empty((tries, width)), np.empty(tries, np.uint8)
         self.scratch = PaperScratch(np.empty_like(theta), *points, workspace(d))
-        self.radius, self.phase, self.finished = _FIRST_RADIUS, float(seed) / 2**64, True
+        self.radius = _FIRST_RADIUS
+        self.phase = float(seed) / 2**64
+        self.finished = True
 
     def settings(self, max_calls: int) -> Settings:
         """The offset sets the size of the first steps."""
@@ -134,9 +140,12 @@ class _Descent:
 
 def _stage(oracle: MembershipOracle, run: _Descent, rows: RowsAt, steps: int, allowance: int) -> int:
     """Take `steps` more steps, and return the oracle calls made. The average starts anew when the radius grows."""
-    start, counts = run.start, run.state.counts
-    colour, before = np.ascontiguousarray(start.colour), int(counts[CALLS])
-    burn_in, done = int(_BURN_IN * steps) if counts[STEPS] == 0 else 0, 0
+    start = run.start
+    counts = run.state.counts
+    colour = np.ascontiguousarray(start.colour)
+    before = int(counts[CALLS])
+    burn_in = int(_BURN_IN * steps) if counts[STEPS] == 0 else 0
+    done = 0
     while done < steps and run.finished:
         size = min(
             max(_CHUNK, counts[STEPS] // 4),
@@ -146,7 +155,9 @@ def _stage(oracle: MembershipOracle, run: _Descent, rows: RowsAt, steps: int, al
         # Golden-ratio strides visit the rows evenly, in an order that sorted data cannot bias.
         fractions = run.phase + _GOLDEN * np.arange(1, size + 1)
         fractions -= np.floor(fractions)
-        run.phase, counts[PRESSED], expected = fractions[-1], 0, counts[STEPS] + counts[STALLS] + size
+        run.phase = fractions[-1]
+        expected = counts[STEPS] + counts[STALLS] + size
+        counts[PRESSED] = 0
         chunk = start.to_y(rows(fractions))
         oracle.run(descend, chunk, start.centre, colour, run.settings(before + allowance), run.state, run.scratch)
         run.finished = counts[STEPS] + counts[STALLS] == expected and counts[STALLS] < _MAX_STALLS

@@ -20,7 +20,10 @@ from .._base.types import Array, Real
 
 @dataclass(frozen=True)
 class Model:
-    """`target` holds the data's moments in this frame, if they are not the identity."""
+    """The normal ∝ exp(ν·y − ½ Σ tⱼyⱼ²), where x = centre + colour·y.
+
+    `target` holds the data's moments in this frame, if they are not the identity.
+    """
 
     centre: Array
     colour: Array
@@ -90,7 +93,8 @@ class Model:
     def with_natural(self, nu: Array, precision: Array, floor: float = 1e-300) -> "Model":
         """Take new parameters, given in this frame, and rotate to suit them."""
         t, vectors = (part.astype(np.float64, copy=False) for part in la.eigh(precision))
-        t, nu = np.maximum(t, floor), nu @ vectors
+        t = np.maximum(t, floor)
+        nu = nu @ vectors
         order = np.argsort(-_divergence(nu, np.maximum(t, 1e-300)), kind="stable")
         vectors = vectors[:, order]
         target = None if self.target is None else _mapped(self.target, np.zeros(self.rank), vectors.T)
@@ -130,7 +134,8 @@ def storage(rank: int) -> Real:
 def bordered(corner: float, border: Array, body: Array) -> Array:
     """Assemble a symmetric matrix over (1, y)."""
     matrix = np.empty((len(body) + 1,) * 2)
-    matrix[0, 0], matrix[1:, 1:] = corner, body
+    matrix[0, 0] = corner
+    matrix[1:, 1:] = body
     matrix[0, 1:] = matrix[1:, 0] = border
     return matrix
 

@@ -15,9 +15,13 @@ class Parameters:
     """
 
     def __init__(self, k: int, p: int) -> None:
-        self.k, self.p, (i, j) = k, p, np.triu_indices(k)
-        self.left, self.right = np.append(np.repeat(np.arange(k), p), i), np.append(np.tile(np.arange(p), k), p + j)
-        self.size, self.linear = len(self.left), self.right < p
+        self.k = k
+        self.p = p
+        i, j = np.triu_indices(k)
+        self.left = np.append(np.repeat(np.arange(k), p), i)
+        self.right = np.append(np.tile(np.arange(p), k), p + j)
+        self.size = len(self.left)
+        self.linear = self.right < p
         self._own = self.left * (p + k) + self.right
         self._mirror = np.where(self.linear, self._own, (self.right - p) * (p + k) + p + self.left)
         self.scale = np.where(self.right - p == self.left, np.sqrt(0.5), 1.0)  # of the product that is its statistic
@@ -41,14 +45,16 @@ class Parameters:
 
     def in_body(self, left: Array, right: Array) -> Array:
         """The Hessian Σ tr(ΘᵀLΘR) of two stacks of matrices, of shape (k, k, n)."""
-        k, entries = self.k, np.zeros((self.k, self.p + self.k) * 2)
+        k = self.k
+        entries = np.zeros((self.k, self.p + self.k) * 2)
         products = left.reshape(k * k, -1) @ right.reshape(k * k, -1).T
         entries[:, self.p :, :, self.p :] = products.reshape((k,) * 4).transpose(0, 2, 1, 3)
         return self.hessian(entries)
 
     def on_vectors(self, matrices: Array, vectors: Array) -> Array:
         """The Hessian Σ (step·v)ᵀM(step·v), by whichever product has the smaller factors."""
-        k, (q, n) = self.k, vectors.shape
+        k = self.k
+        q, n = vectors.shape
         flat = np.broadcast_to(matrices.reshape(k * k, -1), (k * k, n))
         if k * k < q:
             products = (flat[:, None] * vectors).reshape(-1, n) @ vectors.T

@@ -43,7 +43,9 @@ def taken(array: Array, rows: Array | slice, n: int) -> Array:
 
 
 class RowFrame:
-    """`cov` is that of a row with the `typical` errors, which are None if there are no errors at all.
+    """Coordinates in which a regression with these `coef` and `cov` has orthonormal terms and N(0, I) residuals.
+
+    `cov` is that of a row with the `typical` errors, which are None if there are no errors at all.
 
     Attributes
     ----------
@@ -62,12 +64,19 @@ class RowFrame:
     """
 
     def __init__(self, view: View, sums: Sums, slopes: int, coef: Array, cov: Array, typical: Array | None) -> None:
-        self.sums, self.slopes, self.coef, self.typical = sums, slopes, coef, typical
-        (p, k), root, self._seen = coef.shape, la.root(cov), view.seen[view.outcomes < 0]
+        self.sums = sums
+        self.slopes = slopes
+        self.coef = coef
+        self.typical = typical
+        p, k = coef.shape
+        root = la.root(cov)
+        self._seen = view.seen[view.outcomes < 0]
         _, spread, turn = np.linalg.svd(np.vstack([view.directions(root), np.zeros((k, root.shape[1]))]), False)
-        self.colour, self.rank = root @ turn.T, int(np.count_nonzero(spread > _DEPENDENT))
+        self.colour = root @ turn.T
+        self.rank = int(np.count_nonzero(spread > _DEPENDENT))
         self.size = len(turn) if typical is not None else min(max(self.rank, 1), len(turn))
-        self.white, self._given = la.left_inverse(self.colour)[: self.size], view.outcomes < 0
+        self.white = la.left_inverse(self.colour)[: self.size]
+        self._given = view.outcomes < 0
         picked = self.picked = np.eye(k + 1, k)[view.outcomes]
         if self.rank == 1 and self.colour.shape == (k, k):  # exactly, since another column may hold huge values
             self.white[0, ~view.normals().any(0)] = 0
@@ -78,8 +87,10 @@ class RowFrame:
         self.terms = whitened_terms(sums, slopes, p > slopes)
 
         # Everything that `rows` needs is an affine function of the table: columns for 1, then for its centred columns.
-        design, outcomes = np.eye(1 + slopes, 1 + len(sums.mean)), np.eye(k, 1 + len(sums.mean), 1 + slopes)
-        design[1:, 0], outcomes[:, 0] = sums.mean[:slopes], sums.mean[slopes : slopes + k]
+        design = np.eye(1 + slopes, 1 + len(sums.mean))
+        outcomes = np.eye(k, 1 + len(sums.mean), 1 + slopes)
+        design[1:, 0] = sums.mean[:slopes]
+        outcomes[:, 0] = sums.mean[slopes : slopes + k]
         fitted = coef.T @ (design := design[1 + slopes - p :])
         shift = self.white[:1] @ (fitted - outcomes * np.eye(1, outcomes.shape[1]))
         residuals = [outcomes - fitted] * (typical is not None)
@@ -91,7 +102,8 @@ class RowFrame:
 
     def rows(self, block: Block) -> Rows:
         """Carry a block into the frame."""
-        mapped, p = self._map[:, 1:] @ (block.x - self.sums.mean if self._centred else block.x).T, len(self.coef)
+        mapped = self._map[:, 1:] @ (block.x - self.sums.mean if self._centred else block.x).T
+        p = len(self.coef)
         mapped += self._map[:, :1]
         x, y, residuals, origins = np.split(mapped[:-1], [p, p + self.size, len(mapped) - 1 - len(self.picked)])
         origins[self._given] = block.x[:, self._seen].T
@@ -140,12 +152,14 @@ def whitened_terms(sums: Sums, slopes: int, intercept: bool) -> Array:
 
 def least_squares(sums: Sums, slopes: int, k: int, intercept: bool) -> tuple[Array, Array]:
     """The ordinary coefficients, and the covariance of their residuals."""
-    moments, outcomes = second_moments(sums, intercept), slice(slopes, slopes + k)
+    moments = second_moments(sums, intercept)
+    outcomes = slice(slopes, slopes + k)
     white = whitened_terms(sums, slopes, intercept)[intercept:, intercept:]
     explained = white @ moments[:slopes, outcomes]
     coef = white.T @ explained
     first = [sums.mean[outcomes] - sums.mean[:slopes] @ coef] * intercept
-    residual, sd = moments[outcomes, outcomes] - explained.T @ explained, np.sqrt(moments.diagonal()[outcomes])
+    residual = moments[outcomes, outcomes] - explained.T @ explained
+    sd = np.sqrt(moments.diagonal()[outcomes])
     shares, vectors = la.eigh(residual / np.maximum(np.outer(sd, sd), 1e-300))
     half = vectors * np.sqrt(np.where(shares > la.COLLINEAR, shares, 0))  # what is less is rounding
     half *= (sd * ((half * half).sum(1) > la.COLLINEAR))[:, None]

@@ -46,11 +46,13 @@ class RowNormals(NamedTuple):
     @classmethod
     def of(cls, model: Natural, frame: RowFrame, rows: Rows) -> "RowNormals":
         """A covariance that is not definite gives NaN."""
-        cov, colour = model.cov, frame.colour[:, : frame.size]
+        cov = model.cov
+        colour = frame.colour[:, : frame.size]
         mean = cov @ model.nu @ rows.x
         if frame.typical is None:
             factor = _cholesky(cov[..., None])
-            z, root = _solved(factor, (rows.y - mean)[:, None])[:, 0], (colour @ factor[..., 0])[..., None]
+            z = _solved(factor, (rows.y - mean)[:, None])[:, 0]
+            root = (colour @ factor[..., 0])[..., None]
             return cls(mean, root, factor, z, factor[0, 0], np.log(factor.diagonal()).sum(1))
 
         # Cholesky's factor is accurate however its columns are scaled, so it is taken where a huge error keeps to one.
@@ -61,7 +63,8 @@ class RowNormals(NamedTuple):
 
         # Householder's reflection turns z so that its first coordinate alone moves y[0].
         mirror = np.tensordot(frame.white[0], root, 1)
-        sd, sign = np.sqrt(np.einsum("an,an->n", mirror, mirror)), np.where(mirror[0] < 0, -1.0, 1.0)
+        sd = np.sqrt(np.einsum("an,an->n", mirror, mirror))
+        sign = np.where(mirror[0] < 0, -1.0, 1.0)
         mirror *= sign / sd
         mirror[0] += 1
         mirror /= np.sqrt(mirror[0])

@@ -18,7 +18,9 @@ class Subspace:
     """The directions that matter to a region, whitened by (centre, cov), which also give the regression."""
 
     def __init__(self, oracle: MembershipOracle, centre: Array, cov: Array, *, use_structure: bool = True) -> None:
-        program, self._centre, self._cov = oracle.program, centre, cov
+        program = oracle.program
+        self._centre = centre
+        self._cov = cov
         self._reduction = reduce(program, np.sqrt(np.abs(cov.diagonal()))) if use_structure else unreduced(program)
         self.whole = len(self._reduction.columns) == program.d
         self.by_columns = not len(self._reduction.rows)
@@ -47,7 +49,8 @@ class Subspace:
         if self.whole:
             return mean, cov
         # The columns that are cut are copied, since they can be far narrower than the normal, or far from its mean.
-        columns, gain = self._reduction.columns, self._slopes @ self.start.white
+        columns = self._reduction.columns
+        gain = self._slopes @ self.start.white
         residual = self._cov - self._slopes @ self._slopes.T
         residual[columns] = residual[:, columns] = 0
         gain[columns] = np.eye(len(columns), len(mean))

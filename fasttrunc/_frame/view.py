@@ -13,14 +13,19 @@ from .._regions.structure import trimmed
 
 
 class View:
-    """`oracle` takes the columns `seen` of the design's table. `outcomes` says which outcome each is, or −1."""
+    """A compiled region that reads rows of a design's table.
+
+    `oracle` takes the table's columns `seen`. `outcomes` says which outcome each of those is, or −1 for none.
+    """
 
     def __init__(self, program: Program, design: Design) -> None:
         read = program.columns
         cuts = (Cut(indicator, np.array([read.index(j) for j in columns])) for indicator, columns in program.cuts)
         self.oracle = replace(program, cuts=tuple(cuts), d=len(read)).compile()
-        self.soft, places = self.oracle.soft, np.array([(design.outcomes + design.context).index(j) for j in read])
-        self.seen, self.outcomes = len(design.slopes) + places, np.where(places < len(design.outcomes), places, -1)
+        self.soft = self.oracle.soft
+        places = np.array([(design.outcomes + design.context).index(j) for j in read])
+        self.seen = len(design.slopes) + places
+        self.outcomes = np.where(places < len(design.outcomes), places, -1)
         self._k = len(design.outcomes)
 
     @property

@@ -30,12 +30,17 @@ def limits(
 
     Wald's are formed on the log scale for variances, and on Fisher's for correlations.
     """
-    (i, j), p = entries, len(u.coef)
+    i, j = entries
+    p = len(u.coef)
     if of == "corr":
-        centre, error = correlations(u.cov)[0][i, j], u.corr_se[i, j]
+        centre = correlations(u.cov)[0][i, j]
+        error = u.corr_se[i, j]
     else:
-        centre, error = (u.coef if of == "coef" else u.cov)[i, j], u.standard_errors[of == "cov"][i, j]
-    lean, doubt, moving = np.zeros(len(i)), np.zeros(len(i)), np.flatnonzero(error > _FLAT * (of == "corr"))
+        centre = (u.coef if of == "coef" else u.cov)[i, j]
+        error = u.standard_errors[of == "cov"][i, j]
+    lean = np.zeros(len(i))
+    doubt = np.zeros(len(i))
+    moving = np.flatnonzero(error > _FLAT * (of == "corr"))
     if method == "natural" and len(moving):
         rows = i[moving] + p * (of != "coef")
         lean[moving], doubt[moving] = _curvature(u, typical, of == "corr", rows, j[moving] + p, error[moving])
@@ -57,7 +62,8 @@ def _fieller(z: float, lean: Array, doubt: Array) -> Array:
 
     `lean` is Cov(N, D), and `doubt` the variance of the rest of D.
     """
-    sides, room = np.array([-1.0, 1.0]), 1 - z * z * doubt[:, None]
+    sides = np.array([-1.0, 1.0])
+    room = 1 - z * z * doubt[:, None]
     below = np.sqrt(np.maximum(room, 0)) - sides * z * lean[:, None]
     return sides * np.divide(z, below, out=np.full(below.shape, np.inf), where=(below > 0) & (room >= 0))
 
@@ -69,36 +75,44 @@ def _curvature(u: Uncertainty, typical: Array, corr: bool, i: Array, j: Array, e
     (2, rows of M), whose inner product with the columns i and j of δ it is.
     """
     p, q = len(u.coef), len(u.base)
-    unit = np.sqrt(np.append(u.base.diagonal()[:p], (u.cov + typical).diagonal()))
+    unit = np.sqrt(np.append(np.abs(u.base.diagonal()[:p]), (u.cov + typical).diagonal()))
     unit[~(unit > 0)] = 1
-    scales, cov = np.outer(unit, unit), np.pad(u.cov, (p, 0))
+    scales = np.outer(unit, unit)
+    cov = np.pad(u.cov, (p, 0))
     white = la.left_inverse(la.root((u.cov + typical) / scales[p:, p:]))
-    base, precision, cov = u.base / scales, np.pad(white.T @ white, (p, 0)), cov / scales
+    base = u.base / scales
+    precision = np.pad(white.T @ white, (p, 0))
+    cov = cov / scales
     weights, modes = _leading(u, unit, int(min(_WORK / (8 * len(i) * q), 8 * _VALUES / q**2)))
     lean, doubt = np.empty((2, len(i)))
     for some in (
         slice(a, a + size) for size in [max(_VALUES // (q * (len(weights) + 4)), 1)] for a in range(0, len(i), size)
     ):
-        pair, each = np.column_stack([i[some], j[some]]), np.arange(len(i[some]))[:, None]
+        pair = np.column_stack([i[some], j[some]])
+        each = np.arange(len(i[some]))[:, None]
         own = cov[pair[..., None], pair[:, None]]
         slope = _slope(own) if corr else np.broadcast_to(np.eye(2)[::-1] / 2, own.shape)
-        linear, gathered = _placed(slope, pair, q), modes[pair]
+        linear = _placed(slope, pair, q)
+        gathered = modes[pair]
         step = _covariances(linear, pair, base, weights, gathered)
         second = 2 * slope @ (step.reshape(-1, q) @ precision).reshape(step.shape)
         if corr:
             second += _placed(_slope(own + 1j * _STEP * step[each, :, pair]).imag / _STEP, pair, q)
         variance, cross = (linear * step).sum((1, 2)), (second * step).sum((1, 2))
-        sound, variance = variance > 0, np.where(variance > 0, variance, 1.0)
+        sound = variance > 0
+        variance = np.where(variance > 0, variance, 1.0)
         rest = second - (cross / variance)[:, None, None] * linear
         spread = (rest * _covariances(rest, pair, base, weights, gathered)).sum((1, 2))
         ratio = sound * error[some] / (1 if corr else scales[i[some], j[some]]) / variance
-        lean[some], doubt[some] = ratio * cross / variance / 2, ratio * ratio * np.maximum(spread, 0) / variance
+        lean[some] = ratio * cross / variance / 2
+        doubt[some] = ratio * ratio * np.maximum(spread, 0) / variance
     return lean, doubt
 
 
 def _leading(u: Uncertainty, unit: Array, most: int) -> tuple[Array, Array]:
     """The first modes as symmetric matrices, in these units, along the last axis but one."""
-    (p, d), found = u.coef.shape, [(np.empty(0), np.empty((0, len(unit), u.coef.shape[1])))]
+    p, d = u.coef.shape
+    found = [(np.empty(0), np.empty((0, len(unit), u.coef.shape[1])))]
     for batch in u.batches():
         if sum(len(weights) for weights, _ in found) >= most:
             break
@@ -115,7 +129,8 @@ def _leading(u: Uncertainty, unit: Array, most: int) -> tuple[Array, Array]:
 
 def _placed(blocks: Array, pair: Array, q: int) -> Array:
     """The function tr(block·δ[pair, pair]), of shape (entries, 2, q)."""
-    function, each = np.zeros((len(pair), 2, q)), np.arange(len(pair))
+    function = np.zeros((len(pair), 2, q))
+    each = np.arange(len(pair))
     for side in range(2):
         function[each, :, pair[:, side]] += blocks[:, :, side]
     return function
@@ -123,7 +138,8 @@ def _placed(blocks: Array, pair: Array, q: int) -> Array:
 
 def _covariances(function: Array, pair: Array, base: Array, weights: Array, modes: Array) -> Array:
     """Of each linear function with its own two columns of δ. `modes` has shape (entries, 2, modes, q)."""
-    columns, spread = base[pair], (function.reshape(-1, len(base)) @ base).reshape(function.shape)
+    columns = base[pair]
+    spread = (function.reshape(-1, len(base)) @ base).reshape(function.shape)
     plain = base[pair[..., None], pair[:, None]] @ spread + (columns @ function.transpose(0, 2, 1)) @ columns
     along = (modes @ function[..., None]).sum(1)[..., 0] * weights
     return plain + (along[:, None, None] @ modes)[:, :, 0]
@@ -131,5 +147,7 @@ def _covariances(function: Array, pair: Array, base: Array, weights: Array, mode
 
 def _slope(cov: Array) -> Array:
     """The derivative of the correlation in a stack of 2 × 2 covariances."""
-    a, b, c = cov[:, 0, 0], cov[:, 1, 1], cov[:, 0, 1]
+    a = cov[:, 0, 0]
+    b = cov[:, 1, 1]
+    c = cov[:, 0, 1]
     return (np.array([[-c / a, 1 + 0 * c], [1 + 0 * c, -c / b]]) / (2 * np.sqrt(a * b))).transpose(2, 0, 1)

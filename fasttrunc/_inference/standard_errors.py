@@ -24,9 +24,9 @@ from .._warnings import ConvergenceWarning
 from .uncertainty import Uncertainty, modes_of
 
 _CORE = 24  # twice the solver's: this is measured once
-# Effective draws: for each feature, which biases the variances by 1%; and at least, which gives a curvature to 3%.
-# In few dimensions the draws are Sobol points, which need fewer for that; in more they may be tilted, and are not.
-_DRAWS_EACH, _DRAWS, _FEW_DRAWS, _FEW = 100, 15_000, 5000, 3
+_DRAWS_EACH = 100  # effective draws for each feature, which biases the variances by 1%
+_DRAWS = 15_000  # and at least, which gives an eigenvalue of the information to 3%
+_FEW, _FEW_DRAWS = 3, 5000  # in so few dimensions the draws are Sobol points, which need only so many
 _FRAME_DRAWS, _FRAME_DRAWS_EACH = 20_000, 40  # for moments that only set a frame: at least, and for each dimension
 _MAX_VALUES = 2e7  # in the sample
 _ATTEMPTS = 4  # at a sample that is worth enough
@@ -97,10 +97,15 @@ def uncertainty(
     A step (δν, δT) changes the mean by G(δν − δT·μ) and the covariance by −G·δT·Gᵀ, where G is Σ times the whitening.
     Each mode costs d³. So with many sites, each site's own term is a single, and only the largest of the rest are kept.
     """
-    gain, centre = lifted / model.t, model.nu / model.t
+    gain = lifted / model.t
+    centre = model.nu / model.t
     # GGᵀ over all d dimensions: outside the model's directions it is Σ itself.
-    square, offset, length = cov + (gain - lifted) @ gain.T, gain @ centre, float(centre @ centre)
-    base, singles, most = bordered(1 + length, offset, square), None, None
+    square = cov + (gain - lifted) @ gain.T
+    offset = gain @ centre
+    length = float(centre @ centre)
+    base = bordered(1 + length, offset, square)
+    singles = None
+    most = None
     of_mean = square.diagonal() * (family is not Family.COV)
     if family is Family.BOTH:
         of_mean += square.diagonal() * length + offset * offset
@@ -112,7 +117,9 @@ def uncertainty(
     if information is None:
         return Uncertainty(mean[None], cov, scale, base, lambda: iter(()), singles, of_mean[None])
 
-    size, sites, real = len(information.values), information.sites, storage(model.rank)
+    size = len(information.values)
+    sites = information.sites
+    real = storage(model.rank)
     excess = la.symmetric(information.excess(np.eye(size + information.counts[SITES])))
     if family is not Family.COV:
         steps = map(information.to_step, np.eye(size))
@@ -127,7 +134,8 @@ def uncertainty(
         linear = slice(size, size + sites.count)
         excess[linear] = excess[:, linear] = 0  # these do not change the covariance
         own = la.diagonal(excess)[linear.stop :]
-        singles, most = (2 * own, gain @ sites.directions.T), size + _COMPONENTS
+        singles = 2 * own, gain @ sites.directions.T
+        most = size + _COMPONENTS
         own[:] = 0
     whole = np.vstack([np.append(1, centre), np.pad(gain, ((0, 0), (1, 0)))])
     modes = modes_of(

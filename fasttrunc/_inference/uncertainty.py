@@ -30,7 +30,10 @@ _BATCH = 1 << 21  # values in a batch of modes
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """`singles` are further modes λ·vvᵀ of Σ alone. `of_coef` is n times the variance of B, if the modes lack some."""
+    """The covariance above, with `base` for S.
+
+    `singles` are further modes λ·vvᵀ of Σ alone. `of_coef` is n times the variance of B, if the modes lack some.
+    """
 
     coef: Array
     cov: Array
@@ -43,7 +46,8 @@ class Uncertainty:
     @lazy
     def standard_errors(self) -> tuple[Array, Array]:
         """Of the coefficients, and of the covariance."""
-        p, own = len(self.coef), self.base.diagonal()
+        p = len(self.coef)
+        own = self.base.diagonal()
         total = np.outer(own, own[p:]) + self.base[:, p:] ** 2
         for weights, modes in self.batches():
             total += np.tensordot(weights, modes * modes, 1)
@@ -57,8 +61,10 @@ class Uncertainty:
     @lazy
     def corr_se(self) -> Array:
         """By the delta method: with unit variances, δρ = δΣᵢⱼ − ½ρ(δΣᵢᵢ + δΣⱼⱼ)."""
-        p, (corr, unit) = len(self.coef), correlations(self.cov)
-        corr, s = np.nan_to_num(corr), self.base[p:, p:] * unit * unit[:, None]
+        p = len(self.coef)
+        corr, unit = correlations(self.cov)
+        corr = np.nan_to_num(corr)
+        s = self.base[p:, p:] * unit * unit[:, None]
         own = np.broadcast_to(s.diagonal(), s.shape)
         total = own * own.T + s * s - 2 * corr * s * (own + own.T) + corr * corr * ((own**2 + own.T**2) / 2 + s * s)
         for weights, modes in self.batches():
@@ -66,8 +72,11 @@ class Uncertainty:
             sides = change.diagonal(0, 1, 2)
             total += np.tensordot(weights, (change - corr / 2 * (sides[:, None] + sides[..., None])) ** 2, 1)
         if self.singles:
-            weights, v = self.singles[0], self.singles[1] * unit[:, None]
-            even, odd, fourth = (v**2 * weights) @ v.T**2, (v**3 * weights) @ v.T, v**4 @ weights
+            weights = self.singles[0]
+            v = self.singles[1] * unit[:, None]
+            even = (v**2 * weights) @ v.T**2
+            odd = (v**3 * weights) @ v.T
+            fourth = v**4 @ weights
             total += even - corr * (odd + odd.T) + corr * corr * ((fourth + fourth[:, None]) / 4 + even / 2)
         la.diagonal(total)[:] = 0
         errors = self._root(la.symmetric(total), (own + own.T) ** 2 + _ROUNDING)
@@ -115,7 +124,8 @@ def modes_of(
     def modes() -> Modes:
         lengths = np.linalg.norm(gain, axis=1) + 1e-300  # taken out, since float32 could not hold the data's scale
         for first in range(0, len(order), size := max(_BATCH // (len(gain) * max(gain.shape)), 1)):
-            chosen, parameters = order[first : first + size], np.zeros((size, len(excess)))[: len(order) - first]
+            chosen = order[first : first + size]
+            parameters = np.zeros((size, len(excess)))[: len(order) - first]
             parameters[:, used] = vectors[:, chosen].T
             each = steps(parameters)
             units = (gain / lengths[:, None]).astype(each.dtype)

@@ -34,7 +34,7 @@ class OuterPolytope(NamedTuple):
 
     slabs: Slabs  # that it lies within
     complete: bool  # whether it is all of their intersection
-    others: Array  # the normals of other cuts, along which the curvature is worth measuring
+    others: Array  # the normals of other cuts, along which the information is worth measuring
 
     def keeping(self, slabs: Slabs) -> "OuterPolytope":
         """With only these of its slabs. The normals of the rest join the others."""

@@ -31,10 +31,14 @@ from .simulation import ExhaustedError, OuterPolytope, Simulation
 _BUDGET = 3e9  # oracle calls times the dimension and ten, so that a refusal comes within seconds
 _GOAL = 1e-6  # the variance that methods are chosen for, and that detected faces are verified to
 _FIT_RTOL = 1e-3  # the least error sought of a fit's simulated mass: more would cost many times the fit
-_NEAR_ONE, _ROUGH, _OUTSIDE_RTOL = 0.95, 0.01, 2e-3  # see `log_mass`
+_NEAR_ONE = 0.95  # a mass above which the outside is measured instead
+_ROUGH = 0.01  # the error of the first look that shows it
+_OUTSIDE_RTOL = 2e-3  # the most that the outside may err
 _EXACTLY_NEAR_ONE = 1 - 1e-6
 _VALUES = 1 << 21  # drawn at a time
-_PILOT, _COMMON, _FAIR = 256, 0.2, 1e-3  # see `_plain`
+_PILOT = 256  # plain draws, before anything is known of the mass
+_COMMON = 0.2  # a mass at which plain rejection beats any structure
+_FAIR = 1e-3  # and one at which it beats approximate draws
 _SPARE, _FEWEST = 1.05, 12  # attempts beyond those expected, as a factor and a number: another round costs more
 _PLAIN_WORK = 1e9
 _MOST_BOXES = 64  # in a region whose `cdf` is found for all rows at once
@@ -50,12 +54,16 @@ class Hint(NamedTuple):
 
 
 class Truncation:
-    """Valid inside `opened`."""
+    """N(mean, cov) on a region, with the threads and the budget to integrate it. It is valid inside `opened`."""
 
     def __init__(
         self, mean: Array, cov: Array, hint: Hint | None, outer: OuterPolytope | None, simulation: Simulation
     ) -> None:
-        self._mean, self._cov, self._hint, self._outer, self._whole = mean, cov, hint, outer, simulation
+        self._mean = mean
+        self._cov = cov
+        self._hint = hint
+        self._outer = outer
+        self._whole = simulation
 
     @classmethod
     @contextmanager
@@ -65,7 +73,8 @@ class Truncation:
     ) -> Iterator["Truncation"]:  # fmt: skip
         """Set up for the length of a `with` block."""
         with Runner(workers) as runner:
-            budget, nothing = _BUDGET / (len(mean) + 10), np.empty((0, len(mean)))
+            budget = _BUDGET / (len(mean) + 10)
+            nothing = np.empty((0, len(mean)))
             simulation = Simulation(program.compile(), runner, rng, budget, _GOAL, nothing, capped=False)
             yield cls(mean, cov, hint, outer, simulation)
 
@@ -87,7 +96,8 @@ class Truncation:
 
     def log_masses_below(self, upper: Array, rtol: float) -> Array:
         """For each row, that of the part of the region where no column is above it; −inf where none is found."""
-        sound, logs = np.flatnonzero(~np.isnan(upper).any(1)), np.full(len(upper), np.nan)
+        sound = np.flatnonzero(~np.isnan(upper).any(1))
+        logs = np.full(len(upper), np.nan)
         with np.errstate(divide="ignore"):
             logs[sound] = np.log(self._boxes_below(upper[sound], rtol))
         for i in sound[np.isnan(logs[sound])]:
@@ -96,7 +106,8 @@ class Truncation:
 
     def _boxes_below(self, upper: Array, rtol: float) -> Array:
         """Those masses, if the region is a union of boxes in a few columns; NaN where that does not give them."""
-        d, sd = len(self._mean), np.sqrt(self._cov.diagonal())
+        d = len(self._mean)
+        sd = np.sqrt(self._cov.diagonal())
         suits = 1 < d <= MOST_COLUMNS and sd.all()
         pieces = pieces_of(self._whole.oracle.program, _MOST_BOXES, flat=True) if suits else None
         if pieces is None or any(np.count_nonzero(piece.slabs.normals) > piece.slabs.count for piece in pieces):
@@ -105,12 +116,14 @@ class Truncation:
         for slabs, _ in pieces:
             ends = np.full((2, d), [[-np.inf], [np.inf]])
             ends[:, slabs.normals.argmax(1)] = slabs.ends.T
-            low, high = (np.broadcast_to(ends[0], upper.shape), np.minimum(ends[1], upper))
+            low = np.broadcast_to(ends[0], upper.shape)
+            high = np.minimum(ends[1], upper)
             total += box_masses(self._cov / sd / sd[:, None], (low - self._mean) / sd, (high - self._mean) / sd, rtol)
         return total
 
     def _log_mass_below(self, upper: Array, rtol: float) -> float:
-        program, d = self._whole.oracle.program, len(upper)
+        program = self._whole.oracle.program
+        d = len(upper)
         box = Cut(Bounds(np.full(d, -np.inf), upper), np.arange(d))
         onward = np.vstack([[1, OUTSIDE], program.next + (program.next >= 0)])
         whole = replace(self._whole, oracle=Program((box, *program.cuts), onward, d).compile())
@@ -143,7 +156,10 @@ class Truncation:
 
     def variates(self, size: int, colour: Callable[[], Array]) -> Array:
         """Draws of x, whose untruncated form is mean + colour()·z."""
-        rng, out, filled, misses = self._whole.rng, np.empty((size, len(self._mean))), 0, 0
+        rng = self._whole.rng
+        out = np.empty((size, len(self._mean)))
+        filled = 0
+        misses = 0
         draws = self._reduced_variates(size)
         while filled < size:
             x = u = next(draws)[: size - filled]
@@ -151,7 +167,8 @@ class Truncation:
                 x = self.space.impose(self._mean + rng.standard_normal((len(u), colour().shape[1])) @ colour().T, u)
             inside = self._whole.oracle.contains(x)  # rounding can carry a point across the edge
             x = x if inside.all() else x[inside]
-            out[filled : filled + len(x)], filled = x, filled + len(x)
+            out[filled : filled + len(x)] = x
+            filled = filled + len(x)
             misses = 0 if len(x) else misses + bool(len(u))
             if misses > _MISSES:
                 raise ExhaustedError("cannot sample: the region is thinner than float64 can resolve")
@@ -173,7 +190,8 @@ class Truncation:
         assert self._hint is not None
         space = Subspace(self._whole.oracle, self._hint.mean, self._hint.cov)
         examples = space.restrict(self._hint.examples)
-        simulation, model = replace(self._whole, oracle=space.oracle, examples=examples, outer=self._outer), space.start
+        simulation = replace(self._whole, oracle=space.oracle, examples=examples, outer=self._outer)
+        model = space.start
         if model.rank:
             model = model.with_normal(space.restrict(self._mean), space.restrict_cov(self._cov))
         return space, simulation, model
@@ -202,22 +220,31 @@ class Truncation:
         """Blocks of draws of u, without end."""
         if self.space.start.rank and not isinstance(self._structured, PolytopeIntegrator):
             yield from self._plain(size)
-        sampler, most = self._sampler, max(_VALUES // max(self.space.start.rank, 1), 1)
+        sampler = self._sampler
+        most = max(_VALUES // max(self.space.start.rank, 1), 1)
         sampler.expect(size)
-        tried, made, bound = 0, 0, None
+        tried = 0
+        made = 0
+        bound = None
         while True:
             count = min(math.ceil(_SPARE * (max(size, 1) * (tried + 1) / (made + 1) + _FEWEST)), most)
             u = sampler.attempt(count)
-            tried, made, size = tried + count, made + len(u), size - len(u)
+            tried = tried + count
+            made = made + len(u)
+            size = size - len(u)
             yield u
-            before, bound = bound, sampler.log_bound
+            before = bound
+            bound = sampler.log_bound
             if before not in (None, bound):  # a piece has given up exact draws, so the share accepted is out of date
                 tried = made = 0
 
     def _plain(self, size: int) -> Iterator[Array]:
         """Rejection, while the mass is common. Without structure: while it is fair, or the end is near."""
-        model, simulation = self.space.start, self._simulation
-        r, tried, hits = model.rank, 0, 0
+        model = self.space.start
+        simulation = self._simulation
+        r = model.rank
+        tried = 0
+        hits = 0
         affordable = _PLAIN_WORK / costs.plain_draw(r, r)
 
         def worthwhile() -> bool:
@@ -230,5 +257,6 @@ class Truncation:
             u = model.to_x(simulation.rng.standard_normal((rows, model.rank)))
             thinning = simulation.rng.random(rows) if simulation.oracle.soft else 0.0
             u = u[simulation.oracle.probability(u) > thinning]
-            tried, hits = tried + rows, hits + len(u)
+            tried = tried + rows
+            hits = hits + len(u)
             yield u

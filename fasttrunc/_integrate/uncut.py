@@ -12,7 +12,7 @@ from .simulation import Simulation
 
 
 class Uncut(Integrator):
-    """Everything is in closed form."""
+    """The plain normal, times a constant probability of being recorded."""
 
     exact = True
 

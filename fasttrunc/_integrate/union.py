@@ -133,7 +133,8 @@ class _Component(NamedTuple):
 
 def _pooled(parts: Iterable[_Component]) -> _Component:
     logs, means, covs = map(np.array, zip(*parts, strict=True))
-    shares, origin = special.softmax(logs), means[logs.argmax()]  # so that a far mean does not swamp a small spread
+    shares = special.softmax(logs)  # so that a far mean does not swamp a small spread
+    origin = means[logs.argmax()]
     shift = shares @ (means - origin)
     offsets = means - origin - shift
     cov = np.tensordot(shares, covs, 1) + (offsets.T * shares) @ offsets

@@ -44,7 +44,8 @@ class Totals(NamedTuple):
     def batch(self, method: str, calls: int, log_factor: float) -> Integral:
         """`log_factor` leads from the mean weight to the region's mass."""
         total, squares, largest = self.weight_sums[[TOTAL, SQUARES, LARGEST]].tolist()
-        effective, doubt = total**2 / squares if squares > 0 else 0.0, None
+        effective = total**2 / squares if squares > 0 else 0.0
+        doubt = None
         log_mass = min(0.0, math.log(total / calls) + log_factor) if effective else -math.inf
         allowed = min(max(_CHANCE / (effective or 1) ** 0.5, _DOMINANT[0]), _DOMINANT[1])
         if self.hits > _JUDGED and largest**2 > allowed * squares:
@@ -60,16 +61,23 @@ class Units:
     """Unit i belongs to group i mod G. Their number depends on the problem alone, and so do the bits."""
 
     def __init__(self, simulation: Simulation, rank: int, work: float, *, summed: bool = True) -> None:
-        self._simulation, self._rank, self._work, self._groups = simulation, rank * summed, work, group_count(rank)
+        self._simulation = simulation
+        self._rank = rank * summed
+        self._work = work
+        self._groups = group_count(rank)
         self.count = self._groups * math.ceil(work / (self._groups * max(costs.UNIT, costs.unit_setup(rank))))
 
     def run(self, func: Callable[..., Accumulator], *args: object) -> Totals:
         """Call `func(oracle, seeds, *args)`, which runs one unit for each seed."""
-        simulation, order, seeds = self._simulation, self._rank + 1, self._simulation.seeds(self.count)
+        simulation = self._simulation
+        order = self._rank + 1
+        seeds = self._simulation.seeds(self.count)
         size = max(1, min(self.count // simulation.runner.share(self._work), _TASK_ENTRIES // order**2))
         tasks = [(seeds[first : first + size], *args) for first in range(0, self.count, size)]
         sums, control = np.empty((2, self._groups, order, order), storage(self._rank))
-        weight_parts, kept, done = [], [], 0
+        weight_parts = []
+        kept = []
+        done = 0
         for out in simulation.runner.map(func, simulation.oracle, tasks, self._work):
             _add_cyclically(sums, out.moments, done)
             _add_cyclically(control, out.control, done)
@@ -87,7 +95,8 @@ class Units:
 
 def kept_hits(out: Accumulator) -> tuple[Array, Array]:
     """The filled rows of the sample, and their weights."""
-    sample, weights = out.sample.reshape(-1, out.sample.shape[2]), out.weights.ravel()
+    sample = out.sample.reshape(-1, out.sample.shape[2])
+    weights = out.weights.ravel()
     return (sample, weights) if weights.all() else (sample.compress(weights > 0, 0), weights[weights > 0])
 
 
@@ -100,4 +109,5 @@ def _add_cyclically(groups: Array, units: Array, first: int) -> None:
             groups[at : at + count] = units[:count]
         else:
             groups[at : at + count] += units[:count]
-        units, first = units[count:], first + count
+        units = units[count:]
+        first = first + count

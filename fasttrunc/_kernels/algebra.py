@@ -13,10 +13,12 @@ def group_scores(sums: Array, target: Array, out: Array) -> None:
 
     The moments are a ratio of sums, so a group's share of their error is its own sum less its weight times them.
     """
-    groups, total = len(sums), 0.0
+    groups = len(sums)
+    total = 0.0
     for g in range(groups):
         total += sums[g, 0]
-    moments, scale = out[groups - 1], groups / total
+    moments = out[groups - 1]
+    scale = groups / total
     for i in range(len(target)):
         moments[i] = 0
     for g in range(groups):
@@ -35,18 +37,23 @@ def pool(scores: Array, controls: Array, mean: Array, half: Array) -> float:
 
     `half` gets half the difference between the even and the odd groups: pure noise, as large as that of `mean`.
     """
-    groups, squares = len(scores), 0.0
+    groups = len(scores)
+    squares = 0.0
     for i in range(len(mean)):
         mean[i] = half[i] = 0.0
     for g in range(groups):
-        score, control, share = scores[g], controls[g] if len(controls) else scores[g], 1.0 * (len(controls) > 0)
+        score = scores[g]
+        control = controls[g] if len(controls) else scores[g]
+        share = 1.0 * (len(controls) > 0)
         sign = (1 - 2 * (g % 2)) / groups * (groups > 1)
         for i in range(len(mean)):
             value = score[i] + share * control[i]
             mean[i] += value / groups
             half[i] += sign * value
     for g in range(groups):
-        score, control, share = scores[g], controls[g] if len(controls) else scores[g], 1.0 * (len(controls) > 0)
+        score = scores[g]
+        control = controls[g] if len(controls) else scores[g]
+        share = 1.0 * (len(controls) > 0)
         for i in range(len(mean)):
             deviation = score[i] + share * control[i] - mean[i]
             squares += deviation * deviation
@@ -59,19 +66,30 @@ def scatter(rows: Array, pairs: Array, scale: Array, weights: Array, block: Arra
 
     `weights` sum to 1. `block` has two rows more than there are features, and `space` one.
     """
-    size, lanes, fourth = len(scale), block.shape[1], 0.0
-    product, mean, roots, lengths = space[:size], space[size], block[size], block[size + 1]
+    size = len(scale)
+    lanes = block.shape[1]
+    fourth = 0.0
+    product = space[:size]
+    mean = space[size]
+    roots = block[size]
+    lengths = block[size + 1]
     for a in range(size):
-        left, right, total = rows[pairs[0, a]], rows[pairs[1, a]], 0.0
+        left = rows[pairs[0, a]]
+        right = rows[pairs[1, a]]
+        total = 0.0
         for i in range(len(weights)):
             total += weights[i] * left[i] * right[i]
         mean[a] = total  # centring first keeps a flat direction's variance from drowning in its mean
     for first in range(0, len(weights), lanes):
         share = weights[first : first + lanes]
         for i in range(len(share)):
-            roots[i], lengths[i] = np.sqrt(share[i]), 0.0
+            roots[i] = np.sqrt(share[i])
+            lengths[i] = 0.0
         for a in range(size):
-            left, right, values, centre = rows[pairs[0, a], first:], rows[pairs[1, a], first:], block[a], mean[a]
+            left = rows[pairs[0, a], first:]
+            right = rows[pairs[1, a], first:]
+            values = block[a]
+            centre = mean[a]
             for i in range(len(share)):
                 values[i] = scale[a] * roots[i] * (left[i] * right[i] - centre)
             for i in range(len(share)):
@@ -93,11 +111,14 @@ def shrink(values: Array, spread: float, band: float) -> None:
 
     Where |log λ| < band, λ − 1 is scaled by 1 − spread / mean (λ − 1)², after Ledoit and Wolf (2004).
     """
-    count, squares, least = 0, 1e-300, 2e-16 * len(values) * max(values[len(values) - 1], 1e-3) if len(values) else 0.0
+    count = 0
+    squares = 1e-300
+    least = 2e-16 * len(values) * max(values[len(values) - 1], 1e-3) if len(values) else 0.0
     for a in range(len(values)):
         values[a] = max(values[a], least)  # rounding can leave a flat direction no curvature at all
         if abs(np.log(values[a])) < band:
-            count, squares = count + 1, squares + (values[a] - 1) ** 2
+            count += 1
+            squares += (values[a] - 1) ** 2
     for a in range(len(values)):
         if abs(np.log(values[a])) < band:
             values[a] -= (values[a] - 1) * min(1.0, spread * count / squares)
@@ -113,7 +134,8 @@ def step_lengths(scores: Array, steps: Array, values: Array, stiff: Array, scale
     for g in range(len(scores)):
         for a in range(len(values)):
             scaled[a] = (scores[g, a] + steps[g, a] * values[a]) / np.sqrt(values[a])
-            total, plain = total + scaled[a] * scaled[a], plain + (scores[g, a] + steps[g, a]) ** 2
+            total += scaled[a] * scaled[a]
+            plain += (scores[g, a] + steps[g, a]) ** 2
         for row in stiff:
             part = 0.0
             for a in range(len(values)):
@@ -126,13 +148,17 @@ def step_lengths(scores: Array, steps: Array, values: Array, stiff: Array, scale
 def cumulants(values: Array, weights: Array, out: Array) -> None:
     """The skewness and excess kurtosis of each row. `weights` sum to 1."""
     for j in range(len(values)):
-        row, mean = values[j], 0.0
+        row = values[j]
+        mean = 0.0
         for i in range(len(row)):
             mean += weights[i] * row[i]
         second = third = fourth = 0.0
         for i in range(len(row)):
             deviation = row[i] - mean
             square = weights[i] * deviation * deviation
-            second, third, fourth = second + square, third + square * deviation, fourth + square * deviation * deviation
+            second += square
+            third += square * deviation
+            fourth += square * deviation * deviation
         second = max(second, 1e-100)
-        out[0, j], out[1, j] = third / (second * np.sqrt(second)), fourth / (second * second) - 3
+        out[0, j] = third / (second * np.sqrt(second))
+        out[1, j] = fourth / (second * second) - 3

@@ -37,7 +37,8 @@ class _Fortran:
     def __init__(self, context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> None:
         self.builder = builder
         dtype = signature.args[0].dtype
-        self.prefix, self.real = "s" if dtype == types.float32 else "d", context.get_value_type(dtype)
+        self.prefix = "s" if dtype == types.float32 else "d"
+        self.real = context.get_value_type(dtype)
         arrays = [context.make_array(t)(context, builder, a) for t, a in zip(signature.args, args, strict=True)]
         self.data = [array.data for array in arrays]
         self.shapes = [[builder.trunc(n, _INT) for n in cgutils.unpack_tuple(builder, a.shape)] for a in arrays]
@@ -63,7 +64,8 @@ def _product(left: str, right: str) -> Callable[[Array, Array, Array], None]:
 
     def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
         call = _Fortran(context, builder, signature, args)
-        (a, b, result), (a_shape, b_shape, (rows, width)) = call.data, call.shapes
+        a, b, result = call.data
+        a_shape, b_shape, (rows, width) = call.shapes
         inner = a_shape[left == "N"]
         call("gemm", right, left, width, rows, inner, 1.0, b, b_shape[1], a, a_shape[1], 0.0, result, width)
         return context.get_dummy_value()
@@ -72,7 +74,9 @@ def _product(left: str, right: str) -> Callable[[Array, Array, Array], None]:
 
 
 # No dimension may be zero.
-matmul, transpose_matmul, matmul_by_transpose = _product("N", "N"), _product("T", "N"), _product("N", "T")
+matmul = _product("N", "N")
+transpose_matmul = _product("T", "N")
+matmul_by_transpose = _product("N", "T")
 
 
 @intrinsic
@@ -81,7 +85,8 @@ def solve_definite(typing: Context, matrix: types.Type, vector: types.Type) -> L
 
     def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
         call = _Fortran(context, builder, signature, args)
-        (order, _), info = call.shapes[0], cgutils.alloca_once_value(builder, _INT(0))
+        order, _ = call.shapes[0]
+        info = cgutils.alloca_once_value(builder, _INT(0))
         call("posv", "U", order, _INT(1), call.data[0], order, call.data[1], order, info)
         return builder.trunc(builder.load(info), ir.IntType(32))
 
@@ -93,7 +98,8 @@ def _gram(outer: bool) -> Callable[[Array, Array], None]:
 
     def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
         call = _Fortran(context, builder, signature, args)
-        (rows, width), (a, result) = call.shapes[0], call.data
+        rows, width = call.shapes[0]
+        a, result = call.data
         (order, inner), (first, second) = ((rows, width), "TN") if outer else ((width, rows), "NT")
         with builder.if_else(builder.icmp_signed("<", order, _INT(_SYRK_WIDTH))) as (narrow, wide):
             with narrow:

@@ -50,7 +50,8 @@ def sweep(
             linear, curve = lines.nu[line], lines.t[line]
             if family == 0:  # the model's own axes
                 for c in range(chains):
-                    moves[0, c], moves[1, c] = y[c, line], linear - curve * y[c, line]
+                    moves[0, c] = y[c, line]
+                    moves[1, c] = linear - curve * y[c, line]
             else:
                 linear = curve = 0.0
                 for j in range(r):
@@ -61,11 +62,14 @@ def sweep(
                     for j in range(r):
                         here += dy[j] * y[c, j]
                         quadratic += dy[j] * lines.t[j] * y[c, j]
-                    moves[0, c], moves[1, c] = here, linear - quadratic
+                    moves[0, c] = here
+                    moves[1, c] = linear - quadratic
             for c in range(chains):
                 u = fraction(word(counter + uint64(2 * c + 1) * STEP))
-                old, new = moves[0, c] / _SPREAD, (2 * u - 1) / np.sqrt(2 * u * (1 - u))
-                move, ratio = _SPREAD * (new - old), (2 + new * new) / (2 + old * old)
+                old = moves[0, c] / _SPREAD
+                new = (2 * u - 1) / np.sqrt(2 * u * (1 - u))
+                move = _SPREAD * (new - old)
+                ratio = (2 + new * new) / (2 + old * old)
                 chance = fraction(word(counter + uint64(2 * c + 2) * STEP)) / (ratio * np.sqrt(ratio))
                 moves[0, c] = move if log(chance) < move * (moves[1, c] - 0.5 * curve * move) else 0.0
             counter += uint64(2 * chains) * STEP
@@ -75,17 +79,22 @@ def sweep(
                 count += moves[0, c] != 0
             for n in range(count):
                 c = uint64(moves[2, n])
-                move, point, moved = moves[0, c], x[c], trial[n]
+                move = moves[0, c]
+                point = x[c]
+                moved = trial[n]
                 for j in range(len(dx)):
                     moved[j] = point[j] + move * dx[j]
             ask(oracle, trial[:count], hits)
             for n in range(count * oracle[SOFT]):
-                counter, c = counter + STEP, uint64(moves[2, n])
+                counter += STEP
+                c = uint64(moves[2, n])
                 hits[n] = fraction(word(counter)) * moves[3, c] < trial[n, 0]
                 moves[3, c] = trial[n, 0] if hits[n] else moves[3, c]
             for n in range(count):
                 c = uint64(moves[2, n])
-                move, point, whitened = moves[0, c] * hits[n], x[c], y[c]
+                move = moves[0, c] * hits[n]
+                point = x[c]
+                whitened = y[c]
                 jumps[family] += move * move
                 for j in range(len(dx)):
                     point[j] += move * dx[j]

@@ -19,7 +19,8 @@ _SETTLED = 1e-26  # a Newton step's squared size, relative to the path's own sca
 @helper
 def _derivatives(s: complex, scales: Array, squares: Array, level: float) -> tuple[complex, complex]:
     """K′ and K″. `squares` holds c²."""
-    first, second = level - 1 / s, 1 / (s * s)
+    first = level - 1 / s
+    second = 1 / (s * s)
     for j in range(len(scales)):
         v = 1 / (1 + 2 * s * scales[j])
         first -= scales[j] * v * (1 + squares[j] * v)
@@ -57,11 +58,14 @@ def descend_contour(scales: Array, squares: Array, level: float, above: bool, sp
             low = saddle
         else:
             high = saddle
-    s, width = saddle + 0j, _derivatives(saddle + 0j, scales, squares, level)[1].real ** -0.5
+    s = saddle + 0j
+    width = _derivatives(saddle + 0j, scales, squares, level)[1].real ** -0.5
     slope = 1j * width
-    out[0, 0], out[1, 0] = s, 0.5
+    out[0, 0] = s
+    out[1, 0] = 0.5
     for n in range(1, out.shape[1]):
-        tau, s = n * spacing, s + spacing * slope
+        tau = n * spacing
+        s += spacing * slope
         for _ in range(_MAX_STEPS):
             first = _derivatives(s, scales, squares, level)[0]
             step = (_rise(s, saddle, scales, squares, level) + tau * tau / 2) / first
@@ -73,7 +77,8 @@ def descend_contour(scales: Array, squares: Array, level: float, above: bool, sp
         if not s.imag > 0:
             return np.nan
         slope = -tau / _derivatives(s, scales, squares, level)[0]
-        out[0, n], out[1, n] = s, np.exp(-tau * tau / 2) * slope / (1j * width)
+        out[0, n] = s
+        out[1, n] = np.exp(-tau * tau / 2) * slope / (1j * width)
     height = saddle * level - np.log(abs(saddle))
     for j in range(len(scales)):
         base = 1 + 2 * saddle * scales[j]

@@ -55,26 +55,37 @@ class CubatureScratch(NamedTuple):
 def _start_panels(corners: Array, count: int, stack: Array) -> int:
     """Sort the corners, and stack the gaps between them."""
     for i in range(1, count):
-        value, j = corners[i], i
+        value = corners[i]
+        j = i
         while j > 0 and corners[j - 1] > value:
-            corners[j], j = corners[j - 1], j - 1
+            corners[j] = corners[j - 1]
+            j -= 1
         corners[j] = value
     size = 0
     for i in range(1, count):
         if corners[i] - corners[i - 1] > 1e-14 * (corners[count - 1] - corners[0]):
-            stack[size, 0], stack[size, 1], size = corners[i - 1], corners[i], size + 1
+            stack[size, 0] = corners[i - 1]
+            stack[size, 1] = corners[i]
+            size += 1
     return size
 
 
 @helper
 def _line(body: Body, x: float, y: float, w: CubatureScratch, node: Array) -> float:
     """Write (x, y, mean, sd, skewness, kurtosis) of the innermost line to `node`, and return its integral."""
-    low, high = -np.inf, np.inf
+    low = -np.inf
+    high = np.inf
     for k in range(len(body.offsets)):
-        slope, room = body.normals[k, 2], body.offsets[k] - body.normals[k, 0] * x - body.normals[k, 1] * y
+        slope = body.normals[k, 2]
+        room = body.offsets[k] - body.normals[k, 0] * x - body.normals[k, 1] * y
         if abs(slope) > 1e-13:  # the others only bound the slice, whose corners do that already
             low, high = (low, min(high, room / slope)) if slope > 0 else (max(low, room / slope), high)
-    node[0], node[1], node[2], node[3], node[4], node[5] = x, y, 0.0, 0.0, 0.0, 3.0
+    node[0] = x
+    node[1] = y
+    node[2] = 0.0
+    node[3] = 0.0
+    node[4] = 0.0
+    node[5] = 3.0
     if not low < high:
         return 0.0
     log_integral = line_moments(-body.linear[2], low, high, w.sums, node[2:])
@@ -86,15 +97,22 @@ def _slice(
     body: Body, x: float, tolerance: float, floor: float, w: CubatureScratch, nodes: Array, count: int
 ) -> tuple[float, int]:
     """Integrate over the slice at x, and append its nodes. Returns the integral and the new count."""
-    corners, stack, found = w.corners[1], w.stacks[1], 0
+    corners = w.corners[1]
+    stack = w.stacks[1]
+    found = 0
     for edge in body.edges:
         if edge[0, 0] <= x < edge[1, 0]:
             corners[found] = edge[0, 1] + (x - edge[0, 0]) / (edge[1, 0] - edge[0, 0]) * (edge[1, 1] - edge[0, 1])
             found += 1
-    size, total, panels = _start_panels(corners, found, stack), 0.0, 0
+    size = _start_panels(corners, found, stack)
+    total = 0.0
+    panels = 0
     while size:
         size, panels = size - 1, panels + 1
-        low, length, fine, rough = stack[size, 0], stack[size, 1] - stack[size, 0], 0.0, 0.0
+        low = stack[size, 0]
+        length = stack[size, 1] - stack[size, 0]
+        fine = 0.0
+        rough = 0.0
         if count + len(_NODES) > len(nodes):
             return 0.0, FULL
         for i in range(len(_NODES)):
@@ -102,12 +120,14 @@ def _slice(
             nodes[count + i, 6] = _KRONROD[i] * value
             fine, rough = fine + _KRONROD[i] * value, rough + _GAUSS[i] * value
         if not abs(fine - rough) > tolerance * max(fine, floor):
-            total, count = total + fine, count + len(_NODES)
+            total += fine
+            count += len(_NODES)
         elif size + 2 > len(stack) or panels > _MAX_PANELS:
             return 0.0, FAILED
         else:
             stack[size, 1] = stack[size + 1, 0] = low + length / 2
-            stack[size + 1, 1], size = low + length, size + 2
+            stack[size + 1, 1] = low + length
+            size += 2
     return total, count
 
 
@@ -121,12 +141,19 @@ def integrate(body: Body, solid: bool, tolerance: float, floor: float, w: Cubatu
         return _slice(body, 0.0, tolerance, floor, w, nodes, 0)[1]
     corners, stack = w.corners[0], w.stacks[0]
     for k in range(len(body.edges)):
-        corners[2 * k], corners[2 * k + 1] = body.edges[k, 0, 0], body.edges[k, 1, 0]
-    size, count, panels = _start_panels(corners, len(corners), stack), 0, 0
+        corners[2 * k] = body.edges[k, 0, 0]
+        corners[2 * k + 1] = body.edges[k, 1, 0]
+    size = _start_panels(corners, len(corners), stack)
+    count = 0
+    panels = 0
     depth = corners[len(corners) - 1] - corners[0]
     while size:
         size, panels = size - 1, panels + 1
-        low, length, fine, rough, end = stack[size, 0], stack[size, 1] - stack[size, 0], 0.0, 0.0, count
+        low = stack[size, 0]
+        length = stack[size, 1] - stack[size, 0]
+        fine = 0.0
+        rough = 0.0
+        end = count
         for i in range(len(_NODES)):
             begin = end
             value, end = _slice(body, low + length * _NODES[i], tolerance, floor / depth, w, nodes, begin)
@@ -134,14 +161,16 @@ def integrate(body: Body, solid: bool, tolerance: float, floor: float, w: Cubatu
                 return end
             for n in range(begin, end):
                 nodes[n, 6] *= length * _KRONROD[i]
-            fine, rough = fine + length * _KRONROD[i] * value, rough + length * _GAUSS[i] * value
+            fine += length * _KRONROD[i] * value
+            rough += length * _GAUSS[i] * value
         if not abs(fine - rough) > tolerance * max(fine, floor):
             count = end
         elif size + 2 > len(stack) or panels > _MAX_PANELS:
             return FAILED
         else:
             stack[size, 1] = stack[size + 1, 0] = low + length / 2
-            stack[size + 1, 1], size = low + length, size + 2
+            stack[size + 1, 1] = low + length
+            size += 2
     return count
 
 
@@ -153,15 +182,24 @@ def find_edges(normals: Array, offsets: Array, solid: bool, out: Array) -> int:
         for j in range(i if solid else 1):
             a, b = normals[i], normals[j]
             b0, b1, b2, level = (b[0], b[1], b[2], offsets[j]) if solid else (1.0, 0.0, 0.0, 0.0)
-            u0, u1, u2 = a[1] * b2 - a[2] * b1, a[2] * b0 - a[0] * b2, a[0] * b1 - a[1] * b0
-            square, cosine = u0 * u0 + u1 * u1 + u2 * u2, a[0] * b0 + a[1] * b1 + a[2] * b2
+            u0 = a[1] * b2 - a[2] * b1
+            u1 = a[2] * b0 - a[0] * b2
+            u2 = a[0] * b1 - a[1] * b0
+            square = u0 * u0 + u1 * u1 + u2 * u2
+            cosine = a[0] * b0 + a[1] * b1 + a[2] * b2
             if square < 1e-24:
                 continue
-            s, t = (offsets[i] - cosine * level) / square, (level - cosine * offsets[i]) / square
-            p0, p1, p2, low, high = s * a[0] + t * b0, s * a[1] + t * b1, s * a[2] + t * b2, -np.inf, np.inf
+            s = (offsets[i] - cosine * level) / square
+            t = (level - cosine * offsets[i]) / square
+            p0 = s * a[0] + t * b0
+            p1 = s * a[1] + t * b1
+            p2 = s * a[2] + t * b2
+            low = -np.inf
+            high = np.inf
             for k in range(len(offsets)):
                 c = normals[k]
-                slope, room = c[0] * u0 + c[1] * u1 + c[2] * u2, offsets[k] - c[0] * p0 - c[1] * p1 - c[2] * p2
+                slope = c[0] * u0 + c[1] * u1 + c[2] * u2
+                room = offsets[k] - c[0] * p0 - c[1] * p1 - c[2] * p2
                 if k == i or (solid and k == j):
                     continue
                 if slope * slope > 1e-24 * square:
@@ -172,7 +210,8 @@ def find_edges(normals: Array, offsets: Array, solid: bool, out: Array) -> int:
                     break
             if low < high and count < len(out):
                 for end, along in enumerate((low, high) if u0 >= 0 else (high, low)):
-                    out[count, end, 0], out[count, end, 1] = p0 + along * u0, p1 + along * u1
+                    out[count, end, 0] = p0 + along * u0
+                    out[count, end, 1] = p1 + along * u1
                     out[count, end, 2] = p2 + along * u2
                 count += 1
     return count

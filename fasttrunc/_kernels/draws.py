@@ -80,15 +80,19 @@ class DrawScratch(NamedTuple):
 @helper
 def _rotate(block: Array, bits: np.uint64) -> None:
     """Mix each row with seven others, by three passes of 45° rotations."""
-    half, width = block.shape[0] // 2, block.shape[1]
-    flat, size = view(start(block), (block.size,), block.dtype), half * width
+    half = block.shape[0] // 2
+    width = block.shape[1]
+    flat = view(start(block), (block.size,), block.dtype)
+    size = half * width
     c = block.dtype.type(np.sqrt(0.5))
     for run in range(6):  # two runs a pass: the second half is read cyclically, from a random row
         offset = np.int64((bits >> uint64(20 * (run // 2))) & uint64(0xFFFFF)) % half * width
         if run % 2 == 0:
-            a, b = flat[: size - offset], flat[size + offset :]
+            a = flat[: size - offset]
+            b = flat[size + offset :]
         else:
-            a, b = flat[size - offset : size], flat[size : size + offset]
+            a = flat[size - offset : size]
+            b = flat[size : size + offset]
         for i in range(a.size):
             a[i], b[i] = c * (a[i] + b[i]), c * (a[i] - b[i])
 
@@ -116,15 +120,21 @@ def _from_tables(cells: Array, guide: Array, phase: Array, s: Array, log_weight:
 
 @helper
 def _test_pairs(oracle: Array, centre: Array, w: DrawScratch) -> None:
-    base, image, x = w.base, w.image, w.x
-    strip, d = len(x) // 2, x.shape[1]
-    shape, tiles = (len(base) // TILE, TILE * d), strip // TILE
-    middle, offset = view(start(base), shape, base.dtype), view(start(image), shape, image.dtype)
+    base = w.base
+    image = w.image
+    x = w.x
+    strip = len(x) // 2
+    d = x.shape[1]
+    shape = len(base) // TILE, TILE * d
+    tiles = strip // TILE
+    middle = view(start(base), shape, base.dtype)
+    offset = view(start(image), shape, image.dtype)
     out = view(start(x), (2 * tiles, TILE * d), np.float64)
     for part in range(len(base) // strip):
         for tile in range(tiles):
             m, v = middle[part * tiles + tile], offset[part * tiles + tile]
-            plus, minus = out[tile], out[tiles + tile]
+            plus = out[tile]
+            minus = out[tiles + tile]
             for j in range(TILE * d):
                 plus[j] = centre[j] + np.float64(m[j] + v[j])
             for j in range(TILE * d):
@@ -150,9 +160,11 @@ def _exponentiate(values: Array) -> None:
 @helper
 def _weigh(w: DrawScratch, tilt: Array, soft: int) -> int:
     """List the pairs with a hit. `weight[0]` comes in as logs; both rows go out as weights, or 0."""
-    count, strip = 0, len(w.x) // 2
+    count = 0
+    strip = len(w.x) // 2
     for first in range(0, len(w.z), strip):
-        plus, minus = w.hits[2 * first :], w.hits[2 * first + strip :]
+        plus = w.hits[2 * first :]
+        minus = w.hits[2 * first + strip :]
         for i in range(strip):
             w.found[uint64(count)] = (first + i) << 2 | minus[i] << 1 | plus[i]
             count += plus[i] | minus[i]
@@ -164,14 +176,17 @@ def _weigh(w: DrawScratch, tilt: Array, soft: int) -> int:
             for j in range(w.z.shape[1] * (len(tilt) > 0)):
                 odd += tilt[0, j] * w.z[i, j]
                 even += tilt[1, j] * w.z[i, j] * w.z[i, j]
-            w.spare[0, n], w.spare[1, n] = w.weight[0, i] + even + odd, w.weight[0, i] + even - odd
+            w.spare[0, n] = w.weight[0, i] + even + odd
+            w.spare[1, n] = w.weight[0, i] + even - odd
         for side in range(2):
             _exponentiate(w.spare[side, :count])
     for n in range(count):
         code = w.found[n]
         up, down = (w.spare[0, n], w.spare[1, n]) if weighted else (float32(1), float32(1))
         i = uint64(code >> 2)
-        w.found[n], w.weight[0, i], w.weight[1, i] = i, up * (code & 1), down * (code >> 1 & 1)
+        w.found[n] = i
+        w.weight[0, i] = up * (code & 1)
+        w.weight[1, i] = down * (code >> 1 & 1)
     for n in range(count * soft):
         i = uint64(w.found[n])
         w.weight[0, i], w.weight[1, i] = w.weight[0, i] * w.chance[0, i], w.weight[1, i] * w.chance[1, i]
@@ -186,7 +201,8 @@ def _add_gram(block: Array, product: Array, total: Array) -> None:
         gram(block, product)
         skip = len(total) - width
         for i in range(width):
-            source, target = product[i * width :], total[skip + i, skip:]
+            source = product[i * width :]
+            target = total[skip + i, skip:]
             for j in range(i + 1):
                 target[j] += source[j]
 
@@ -202,7 +218,8 @@ def _symmetrise(matrix: Array) -> None:
 @helper
 def _finish(moments: Array, control: Array, shift: Array, scale: Array, k: int, count: int) -> None:
     """Carry both sums from (s, z) to y. The control is ½ zᵀ(mean of zzᵀ − I)z."""
-    r, total = len(shift), moments[0, 0]
+    r = len(shift)
+    total = moments[0, 0]
     first = moments[0, 1:]
     for i in range(r):
         first[i] = scale[i] * moments[i + 1, 0]
@@ -219,7 +236,8 @@ def _finish(moments: Array, control: Array, shift: Array, scale: Array, k: int, 
     _symmetrise(moments)
     _symmetrise(control)
     for i in range(r):
-        excess, linear = control[i + 1, 1:], 0.0
+        excess = control[i + 1, 1:]
+        linear = 0.0
         for j in range(r):
             linear -= excess[j] * shift[j]
         control[0, i + 1] = control[i + 1, 0] = linear
@@ -228,11 +246,17 @@ def _finish(moments: Array, control: Array, shift: Array, scale: Array, k: int, 
 @helper
 def _record(q: Proposal, w: DrawScratch, count: int, weight_sums: Array, sample: Array, kept: Array, bits: int) -> None:
     """Tally the weights, and keep one point of each pair while there is room."""
-    k, total, squares, uneven, largest = w.s.shape[1], 0.0, 0.0, 0.0, weight_sums[LARGEST]
+    k = w.s.shape[1]
+    total = 0.0
+    squares = 0.0
+    uneven = 0.0
+    largest = weight_sums[LARGEST]
     for n in range(count):
         i = uint64(w.found[n])
         both = w.weight[0, i] + w.weight[1, i]
-        total, squares, largest = total + both, squares + both * both, max(largest, both)
+        total += both
+        squares += both * both
+        largest = max(largest, both)
         uneven += abs(w.weight[0, i] - w.weight[1, i])
     weight_sums[TOTAL] += total
     weight_sums[UNEVEN] += uneven
@@ -247,7 +271,9 @@ def _record(q: Proposal, w: DrawScratch, count: int, weight_sums: Array, sample:
         row = sample[first + n]
         for j in range(k):
             row[j] = w.s[i, j]
-        row, shift, scale = row[k:], q.shift[k:], q.scale[k:]
+        row = row[k:]
+        shift = q.shift[k:]
+        scale = q.scale[k:]
         for j in range(row.size):
             row[j] = shift[j] + sign * scale[j] * w.z[i, j]
     weight_sums[KEPT] = min(first + count, len(kept))
@@ -260,7 +286,8 @@ def _gather(w: DrawScratch, count: int, pending: Array, thin: bool) -> float:
     With weights a and b on ±z, the row is √(a + b)·(ρ, ρs, z), where ρ = (a − b)/(a + b).
     A thin round adds the first rows of that product to `lead` instead.
     """
-    k, total = w.s.shape[1], 0.0
+    k = w.s.shape[1]
+    total = 0.0
     for j in range(k):
         for m in range(-1, j + 1):
             moment = 0.0
@@ -270,19 +297,23 @@ def _gather(w: DrawScratch, count: int, pending: Array, thin: bool) -> float:
             w.head[j + 1, m + 1] += moment
     for n in range(count):
         i = uint64(w.found[n])
-        both, odd, z = w.weight[0, i] + w.weight[1, i], w.weight[0, i] - w.weight[1, i], w.z[i]
+        both = w.weight[0, i] + w.weight[1, i]
+        odd = w.weight[0, i] - w.weight[1, i]
+        z = w.z[i]
         total += both
         if not thin:
             root = np.sqrt(max(both, 1e-30))  # no denormal products, which are slow
             pending[n, 0] = odd / root
             for j in range(k):
                 pending[n, j + 1] = pending[n, 0] * w.s[i, j]
-            row, factor = pending[n, k + 1 :], z.dtype.type(root)
+            row = pending[n, k + 1 :]
+            factor = z.dtype.type(root)
             for j in range(z.size):
                 row[j] = factor * z[j]
         elif odd != 0:
             for m in range(k + 1):
-                sums, share = w.lead[m, k + 1 :], odd * (w.s[i, m - 1] if m else 1.0)
+                sums = w.lead[m, k + 1 :]
+                share = odd * (w.s[i, m - 1] if m else 1.0)
                 for j in range(z.size):
                     sums[j] += share * z[j]
     w.head[0, 0] += total
@@ -292,7 +323,8 @@ def _gather(w: DrawScratch, count: int, pending: Array, thin: bool) -> float:
 @helper
 def _merge(moments: Array, w: DrawScratch, full_weight: float, stretch: float) -> None:
     """Add `head` and `lead`, and clear them. The full rounds' excess of zzᵀ over I stands for all rounds."""
-    k, total = len(w.head) - 1, w.head[0, 0]
+    k = len(w.head) - 1
+    total = w.head[0, 0]
     for i in range(k + 1, len(moments)):
         row = moments[i, k + 1 :]
         for j in range(i - k):
@@ -303,7 +335,8 @@ def _merge(moments: Array, w: DrawScratch, full_weight: float, stretch: float) -
             w.lead[m, i] = 0.0
     for i in range(k + 1):
         for m in range(i + 1):
-            moments[i, m], w.head[i, m] = w.head[i, m], 0.0
+            moments[i, m] = w.head[i, m]
+            w.head[i, m] = 0.0
 
 
 @kernel
@@ -317,7 +350,9 @@ def accumulate(
     rows, k = w.s.shape
     wanted = len(out.moments) > 0
     for unit in range(len(seeds)):
-        counter, waiting, full_weight = seeds[unit], 0, 0.0
+        counter = seeds[unit]
+        waiting = 0
+        full_weight = 0.0
         for j in range(len(w.phase)):
             counter += STEP
             w.phase[j] = word(counter)

@@ -20,7 +20,9 @@ def bisect(
         count = min(len(x), len(hits) - first)
         for _ in range(rounds):
             for i in range(first, first + count):
-                origin, move, point = origins[lines[0, i]], moves[lines[1, i]], x[i - first]
+                origin = origins[lines[0, i]]
+                move = moves[lines[1, i]]
+                point = x[i - first]
                 middle = (ends[0, i] + ends[1, i]) / 2
                 for j in range(len(point)):
                     point[j] = origin[j] + middle * move[j]

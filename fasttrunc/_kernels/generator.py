@@ -39,7 +39,8 @@ def fraction(bits: np.uint64) -> float:
 @helper(fastmath=_EXACT)
 def _pair(bits: np.uint64) -> tuple[np.float32, np.float32]:
     """Two normals from one word: 40 bits for the radius, which reaches 7.5, and 24 for the angle."""
-    high, low = int32(bits >> uint64(40)), int32((bits >> uint64(24)) & uint64(0xFFFF))
+    high = int32(bits >> uint64(40))
+    low = int32((bits >> uint64(24)) & uint64(0xFFFF))
     u = float32(high) * float32(2.0**-24) + (float32(low) + float32(0.5)) * float32(2.0**-40)
 
     # log u = e log 2 + 2 atanh(s), where u = 2^e m, m lies in [√½, √2) and s = (m − 1)/(m + 1).
@@ -64,7 +65,8 @@ def _pair(bits: np.uint64) -> tuple[np.float32, np.float32]:
 def fill_normal(out: Array, counter: np.uint64) -> np.uint64:
     """Fill a flat array of even length with standard normals, and return the next counter."""
     half = out.size // 2
-    first, second = out[:half], out[half:]
+    first = out[:half]
+    second = out[half:]
     for i in range(half):
         counter += STEP
         first[i], second[i] = _pair(word(counter))
@@ -98,7 +100,8 @@ def sobol_net(d: int) -> Array:
 def _sobol_net(d: int) -> Array:
     from scipy.stats import qmc  # slow to import, and it has Joe and Kuo's numbers for any dimension
 
-    engine, bits = qmc.Sobol(d, scramble=False), NET_POINTS.bit_length() - 1
+    engine = qmc.Sobol(d, scramble=False)
+    bits = NET_POINTS.bit_length() - 1
     points = np.zeros((2, 1, d), np.uint32)
     for bit in range(bits):
         skipped = [engine.reset().fast_forward(1 << (bit + high * bits)).random(1) for high in (0, 1)]

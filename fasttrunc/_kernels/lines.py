@@ -23,8 +23,13 @@ def _add_side(slope: float, t: float, length: float, start: float, sign: float, 
     m0 = m1 = m2 = m3 = m4 = 0.0
     for i in range(len(_NODES)):
         s = length * _NODES[i]
-        y, weight = start + sign * s, _SHARES[i] * exp(-s * (slope + t * s / 2))
-        m0, m1, m2, m3, m4 = m0 + weight, m1 + weight * y, m2 + weight * y**2, m3 + weight * y**3, m4 + weight * y**4
+        y = start + sign * s
+        weight = _SHARES[i] * exp(-s * (slope + t * s / 2))
+        m0 += weight
+        m1 += weight * y
+        m2 += weight * y**2
+        m3 += weight * y**3
+        m4 += weight * y**4
     for k, moment in enumerate((m0, m1, m2, m3, m4)):
         sums[k] += height * length * moment
 
@@ -37,7 +42,8 @@ def piece(a: float, width: float, sums: Array) -> tuple[float, float, float]:
         return log(mass), mean - a, variance
     if a * width > _DEPTH and a >= FAR:  # the far end does not matter, and the series in 1/a² is good to 1e-9
         q = 1 / (a * a)
-        mean, variance = (1 - q * (2 - q * (10 - 74 * q))) / a, q * (1 - q * (6 - q * (50 - 518 * q)))
+        mean = (1 - q * (2 - q * (10 - 74 * q))) / a
+        variance = q * (1 - q * (6 - q * (50 - 518 * q)))
         return np.log(DENSITY / (a + mean)), mean, variance
     for k in range(5):
         sums[k] = 0.0
@@ -77,15 +83,23 @@ def weigh_pieces(
     `ends` has rows (lower, upper, width). `space[5:]` gets each interval's own log. A `reference` above zero must be
     the distance a at a `mean` of zero, so that their difference is known exactly.
     """
-    top, mass, first, second, origin = -np.inf, 0.0, 0.0, 0.0, 0.0
+    top = -np.inf
+    mass = 0.0
+    first = 0.0
+    second = 0.0
+    origin = 0.0
     for n in range(len(ends)):
         sign, end, a = _facing(ends[n], scale, offset, mean)
         log_p, depth, variance = piece(a, scale * ends[n, 2], space)
         beyond = -mean if reference > 0 and a > 0 and sign > 0 else max(a, 0.0) - reference
         log_p = space[5 + n] = log_p - beyond * (beyond + 2 * reference) / 2
         origin = origin if n else end + sign * depth
-        rescale, share, difference = exp(min(top - log_p, 0.0)), exp(min(log_p - top, 0.0)), end + sign * depth - origin
-        top, mass, first = max(top, log_p), rescale * mass + share, rescale * first + share * difference
+        rescale = exp(min(top - log_p, 0.0))
+        share = exp(min(log_p - top, 0.0))
+        difference = end + sign * depth - origin
+        top = max(top, log_p)
+        mass = rescale * mass + share
+        first = rescale * first + share * difference
         second = rescale * second + share * (difference * difference + variance)
     return top + log(mass), origin + first / mass, second / mass - (first / mass) ** 2
 
@@ -101,10 +115,14 @@ def draw_from_pieces(
     ends: Array, offset: float, mean: float, log_p: float, u: float, counter: np.uint64, space: Array
 ) -> float:
     """A z from the intervals that `weigh_pieces` has just weighed. A thin or far one thins an exponential."""
-    n, share = 0, exp(space[5] - log_p)
+    n = 0
+    share = exp(space[5] - log_p)
     while n < len(ends) - 1 and u >= share:
-        u, n, share = u - share, n + 1, exp(space[6 + n] - log_p)
-    u, width = min(max(u / share, 2.0**-53), 1 - 2.0**-53), ends[n, 2]
+        u -= share
+        share = exp(space[6 + n] - log_p)
+        n += 1
+    u = min(max(u / share, 2.0**-53), 1 - 2.0**-53)
+    width = ends[n, 2]
     sign, end, a = _facing(ends[n], 1.0, offset, mean)
     if a < FAR and width > THIN:
         tail_a, tail_b, mass, _, _ = interval(a, min(a + width, OPEN), True)
@@ -121,23 +139,29 @@ def draw_from_pieces(
 def line_moments(centre: float, low: float, high: float, sums: Array, out: Array) -> float:
     """Write the mean, sd, skewness and kurtosis of exp(centre·s − s²/2) on [low, high]; return its log integral."""
     sign = 1.0 if low - centre >= centre - high else -1.0
-    end, width = low if sign > 0 else high, high - low
+    end = low if sign > 0 else high
+    width = high - low
     a = sign * (end - centre)
     if a < FOURTH_FAR and width > FOURTH_THIN:
         mass, m1, m2, m3, m4 = raw_moments(a, min(a + width, OPEN))
-        origin, scale, mass = centre, 1.0, mass / DENSITY
+        origin = centre
+        scale = 1.0
+        mass /= DENSITY
     else:
-        origin, scale = end, min(width, 1 / max(a, 1.0))
+        origin = end
+        scale = min(width, 1 / max(a, 1.0))
         for k in range(5):
             sums[k] = 0.0
         _add_side(a * scale, scale * scale, width / scale, 0.0, 1.0, exp(-(min(a, 0.0) ** 2) / 2), sums)
-        mass, m1, m2, m3, m4 = (
-            scale * sums[0],
-            sums[1] / sums[0],
-            sums[2] / sums[0],
-            sums[3] / sums[0],
-            sums[4] / sums[0],
-        )
-    (variance, skewness, excess), peak = shape(m1, m2, m3, m4), end if a > 0 else centre
-    out[0], out[1], out[2], out[3] = origin + sign * scale * m1, scale * np.sqrt(variance), sign * skewness, excess + 3
+        mass = scale * sums[0]
+        m1 = sums[1] / sums[0]
+        m2 = sums[2] / sums[0]
+        m3 = sums[3] / sums[0]
+        m4 = sums[4] / sums[0]
+    variance, skewness, excess = shape(m1, m2, m3, m4)
+    peak = end if a > 0 else centre
+    out[0] = origin + sign * scale * m1
+    out[1] = scale * np.sqrt(variance)
+    out[2] = sign * skewness
+    out[3] = excess + 3
     return log(mass) + peak * (centre - peak / 2)

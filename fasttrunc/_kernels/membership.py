@@ -50,7 +50,8 @@ def test_rows(oracle: Array, x: Array, hits: Array) -> None:
 @kernel
 def box(block: int, rows: int, d: int, out: int, params: int) -> None:
     """Parameters: the lower bounds, then the upper bounds."""
-    x, hits = view(block, (rows, d), np.float64), view(out, (rows,), np.uint8)
+    x = view(block, (rows, d), np.float64)
+    hits = view(out, (rows,), np.uint8)
     bounds = view(params, (2, d), np.float64)
     for i in range(rows):
         inside = True
@@ -62,7 +63,8 @@ def box(block: int, rows: int, d: int, out: int, params: int) -> None:
 @kernel
 def polytope(block: int, rows: int, d: int, out: int, params: int) -> None:
     """Parameters: the number of faces, then the rows of [A | b]."""
-    x, hits = view(block, (rows, d), np.float64), view(out, (rows,), np.uint8)
+    x = view(block, (rows, d), np.float64)
+    hits = view(out, (rows,), np.uint8)
     faces = view(params + 8, (np.int64(view(params, (1,), np.float64)[0]), d + 1), np.float64)
     for i in range(rows):
         inside = True
@@ -79,7 +81,8 @@ def polytope(block: int, rows: int, d: int, out: int, params: int) -> None:
 @kernel
 def ball(block: int, rows: int, d: int, out: int, params: int) -> None:
     """Parameters: the centre, then the squared radius."""
-    x, hits = view(block, (rows, d), np.float64), view(out, (rows,), np.uint8)
+    x = view(block, (rows, d), np.float64)
+    hits = view(out, (rows,), np.uint8)
     centre = view(params, (d + 1,), np.float64)
     for i in range(rows):
         total = 0.0
@@ -91,8 +94,10 @@ def ball(block: int, rows: int, d: int, out: int, params: int) -> None:
 @kernel
 def ellipsoid(block: int, rows: int, d: int, out: int, params: int) -> None:
     """Parameters: those of `ball`, then the inverse of the shape's lower Cholesky factor."""
-    x, hits = view(block, (rows, d), np.float64), view(out, (rows,), np.uint8)
-    centre, white = view(params, (d + 1,), np.float64), view(params + 8 * (d + 1), (d, d), np.float64)
+    x = view(block, (rows, d), np.float64)
+    hits = view(out, (rows,), np.uint8)
+    centre = view(params, (d + 1,), np.float64)
+    white = view(params + 8 * (d + 1), (d, d), np.float64)
     for i in range(rows):
         for j in range(d):
             x[i, j] -= centre[j]
@@ -119,7 +124,8 @@ def callback(block: int, rows: int, d: int, out: int, params: int) -> None:
 def _test_part(part: Array, x: Array, waiting: Array, copy: int, out: int) -> None:
     """Test a copy of one part's columns, for the waiting rows."""
     width = part[3]
-    columns, points = view(part[2], (width,), np.uint64), view(copy, (len(waiting), width), np.float64)
+    columns = view(part[2], (width,), np.uint64)
+    points = view(copy, (len(waiting), width), np.float64)
     for i in range(len(waiting)):
         row = x[waiting[i]]
         for j in range(width):
@@ -135,10 +141,13 @@ def combined(block: int, rows: int, d: int, out: int, params: int) -> None:
     Parameters: the number of parts; then for each its test, that test's parameters, the address and
     number of its columns, where a row goes next if it is inside and if it is outside, and whether it is soft.
     """
-    x, hits = view(block, (rows, d), np.float64), view(out, (rows,), np.uint8)
+    x = view(block, (rows, d), np.float64)
+    hits = view(out, (rows,), np.uint8)
     parts = view(params + 8, (view(params, (1,), np.int64)[0], _PART), np.int64)
     space = np.empty(rows * (d + 2) + 1, np.int64)
-    state, waiting, copy = space[:rows], space[rows : 2 * rows + 1], start(space[2 * rows + 1 :])
+    state = space[:rows]
+    waiting = space[rows : 2 * rows + 1]
+    copy = start(space[2 * rows + 1 :])
     for i in range(rows):
         state[i] = 0
     for k in range(len(parts)):
@@ -158,7 +167,8 @@ def weighed(block: int, rows: int, d: int, out: int, params: int) -> None:
     """`combined`, where some parts are soft: each divides the probability that reaches it between its branches."""
     parts = view(params + 8, (view(params, (1,), np.int64)[0], _PART), np.int64)
     size = min(rows, _REACHES // len(parts))
-    space, waiting = np.empty(size * (len(parts) + 2 + d)), np.empty(size + 1, np.int64)
+    space = np.empty(size * (len(parts) + 2 + d))
+    waiting = np.empty(size + 1, np.int64)
     reach = view(start(space[size * d :]), (len(parts) + 2, size), np.float64)  # INSIDE and OUTSIDE count from its end
     for first in range(0, rows, size):
         x = view(block + 8 * d * first, (min(size, rows - first), d), np.float64)
@@ -167,14 +177,19 @@ def weighed(block: int, rows: int, d: int, out: int, params: int) -> None:
             for i in range(len(x)):
                 reach[k, i] = k == 0
         for k in range(len(parts)):
-            count, here, passed, failed = 0, reach[k], reach[parts[k, 4]], reach[parts[k, 5]]
+            count = 0
+            here = reach[k]
+            passed = reach[parts[k, 4]]
+            failed = reach[parts[k, 5]]
             for i in range(len(x)):
                 waiting[count] = i
                 count += here[i] > 0
             _test_part(parts[k], x, waiting[:count], start(space), out + first)
             for n in range(count):
-                row, p = np.uint64(waiting[n]), space[n * parts[k, 3]] if parts[k, 6] else float(hits[n])
+                row = np.uint64(waiting[n])
+                p = space[n * parts[k, 3]] if parts[k, 6] else float(hits[n])
                 passed[row] += here[row] * p
                 failed[row] += here[row] * (1 - p)
         for i in range(len(x)):
-            x[i, 0], hits[i] = min(reach[INSIDE, i], 1.0), reach[INSIDE, i] > 0
+            x[i, 0] = min(reach[INSIDE, i], 1.0)
+            hits[i] = reach[INSIDE, i] > 0

@@ -35,7 +35,8 @@ def _polynomial(function: Callable[..., Any], single: int, double: int) -> Calla
     """Compile an interpolant on [−1, 1], with one degree for each precision."""
 
     def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
-        (x,), degree = args, single if signature.return_type == types.float32 else double
+        (x,) = args
+        degree = single if signature.return_type == types.float32 else double
         *lower, total = (x.type(float(c)) for c in chebyshev.cheb2poly(chebyshev.chebinterpolate(function, degree)))
         for coefficient in reversed(lower):
             total = builder.fadd(builder.fmul(total, x, flags=["contract"]), coefficient, flags=["contract"])
@@ -86,7 +87,8 @@ def _split(typing: Context, x: types.Type) -> Lowering:
     pair = types.UniTuple(x, 2)
 
     def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
-        (integer, bits, _), real = _layout(x), args[0].type
+        integer, bits, _ = _layout(x)
+        real = args[0].type
         whole = builder.bitcast(args[0], integer)
         exponent = builder.ashr(builder.sub(whole, builder.bitcast(real(math.sqrt(0.5)), integer)), integer(bits))
         mantissa = builder.bitcast(builder.sub(whole, builder.shl(exponent, integer(bits))), real)
@@ -115,7 +117,8 @@ def exp(x: F) -> F:
 @inline
 def log(x: F) -> F:
     """The log of m·2ᵉ is e·log 2 + 2 atanh((m − 1)/(m + 1))."""
-    real, (m, e) = type(x), _split(x)
+    real = type(x)
+    m, e = _split(x)
     s = (m - real(1)) / (m + real(1))
     return e * real(_LOG2) + s * _atanh(s * s * real(2 / (3 - math.sqrt(8)) ** 2) - real(1))
 
@@ -146,7 +149,8 @@ def interval(a: F, b: F, closed: bool) -> tuple[F, F, F, F, F]:
     below, above = min(a, real(0)), max(a, real(0))
     at_a = exp(real(-0.5) * below * below)
     at_b = exp(real(-0.5) * (b - above) * (b + above)) if closed else real(0)
-    tail_a, tail_b = scaled_tail(abs(a)) * at_a, scaled_tail(b) * at_b if closed else real(0)
+    tail_a = scaled_tail(abs(a)) * at_a
+    tail_b = scaled_tail(b) * at_b if closed else real(0)
     mass = max((tail_a if a >= 0 else real(1) - tail_a) - tail_b, real(1e-30))
     ratio = real(DENSITY) / mass
     mean = (at_a - at_b) * ratio
@@ -157,7 +161,9 @@ def interval(a: F, b: F, closed: bool) -> tuple[F, F, F, F, F]:
 def invert(a: F, tail_a: F, tail_b: F, mass: F, u: F) -> F:
     """The point of an `interval` with a share u of its probability above it. The smaller tail is inverted."""
     real = type(a)
-    upper, lower, above = tail_b + u * mass, tail_a + (real(1) - u) * mass, max(a, real(0))
+    upper = tail_b + u * mass
+    lower = tail_a + (real(1) - u) * mass
+    above = max(a, real(0))
     negative = (a < 0) & (lower < upper)
     x = tail_quantile(max(above * above - real(2) * log(lower if negative else upper), real(2 * _LOG2)))
     return max(-x if negative else x, a)
@@ -167,8 +173,11 @@ def invert(a: F, tail_a: F, tail_b: F, mass: F, u: F) -> F:
 def raw_moments(a: float, b: float) -> tuple[float, float, float, float, float]:
     """The probability as in `interval`, and four moments, by E Zᵏ = (k − 1)·E Zᵏ⁻² + (aᵏ⁻¹φ(a) − bᵏ⁻¹φ(b))/P."""
     _, _, mass, m1, variance = interval(a, b, True)
-    below, above, m2 = min(a, 0.0), max(a, 0.0), variance + m1 * m1
-    at_a, at_b = DENSITY / mass * exp(-0.5 * below * below), DENSITY / mass * exp(-0.5 * (b - above) * (b + above))
+    below = min(a, 0.0)
+    above = max(a, 0.0)
+    m2 = variance + m1 * m1
+    at_a = DENSITY / mass * exp(-0.5 * below * below)
+    at_b = DENSITY / mass * exp(-0.5 * (b - above) * (b + above))
     return mass, m1, m2, 2 * m1 + a * a * at_a - b * b * at_b, 3 * m2 + a * a * a * at_a - b * b * b * at_b
 
 
@@ -176,5 +185,6 @@ def raw_moments(a: float, b: float) -> tuple[float, float, float, float, float]:
 def shape(m1: float, m2: float, m3: float, m4: float) -> tuple[float, float, float]:
     """From raw moments to the variance, the skewness and the excess kurtosis."""
     variance = m2 - m1 * m1
-    third, fourth = m3 - m1 * (3 * variance + m1 * m1), m4 - m1 * (4 * m3 - m1 * (6 * m2 - 3 * m1 * m1))
+    third = m3 - m1 * (3 * variance + m1 * m1)
+    fourth = m4 - m1 * (4 * m3 - m1 * (6 * m2 - 3 * m1 * m1))
     return variance, third / (variance * np.sqrt(variance)), fourth / (variance * variance) - 3

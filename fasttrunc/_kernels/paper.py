@@ -81,7 +81,8 @@ def _draw(oracle: Array, centre: Array, colour: Array, state: Iterate, limit: in
             if state.counts[CURSOR] + d > len(state.normals):
                 state.counter[0] = fill_normal(state.normals, state.counter[0])
                 state.counts[CURSOR] = 0
-            z, y = state.normals[state.counts[CURSOR] :], w.y[n]
+            z = state.normals[state.counts[CURSOR] :]
+            y = w.y[n]
             state.counts[CURSOR] += d
             for i in range(d):
                 y[i] = w.factor[d, i] + z[i]
@@ -108,7 +109,9 @@ def descend(
     oracle: Array, rows: Array, centre: Array, colour: Array, rule: Settings, state: Iterate, w: PaperScratch
 ) -> None:
     """Take one step for each whitened row, or stop early when the oracle calls run out."""
-    d, theta, counts = rows.shape[1], state.theta, state.counts
+    d = rows.shape[1]
+    theta = state.theta
+    counts = state.counts
     for n in range(len(rows)):
         left = rule.max_calls - counts[CALLS]
         if left < len(w.y):
@@ -123,9 +126,11 @@ def descend(
             continue
         _copy(theta, state.safe)
         counts[STEPS] += 1
-        x, y = rows[n], w.y[hit]
+        x = rows[n]
+        y = w.y[hit]
         step = 1 / (rule.curvature * (counts[STEPS] + rule.offset))
-        mean_step, cov_step = step * rule.fit_mean, 0.5 * step * rule.fit_cov
+        mean_step = step * rule.fit_mean
+        cov_step = 0.5 * step * rule.fit_cov
         length = distance = 0.0
         for i in range(d):
             theta[d, i] -= mean_step * (y[i] - x[i])

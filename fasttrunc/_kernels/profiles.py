@@ -36,7 +36,9 @@ def _is_curved(p: Profile, cell: int) -> bool:
 @helper
 def _interpolate(series: Array, space: Array) -> None:
     """Clenshaw's recurrence, from the points of [−1, 1] in `space[0]` to their values in `space[1]`."""
-    x, now, before = space[0], space[1], space[2]
+    x = space[0]
+    now = space[1]
+    before = space[2]
     for i in range(len(x)):
         now[i] = before[i] = 0.0
     for k in range(TERMS - 1, 0, -1):
@@ -51,10 +53,13 @@ def ratios(p: Profile, cells: Array, points: Array, out: Array, space: Array) ->
     """The probability at each point over its cell's bound. Runs of points in one cell go together, through `space`."""
     first = 0
     while first < len(points):
-        cell, count = cells[first], 1
+        cell = cells[first]
+        count = 1
         while count < min(space.shape[1], len(points) - first) and cells[first + count] == cell:
             count += 1
-        curved, low, high = _is_curved(p, cell), p.ends[cell, 0], p.ends[cell, 1]
+        curved = _is_curved(p, cell)
+        low = p.ends[cell, 0]
+        high = p.ends[cell, 1]
         if curved:
             for i in range(count):
                 space[0, i] = (2 * points[first + i] - low - high) / (high - low)
@@ -115,7 +120,8 @@ def _moments(p: Profile, line: int, mean: float, sd: float, upper: float, w: Arr
     top = -np.inf
     origin = level = log_width = 0.0
     for cell in range(p.first[line], p.first[line + 1]):
-        low, high = p.ends[cell, 0], min(p.ends[cell, 1], upper)
+        low = p.ends[cell, 0]
+        high = min(p.ends[cell, 1], upper)
         if low < high:
             peak = min(max(mean, low), high)
             offset = abs(peak - mean) / sd
@@ -123,12 +129,14 @@ def _moments(p: Profile, line: int, mean: float, sd: float, upper: float, w: Arr
             size = p.log_top[cell] - offset * offset / 2 + own_width
             if size > top:
                 top, origin = size, peak
-                level, log_width = p.log_top[cell], own_width
+                level = p.log_top[cell]
+                log_width = own_width
     for k in range(3, 8):
         for lane in range(TERMS):
             w[k, lane] = 0.0
     for cell in range(p.first[line], p.first[line + 1]):
-        low, high = p.ends[cell, 0], min(p.ends[cell, 1], upper)
+        low = p.ends[cell, 0]
+        high = min(p.ends[cell, 1], upper)
         peak = min(max(mean, low), high)
         height = p.log_top[cell] - level - _fall(peak, origin, mean, sd)
         # The heaviest cell adds only the cube of its width to a variance, so beside a thin one, far cells count.
@@ -174,15 +182,22 @@ def cumulate(p: Profile, mean: float, sd: float, upper: Array, out: Array, w: Ar
 @kernel(fastmath={"contract", "arcp", "nsz"})
 def interval_cumulants(low: Array, high: Array, mean: Array, sd: Array, out: Array) -> None:
     """`cumulants` for one interval a row, in closed form. The log mass is NaN where that would lose its digits."""
-    log_mass, centre, variance, skewness, excess = out[0], out[1], out[2], out[3], out[4]
+    log_mass = out[0]
+    centre = out[1]
+    variance = out[2]
+    skewness = out[3]
+    excess = out[4]
     for i in range(len(mean)):
-        a, b = max((low[i] - mean[i]) / sd[i], -OPEN), min((high[i] - mean[i]) / sd[i], OPEN)
+        a = max((low[i] - mean[i]) / sd[i], -OPEN)
+        b = min((high[i] - mean[i]) / sd[i], OPEN)
         sign = 1.0 if a + b >= 0 else -1.0
         a, b = (a, b) if a + b >= 0 else (-b, -a)
         mass, m1, m2, m3, m4 = raw_moments(a, b)
         spread, skew, excess[i] = shape(m1, m2, m3, m4)
         log_mass[i] = log(mass) - max(a, 0.0) ** 2 / 2 if (a < FOURTH_FAR) & (b - a > FOURTH_THIN) else np.nan
-        centre[i], variance[i], skewness[i] = mean[i] + sign * sd[i] * m1, sd[i] * sd[i] * spread, sign * skew
+        centre[i] = mean[i] + sign * sd[i] * m1
+        variance[i] = sd[i] * sd[i] * spread
+        skewness[i] = sign * skew
 
 
 @helper
@@ -191,8 +206,13 @@ def _newton_step(nu: float, t: float, floor: float, sums: Array) -> tuple[float,
 
     It is damped by its length, and keeps a quarter of t. Where no t above `floor` will do, it matches the mean alone.
     """
-    m1, m2, m3, m4 = sums[1], sums[2], sums[3], sums[4]
-    h11, h12, h22 = m2 - m1 * m1, (m3 - m1 * m2) / 2, (m4 - m2 * m2) / 4
+    m1 = sums[1]
+    m2 = sums[2]
+    m3 = sums[3]
+    m4 = sums[4]
+    h11 = m2 - m1 * m1
+    h12 = (m3 - m1 * m2) / 2
+    h22 = (m4 - m2 * m2) / 4
     shrink = min((h11 * (1 - m2) / 2 + h12 * m1) / (h11 * h22 - h12 * h12), t - max(t / 4, floor))
     shift = -(m1 + h12 * shrink) / h11
     length = h11 * shift * shift + 2 * h12 * shift * shrink + h22 * shrink * shrink

@@ -29,7 +29,8 @@ def workspace(d: int) -> Workspace:
 @kernel
 def project(nu: Array, precision: Array, radius: float, floor: float, w: Workspace) -> None:
     """Project in place. The set must not be empty: floor ≤ 1."""
-    d, length = len(nu), 0.0
+    d = len(nu)
+    length = 0.0
     for i in range(d):
         length += nu[i] * nu[i]
         for j in range(d):
@@ -41,7 +42,9 @@ def project(nu: Array, precision: Array, radius: float, floor: float, w: Workspa
         raise FloatingPointError("the eigendecomposition of the precision matrix failed")
 
     # Eigenvalues become max(1 + share·(t − 1), floor), where share = 1/(1 + κ) is as large as fits.
-    low, high, share = 0.0, 1.0, 1.0
+    low = 0.0
+    high = 1.0
+    share = 1.0
     for _ in range(100):
         distance = 0.0
         for i in range(d):

@@ -19,7 +19,10 @@ from .native import start, view
 from .normal import exp, log
 
 PARTS = 16  # of a block, which the four normals share as follows
-_FITTED, _UNIT, _MIRRORED, _WIDE = 9, 3, 2, 2
+_FITTED = 9
+_UNIT = 3
+_MIRRORED = 2
+_WIDE = 2
 _ROUNDS, _SHRUNK_ROUNDS = 100, 300  # of fitting, at most: each travels about a standard deviation
 _SCALES = 1e-12, 1e4  # between which the region is looked for
 _EVEN = 0.2  # weights are raised to a power under 1 until they are worth this share of the hits
@@ -93,12 +96,18 @@ def _log_volume(w: RareScratch) -> float:
 @helper
 def _propose(oracle: Array, origin: Array, colour: Array, counter: np.uint64, w: RareScratch) -> int:
     """One block from the mixture. Return the number of hits."""
-    k, part, c, b, variance, log_volume = len(w.centre), len(w.z) // PARTS, w.centre, w.best, 1.0, _log_volume(w)
+    k = len(w.centre)
+    part = len(w.z) // PARTS
+    c = w.centre
+    b = w.best
+    variance = 1.0
+    log_volume = _log_volume(w)
     for j in range(k):
         variance += b[j] * b[j] / k
     fill_normal(view(start(w.z), (w.z.size,), np.float64), counter)
     for s in range(len(w.z)):
-        z, kind = w.z[s], s // part
+        z = w.z[s]
+        kind = s // part
         for j in range(k - 1, -1, -1):
             if kind < _FITTED:
                 value = c[j]
@@ -111,10 +120,15 @@ def _propose(oracle: Array, origin: Array, colour: Array, counter: np.uint64, w:
                 z[j] *= np.sqrt(variance)
     count = _test(oracle, origin, colour, w)
     for s in range(count):
-        fitted, unit, mirrored, wide, z = -log_volume, 0.0, 0.0, -k / 2 * np.log(variance), w.z[s]
+        fitted = -log_volume
+        unit = 0.0
+        mirrored = 0.0
+        wide = -k / 2 * np.log(variance)
+        z = w.z[s]
         for j in range(k):
             value = z[j] - c[j]
-            unit, mirrored = unit - (z[j] - b[j]) ** 2 / 2, mirrored - (z[j] + b[j]) ** 2 / 2
+            unit -= (z[j] - b[j]) ** 2 / 2
+            mirrored -= (z[j] + b[j]) ** 2 / 2
             wide -= z[j] ** 2 / (2 * variance)
             for m in range(j):
                 value -= w.factor[j, m] * w.spare[m]
@@ -133,14 +147,17 @@ def _weigh(w: RareScratch, count: int, top: float, power: float) -> tuple[float,
     total = squares = 0.0
     for s in range(count):
         weight = w.weights[s] = exp(power * (w.logs[s] - top))
-        total, squares = total + weight, squares + weight * weight
+        total += weight
+        squares += weight * weight
     return total, squares
 
 
 @helper
 def _refit(w: RareScratch, count: int, least: int) -> bool:
     """Match the weighted hits, with the old covariance worth k of them. Say whether the weights were even enough."""
-    k, top, power = len(w.centre), w.logs[_heaviest(w.logs[:count])], 1.0
+    k = len(w.centre)
+    top = w.logs[_heaviest(w.logs[:count])]
+    power = 1.0
     total, squares = _weigh(w, count, top, power)
     while total * total < max(_EVEN * count, least / 2) * squares:
         power /= 2
@@ -193,36 +210,50 @@ def draw_rare(
     for j in range(k + 1):
         w.best[j] = 0.0 if j < k else -np.inf
     _keep_best(w, _test(oracle, origin, colour, w))
-    calls, least, scale, calm, volume = block, 2 * k + 10, 1.0, 0, 0.0
+    calls = block
+    least = 2 * k + 10
+    scale = 1.0
+    calm = 0
+    volume = 0.0
     _restart(w, scale)
     while calm < (_CALM if scale < 1 else 1) and (scale < 1 or calls <= _ROUNDS * block):
         if calls + block > min(budget, _SHRUNK_ROUNDS * block) or not _SCALES[0] < scale < _SCALES[1]:
             return -np.inf, 0.0, calls
-        counter, calls, located = word(counter + STEP), calls + block, w.best[k] > -np.inf
+        counter = word(counter + STEP)
+        calls += block
+        located = w.best[k] > -np.inf
         count = _propose(oracle, origin, colour, counter, w)
         if count < least:
-            scale, calm = scale / 2 if located else scale * _WIDER, 0
+            scale = scale / 2 if located else scale * _WIDER
+            calm = 0
             _restart(w, scale)
         else:
             even = _refit(w, count, least)
             calm = calm + 1 if even and _log_volume(w) < volume + _GROWING else 0
         volume = min(volume, _log_volume(w)) if calm else _log_volume(w)
 
-    top, total, squares, fitting = -np.inf, 0.0, 0.0, calls
+    top = -np.inf
+    total = 0.0
+    squares = 0.0
+    fitting = calls
     last = min(budget - block, fitting + int(_PATIENCE * wanted))
     while total * total <= wanted * squares and calls <= last:
-        counter, calls = word(counter + STEP), calls + block
+        counter = word(counter + STEP)
+        calls += block
         count = _propose(oracle, origin, colour, counter, w)
         if not count:
             continue
         highest = max(top, w.logs[_heaviest(w.logs[:count])])
         added, added_squares = _weigh(w, count, highest, 1.0)
-        kept, top = np.exp(top - highest), highest
-        total, squares = kept * total + added, kept * kept * squares + added_squares
+        kept = np.exp(top - highest)
+        top = highest
+        total = kept * total + added
+        squares = kept * kept * squares + added_squares
         for s in range(1, count):
             w.weights[s] += w.weights[s - 1]
         for n in range(len(out)):  # each is a reservoir of one draw
-            mark, s = fraction(word(~counter + uint64(n) * STEP)) * total, 0
+            mark = fraction(word(~counter + uint64(n) * STEP)) * total
+            s = 0
             if mark < added:
                 while s < count - 1 and w.weights[s] < mark:
                     s += 1

@@ -52,21 +52,22 @@ def _place(origin: Array, colour: Array, first: int, stop: int, w: RowScratch) -
 @helper
 def _take(first: int, stop: int, w: RowScratch, counts: Array, out: Array, row: int) -> None:
     """Keep the hits among one row's proposals, until it has enough."""
-    count, found, before = uint64(0), counts[FOUND], counts[TRIES] - first + 1
+    count = uint64(0)
+    found = counts[FOUND]
+    before = counts[TRIES] - first + 1
     for s in range(uint64(first), uint64(stop)):
         w.found[count] = s
         count += w.hits[s]
     taken = min(np.int64(count), len(out) - found)
     for n in range(taken):
-        source, target = w.z[uint64(w.found[n])], out[uint64(found + n), uint64(row)]
+        source = w.z[uint64(w.found[n])]
+        target = out[uint64(found + n), uint64(row)]
         for j in range(len(source)):
             target[j] = source[j]
     if taken and not found:
         counts[FIRST] = before + w.found[0]
-    counts[FOUND], counts[TRIES] = (
-        found + taken,
-        before + (w.found[taken - 1] if found + taken == len(out) else stop - 1),
-    )
+    counts[FOUND] = found + taken
+    counts[TRIES] = before + (w.found[taken - 1] if found + taken == len(out) else stop - 1)
 
 
 @kernel
@@ -82,10 +83,14 @@ def draw_rows(
     calls = waiting = begun = 0
     wanted, rows, k = out.shape
     while (waiting or begun < rows) and calls < budget:
-        room, slots, shared = min(len(w.z), budget - calls), 0, 0
+        room = min(len(w.z), budget - calls)
+        slots = 0
+        shared = 0
         while slots < room and (shared < waiting or begun < rows):
             if shared == waiting:
-                w.rows[waiting], waiting, begun = begun, waiting + 1, begun + 1
+                w.rows[waiting] = begun
+                waiting += 1
+                begun += 1
             found, tries = counts[w.rows[shared], FOUND], counts[w.rows[shared], TRIES]
             expected = int(_SHORT * (wanted - found) * (tries + 1) / (found + 2))
             slots = w.stops[shared] = min(slots + max(expected, wanted - found), room)
@@ -108,5 +113,6 @@ def draw_rows(
             found = counts[row, FOUND]
             w.rows[kept] = row
             kept += found < wanted and counts[row, TRIES] < patience * (1 + _GRACE * (found + (found > 0)))
-        waiting, calls = kept, calls + slots
+        waiting = kept
+        calls += slots
     return calls

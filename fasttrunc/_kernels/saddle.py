@@ -21,7 +21,9 @@ _RESOLVED = 1e-9  # a smaller share is lost in the covariances' rounding, and th
 # A face that is fixed by others cannot be drawn. It is given noise, of this share of its own spread, so that it
 # still tilts them; the draws then only test it. The tilt narrows that spread, so the noise is set anew each time
 # that the solution is nearly reached, until it changes by less than this factor.
-_SOFTNESS, _NEARLY, _STEADY = 0.3, 1e-2, 1.5
+_SOFTNESS = 0.3
+_NEARLY = 1e-2
+_STEADY = 1.5
 _MAX_STEPS, _MAX_HALVINGS = 300, 30
 _SETTLED = 1e-18  # the squared gradient of ψ, over each draw's own spread, that counts as zero
 
@@ -53,12 +55,18 @@ def sort_faces(f: SaddleProblem) -> int:
 
     Returns how many it could sort. Its factor serves only for that: one with small pivots is far from accurate.
     """
-    q, state, factor = len(f.order), f.state, f.factor
+    q = len(f.order)
+    state = f.state
+    factor = f.factor
     left, centre = state[VARIANCE], state[CAVITY]
     for i in range(q):
-        f.order[i], left[i], centre[i] = i, f.cov[i, i], state[MEAN, i]
+        f.order[i] = i
+        left[i] = f.cov[i, i]
+        centre[i] = state[MEAN, i]
     for j in range(factor.shape[1]):
-        best, least, share = -1, np.inf, _RESOLVED
+        best = -1
+        least = np.inf
+        share = _RESOLVED
         for i in range(j, q):
             share = max(share, left[i] / f.cov[f.order[i], f.order[i]] / _WIDER)
         for i in range(j, q):
@@ -73,9 +81,11 @@ def sort_faces(f: SaddleProblem) -> int:
         _swap(state.T, j, best)
         sd = factor[j, j] = np.sqrt(left[j])
         expected = truncated(centre[j], sd, state[LOW, j], state[HIGH, j], f.sums)[2]
-        pivot, cov = factor[j], f.cov[f.order[j]]
+        pivot = factor[j]
+        cov = f.cov[f.order[j]]
         for i in range(j + 1, q):
-            row, total = factor[i], 0.0
+            row = factor[i]
+            total = 0.0
             for k in range(j):
                 total += row[k] * pivot[k]
             entry = row[j] = (cov[f.order[i]] - total) / sd
@@ -86,18 +96,25 @@ def sort_faces(f: SaddleProblem) -> int:
 @helper
 def _evaluate(f: SaddleProblem, cavity: Array, rank: int) -> float:
     """Fill in each face's mean, λ, variance and residual v − mean − Σλ. Return the residuals' squared length."""
-    q, state, z, total = len(f.order), f.state, f.space[0], 0.0
+    q = len(f.order)
+    state = f.state
+    z = f.space[0]
+    total = 0.0
     for k in range(rank):
         z[k] = 0.0
     for j in range(q):
         log_p, value, multiplier, variance = truncated(cavity[j], state[SD, j], state[LOW, j], state[HIGH, j], f.sums)
-        state[LOG_P, j], state[VALUE, j], state[VARIANCE, j] = log_p, value, min(max(variance, 1e-300), 1.0)
-        row, multiplier = f.factor[j], multiplier / state[SD, j]
+        state[LOG_P, j] = log_p
+        state[VALUE, j] = value
+        state[VARIANCE, j] = min(max(variance, 1e-300), 1.0)
+        row = f.factor[j]
+        multiplier /= state[SD, j]
         state[MULTIPLIER, j] = multiplier
         for k in range(min(j + 1, rank)):
             z[k] += row[k] * multiplier
     for j in range(q):
-        row, reached = f.factor[j], state[MEAN, j] + (j >= rank) * state[SD, j] ** 2 * state[MULTIPLIER, j]
+        row = f.factor[j]
+        reached = state[MEAN, j] + (j >= rank) * state[SD, j] ** 2 * state[MULTIPLIER, j]
         for k in range(min(j + 1, rank)):
             reached += row[k] * z[k]
         state[RESIDUAL, j] = state[VALUE, j] - reached
@@ -108,21 +125,27 @@ def _evaluate(f: SaddleProblem, cavity: Array, rank: int) -> float:
 @helper
 def _soften(f: SaddleProblem, rank: int) -> bool:
     """Lower the noise of the dependent faces to suit the spread that they now have. Say whether any changed."""
-    state, changed = f.state, False
+    state = f.state
+    changed = False
     for j in range(rank, len(f.order)):
         spread = 0.0
         for k in range(rank):
             spread += f.factor[j, k] ** 2 * state[VARIANCE, k]
         sd = _SOFTNESS * np.sqrt(spread)
         if not state[SD, j] < _STEADY * sd:
-            state[SD, j], state[CAVITY, j], changed = sd, state[VALUE, j] - sd * sd * state[MULTIPLIER, j], True
+            state[CAVITY, j] = state[VALUE, j] - sd * sd * state[MULTIPLIER, j]
+            state[SD, j] = sd
+            changed = True
     return changed
 
 
 @helper
 def _newton(f: SaddleProblem, rank: int) -> bool:
     """The step in the cavity means. Its Jacobian, V + Σ·(1 − V)/s² for variances V, is scaled to be symmetric."""
-    q, state, matrix, scale = len(f.order), f.state, f.space, f.state[TRIAL]
+    q = len(f.order)
+    state = f.state
+    matrix = f.space
+    scale = f.state[TRIAL]
     for j in range(q):
         scale[j] = np.sqrt(max(1 - state[VARIANCE, j], 1e-30)) / state[SD, j]
     for i in range(q):
@@ -141,10 +164,14 @@ def _newton(f: SaddleProblem, rank: int) -> bool:
 @kernel
 def find_saddle(f: SaddleProblem, rank: int) -> bool:
     """Solve for the tilt of sorted faces, of which the first `rank` are drawn. Say whether it was reached."""
-    q, state = len(f.order), f.state
+    q = len(f.order)
+    state = f.state
     cavity, trial = state[CAVITY], state[TRIAL]
     for j in range(q):
-        state[VARIANCE, j], state[VALUE, j], state[MULTIPLIER, j], cavity[j] = 1.0, state[MEAN, j], 0.0, state[MEAN, j]
+        cavity[j] = state[MEAN, j]
+        state[VALUE, j] = state[MEAN, j]
+        state[VARIANCE, j] = 1.0
+        state[MULTIPLIER, j] = 0.0
         state[SD, j] = f.factor[j, j] if j < rank else np.inf
     _soften(f, rank)
     misfit = _evaluate(f, cavity, rank)
@@ -159,7 +186,8 @@ def find_saddle(f: SaddleProblem, rank: int) -> bool:
             return True
         if not _newton(f, rank):
             break
-        share, now = 1.0, np.inf
+        share = 1.0
+        now = np.inf
         for _ in range(_MAX_HALVINGS):
             for j in range(q):
                 trial[j] = cavity[j] + share * state[STEP, j]

@@ -65,10 +65,12 @@ class TiltedScratch(NamedTuple):
 @helper
 def _uniforms(q: Plan, j: int, block: int, seed: np.uint64, out: Array) -> None:
     """Strictly between 0 and 1, and symmetric about ½. Each coordinate and block has its own stream."""
-    real, half = out.dtype.type, len(out) // 2
+    real = out.dtype.type
+    half = len(out) // 2
     counter = word(seed + uint64(j + 1) * STEP)
     if len(q.net):
-        shift, points = uint32(counter >> uint64(32)) ^ q.net[j, 1, block], q.net[j, 0]
+        shift = uint32(counter >> uint64(32)) ^ q.net[j, 1, block]
+        points = q.net[j, 0]
         for i in range(len(out)):
             out[i] = (real(int32(uint32(points[i] ^ shift) >> uint32(9))) + real(0.5)) * real(2.0**-23)
         return
@@ -77,7 +79,8 @@ def _uniforms(q: Plan, j: int, block: int, seed: np.uint64, out: Array) -> None:
         for i in range(len(out)):
             out[i] = fraction(word(counter + uint64(i) * STEP))
         return
-    low, high = out[:half], out[half:]
+    low = out[:half]
+    high = out[half:]
     for i in range(half):
         bits = word(counter + uint64(i) * STEP)
         low[i] = (real(int32(bits & uint64(0x7FFFFF))) + real(0.5)) * real(2.0**-23)
@@ -92,14 +95,19 @@ def _clipped(end: F) -> F:
 
 @inline
 def _draw_lanes(low: F, high: F, terms: Array, mean: Array, lane: Array, z: Array, closed: bool) -> None:
-    real, u, log_weight = z.dtype.type, lane[SPARE], lane[UNFILTERED]
-    offset, tilt, saddle = real(terms[OFFSET]), real(terms[TILT]), real(terms[LOG_P] - terms[REFERENCE] ** 2 / 2)
+    real = z.dtype.type
+    u = lane[SPARE]
+    log_weight = lane[UNFILTERED]
+    offset = real(terms[OFFSET])
+    tilt = real(terms[TILT])
+    saddle = real(terms[LOG_P] - terms[REFERENCE] ** 2 / 2)
     for i in range(len(z)):
         a, b = _clipped(low - mean[i]), _clipped(high - mean[i])
         sign = real(-1) if closed and a + b < 0 else real(1)
         a, b = (-b, -a) if closed and a + b < 0 else (a, b)
         tail_a, tail_b, mass, _, _ = interval(a, b, closed)
-        x, above = invert(a, tail_a, tail_b, mass, u[i] if sign > 0 else real(1) - u[i]), max(a, real(0))
+        x = invert(a, tail_a, tail_b, mass, u[i] if sign > 0 else real(1) - u[i])
+        above = max(a, real(0))
         x = z[i] = sign * (min(x, b) if closed else x) - offset
         log_weight[i] += log(mass) - real(0.5) * above * above - saddle - tilt * x
 
@@ -107,7 +115,10 @@ def _draw_lanes(low: F, high: F, terms: Array, mean: Array, lane: Array, z: Arra
 @helper
 def _draw_row(q: Plan, j: int, mean: Array, w: TiltedScratch, counter: np.uint64) -> None:
     """One coordinate, for all lanes. Several intervals, or one that is thin or far, go lane by lane in float64."""
-    ends, terms, z, real = q.ends[q.first[j] : q.first[j + 1]], q.terms[j], w.z[j + 1], w.z.dtype.type
+    ends = q.ends[q.first[j] : q.first[j + 1]]
+    terms = q.terms[j]
+    z = w.z[j + 1]
+    real = w.z.dtype.type
     low, high = real(ends[0, 0] + terms[OFFSET]), real(ends[0, 1] + terms[OFFSET])
     if q.kinds[j] == HALF_LINE:
         _draw_lanes(low, high, terms, mean, w.lane, z, False)
@@ -116,7 +127,8 @@ def _draw_row(q: Plan, j: int, mean: Array, w: TiltedScratch, counter: np.uint64
     else:
         for i in range(len(z)):
             log_p = weigh_pieces(ends, 1.0, terms[OFFSET], float(mean[i]), terms[REFERENCE], w.pieces)[0]
-            u, own = float(w.lane[SPARE, i]), counter + uint64(i) * STEP
+            u = float(w.lane[SPARE, i])
+            own = counter + uint64(i) * STEP
             z[i] = x = draw_from_pieces(ends, terms[OFFSET], float(mean[i]), log_p, u, own, w.pieces)
             w.lane[UNFILTERED, i] += log_p - terms[LOG_P] - terms[TILT] * x
     value = w.e[j]
@@ -138,7 +150,11 @@ def _add_rows(entries: Array, rows: Array, total: Array) -> None:
     """Add entries @ rows, four rows at a time, which saves three quarters of the stores."""
     whole = len(entries) // 4 * 4
     for k in range(0, whole, 4):
-        a, b, c, d, four = entries[k], entries[k + 1], entries[k + 2], entries[k + 3], rows[k : k + 4]
+        a = entries[k]
+        b = entries[k + 1]
+        c = entries[k + 2]
+        d = entries[k + 3]
+        four = rows[k : k + 4]
         for i in range(len(total)):
             total[i] += a * four[0, i] + b * four[1, i] + c * four[2, i] + d * four[3, i]
     for k in range(whole, len(entries)):
@@ -150,11 +166,16 @@ def _add_rows(entries: Array, rows: Array, total: Array) -> None:
 @helper
 def _draw_block(q: Plan, seed: np.uint64, block: int, w: TiltedScratch) -> None:
     """Fill in z and the weights, which the tested faces have filtered."""
-    lanes, position = w.z.shape[1], 0
+    lanes = w.z.shape[1]
+    position = 0
     for i in range(lanes):
-        w.z[0, i], w.lane[UNFILTERED, i], w.lane[WEIGHT, i] = 1, q.log_weight, 1
+        w.z[0, i] = 1
+        w.lane[UNFILTERED, i] = q.log_weight
+        w.lane[WEIGHT, i] = 1
     for top in range(0, len(q.kinds), PANEL):
-        done, width, end = min(top, q.rank), min(top + PANEL, q.rank), min(top + PANEL, len(q.kinds))
+        done = min(top, q.rank)
+        width = min(top + PANEL, q.rank)
+        end = min(top + PANEL, len(q.kinds))
         earlier = view(start(q.factor[position:]), (end - top, done), q.factor.dtype)
         recent = view(start(q.factor[position + PANEL * done :]), (PANEL, width - done), q.factor.dtype)
         position += PANEL * width
@@ -180,7 +201,8 @@ def _draw_block(q: Plan, seed: np.uint64, block: int, w: TiltedScratch) -> None:
 @helper
 def _filter(oracle: Array, q: Plan, w: TiltedScratch) -> None:
     """Multiply the weights by the oracle's answers. It sees no draw that a face has ruled out."""
-    weight, count = w.lane[WEIGHT], 0
+    weight = w.lane[WEIGHT]
+    count = 0
     if len(q.colour):
         transpose_matmul(w.z[1:], q.colour, w.image)
         for i in range(len(weight)):
@@ -191,13 +213,17 @@ def _filter(oracle: Array, q: Plan, w: TiltedScratch) -> None:
     ask(oracle, w.x[:count], w.hits)  # with no points, this only notices a stop
     for i in range(len(weight) - 1, -1, -1):
         if count and weight[i] > 0:
-            weight[i], count = weight[i] * chance(oracle, w.x, w.hits, count - 1), count - 1
+            weight[i] *= chance(oracle, w.x, w.hits, count - 1)
+            count -= 1
 
 
 @helper
 def _innovate_row(q: Plan, j: int, along: Array, w: TiltedScratch) -> None:
     """Turn a face's values into innovations, in the units of `along`, and write their variances to the spare lanes."""
-    ends, e, variances, real = q.ends[q.first[j] : q.first[j + 1]], w.e[j], w.lane[SPARE], w.z.dtype.type
+    ends = q.ends[q.first[j] : q.first[j + 1]]
+    e = w.e[j]
+    variances = w.lane[SPARE]
+    real = w.z.dtype.type
     shift, stretch = q.terms[j, SHIFT], q.terms[j, STRETCH]
     if q.kinds[j] == CAREFUL:
         for i in range(len(e)):
@@ -208,7 +234,8 @@ def _innovate_row(q: Plan, j: int, along: Array, w: TiltedScratch) -> None:
     low, high = real(ends[0, 0]), real(ends[0, 1])
     for i in range(len(e)):
         here = along[i] + real(shift)
-        a, b = _clipped(here + real(stretch) * (low - e[i])), _clipped(here + real(stretch) * (high - e[i]))
+        a = _clipped(here + real(stretch) * (low - e[i]))
+        b = _clipped(here + real(stretch) * (high - e[i]))
         _, _, _, mean, variances[i] = interval(-b if a + b < 0 else a, -a if a + b < 0 else b, True)
         e[i] = here + mean if a + b < 0 else here - mean
 
@@ -229,35 +256,44 @@ def _innovate(q: Plan, w: TiltedScratch) -> None:
 @helper
 def _add_moments(w: TiltedScratch, moments: Array, control: Array) -> None:
     """Add Σ weight·zzᵀ, and Σ unfiltered·e·zᵀ from the second row on: in `real` here, and in float64 across blocks."""
-    root, unfiltered, scaled = w.lane[SPARE], w.lane[UNFILTERED], w.means[: len(w.z)]
+    root = w.lane[SPARE]
+    unfiltered = w.lane[UNFILTERED]
+    scaled = w.means[: len(w.z)]
     for i in range(len(root)):
         root[i] = np.sqrt(w.lane[WEIGHT, i])
     for j in range(len(w.z)):
-        z, row = w.z[j], scaled[j]
+        z = w.z[j]
+        row = scaled[j]
         for i in range(len(root)):
             row[i], z[i] = root[i] * z[i], unfiltered[i] * z[i]
     outer_gram(scaled, w.product)
     for j in range(len(w.z)):
-        source, target = w.product[j], moments[j]
+        source = w.product[j]
+        target = moments[j]
         for k in range(j + 1):
             target[k] += source[k]
     matmul_by_transpose(w.e, w.z, w.product[1:])
     for j in range(1, len(w.z)):
-        source, target = w.product[j], control[j]
+        source = w.product[j]
+        target = control[j]
         for k in range(len(w.z)):
             target[k] += source[k]
 
 
 @helper
 def _record(w: TiltedScratch, weight_sums: Array, sample: Array, kept: Array) -> None:
-    weight, filled = w.lane[WEIGHT], int(weight_sums[KEPT])
+    weight = w.lane[WEIGHT]
+    filled = int(weight_sums[KEPT])
     total = squares = hits = 0.0
     for i in range(len(weight)):
-        total, squares, hits = total + weight[i], squares + np.float64(weight[i]) ** 2, hits + (weight[i] > 0)
+        total += weight[i]
+        squares += np.float64(weight[i]) ** 2
+        hits += weight[i] > 0
     for i in range(len(weight)):
         weight_sums[LARGEST] = max(weight_sums[LARGEST], weight[i])
         if filled < len(kept) and weight[i] > 0:
-            kept[filled], row = weight[i], sample[filled]
+            kept[filled] = weight[i]
+            row = sample[filled]
             for j in range(len(row)):
                 row[j] = w.z[j + 1, i]
             filled += 1

@@ -50,13 +50,15 @@ class Fingerprint:
     def __init__(self, func: object, callers: tuple[object, ...] = ()) -> None:
         self.unbound = self.uncopied = self.precompiled = False
         self._seen: dict[int, int] = {}
-        self._callers, self._values = callers, 0
+        self._callers = callers
+        self._values = 0
         self.key = self._function(func)
 
     def _function(self, func: object) -> tuple[object, ...]:
         if id(func) in self._seen:
             return "again", self._seen[id(func)]
-        self._seen[id(func)], values = len(self._seen), self._values
+        self._seen[id(func)] = len(self._seen)
+        values = self._values
         source = source_of(func)
         code, names, attributes = _read(source.__code__)
         outside = [source.__globals__.get(name, vars(builtins).get(name, _UNBOUND)) for name in names]
@@ -176,18 +178,22 @@ class _Copier:
         self._helpers: dict[int, Dispatcher] = {}
 
     def function(self, source: FunctionType, owner: Dispatcher | None = None) -> FunctionType:
-        code, names, attributes = source.__code__, *_read(source.__code__)[1:]
+        code = source.__code__
+        names, attributes = _read(code)[1:]
         keywords = code.co_varnames[code.co_argcount :][: code.co_kwonlyargcount]
-        defaults, keyword_defaults = source.__defaults__ or (), source.__kwdefaults__ or {}
+        defaults = source.__defaults__ or ()
+        keyword_defaults = source.__kwdefaults__ or {}
         if keywords and set(keywords) <= set(keyword_defaults) and not code.co_flags & inspect.CO_VARARGS:
             # Numba cannot fill in keyword-only defaults, so they become ordinary ones.
             code = code.replace(co_argcount=code.co_argcount + len(keywords), co_kwonlyargcount=0)
-            defaults, keyword_defaults = (*defaults, *(keyword_defaults[name] for name in keywords)), {}
+            defaults = *defaults, *(keyword_defaults[name] for name in keywords)
+            keyword_defaults = {}
         cells = tuple(CellType() for _ in source.__closure__ or ())
         copy = FunctionType(
             code, {"__name__": source.__module__, "__builtins__": builtins, _COPY: True}, source.__name__, None, cells
         )
-        copy.__defaults__, copy.__kwdefaults__ = self._value(defaults, attributes) or None, dict(keyword_defaults)
+        copy.__defaults__ = self._value(defaults, attributes) or None
+        copy.__kwdefaults__ = dict(keyword_defaults)
         if owner is not None:  # before its values, which may lead back to it
             self._helpers[id(owner)] = jitted_like(owner, copy)
         for name in set(names) & source.__globals__.keys():

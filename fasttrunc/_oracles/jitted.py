@@ -51,7 +51,9 @@ class JittedIndicator(UserIndicator):
         super().__init__(probes, soft)
         if not (is_jitted(func) or isinstance(func, CFunc) or inspect.isfunction(func)):
             raise TypeError(f"Numba cannot compile a {type(func).__name__}: write a function, {OTHERWISE[soft]}")
-        self._func, self.args, self._fingerprint = func, args, Fingerprint(func)
+        self._func = func
+        self.args = args
+        self._fingerprint = Fingerprint(func)
         found = self._fingerprint
         self.may_change = found.uncopied or found.precompiled or importable(func)
         if not found.unbound:  # otherwise the first use freezes it, when its helpers have been defined
@@ -128,7 +130,8 @@ def _point_function(func: object, n_args: int, copy: FunctionType) -> Dispatcher
         rules = {} if is_jitted(func) else {"error_model": "numpy"}
         return declared(jitted_like(func, copy, inline="never", **rules), func)
 
-    inner, (signature,) = jitted_like(func, copy, **_INNER), signatures_of(func)
+    inner = jitted_like(func, copy, **_INNER)
+    (signature,) = signatures_of(func)
     first, *others = signature.args
     pointer = raw = isinstance(first, types.CPointer)
     if pointer:
@@ -138,7 +141,8 @@ def _point_function(func: object, n_args: int, copy: FunctionType) -> Dispatcher
     if raw or not pointer:
         inner.compile(signature)
     inner.disable_compile()
-    counted, integer = pointer and len(others) == n_args + 1, isinstance(signature.return_type, types.Integer)
+    counted = pointer and len(others) == n_args + 1
+    integer = isinstance(signature.return_type, types.Integer)
     call = f"inner(x{'.ctypes' * raw}, {'len(x), ' * counted}*args){' != 0' * integer}"
     adapter = eval(f"lambda x, *args: {call}", {"inner": inner, "__name__": copy.__module__})
     adapter.__name__ = copy.__name__
@@ -165,19 +169,22 @@ def _loop(point: Dispatcher, arg_types: types.BaseTuple, soft: bool) -> Dispatch
     unpack = unpacker(arg_types)
 
     def test(block: int, rows: int, d: int, out: int, params: int) -> None:
-        hits, args = view(out, (rows,), np.uint8), unpack(params)
+        hits = view(out, (rows,), np.uint8)
+        args = unpack(params)
         for i in range(rows):
             hits[i] = bool(point(view(block + 8 * d * i, (d,), np.float64), *args))
         _inline_calls()
 
     def weigh(block: int, rows: int, d: int, out: int, params: int) -> None:
-        hits, args = view(out, (rows,), np.uint8), unpack(params)
+        hits = view(out, (rows,), np.uint8)
+        args = unpack(params)
         for i in range(rows):
             x = view(block + 8 * d * i, (d,), np.float64)
             p = np.float64(point(x, *args))
             if not -ROUNDING <= p <= 1 + ROUNDING:
                 raise ProbabilityError(p, x.copy())
-            x[0], hits[i] = min(max(p, 0.0), 1.0), p > 0
+            x[0] = min(max(p, 0.0), 1.0)
+            hits[i] = p > 0
         _inline_calls()
 
     loop = numba.njit(weigh if soft else test, **_INNER)

@@ -80,7 +80,8 @@ class Function(Shape):
         """A compiled function is stored as its frozen copy; an importable one by name too, for other Pythons."""
         if self._foreign:
             return self._foreign
-        func, copy = self.func, None
+        func = self.func
+        copy = None
         if isinstance(self._call, JittedIndicator):
             func, copy = (func, (_BYTECODE, dumps(self._call.copy))) if importable(func) else (self._call.copy, None)
         python = None if getattr(self._call, "foreign", False) else _BYTECODE[0]

@@ -92,7 +92,8 @@ def unpacker(kind: types.Type) -> Callable[[int], tuple[object, ...]]:
 
         def load(item: types.Type, size: int) -> ir.Value:
             nonlocal position
-            address, position = builder.add(args[0], ir.IntType(64)(position)), position + size
+            address = builder.add(args[0], ir.IntType(64)(position))
+            position = position + size
             pointer = builder.inttoptr(address, context.get_data_type(item).as_pointer())
             return context.unpack_value(builder, item, pointer)
 

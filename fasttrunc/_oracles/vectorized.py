@@ -56,7 +56,8 @@ class VectorizedIndicator(UserIndicator):
     ) -> None:
         """`owner` names the callable in the process that it came from."""
         super().__init__(probes, soft)
-        self.func, self.args = func, args
+        self.func = func
+        self.args = args
         self._owner = owner or (_PROCESS, id(getattr(func, "__self__", func)))
         with _registry.lock:
             self._turn = _turns.setdefault(self._owner, _Turn())

@@ -21,7 +21,8 @@ class Lines(NamedTuple):
 
     def at(self, which: Array, s: Array) -> Array:
         """The probabilities, where each row of `s` is on the line of the first move from origin `which[row]`."""
-        points, origins = np.empty((*s.shape, self.origins.shape[1])), self.origins[which]
+        points = np.empty((*s.shape, self.origins.shape[1]))
+        origins = self.origins[which]
         for j, move in enumerate(self.moves[0]):
             points[..., j] = origins[:, j, None] + s * move if move else origins[:, j, None]
         return self.oracle.probability(points.reshape(s.size, len(self.moves[0]))).reshape(s.shape)
@@ -40,10 +41,16 @@ class Lines(NamedTuple):
 
         `lines` has a column (i, j) for each.
         """
-        width, hits, ends = self.origins.shape[1], np.empty(len(near), np.uint8), np.empty((3, len(near)))
-        origins, moves = np.ascontiguousarray(self.origins), np.ascontiguousarray(self.moves)
+        width = self.origins.shape[1]
+        hits = np.empty(len(near), np.uint8)
+        ends = np.empty((3, len(near)))
+        origins = np.ascontiguousarray(self.origins)
+        moves = np.ascontiguousarray(self.moves)
         x = np.empty((min(max(len(hits), 1), _STRIP if self.oracle.python else max(_STRIP // width, 8)), width))
-        ends[0], ends[1], ends[2], step = near, far, level, max(len(x), _AT_ONCE // (width * rounds))
+        ends[0] = near
+        ends[1] = far
+        ends[2] = level
+        step = max(len(x), _AT_ONCE // (width * rounds))
         for some in (slice(first, first + step) for first in range(0, len(hits), step)):
             part = np.ascontiguousarray(ends[:, some])
             self.oracle.run(bisect, origins, moves, np.ascontiguousarray(lines[:, some]), part, rounds, x, hits[some])

@@ -23,7 +23,8 @@ class Piece(NamedTuple):
 
     def program(self) -> Program:
         """The piece as a region. The slabs come first, so each other cut sees only what it would have seen."""
-        (normals, ends, _), d = self.slabs, self.slabs.normals.shape[1]
+        normals, ends, _ = self.slabs
+        d = self.slabs.normals.shape[1]
         faces = Faces(np.vstack([-normals, normals]), np.append(-ends[:, 0], ends[:, 1]))
         signed = [(Cut(faces, np.arange(d)), True)] * bool(len(normals)) + list(self.others)
         onward = [[i + 1, OUTSIDE][:: 1 if holds else -1] for i, (_, holds) in enumerate(signed)]

@@ -24,7 +24,8 @@ class UserIndicator(Indicator):
     may_change = True
 
     def __init__(self, probes: Probes | None, soft: bool) -> None:
-        self.probes, self.soft = dict(probes or {}), soft
+        self.probes = dict(probes or {})
+        self.soft = soft
 
     def wants(self, width: int, *, final: bool) -> bool:
         """Whether it lacks probes of this dimension, or has only rough ones when `final` ones are offered."""

@@ -125,7 +125,8 @@ class MembershipOracle:
 
     def __init__(self, program: Program) -> None:
         self.program = program
-        self.python, self.soft = any(cut.indicator.python for cut in program.cuts), program.soft
+        self.python = any(cut.indicator.python for cut in program.cuts)
+        self.soft = program.soft
         self._errors: list[BaseException] = []
 
     @lazy
@@ -172,7 +173,8 @@ class MembershipOracle:
 
     def _answers(self, x: Array, chances: Array | None) -> Array:
         """The indicators get copies, a strip at a time so that Ctrl-C gets through."""
-        hits, strip = np.empty(len(x), np.uint8), 65536 if self.python else max(64, min(8192, 65536 // x.shape[1]))
+        hits = np.empty(len(x), np.uint8)
+        strip = 65536 if self.python else max(64, min(8192, 65536 // max(x.shape[1], 1)))
         if len(x) and any(cut.indicator.slow is None for cut in self.program.cuts):
             self._time(x[0])
         strip = _TIMED if self.slow else strip
@@ -188,7 +190,8 @@ class MembershipOracle:
         """The first call may load the kernel, and the second spares a very slow oracle the third."""
         seconds = 0.0
         for rows in (0, 1, _TIMED):
-            block, started = np.tile(np.asarray(point, np.float64), (rows, 1)), time.perf_counter()
+            block = np.tile(np.asarray(point, np.float64), (rows, 1))
+            started = time.perf_counter()
             widths = (len(cut.columns) for cut in self.program.cuts)
             _run(membership.test_rows, (self.table, block, np.empty(rows, np.uint8)), self._errors, widths)
             if rows and (seconds := time.perf_counter() - started) > _SLOW * _TIMED:
@@ -213,7 +216,9 @@ def swapped(onward: Array) -> Array:
 def evaluate(compile: Callable[[list[BaseException]], Compiled], x: Array) -> Array:
     """The answers of one indicator alone, for a few rows: booleans, or probabilities if it is soft."""
     errors: list[BaseException] = []
-    compiled, hits, block = compile(errors), np.empty(len(x), np.uint8), np.array(x, np.float64, order="C")
+    compiled = compile(errors)
+    hits = np.empty(len(x), np.uint8)
+    block = np.array(x, np.float64, order="C")
     _run(membership.test_rows, (compiled.table(), block, hits), errors, x.shape[1:])
     return block[:, 0] if compiled.soft else hits.view(bool)
 

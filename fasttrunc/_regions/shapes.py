@@ -85,7 +85,8 @@ def _limits(value: object, name: str, absent: float) -> tuple[Array, Array]:
             entries = np.array(value, object)
             text = np.reshape([_is_label(entry) for entry in entries.flat], entries.shape)
             if text.any():
-                value, named = np.where(text, absent, entries), np.where(text, entries, "").astype(str)
+                value = np.where(text, absent, entries)
+                named = np.where(text, entries, "").astype(str)
     return check.floats(value, name, infinite=True), named
 
 
@@ -153,7 +154,8 @@ class HalfSpace(Shape):
     b: float
 
     def __init__(self, a: ArrayLike, b: float, *, columns: ColumnChoice = None) -> None:
-        normal, offset = check.vector(a, "a"), check.floats(b, "b", infinite=True)
+        normal = check.vector(a, "a")
+        offset = check.floats(b, "b", infinite=True)
         if not normal.any():
             raise ValueError("a is all zero, so it has no direction")
         if offset.size != 1:

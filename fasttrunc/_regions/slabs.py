@@ -76,14 +76,17 @@ class Slabs(NamedTuple):
     def faces(self, centre: Array, colour: Array) -> tuple[Array, Array]:
         """The hull as unit normals·y ≤ offsets, where x = centre + colour·y. Constant slabs are left out."""
         seen = self.varying(colour)
-        rows, (low, high) = self.normals[seen] @ colour, (self.hull - self.normals @ centre)[:, seen]
-        lengths, offsets = np.tile(np.linalg.norm(rows, axis=1), 2), np.append(-low, high)
+        rows = self.normals[seen] @ colour
+        low, high = (self.hull - self.normals @ centre)[:, seen]
+        lengths = np.tile(np.linalg.norm(rows, axis=1), 2)
+        offsets = np.append(-low, high)
         finite = offsets < np.inf
         return np.vstack([-rows, rows])[finite] / lengths[finite, None], offsets[finite] / lengths[finite]
 
     def hold(self, x: Array) -> Array:
         """For each row and each slab, whether the one lies in the other."""
-        values, single = x @ self.normals.T, self.single
+        values = x @ self.normals.T
+        single = self.single
         values = values if single else values[:, self.owner]
         within = (self.ends[:, 0] <= values) & (values <= self.ends[:, 1])
         return within if single else np.logical_or.reduceat(within, self.first[:-1], axis=1)
@@ -140,7 +143,9 @@ def slabs_of(cut: Cut, d: int) -> list[Slab] | None:
 
 def declared_slabs(program: Program) -> tuple[Slabs, bool]:
     """The slabs that the region's shapes confine it to, and whether it is all of their intersection."""
-    (indicator, columns), found, complete = program.cuts[0], list[Slab](), True
+    indicator, columns = program.cuts[0]
+    found = list[Slab]()
+    complete = True
     if len(program.cuts) == 1 and program.convex and isinstance(indicator, Bounds):  # the usual case, with no loop
         ends = np.array([indicator.lower, indicator.upper]).T
         if (ends[:, 0] < ends[:, 1]).all():

@@ -48,7 +48,8 @@ def reduce(program: Program, scale: Array) -> Reduction:
     weight = np.where(scale > 0, scale, 1)[~seen]
     rows = _independent(np.vstack([np.empty((0, program.d)), *dense.values()]), ~seen, weight)
 
-    k, position = len(columns) + len(rows), np.cumsum(seen) - 1
+    k = len(columns) + len(rows)
+    position = np.cumsum(seen) - 1
     spread = np.where(scale > 0, scale, 1)
     spread = np.concatenate([spread[columns], np.linalg.norm(rows * spread, axis=1)])
     for i, (indicator, used) in enumerate(cuts):
@@ -64,7 +65,7 @@ def reduce(program: Program, scale: Array) -> Reduction:
 
 
 def _simplest(normals: Array, offsets: Array, spread: Array) -> Faces | Bounds:
-    """Faces that each cut one coordinate are a box, which is much cheaper to indicator."""
+    """Faces that each cut one coordinate are a box, which is much cheaper to test."""
     sizes = np.abs(normals) * spread
     if not sizes.size or ((sizes > 1e-13 * sizes.max(1, keepdims=True)).sum(1) != 1).any():
         return Faces(normals, offsets)

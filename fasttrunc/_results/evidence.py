@@ -23,7 +23,10 @@ from .._moments import Moments
 
 @dataclass(frozen=True)
 class OfMoments:
-    """`measured` is the distribution of the recorded values: that of the true ones, `cov`, plus any errors."""
+    """The evidence of a fit to moments.
+
+    `measured` is the distribution of the recorded values: that of the true ones, `cov`, plus any errors.
+    """
 
     measured: TruncatedNormal
     cov: Array
@@ -61,12 +64,14 @@ class OfMoments:
     @lazy
     def uncertainty(self) -> Uncertainty:
         """Where nothing can be drawn it is that of an untruncated normal, and `mc_error` dominates."""
-        measured, n = self.measured, self.data.n
+        measured = self.measured
+        n = self.data.n
         base = bordered(1.0, 0 * measured.mean, measured.cov) * (self.family is not None)
         if self.family is not None:
             try:
                 with measured._open(np.random.default_rng(measured._seed + 1)) as truncation:
-                    normal, hinted = (measured.mean, measured.cov), measured._hint is not None
+                    normal = measured.mean, measured.cov
+                    hinted = measured._hint is not None
                     found = uncertainty_of(truncation, *normal, self.family, (1 + self.mc_error**2) / n, hinted=hinted)
                     return replace(found, cov=self.cov)
             except ExhaustedError:
@@ -79,7 +84,8 @@ class OfRows:
     """From the record that a fit row by row keeps."""
 
     def __init__(self, record: RowEvidence, coef: Array, cov: Array, scale: float) -> None:
-        self._record, self._estimate = record, (coef, cov, scale)
+        self._record = record
+        self._estimate = coef, cov, scale
         self.log_mass = record["log_mass"]
         self.loglik = record["loglik"]
         self.loglik_error = record["loglik_error"]

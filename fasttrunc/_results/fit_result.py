@@ -158,7 +158,8 @@ class FitResult(Result):
 
     def summary(self) -> str:
         """Return tables of the fit beside the naive estimate: a string that notebooks show as HTML."""
-        names, naive = summary.labels(self.feature_names, len(self.mean)), self._data
+        names = summary.labels(self.feature_names, len(self.mean))
+        naive = self._data
         ends = self._conf_int(0.95, "mean", "natural", "mean", summary.SHOWN)[0]
         table = summary.columns(names, self.mean, self.mean_se, ends, naive.mean, self.cov, self.cov_se, naive.cov)
         note = ", less a constant" * (self._log_chance is None)
@@ -184,7 +185,8 @@ class FitResult(Result):
 
     def _check(self, scanned: Scanned) -> Check:
         """As a regression on nothing."""
-        law, design = self._measured or self.distribution, Design.of_all(len(self.mean), self.feature_names)
+        law = self._measured or self.distribution
+        design = Design.of_all(len(self.mean), self.feature_names)
         fitted = Fitted(design, law.region, self._data._sums, self.mean[None], self.cov, self.mean[None])
         return check(scanned, fitted, self._typical, self._family, None if self._summed else law, law._workers)
 

@@ -143,8 +143,10 @@ class RegressionResult(Result):
 
     def summary(self) -> str:
         """Return tables of the fit beside ordinary least squares: a string that notebooks show as HTML."""
-        (ols, residual), names = self._least_squares, list(map(str, self.outcomes))
-        ends, terms = self._conf_int(0.95, "coef", "natural", "coef", summary.SHOWN), list(map(str, self.terms))
+        ols, residual = self._least_squares
+        names = list(map(str, self.outcomes))
+        ends = self._conf_int(0.95, "coef", "natural", "coef", summary.SHOWN)
+        terms = list(map(str, self.terms))
         spreads = np.array([self.cov.diagonal(), self.cov_se.diagonal(), residual.diagonal()]).T
         tables = [
             summary.coefficients(

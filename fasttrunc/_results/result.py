@@ -167,7 +167,8 @@ class Result(Stored):
             raise ValueError(f'of must be "{first}", "cov" or "corr", not {of!r}')
         if method not in ("wald", "natural"):
             raise ValueError(f'method must be "wald" or "natural", not {method!r}')
-        known, d = self._evidence.uncertainty, len(self.cov[:columns])
+        known = self._evidence.uncertainty
+        d = len(self.cov[:columns])
         out = np.empty((len(known.coef) if of == first else d, d, 2))
         i, j = np.indices(out.shape[:2]).reshape(2, -1) if of == first else np.triu_indices(d)
         typical = np.diag(np.zeros(len(self.cov)) if self._typical is None else self._typical)

@@ -14,8 +14,9 @@ from .information import Information, inner
 
 _SHARES = (1.0, 0.74, 0.49, 0.35, 0.25)  # falling by about √2; a smaller share is better spent on a projection
 _WEAKEST = 128  # coordinates among which the least precision is sought, which saves a large eigenproblem
-# ADMM ends when its two iterates agree to a thousandth. Each round is an eigendecomposition, so wide data get few.
-_AGREED, _ROUNDS, _WIDE_ROUNDS, _WIDE = 1e-6, 200, 20, 32
+_AGREED = 1e-6  # ADMM ends when its two iterates agree to a thousandth
+_ROUNDS, _WIDE_ROUNDS = 200, 20  # each is an eigendecomposition, so wide data get few
+_WIDE = 32
 
 
 def allowed_share(model: Model, step: Array, keep: float, floor: float) -> float:
@@ -55,15 +56,21 @@ def projected(model: Model, family: Family, information: Information, step: Arra
     The Euclidean projection alone would undo the preconditioning and stall at the wrong point,
     so ADMM alternates it with solves of (H + weight·I).
     """
-    r, base, size = model.rank, np.diag(model.t), len(information.values)
+    r = model.rank
+    base = np.diag(model.t)
+    size = len(information.values)
     weight = min(2 / margin.leverage, 1.0)  # the curvature along the binding direction
     excess = 1 / (information.values + weight) - 1 / (1 + weight)
-    space, free, feasible, dual = workspace(r), step, step, np.zeros_like(step)
+    space = workspace(r)
+    free = step
+    feasible = step
+    dual = np.zeros_like(step)
     for _ in range(_ROUNDS if r <= _WIDE else _WIDE_ROUNDS):
         shifted = free + dual
         precision = base - shifted[1:, 1:]
         project(np.zeros(r), precision, 1e150, margin.floor, space)
-        last, feasible = feasible, bordered(0.0, shifted[0, 1:], base - precision)
+        last = feasible
+        feasible = bordered(0.0, shifted[0, 1:], base - precision)
         dual = shifted - feasible
         change = max(inner(feasible - last, feasible - last), inner(feasible - free, feasible - free))
         if change < _AGREED * (inner(feasible, feasible) + _AGREED):

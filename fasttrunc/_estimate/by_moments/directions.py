@@ -57,9 +57,11 @@ def choose_features(
     r = model.rank
     if r <= core:
         return every_feature(r) if family is Family.BOTH else ChosenFeatures(model, family, np.eye(r), cuts.singles)
-    shift, stretch = model.nu, np.diag(1 - model.t)
+    shift = model.nu
+    stretch = np.diag(1 - model.t)
     if score is not None:
-        shift, stretch = shift + score[0, 1:], stretch + score[1:, 1:]
+        shift = shift + score[0, 1:]
+        stretch = stretch + score[1:, 1:]
     axes, forms = _split(stretch, cuts.span, core)
     room = core // 2 - len(cuts.span)
     directions = [cuts.span, axes[:room], shift[None]]
@@ -78,7 +80,8 @@ def choose_features(
 
 def _split(form: Array, span: Array, most: int) -> tuple[Array, list[Array]]:
     """Outside a span and apart from the radius: up to `most` axes that stand out, and what they leave, if anything."""
-    r, whole = len(form), float(np.vdot(form, form))
+    r = len(form)
+    whole = float(np.vdot(form, form))
     form = form - np.median(form.diagonal()) * np.eye(r)
     if len(span):
         form -= span.T @ (span @ form)

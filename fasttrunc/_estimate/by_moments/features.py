@@ -38,7 +38,8 @@ class Features:
     complete = True
 
     def __init__(self, rank: int) -> None:
-        self.rank, self.pairs = rank, _pairs(rank, Family.BOTH)
+        self.rank = rank
+        self.pairs = _pairs(rank, Family.BOTH)
         self.scale = np.where(self.pairs[0] == self.pairs[1], np.sqrt(0.5), 1.0)
         self.size = len(self.scale)
         self._flat = self.pairs[0] * (rank + 1) + self.pairs[1]
@@ -149,7 +150,8 @@ class ChosenFeatures(Features):
         return gram
 
     def _raw(self, steps: Array) -> Array:
-        directions, entries = self._directions.astype(steps.dtype), (self.rank + 1) ** 2
+        directions = self._directions.astype(steps.dtype)
+        entries = (self.rank + 1) ** 2
         products = (directions.T @ (steps @ directions))[..., self._left, self._right]
         forms = steps.reshape(*steps.shape[:-2], entries) @ self._form_steps.reshape(-1, entries).T / 2
         return np.concatenate([products, forms], axis=-1)

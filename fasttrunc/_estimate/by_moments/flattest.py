@@ -56,7 +56,7 @@ def rows_wanted(model: Model, family: Family) -> int:
 def flatter(
     model: Model, family: Family, information: Information, batch: Integral, known: Flattest | None
 ) -> Flattest | None:
-    """Improve the `known` flattest directions of a curvature, and one more. None if they were flat enough already."""
+    """Improve the `known` flattest directions of an information, and one more. None if they were flat enough already."""
     if batch.exact or information.features.complete or not information.features.size:
         return None
     split = int(_PROPOSING * len(batch.sample))
@@ -70,7 +70,8 @@ def flatter(
     columns = la.unit_rows(model.colour)
     factor = linalg.cho_factor((columns @ columns.T) ** 2 + _RIDGE * np.eye(len(columns)))
 
-    earlier, history = steps[:0], list[Array]()
+    earlier = steps[:0]
+    history = list[Array]()
     for _ in range(_ROUNDS):
         candidates = [*steps, *earlier]
         for image in _times_hessian(steps, proposing):
@@ -87,7 +88,8 @@ def flatter(
 
 def _statistics(steps: Array, sample: _Sample) -> Array:
     """Each step's ½ ỹᵀFỹ at each draw, less its mean."""
-    y, values = sample.y, np.empty((len(steps), len(sample.y)))
+    y = sample.y
+    values = np.empty((len(steps), len(sample.y)))
     for out, step in zip(values, steps.astype(y.dtype), strict=True):
         out[:] = y @ step[0, 1:]
         if step[1:, 1:].any():

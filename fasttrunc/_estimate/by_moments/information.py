@@ -1,4 +1,7 @@
-"""The Hessian: the identity, corrected in full along a few features, and by two cumulants along each cut."""
+"""One row's Fisher information H: the identity, corrected in full along a few features and by two cumulants a face.
+
+A direction's *curvature* is the eigenvalue of H along it.
+"""
 
 import numpy as np
 
@@ -19,7 +22,7 @@ _NOISE_BAND, _WIDEST_BAND = 2.5, 0.7
 
 
 class Information:
-    """Measured on one batch. Coordinates list the features' eigenvectors first, and then the sites' features.
+    """H, as one batch measures it. Coordinates list the features' eigenvectors first, and then the sites' features.
 
     Attributes
     ----------
@@ -47,7 +50,8 @@ class Information:
     @lazy
     def counts(self) -> list[int]:
         """How many directions there are of each kind."""
-        stiff, sites = len(self.stiff), self.sites.count if self.sites else 0
+        stiff = len(self.stiff)
+        sites = self.sites.count if self.sites else 0
         return [stiff, 2 * sites, self._family.size(self._model.rank) - stiff]
 
     def coordinates(self, steps: Array) -> Array:
@@ -117,7 +121,8 @@ def _covariance(features: Features, batch: Integral) -> tuple[Array, float]:
     if batch.covariance or not size:
         steps = [features.to_step(unit) for unit in features.identity]
         return batch.covariance(steps) if batch.covariance and size else np.empty((0, 0)), 0.0
-    cov, weights = np.zeros((size, size)), batch.weights / batch.weights.sum()
+    cov = np.zeros((size, size))
+    weights = batch.weights / batch.weights.sum()
     space = np.empty((size + 2, min(_LANES, len(weights)))), np.empty((size + 1, size))
     fourth = scatter(features.rows(batch.sample), features.pairs, features.scale, weights, *space, cov)
     spread = 0.0 if batch.exact else fourth / max(cov.trace(), 1e-150) ** 2 * features.size

@@ -24,7 +24,10 @@ from .reframing import followed
 _CAUTIOUS_KEEP = 0.5  # in place of `KEEP`, for plain rejection, which pays dearly for lost mass
 _OVERSHOT = 4  # a step that doubles the distance from the data's moments is halved
 _ROUGH = 0.1  # the squared relative error of a step along a stiff direction, which is known only roughly
-_CEILING, _WEAKEST, _WOBBLE = 0.02, 0.1, 0.2  # see `noise_ceiling`
+# See `noise_ceiling` for these three.
+_CEILING = 0.02
+_WEAKEST = 0.1
+_WOBBLE = 0.2
 # The sample that gives the information. With 40 draws for each feature it errs by a fifth, which serves on the way;
 # with 300, by a twelfth. Between those, it is 4% of the draws that a batch is worth, or less for a short step.
 _DRAWS_PER_FEATURE, _KEPT = (40, 300), 0.04
@@ -34,7 +37,7 @@ _DRAWS_PER_DIMENSION = 6  # the fewest in a batch: its covariance must be well c
 
 
 class MomentQuadratic(Quadratic[Model]):
-    """From one batch. A step that would leave the precision no room is projected."""
+    """The quadratic model that one batch gives. A step that would leave the precision no room is projected."""
 
     def __init__(self, model: Model, family: Family, batch: Integral, found: NewtonStep, keep: float) -> None:
         self.parameters = model
@@ -80,7 +83,7 @@ class MomentQuadratic(Quadratic[Model]):
 
 
 class MomentObjective(Objective[Model]):
-    """The data's moments are those that the model's frame whitens, or else its `target`."""
+    """The log-likelihood in a `Model`. The data's moments are those that the model's frame whitens, or else its `target`."""
 
     exact_goal = 1e-24  # nothing but rounding is left
     most_halvings = 3  # the distance between moments need not fall along a good step
@@ -96,7 +99,8 @@ class MomentObjective(Objective[Model]):
     def quadratic(
         self, parameters: Model, wanted: Accuracy, previous: Quadratic[Model] | None
     ) -> MomentQuadratic | None:
-        model, family = parameters, self._family
+        model = parameters
+        family = self._family
         request = self._request(model, wanted)
         # A batch that may be the last also keeps a sample to search for flat directions in.
         keep = max(request.keep, rows_wanted(model, family) * (wanted.may_finish and model.rank > CORE))

@@ -23,7 +23,7 @@ _FEW = 20  # among so few parameters, no direction can hide in the mean
 
 
 class NewtonStep(NamedTuple):
-    """An estimate of the way to the optimum.
+    """H⁻¹·score from one batch, with its length and its noise.
 
     Its arrays have an entry for each kind of direction; and, unless the parameters are few, for the `Readings`.
     """
@@ -53,9 +53,12 @@ class _GroupScores(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, family: Family, batch: Integral) -> "_GroupScores":
-        count, shape = len(batch.sums), batch.sums.shape[1:]
+        count = len(batch.sums)
+        shape = batch.sums.shape[1:]
         target = la.identity(model.rank + 1) if model.target is None else model.target
-        scores, plain, half = np.empty_like(batch.sums), np.empty(shape), np.empty(shape)
+        scores = np.empty_like(batch.sums)
+        plain = np.empty(shape)
+        half = np.empty(shape)
         group_scores(batch.sums.reshape(count, -1), target.ravel(), scores.reshape(count, -1))
         scores = family.project(scores, model)
         controls = scores[:0] if batch.control is None else family.project(batch.control, model)
@@ -64,7 +67,7 @@ class _GroupScores(NamedTuple):
 
 
 class _Fold(NamedTuple):
-    """What some groups say along the features of one curvature."""
+    """What some groups say along the features of one `Information`."""
 
     information: Information
     scores: Array  # each group's, in its coordinates
@@ -87,7 +90,8 @@ class _Fold(NamedTuple):
 
     def stiff_part(self, correction: Array) -> Array:
         """That of these groups' Newton step, with a correction."""
-        information, size = self.information, len(self.information.values)
+        information = self.information
+        size = len(self.information.values)
         coordinates = (
             self.score[:size] / information.values + (self.control + information.coordinates(correction))[:size]
         )

@@ -22,9 +22,11 @@ class Readings:
 
     def __init__(self, model: Model, family: Family, information: Information, step: Array) -> None:
         """They are those of the model after `step`, unless that leaves it no covariance."""
-        cov, nu = la.definite_inverse(np.diag(model.t) - step[1:, 1:]), model.nu + step[0, 1:]
+        cov = la.definite_inverse(np.diag(model.t) - step[1:, 1:])
+        nu = model.nu + step[0, 1:]
         if cov is None:
-            cov, nu = np.diag(1 / model.t), model.nu
+            cov = np.diag(1 / model.t)
+            nu = model.nu
         of_columns, of_axes = _gains(model, cov)
         gains = np.pad(la.unit_rows(np.vstack([of_columns, of_axes])), ((0, 0), (1, 0)))
         mean = np.broadcast_to(np.append(1, cov @ nu * (family is Family.BOTH)), gains.shape)

@@ -40,7 +40,8 @@ def solve(
         return paper.solve(start, family, rows, simulation, rule, route.restarts)
 
     slabs = simulation.outer.slabs if simulation.outer else slabs
-    model, budget = guess(slabs) if slabs else start, simulation.budget
+    model = guess(slabs) if slabs else start
+    budget = simulation.budget
     outcomes: list[Outcome[Model]] = []
     for remaining in range(1 if exact else route.restarts, 0, -1):
         simulation.budget = simulation.calls + (budget - simulation.calls) // remaining

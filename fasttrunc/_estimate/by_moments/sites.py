@@ -24,15 +24,21 @@ _SHARES, _LEEWAY = (1.0, 0.9, 0.7, 0.4, 0.0), 0.5
 
 
 class Sites:
-    """`directions` has one unit row for each site. Coordinates list every u, and then every u²/√2."""
+    """The term F·C·Fᵀ, with a site for each unit row of `directions`. Coordinates list every u, then every u²/√2."""
 
     def __init__(self, model: Model, family: Family, directions: Array, batch: Integral) -> None:
-        self.directions, self.count, self._narrow = directions, len(directions), directions.astype(storage(model.rank))
-        cosines, seen, sample = directions @ directions.T, np.empty((2, self.count)), batch.sample
+        self.directions = directions
+        self.count = len(directions)
+        self._narrow = directions.astype(storage(model.rank))
+        cosines = directions @ directions.T
+        seen = np.empty((2, self.count))
+        sample = batch.sample
         cumulants(directions.astype(sample.dtype) @ sample.T, batch.weights / batch.weights.sum(), seen)
-        self._skew, self._flat = seen[0] / _ROOT2, np.maximum(1 + seen[1] / 2, seen[0] ** 2 / 2 + _FLATTEST)
+        self._skew = seen[0] / _ROOT2
+        self._flat = np.maximum(1 + seen[1] / 2, seen[0] ** 2 / 2 + _FLATTEST)
         # A direction shows its neighbours' cumulants too, times the cube or the fourth power of their cosine.
-        squares, ridge = cosines * cosines, _RIDGE * np.eye(self.count)
+        squares = cosines * cosines
+        ridge = _RIDGE * np.eye(self.count)
         skew, kurtosis = (
             (1 + _RIDGE) * linalg.cho_solve(linalg.cho_factor(squares * power + ridge), each)
             for power, each in zip((cosines, squares), seen, strict=True)
@@ -46,7 +52,8 @@ class Sites:
         gram = gram.astype(self._narrow.dtype)
         floor = _LEEWAY * np.min((self._flat - self._skew**2) / (1 + self._flat))
         for share in _SHARES:
-            self._cross, self._square = share * skew / _ROOT2, share * kurtosis / 2
+            self._cross = share * skew / _ROOT2
+            self._square = share * kurtosis / 2
             product = self.excess(gram).astype(gram.dtype)
             if la.definite(product @ gram + gram.dtype.type(1 - floor) * gram, np.finfo(gram.dtype).eps ** 0.5):
                 break
@@ -61,12 +68,14 @@ class Sites:
 
     def excess(self, coordinates: Array) -> Array:
         """Multiply by C, along the last axis."""
-        linear, square = coordinates[..., : self.count], coordinates[..., self.count :]
+        linear = coordinates[..., : self.count]
+        square = coordinates[..., self.count :]
         return np.concatenate([self._cross * square, self._cross * linear + self._square * square], axis=-1)
 
     def of_steps(self, steps: Array) -> Array:
         """Inner products of each feature with a step, or a stack of them."""
-        directions, steps = self._narrow, steps.astype(self._narrow.dtype, copy=False)
+        directions = self._narrow
+        steps = steps.astype(self._narrow.dtype, copy=False)
         squares = np.einsum("...ij,ij->...i", directions @ steps[..., 1:, 1:], directions) / _ROOT2
         return np.concatenate([steps[..., 0, 1:] @ directions.T, squares], axis=-1, dtype=np.float64)
 
@@ -88,6 +97,8 @@ class Sites:
 
     def squared_length(self, scores: Array, steps: Array) -> float:
         """The sum over the sites of xᵀK⁻¹x, for x = score + K·step, where K is the covariance of a site's features."""
-        (a, b), (c, d) = np.split(scores, 2, -1), np.split(steps, 2, -1)
-        linear, square = a + c + self._skew * d, b + self._skew * c + self._flat * d
+        a, b = np.split(scores, 2, -1)
+        c, d = np.split(steps, 2, -1)
+        linear = a + c + self._skew * d
+        square = b + self._skew * c + self._flat * d
         return float(np.sum(linear**2 + (square - self._skew * linear) ** 2 / (self._flat - self._skew**2)))

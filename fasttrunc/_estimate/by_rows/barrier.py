@@ -22,7 +22,9 @@ class Constraints:
     """
 
     def __init__(self, model: Natural, errors: Array | None, entries: Parameters, free: Array) -> None:
-        self._entries, self._free, t = entries, free, model.precision
+        self._entries = entries
+        self._free = free
+        t = model.precision
         self._constraints = [((1 - KEEP) * t, np.eye(len(t)), -1.0)]
         if errors is not None and errors.size:
             self._constraints.append((np.eye(errors.shape[1]) - errors.T @ t @ errors, errors, 1.0))
@@ -39,7 +41,10 @@ class Constraints:
         plain = np.linalg.solve(hessian, gradient)
         if self._entries.linear[self._free].all() or all(la.definite(room, 0.0) for room in self._rooms(plain)):
             return plain
-        vector, weight, entries, free = self._inside, _FIRST_WEIGHT, self._entries, self._free
+        vector = self._inside
+        weight = _FIRST_WEIGHT
+        entries = self._entries
+        free = self._free
         at_stake = min(float(gradient @ plain), 1.0) * la.eigh(self._constraints[0][0])[0][0]
         last = _FINE_WEIGHT if len(self._constraints) > 1 else _LAST_WEIGHT * at_stake
         for _ in range(_MAX_ROUNDS):

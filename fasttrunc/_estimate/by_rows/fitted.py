@@ -29,7 +29,7 @@ _ROWS = 8192, 64  # in a block: without draws, and with
 
 @dataclass(frozen=True)
 class Fitted:
-    """`sums` and `examples` are of the design's table."""
+    """A regression's estimate, with its design and region. `sums` and `examples` are of the design's table."""
 
     design: Design
     region: Region
@@ -56,7 +56,8 @@ class Fitted:
 
     def linear(self, table: Array, coef: Array | None = None) -> Array:
         """The means before truncation, by these coefficients or the fitted ones."""
-        coef, first = self.coef if coef is None else coef, int(self.design.intercept)
+        coef = self.coef if coef is None else coef
+        first = int(self.design.intercept)
         return table[..., : len(coef) - first] @ coef[first:] + coef[:first].sum(0)
 
     def rows(self, data: Any) -> Array:
@@ -94,12 +95,13 @@ def _means(
         return Gathered([means])
     outcomes = fitted.outcomes
     block.x[:, outcomes] = means if isinstance(integrator, Quadrature) else fitted.examples[0, outcomes]
-    rows, shift = frame.rows(block), np.zeros((frame.size, len(means)))
+    rows = frame.rows(block)
+    shift = np.zeros((frame.size, len(means)))
     normals = RowNormals.of(Natural.standard(frame.size, len(frame.coef)), frame, rows)
     with np.errstate(all="ignore"):
         try:
             for part in integrator.integrate(view, frame, rows, normals, block.place):
                 np.add.at(shift.T, part.which, (part.rows.weights * part.mean).T)
         except RowError as error:
-            shift[:, error.args[1] or 0] = np.nan
+            shift[:, error.row or 0] = np.nan
     return Gathered([means + shift.T @ frame.colour[:, : frame.size].T])

@@ -58,13 +58,16 @@ def accumulate_rows(
                 RowAccumulator.merge, (_summed(part, model, frame.typical is not None) for part in parts), total
             )
         except RowError as error:
-            reason, row, calls = error.args
-            return total._replace(calls=calls, failure=(reason, None if row is None else int(block.numbers[row])))
+            row = None if error.row is None else int(block.numbers[error.row])
+            return total._replace(calls=error.calls, failure=(error.reason, row))
 
 
 def _summed(part: RowIntegral, model: Natural, noisy: bool) -> RowAccumulator:
-    (x, _, weights, *_), normals, masses = part.rows, part.normals, part.masses
-    seen, p = normals.statistic(normals.observed), len(x)
+    x, weights = part.rows.x, part.rows.weights
+    normals = part.normals
+    masses = part.masses
+    seen = normals.statistic(normals.observed)
+    p = len(x)
     square = (weights * seen) @ seen.T - (weights * part.mean) @ part.mean.T - part.spread.sum(2)
     score = parameters(len(seen), p).gradient(np.hstack([(weights * (seen - part.mean)) @ x.T, square / 2]))
     top = masses.log_inverse.max()
@@ -85,7 +88,8 @@ def missing_information(part: RowIntegral, model: Natural, seen: Array) -> Array
 
     Here Δ is a step, ỹ = (x, η) and W = V − V(V + excess)⁻¹V. It vanishes for rows with typical errors.
     """
-    x, free = part.rows.x, parameters(len(seen), len(part.rows.x))
+    x = part.rows.x
+    free = parameters(len(seen), len(part.rows.x))
     lost = model.cov[..., None] - outer_squares(part.normals.gain)
     recorded, expected = (free.on_vectors(lost * part.rows.weights, np.vstack([x, eta])) for eta in (seen, part.mean))
     return recorded - expected - free.in_body(lost, part.spread if lost.shape[2] > 1 else part.spread.sum(2))

@@ -72,10 +72,12 @@ def _measured(true: Array, errors: ErrorBins) -> Array:
 
 def _other_starts(found: RowModel) -> Iterator[Array]:
     """True covariances: with next to no spread; with none along the weakest direction; and with all of the data's."""
-    frame, root = found.frame, la.root(found.estimate[1])
+    frame = found.frame
+    root = la.root(found.estimate[1])
     white = la.left_inverse(root)
     shares, vectors = la.eigh(white @ _true(found) @ white.T)
-    singular, axes = shares < _COLLAPSED, root @ vectors
+    singular = shares < _COLLAPSED
+    axes = root @ vectors
     shares = np.maximum(shares, _COLLAPSED**2)
     if not singular.all():
         yield (axes * np.where(singular, shares, _COLLAPSED * shares)) @ axes.T

@@ -56,19 +56,23 @@ class Passes:
         """Whether another pass is likely to fit the budget, and worth its time if the goal takes `needed` draws."""
         if isinstance(integrator, Quadrature):
             return self._latest <= self.left
-        calls, price = integrator.draws * self.weight * self._rate, costs.row_proposal(len(self.view.seen))
+        calls = integrator.draws * self.weight * self._rate
+        price = costs.row_proposal(len(self.view.seen))
         hopeless = not self.insist and needed * self._rate > self.left and calls * price > costs.PERSEVERE
         return calls < 2 * self.left and not hopeless
 
     def run(self, frame: RowFrame, model: Natural, integrator: Quadrature | Draws) -> RowAccumulator:
         """Sum over all the rows."""
-        k, p, func = frame.size, len(frame.coef), partial(accumulate_rows, frame, model, integrator)
+        k = frame.size
+        p = len(frame.coef)
+        func = partial(accumulate_rows, frame, model, integrator)
         draws = integrator.draws * self.weight / self.rows if isinstance(integrator, Draws) else 0.0
         scanned = isinstance(integrator, Quadrature) and integrator.scans(self.view, frame)
         work = costs.row(k, p, draws * self._rate + _SCANNED * scanned, noisy=frame.typical is not None)
         values = self.reader.d + k**3 * (frame.typical is not None) + _SCANNED * scanned
         size = max(int(min(_VALUES / values, _WORK / work)), _FEWEST)
         total = self.reader.fold(func, self.view, self.runner, work, size)
-        self.calls, self._latest = self.calls + total.calls, total.calls
+        self.calls = self.calls + total.calls
+        self._latest = total.calls
         self._rate = total.calls / (draws * total.rows) if draws and total.calls else self._rate
         return total

@@ -41,7 +41,7 @@ class RowEvidence(TypedDict):
 
 
 class RowEstimate(NamedTuple):
-    """`lost` counts the directions in which the errors explain all the spread."""
+    """A fit row by row. `lost` counts the directions in which the errors explain all the spread."""
 
     coef: Array
     cov: Array
@@ -67,7 +67,8 @@ def estimate(
     scanned: RowProblem, runner: Runner, rng: np.random.Generator, rule: StoppingRule, budget: float, route: Route
 ) -> RowEstimate:
     """Any method but "auto" draws, even where no draws are needed."""
-    scan, family = scanned.scan, Family.of(scanned.known_mean, scanned.known_cov)
+    scan = scanned.scan
+    family = Family.of(scanned.known_mean, scanned.known_cov)
     passes = Passes(
         scanned.reader,
         scanned.view,
@@ -82,7 +83,8 @@ def estimate(
     )
     coef, cov, typical = _start(scanned)
     if not cov.any():  # the predictors explain everything
-        gain, inverse = np.zeros((sum(coef.shape),) * 2), np.zeros((0, 0))
+        gain = np.zeros((sum(coef.shape),) * 2)
+        inverse = np.zeros((0, 0))
         record = RowEvidence(size=0, free=None, gain=gain, inverse=inverse, log_mass=0.0, loglik=0.0, loglik_error=0.0)
         return RowEstimate(coef, cov, Verdict("converged", 0.0, "exact"), 0, 0, None, record)
     frame = RowFrame(scanned.view, scan.start, len(scanned.design.slopes), coef, cov, typical)
@@ -107,11 +109,14 @@ def estimate(
 
 def _start(scanned: RowProblem) -> tuple[Array, Array, Array | None]:
     """Least squares, and the errors of a typical row."""
-    (_, _, design, scan, known_mean, known_cov), slopes = scanned, len(scanned.design.slopes)
+    design, scan = scanned.design, scanned.scan
+    known_mean, known_cov = scanned.known_mean, scanned.known_cov
+    slopes = len(scanned.design.slopes)
     coef, cov = least_squares(scan.start, slopes, len(design.outcomes), design.intercept)
     typical = scan.errors.typical(scan.errors.one_by_one()[1]) if scan.noisy else None
     if known_mean is not None:
-        coef, cov = known_mean[None], second_moments(scan.start._replace(mean=scan.start.mean - known_mean), False)
+        coef = known_mean[None]
+        cov = second_moments(scan.start._replace(mean=scan.start.mean - known_mean), False)
     if typical is not None:
         cov = (true_cov(cov, typical, _FIRST_SHARE)[0] if known_cov is None else known_cov) + np.diag(typical)
     return coef, cov, typical
@@ -120,7 +125,8 @@ def _start(scanned: RowProblem) -> tuple[Array, Array, Array | None]:
 def _evidence(outcome: Outcome[RowModel], family: Family | None, scan: Scan, singular: bool) -> RowEvidence:
     """The observed information is used at a maximum. On a constraint, where it need not be definite, the expected."""
     frame, natural = outcome.parameters
-    p, size = len(frame.coef), frame.size
+    p = len(frame.coef)
+    size = frame.size
     gain = np.eye(p + frame.colour.shape[1])
     gain[:p, p : p + size] = (natural.cov @ natural.nu).T
     gain[p : p + size, p : p + size] = natural.cov
@@ -130,7 +136,8 @@ def _evidence(outcome: Outcome[RowModel], family: Family | None, scan: Scan, sin
     inverse[chosen] = np.eye(len(free))
     log_mass = -math.inf
     if outcome.last and isinstance(quadratic := outcome.last.quadratic, RowQuadratic):
-        sums, n = quadratic.sums, scan.sums.n
+        sums = quadratic.sums
+        n = scan.sums.n
         log_mass = min(math.log(n) - float(sums.log_inverse), 0.0)
         inverse[chosen] = np.nan
         for information in [sums.information - sums.missing_information] * (not singular) + [sums.information]:

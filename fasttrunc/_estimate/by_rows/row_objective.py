@@ -35,8 +35,9 @@ _CHEAP = 1e-6  # the variance that a million draws give
 
 
 class RowObjective(Objective[RowModel]):
-    """With h draws a row, a step has the variance 1/h in squared standard errors, times the `flatness`.
+    """Σ log φᵢ(yᵢ) − log αᵢ, in a `RowModel`.
 
+    With h draws a row, a step has the variance 1/h in squared standard errors, times the `flatness`.
     Unless `exact`, it draws even where quadrature would do.
 
     Attributes
@@ -69,7 +70,8 @@ class RowObjective(Objective[RowModel]):
     def quadratic(
         self, parameters: RowModel, wanted: Accuracy, previous: Quadratic[RowModel] | None
     ) -> RowQuadratic | None:
-        model, n = self._reframed(parameters), self.passes.weight
+        model = self._reframed(parameters)
+        n = self.passes.weight
         integrator = self._quadrature(model.frame) or self._draws(wanted)
         if self._measured and not self.passes.affords(integrator, 1 / wanted.goal):
             raise self._failure(OUT_OF_CALLS, None)
@@ -124,7 +126,8 @@ class RowObjective(Objective[RowModel]):
 
     def _draws(self, wanted: Accuracy) -> Draws:
         """For each unit of weight. Every row gets a whole number."""
-        passes, n = self.passes, self.passes.weight
+        passes = self.passes
+        n = self.passes.weight
         least, each = _LAST_PAIRS if wanted.may_finish else _PAIRS
         pairs = max(least, each * len(self.free) * self._flatness**2) / n
         one_each = min(passes.rows / n, 1.0)

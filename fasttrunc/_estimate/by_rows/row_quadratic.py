@@ -39,7 +39,9 @@ class RowModel(NamedTuple):
 
 
 class RowQuadratic(Quadratic[RowModel]):
-    """Steps are vectors over the `free` parameters. `draws` and `pairs` are totals, and infinite if it is exact.
+    """The score and the information that one pass has summed.
+
+    Steps are vectors over the `free` parameters. `draws` and `pairs` are totals, and infinite if it is exact.
 
     Attributes
     ----------
@@ -120,7 +122,8 @@ class RowQuadratic(Quadratic[RowModel]):
         return self._entries.gradient(np.hstack([precision @ slopes, -precision / 2]))
 
     def _margin(self) -> Margin:
-        natural, entries = self.parameters.natural, self._entries
+        natural = self.parameters.natural
+        entries = self._entries
         floor = EXACT_FLOOR if self.exact else FLOOR
         least = float(la.eigh(natural.precision)[0][0])
         if entries.linear[self.free].all():

@@ -27,11 +27,16 @@ class Directions(NamedTuple):
 
 def directions(fitted: Fitted, measured: Array) -> Directions:
     """`measured` is the covariance of a row with typical errors."""
-    view, width, outcomes, k = fitted.view, len(fitted.sums.mean), fitted.outcomes, len(fitted.cov)
-    cuts, axes = view.oracle.program.cuts, _axes(fitted, measured)
+    view = fitted.view
+    width = len(fitted.sums.mean)
+    outcomes = fitted.outcomes
+    k = len(fitted.cov)
+    cuts = view.oracle.program.cuts
+    axes = _axes(fitted, measured)
     slabs = [slabs_of(cut, len(view.seen)) for cut in cuts]
     faces = {normal.tobytes(): normal for each in slabs for normal, _ in each or ()}
-    flat, normals = all(each is not None for each in slabs), np.zeros((len(faces), width))
+    flat = all(each is not None for each in slabs)
+    normals = np.zeros((len(faces), width))
     normals[:, view.seen] = np.reshape(list(faces.values()), (-1, len(view.seen)))
     normals = normals[normals[:, outcomes].any(1)]
     alone = np.count_nonzero(normals, axis=1) == 1
@@ -43,10 +48,8 @@ def directions(fitted: Fitted, measured: Array) -> Directions:
             (spread * rows[:, outcomes]).sum(1) * (axis @ measured @ axis) + 1e-300
         )
         if cosines.max() < _ALIKE:
-            rows, cut = (
-                np.vstack([rows, np.pad(axis, (outcomes.start, width - outcomes.stop))]),
-                np.append(cut, not flat),
-            )
+            rows = np.vstack([rows, np.pad(axis, (outcomes.start, width - outcomes.stop))])
+            cut = np.append(cut, not flat)
         else:
             cut[cosines.argmax()] |= not flat
     spread = ((rows[:, outcomes] @ measured) * rows[:, outcomes]).sum(1) > 0
@@ -64,7 +67,8 @@ def name(row: Array, names: list[str], sd: Array) -> str:
 
 def _axes(fitted: Fitted, measured: Array) -> Array:
     """Those of the fitted normal, where the recorded residuals are white."""
-    (_, centre, cov), used = fitted.sums, slice(fitted.outcomes.stop)
+    _, centre, cov = fitted.sums
+    used = slice(fitted.outcomes.stop)
     to_residuals = np.vstack([-fitted.coef[int(fitted.design.intercept) :], np.eye(len(measured))])
     mean = centre[fitted.outcomes] - fitted.linear(centre)
     frame = Model.standard(mean, la.root(to_residuals.T @ cov[used, used] @ to_residuals))

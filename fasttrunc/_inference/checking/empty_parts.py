@@ -12,8 +12,9 @@ import numpy as np
 from ..._base.types import Array
 
 _BINS = 256  # across the rows' range
-# Towards an edge, in the rows' standard deviations: the first move, the factor to each next one, and their number.
-FIRST_MOVE, _SHORTER, _MOVES = 0.4, 0.7, 50
+FIRST_MOVE = 0.4  # towards an edge, in the rows' standard deviations
+_SHORTER = 0.7  # the factor to each next move
+_MOVES = 50
 _NEAR = 1000  # over the replicates, the longest first move that is needed: so many near an edge leave no doubt
 
 
@@ -50,7 +51,8 @@ def near_edge(seen: Array, drawn: Array, leaves: Callable[[Array, float], Array]
     """For any edge: the replicates that a move takes outside, when it is too short to take any row."""
     size = min(FIRST_MOVE, _NEAR / len(drawn))
     for _ in range(_MOVES):
-        seen, drawn = seen.compress(leaves(seen, size), 0), drawn.compress(leaves(drawn, size), 0)
+        seen = seen.compress(leaves(seen, size), 0)
+        drawn = drawn.compress(leaves(drawn, size), 0)
         if not (len(seen) and len(drawn)):
             break
         size *= _SHORTER

@@ -12,7 +12,9 @@ from . import empty_parts, smooth_tests
 from .projections import Displacement, Projections
 
 # How the chance of a false alarm is shared. The last two are counts, whose tests use less than they are given.
-_SHAPE, _ENDS, _SPACES = 0.7, 0.3, 0.05
+_SHAPE = 0.7
+_ENDS = 0.3
+_SPACES = 0.05
 _SHARED = 4  # directions whose products are regressed out of all
 
 
@@ -54,12 +56,11 @@ def examine(along: Projections, rng: np.random.Generator) -> list[Test]:
 
 
 def _empty_parts(along: Projections) -> Iterator[Test]:
-    rows, moves, share = (
-        along.directions.rows,
-        [] if along.directions.flat else along.moves(),
-        along.each / (1 + along.each),
-    )
-    ends, spaces = (2 * len(rows) + len(moves)) / _ENDS, len(rows) * len(along.rows) / _SPACES
+    rows = along.directions.rows
+    moves = [] if along.directions.flat else along.moves()
+    share = along.each / (1 + along.each)
+    ends = (2 * len(rows) + len(moves)) / _ENDS
+    spaces = len(rows) * len(along.rows) / _SPACES
     for j, (seen, drawn) in enumerate(zip(rows @ along.rows.T, rows @ along.pool.T, strict=True)):
         for interval, count in zip(empty_parts.along(seen, drawn), (ends, ends, spaces), strict=True):
             yield EmptyPart(_adjusted(share**interval.size, count), j, interval)

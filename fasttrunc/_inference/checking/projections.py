@@ -16,7 +16,7 @@ Displacement = Array | float  # a shift of the outcomes; or a number, which stre
 
 
 class Projections:
-    """`typical` holds the variances of a typical row's errors.
+    """Standardised residuals along each checked direction. `typical` holds the variances of a typical row's errors.
 
     Attributes
     ----------
@@ -35,15 +35,20 @@ class Projections:
     """
 
     def __init__(self, both: Comparison, fitted: Fitted, typical: Array | None) -> None:
-        self.fitted, self.rows, outcomes = fitted, both.rows, fitted.outcomes
+        self.fitted = fitted
+        self.rows = both.rows
+        outcomes = fitted.outcomes
         self._measured = fitted.cov if typical is None else fitted.cov + np.diag(typical)
-        self.directions, rounded = directions(fitted, self._measured), round_alike(both, outcomes)
-        self.pool, self.by_row = both.replicates.reshape(-1, both.rows.shape[1]), both.replicates.shape[1] > 1
+        self.directions = directions(fitted, self._measured)
+        rounded = round_alike(both, outcomes)
+        self.pool = both.replicates.reshape(-1, both.rows.shape[1])
+        self.by_row = both.replicates.shape[1] > 1
         self.each = len(self.pool) / len(both.rows)
         if rounded:  # a replicate that rounding took outside would not have been recorded
             self.pool = self.pool[fitted.view.contains(self.pool)]
 
-        a, errors = self.directions.rows[:, outcomes], both.errors
+        a = self.directions.rows[:, outcomes]
+        errors = both.errors
         self.sd = self.typical_sd = np.sqrt(((a @ self._measured) * a).sum(1))[:, None]
         if errors is not None:
             own = (
@@ -62,7 +67,8 @@ class Projections:
 
     def moves(self) -> list[Displacement]:
         """Ways towards an edge, each about as long as the rows' spread: outwards, inwards, and along distorted axes."""
-        axes, spread = self.directions.axes[:_MOVED_AXES], self.fitted.sums.cov[(self.fitted.outcomes,) * 2]
+        axes = self.directions.axes[:_MOVED_AXES]
+        spread = self.fitted.sums.cov[(self.fitted.outcomes,) * 2]
         moves = axes @ self._measured
         moves *= (np.sqrt(((axes @ spread) * axes).sum(1)) / (moves * axes).sum(1))[:, None]
         return [*([1.0, -1.0] * (len(spread) > 1)), *moves, *-moves]

@@ -21,7 +21,9 @@ from ..._integrate.stacked.row_integral import RowError
 # Replicates in all: one for each row, which costs the test half its information; but at least the first figure, which
 # gives a feature's variance to a few percent. Beyond the second, in rows or in values, they grow with only a share of
 # the rows, so that they cost about what a pass over those does; and they end at the third.
-_FEWEST, _FAIR, _MOST = 4000, (1 << 14, 1 << 17), (1 << 18, 1 << 22)
+_FEWEST = 4000
+_FAIR = 1 << 14, 1 << 17
+_MOST = 1 << 18, 1 << 22
 _SHARE = 1 / 10
 _CALLS_EACH = 1e5  # for one replicate, at most
 _BLOCK = 4096
@@ -46,7 +48,8 @@ def wanted(rows: float, k: int) -> int:
 
 def of_each(sample: Reader, count: int, fitted: Fitted, typical: Array | None, runner: Runner, seed: int) -> Comparison:
     """Where each row has its own. Two replicates are the fewest that show its spread."""
-    rows, frame = sample.whole(), fitted.frame(typical)
+    rows = sample.whole()
+    frame = fitted.frame(typical)
     each = max(math.ceil(count / len(rows.x)), 2)
     work = costs.row(frame.size, len(frame.coef), 4 * each, noisy=typical is not None)
     drawn = sample.fold(partial(_drawn, fitted, frame, each, seed), fitted.view, runner, work, _BLOCK)
@@ -54,12 +57,14 @@ def of_each(sample: Reader, count: int, fitted: Fitted, typical: Array | None, r
 
 
 def _drawn(fitted: Fitted, frame: RowFrame, each: int, seed: int, view: View, block: Block) -> Gathered:
-    rows, rng, n = frame.rows(block), np.random.default_rng([seed, *block.place]), len(block.x)
+    rows = frame.rows(block)
+    rng = np.random.default_rng([seed, *block.place])
+    n = len(block.x)
     normals = RowNormals.of(Natural.standard(frame.size, len(frame.coef)), frame, rows)
     try:
         z = draw(view.oracle, frame, rows, normals, each, rng, _CALLS_EACH * each * n).z
     except RowError as error:
-        raise RuntimeError(f"cannot draw rows like these from the fit: {error.args[0]}") from None
+        raise RuntimeError(f"cannot draw rows like these from the fit: {error.reason}") from None
     free = frame.colour[:, frame.size :]  # the region and the errors have no part in these
     table = np.repeat(block.x[None], each, 0)
     table[..., fitted.outcomes] = fitted.linear(block.x) + rng.standard_normal((each, n, free.shape[1])) @ free.T
@@ -78,7 +83,8 @@ def round_alike(both: Comparison, outcomes: slice) -> bool:
         if len(values := np.unique(both.rows[:, j])) > 2:
             spaces = np.diff(values)
             beside = np.minimum(np.append(spaces[1:], np.inf), np.append(np.inf, spaces[:-1]))
-            halves, column = np.where(spaces > _WIDER * beside, beside, spaces) / 2, both.replicates[..., j]
+            halves = np.where(spaces > _WIDER * beside, beside, spaces) / 2
+            column = both.replicates[..., j]
             nearest = np.searchsorted((values[1:] + values[:-1]) / 2, column)
             reach = halves[np.clip(nearest - (column < values[nearest]), 0, len(halves) - 1)]
             column[:] = np.where(np.abs(column - values[nearest]) <= _UNEVEN * reach, values[nearest], column)

@@ -12,7 +12,9 @@ from .empty_parts import FIRST_MOVE
 from .examine import BareEdge, EmptyPart, Misshapen, Test
 from .projections import Projections
 
-_LEVEL, _MOST_FINDINGS, _PANELS = 0.05, 8, 3
+_LEVEL = 0.05  # of a finding
+_MOST_FINDINGS = 8
+_PANELS = 3  # in a picture
 _SHOWN, _EDGE_BINS = 8, 20  # standard deviations in a picture; and bins towards an edge
 
 
@@ -62,11 +64,15 @@ def _label(along: Projections, direction: int) -> str:
 
 
 def _misshapen(along: Projections, test: Misshapen) -> str:
-    residual, right, heavy = bool(along.fitted.design.slopes), test.skewed > 0, test.heavy > 0
+    residual = bool(along.fitted.design.slopes)
+    right = test.skewed > 0
+    heavy = test.heavy > 0
     if abs(test.skewed) > abs(test.heavy):
-        what, remedy = f"more skewed to the {'right' if right else 'left'}", "log" if right else "square"
+        what = f"more skewed to the {'right' if right else 'left'}"
+        remedy = "log" if right else "square"
     else:
-        what, remedy = "heavier in the tails" if heavy else "flatter", "log" * heavy
+        what = "heavier in the tails" if heavy else "flatter"
+        remedy = "log" * heavy
     remedies = [
         f"Check the {'selection' if along.fitted.view.soft else 'region'}",
         "look for outliers, or for groups to fit apart",
@@ -79,10 +85,12 @@ def _misshapen(along: Projections, test: Misshapen) -> str:
 
 
 def _empty(along: Projections, test: EmptyPart) -> str:
-    interval, sd = test.interval, np.std(along.rows @ along.directions.rows[test.direction])
+    interval = test.interval
+    sd = np.std(along.rows @ along.directions.rows[test.direction])
     low, high = (f"{end:.{max(2 - math.floor(math.log10(sd or 1)), 0)}f}" for end in interval[1:])
     if math.isfinite(interval.low) and math.isfinite(interval.high):
-        where, remedy = f"between {low} and {high}", "If such rows were left out, take that band from the region"
+        where = f"between {low} and {high}"
+        remedy = "If such rows were left out, take that band from the region"
     else:
         where = f"below {high}" if math.isfinite(interval.high) else f"above {low}"
         remedy = "If rows were cut there, move the region's edge to it, or add that cut"
@@ -102,17 +110,17 @@ def _bare_edge(along: Projections, test: BareEdge) -> str:
 
 def _panel(along: Projections, test: Test) -> Panel:
     if isinstance(test, BareEdge):
-        edges, label = np.linspace(0, FIRST_MOVE, _EDGE_BINS + 1), "distance to the edge, in the rows' spread"
+        edges = np.linspace(0, FIRST_MOVE, _EDGE_BINS + 1)
+        label = "distance to the edge, in the rows' spread"
         near = [x[along.leaves(test.move, x, edges[-1])] for x in (along.rows, along.pool)]
         seen, drawn = (np.diff([along.leaves(test.move, x, size).sum() for size in edges]) for x in near)
     else:
-        j, label = test.direction, _label(along, test.direction)
+        j = test.direction
+        label = _label(along, test.direction)
         values = [x @ along.directions.rows[j] for x in (along.rows, along.pool)]
         if isinstance(test, Misshapen) and along.by_row:
-            values, label = (
-                [x.values[j].ravel() for x in (along.seen, along.drawn)],
-                f"standardised residual of {label}",
-            )
+            values = [x.values[j].ravel() for x in (along.seen, along.drawn)]
+            label = f"standardised residual of {label}"
         edges = _bins(*values)
         seen, drawn = (np.histogram(x, len(edges) - 1, (edges[0], edges[-1]))[0] for x in values)
     interval = test.interval[1:] if isinstance(test, EmptyPart) else None
@@ -133,5 +141,6 @@ def _bins(seen: Array, drawn: Array) -> Array:
     width = (high - low) / np.clip(2 * len(seen) ** (1 / 3), 10, 60) or 1.0
     if 1 < len(values := np.unique(seen[:4096])) < len(seen[:4096]) / 2:
         step = np.median(np.diff(values))
-        low, width = values[0] - step * (math.ceil((values[0] - low) / step) + 0.5), step * math.ceil(width / step)
+        low = values[0] - step * (math.ceil((values[0] - low) / step) + 0.5)
+        width = step * math.ceil(width / step)
     return low + width * np.arange(math.ceil((high - low) / width) + 1)

@@ -18,12 +18,14 @@ def skew_shift(along: Projections, family: Family | None) -> Array:
     regression of that on the fit's statistics, under the truncated normal; and the others by their regression on
     it. Errors dilute γ by the cube of the true share of the standard deviation.
     """
-    cuts, cov = np.flatnonzero(along.directions.cut), along.fitted.cov
+    cuts = np.flatnonzero(along.directions.cut)
+    cov = along.fitted.cov
     if not len(cuts) or family in (None, Family.COV):
         return np.zeros(len(cov))
     a = along.directions.rows[cuts, along.fitted.outcomes]
     draws, rows = thinned(along.terms.shape[1], max(_VALUES // (len(cuts) * (len(along.terms) + 2)), _FEWEST))
-    (u, s), x = (part[cuts, draws, rows].astype(np.float64) for part in along.drawn), along.terms[:, rows]
+    u, s = (part[cuts, draws, rows].astype(np.float64) for part in along.drawn)
+    x = along.terms[:, rows]
     true = ((a @ cov) * a).sum(1)[:, None]
     target = SKEWNESS / 6 * (np.sqrt(true) / along.sd[cuts])[:, None, rows] ** 3 * u * (u * u - 3)
     squares = [(s * s)[:, None]] * (family is Family.BOTH)

@@ -19,7 +19,9 @@ _KNEE, _FEATURES = 2.0, 2
 _SPREAD, _SPREAD_EACH = 4000, 30  # degrees of freedom for the covariances: at least, and for each shared term
 _VALUES = 1 << 18  # that are worked on at a time
 RIDGE = 1e-4  # far above float32's rounding, for terms that others repeat, or that the replicates used do not vary
-_NULL_DRAWS, _LEVEL, _MOST_JOINT = 2000, 0.05, 256  # see `_effective_count`
+_LEVEL = 0.05  # at which `_effective_count` matches the tests to independent ones
+_NULL_DRAWS = 2000  # which put 100 beyond that level
+_MOST_JOINT = 256  # directions: more are counted as independent
 
 
 class Residuals(NamedTuple):
@@ -33,15 +35,22 @@ class _Statistics:
     """A direction's own are its terms of the likelihood, then its features. The `shared` ones' terms serve all."""
 
     def __init__(self, drawn: Residuals, x: Array, shared: list[int]) -> None:
-        self._centre, self._sd = drawn.values.mean((1, 2), keepdims=True), drawn.values.std((1, 2), keepdims=True)
-        self._origin, self._x, self._shared = drawn.scores.mean((1, 2), keepdims=True), x, shared
+        self._centre = drawn.values.mean((1, 2), keepdims=True)
+        self._sd = drawn.values.std((1, 2), keepdims=True)
+        self._origin = drawn.scores.mean((1, 2), keepdims=True)
+        self._x = x
+        self._shared = shared
         self._left, self._right = (np.array(shared)[index] for index in np.triu_indices(len(shared)))
 
     def means(self, both: Residuals) -> tuple[Array, Array]:
         """Of the own statistics, and of the shared ones."""
-        (count, draws, rows), p, products = both.values.shape, len(self._x), 0.0
-        own, size = np.zeros((count, p + 1 + _FEATURES)), max(_VALUES // count, 1)
-        across, down = min(rows, size), max(size // rows, 1)
+        count, draws, rows = both.values.shape
+        p = len(self._x)
+        products = 0.0
+        own = np.zeros((count, p + 1 + _FEATURES))
+        size = max(_VALUES // count, 1)
+        across = min(rows, size)
+        down = max(size // rows, 1)
         for a, b in product(range(0, draws, down), range(0, rows, across)):
             s, terms, others = self._factors(both, slice(a, a + down), slice(b, b + across))
             own += np.column_stack([s.sum(1) @ terms.T, *(part.sum((1, 2)) for part in others)])
@@ -61,7 +70,8 @@ class _Statistics:
 
     def _factors(self, both: Residuals, draws: slice, rows: slice) -> tuple[Array, Array, list[Array]]:
         u = (both.values[:, draws, rows] - self._centre) / self._sd
-        s, w = (both.scores[:, draws, rows] - self._origin) / self._sd, u / np.sqrt(_KNEE + u * u)
+        s = (both.scores[:, draws, rows] - self._origin) / self._sd
+        w = u / np.sqrt(_KNEE + u * u)
         return s, np.broadcast_to(self._x, (len(self._x), both.values.shape[2]))[:, rows], [s * s, w, w * w]
 
 
@@ -72,7 +82,8 @@ def shapes(
 
     `x` has the terms of the rows of `drawn`.
     """
-    statistics, p = _Statistics(drawn, x, shared), len(x) + 1
+    statistics = _Statistics(drawn, x, shared)
+    p = len(x) + 1
     difference, shared_difference = (
         a - b for a, b in zip(statistics.means(seen), statistics.means(drawn), strict=True)
     )

@@ -1,7 +1,7 @@
-"""Learn where an opaque region's cuts are, by asking its oracle about chosen points.
+"""Face detection: find an opaque region's cuts by asking its oracle about chosen points.
 
 Flat faces are found along each data axis, and then along random rays, whose normals come from finite
-differences. They are only candidates: `challenge` drops any that has part of the region beyond it.
+differences. They are only candidates: `verification` drops any that has part of the region beyond it.
 """
 
 import numpy as np
@@ -21,15 +21,16 @@ _GRID = 1.5 * np.sinh(np.linspace(-2.7, 2.7, 25))  # a line is scanned 0.3 apart
 _MARGIN = 1e-5  # a face lies this far outside the edge that was found, and is tested as far inside
 _CLEAR = 1e-3  # a point this far from an edge is clear of its margin
 _EDGE_ROUNDS = 24  # of bisection, from the grid's widest step to well under the margin
-_TESTS, _FLAT_TESTS, _TEST_REACH = (
-    6,
-    2,
-    0.1,
-)  # a face is flat if 2 of 6 points hold, a tenth of the way to other anchors
+_TESTS = 6  # points at which an edge is tested for flatness
+_FLAT_TESTS = 2  # of which so many must hold
+_TEST_REACH = 0.1  # of the way to other anchors, at which they lie
 _RAYS, _RAY_REACH = 48, 2.5  # so long, one ray in nine meets a face at 3
 # A normal comes from how far the edge shifts along the ray, for a nudge along each axis. The ray may graze
 # the edge, which multiplies the shift by up to `_SLOPE`. The rounds give each shift to 1e-7 of the nudge.
-_NUDGE, _SLOPE, _RAY_ROUNDS, _SHIFT_ROUNDS = 1e-5, 200, 44, 32
+_NUDGE = 1e-5
+_SLOPE = 200
+_RAY_ROUNDS = 44
+_SHIFT_ROUNDS = 32
 _CLOSE = 3.0  # a curved cut that is further from the mean is mild, or is spread over many directions like a radius
 _NEW = 0.1  # the squared distance that `_is_new` asks for
 _PATIENCE = 3  # normals in a row that add nothing, after which the search ends; and one more for each two found
@@ -75,8 +76,11 @@ class _FaceSearch:
     """What has been found so far. `anchors` are points inside, the most central first."""
 
     def __init__(self, simulation: Simulation, frame: Model, known: Slabs, curved: bool) -> None:
-        self._simulation, self._frame, self._wants_curved = simulation, frame, curved
-        self.slabs, self.anchors = known, np.empty((0, len(frame.centre)))
+        self._simulation = simulation
+        self._frame = frame
+        self._wants_curved = curved
+        self.slabs = known
+        self.anchors = np.empty((0, len(frame.centre)))
         self.curved: list[Array] = []
         self._oblique = 0
 
@@ -101,9 +105,12 @@ class _FaceSearch:
 
     def faces_along(self, normals: Array, moves: Array, base: Array) -> list[Slab]:
         """Scan from a point inside along each move, which raises its normal·x by 1. Keep the gaps with flat ends."""
-        simulation, size, middle = self._simulation, len(_GRID), len(_GRID) // 2
+        simulation = self._simulation
+        size = len(_GRID)
+        middle = len(_GRID) // 2
         sd = np.linalg.norm(normals @ self._frame.colour, axis=1)
-        grid, which = sd[:, None] * _GRID, np.repeat(np.arange(len(sd)), size)
+        grid = sd[:, None] * _GRID
+        which = np.repeat(np.arange(len(sd)), size)
         inside = test_moves(simulation, base[None], moves, np.array([0 * which, which]), grid.ravel()).reshape(-1, size)
         inside[:, middle] = True
         which, cell = np.nonzero(inside[:, 1:] != inside[:, :-1])
@@ -113,7 +120,8 @@ class _FaceSearch:
         ends = np.array([grid[which, cell + ~leaving], grid[which, cell + leaving]])
         _bisect(simulation, base[None], moves, np.array([0 * which, which]), ends, _EDGE_ROUNDS)
 
-        edge, margin = ends[1] + normals[which] @ base, _MARGIN * sd[which] * np.where(leaving, 1, -1)
+        edge = ends[1] + normals[which] @ base
+        margin = _MARGIN * sd[which] * np.where(leaving, 1, -1)
         others = self.anchors[-_TESTS:]
         origins = np.vstack([base + _TEST_REACH * (others - base)] * 2 + [others])
         amounts = edge + np.repeat([-1, 1, 1], _TESTS)[:, None] * margin - (origins @ normals.T)[:, which]
@@ -129,21 +137,27 @@ class _FaceSearch:
 
     def follow_rays(self, limit: float, patience: int) -> bool:
         """Look for points that the slabs hold and the region does not. Say whether another round is worthwhile."""
-        simulation, frame, slabs = self._simulation, self._frame, self.slabs
-        count, each = _RAYS + self._oblique, frame.rank * _SHIFT_ROUNDS + _RAY_ROUNDS + 10 * _EDGE_ROUNDS
+        simulation = self._simulation
+        frame = self._frame
+        slabs = self.slabs
+        count = _RAYS + self._oblique
+        each = frame.rank * _SHIFT_ROUNDS + _RAY_ROUNDS + 10 * _EDGE_ROUNDS
         if simulation.calls + count * (_RAY_ROUNDS + 1) + each > limit:
             return False
         origin = np.arange(count) % len(self.anchors)
         rays = simulation.rng.standard_normal((count, frame.rank))
-        moves, reach = rays @ frame.colour.T, np.full(count, _RAY_REACH)
+        moves = rays @ frame.colour.T
+        reach = np.full(count, _RAY_REACH)
         if slabs.count:
-            speed, start = moves @ slabs.normals.T, (self.anchors @ slabs.normals.T)[origin]
+            speed = moves @ slabs.normals.T
+            start = (self.anchors @ slabs.normals.T)[origin]
             room = np.abs(np.where(speed > 0, slabs.hull[1], slabs.hull[0]) - start) / (np.abs(speed) + 1e-300)
             reach = np.minimum(reach, (1 - _CLEAR) * room.min(1))
         lines = np.array([origin, np.arange(count)])
         left = ~test_moves(simulation, self.anchors, moves, lines, reach)
         left &= slabs.hold(self.anchors[origin] + reach[:, None] * moves).all(1)
-        lines, ends = lines[:, left], np.array([0 * reach[left], reach[left]])
+        lines = lines[:, left]
+        ends = np.array([0 * reach[left], reach[left]])
         _bisect(simulation, self.anchors, moves, lines, ends, _RAY_ROUNDS)
 
         useful = idle = 0
@@ -159,22 +173,26 @@ class _FaceSearch:
             added = self._add_cut(points[i], rays[i] / np.linalg.norm(rays[i]))
             if added:
                 unexplained = np.asarray(self.slabs.hold(points + _CLEAR * moves).all(1))
-            useful, idle = useful + added, 0 if added else idle + 1
+            useful = useful + added
+            idle = 0 if added else idle + 1
             if idle >= patience + len(self.curved) // 2:
                 return False
         return useful > 0
 
     def _add_cut(self, point: Array, ray: Array) -> bool:
         """Measure the normal where a ray leaves the region. Keep it as a face, or as a curved cut; say whether."""
-        frame, r = self._frame, self._frame.rank
+        frame = self._frame
+        r = self._frame.rank
         ends = np.repeat([[-_SLOPE * _NUDGE], [_SLOPE * _NUDGE]], r, 1)
-        lines, nudged = np.array([np.arange(r), np.zeros(r, np.int64)]), point + _NUDGE * frame.colour.T
+        lines = np.array([np.arange(r), np.zeros(r, np.int64)])
+        nudged = point + _NUDGE * frame.colour.T
         _bisect(self._simulation, nudged, (frame.colour @ ray)[None], lines, ends, _SHIFT_ROUNDS)
         shifts = ends.sum(0) / 2
         if not 0 < np.abs(shifts).max() < 0.99 * _SLOPE * _NUDGE:  # a corner, or an edge too rough to have a normal
             return False
         unit = -shifts / np.linalg.norm(shifts)
-        normal, move = unit @ frame.white, frame.colour @ unit
+        normal = unit @ frame.white
+        move = frame.colour @ unit
         if found := self.faces_along(normal[None], move[None], point - _CLEAR * move):
             self.add(found)
         elif self._wants_curved and abs(normal @ (point - frame.centre)) < _CLOSE and self._is_new(unit):

@@ -1,4 +1,4 @@
-"""Find a region's outline: from its shapes where they say, and otherwise from its oracle."""
+"""Find a region's outer polytope: from its shapes where they say, and otherwise from its oracle."""
 
 from collections.abc import Callable
 
@@ -9,32 +9,32 @@ from ..simulation import OuterPolytope, Simulation
 from .faces import detect_faces
 from .verification import verified
 
-CURVED_ABOVE = 12  # dimensions: with fewer, the solver measures the curvature along every direction anyway
+CURVED_ABOVE = 12  # dimensions: with fewer, the solver measures the information along every direction anyway
 
 
 def declared(simulation: Simulation) -> OuterPolytope | None:
-    """The outline, if the shapes give all of it."""
+    """The outer polytope, if the shapes give all of it."""
     slabs, complete = declared_slabs(simulation.oracle.program)
     return OuterPolytope(slabs, True, slabs.normals[:0]) if complete else None
 
 
 def worth_detecting(simulation: Simulation, model: Model) -> bool:
-    """Whether to survey before any draw: for the curvature's sake, or because plain draws would cost more."""
+    """Whether to look for faces before any draw: for the information's sake, or because plain draws would cost more."""
     width, r = model.colour.shape
     plain = (costs.fresh_pair(r, width) + costs.tested_pair(r, width, 0, 0) + costs.summed_hit(r)) / simulation.goal
     return r > CURVED_ABOVE or (r > 1 and plain > costs.DETECTION)
 
 
 def unverified_faces(simulation: Simulation, frame: Model) -> Slabs | None:
-    """The slabs that a short look shows. Nothing has challenged them, so they can serve only as a start."""
+    """The slabs that a short look shows. Nothing has verified them, so they can serve only as a start."""
     found = detect_faces(simulation, frame, declared_slabs(simulation.oracle.program)[0], curved=False, glance=True)
     return found.slabs if found else None
 
 
 def detect_outer_polytope(simulation: Simulation, model: Model, guess: Callable[[Slabs], Model] | None) -> None:
-    """Set the simulation's outline, unless it has one, or no point inside is known yet.
+    """Set the simulation's outer polytope, unless it has one, or no point inside is known yet.
 
-    `guess` gives the normal that suits some slabs. Without it they serve the curvature only, and are not challenged.
+    `guess` gives the normal that suits some slabs. Without it they serve the information only, unverified.
     """
     if simulation.outer is None:
         known = declared_slabs(simulation.oracle.program)[0]

@@ -1,4 +1,4 @@
-"""Try to find part of the region beyond each learned face, and drop the faces where that succeeds.
+"""Verify detected faces: look for part of the region beyond each, and drop the faces where some is found.
 
 Tilted draws never leave the faces, so they are unbiased only so far as these trials have shown. Cheap ones come
 before any such draw. The last is made at the normal whose draws are about to be trusted: see `confirmed`.
@@ -39,27 +39,27 @@ _STRAYS = 256  # points found beyond the faces that are kept, to say which have 
 
 
 def verified(
-    simulation: Simulation, frame: Model, learned: Slabs, known: Slabs, guess: Callable[[Slabs], Model]
+    simulation: Simulation, frame: Model, detected: Slabs, known: Slabs, guess: Callable[[Slabs], Model]
 ) -> Slabs:
-    """The `learned` slabs that stand, with the `known` ones. `guess` gives the normal that suits some slabs."""
+    """The `detected` slabs that stand, with the `known` ones. `guess` gives the normal that suits some slabs."""
     own = replace(simulation, rng=np.random.default_rng(simulation.seeds(1)))  # rows must not change later draws
     for _ in range(_ROUNDS):
-        if np.array_equal(learned.ends, known.ends):
+        if np.array_equal(detected.ends, known.ends):
             break
         try:
-            broken = next(filter(np.any, _broken(own, frame, learned, guess)), None)
+            broken = next(filter(np.any, _broken(own, frame, detected, guess)), None)
         except ExhaustedError:
             break
         finally:
             simulation.calls = own.calls
         if broken is None:
-            return learned
-        learned = _standing(learned, broken, known)
+            return detected
+        detected = _standing(detected, broken, known)
     return known
 
 
 def confirmed(simulation: Simulation, model: Model) -> float | None:
-    """Look for the region among draws from the model that lie beyond the learned faces.
+    """Look for the region among draws from the model that lie beyond the detected faces.
 
     A part there with a share ε of the mass moves the estimate by ε·z·√n standard errors, where z is its `_leverage`.
     Draws with N hits miss it with the chance exp(−Nε). So with N = 2.3·z·√n/tol, a part that is worth twice `tol`
@@ -68,7 +68,8 @@ def confirmed(simulation: Simulation, model: Model) -> float | None:
     Return 1/N, about the share that may still lie beyond. If there is a hit, drop its faces and return None.
     """
     assert simulation.outer is not None
-    slabs, known = simulation.outer.slabs, declared_slabs(simulation.oracle.program)[0]
+    slabs = simulation.outer.slabs
+    known = declared_slabs(simulation.oracle.program)[0]
     if np.array_equal(slabs.ends, known.ends):
         return 0.0
     hits = _MISSED * _leverage(model, slabs) / math.sqrt(simulation.goal)
@@ -120,9 +121,11 @@ def _trials(simulation: Simulation, model: Model, slabs: Slabs, hits: float) -> 
 
 def _beyond(slabs: Slabs, program: Program) -> Program:
     """The part of a region that lies outside some slabs: outside their hull, or in a gap within it."""
-    (low, high), every = slabs.hull, np.arange(program.d)
+    low, high = slabs.hull
+    every = np.arange(program.d)
     axial = np.count_nonzero(slabs.normals, axis=1) == 1
-    lower, upper = np.full(program.d, -np.inf), np.full(program.d, np.inf)
+    lower = np.full(program.d, -np.inf)
+    upper = np.full(program.d, np.inf)
     columns = slabs.normals[axial].argmax(1)
     lower[columns], upper[columns] = low[axial], high[axial]
     normals = np.vstack([-slabs.normals[~axial], slabs.normals[~axial]])
@@ -140,7 +143,8 @@ def _beyond(slabs: Slabs, program: Program) -> Program:
 
 def _broken(simulation: Simulation, frame: Model, slabs: Slabs, guess: Callable[[Slabs], Model]) -> Iterator[Array]:
     """Which slabs each trial breaks: the data's own rows, and then draws moved across each face."""
-    checks, rows = math.ceil(UNSEEN / math.sqrt(simulation.goal)), max(_VALUES // len(frame.centre), LANES[1])
+    checks = math.ceil(UNSEEN / math.sqrt(simulation.goal))
+    rows = max(_VALUES // len(frame.centre), LANES[1])
     most = min(max(1 / simulation.goal, checks), _BUDGET_SHARE * simulation.left)  # what plain draws would cost anyway
     if checks > most:
         raise ExhaustedError
@@ -163,7 +167,8 @@ def _crossed(simulation: Simulation, frame: Model, slabs: Slabs, points: Array, 
 
     A face gets crossings in proportion to the mass that would lie beyond it.
     """
-    rng, rows = simulation.rng, slabs.normals @ frame.colour
+    rng = simulation.rng
+    rows = slabs.normals @ frame.colour
     sd = np.linalg.norm(rows, axis=1)
     units = rows / sd[:, None]
     moves = np.linalg.solve(units @ units.T + 1e-9 * np.eye(slabs.count), units) @ frame.colour.T
@@ -178,10 +183,12 @@ def _crossed(simulation: Simulation, frame: Model, slabs: Slabs, points: Array, 
     odds = np.minimum(_TAIL_RATIO * special.ndtr(sign * (slabs.normals[owner] @ frame.centre - edge) / sd[owner]), 1)
     counts = np.ceil(np.maximum(odds * min(checks, most / odds.sum()), _FEWEST)).astype(np.int64)
 
-    broken, values = np.zeros(slabs.count, bool), points @ slabs.normals.T
+    broken = np.zeros(slabs.count, bool)
+    values = points @ slabs.normals.T
     for _ in range(parts := math.ceil(8 * counts.sum() / _VALUES)):
         face = np.repeat(np.arange(len(owner)), -(-counts // parts))
-        origin, which = np.arange(len(face)) % len(points), owner[face]
+        origin = np.arange(len(face)) % len(points)
+        which = owner[face]
         depth = np.minimum(sd[which] * np.exp(rng.uniform(*_DEPTHS, len(face))), room[face] / 2)
         amounts = edge[face] + sign[face] * depth - values[origin, which]
         broken[which[test_moves(simulation, points, moves, np.array([origin, which]), amounts)]] = True

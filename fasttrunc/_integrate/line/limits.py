@@ -34,7 +34,8 @@ def between_edges(lines: Lines) -> tuple[Array, Array, Array]:
     cuts = (cut for cut in lines.oracle.program.cuts if cut.indicator.convex)
     ends = (end for cut in cuts for end in _interval(cut, lines.origins.T, lines.moves[0]))
     edges = np.sort([-far, *(end for end in ends if np.isfinite(end).any()), far], axis=0).T
-    low, high = edges[:, :-1], edges[:, 1:]
+    low = edges[:, :-1]
+    high = edges[:, 1:]
     with np.errstate(invalid="ignore"):
         inner = np.where(high == np.inf, low + 1 + np.abs(low), (low + high) / 2)
         inner = np.where(low == -np.inf, high - 1 - np.abs(high), inner)
@@ -42,10 +43,13 @@ def between_edges(lines: Lines) -> tuple[Array, Array, Array]:
 
 
 def _interval(cut: Cut, origins: Array, move: Array) -> tuple[Array, Array]:
-    shape, origins, move = cut.indicator, origins[cut.columns], move[cut.columns]
+    shape = cut.indicator
+    origins = origins[cut.columns]
+    move = move[cut.columns]
     if isinstance(shape, Quadric):
         white = np.eye(len(move)) if shape.white is None else shape.white
-        offsets, speed = white @ (origins - shape.centre[:, None]), white @ move
+        offsets = white @ (origins - shape.centre[:, None])
+        speed = white @ move
         if speed.any():
             middle = -(speed @ offsets) / (speed @ speed)
             nearest = offsets + speed[:, None] * middle

@@ -34,7 +34,8 @@ def scanned(oracle: MembershipOracle, centre: Array, direction: Array) -> tuple[
     profile: Profile | None
     # A piece that holds a single grid point may have neighbours that hold none.
     if len(steps) <= _MAX_STEPS and not (np.diff(steps) == 1).any():
-        profile, calls = _stepped(lines, grid, seen, steps), ROUNDS * len(steps)
+        profile = _stepped(lines, grid, seen, steps)
+        calls = ROUNDS * len(steps)
     else:
         profile, calls = _curved(lines, grid, seen) if oracle.soft else (None, 0)
     return profile if profile and len(profile.ends) else None, len(grid) + calls

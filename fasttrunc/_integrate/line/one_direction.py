@@ -19,7 +19,7 @@ from .line_scan import SCAN_CALLS, scanned
 
 
 class Line(Integrator):
-    """`profile` is the probability of being recorded at origin + s·direction, as a function of s."""
+    """Gauss–Legendre quadrature of a `profile`: the probability of being recorded at origin + s·direction, as a function of s."""
 
     exact = True
 
@@ -34,7 +34,8 @@ class Line(Integrator):
     def applied(cls, simulation: Simulation, model: Model) -> Self | None:
         """Get the profile from the region's shapes, or else from a scan of the oracle. None if that fails."""
         oracle = simulation.oracle
-        origin, direction = model.centre, model.colour[:, 0]
+        origin = model.centre
+        direction = model.colour[:, 0]
         if oracle.program.built_in:
             if len(origin) == 1:  # the edges then keep all their digits, however far they are from the mean
                 origin, direction = np.zeros(1), np.ones(1)

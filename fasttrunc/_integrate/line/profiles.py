@@ -15,7 +15,9 @@ _TO_SERIES, _TO_VALUES = (
 )
 _RTOL = 1e-10  # of a cell's last coefficients
 # In a cell this narrow, an error is put down to the function's own rounding: that of float32, or of 1 − p in float64.
-_NARROW, _NOISE, _CANCELLED = 0.25, 1e-6, 1e-15
+_NARROW = 0.25
+_NOISE = 1e-6
+_CANCELLED = 1e-15
 _THINNEST = 1e-9  # a cell that is not split again
 _STEP_SHARE = 0.5  # of a cell's variation, between two neighbouring points, that suggests a step
 _MISMATCH = 1e-4  # relative: a point of the scan that is this far from its polynomial shows a missed feature
@@ -30,13 +32,13 @@ def of_intervals(ends: Array, first: Array) -> Profile:
 def missed(profile: Profile, line: int, grid: Array, seen: Array, floor: float = 0.0) -> Array:
     """Which points of a rising grid have another probability than the profile gives them."""
     cells = slice(*profile.first[line : line + 2])
-    starts, stops = (
-        np.searchsorted(grid, profile.ends[cells, 0]),
-        np.searchsorted(grid, profile.ends[cells, 1], "right"),
-    )
+    starts = np.searchsorted(grid, profile.ends[cells, 0])
+    stops = np.searchsorted(grid, profile.ends[cells, 1], "right")
     counts = np.diff(np.append(starts, len(grid)))
     cell = np.repeat(np.arange(cells.start, cells.stop), counts)
-    covered, expected, bound = slice(len(grid) - len(cell), None), np.zeros(len(grid)), np.zeros(len(grid))
+    covered = slice(len(grid) - len(cell), None)
+    expected = np.zeros(len(grid))
+    bound = np.zeros(len(grid))
     bound[covered] = np.repeat(np.exp(profile.log_top[cells]), counts)
     expected[covered] = ratios(profile, cell, grid[covered]) * (
         np.arange(len(grid))[covered] < np.repeat(stops, counts)
@@ -82,8 +84,12 @@ def resolved(lines: Lines, edges: Array, floor: Array, most: float) -> tuple[Pro
     to stay as it is. Also count the calls.
     """
     owner = np.repeat(np.arange(len(edges)), edges.shape[1] - 1)
-    low, high, count, calls = edges[:, :-1].ravel(), edges[:, 1:].ravel(), 0, 2 * len(edges)
-    outer, far = lines.at(np.arange(len(edges)), edges[:, [0, -1]]), np.full(len(edges), np.inf)
+    low = edges[:, :-1].ravel()
+    high = edges[:, 1:].ravel()
+    count = 0
+    calls = 2 * len(edges)
+    outer = lines.at(np.arange(len(edges)), edges[:, [0, -1]])
+    far = np.full(len(edges), np.inf)
     found = [
         (np.arange(len(edges)), *ends, np.outer(outer[:, side], np.eye(1, TERMS)))
         for side, ends in enumerate([(-far, edges[:, 0]), (edges[:, -1], far)])
@@ -97,30 +103,36 @@ def resolved(lines: Lines, edges: Array, floor: Array, most: float) -> tuple[Pro
         p = lines.at(owner, s)
         series = (p - p[:, :1]) @ _TO_SERIES  # a constant then has exactly one term
         series[:, 0] += p[:, 0]
-        error, size = np.abs(series[:, -3:]) @ np.ones(3), np.abs(series[:, 0])
+        error = np.abs(series[:, -3:]) @ np.ones(3)
+        size = np.abs(series[:, 0])
         allowed = np.where(width > _NARROW, _RTOL * size, _NOISE * size + _CANCELLED)
         fits = (error <= allowed) | (error * width <= floor[owner]) | (width < _THINNEST)
         found.append((owner[fits], low[fits], high[fits], series[fits]))
-        owner, s, p = owner[~fits], s[~fits], p[~fits]
+        owner = owner[~fits]
+        s = s[~fits]
+        p = p[~fits]
         left, right, more = _splits(lines, owner, s, p)
-        owner, low, high = np.tile(owner, 2), np.append(s[:, 0], right), np.append(left, s[:, -1])
-        owner, low, high, calls = (
-            owner[low < high],
-            low[low < high],
-            high[low < high],
-            calls + more + width.size * TERMS,
-        )
+        owner = np.tile(owner, 2)
+        low = np.append(s[:, 0], right)
+        high = np.append(left, s[:, -1])
+        owner = owner[low < high]
+        low, high = low[low < high], high[low < high]
+        calls += more + width.size * TERMS
     return _assembled(len(edges), *map(np.concatenate, zip(*found, strict=True))), calls
 
 
 def _splits(lines: Lines, owner: Array, s: Array, p: Array) -> tuple[Array, Array, int]:
     """Where each cell's first part ends and its second begins: on either side of a step, or else in the middle."""
-    left, changes = (s[:, 0] + s[:, -1]) / 2, np.abs(np.diff(p))
-    right, at = left.copy(), changes.argmax(1)
+    left = (s[:, 0] + s[:, -1]) / 2
+    changes = np.abs(np.diff(p))
+    right = left.copy()
+    at = changes.argmax(1)
     rows = np.flatnonzero((changes.max(1) > _STEP_SHARE * changes.sum(1)) | (changes == 0).any(1))
     if len(rows):
-        at, line = at[rows], np.array([owner[rows], 0 * rows])
-        rising, level = p[rows, at + 1] > p[rows, at], (p[rows, at] + p[rows, at + 1]) / 2
+        at = at[rows]
+        line = np.array([owner[rows], 0 * rows])
+        rising = p[rows, at + 1] > p[rows, at]
+        level = (p[rows, at] + p[rows, at + 1]) / 2
         ends = np.sort(lines.bisected(line, s[rows, at + rising], s[rows, at + ~rising], ROUNDS, level)[0].T)
         ends += lines.rounding(owner[rows], ends[:, 0])[:, None] * [-1, 1]  # so that each is surely on its own side
         sheer = np.ptp(lines.at(owner[rows], ends), axis=1) > _NOISE * changes[rows, at]
@@ -130,12 +142,19 @@ def _splits(lines: Lines, owner: Array, s: Array, p: Array) -> tuple[Array, Arra
 
 def _assembled(lines: int, owner: Array, low: Array, high: Array, series: Array) -> Profile:
     """Put the cells in order, join neighbours with one constant probability, and drop those with none."""
-    order, top = np.lexsort((low, owner)), np.abs(series) @ np.ones(TERMS)
-    owner, low, high, level, top = owner[order], low[order], high[order], series[order, 0], top[order]
+    order = np.lexsort((low, owner))
+    top = np.abs(series) @ np.ones(TERMS)
+    owner = owner[order]
+    low = low[order]
+    high = high[order]
+    level = series[order, 0]
+    top = top[order]
     flat = level == top
     joined = flat[1:] & flat[:-1] & (level[1:] == level[:-1]) & (owner[1:] == owner[:-1])
-    starts, stops = np.flatnonzero(np.append(True, ~joined)), np.flatnonzero(np.append(~joined, True))
+    starts = np.flatnonzero(np.append(True, ~joined))
+    stops = np.flatnonzero(np.append(~joined, True))
     starts, stops = starts[top[starts] > 0], stops[top[starts] > 0]
     series = series[order[starts]] / top[starts, None]
-    first, ends = np.searchsorted(owner[starts], np.arange(lines + 1)), np.column_stack([low[starts], high[stops]])
+    first = np.searchsorted(owner[starts], np.arange(lines + 1))
+    ends = np.column_stack([low[starts], high[stops]])
     return Profile(first, ends, np.log(top[starts]), series, series @ _TO_VALUES)

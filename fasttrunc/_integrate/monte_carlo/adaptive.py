@@ -30,7 +30,7 @@ _SEARCHES = 3  # independent ones, for a region that plain draws do not show
 
 
 class MonteCarlo(Integrator):
-    """It needs only the oracle.
+    """The integrator for any region, which needs only its oracle.
 
     Parameters
     ----------
@@ -148,7 +148,8 @@ class MonteCarlo(Integrator):
 
     def _check_prospects(self, method: Method, request: Request) -> None:
         """Stop as soon as more calls cannot help."""
-        left, least = self.simulation.left, method.calls(request.effective, math.inf)
+        left = self.simulation.left
+        least = method.calls(request.effective, math.inf)
         if not self._found and self._spent > costs.SEARCH and not method.correlated:
             raise no_volume()
         to_finish = max(method.calls(0, request.goal) / 2, _GROWTH * least)

@@ -33,7 +33,9 @@ def counted(batch: Integral) -> LogMass | None:
 
 def annealed(model: Model, chains: Chains, batch: Integral) -> LogMass:
     """Shrink the normal about a point inside until hits can be counted, and multiply the ratios on the way."""
-    simulation, total, variance = chains.simulation, 0.0, 0.0
+    simulation = chains.simulation
+    total = 0.0
+    variance = 0.0
     assert chains.x is not None
     middle = model.to_x(batch.moments[:1, 1:])
     anchor = middle[0] if simulation.oracle.contains(middle)[0] else chains.x[0]

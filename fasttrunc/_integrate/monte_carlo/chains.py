@@ -21,7 +21,8 @@ _SLOWED = 2.5  # a run is in doubt if it finds the autocorrelation time this muc
 _BURN_IN = 3  # autocorrelation times after each change of the model, which leave 5% of the change
 _SHORTEST = 8  # sweeps, below which nothing can be said of the mixing
 _FIRST_GUESS = 5.0  # the autocorrelation time, in sweeps, of an orthant with mild correlations
-_PER_GROUP, _PER_PYTHON_GROUP, _MAX_GROUPS = 16, 128, 16  # chains are tested as a block, and Python needs long ones
+_PER_GROUP, _PER_PYTHON_GROUP = 16, 128  # chains are tested as a block, and Python needs long ones
+_MAX_GROUPS = 16
 _AMPLE, _STARTS = 200, 4096  # effective hits that would cover a piece of 2% of the mass; and the most that are tried
 _SEARCH_FIRST = 0.05  # of the search for a first hit, before chains start without one
 _FARTHER, _FAVOURED = 1.5, 4  # a family of lines that moves this much further gets this many sweeps to the other's one
@@ -45,9 +46,12 @@ class Chains(Method):
 
     def __init__(self, simulation: Simulation, model: Model, per_group: int = _PER_GROUP) -> None:
         super().__init__(simulation, model)
-        (width, r), python = model.colour.shape, simulation.oracle.python
-        self.rate, self.price = 1 / (_FIRST_GUESS * r), costs.chain_move(r, width) + costs.python_call(python)
-        self._rank, self._groups = r, min(group_count(r), _MAX_GROUPS)
+        width, r = model.colour.shape
+        python = simulation.oracle.python
+        self.rate = 1 / (_FIRST_GUESS * r)
+        self.price = costs.chain_move(r, width) + costs.python_call(python)
+        self._rank = r
+        self._groups = min(group_count(r), _MAX_GROUPS)
         self.count = self._groups * max(per_group, _PER_PYTHON_GROUP * python)
         self.x: Array | None = None
         self._slowest = _FIRST_GUESS
@@ -64,7 +68,8 @@ class Chains(Method):
         self._searched += batch.work
         ample = batch.effective >= _AMPLE and not batch.doubt
         if ample or (len(batch.sample) and not self._ample):
-            self._seen, self._ample = (model, batch), ample
+            self._seen = model, batch
+            self._ample = ample
 
     def prepare(self, model: Model) -> bool:
         """Start from earlier draws if there are enough to cover every piece, and otherwise from the data's rows.
@@ -99,7 +104,8 @@ class Chains(Method):
         return max(super().calls(effective, variance), _LENGTH * self._slowest * self.count * self._rank)
 
     def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Integral:
-        sweeps, burn_in = math.ceil(calls / (self.count * model.rank)), math.ceil(_BURN_IN * self._slowest)
+        sweeps = math.ceil(calls / (self.count * model.rank))
+        burn_in = math.ceil(_BURN_IN * self._slowest)
         affordable = int(min(self.simulation.left / (self.count * model.rank), sweeps + burn_in))
         burn_in = min(burn_in, affordable // 3)
         if affordable - burn_in < _SHORTEST:
@@ -113,7 +119,9 @@ class Chains(Method):
     def run(self, model: Model, burn_in: int, sweeps: int, keep: int) -> Integral:
         """Advance every chain, and judge the mixing by how much the chains' means differ."""
         assert self.x is not None
-        simulation, r, lines = self.simulation, model.rank, _lines(model)
+        simulation = self.simulation
+        r = model.rank
+        lines = _lines(model)
         pattern = np.array(self._pattern) % len(lines.y)
         stride = max(1, sweeps * self.count // max(keep, self.count))
         calls = (burn_in + sweeps) * self.count * r
@@ -126,12 +134,14 @@ class Chains(Method):
         powers = np.concatenate([run.powers for run in runs], axis=1)
         overall = powers.mean(1)
         between = (powers[:2].var(1) + 1e-12) / np.maximum(overall[1:] - overall[:2] ** 2, 1e-12)
-        stuck, slowest = min(between.max(), 1.0), max(1.0, sweeps * min(between.max(), 1.0))
+        stuck = min(between.max(), 1.0)
+        slowest = max(1.0, sweeps * min(between.max(), 1.0))
         doubt = None
         if stuck > _STUCK or slowest > _SLOWED * self._slowest:
             doubt = "the Markov chains do not mix, as happens in a region of separate or very thin pieces"
         effective = 0.0 if stuck > _STUCK else self.count / max(between.mean(), 1 / sweeps)
-        self._slowest, self.rate = slowest, self.count / max(min(between.mean(), 1.0), 1 / sweeps) / calls
+        self._slowest = slowest
+        self.rate = self.count / max(min(between.mean(), 1.0), 1 / sweeps) / calls
 
         # Favour the family of lines that moves further, but never drop the other.
         jumps = sum(run.jumps for run in runs) / np.bincount(pattern)
@@ -144,7 +154,8 @@ class Chains(Method):
 
 def _lines(model: Model) -> MoveDirections:
     """The model's own axes and, if the data span them, the data's: regions tend to be cut along one or the other."""
-    y, x = [np.eye(model.rank)], [model.colour.T]
+    y = [np.eye(model.rank)]
+    x = [model.colour.T]
     if len(model.centre) == model.rank:
         lengths = np.linalg.norm(model.white, axis=0)
         y.append((model.white / lengths).T)
@@ -159,15 +170,20 @@ def _run_group(
     x, y = x.copy(), y.copy()
     chains, r = y.shape
     length = max(1, _TRACE // y.size)
-    trace, jumps = np.empty((length, chains, r)), np.zeros(len(lines.y))
+    trace = np.empty((length, chains, r))
+    jumps = np.zeros(len(lines.y))
     scratch = np.empty_like(x), np.empty((4, chains)), np.empty(chains, np.uint8)
-    second, powers, sample = np.zeros((r, r)), np.zeros((3, chains, r)), []
+    second = np.zeros((r, r))
+    powers = np.zeros((3, chains, r))
+    sample = []
     for first in range(-burn_in, sweeps, length):
         numbers = np.arange(first, min(first + length, sweeps))
         schedule = pattern[numbers % len(pattern)]
         counter = oracle.run(sweep, lines, schedule, np.uint64(counter), x, y, trace, jumps, *scratch)
-        kept, numbers = trace[max(0, -first) : len(numbers)], numbers[numbers >= 0]
-        flat, squares = kept.reshape(-1, r), kept * kept
+        kept = trace[max(0, -first) : len(numbers)]
+        numbers = numbers[numbers >= 0]
+        flat = kept.reshape(-1, r)
+        squares = kept * kept
         second += flat.T @ flat
         powers += kept.sum(0), squares.sum(0), (squares * squares).sum(0)
         sample.append(kept[numbers % stride == stride - 1].reshape(-1, r))

@@ -81,19 +81,24 @@ def propose(
     model: Model, real: Real, tables: Sequence[ProposalTable] = (), share: float = 0.0
 ) -> tuple[Proposal, float]:
     """Return a proposal, and the log of the factor from its mean weight to the region's mass."""
-    k, r = len(tables), model.rank
+    k = len(tables)
+    r = model.rank
     nu, t = blend(model, k, share) if share else (model.nu[k:], model.t[k:])
     shift, scale = np.zeros(r), np.ones(r)
     mean = shift[k:] = nu / t
     sd = scale[k:] = t**-0.5
 
-    tilt, log_weight, log_factor = np.empty((0, r - k), real), 0.0, 0.0
+    tilt = np.empty((0, r - k), real)
+    log_weight = 0.0
+    log_factor = 0.0
     if share:
-        odd, even = sd * (model.nu[k:] - model.t[k:] * mean), (1 - model.t[k:] / t) / 2
+        odd = sd * (model.nu[k:] - model.t[k:] * mean)
+        even = (1 - model.t[k:] / t) / 2
         tilt = np.array([odd, even], real)
         log_weight = float(odd @ (mean / sd) - even @ ((1 + mean * mean) * t))  # weights near 1 at the data
         log_factor = float(np.sum(np.log(model.t[k:] / t) - odd * odd * t / model.t[k:])) / 2 - log_weight
-    cells, guide = np.empty((k, CELLS + 1, 6)), np.empty((k, CELLS), np.int32)
+    cells = np.empty((k, CELLS + 1, 6))
+    guide = np.empty((k, CELLS), np.int32)
     for j, table in enumerate(tables):
         table.write(cells[j], guide[j])
         log_factor -= (table.t + table.nu**2 / table.t + math.log(2 * math.pi / table.t)) / 2
@@ -115,11 +120,16 @@ def run_units(
     columns: int = 0,
 ) -> Accumulator:
     """Run one unit for each seed. Without `moments` the sums are total weights. Hits may be cut to some `columns`."""
-    (k, width), r, real, rows, units = q.table_colour.shape, len(q.shift), q.colour.dtype, layout.rows, len(seeds)
+    k, width = q.table_colour.shape
+    r = len(q.shift)
+    real = q.colour.dtype
+    rows = layout.rows
+    units = len(seeds)
     wide = 2 * units * moments * (r + 1) ** 2
     sizes = [rows * (r - k), rows * width, rows * width, 2 * rows * (r + 1), (r + 1) ** 2]
     buffer = buffers.take(wide + sum(sizes))
-    totals, narrow = buffer[:wide].reshape(2, -1, r + 1, r + 1), buffer[wide:].view(real)
+    totals = buffer[:wide].reshape(2, -1, r + 1, r + 1)
+    narrow = buffer[wide:].view(real)
     z, image, base, pending, product = (narrow[a:b] for a, b in pairwise([0, *running_total(sizes)]))
     totals[:] = image[:] = base[:] = 0
     scratch = DrawScratch(

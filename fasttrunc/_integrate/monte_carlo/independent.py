@@ -29,7 +29,8 @@ _SPAN = 10  # fresh rows for each dimension that the control variate needs, to s
 _FIRST_RATE, _FIRST_WEIGHTED_RATE = 0.35, 0.1  # hopeful guesses, so that each method is tried before it is ruled out
 _MASS_KNOWN = 30  # effective draws that give the mass to a fifth
 
-_PILOT_CALLS, _PILOTS, _MAX_PILOT_CALLS = 8192, 4, 1 << 19
+_PILOTS = 4  # rounds of learning the tables, at most
+_PILOT_CALLS, _MAX_PILOT_CALLS = 8192, 1 << 19  # in the first, and in any
 _PILOT_GROWTH = 4  # after a pilot with too few hits: three such cover a mass 64 times smaller
 _PILOT_SHARE = 0.05  # of the batch's calls, at most, for one pilot
 _PILOT_HITS = 300, 1000  # effective hits that shape a table well enough: at least, and at most for each table
@@ -39,7 +40,8 @@ _EVEN_SHARE = 0.2  # of a first table's probability, spread evenly over its cell
 class Rejection(Method):
     """Propose from the model itself."""
 
-    name, rate = "rejection", _FIRST_RATE
+    name = "rejection"
+    rate = _FIRST_RATE
     _share = 0.0  # how far the proposal is moved from the model towards the data
     _hits = 0.0  # the share of pairs with a hit, in the latest batch
     _pairing = 1.0  # the rate over the mass: a half where mirrored proposals both hit
@@ -70,9 +72,11 @@ class Rejection(Method):
 
     def _rounds(self, model: Model, k: int, calls: float) -> tuple[int, int]:
         """Choose how often a block is used, and how often in full, which with tables is a third; and set the price."""
-        (width, r), efficiency = model.colour.shape, min(2 * self.rate, 1.0)
+        width, r = model.colour.shape
+        efficiency = min(2 * self.rate, 1.0)
         hits = max(self._hits, efficiency)
-        fresh, product = costs.fresh_pair(r, width), hits * costs.summed_hit(r)
+        fresh = costs.fresh_pair(r, width)
+        product = hits * costs.summed_hit(r)
         thin = costs.tested_pair(r, width, k, hits * bool(self._share))
         rounds = full = round(max(1, min(_REUSE * fresh / (thin + product), _USEFUL / efficiency - 2, _MAX_ROUNDS)))
         if k and product > thin:
@@ -96,7 +100,8 @@ class Rejection(Method):
         totals = units.run(run_units, q, layout, math.ceil(keep / units.count), simulation.buffers, moments)
         batch = totals.batch(self.name, units.count * layout.calls, log_factor)
         simulation.calls += batch.calls
-        self.rate, self._hits = max(batch.effective, 0.5) / batch.calls, 2 * totals.hits / batch.calls
+        self.rate = max(batch.effective, 0.5) / batch.calls
+        self._hits = 2 * totals.hits / batch.calls
         return batch
 
 
@@ -107,7 +112,8 @@ class Importance(Rejection):
     between the model and the data.
     """
 
-    name, rate = "importance", _FIRST_WEIGHTED_RATE
+    name = "importance"
+    rate = _FIRST_WEIGHTED_RATE
     _boldest = len(_SHARES)
     _latest: tuple[Model, Integral] | None = None  # the latest batch with any hits
     _heard = False
@@ -126,9 +132,11 @@ class Importance(Rejection):
 
     def observe(self, model: Model, batch: Integral, method: Method) -> None:
         Method.observe(self, model, batch, method)
-        self._heard, self._latest = True, (model, batch) if len(batch.sample) else self._latest
+        self._heard = True
+        self._latest = (model, batch) if len(batch.sample) else self._latest
         if not self.tried and isinstance(method, Rejection):  # it can do whatever rejection can
-            self.rate, self.price = max(method.rate, _FIRST_WEIGHTED_RATE), method.price
+            self.rate = max(method.rate, _FIRST_WEIGHTED_RATE)
+            self.price = method.price
 
     def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Integral:
         tables = self._tables(model, calls)
@@ -144,7 +152,8 @@ class Importance(Rejection):
 
         That is pursued for up to as many calls as exact draws would take, and not if even those would show nothing.
         """
-        hit_rate, goal = mass * DEFENSIVE / max(tables, 1), self.simulation.goal
+        hit_rate = mass * DEFENSIVE / max(tables, 1)
+        goal = self.simulation.goal
         if not tables or hit_rate < goal:
             return UNSEEN
         return max(min(UNSEEN * self.rate / hit_rate, self.rate / (2 * math.sqrt(goal))), UNSEEN)
@@ -154,7 +163,8 @@ class Importance(Rejection):
         k = model.leading
         if model.divergence[k:].sum() <= _ALIKE:
             return 0.0
-        y, weights = batch.sample[:_ADAPT_ROWS, k:].astype(np.float64), batch.weights[:_ADAPT_ROWS]
+        y = batch.sample[:_ADAPT_ROWS, k:].astype(np.float64)
+        weights = batch.weights[:_ADAPT_ROWS]
         nu, t = blend(model, k, _SHARES[: self._boldest, None])
         log_ratio = y @ (model.nu[k:] - nu).T - (y * y) @ (model.t[k:] - t).T / 2
         top = log_ratio.max(0)
@@ -163,7 +173,9 @@ class Importance(Rejection):
 
     def _tables(self, model: Model, calls: float) -> list[ProposalTable]:
         """Learn the tables from pilot draws: few if they hit well, and a larger share of the batch if not."""
-        k, simulation, size = model.leading, self.simulation, _PILOT_CALLS
+        k = model.leading
+        simulation = self.simulation
+        size = _PILOT_CALLS
         tables = [ProposalTable.first(model.nu[j], model.t[j], _EVEN_SHARE / k) for j in range(k)]
         enough = min(max(_PILOT_HITS[0], calls / _PILOT_HITS[1]), k * _PILOT_HITS[1])
         for _ in range(_PILOTS if k else 0):

@@ -16,12 +16,14 @@ from .independent import Rejection
 
 Found = tuple[Model, Array]  # the model in a frame that whitens its truncated form, and some points inside
 
-_PILOT, _PILOT_EACH, _EXAMPLES = 32768, 200, 256  # plain draws, at least and for each dimension; and those kept
+_PILOT, _PILOT_EACH = 32768, 200  # plain draws: at least, and for each dimension
+_EXAMPLES = 256  # hits that are kept
 _HITS, _HITS_EACH = 50, 20  # effective hits that give a frame: at least, and for each dimension
 _WIDTHS = np.geomspace(1, 1e4, 28)  # of the normals that search: each is √2 times the last
 _SEARCH_VALUES, _FRUITFUL = 400_000, 3  # drawn at each width; and widths with hits, after which the search ends
 _STRONG = 1e-3  # a probability that counts as such a hit; while all are lower, a stronger part may lie further out
-_ROUNDS, _BURN_IN, _SWEEPS = 60, 10, 20  # of the chains, each followed by a new frame
+_ROUNDS = 60  # runs of the chains, each followed by a new frame
+_BURN_IN, _SWEEPS = 10, 20  # in each
 _NO_WEIGHT = 30  # a chain is left behind if its log density is this far below the best, plus 3 for each dimension
 _SETTLED_MEAN, _SETTLED_SPREAD = 0.05, 0.4  # the squared shift for each dimension, and the change of a variance
 _STARTS = 8  # of the optimiser, for a piece that is not convex
@@ -49,7 +51,8 @@ def by_rejection(model: Model, simulation: Simulation) -> list[Found]:
 
 def by_search(model: Model, simulation: Simulation) -> Found:
     """Let chains settle, from the simulation's examples and from the hits of ever wider normals."""
-    r, points = model.rank, np.concatenate([_widened(model, simulation), simulation.examples])
+    r = model.rank
+    points = np.concatenate([_widened(model, simulation), simulation.examples])
     if not len(points):
         raise LostError
     chains = Chains(simulation, model)
@@ -64,7 +67,8 @@ def by_search(model: Model, simulation: Simulation) -> Found:
         height = y @ model.nu - (y * y) @ model.t / 2 + np.log(simulation.oracle.probability(chains.x) + 1e-300)
         chains.start(chains.x[height >= height.max() - _NO_WEIGHT - 3 * r])
         moments = chains.run(model, _BURN_IN, _SWEEPS + r, 0).moments
-        model, (mean, cov) = model.reframed(moments, 0.01), split(moments)
+        model = model.reframed(moments, 0.01)
+        mean, cov = split(moments)
         if mean @ mean < _SETTLED_MEAN * r and np.abs(np.linalg.eigvalsh(cov) - 1).max() < _SETTLED_SPREAD:
             return model, chains.x
         if model.t.min() < 1e-24:  # the chains have not moved, however far the frame zoomed in
@@ -77,8 +81,11 @@ def _widened(model: Model, simulation: Simulation) -> Array:
 
     A quarter of the points share a sign in all columns, and a quarter a distance, as in regions that people write.
     """
-    found, fruitful = list[Array](), 0
-    rng, size, sd = simulation.rng, _SEARCH_VALUES // max(model.rank, 10), np.sqrt(model.cov.diagonal())
+    found = list[Array]()
+    fruitful = 0
+    rng = simulation.rng
+    size = _SEARCH_VALUES // max(model.rank, 10)
+    sd = np.sqrt(model.cov.diagonal())
     for width in _WIDTHS:
         offsets = rng.standard_normal((size, model.rank)) / np.sqrt(model.t) @ model.colour.T
         if model.rank == len(sd):
@@ -88,7 +95,8 @@ def _widened(model: Model, simulation: Simulation) -> Array:
         x = model.mean + width * offsets
         chances = simulation.oracle.probability(x)
         best = np.argsort(-chances, kind="stable")[: min(np.count_nonzero(chances), _EXAMPLES)]
-        found, fruitful = found + [x[best]] * bool(len(best)), fruitful + (chances.max() > _STRONG)
+        found = found + [x[best]] * bool(len(best))
+        fruitful = fruitful + (chances.max() > _STRONG)
         if fruitful == _FRUITFUL:
             break
     return np.concatenate(found) if found else np.empty((0, len(model.centre)))
@@ -99,16 +107,20 @@ def interior_points(model: Model, piece: Piece, rng: np.random.Generator) -> Arr
 
     That is certain for a convex piece. For one that lies outside an ellipsoid, several starts are tried.
     """
-    r, (normals, offsets), shapes = model.rank, piece.slabs.faces(model.centre, model.colour), []
+    r = model.rank
+    normals, offsets = piece.slabs.faces(model.centre, model.colour)
+    shapes = []
     for (shape, columns), holds in piece.others:
         if isinstance(shape, Quadric):
             white = np.eye(len(columns)) if shape.white is None else shape.white
-            image, centre = white @ model.colour[columns], white @ (shape.centre - model.centre[columns])
+            image = white @ model.colour[columns]
+            centre = white @ (shape.centre - model.centre[columns])
             size = np.linalg.norm(image, 2) or 1.0
             shapes.append((image / size, centre / size, shape.radius / size, 1.0 if holds else -1.0))
 
     def depths(y: Array) -> tuple[Array, Array]:
-        values, slopes = [offsets - normals @ y], [-normals]
+        values = [offsets - normals @ y]
+        slopes = [-normals]
         for image, centre, radius, sign in shapes:
             length = np.linalg.norm(offset := image @ y - centre) + 1e-300
             values.append(np.array([sign * (radius - length)]))
@@ -129,7 +141,8 @@ def _deepest(depths: Callable[[Array], tuple[Array, Array]], start: Array, enoug
         "fun": lambda p: depths(p[:-1])[0] - p[-1],
         "jac": lambda p: np.pad(depths(p[:-1])[1], ((0, 0), (0, 1)), constant_values=-1),
     }
-    bounds, first = [(None, None)] * len(start) + [(None, enough / 2)], np.append(start, depths(start)[0].min())
+    bounds = [(None, None)] * len(start) + [(None, enough / 2)]
+    first = np.append(start, depths(start)[0].min())
     options = {
         "method": "SLSQP",
         "jac": True,

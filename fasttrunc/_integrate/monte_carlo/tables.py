@@ -16,12 +16,14 @@ _UNIT = np.linspace(0, 1, CELLS + 1)
 _TAIL, _DATA_TAIL = 9, 10  # how far the cells reach, in the normal's and in the data's standard deviations
 _FREEDOM = 3  # of the Student's t that the broad cells follow: heavier tails than any truncated normal's
 _SMOOTHED_HITS = 6  # under the kernel's width, which gives a cell's weight to about a third
-# The kernel's width in cells. Blur widens it, up to the second figure; beyond the third, gaps between pieces fill in.
-_WIDTH_PER_BLUR, _BLURRED_WIDTH, _WIDEST = 200, 8, 40
+_WIDTH_PER_BLUR = 200  # the smoothing kernel's, in cells
+_BLURRED_WIDTH = 8  # the most that blur widens it to
+_WIDEST = 40  # beyond which the gaps between pieces fill in
 _KERNEL_REACH = 10  # widths, at which it is under 1e-4
-# The share that stays broad bounds the weights where no hit was seen. It has a part for each table; one for blur, at
-# most this much over all the tables; and one worth so many hits, but at most this much.
-_BROAD_EACH, _BROAD_BLUR, _BROAD_HITS, _BROAD_FEW = 0.01, 0.2, 10, 0.3
+# The share that stays broad bounds the weights where no hit was seen. It has three parts.
+_BROAD_EACH = 0.01  # for each table
+_BROAD_BLUR = 0.2  # for blur: at most this much, over all the tables
+_BROAD_HITS, _BROAD_FEW = 10, 0.3  # worth so many hits, but at most this much
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,8 @@ class ProposalTable:
         cell = np.clip(np.searchsorted(self.edges, hits) - 1, 0, CELLS - 1)
         squares = (weights / weights.max()) ** 2
         found = np.bincount(cell, squares, CELLS)
-        worth, least = effective_size(squares), max(min(_WIDTH_PER_BLUR * blur, _BLURRED_WIDTH), 1)
+        worth = effective_size(squares)
+        least = max(min(_WIDTH_PER_BLUR * blur, _BLURRED_WIDTH), 1)
         width = min(max(_SMOOTHED_HITS * effective_size(found) / worth, least), _WIDEST)
         reach = int(_KERNEL_REACH * width)
         kernel = np.exp(-np.abs(np.arange(-reach, reach + 1)) / width)  # its tails cover an edge just beyond the hits
@@ -67,8 +70,11 @@ class ProposalTable:
     def write(self, cells: Array, guide: Array) -> None:
         """Fill in the kernel's form. Weights are raised by exp(t/2), which puts them near 1 at the data."""
         stretch = np.diff(self.edges) / self.probability
-        cells[0, 0], cells[1:, 0] = 0, np.cumsum(self.probability)
+        cells[0, 0] = 0
+        cells[1:, 0] = np.cumsum(self.probability)
         cells[-1, 0] = 2  # ends the search, whatever the rounding
-        cells[:, 1], cells[:-1, 2], cells[:-1, 3] = self.edges, stretch, np.log(stretch) + self.t / 2
+        cells[:, 1] = self.edges
+        cells[:-1, 2] = stretch
+        cells[:-1, 3] = np.log(stretch) + self.t / 2
         cells[:, 4:] = self.nu, -self.t / 2
         guide[:] = np.searchsorted(cells[:, 0], _UNIT[:-1], "right") - 1

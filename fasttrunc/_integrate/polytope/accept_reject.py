@@ -54,7 +54,8 @@ class TiltedSampler(Sampler):
             self._judge(tilt)
 
     def _judge(self, tilt: Tilt) -> None:
-        size, self._spent = self._expected, -math.inf
+        size = self._expected
+        self._spent = -math.inf
         if self._rough_mass == -math.inf:
             return
         share = math.exp(self._rough_mass - tilt.log_saddle - tilt.log_largest)
@@ -66,7 +67,8 @@ class TiltedSampler(Sampler):
     def attempt(self, count: int) -> Array:
         if self._instead:
             return self._instead.attempt(count)
-        tilt, simulation = self._placement.tilt(0.0), self._integrator.simulation
+        tilt = self._placement.tilt(0.0)
+        simulation = self._integrator.simulation
         assert tilt is not None
         if tilt.log_largest == math.inf and not self._constant:  # a piece too slight to have been expected
             bound = self.log_bound
@@ -75,7 +77,8 @@ class TiltedSampler(Sampler):
                 self._judge(tilt)
             return self.attempt(count) if count else np.empty((0, len(self._placement.model.centre)))
         plan = tilt.plan._replace(log_weight=math.inf if self._constant else -tilt.log_largest)
-        each, image = max(_UNIT_VALUES // self._placement.model.rank, LANES[1]), tilt.to_x(self._placement.model).T
+        each = max(_UNIT_VALUES // self._placement.model.rank, LANES[1])
+        image = tilt.to_x(self._placement.model).T
         counts = [min(each, count - first) for first in range(0, count, each)]
         tasks = [(seed, plan, image, size) for seed, size in zip(simulation.seeds(len(counts)), counts, strict=True)]
         draws = list(simulation.runner.map(_accepted, simulation.oracle, tasks, count * self._placement.price))
@@ -97,7 +100,8 @@ class TiltedSampler(Sampler):
 def _accepted(oracle: MembershipOracle, seed: np.uint64, plan: Plan, image: Array, count: int) -> Array:
     """Each proposal is kept with the probability that is its weight."""
     lanes = lanes_for(count + LANES[0] - 1, False)
-    made, rng = lanes * math.ceil(count / lanes), np.random.default_rng(seed)
+    made = lanes * math.ceil(count / lanes)
+    rng = np.random.default_rng(seed)
     out = run_tilted(oracle, np.array([seed], np.uint64), plan, None, lanes, made // lanes, made)
     kept = out.sample[0, rng.random(made) < out.weights[0]]
     # Whole blocks make more proposals than were asked for, and a union's pieces must each get just their share.

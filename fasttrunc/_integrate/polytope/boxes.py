@@ -22,7 +22,8 @@ MOST_COLUMNS = max(_ORDERS)
 
 def box_masses(corr: Array, lower: Array, upper: Array, rtol: float) -> Array:
     """P(lower ≤ Z ≤ upper) for each row, where Z has unit variances. It is NaN where the rules do not agree."""
-    d, masses = len(corr), np.where((lower >= upper).any(1), 0.0, np.nan)
+    d = len(corr)
+    masses = np.where((lower >= upper).any(1), 0.0, np.nan)
     if np.linalg.eigvalsh(corr)[0] < _LEAST_SD**2:
         return masses
     rows = np.flatnonzero((lower < upper).all(1))
@@ -30,9 +31,11 @@ def box_masses(corr: Array, lower: Array, upper: Array, rtol: float) -> Array:
     factors = np.linalg.cholesky(corr[order[..., None], order[:, None]])
     lower, upper = (np.take_along_axis(ends[rows], order, 1) for ends in (lower, upper))
 
-    waiting, rough = np.arange(len(rows)), np.full(len(rows), np.nan)
+    waiting = np.arange(len(rows))
+    rough = np.full(len(rows), np.nan)
     for count in _ORDERS[d]:
-        fine, size = np.empty(len(waiting)), max(_VALUES // count ** (d - 1), 1)
+        fine = np.empty(len(waiting))
+        size = max(_VALUES // count ** (d - 1), 1)
         for first in range(0, len(waiting), size):
             some = waiting[first : first + size]
             fine[first : first + size] = _product_rule(factors[some], lower[some], upper[some], count)
@@ -53,7 +56,8 @@ def _product_rule(factors: Array, lower: Array, upper: Array, count: int) -> Arr
     """Arrays have an axis for the boxes, and one for the nodes of all the earlier coordinates."""
     n, d = lower.shape
     nodes, shares = _rule(count, _SMOOTHING[d])
-    means, weights = np.zeros((d, n, 1)), np.ones((n, 1))
+    means = np.zeros((d, n, 1))
+    weights = np.ones((n, 1))
     for j in range(d):
         low, high = ((ends[:, j, None] - means[0]) / factors[:, j, j, None] for ends in (lower, upper))
         sign = np.where(low > -high, -1.0, 1.0)  # work in the lower tail, where nothing cancels

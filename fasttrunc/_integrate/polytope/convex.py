@@ -33,7 +33,7 @@ _MOMENTS_ERROR = 1e-4  # in standard deviations
 
 
 class PolytopeIntegrator(Integrator):
-    """Where the weights of tilted draws degenerate, `MonteCarlo` takes over, from a point inside."""
+    """One convex piece. Where the weights of tilted draws degenerate, `MonteCarlo` takes over, from a point inside."""
 
     def __init__(self, simulation: Simulation, model: Model, slabs: Slabs) -> None:
         super().__init__(simulation)
@@ -53,11 +53,14 @@ class PolytopeIntegrator(Integrator):
             return LogMass(float(batch.log_mass or 0.0), 0.0)
         if (tilt := self._placement.tilt(100 * rtol)) is None:  # a mass needs far less of float32 than a variance does
             return LogMass(-math.inf, 0.0)
-        simulation, plan = self.simulation, tilt.plan._replace(net=sobol_net(self._model.rank))
+        simulation = self.simulation
+        plan = tilt.plan._replace(net=sobol_net(self._model.rank))
         rounding = _SINGLE * plan.rank * (plan.factor.dtype == np.float32)
-        points, most = NET_POINTS, max(work / (2 * _REPLICATES * self._placement.price), NET_POINTS)
+        points = NET_POINTS
+        most = max(work / (2 * _REPLICATES * self._placement.price), NET_POINTS)
         while True:
-            nets, blocks = _REPLICATES * math.ceil(points / NET_POINTS**2), min(points // NET_POINTS, NET_POINTS)
+            nets = _REPLICATES * math.ceil(points / NET_POINTS**2)
+            blocks = min(points // NET_POINTS, NET_POINTS)
             seeds = np.array_split(
                 simulation.seeds(nets), min(nets, simulation.runner.share(nets * points * self._placement.price))
             )
@@ -81,7 +84,8 @@ class PolytopeIntegrator(Integrator):
         return LogMass(min(log, 0.0), math.hypot(error, rounding))
 
     def moments(self, model: Model, work: float) -> tuple[Array, Array]:
-        model, simulation = self._placement.model, self.simulation
+        model = self._placement.model
+        simulation = self.simulation
         if batch := self._nodes:
             mean = np.average(batch.sample, 0, batch.weights)
             rows = (batch.sample - mean) * np.sqrt(batch.weights / batch.weights.sum())[:, None] @ model.colour.T
@@ -89,8 +93,10 @@ class PolytopeIntegrator(Integrator):
         if (tilt := self._placement.tilt(_MOMENTS_ERROR)) is None:
             raise EmptyError
         # Work in z, whitened anew after each round: that is what the control variates need, at any scale.
-        r, draws = model.rank, float(max(_FIRST_DRAWS, 8 * model.rank))
-        mean, root = np.zeros(r), np.diag(tilt.spread)
+        r = model.rank
+        draws = float(max(_FIRST_DRAWS, 8 * model.rank))
+        mean = np.zeros(r)
+        root = np.diag(tilt.spread)
         price = costs.tilted_draw(r, self._slabs.count, tilt.careful, 0)
         while True:
             to_y = np.eye(r + 1)
@@ -109,7 +115,8 @@ class PolytopeIntegrator(Integrator):
             shift, cov = split(moments)
             error = np.std(sums - sums[:, :1, :1] * moments) / sums[:, 0, 0].mean() / math.sqrt(len(sums))
             values, vectors = np.linalg.eigh(cov)
-            mean, root = mean + root @ shift, root @ (vectors * np.sqrt(np.maximum(values, values[-1] * 1e-6)))
+            mean = mean + root @ shift
+            root = root @ (vectors * np.sqrt(np.maximum(values, values[-1] * 1e-6)))
             if error < _MOMENTS_ERROR or 4 * draws * price > work:
                 image = tilt.to_x(model) @ root
                 return tilt.plan.centre + tilt.to_x(model) @ mean, image @ image.T
@@ -133,7 +140,8 @@ class PolytopeIntegrator(Integrator):
 
     @lazy
     def _monte_carlo(self) -> MonteCarlo:
-        slabs, points = self._slabs, self._placement.interior
+        slabs = self._slabs
+        points = self._placement.interior
         oracle = Piece(slabs, ()).program().compile() if slabs.single else self.simulation.oracle
         outer = OuterPolytope(slabs, True, slabs.normals[:0])
         own = replace(self.simulation, oracle=oracle, outer=outer, examples=points[oracle.contains(points)])

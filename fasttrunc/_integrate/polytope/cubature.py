@@ -34,7 +34,8 @@ def integrated(model: Model, piece: Slabs) -> Integral:
 
 def _rule(model: Model, piece: Slabs) -> tuple[Array, Array, float] | None:
     """Nodes as rows, their weights, and the log of the weights' unit; None for a piece without volume."""
-    r, sd = model.rank, model.t**-0.5
+    r = model.rank
+    sd = model.t**-0.5
     if not piece.hold(model.centre[None])[0, ~piece.varying(model.colour * sd)].all():
         return None
     normals, offsets = piece.faces(model.centre, model.colour * sd)
@@ -43,7 +44,8 @@ def _rule(model: Model, piece: Slabs) -> tuple[Array, Array, float] | None:
         return None
 
     # Centre on the peak, and bound the region where the density has died away, however steeply it falls.
-    linear, reach = peak - mean, math.sqrt(2 * _DEPTH)
+    linear = peak - mean
+    reach = math.sqrt(2 * _DEPTH)
     steepness = float(np.linalg.norm(linear))
     # The face that binds most cuts only the innermost axis, where steepness costs nothing; the next, only two axes.
     binding = normals[np.argsort(offsets - normals @ mean)[:r]]
@@ -78,7 +80,8 @@ def _nodes(normals: Array, offsets: Array, linear: Array, r: int) -> Array:
     if r == 2:  # the slice at 0 must meet each corner
         edges = np.repeat(edges.reshape(-1, 1, 3), 2, 1)
         edges[:, :, 0] = -1, 1
-    body, size = cubature.Body(normals, offsets, edges, linear), _FIRST_NODES
+    body = cubature.Body(normals, offsets, edges, linear)
+    size = _FIRST_NODES
     scratch = cubature.CubatureScratch(
         np.empty((2, 2 * len(edges) + 128, 2)), np.empty((2, 2 * len(edges))), np.empty(5)
     )

@@ -24,7 +24,7 @@ _FARTHEST = 1e3  # in standard deviations: beyond, inversion loses the distance 
 
 
 class Outside(Integrator, Sampler):
-    """It is made for one model, which must be N(0, I) in its frame, and is its own sampler."""
+    """The union of the gaps that some slabs leave. It is made for one model, which must be N(0, I) in its frame, and is its own sampler."""
 
     def __init__(self, simulation: Simulation, model: Model, slabs: Slabs, units: Array, ends: Array) -> None:
         super().__init__(simulation)
@@ -57,10 +57,15 @@ class Outside(Integrator, Sampler):
         return float(special.logsumexp(self._logs))
 
     def mass(self, model: Model, rtol: float, work: float) -> LogMass:
-        count, total, squares, error = 0, 0.0, 0.0, math.inf
+        count = 0
+        total = 0.0
+        squares = 0.0
+        error = math.inf
         while count < _FIRST_DRAWS or (error > rtol and count * self._price < work):
             for _, weights in self._draws(max(count // 2, _FIRST_DRAWS)):
-                count, total, squares = count + len(weights), total + weights.sum(), squares + weights @ weights
+                count = count + len(weights)
+                total = total + weights.sum()
+                squares = squares + weights @ weights
             # An overlap that no draw has shown may still take half a draw's worth.
             error = math.sqrt(max(squares / total**2 - 1 / count, 0.0) + (2 * count) ** -2.0)
         return LogMass(min(self.log_bound + math.log(total / count), 0.0), error)
@@ -85,13 +90,17 @@ class Outside(Integrator, Sampler):
 
     def _draws(self, count: int, evenly: float = 0.0) -> Iterator[tuple[Array, Array]]:
         """A share `evenly` of the draws goes to all the gaps alike, however little they hold."""
-        rng, r, shares = self._rng, self._model.rank, special.softmax(self._logs)
+        rng = self._rng
+        r = self._model.rank
+        shares = special.softmax(self._logs)
         picked = shares + evenly * ((shares > 0) / np.count_nonzero(shares) - shares)
         most = max(_VALUES // max(r, self._slabs.count), 1)
         for size in (min(most, count - first) for first in range(0, count, most)):
-            gap, y = rng.choice(len(self._logs), size, p=picked), rng.standard_normal((size, r))
+            gap = rng.choice(len(self._logs), size, p=picked)
+            y = rng.standard_normal((size, r))
             depth = np.log1p(-self._share[gap] * (rng.random(size) + 2.0**-54) * (1 - 2.0**-53))
-            along, units = self._sign[gap] * special.ndtri_exp(self._high[gap] + depth), self._units[gap]
+            along = self._sign[gap] * special.ndtri_exp(self._high[gap] + depth)
+            units = self._units[gap]
             y += (along - np.einsum("ij,ij->i", y, units))[:, None] * units
             overlap = np.maximum(np.count_nonzero(~self._slabs.hold(self._model.to_x(y)), axis=1), 1)
             yield y, shares[gap] / picked[gap] / overlap

@@ -42,7 +42,8 @@ class Placement:
         normals, offsets = self.slabs.faces(model.mean, model.colour / np.sqrt(model.t))
         if (scale := -offsets.min(initial=0)) <= 0:
             return -math.inf
-        system, last = np.vstack([normals.T, -offsets / scale]), np.eye(model.rank + 1)[-1]
+        system = np.vstack([normals.T, -offsets / scale])
+        last = np.eye(model.rank + 1)[-1]
         multipliers = optimize.nnls(system, last, maxiter=_NNLS_STEPS * len(offsets))[0]
         # Any multipliers give a half-space that holds the region, so rounding cannot make this too large.
         return max(-(offsets @ multipliers) / (np.linalg.norm(multipliers @ normals) + 1e-300), scale)
@@ -63,8 +64,11 @@ class Placement:
 def _recentred(model: Model, slabs: Slabs) -> Model:
     """The same normal in a frame centred on the faces, if some are so far or thin that rounding would blur them."""
     rows, values = slabs.normals @ model.colour, slabs.normals @ model.centre
-    (low, high), sd = slabs.hull, np.sqrt(np.einsum("ij,ij->i", rows, rows))
-    wanted, centre, nu = np.minimum(np.maximum(values, low), high), model.centre, model.nu
+    low, high = slabs.hull
+    sd = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+    wanted = np.minimum(np.maximum(values, low), high)
+    centre = model.centre
+    nu = model.nu
     if not (np.abs(wanted - values) > _REMOTE * np.minimum(high - low, sd)).any():
         return model
     seen = sd > 0

@@ -23,7 +23,7 @@ _NO_NET = np.empty((0, 2, 0), np.uint32)
 
 @dataclass(frozen=True)
 class Tilt:
-    """A plan, and what its draws mean.
+    """The minimax tilt of one normal in one polytope: the kernel's plan, and the map from its draws to the model.
 
     Attributes
     ----------
@@ -52,17 +52,21 @@ class Tilt:
 
         `filtered` draws go to the oracle. They are float32 if that errs by less than `error`, relatively.
         """
-        rows, varies = slabs.normals @ model.colour, slabs.varying(model.colour)
+        rows = slabs.normals @ model.colour
+        varies = slabs.varying(model.colour)
         if slabs.empty or not varies.any() or not slabs.hold(model.centre[None])[0, ~varies].all():
             return None
         if not varies.all():
-            slabs, rows = (
-                Slabs.of((s for s, v in zip(slabs.listed(), varies, strict=True) if v), len(model.centre)),
-                rows[varies],
-            )
-        r, q, sd, offsets = model.rank, slabs.count, model.t**-0.5, slabs.normals @ model.centre
-        state, standard = np.zeros((12, q)), rows * sd
-        state[saddle.MEAN], state[saddle.LOW : saddle.HIGH + 1] = rows @ (model.nu / model.t), slabs.hull - offsets
+            slabs = Slabs.of((s for s, v in zip(slabs.listed(), varies, strict=True) if v), len(model.centre))
+            rows = rows[varies]
+        r = model.rank
+        q = slabs.count
+        sd = model.t**-0.5
+        offsets = slabs.normals @ model.centre
+        state = np.zeros((12, q))
+        standard = rows * sd
+        state[saddle.MEAN] = rows @ (model.nu / model.t)
+        state[saddle.LOW : saddle.HIGH + 1] = slabs.hull - offsets
         space = np.empty(q, np.int64), np.zeros((q, min(q, r))), np.empty((q, q)), np.empty(5)
         faces = saddle.SaddleProblem(standard @ standard.T, state, *space)
         basis, k = _factorised(faces, standard)
@@ -71,20 +75,27 @@ class Tilt:
             return None
 
         # Turn each face so that its lower end is the one that binds, as the kernel's half-lines need.
-        order, cavity = faces.order, state[saddle.CAVITY]
+        order = faces.order
+        cavity = state[saddle.CAVITY]
         sign = np.where(state[saddle.LOW] - cavity >= cavity - state[saddle.HIGH], 1.0, -1.0)
-        factor, rows = faces.factor[:, :k] * sign[:, None] * sign[:k], rows[order] * sign[:, None]
+        factor = faces.factor[:, :k] * sign[:, None] * sign[:k]
+        rows = rows[order] * sign[:, None]
         mean, value, multiplier = state[[saddle.MEAN, saddle.VALUE, saddle.MULTIPLIER]] * sign
         to_y = _frame(model, basis * np.append(sign[:k], np.ones(r - k)), factor[:k], rows[:k], value[:k])
         value[k:] = rows[k:] @ to_y[1:, 0]
-        z, scale = blas.dtrsv(factor[:k], value[:k] - mean[:k], lower=1), np.append(factor.diagonal(), np.ones(q - k))
+        z = blas.dtrsv(factor[:k], value[:k] - mean[:k], lower=1)
+        scale = np.append(factor.diagonal(), np.ones(q - k))
         np.fill_diagonal(factor, 0)
         tilt = multiplier @ factor
 
         ends, first = _ends(slabs, order, sign, offsets[order], value, scale, k, r)
-        terms, log_p = np.zeros((len(first) - 1, 6)), state[saddle.LOG_P, :k]
-        nearest, width, single = ends[first[:k], 0] + z - tilt, ends[first[:k], 2], np.diff(first[: k + 1]) == 1
-        reference, hollow = np.maximum(nearest, 0) * single, 0.0
+        terms = np.zeros((len(first) - 1, 6))
+        log_p = state[saddle.LOG_P, :k]
+        nearest = ends[first[:k], 0] + z - tilt
+        width = ends[first[:k], 2]
+        single = np.diff(first[: k + 1]) == 1
+        reference = np.maximum(nearest, 0) * single
+        hollow = 0.0
         # Far out, log P + a²/2 must not come from log P. There P·exp(a²/2) is ∫ exp(−a·s) ds/√2π, to 1/a².
         far = np.log(-np.expm1(-np.maximum(reference, FAR) * width) * DENSITY / np.maximum(reference, FAR))
         terms[:k, :SHIFT] = np.array(
@@ -92,9 +103,11 @@ class Tilt:
         ).T
         for j in np.flatnonzero(~single):  # the saddle point is that of their hull, which can hold far more
             own = weigh_line(ends[first[j] : first[j + 1]], terms[j, OFFSET], np.empty(len(ends) + 5))
-            terms[j, LOG_P], hollow = own, hollow + terms[j, LOG_P] - own
+            hollow = hollow + terms[j, LOG_P] - own
+            terms[j, LOG_P] = own
         kinds = np.full(len(terms), HALF_LINE)
-        kinds[:k][width < np.inf], kinds[r:] = INTERVAL, TESTED
+        kinds[:k][width < np.inf] = INTERVAL
+        kinds[r:] = TESTED
         kinds[:k][~single | (nearest > FAR) | (width < THIN)] = CAREFUL
         loss = np.maximum(nearest, 1) ** 2 / (state[saddle.VARIANCE, :k] * np.minimum(width, 1) + 1e-100)
         loss = np.maximum(loss, np.linalg.norm(standard[order[:k]], axis=1) / scale[:k])  # a small pivot cancels
@@ -121,11 +134,9 @@ class Tilt:
 
     def with_duals(self) -> tuple[Plan, Array]:
         """The plan that also gives the innovations; and its duals in float64, which are the columns of L⁻¹."""
-        duals, terms, k = (
-            lapack.dtrtri(self.unit_factor, lower=1, unitdiag=1)[0].T,
-            self.plan.terms.copy(),
-            self.plan.rank,
-        )
+        duals = lapack.dtrtri(self.unit_factor, lower=1, unitdiag=1)[0].T
+        terms = self.plan.terms.copy()
+        k = self.plan.rank
         np.fill_diagonal(duals, 1)
         terms[:k, STRETCH] = np.linalg.norm(duals, axis=1)
         duals /= terms[:k, STRETCH, None]
@@ -138,12 +149,14 @@ def _factorised(faces: saddle.SaddleProblem, rows: Array) -> tuple[Array, int]:
 
     Returns Q, whose columns are the directions of z, and the number of faces that are drawn.
     """
-    k, order = saddle.sort_faces(faces), faces.order
+    k = saddle.sort_faces(faces)
+    order = faces.order
     basis = qr(rows[order[:k]].T, check_finite=False)[0]
     if k < min(rows.shape):
         turn, upper, later = qr((la.unit_rows(rows[order[k:]]) @ basis[:, k:]).T, pivoting=True, check_finite=False)
         basis[:, k:] = basis[:, k:] @ turn
-        order[k:], faces.state[:, k:] = order[k:][later], faces.state[:, k:][:, later]
+        order[k:] = order[k:][later]
+        faces.state[:, k:] = faces.state[:, k:][:, later]
         k += int(np.count_nonzero(np.abs(upper.diagonal()) > _DEPENDENT))
     factor = np.tril(rows[order] @ basis[:, :k])
     basis[:, :k] *= np.sign(factor.diagonal())
@@ -153,7 +166,8 @@ def _factorised(faces: saddle.SaddleProblem, rows: Array) -> tuple[Array, int]:
 
 def _frame(model: Model, basis: Array, factor: Array, rows: Array, value: Array) -> Array:
     """Map (1, z) to (1, y): the origin is the saddle point, and any free coordinates follow those of the faces."""
-    to_y, y = np.eye(model.rank + 1), model.nu / model.t
+    to_y = np.eye(model.rank + 1)
+    y = model.nu / model.t
     to_y[1:, 1:] = basis * model.t[:, None] ** -0.5
     for _ in range(2):  # far in a tail, the first round loses the distance from a face in that from the mean
         y = y + to_y[1:, 1 : len(factor) + 1] @ blas.dtrsv(factor, value - rows @ y, lower=1)
@@ -165,10 +179,12 @@ def _ends(
     slabs: Slabs, order: Array, sign: Array, offsets: Array, value: Array, scale: Array, k: int, r: int
 ) -> tuple[Array, Array]:
     """`Plan.ends` and `Plan.first`: the faces' intervals about the saddle point, and a whole line for each free row."""
-    counts, owner = np.diff(slabs.first)[order], np.argsort(order)[slabs.owner]
+    counts = np.diff(slabs.first)[order]
+    owner = np.argsort(order)[slabs.owner]
     turned = np.sort((slabs.ends - offsets[owner, None]) * sign[owner, None], axis=1)
     ends = np.column_stack([turned - value[owner, None], slabs.ends[:, 1] - slabs.ends[:, 0]]) / scale[owner, None]
-    ends, split = ends[np.lexsort((ends[:, 0], owner))], counts[:k].sum()
+    ends = ends[np.lexsort((ends[:, 0], owner))]
+    split = counts[:k].sum()
     if k < r:
         ends = np.vstack([ends[:split], np.tile([-np.inf, np.inf, np.inf], (r - k, 1)), ends[split:]])
     return ends, np.concatenate([[0], counts[:k], np.ones(r - k, np.int64), counts[k:]]).cumsum()
@@ -178,6 +194,7 @@ def _panels(factor: Array, r: int, real: Real) -> Array:
     """`Plan.factor`. Each panel holds its columns for the earlier panels, and then those for its own rows."""
     q, k = factor.shape
     rows = np.zeros((r + q - k + PANEL, k), real)
-    rows[:k], rows[r : r + q - k] = factor[:k], factor[k:]
+    rows[:k] = factor[:k]
+    rows[r : r + q - k] = factor[k:]
     spans = [(top, part) for top in range(0, r + q - k, PANEL) for part in (slice(top), slice(top, top + PANEL))]
     return np.concatenate([rows[top : top + PANEL, part] for top, part in spans], axis=None)

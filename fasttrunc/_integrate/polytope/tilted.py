@@ -39,12 +39,15 @@ def calibrated(oracle: MembershipOracle, seed: Array, tilt: Tilt, lanes: int) ->
     filters the draws, the coefficients shrink by the share of the squared weights that is left.
     """
     plan, duals = tilt.with_duals()
-    scratch, to_y = _run(oracle, seed, plan, False, lanes, 1, 0)[1], tilt.to_y
+    scratch = _run(oracle, seed, plan, False, lanes, 1, 0)[1]
+    to_y = tilt.to_y
     unfiltered, weights = scratch.lane[[UNFILTERED, WEIGHT]].astype(np.float64)
-    slopes, total = to_y[1:, 1:].T.copy(), unfiltered.sum()
+    slopes = to_y[1:, 1:].T.copy()
+    total = unfiltered.sum()
     slopes[: plan.rank] = duals @ slopes[: plan.rank]
     sd = np.sqrt(np.maximum(scratch.variances / total, 1e-300))[:, None]
-    real, linear = storage(len(sd)), slopes * sd
+    real = storage(len(sd))
+    linear = slopes * sd
     residuals = scratch.e / sd.astype(scratch.e.dtype) - (linear @ to_y[1:, 1:]).astype(real) @ scratch.z[1:]
     residuals = (residuals - residuals @ (unfiltered / total)[:, None]) * np.sqrt(unfiltered / total)
     cov = residuals @ residuals.T
@@ -87,9 +90,12 @@ def run_tilted(
 def _run(
     oracle: MembershipOracle, seeds: Array, plan: Plan, summed: bool, lanes: int, blocks: int, keep: int
 ) -> tuple[Accumulator, TiltedScratch]:
-    units, real, width = len(seeds), plan.factor.dtype, len(plan.centre) * (len(plan.colour) > 0)
+    units = len(seeds)
+    real = plan.factor.dtype
+    width = len(plan.centre) * (len(plan.colour) > 0)
     r = int(np.count_nonzero(plan.kinds != TESTED))
-    rows, order = np.empty((2 * r + 4 + max(PANEL, r + 1), lanes), real), (r + 1) * summed
+    rows = np.empty((2 * r + 4 + max(PANEL, r + 1), lanes), real)
+    order = (r + 1) * summed
     scratch = TiltedScratch(
         z=rows[: r + 1],
         e=rows[r + 1 : 2 * r + 1],

@@ -27,7 +27,8 @@ _DEGENERATE = 4  # how much dearer a batch in doubt makes this method look
 class Tilting(Method):
     """Sequential conditioning with a minimax tilt. The slabs of an opaque region are learned when that pays."""
 
-    name, rate = "importance", _FIRST_RATE
+    name = "importance"
+    rate = _FIRST_RATE
 
     def __init__(self, simulation: Simulation, model: Model) -> None:
         super().__init__(simulation, model)
@@ -43,7 +44,9 @@ class Tilting(Method):
         return super().cost(model, request) if self.tried else 0.0
 
     def prepare(self, model: Model) -> bool:
-        simulation, hits, self._hits = self.simulation, self._hits, None
+        simulation = self.simulation
+        hits = self._hits
+        self._hits = None
         if simulation.outer is None and hits:  # the search for faces starts from points inside
             simulation.examples = np.vstack([hits[0].to_x(hits[1]), simulation.examples])
             detect_outer_polytope(simulation, model, lambda slabs: model)
@@ -63,11 +66,14 @@ class Tilting(Method):
             self._hits = model, batch.sample[:ANCHORS]
 
     def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Integral:
-        simulation, tilt, groups = self.simulation, self._tilt, group_count(model.rank)
+        simulation = self.simulation
+        tilt = self._tilt
+        groups = group_count(model.rank)
         assert tilt is not None
         if simulation.left < 2 * LANES[0] * groups:
             raise out_of_calls(simulation)
-        plan, regression = tilt.plan, None
+        plan = tilt.plan
+        regression = None
         if moments:
             lanes = lanes_for(simulation.left / groups, simulation.oracle.python)
             plan, regression = calibrated(simulation.oracle, simulation.seeds(1), tilt, lanes)
@@ -88,8 +94,10 @@ class Tilting(Method):
         return batch
 
     def _price(self, model: Model) -> None:
-        outer, (width, r) = self.simulation.outer, model.colour.shape
-        faces, careful = outer.slabs.count if outer else 1, self._tilt.careful if self._tilt else 0
+        outer = self.simulation.outer
+        width, r = model.colour.shape
+        faces = outer.slabs.count if outer else 1
+        careful = self._tilt.careful if self._tilt else 0
         filtered = outer is None or not outer.complete
         self.price = costs.tilted_draw(r, faces, careful, width * filtered)
         self.price += costs.python_call(self.simulation.oracle.python)

@@ -78,8 +78,10 @@ class Ellipsoids(Integrator):
 
     def mixture(self, model: Model) -> NodeMixture:
         """The truncated normal, node by node."""
-        sd, mean = model.t**-0.5, model.nu / model.t
-        image, offset = self._white @ (model.colour * sd), self._white @ (self._centre - model.to_x(mean))
+        sd = model.t**-0.5
+        mean = model.nu / model.t
+        image = self._white @ (model.colour * sd)
+        offset = self._white @ (self._centre - model.to_x(mean))
         scales, vectors = la.eigh(image.T @ image)
         scales = np.maximum(scales, np.finfo(float).eps * scales[-1])
         centre = offset @ image @ vectors / scales
@@ -87,7 +89,9 @@ class Ellipsoids(Integrator):
         constant = np.sum((offset - image @ (vectors @ centre)) ** 2) if len(offset) > model.rank else 0.0
 
         # Each interval is a difference of two tails: those on its side of the middle, which do not cancel.
-        middle, terms, intervals = scales @ (1 + centre**2), [], np.subtract(self._intervals, constant).tolist()
+        middle = scales @ (1 + centre**2)
+        terms = []
+        intervals = np.subtract(self._intervals, constant).tolist()
         for low, high in intervals:
             if low >= middle:
                 terms += [(1, _tail(scales, centre, low, True)), (-1, _tail(scales, centre, high, True))]
@@ -100,13 +104,17 @@ class Ellipsoids(Integrator):
         if top == -math.inf:
             raise EmptyError
         weights = np.concatenate([sign * math.exp(log_unit - top) * each for sign, (_, each, log_unit) in terms])
-        total, added = weights.sum().real, 2 * np.concatenate([nodes for _, (nodes, _, _) in terms])[:, None] * scales
-        weights, variances = weights / total, 1 / (1 + added)
+        total = weights.sum().real
+        added = 2 * np.concatenate([nodes for _, (nodes, _, _) in terms])[:, None] * scales
+        weights = weights / total
+        variances = 1 / (1 + added)
         means = added * centre * variances
-        origin, to_y = (weights @ means).real, np.eye(model.rank + 1)
+        origin = (weights @ means).real
+        to_y = np.eye(model.rank + 1)
         to_y[1:, 1:] = sd[:, None] * vectors
         to_y[1:, 0] = mean + to_y[1:, 1:] @ origin
-        (low, high), node = intervals[0], float(terms[0][1][0][:1].real.sum())
+        low, high = intervals[0]
+        node = float(terms[0][1][0][:1].real.sum())
         saddle = node, low if node < 0 else high if node else 0.0
         log_mass = min(top + math.log(total), 0.0)
         return NodeMixture(weights, means - origin, variances, to_y, log_mass, scales, centre, (low, high), saddle)
@@ -120,12 +128,14 @@ def concentric(program: Program) -> tuple[Array, Array, Intervals] | None:
             return None
         white = (np.eye(program.d) if indicator.white is None else indicator.white)[:, np.argsort(columns)]
         shapes.append((indicator.centre[np.argsort(columns)], white / indicator.radius))
-    (centre, white), each = shapes[0], []
+    centre, white = shapes[0]
+    each = []
     form = white.T @ white if len(shapes) > 1 else None
     for other_centre, other in shapes:
         ratio = float(np.vdot(white, white) / np.vdot(other, other))
         if form is not None:
-            size, apart = np.sqrt(form.diagonal()), np.abs(white @ (other_centre - centre)).max()
+            size = np.sqrt(form.diagonal())
+            apart = np.abs(white @ (other_centre - centre)).max()
             if max(apart, np.abs((ratio * (other.T @ other) - form) / size / size[:, None]).max()) > _ALIKE:
                 return None
         each.append([(-math.inf, ratio)])

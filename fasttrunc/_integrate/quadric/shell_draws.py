@@ -48,7 +48,8 @@ class ShellSampler(Sampler):
     def attempt(self, count: int) -> Array:
         if self._instead:
             return self._instead.attempt(count)
-        mixture, rng = self._mixture, self._simulation.rng
+        mixture = self._mixture
+        rng = self._simulation.rng
         s, level = mixture.saddle
         low, high = mixture.interval
         variances = 1 / (1 + 2 * s * mixture.scales)
@@ -73,6 +74,7 @@ class ShellSampler(Sampler):
 
     def _placed(self, offsets: Array) -> Array:
         """From offsets along the ellipsoids' axes, to the oracle's coordinates."""
-        model, vectors = self._model, self._mixture.to_y[1:, 1:]
+        model = self._model
+        vectors = self._mixture.to_y[1:, 1:]
         centre = model.to_x(model.nu / model.t + vectors @ self._mixture.centre)
         return centre + offsets @ (model.colour @ vectors).T

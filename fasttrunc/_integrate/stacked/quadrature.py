@@ -49,8 +49,10 @@ class Quadrature(NamedTuple):
             common, calls = scanned(view.oracle, frame.sums.mean[view.seen], stretch * frame.moves[0])
             return common and cls(common, stretch), calls
         some = examples.taken(slice(None, None, -(-len(examples.weights) // _CHECKED)))
-        lines, grids = _lines(view, frame, some), some.y[0, :, None] + _scale(frame, some) * _CHECK_GRID
-        seen, calls = lines.at(np.arange(len(grids)), grids), grids.size
+        lines = _lines(view, frame, some)
+        grids = some.y[0, :, None] + _scale(frame, some) * _CHECK_GRID
+        seen = lines.at(np.arange(len(grids)), grids)
+        calls = grids.size
         for fineness in _FINENESS:
             profile, floor, more = cls(fineness=fineness)._scanned(frame, lines, some)
             calls += more
@@ -69,8 +71,10 @@ class Quadrature(NamedTuple):
 
     def cumulants(self, view: View, frame: RowFrame, rows: Rows, normals: RowNormals) -> tuple[Array, int]:
         """Of y[0] in each row, as `profiles.cumulants` gives them; and the oracle calls."""
-        mean, lines = normals.mean[0], _lines(view, frame, rows)
-        sd, program = np.broadcast_to(normals.sd, mean.shape), view.oracle.program
+        mean = normals.mean[0]
+        lines = _lines(view, frame, rows)
+        sd = np.broadcast_to(normals.sd, mean.shape)
+        program = view.oracle.program
         if not frame.rank:
             return np.array([np.log(view.oracle.probability(lines.origins)), mean, sd * sd, 0 * sd, 0 * sd]), 0
         if program.built_in and program.convex:
@@ -99,14 +103,15 @@ class Quadrature(NamedTuple):
             raise RowError(
                 "the region has no volume there, or too little to find", int(np.isfinite(excess).argmin()), calls
             )
-        (k, n), weights, along = normals.mean.shape, rows.weights, normals.gain[:, 0] / normals.sd
-        mean, b, free = (
-            normals.mean + along * (centre - normals.mean[0]),
-            along * np.sqrt(variance),
-            parameters(k, len(rows.x)),
-        )
+        k, n = normals.mean.shape
+        weights = rows.weights
+        along = normals.gain[:, 0] / normals.sd
+        mean = normals.mean + along * (centre - normals.mean[0])
+        b = along * np.sqrt(variance)
+        free = parameters(k, len(rows.x))
         cov = outer_squares(normals.gain[:, 1:]) + b[:, None] * b
-        spread, both = weights * cov, np.vstack([rows.x, mean])
+        spread = weights * cov
+        both = np.vstack([rows.x, mean])
         squares = (
             b[free.left[~free.linear]] * b[free.right[~free.linear] - free.p] * (2 * free.scale[~free.linear, None])
         )

@@ -30,7 +30,7 @@ _WORTH, _LEAST_WORTH = 8, 100  # effective draws behind each resampled one, whic
 
 
 class Drawn(NamedTuple):
-    """`z` has shape (draws, rows, k)."""
+    """Standard coordinates of shape (draws, rows, k), with the rows' masses that they show, and the oracle calls."""
 
     z: Array
     masses: Masses
@@ -46,15 +46,20 @@ def draw(
     With N proposals from a row's first hit to its last, h hits later, ψ(h) − ψ(N) is an unbiased log α, and N/h an
     unbiased 1/α. The wait for the first hit decides whether the row is rare, so it is left out.
     """
-    (k, n), width, budget = normals.mean.shape, frame.moves.shape[1], int(min(budget, 2**62))
+    k, n = normals.mean.shape
+    width = frame.moves.shape[1]
+    budget = int(min(budget, 2**62))
     origins = np.ascontiguousarray((rows.origins + frame.moves.T @ normals.mean).T)
     colour = np.ascontiguousarray(np.tensordot(frame.picked, normals.root, 1).transpose(2, 1, 0))
-    block, worth = _PYTHON_BLOCK if oracle.python else _BLOCK, max(worth, _WORTH * each, _LEAST_WORTH)
+    block = _PYTHON_BLOCK if oracle.python else _BLOCK
+    worth = max(worth, _WORTH * each, _LEAST_WORTH)
     size = rare.PARTS * math.ceil(max(_RARE_BLOCK, _RARE_EACH * k * (k + 3) / 2) / rare.PARTS)
     patience = int(np.clip((_RARE_ROUNDS * size + _RARE_CALLS * worth) / each, *_PATIENCE))
     narrow = (np.abs(normals.root).max((1, 2)) <= _WIDE * np.linalg.norm(frame.colour, axis=1)).all()
     real: Real = frame.real if narrow and np.abs(normals.gain).max() < _WIDE else np.float64
-    z, counts, (_, x, hits) = np.empty((each, n, k), real), np.zeros((n, 3), np.int64), _points(block, k, width)
+    z = np.empty((each, n, k), real)
+    counts = np.zeros((n, 3), np.int64)
+    _, x, hits = _points(block, k, width)
     space = row_draws.RowScratch(
         np.empty((block, k), real), np.empty_like(x, real), x, hits, *np.empty((3, block + 1), np.int64)
     )
@@ -70,16 +75,20 @@ def draw(
     )
     fitting = rare.RareScratch(*_points(size, k, width), *map(np.empty, (size, size, k, (k, k), (k, k), k, k + 1)))
     for i in np.flatnonzero(counts[:, FOUND] < each).tolist():
-        normal, own = (origins[i], colour[i % len(colour)], normals.observed[:, i].copy()), np.zeros((each, k))
+        normal = origins[i], colour[i % len(colour)], normals.observed[:, i].copy()
+        own = np.zeros((each, k))
         log, reached, more = oracle.run(rare.draw_rare, *normal, _seed(rng), float(worth), budget - calls, fitting, own)
-        z[:, i], calls = own, calls + more
+        z[:, i] = own
+        calls = calls + more
         if reached < worth:
             if budget - calls < size:
                 raise RowError(OUT_OF_CALLS, None, calls)
             raise RowError(
                 "no sound draws can be made there: the region has no volume, or is rare and in pieces", i, calls
             )
-        masses.log[i], masses.variance[i], masses.log_inverse[i] = log + 0.5 / reached, 1 / reached, -log
+        masses.log[i] = log + 0.5 / reached
+        masses.variance[i] = 1 / reached
+        masses.log_inverse[i] = -log
     return Drawn(z, masses, calls)
 
 
@@ -103,13 +112,17 @@ class Draws(NamedTuple):
         self, view: View, frame: RowFrame, rows: Rows, normals: RowNormals, place: tuple[int, int]
     ) -> Iterator[RowIntegral]:
         """Pairs go by leverage, so that a rare level, or a row with tiny errors, is measured as well as any."""
-        rng, (p, n), k = np.random.default_rng([self.seed, *place]), rows.x.shape, len(rows.y)
+        rng = np.random.default_rng([self.seed, *place])
+        p, n = rows.x.shape
+        k = len(rows.y)
         pairs = self.pairs * rows.weights * (1 + np.einsum("an,an->n", rows.x, rows.x)) / (1 + p)
         if normals.gain.shape[2] > 1:
             pairs += _shared_out(self.pairs * rows.weights.sum() / 2, rows.weights * (normals.gain**2).sum((0, 1)) ** 2)
         each = int(np.clip(math.ceil(self.draws * rows.weights.mean()), 2, _MOST_EACH))
         copies = np.ceil(np.maximum(self.draws * rows.weights / each, pairs / (each // 2))).astype(np.int64)
-        stops, spent, budget = np.cumsum(copies), 0, self.budget * rows.weights.sum()
+        stops = np.cumsum(copies)
+        spent = 0
+        budget = self.budget * rows.weights.sum()
         worth = math.sqrt(self.draws * frame.sums.n)  # so that a bias of 1/worth in every row is within the noise
         for first in range(0, stops[-1], size := max(_VALUES // (each * k), 1)):
             picked = np.searchsorted(stops, np.arange(first, min(first + size, stops[-1])), "right")
@@ -119,8 +132,8 @@ class Draws(NamedTuple):
             try:
                 drawn = draw(view.oracle, frame, own, theirs, each, rng, budget - spent, worth)
             except RowError as error:
-                reason, row, calls = error.args
-                raise RowError(reason, None if row is None else picked[row], spent + calls) from None
+                row = None if error.row is None else picked[error.row]
+                raise RowError(error.reason, row, spent + error.calls) from None
             spent += drawn.calls
             information = _information(own, theirs, drawn.z, pairs[some] / copies[some], rng)
             yield RowIntegral(
@@ -137,7 +150,8 @@ def _shared_out(total: float, sizes: Array) -> Array:
 
 def _moments(weights: Array, normals: RowNormals, z: Array) -> tuple[Array, Array]:
     """The mean and spread of `RowIntegral`."""
-    (each, _, k), gain = z.shape, normals.gain
+    each, _, k = z.shape
+    gain = normals.gain
     mean = np.divide(z.sum(0).T, each, dtype=np.float64, order="C")
     if gain.shape[2] == 1:
         scaled = (z if np.ptp(weights) == 0 else z * np.sqrt(weights / weights.max(), dtype=z.dtype)[:, None]).reshape(
@@ -154,18 +168,19 @@ def _moments(weights: Array, normals: RowNormals, z: Array) -> tuple[Array, Arra
 
 def _information(rows: Rows, normals: RowNormals, z: Array, pairs: Array, rng: np.random.Generator) -> Array:
     """Half the square of a difference between two draws has their covariance. Row i gives `pairs[i]` on average."""
-    free, ends = parameters(z.shape[2], len(rows.x)), np.cumsum(pairs)
-    marks, total = np.arange(rng.random(), ends[-1]), np.zeros((free.size, free.size))
+    free = parameters(z.shape[2], len(rows.x))
+    ends = np.cumsum(pairs)
+    marks = np.arange(rng.random(), ends[-1])
+    total = np.zeros((free.size, free.size))
     real = z.dtype if normals.gain.shape[2] == 1 else np.float64  # a row with tiny errors can outweigh all others
     for first in range(0, len(marks), size := max(_VALUES // free.size, 256)):
         row = np.minimum(np.searchsorted(ends, marks[first : first + size], "right"), len(ends) - 1)
         pair = 2 * np.minimum((marks[first : first + size] - (ends - pairs)[row]).astype(np.int64), len(z) // 2 - 1)
         one, other = (z.reshape(-1, free.k).take((pair + side) * len(ends) + row, 0) for side in range(2))
-        own, scale = normals.taken(row), np.sqrt(rows.weights[row] / (2 * pairs[row]))
-        middle, difference = (
-            own.statistic((one + other).T / 2),
-            times(own.gain, (one - other).T) * scale,
-        )
+        own = normals.taken(row)
+        scale = np.sqrt(rows.weights[row] / (2 * pairs[row]))
+        middle = own.statistic((one + other).T / 2)
+        difference = times(own.gain, (one - other).T) * scale
         x, middle, difference = (part.astype(real, order="C") for part in (rows.x[:, row], middle, difference))
         squares = [difference[a] * middle[a:] + middle[a] * difference[a:] for a in range(free.k)]
         features = np.concatenate([(difference[:, None] * x).reshape(-1, len(row)), *squares])

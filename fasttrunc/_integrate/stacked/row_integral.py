@@ -31,7 +31,13 @@ class RowIntegral(NamedTuple):
 
 
 class RowError(Exception):
-    """No answer can be had for a row. The arguments are the reason, its position or None, and the calls spent."""
+    """No answer can be had for a row, or for any if `row` is None. So many `calls` were spent."""
+
+    def __init__(self, reason: str, row: int | None, calls: int) -> None:
+        super().__init__(reason, row, calls)
+        self.reason = reason
+        self.row = row
+        self.calls = calls
 
 
 class RowIntegrator(Protocol):
