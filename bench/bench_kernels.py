@@ -17,8 +17,8 @@ from fasttrunc._integrate.polytope.tilted import run_tilted
 from fasttrunc._kernels import chains, draws, generator, membership, projection
 from fasttrunc._kernels.tilted import _draw_lanes
 from tests import twins
-from tests.test_kernels import setting
-from tests.test_tilting import tilted
+from tests.kernels.test_kernels import setting
+from tests.kernels.test_tilting import tilted
 
 
 @pytest.fixture

@@ -1,0 +1,140 @@
+"""Each correction in the solver, with the error that it is there to remove. Each test also runs without it."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import fasttrunc as ft
+from fasttrunc._estimate import averaging, newton
+from fasttrunc._estimate.boundary import Margin
+from fasttrunc._estimate.by_moments import moment_objective, newton_step, route
+from fasttrunc._estimate.by_moments.directions import choose_features
+from fasttrunc._estimate.by_moments.features import Features
+from fasttrunc._estimate.by_moments.information import Information
+from fasttrunc._estimate.by_moments.sites import Sites
+from fasttrunc._estimate.family import Family
+from fasttrunc._frame.model import Model
+from fasttrunc._integrate.interface import Integral
+from fasttrunc._kernels.algebra import shrink
+
+from ..blocks import Blocks, line, sphere
+from ..reference import equicorrelated_box
+from ..twin_regions import Twins
+
+
+def distance(problem, seeds=4, **options):
+    fits = [ft.fit(problem.x, problem.oracle, rng=seed, **options) for seed in range(seeds)]
+    return np.sqrt(np.mean([problem.distance(fit.mean, fit.cov) ** 2 for fit in fits], 0)), fits
+
+
+def symmetric_noise(rng, order, variance):
+    half = rng.normal(0, np.sqrt(variance / 2), (order, order))
+    noise = half + half.T
+    noise[0, 0] = 0
+    return noise
+
+
+def test_the_inversion_correction_recovers_a_normal_from_any_model_and_adds_no_bias():
+    rng, r, variance = np.random.default_rng(0), 200, 2e-5
+    error, noise, half = (symmetric_noise(rng, r + 1, v) for v in (3 * variance, variance, variance))
+    gap = np.eye(r + 1) - moments_after(error) + noise
+    linear = error + gap
+    corrected = linear + newton_step.inversion_correction(gap, half)
+    assert abs(linear.trace()) / r > 2.5 * r * variance and abs(corrected.trace()) / r < 0.3 * r * variance
+
+
+def moments_after(step):
+    """Of N(0, I), moved by a step."""
+    cov = np.linalg.inv(np.eye(len(step) - 1) - step[1:, 1:])
+    mean = np.append(1, cov @ step[0, 1:])
+    return np.outer(mean, mean) + np.pad(cov, (1, 0))
+
+
+def test_cross_fitting_keeps_the_models_noise_out_of_a_flat_direction(monkeypatch):
+    problem = Blocks(60, 6000, [sphere(30, 0, 0.3)])
+    assert distance(problem)[0][1] < 0.45
+    monkeypatch.setattr(newton_step, "choose_features", lambda *args: choose_features(*args[:4]))
+    with warnings.catch_warnings(action="ignore"):
+        assert distance(problem, max_draws=2e6)[0][1] > 0.7
+
+
+def error_of_the_axis(twins, seeds):
+    return twins.errors([ft.fit(twins.x, twins.oracle, method="psgd", rng=seed) for seed in range(seeds)])[-1]
+
+
+def test_readings_see_an_error_that_no_curvature_marks(monkeypatch):
+    twins = Twins("dense", 80, 800, "outside")
+    assert error_of_the_axis(twins, 4) < 0.7
+    monkeypatch.setattr(newton_step, "_FEW", np.inf)
+    assert error_of_the_axis(twins, 4) > 1.5
+
+
+def test_the_remainder_keeps_what_a_long_step_misses_out_of_the_average(monkeypatch):
+    twins = Twins("dense", 80, 800, "outside")
+    with_it = error_of_the_axis(twins, 16)
+    monkeypatch.setattr(averaging, "quadratic_remainder", lambda *_: 0.0)
+    assert error_of_the_axis(twins, 16) > 1.1 * with_it
+
+
+def test_the_search_finds_the_form_that_a_thin_band_pins(monkeypatch):
+    def errors():
+        fits = [ft.fit(twins.x, twins.oracle, rng=seed) for seed in range(4)]
+        return twins.errors(fits).max(), np.median(fits[0].cov_se / ft.fit(twins.x, twins.shape).cov_se)
+
+    twins = Twins("dense", 30, 3000, "band")
+    error, ratio = errors()
+    assert error < 0.5 and 0.85 < ratio < 1.2
+    monkeypatch.setattr(moment_objective, "flatter", lambda *_: None)
+    assert errors()[0] > 1
+
+
+def test_the_noise_ceiling_keeps_the_model_near_its_normal(monkeypatch):
+    model = Model(np.zeros(100), np.eye(100), np.zeros(100), np.ones(100))
+    noise = symmetric_noise(np.random.default_rng(0), 100, moment_objective.noise_ceiling(model, 2.0))
+    assert 0.2 < np.abs(np.linalg.eigvalsh(noise)).max() < 0.3
+    problem = Blocks(300, 4000, [sphere(300, 0, 0.4)])
+    monkeypatch.setattr(newton, "_MAX_STEPS", 16)
+    assert distance(problem, 1)[0].max() < 0.6
+    monkeypatch.setattr(moment_objective, "noise_ceiling", lambda *_: 1.0)
+    with pytest.warns(ft.ConvergenceWarning):
+        assert distance(problem, 1)[0].max() > 2
+
+
+def test_sharp_variance_makes_the_standard_errors_right_where_a_precision_is_small(monkeypatch):
+    def spread():
+        data = ft.Moments(1000, *equicorrelated_box(30, 0.3, 3, np.inf)[1:])
+        return np.std([np.log(ft.fit(data, ft.Box(3), rng=seed).mean_se[0]) for seed in range(24)])
+
+    assert spread() < 0.038
+    monkeypatch.setattr(Margin, "sharp_variance", lambda margin: 1.0)
+    assert spread() > 0.042
+
+
+def test_the_matched_start_is_exact_for_independent_cuts(monkeypatch):
+    problem = Blocks(20, 20_000, [line((0.5, 3))] * 20)
+    with_it = ft.fit(problem.x, problem.region, rng=0)
+    assert problem.distance(with_it.mean, with_it.cov).max() < 0.02
+    monkeypatch.setattr(route, "matched", lambda frame, slabs: frame)
+    assert ft.fit(problem.x, problem.region, rng=0).n_draws > 2 * with_it.n_draws
+
+
+def test_shrink_flattens_noise_and_keeps_a_real_distortion():
+    sample = np.random.default_rng(0).normal(size=(2000, 50)) * np.append(0.3, np.ones(49))
+    values = np.linalg.eigvalsh(np.cov(sample.T))
+    before = values.copy()
+    shrink(values, 50 / 2000, 0.4)
+    assert values[0] == before[0] and np.std(values[1:]) < 0.3 * np.std(before[1:])
+
+
+def test_sites_give_the_hessian_of_independent_cuts():
+    """Half-normals, rotated: the full covariance of the features is the twin."""
+    rng = np.random.default_rng(0)
+    rotation = np.linalg.qr(rng.normal(size=(4, 4)))[0]
+    y = (np.abs(rng.normal(size=(400_000, 4))) - (2 / np.pi) ** 0.5) / (1 - 2 / np.pi) ** 0.5 @ rotation
+    model, batch = Model.standard(np.zeros(4), np.eye(4)), Integral("", np.eye(5)[None], y, np.ones(len(y)), len(y))
+    full, sites = Information(model, Family.BOTH, Features(4), None, batch), Sites(model, Family.BOTH, rotation, batch)
+    gap = symmetric_noise(rng, 5, 1.0)
+    expected = full.to_step(full.excess(full.coordinates(gap)))
+    assert np.abs(expected).max() > 0.5
+    np.testing.assert_allclose(sites.to_step(sites.inverse_excess(sites.of_steps(gap))), expected, atol=0.08)
