@@ -39,7 +39,7 @@ class Margin(NamedTuple):
 
     def heading_out(self, variance: float) -> bool:
         """Whether the maximum clearly lies well outside: a step from far away can overshoot by its own length."""
-        return self.value < -2 * self.least and self.clear(variance)
+        return self.value < -self.least and self.clear(variance)
 
     def sunk(self, variance: float) -> bool:
         """Whether it is `heading_out`, and has come most of the way."""

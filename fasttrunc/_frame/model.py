@@ -17,6 +17,8 @@ from .._base import linalg as la
 from .._base.lazy import lazy
 from .._base.types import Array, Real
 
+_SINGLE_RANGE, _SINGLE_THINNEST = 1e20, 1e-6  # the scales, and least eigenvalue of a correlation, that suit float32
+
 
 @dataclass(frozen=True)
 class Model:
@@ -129,6 +131,17 @@ class Model:
 def storage(rank: int) -> Real:
     """The type for matrices of this order: above 128, float32 halves the cost, and errs far below the noise."""
     return np.float32 if rank > 128 else np.float64
+
+
+def working_type(model: Model) -> Real:
+    """float32, unless its rounding in data coordinates would show in some thin direction of the data."""
+    if model.colour.shape[0] > model.rank:
+        return np.float64  # draws must stay in the data's subspace
+    lengths = np.sqrt(np.einsum("ij,ij->i", model.colour, model.colour))
+    if lengths.min() < 1 / _SINGLE_RANGE or lengths.max() > _SINGLE_RANGE:
+        return np.float64
+    unit = model.colour / lengths[:, None]
+    return np.float32 if la.definite(unit @ unit.T, -_SINGLE_THINNEST) else np.float64
 
 
 def bordered(corner: float, border: Array, body: Array) -> Array:

@@ -12,8 +12,7 @@ import numpy as np
 from .._base import linalg as la
 from .._base.types import Array
 from .._data.scan import Block, Sums
-from .._integrate.monte_carlo.draws import working_type
-from .model import Model
+from .model import Model, working_type
 from .view import View
 
 _DEPENDENT = 1e-10  # the singular value below which the region's directions span no more

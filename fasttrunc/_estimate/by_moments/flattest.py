@@ -56,7 +56,7 @@ def rows_wanted(model: Model, family: Family) -> int:
 def flatter(
     model: Model, family: Family, information: Information, batch: Integral, known: Flattest | None
 ) -> Flattest | None:
-    """Improve the `known` flattest directions of an information, and one more. None if they were flat enough already."""
+    """Improve the `known` flattest directions, and one more. None if the information had them flat enough."""
     if batch.exact or information.features.complete or not information.features.size:
         return None
     split = int(_PROPOSING * len(batch.sample))

@@ -83,7 +83,7 @@ class MomentQuadratic(Quadratic[Model]):
 
 
 class MomentObjective(Objective[Model]):
-    """The log-likelihood in a `Model`. The data's moments are those that the model's frame whitens, or else its `target`."""
+    """The log-likelihood in a `Model`. The data's moments are those that its frame whitens, or its `target`."""
 
     exact_goal = 1e-24  # nothing but rounding is left
     most_halvings = 3  # the distance between moments need not fall along a good step

@@ -19,7 +19,7 @@ from .line_scan import SCAN_CALLS, scanned
 
 
 class Line(Integrator):
-    """Gauss–Legendre quadrature of a `profile`: the probability of being recorded at origin + s·direction, as a function of s."""
+    """Gauss–Legendre quadrature of a `profile`: the probability of being recorded at origin + s·direction."""
 
     exact = True
 

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.linalg import definite
 from ..._base.runtime import Buffers
 from ..._base.types import Array, Real
 from ..._frame.model import Model, storage
@@ -23,7 +22,6 @@ _BLOCK, _NARROW = 256, 200
 _PYTHON_VALUES, _PYTHON_BLOCK = 1 << 19, (512, 8192)
 _SHORTEST = 64  # pairs in a block that is reused: fewer rows mix poorly when rotated
 _STRIP_COLUMNS = 256  # tiles times columns in a strip of float64 points, which then stays in the first-level cache
-_SINGLE_RANGE, _SINGLE_THINNEST = 1e20, 1e-6  # the scales, and least eigenvalue of a correlation, that suit float32
 _SHORT_OF_DATA = 0.85  # see `blend`
 
 
@@ -54,17 +52,6 @@ def lay_out(calls: float, limit: float, rounds: int, full: int, width: int, pyth
     strip = TILE if python else TILE * max(1, min(_STRIP_COLUMNS // width, int(wanted / (4 * TILE))))
     strips = max(1, min(math.ceil(wanted / strip), int(limit / (2 * rounds * blocks * strip))))
     return Layout(strips * strip, strips * strip if python else strip, rounds, min(full, rounds), blocks)
-
-
-def working_type(model: Model) -> Real:
-    """float32, unless its rounding in data coordinates would show in some thin direction of the data."""
-    if model.colour.shape[0] > model.rank:
-        return np.float64  # draws must stay in the data's subspace
-    lengths = np.sqrt(np.einsum("ij,ij->i", model.colour, model.colour))
-    if lengths.min() < 1 / _SINGLE_RANGE or lengths.max() > _SINGLE_RANGE:
-        return np.float64
-    unit = model.colour / lengths[:, None]
-    return np.float32 if definite(unit @ unit.T, -_SINGLE_THINNEST) else np.float64
 
 
 def blend(model: Model, k: int, share: float | Array) -> tuple[Array, Array]:

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._base.types import Real
-from ..._frame.model import Model
+from ..._frame.model import Model, working_type
 from ..._kernels.draws import TILE, TOTAL, UNEVEN, Proposal
 from ..._kernels.generator import SOBOL_DIMENSIONS
 from .. import costs
 from ..interface import UNSEEN, Integral, Request, effective_size
 from ..simulation import Simulation, out_of_calls
 from ..units import Units, group_count, kept_hits
-from .draws import blend, lay_out, propose, run_units, working_type
+from .draws import blend, lay_out, propose, run_units
 from .method import Method
 from .tables import DEFENSIVE, ProposalTable
 

@@ -24,7 +24,10 @@ _FARTHEST = 1e3  # in standard deviations: beyond, inversion loses the distance 
 
 
 class Outside(Integrator, Sampler):
-    """The union of the gaps that some slabs leave. It is made for one model, which must be N(0, I) in its frame, and is its own sampler."""
+    """The union of the gaps that some slabs leave.
+
+    It is made for one model, which must be N(0, I) in its frame, and is its own sampler.
+    """
 
     def __init__(self, simulation: Simulation, model: Model, slabs: Slabs, units: Array, ends: Array) -> None:
         super().__init__(simulation)

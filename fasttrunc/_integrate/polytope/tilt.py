@@ -7,13 +7,12 @@ from scipy.linalg import blas, lapack, qr
 
 from ..._base import linalg as la
 from ..._base.types import Array, Real
-from ..._frame.model import Model
+from ..._frame.model import Model, working_type
 from ..._kernels import saddle
 from ..._kernels.lines import FAR, OPEN, THIN, weigh_line
 from ..._kernels.normal import DENSITY
 from ..._kernels.tilted import CAREFUL, HALF_LINE, INTERVAL, LOG_P, OFFSET, PANEL, SHIFT, STRETCH, TESTED, TILT, Plan
 from ..._regions.slabs import Slabs
-from ..monte_carlo.draws import working_type
 
 _SINGLE = 5e-7  # float32's error in the variance on an interval is this times a², and over its width if that is under 1
 _REMOTE = 1e4  # in standard deviations: 1/a² and the rounding of a²/2 are then both 1e-8
