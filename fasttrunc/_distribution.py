@@ -15,8 +15,9 @@ from ._data import labels
 from ._data.table import Table, as_table, check_width
 from ._integrate.interface import LogMass
 from ._integrate.simulation import EmptyError, OuterPolytope
-from ._integrate.truncation import Hint, Truncation
+from ._integrate.truncation import Findings, Hint, Truncation
 from ._oracles.oracle import as_region
+from ._regions.embedding import ActiveSubspace
 from ._regions.probes import probe_edge
 from ._regions.program import Program
 from ._regions.region import Region
@@ -29,13 +30,6 @@ class MeanAndCov(NamedTuple):
 
     mean: Array
     cov: Array
-
-
-class Findings(NamedTuple):
-    """What a fit found out about its region, which spares its distribution a search."""
-
-    hint: Hint | None = None
-    outer: OuterPolytope | None = None
 
 
 class Effort(NamedTuple):
@@ -76,13 +70,14 @@ class TruncatedNormal(Stored):
         As given. See `moments` for the mean and covariance after truncation.
     """
 
-    _fields = ("mean", "cov", "region", "_names", "_hint", "_seed", "_workers", "_outer", "_rtol")
+    _fields = ("mean", "cov", "region", "_names", "_hint", "_seed", "_workers", "_outer", "_active", "_rtol")
     mean: Array
     cov: Array
     region: Region
     _names: Names
     _hint: Hint | None  # from the fit that gave this distribution
     _outer: OuterPolytope | None  # what that fit detected
+    _active: ActiveSubspace | None  # likewise
     _rtol: float
     _seed: int
     _workers: int | None
@@ -106,6 +101,7 @@ class TruncatedNormal(Stored):
         self._names = names
         self._hint = None
         self._outer = None
+        self._active = None
         self._rtol = check.positive(rtol, "rtol")
         self._seed = check.seed(rng)
         self._workers = check.workers(workers)
@@ -123,6 +119,7 @@ class TruncatedNormal(Stored):
         self._names = names
         self._hint = found.hint
         self._outer = found.outer
+        self._active = found.active
         self._rtol = effort.rtol
         self._seed = effort.seed
         self._workers = effort.workers
@@ -130,13 +127,14 @@ class TruncatedNormal(Stored):
 
     def _state(self) -> State:
         hint, outer = self._hint, self._outer
-        return super()._state() | {"hint": hint and tuple(hint), "outer": outer and (*outer.slabs, outer.others)}
+        plain = {"hint": hint and tuple(hint), "outer": outer and (*outer.slabs, outer.others)}
+        return super()._state() | plain | {"active": self._active and tuple(self._active)}
 
     @classmethod
     def _from_state(cls, state: State) -> Self:
         hint, outer = state["hint"], state["outer"]
         records = {"hint": hint and Hint(*hint), "outer": outer and OuterPolytope(Slabs(*outer[:3]), False, outer[3])}
-        return super()._from_state(state | records)
+        return super()._from_state(state | records | {"active": state["active"] and ActiveSubspace(*state["active"])})
 
     def rvs(self, size: int | tuple[int, ...] = 1, rng: Seed = None) -> Array:
         """Draw points, at float64 resolution.
@@ -277,7 +275,9 @@ class TruncatedNormal(Stored):
         return table.conformed(self._names)
 
     def _open(self, rng: np.random.Generator) -> AbstractContextManager[Truncation]:
-        return Truncation.opened(self.mean, self.cov, self._program, self._hint, self._outer, rng, self._workers)
+        return Truncation.opened(
+            self.mean, self.cov, self._program, Findings(self._hint, self._outer, self._active), rng, self._workers
+        )
 
     def __repr__(self) -> str:
         return f"TruncatedNormal(mean={self.mean!r}, cov={self.cov!r}, region={self.region!r})"

@@ -13,18 +13,18 @@ from ._base.runtime import Runner
 from ._base.types import Array
 from ._data.design import Design
 from ._data.findings import edge_warning
-from ._distribution import Effort, Findings, MeanAndCov, TruncatedNormal
-from ._estimate.by_moments.route import solve
+from ._distribution import Effort, MeanAndCov, TruncatedNormal
+from ._estimate.by_moments.reduced_fit import MomentProblem, fit_moments
 from ._estimate.by_rows.fitted import Fitted
 from ._estimate.by_rows.row_fit import RowProblem, estimate
 from ._estimate.family import Family
-from ._estimate.outcome import Outcome, Route, StoppingRule, Verdict
-from ._frame.model import Model, join
+from ._estimate.outcome import StoppingRule, Verdict
+from ._frame.model import Model
 from ._frame.row_frame import true_cov
 from ._frame.subspace import Subspace
 from ._frame.view import View
 from ._integrate.simulation import Simulation
-from ._integrate.truncation import Hint
+from ._integrate.truncation import Findings, Hint
 from ._moments import Moments
 from ._regions.region import Region
 from ._results.fit_result import FitResult
@@ -82,25 +82,24 @@ class Job:
         return RegressionResult._of(fitted, scanned, ending, self._effort(), plain)
 
     def _by_moments(self, problem: Problem) -> tuple[Ending, TruncatedNormal]:
-        options, rule = self.options, self.rule
-        space = Subspace(problem.oracle, *problem.naive, use_structure=options.method == "auto")
-        _caution(problem.rank_warning(space.start.rank if space.whole else la.root(problem.naive[1]).shape[1]), 5)
-        in_memory = problem.reader and problem.reader.table
+        options, data = self.options, problem.moments
+        declared = Subspace(problem.oracle, *problem.naive, use_structure=options.method == "auto")
+        whitened = declared.start if declared.whole else Model.standard(problem.naive[0], la.root(problem.naive[1]))
+        _caution(problem.rank_warning(whitened.rank), 5)
         simulation = Simulation(
-            space.oracle,
+            problem.oracle,
             self.runner,
             options.rng,
-            budget=options.budget(rule.n, space.start.rank),
-            goal=rule.variance,
-            examples=space.restrict(problem.examples),
-            rows_at=(lambda at: space.restrict(problem.rows_at(at))) if in_memory else None,
+            budget=options.budget(self.rule.n, declared.start.rank),
+            goal=self.rule.variance,
+            examples=problem.examples,
+            rows_at=problem.rows_at if problem.reader and problem.reader.table else None,
         )
-        outcome = Outcome("converged", 0.0, "exact", parameters=space.start)
-        if problem.family is not None and space.start.rank:
-            route = Route(options.method, options.restarts, insist=options.max_draws is not None)
-            outcome = solve(_start(problem, space), problem.family, simulation, rule, route, problem.rows_at)
+        moments = MomentProblem(data.mean, data.cov, problem.naive, problem.family, simulation, problem.rows_at)
+        reduced = fit_moments(moments, declared, whitened, self.rule, options.route)
 
-        model, data = outcome.parameters, problem.moments
+        space, outcome = reduced.space, reduced.outcome
+        model = outcome.parameters
         mean, cov = space.extend(model.mean, model.cov) if model.rank else problem.naive
         hint: Hint | None = Hint(data.mean, data.cov, problem.examples)
         if problem.family is not Family.BOTH:
@@ -110,8 +109,8 @@ class Job:
             if problem.family is None or outcome.method == "paper":  # no solver has followed the draws
                 hint = None
         # Detected faces are kept for the standard errors, where later runs are sure to have the same coordinates.
-        outer = simulation.outer if space.by_columns and options.method == "auto" else None
-        found = Findings(hint, outer if outer and not outer.complete else None)
+        outer = reduced.outer if space.by_columns and options.method == "auto" else None
+        found = Findings(hint, outer if outer and not outer.complete else None, reduced.active)
         return self._ended(outcome, simulation.calls), self._distribution(problem, MeanAndCov(mean, cov), found)
 
     def _by_rows(self, problem: Problem, calls: int = 0) -> FitResult:
@@ -134,8 +133,7 @@ class Job:
         """With the coefficients and the covariance. Some `calls` may have been spent already."""
         options = self.options
         budget = options.budget(self.rule.n, len(scanned.design.outcomes)) - calls
-        route = Route(options.method, options.restarts, insist=options.max_draws is not None)
-        found = estimate(scanned, self.runner, options.rng, self.rule, budget, route)
+        found = estimate(scanned, self.runner, options.rng, self.rule, budget, options.route)
         ending = self._ended(found.verdict, found.calls + calls)._replace(summed=found.summed, typical=found.typical)
         if options.method != "auto":
             ending = ending._replace(method=options.method)
@@ -157,15 +155,6 @@ class Job:
     def _effort(self) -> Effort:
         seed = int(self.options.rng.bit_generator.random_raw()) >> 1
         return Effort(min(_LOGLIK_ERROR / self.rule.n, _MASS_RTOL), seed, self.options.workers)
-
-
-def _start(problem: Problem, space: Subspace) -> Model:
-    """The naive estimate. With a parameter known, its frame is not the data's, so their moments are spelt out."""
-    start, data = space.start, problem.moments
-    if problem.family is Family.BOTH:
-        return start
-    cov = start.white @ space.restrict_cov(data.cov) @ start.white.T
-    return replace(start, target=join(start.to_y(space.restrict(data.mean)), la.symmetric(cov)))
 
 
 def _caution(message: str | None, depth: int = 4) -> None:

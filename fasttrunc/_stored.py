@@ -31,6 +31,7 @@ _ADDED: State = {
     # In format 3:
     "by_row": None,
     "python": None,
+    "active": None,
 }
 _RENAMED = {"outline": "outer"}  # in format 3
 

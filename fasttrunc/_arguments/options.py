@@ -7,6 +7,7 @@ import numpy as np
 
 from .._base import checks as check
 from .._base.types import Seed
+from .._estimate.outcome import Route
 
 METHODS = ("auto", "psgd", "paper")
 _MAX_RESTARTS = 100
@@ -60,6 +61,11 @@ class Options:
             check.generator(rng),
             check.flag(progress, "progress"),
         )
+
+    @property
+    def route(self) -> Route:
+        """A budget that the user has set is spent to the end."""
+        return Route(self.method, self.restarts, insist=self.max_draws is not None)
 
     def budget(self, n: float, rank: int) -> int:
         """The cap on oracle calls. By default, a thousand or more for each effective draw that `tol` asks for."""

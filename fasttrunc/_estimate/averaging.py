@@ -22,29 +22,32 @@ class Average:
         self.injected = 0.0  # the part of the variance along the rest that the draws themselves put there
         self._seen = variance  # the longest mean square of the latest step
 
-    def weigh(self, quadratic: Quadratic[P], ceiling: float) -> float:
-        """Return the share of the Newton step to take, and update the variances to what it leaves.
+    def weigh(self, quadratic: Quadratic[P], ceiling: float) -> Array:
+        """Return the share of the Newton step to take along each kind, and update the variances to what it leaves.
 
-        A share γ of the step leaves (1 − γ)²·prior + γ²·noise. The share is the best for the worst kind of direction.
+        A share γ leaves (1 − γ)²·prior + γ²·noise. Each part of the step gets the best for the worst of its kinds.
         """
         counts = np.maximum(quadratic.counts, 1)
         seen = quadratic.seen
         noise = quadratic.noise * (1 + np.sqrt(2 / (counts * quadratic.freedom)))  # one standard error higher
         prior = self._prior(seen, noise, counts) * (quadratic.counts > 0)
-        gain = 1.0
+        gains = np.ones(len(seen))
         if noise.any():
-            gain = float(_GAINS[((1 - _GAINS) ** 2 * prior + _GAINS**2 * noise).max(1).argmin(), 0])
-            gain = min(gain, math.sqrt(_OVER * ceiling / (noise[REST] or 1e-300)))
-        gain = quadratic.trusted(gain)
+            left = (1 - _GAINS) ** 2 * prior + _GAINS**2 * noise
+            for group in range(quadratic.groups.max() + 1):
+                kinds = quadratic.groups == group
+                gains[kinds] = _GAINS[left[:, kinds].max(1).argmin(), 0]
+            gains = np.minimum(gains, math.sqrt(_OVER * ceiling / (noise[REST] or 1e-300)))
+        gains *= quadratic.trusted(gains)
 
         if noise.any():
-            added = gain**2 * noise + quadratic_remainder(quadratic, gain)
+            added = gains**2 * noise + quadratic_remainder(quadratic, gains)
         else:  # exact steps shrink at least as fast as the last two did
             added = seen * min(float(seen.max()) / (self._seen or 1e-300), 1)
         self._seen = float(seen.max())
-        self.variance = ((1 - gain) ** 2 * prior + added) * (quadratic.counts > 0)
-        self.injected = (1 - gain) ** 2 * self.injected + gain**2 * float(quadratic.noise[REST])
-        return gain
+        self.variance = ((1 - gains) ** 2 * prior + added) * (quadratic.counts > 0)
+        self.injected = float((1 - gains[REST]) ** 2 * self.injected + gains[REST] ** 2 * quadratic.noise[REST])
+        return gains
 
     def _prior(self, seen: Array, noise: Array, counts: Array) -> Array:
         """The estimate's variance before the step. A step too long for it raises it, so no error is averaged away.
@@ -57,10 +60,10 @@ class Average:
         return forecast + unexplained
 
 
-def quadratic_remainder(quadratic: Quadratic[P], gain: float) -> Array:
+def quadratic_remainder(quadratic: Quadratic[P], gains: Array) -> Array:
     """The variance that a step leaves because the likelihood is not its quadratic: 4ℓ² + roughness, times its own.
 
     Here ℓ is its length along the stiff directions. Without this, that would be averaged in as if it were noise.
     """
-    taken = gain**2 * quadratic.seen
+    taken = gains**2 * quadratic.seen
     return taken * (_NONLINEAR * taken[STIFF] * quadratic.counts[STIFF] + quadratic.roughness)

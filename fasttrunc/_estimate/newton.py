@@ -11,7 +11,7 @@ import numpy as np
 from .._integrate.simulation import ExhaustedError
 from .averaging import Average
 from .boundary import BOUNDARY
-from .objective import REST, Accuracy, Move, Objective, P, Quadratic
+from .objective import Accuracy, Move, Objective, P, Quadratic
 from .outcome import Outcome, Status, StoppingRule
 
 _MAX_STEPS = 100
@@ -66,8 +66,7 @@ class _Iteration(Generic[P]):
     @property
     def variance(self) -> float:
         """Along the worst kind of direction."""
-        bias = self.objective.squared_bias(self.parameters, self.average.injected)
-        return float(max(*self.average.variance, self.average.variance[REST] + bias))
+        return float(self.average.variance.max())
 
     @property
     def error(self) -> float:
@@ -78,7 +77,8 @@ class _Iteration(Generic[P]):
         method = self.last.quadratic.method if self.last else "rejection"
         error = 0.0 if method == "exact" and status != "budget" else self.error
         reason = BOUNDARY if status == "boundary" else reason
-        return Outcome(status, error, method, reason, parameters=self.parameters, last=self.last)
+        estimate = self.objective.unbiased(self.parameters, self.average.injected)
+        return Outcome(status, error, method, reason, parameters=estimate, last=self.last)
 
     def advance(self) -> Status | None:
         """Measure, and take a step. Return the status, once there is one."""
@@ -88,8 +88,8 @@ class _Iteration(Generic[P]):
         if quadratic is None:
             self._halve()
             return None
-        gain = self.average.weigh(quadratic, objective.noise_ceiling(self.parameters, quadratic.margin.leverage))
-        self.last = Move(quadratic, gain, quadratic.step(gain))
+        gains = self.average.weigh(quadratic, objective.noise_ceiling(self.parameters, quadratic.margin.leverage))
+        self.last = Move(quadratic, gains, quadratic.step(gains))
         self.parameters = quadratic.moved(self.last.step)
         self.halvings = 0
         self._known = True
@@ -123,9 +123,9 @@ class _Iteration(Generic[P]):
         """The line search: the last step made things worse, so take half of it instead."""
         assert self.last is not None
         quadratic = self.last.quadratic
-        self.last = Move(quadratic, self.last.gain / 2, self.last.step / 2)
+        self.last = Move(quadratic, self.last.gains / 2, self.last.step / 2)
         self.parameters = quadratic.moved(self.last.step)
-        self.average.variance += self.last.gain**2 * quadratic.seen
+        self.average.variance += self.last.gains**2 * quadratic.seen
         self.halvings += 1
         self.good_enough = False
 

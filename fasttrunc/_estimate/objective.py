@@ -37,6 +37,8 @@ class Quadratic(ABC, Generic[P]):
         The directions of each kind.
     seen
         The mean square of the whole Newton step along them.
+    groups
+        The part of the step that each kind judges. Each part is averaged with a gain of its own.
     noise, freedom
         The part of that which the measurement's own error explains; and the degrees of freedom of that estimate.
     roughness
@@ -54,6 +56,7 @@ class Quadratic(ABC, Generic[P]):
     exact: bool
     margin: Margin
     counts: Array
+    groups: Array
     seen: Array
     noise: Array
     roughness: Array
@@ -63,12 +66,12 @@ class Quadratic(ABC, Generic[P]):
     unbounded = False
 
     @abstractmethod
-    def trusted(self, gain: float) -> float:
-        """As much of this share of the Newton step as lies in the trust region."""
+    def trusted(self, gains: Array) -> float:
+        """How much of the step with these gains, one for each kind, lies in the trust region."""
 
     @abstractmethod
-    def step(self, gain: float) -> Array:
-        """The allowed step for this share of the score."""
+    def step(self, gains: Array) -> Array:
+        """The allowed step for these shares of the score."""
 
     @abstractmethod
     def moved(self, step: Array) -> P:
@@ -80,10 +83,10 @@ class Quadratic(ABC, Generic[P]):
 
 
 class Move(NamedTuple, Generic[P]):
-    """A step, with the quadratic that it was taken on and its share of the whole Newton step."""
+    """A step, with the quadratic that it was taken on and its shares of the whole Newton step."""
 
     quadratic: Quadratic[P]
-    gain: float
+    gains: Array
     step: Array
 
 
@@ -118,6 +121,6 @@ class Objective(ABC, Generic[P]):
         """The most variance that one step may add along the rest."""
         return math.inf
 
-    def squared_bias(self, parameters: P, injected: float) -> float:
-        """That which noise in the parameters gives the numbers that users read."""
-        return 0.0
+    def unbiased(self, parameters: P, injected: float) -> P:
+        """The estimate, less the bias that noise of this variance gives the numbers that users read."""
+        return parameters

@@ -9,23 +9,40 @@ import numpy as np
 from .._base import linalg as la
 from .._base.lazy import lazy
 from .._base.types import Array
+from .._regions.embedding import ActiveSubspace
 from .._regions.program import MembershipOracle
-from .._regions.structure import reduce, unreduced
+from .._regions.structure import Reduction, reduce, unreduced
 from .model import Model
 
 
 class Subspace:
     """The directions that matter to a region, whitened by (centre, cov), which also give the regression."""
 
-    def __init__(self, oracle: MembershipOracle, centre: Array, cov: Array, *, use_structure: bool = True) -> None:
+    def __init__(
+        self,
+        oracle: MembershipOracle,
+        centre: Array,
+        cov: Array,
+        active: ActiveSubspace | None = None,
+        *,
+        use_structure: bool = True,
+    ) -> None:
+        """Those directions are the `active` ones if any were detected, and else the ones that the shapes declare."""
         program = oracle.program
         self._centre = centre
         self._cov = cov
-        self._reduction = reduce(program, np.sqrt(np.abs(cov.diagonal()))) if use_structure else unreduced(program)
+        if active:
+            self._reduction = Reduction(active.columns, active.rows, active.embedded(program, centre, cov).program)
+        else:
+            self._reduction = reduce(program, np.sqrt(np.abs(cov.diagonal()))) if use_structure else unreduced(program)
         self.whole = len(self._reduction.columns) == program.d
         self.by_columns = not len(self._reduction.rows)
         self.oracle = oracle if self.whole else self._reduction.program.compile()
-        self.start = Model.standard(self.restrict(centre), la.root(self.restrict_cov(cov)))
+
+    @lazy
+    def start(self) -> Model:
+        """N(centre, cov), as the standard normal in a frame of u."""
+        return Model.standard(self.restrict(self._centre), la.root(self.restrict_cov(self._cov)))
 
     def restrict(self, x: Array) -> Array:
         """Map a point, or rows, from x to u."""

@@ -38,7 +38,7 @@ def fresh_pair(rank: int, width: int) -> float:
     return rank * (_NORMAL + _PRODUCT * width + _GRAM * rank)
 
 
-def tested_pair(rank: int, width: int, tables: int, weighted: float) -> float:
+def tested_pair(rank: int, width: float, tables: int, weighted: float) -> float:
     """To rotate, place and test a pair. `weighted` is the share of pairs that need a weight."""
     return 14 + 2 * _TEST * width + 20 * tables + weighted * (8 + 0.2 * rank)
 

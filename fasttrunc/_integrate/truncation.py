@@ -14,6 +14,7 @@ from .._base.types import Array
 from .._frame.model import Model
 from .._frame.subspace import Subspace
 from .._kernels.membership import OUTSIDE
+from .._regions.embedding import ActiveSubspace
 from .._regions.geometry import Bounds
 from .._regions.pieces import pieces_of
 from .._regions.program import Cut, Program
@@ -53,22 +54,29 @@ class Hint(NamedTuple):
     examples: Array
 
 
+class Findings(NamedTuple):
+    """What a fit found out about its region, which spares its distribution a search."""
+
+    hint: Hint | None = None
+    outer: OuterPolytope | None = None
+    active: ActiveSubspace | None = None
+
+
 class Truncation:
     """N(mean, cov) on a region, with the threads and the budget to integrate it. It is valid inside `opened`."""
 
-    def __init__(
-        self, mean: Array, cov: Array, hint: Hint | None, outer: OuterPolytope | None, simulation: Simulation
-    ) -> None:
+    def __init__(self, mean: Array, cov: Array, found: Findings, simulation: Simulation) -> None:
         self._mean = mean
         self._cov = cov
-        self._hint = hint
-        self._outer = outer
+        self._hint = found.hint
+        self._outer = found.outer
+        self._active = found.active
         self._whole = simulation
 
     @classmethod
     @contextmanager
     def opened(
-        cls, mean: Array, cov: Array, program: Program, hint: Hint | None, outer: OuterPolytope | None,
+        cls, mean: Array, cov: Array, program: Program, found: Findings,
         rng: np.random.Generator, workers: int | None,
     ) -> Iterator["Truncation"]:  # fmt: skip
         """Set up for the length of a `with` block."""
@@ -76,7 +84,7 @@ class Truncation:
             budget = _BUDGET / (len(mean) + 10)
             nothing = np.empty((0, len(mean)))
             simulation = Simulation(program.compile(), runner, rng, budget, _GOAL, nothing, capped=False)
-            yield cls(mean, cov, hint, outer, simulation)
+            yield cls(mean, cov, found, simulation)
 
     def log_mass(self, rtol: float) -> LogMass:
         """A built-in region that holds nearly everything is measured by its outside, so that 1 − mass is right too."""
@@ -91,7 +99,7 @@ class Truncation:
             return rough if rough and rough.error <= rtol else self._mass(rtol, costs.INTEGRAL)
         whole = replace(self._whole, oracle=program.complement().compile())
         wanted = min(rtol / max(-rough.log, rough.error, 1e-300), _OUTSIDE_RTOL)
-        log, error = Truncation(self._mean, self._cov, None, None, whole)._mass(wanted, costs.INTEGRAL)
+        log, error = Truncation(self._mean, self._cov, Findings(), whole)._mass(wanted, costs.INTEGRAL)
         return LogMass(math.log1p(-math.exp(log)), error * math.exp(log) / -math.expm1(log))
 
     def log_masses_below(self, upper: Array, rtol: float) -> Array:
@@ -128,7 +136,7 @@ class Truncation:
         onward = np.vstack([[1, OUTSIDE], program.next + (program.next >= 0)])
         whole = replace(self._whole, oracle=Program((box, *program.cuts), onward, d).compile())
         try:
-            return Truncation(self._mean, self._cov, None, None, whole).log_mass(rtol).log
+            return Truncation(self._mean, self._cov, Findings(), whole).log_mass(rtol).log
         except LostError:
             return -math.inf
 
@@ -177,7 +185,7 @@ class Truncation:
     @lazy
     def space(self) -> Subspace:
         """Whitened by the normal itself."""
-        return Subspace(self._whole.oracle, self._mean, self._cov)
+        return Subspace(self._whole.oracle, self._mean, self._cov, self._active)
 
     @lazy
     def _simulation(self) -> Simulation:
@@ -188,7 +196,7 @@ class Truncation:
     def _fitted(self) -> tuple[Subspace, Simulation, Model]:
         """As the fit had them: whitened by the hint."""
         assert self._hint is not None
-        space = Subspace(self._whole.oracle, self._hint.mean, self._hint.cov)
+        space = Subspace(self._whole.oracle, self._hint.mean, self._hint.cov, self._active)
         examples = space.restrict(self._hint.examples)
         simulation = replace(self._whole, oracle=space.oracle, examples=examples, outer=self._outer)
         model = space.start

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.types import Array
 from .._frame.model import storage
-from .._kernels.draws import HITS, LARGEST, SQUARES, TOTAL, Accumulator
+from .._kernels.draws import HITS, LARGEST, SQUARES, TOTAL, UNEVEN, Accumulator
 from . import costs
 from .interface import Integral
 from .simulation import Simulation
@@ -40,6 +40,11 @@ class Totals(NamedTuple):
     def hits(self) -> float:
         """How many proposals, or pairs of them, were inside."""
         return float(self.weight_sums[HITS])
+
+    @property
+    def overlap(self) -> float:
+        """The share of the weight whose mirror image is inside too."""
+        return float(1 - self.weight_sums[UNEVEN] / (self.weight_sums[TOTAL] or 1))
 
     def batch(self, method: str, calls: int, log_factor: float) -> Integral:
         """`log_factor` leads from the mean weight to the region's mass."""

@@ -4,7 +4,7 @@ A proposal has k coordinates s drawn from tables, and r − k normal ones z. In 
 coordinates it is y = (s, shift + scale·z), and the oracle sees x = centre + s·A + z·B.
 Plain rejection is the case with no tables and no weights.
 
-Two things make proposals cheaper than a matrix product each. Every z is used twice, as ±z.
+Two things make proposals cheaper than a matrix product each. Every z can be used twice, as ±z.
 And a block is used for several rounds: rotating its rows into one another gives new,
 exactly normal rows in O(d) each, together with their images z·B.
 
@@ -44,6 +44,7 @@ class Proposal(NamedTuple):
     cells: Array  # (k, cells + 1, 6): see `_from_tables`
     guide: Array  # (k, cells) int32: the first cell that each equal share of probability touches
     sobol: Array  # direction numbers for z, which allow only one round; or no rows, for pseudo-random z
+    mirrored: bool = True  # whether −z is tested too
 
 
 class Accumulator(NamedTuple):
@@ -119,7 +120,7 @@ def _from_tables(cells: Array, guide: Array, phase: Array, s: Array, log_weight:
 
 
 @helper
-def _test_pairs(oracle: Array, centre: Array, w: DrawScratch) -> None:
+def _test_pairs(oracle: Array, centre: Array, mirrored: bool, w: DrawScratch) -> None:
     base = w.base
     image = w.image
     x = w.x
@@ -137,12 +138,15 @@ def _test_pairs(oracle: Array, centre: Array, w: DrawScratch) -> None:
             minus = out[tiles + tile]
             for j in range(TILE * d):
                 plus[j] = centre[j] + np.float64(m[j] + v[j])
-            for j in range(TILE * d):
+            for j in range(TILE * d * mirrored):
                 minus[j] = centre[j] + np.float64(m[j] - v[j])
-        ask(oracle, x, w.hits[2 * strip * part :])
+        hits = w.hits[2 * strip * part :]
+        for i in range(strip):
+            hits[strip + i] = 0
+        ask(oracle, x[: strip * (1 + mirrored)], hits)
         for side in range(2 * oracle[SOFT]):
             for i in range(strip):
-                w.chance[side, strip * part + i] = x[strip * side + i, 0]
+                w.chance[side, strip * part + i] = x[strip * side * mirrored + i, 0]
 
 
 @helper
@@ -343,7 +347,7 @@ def _merge(moments: Array, w: DrawScratch, full_weight: float, stretch: float) -
 def accumulate(
     oracle: Array, q: Proposal, seeds: Array, blocks: int, rounds: int, full: int, w: DrawScratch, out: Accumulator
 ) -> None:
-    """Run one unit of work for each seed: 2·rows·rounds·blocks oracle calls.
+    """Run one unit of work for each seed: rows·rounds·blocks oracle calls, or twice that if `mirrored`.
 
     Of each block's rounds, the first `full` are not thin. `out`, `head` and `lead` start as zeros.
     """
@@ -375,7 +379,7 @@ def accumulate(
             if k:
                 _from_tables(q.cells, q.guide, w.phase, w.s, w.weight[0])
                 matmul(w.s, q.table_colour, w.base)
-            _test_pairs(oracle, q.centre, w)
+            _test_pairs(oracle, q.centre, q.mirrored, w)
             count = _weigh(w, q.tilt, oracle[SOFT])
             _record(q, w, count, out.weight_sums[unit], out.sample[unit], out.weights[unit], bits)
             if wanted:

@@ -193,3 +193,35 @@ def weighed(block: int, rows: int, d: int, out: int, params: int) -> None:
         for i in range(len(x)):
             x[i, 0] = min(reach[INSIDE, i], 1.0)
             hits[i] = reach[INSIDE, i] > 0
+
+
+@kernel(_nrt=True)
+def embedded(block: int, rows: int, k: int, out: int, params: int) -> None:
+    """Test points u of a subspace, as the points x = base + u·lift of a wider one.
+
+    Parameters: the wider test and its own parameters; whether it is soft; its dimension; the rows that it is given at
+    a time; the address of `base`; that of `lift`, or 0 if each u is simply a column; and that of those columns.
+    """
+    words = view(params, (8,), np.int64)
+    d, strip = words[3], min(words[4], rows)
+    base = view(words[5], (d,), np.float64)
+    lift = view(words[6], (k, d), np.float64)
+    columns = view(words[7], (k,), np.uint64)
+    space = np.empty(strip * d)
+    x = view(start(space), (strip, d), np.float64)
+    for first in range(0, rows, strip):
+        u = view(block + 8 * k * first, (min(strip, rows - first), k), np.float64)
+        for i in range(len(u)):
+            point = x[i]
+            for j in range(d):
+                point[j] = base[j]
+            for m in range(k):
+                if words[6]:
+                    share, move = u[i, m], lift[m]
+                    for j in range(d):
+                        point[j] += share * move[j]
+                else:
+                    point[columns[m]] = u[i, m]
+        call_test(words[0], start(space), len(u), d, out + first, words[1])
+        for i in range(len(u) * words[2]):
+            u[i, 0] = space[i * d]

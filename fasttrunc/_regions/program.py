@@ -123,11 +123,11 @@ class Program:
 class MembershipOracle:
     """A program that kernels can call, through `table`. It is pickled as its program."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, errors: list[BaseException] | None = None) -> None:
         self.program = program
         self.python = any(cut.indicator.python for cut in program.cuts)
         self.soft = program.soft
-        self._errors: list[BaseException] = []
+        self._errors = [] if errors is None else errors
 
     @lazy
     def table(self) -> Array:

@@ -1,6 +1,7 @@
 """The log-likelihood of rows that share one normal. Its score is the data's moments less the truncated normal's."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -56,19 +57,24 @@ class MomentQuadratic(Quadratic[Model]):
         self._family = family
         self._keep = keep
         self._whole = found.step
+        self._measured = found.measured
+        self.groups = found.groups
         if self.margin.outside and not allowed_share(model, found.step, keep, self.margin.floor):
             self._whole = projected(model, family, found.information, found.step, self.margin)
             self.seen = found.mean_squares(self._whole)
+            self.groups = 0 * found.groups  # a part of a projected step need not be allowed
 
-    def trusted(self, gain: float) -> float:
+    def trusted(self, gains: Array) -> float:
         """A step keeps some of every precision, and its length is at most 1, or ½ along each stiff direction."""
-        length = gain * math.sqrt(self.seen[STIFF] * max(self.counts[STIFF], 1))
+        length = gains[STIFF] * math.sqrt(self.seen[STIFF] * max(self.counts[STIFF], 1))
         longest = max(1, math.sqrt(self.counts[STIFF]) / 2)
-        share = safe_share(self.parameters, gain * self._whole, self._keep, self.margin.floor)
-        return gain * min(share, longest / (length or 1))
+        share = safe_share(self.parameters, self.step(gains), self._keep, self.margin.floor)
+        return min(share, longest / (length or 1))
 
-    def step(self, gain: float) -> Array:
-        return gain * self._whole
+    def step(self, gains: Array) -> Array:
+        """Along the features, Newton's method may still be travelling when the rest needs only averaging."""
+        step = gains[REST] * self._whole
+        return step if gains[STIFF] == gains[REST] else step + (gains[STIFF] - gains[REST]) * self._measured
 
     def moved(self, step: Array) -> Model:
         model = self.parameters.stepped(step, self.margin.floor / 2)
@@ -141,9 +147,12 @@ class MomentObjective(Objective[Model]):
     def noise_ceiling(self, parameters: Model, leverage: float) -> float:
         return noise_ceiling(parameters, leverage)
 
-    def squared_bias(self, parameters: Model, injected: float) -> float:
-        """Inverting a precision with noise of variance v raises each variance by the share r·v."""
-        return min(parameters.rank * injected, 1) ** 2 / 2
+    def unbiased(self, parameters: Model, injected: float) -> Model:
+        """The mean is left as it is."""
+        if self._family is Family.MEAN or parameters.rank <= CORE:
+            return parameters
+        t = parameters.t + inversion_bias(parameters, injected)
+        return replace(parameters, nu=parameters.nu * t / parameters.t, t=t)
 
     def _request(self, model: Model, wanted: Accuracy) -> Request:
         r = model.rank
@@ -167,3 +176,13 @@ def noise_ceiling(model: Model, leverage: float) -> float:
     """
     least = min(max(float(model.t.min()), _WEAKEST), 1.0)
     return min(_CEILING * least / model.rank, (_WOBBLE * least) ** 2 / (leverage or 1e-300))
+
+
+def inversion_bias(model: Model, variance: float) -> float:
+    """The precision to add, so that inverting T gives an unbiased covariance.
+
+    Noise ε of variance v in each entry of T raises T⁻¹ by T⁻¹·E[εT⁻¹ε]·T⁻¹, and E[εT⁻¹ε] is about v·tr(T⁻¹)·I. That is
+    slight in one variance, but is the same in all, so it does not average out. Flat directions are not counted fully:
+    their noise is not that of the rest.
+    """
+    return variance * float(np.minimum(1 / model.t, 1 / _WEAKEST).sum())

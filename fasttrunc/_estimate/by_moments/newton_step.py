@@ -10,7 +10,7 @@ from ..._frame.model import Model, storage
 from ..._integrate.interface import Integral
 from ..._kernels.algebra import group_scores, pool
 from ..family import Family
-from ..objective import STIFF
+from ..objective import REST, STIFF
 from .directions import Cuts, choose_features
 from .features import CORE, Features
 from .information import Information, inner
@@ -19,6 +19,8 @@ from .sites import Sites
 
 _NEAR = 1e-3  # a squared score whose products with the rest are negligible
 _HEAVY_TAILS = 3  # when a batch is in doubt, most of its variance is in draws that it has not seen
+# For the kinds in order: stiff, sites and the rest; the two kinds of reading; and those two without the features' part.
+_PARTS = 0, 1, 1, 0, 0, 1, 1
 _FEW = 20  # among so few parameters, no direction can hide in the mean
 
 
@@ -30,6 +32,8 @@ class NewtonStep(NamedTuple):
 
     step: Array
     information: Information
+    measured: Array  # the part of the step that lies along the features
+    groups: Array  # for each kind, 0 if it judges that part, and 1 if it judges the other
     counts: Array  # the directions of each kind
     seen: Array  # the step's mean square along them, in the Hessian's metric
     noise: Array  # the part of that which the batch's own error explains
@@ -72,6 +76,7 @@ class _Fold(NamedTuple):
     information: Information
     scores: Array  # each group's, in its coordinates
     score: Array  # their mean
+    controls: Array
     control: Array
     scatter: Array  # for each kind, the squared distances of the groups' own steps from their mean, along one direction
 
@@ -81,21 +86,18 @@ class _Fold(NamedTuple):
         controls = information.coordinates(groups.controls) if len(groups.controls) else np.zeros_like(scores)
         score, control = scores.mean(0), controls.mean(0)
         scatter = information.squared_lengths(scores - score, controls - control, groups.scatter)
-        return cls(information, scores, score, control, np.divide(scatter, np.maximum(information.counts, 1)))
+        return cls(information, scores, score, controls, control, np.divide(scatter, np.maximum(information.counts, 1)))
 
     @property
     def measured(self) -> Array:
         """The part of score + control that lies in the features' span."""
         return self.information.to_step((self.score + self.control)[: len(self.information.values)])
 
-    def stiff_part(self, correction: Array) -> Array:
-        """That of these groups' Newton step, with a correction."""
-        information = self.information
-        size = len(self.information.values)
-        coordinates = (
-            self.score[:size] / information.values + (self.control + information.coordinates(correction))[:size]
-        )
-        return information.to_step(information.stiff_part(coordinates))
+    def own_step(self, correction: Array) -> Array:
+        """The coordinates along the features of these groups' Newton step, with a correction."""
+        values = self.information.values
+        added = self.control + self.information.coordinates(correction)
+        return self.score[: len(values)] / values + added[: len(values)]
 
 
 def newton_step(model: Model, family: Family, cuts: Cuts, batch: Integral, injected: float) -> NewtonStep:
@@ -111,6 +113,7 @@ def newton_step(model: Model, family: Family, cuts: Cuts, batch: Integral, injec
     counts = _mean([np.array(fold.information.counts, float) for fold in folds])
     scatter = np.sum([fold.scatter for fold in folds], 0)
     correction = np.zeros_like(step)
+    along = step
     if information.features.complete:
         seen = np.array(information.mean_squares(step, information.coordinates(step)))
     else:
@@ -118,7 +121,9 @@ def newton_step(model: Model, family: Family, cuts: Cuts, batch: Integral, injec
         correction = family.project(_beyond_linear(information.features, plain, measured, _half(halves)), model)
         step += correction
         seen = np.array(information.mean_squares(step, information.coordinates(step)))
-        part = _mean([fold.stiff_part(correction) for fold in folds])
+        own = [(fold.information, fold.own_step(correction)) for fold in folds]
+        along = _mean([each.to_step(coordinates) for each, coordinates in own])
+        part = _mean([each.to_step(each.stiff_part(coordinates)) for each, coordinates in own])
         seen[STIFF] = max(inner(part, information.times(part)), 0.0) / max(counts[STIFF], 1)
     if family.size(model.rank) > _FEW and not batch.exact:
         more = _read(model, family, halves, folds, correction)
@@ -130,7 +135,8 @@ def newton_step(model: Model, family: Family, cuts: Cuts, batch: Integral, injec
     if not batch.exact:  # how the groups' own steps would differ, which covers weights and correlations
         noise = (_HEAVY_TAILS if batch.doubt else 1) * scatter / (count * freedom)
         noise += (batch.unseen / batch.effective) ** 2
-    return NewtonStep(step, information, counts, seen, noise * (counts > 0), freedom, inner(plain, plain))
+    parts = np.array(_PARTS[: len(counts)]) * (not information.features.complete and len(counts) > REST + 1)
+    return NewtonStep(step, information, along, parts, counts, seen, noise * (counts > 0), freedom, inner(plain, plain))
 
 
 def _cross_fitted(
@@ -167,14 +173,21 @@ def _half(halves: list[_GroupScores]) -> Array:
 def _read(
     model: Model, family: Family, halves: list[_GroupScores], folds: list[_Fold], correction: Array
 ) -> tuple[Array, Array, Array]:
-    """The counts of the numbers that users read, the step's mean squares along them, and the groups' scatter."""
+    """The counts of the numbers that users read, the step's mean squares along them, and the groups' scatter.
+
+    Each is given for the whole step, and then for the part that lies outside the features.
+    """
     means, scatters = [], []
     for groups, chooser, fold in zip(halves, reversed(halves), folds, strict=True):
         readings = Readings(model, family, fold.information, chooser.plain * (chooser is not groups))
-        moved = readings.of(groups.scores + groups.controls if len(groups.controls) else groups.scores, fold.scores)
-        means.append(moved.mean(0) + readings.of(correction, 0 * fold.score))
-        scatters.append(readings.mean_squares(moved - moved.mean(0)))
-    return readings.counts, readings.mean_squares(_mean(means)), np.sum(scatters, 0)
+        values = fold.information.values
+        whole = readings.of(groups.scores + groups.controls if len(groups.controls) else groups.scores, fold.scores)
+        along = readings.of_features(fold.scores[:, : len(values)] / values + fold.controls[:, : len(values)])
+        mean = whole.mean(0) + readings.of(correction, 0 * fold.score)
+        means.append(np.array([mean, mean - readings.of_features(fold.own_step(correction))]))
+        scatters.append([readings.mean_squares(moved - moved.mean(0)) for moved in (whole, whole - along)])
+    seen = [readings.mean_squares(each) for each in _mean(means)]
+    return np.tile(readings.counts, 2), np.ravel(seen), np.sum(scatters, 0).ravel()
 
 
 def _beyond_linear(features: Features, score: Array, measured: Array, noise: Array) -> Array:

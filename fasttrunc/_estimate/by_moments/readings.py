@@ -39,12 +39,17 @@ class Readings:
         self.counts = np.bincount(self._of_axes)
 
         coordinates = information.bilinear(self._left, self._right)
+        self._along = coordinates[:, : len(information.values)]
         self._excess = information.excess(coordinates)
         self._errors = np.sqrt(np.maximum(plain + np.sum(coordinates * self._excess, 1), 1e-3 * plain))
 
     def of(self, plain: Array, scores: Array) -> Array:
         """How far the steps plain + (H⁻¹ − I)·score move each, in its standard errors. `scores` are coordinates."""
         return (bilinear(plain, self._left, self._right) + scores @ self._excess.T) / self._errors
+
+    def of_features(self, coordinates: Array) -> Array:
+        """Likewise, for steps along the features."""
+        return coordinates @ self._along.T / self._errors
 
     def mean_squares(self, moved: Array) -> Array:
         """For the columns and for the axes, summed over any stack."""

@@ -80,6 +80,7 @@ class RowQuadratic(Quadratic[RowModel]):
         self._whole = self._constraints.nearest(self._hessian, self._score)
         self.margin = self._margin()
         stiff = np.arange(REST + 1) == STIFF  # every direction's information is measured
+        self.groups = np.zeros(len(stiff), np.int64)
         self.counts = stiff * len(free)
         self.seen = stiff * float(self._whole @ self._hessian @ self._whole) / max(len(free), 1)
         self.noise = stiff * self.flatness / draws
@@ -96,14 +97,17 @@ class RowQuadratic(Quadratic[RowModel]):
     def loglik_after(self, move: Move[RowModel]) -> float:
         """As the quadratic predicts it, less the gain that the score's own noise promises."""
         promised = float((self._score - self._hessian @ move.step / 2) @ move.step)
-        return self.loglik + self._n * (promised - move.gain * len(self.free) * self.noise[STIFF] / self.flatness)
+        return self.loglik + self._n * (
+            promised - move.gains[STIFF] * len(self.free) * self.noise[STIFF] / self.flatness
+        )
 
-    def trusted(self, gain: float) -> float:
+    def trusted(self, gains: Array) -> float:
         """A step moves no row by more than its own spread."""
-        return min(gain, 1 / math.sqrt(max(self._whole @ self._expected @ self._whole, 1)))
+        return 1 / math.sqrt(max(gains[STIFF] ** 2 * self._whole @ self._expected @ self._whole, 1))
 
-    def step(self, gain: float) -> Array:
+    def step(self, gains: Array) -> Array:
         """On a constraint, a share of the whole step would be biased, so the share of the score is solved for anew."""
+        gain = gains[STIFF]
         return self._whole if gain == 1 else self._constraints.nearest(self._hessian, gain * self._score)
 
     def moved(self, step: Array) -> RowModel:

@@ -4,6 +4,8 @@ Flat faces are found along each data axis, and then along random rays, whose nor
 differences. They are only candidates: `verification` drops any that has part of the region beyond it.
 """
 
+import math
+
 import numpy as np
 
 from ..._base import linalg as la
@@ -35,6 +37,10 @@ _CLOSE = 3.0  # a curved cut that is further from the mean is mild, or is spread
 _NEW = 0.1  # the squared distance that `_is_new` asks for
 _PATIENCE = 3  # normals in a row that add nothing, after which the search ends; and one more for each two found
 _MOST_EACH = 4  # oblique cuts, for each dimension
+# Oblique faces may cost this share of rejection's calls, or so many in any case. The fitted normal is wider than the
+# data's, and its mass is about the square of that one's.
+_OF_REJECTION, _CHEAP = 0.1, 30_000
+_PILOT, _RARE = 128, 0.05  # where so many draws show a smaller mass, any price pays
 _SHARE = 0.25  # of the oracle calls left, at most
 
 
@@ -55,9 +61,34 @@ def detect_faces(
         if not glance:
             axes = np.eye(width)[frame.colour.any(1)]
             search.add(search.faces_along(axes, axes, search.anchors[0]))
+        axial = search.slabs
+        limit = min(limit, simulation.calls + _worth(simulation, frame))
         while search.follow_rays(limit, 1 if glance else _PATIENCE) and not glance:
             pass
-    return OuterPolytope(search.slabs, False, np.reshape(search.curved, (-1, width)))
+        if search.cut_short:  # a few faces of very many would not pay for their verification
+            return search.outer.keeping(axial)
+    return search.outer
+
+
+def _worth(simulation: Simulation, frame: Model) -> float:
+    """The calls that oblique faces may cost: a share of what rejection would, by the mass under the frame's normal."""
+    mass = simulation.oracle.probability(frame.to_x(simulation.rng.standard_normal((_PILOT, frame.rank)))).mean()
+    simulation.calls += _PILOT
+    return max(_OF_REJECTION / (simulation.goal * mass**2), _CHEAP) if mass > _RARE else math.inf
+
+
+def edge_normal(simulation: Simulation, frame: Model, point: Array, ray: Array, level: float = 0.0) -> Array | None:
+    """The outward unit normal, in the frame, where a unit ray takes the probability down through `level`.
+
+    It is None at a corner, or at an edge too rough to have a normal.
+    """
+    r = frame.rank
+    lines = Lines(simulation.oracle, point + _NUDGE * frame.colour.T, (frame.colour @ ray)[None])
+    reach = np.full(r, _SLOPE * _NUDGE)
+    which = np.array([np.arange(r), np.zeros(r, np.int64)])
+    shifts = lines.bisected(which, -reach, reach, _SHIFT_ROUNDS, level)[0].mean(0)
+    simulation.calls += _SHIFT_ROUNDS * r
+    return -shifts / np.linalg.norm(shifts) if 0 < np.abs(shifts).max() < 0.99 * _SLOPE * _NUDGE else None
 
 
 def test_moves(simulation: Simulation, origins: Array, moves: Array, lines: Array, amounts: Array) -> Array:
@@ -82,7 +113,12 @@ class _FaceSearch:
         self.slabs = known
         self.anchors = np.empty((0, len(frame.centre)))
         self.curved: list[Array] = []
+        self.cut_short = False  # by the limit on calls
         self._oblique = 0
+
+    @property
+    def outer(self) -> OuterPolytope:
+        return OuterPolytope(self.slabs, False, np.reshape(self.curved, (-1, len(self._frame.centre))))
 
     def find_anchors(self, limit: float) -> bool:
         """Random points come first, so that a fit depends on the data only through their moments wherever it can."""
@@ -143,6 +179,7 @@ class _FaceSearch:
         count = _RAYS + self._oblique
         each = frame.rank * _SHIFT_ROUNDS + _RAY_ROUNDS + 10 * _EDGE_ROUNDS
         if simulation.calls + count * (_RAY_ROUNDS + 1) + each > limit:
+            self.cut_short = True
             return False
         origin = np.arange(count) % len(self.anchors)
         rays = simulation.rng.standard_normal((count, frame.rank))
@@ -169,6 +206,7 @@ class _FaceSearch:
             if not unexplained[i]:
                 continue
             if simulation.calls + each > limit or self._oblique >= _MOST_EACH * frame.rank:
+                self.cut_short = simulation.calls + each > limit
                 return False
             added = self._add_cut(points[i], rays[i] / np.linalg.norm(rays[i]))
             if added:
@@ -182,15 +220,8 @@ class _FaceSearch:
     def _add_cut(self, point: Array, ray: Array) -> bool:
         """Measure the normal where a ray leaves the region. Keep it as a face, or as a curved cut; say whether."""
         frame = self._frame
-        r = self._frame.rank
-        ends = np.repeat([[-_SLOPE * _NUDGE], [_SLOPE * _NUDGE]], r, 1)
-        lines = np.array([np.arange(r), np.zeros(r, np.int64)])
-        nudged = point + _NUDGE * frame.colour.T
-        _bisect(self._simulation, nudged, (frame.colour @ ray)[None], lines, ends, _SHIFT_ROUNDS)
-        shifts = ends.sum(0) / 2
-        if not 0 < np.abs(shifts).max() < 0.99 * _SLOPE * _NUDGE:  # a corner, or an edge too rough to have a normal
+        if (unit := edge_normal(self._simulation, frame, point, ray)) is None:
             return False
-        unit = -shifts / np.linalg.norm(shifts)
         normal = unit @ frame.white
         move = frame.colour @ unit
         if found := self.faces_along(normal[None], move[None], point - _CLEAR * move):

@@ -12,7 +12,7 @@ from ..._kernels.generator import SOBOL_DIMENSIONS
 from .. import costs
 from ..interface import UNSEEN, Integral, Request, effective_size
 from ..simulation import Simulation, out_of_calls
-from ..units import Units, group_count, kept_hits
+from ..units import Totals, Units, group_count, kept_hits
 from .draws import blend, lay_out, propose, run_units
 from .method import Method
 from .tables import DEFENSIVE, ProposalTable
@@ -27,6 +27,7 @@ _MAX_ROUNDS = 24  # uses of one block of normals: three passes of rotations mix 
 _REUSE, _USEFUL = 4, 8
 _SPAN = 10  # fresh rows for each dimension that the control variate needs, to span the space well
 _FIRST_RATE, _FIRST_WEIGHTED_RATE = 0.35, 0.1  # hopeful guesses, so that each method is tried before it is ruled out
+_REDUNDANT = 0.3  # a correlation of mirrored hits at which fresh points are worth their higher price
 _MASS_KNOWN = 30  # effective draws that give the mass to a fifth
 
 _PILOTS = 4  # rounds of learning the tables, at most
@@ -45,6 +46,7 @@ class Rejection(Method):
     _share = 0.0  # how far the proposal is moved from the model towards the data
     _hits = 0.0  # the share of pairs with a hit, in the latest batch
     _pairing = 1.0  # the rate over the mass: a half where mirrored proposals both hit
+    _sides = 2  # of each z that are tested
 
     def __init__(self, simulation: Simulation, model: Model) -> None:
         super().__init__(simulation, model)
@@ -63,7 +65,7 @@ class Rejection(Method):
             if method is self:
                 self._pairing = self.rate / mass
             else:
-                self.rate = self._hits = min(mass * self._pairing, 0.5)
+                self.rate = self._hits = min(mass * self._pairing, 1 / self._sides)
                 self._rounds(model, 0, math.inf)
 
     def _propose(self, model: Model, tables: Sequence[ProposalTable] = ()) -> tuple[Proposal, float]:
@@ -73,17 +75,17 @@ class Rejection(Method):
     def _rounds(self, model: Model, k: int, calls: float) -> tuple[int, int]:
         """Choose how often a block is used, and how often in full, which with tables is a third; and set the price."""
         width, r = model.colour.shape
-        efficiency = min(2 * self.rate, 1.0)
+        efficiency = min(self._sides * self.rate, 1.0)
         hits = max(self._hits, efficiency)
         fresh = costs.fresh_pair(r, width)
         product = hits * costs.summed_hit(r)
-        thin = costs.tested_pair(r, width, k, hits * bool(self._share))
+        thin = costs.tested_pair(r, width * self._sides / 2, k, hits * bool(self._share))
         rounds = full = round(max(1, min(_REUSE * fresh / (thin + product), _USEFUL / efficiency - 2, _MAX_ROUNDS)))
         if k and product > thin:
             full = math.ceil(full / 3)
             rounds = min(full + round((fresh + full * product) / thin), _MAX_ROUNDS)
         rounds = int(max(1, min(rounds, calls / (_SPAN * r)))) if r > SOBOL_DIMENSIONS else 1
-        self.price = (fresh + rounds * thin + min(full, rounds) * product) / (2 * rounds)
+        self.price = (fresh + rounds * thin + min(full, rounds) * product) / (self._sides * rounds)
         self.price += costs.python_call(self.simulation.oracle.python)
         return rounds, full
 
@@ -95,13 +97,17 @@ class Rejection(Method):
             raise out_of_calls(simulation)
         rounds = self._rounds(model, len(q.cells), calls)
         units = Units(simulation, r, min(calls, simulation.left) * self.price, summed=moments)
-        sizes = calls / units.count, simulation.left / units.count
+        sizes = calls / units.count * 2 / self._sides, simulation.left / units.count
         layout = lay_out(*sizes, *rounds, len(model.centre), simulation.oracle.python)
+        q = q._replace(mirrored=self._sides == 2)
         totals = units.run(run_units, q, layout, math.ceil(keep / units.count), simulation.buffers, moments)
-        batch = totals.batch(self.name, units.count * layout.calls, log_factor)
+        batch = totals.batch(self.name, units.count * layout.calls * self._sides // 2, log_factor)
         simulation.calls += batch.calls
         self.rate = max(batch.effective, 0.5) / batch.calls
-        self._hits = 2 * totals.hits / batch.calls
+        self._hits = self._sides * totals.hits / batch.calls
+        if q.mirrored and r > SOBOL_DIMENSIONS and _mirror_correlation(totals, self._hits) > _REDUNDANT:
+            self._sides = 1
+            self.rate = min(self.rate * (1 + totals.overlap), 1.0)
         return batch
 
 
@@ -195,3 +201,9 @@ class Importance(Rejection):
                     break
             size = int(max(size, min(_PILOT_GROWTH * size, _PILOT_SHARE * calls, _MAX_PILOT_CALLS)))
         return tables
+
+
+def _mirror_correlation(totals: Totals, paired_hits: float) -> float:
+    """Between a hit at z and one at −z. Second moments are even in z, so a pair's variance grows by this share."""
+    share = paired_hits / (2 - totals.overlap)
+    return (totals.overlap - share) / (1 - share) if totals.hits > _MASS_KNOWN and share < 1 else 0.0

@@ -1,0 +1,85 @@
+"""From the data's moments to an estimate: reduce to the directions that the region reads, solve there, and verify."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from ..._base import linalg as la
+from ..._base.types import Array
+from ..._frame.model import Model, join
+from ..._frame.subspace import Subspace
+from ..._integrate.detect.active import ActiveSearch
+from ..._integrate.simulation import OuterPolytope, Simulation
+from ..._regions.embedding import ActiveSubspace
+from ..family import Family
+from ..outcome import Outcome, Route, StoppingRule
+from ..paper import RowsAt
+from .route import solve
+
+_WIDE = 12  # directions: with fewer, a search for the ones that an oracle reads would cost more than it saves
+_REFITS = 3  # after a verification has found more of them
+_AMPLE = 8  # times the calls of plain draws and of a search, that a budget must allow for one to be tried
+_SEARCH_CALLS = 600  # for each dimension, at most
+
+
+class MomentProblem(NamedTuple):
+    """The data's moments; the `naive` normal, with any known part in place; and a simulation of the whole region."""
+
+    mean: Array
+    cov: Array
+    naive: tuple[Array, Array]
+    family: Family | None
+    simulation: Simulation
+    rows_at: RowsAt
+
+
+class ReducedFit(NamedTuple):
+    """The outcome is in the coordinates of `space`."""
+
+    space: Subspace
+    outcome: Outcome[Model]
+    outer: OuterPolytope | None
+    active: ActiveSubspace | None
+
+
+def fit_moments(
+    problem: MomentProblem, declared: Subspace, data: Model, rule: StoppingRule, route: Route
+) -> ReducedFit:
+    """`declared` has the directions that the region's shapes say it reads, and `data` whitens all of them."""
+    whole = problem.simulation
+    worthwhile = route.method == "auto" and problem.family is not None and not whole.oracle.program.built_in
+    reserve = 1 / whole.goal + _SEARCH_CALLS * data.rank
+    if worthwhile and declared.start.rank > _WIDE and whole.left > _AMPLE * reserve:
+        search = ActiveSearch(whole, data, problem.naive[1])
+        active = search.first()
+        for _ in range(_REFITS):
+            if active is None or active.size >= declared.start.rank:
+                break
+            space = Subspace(whole.oracle, *problem.naive, active)
+            found = _solved(problem, space, rule, route, whole.budget / 2)._replace(active=active)
+            if found.outcome.status == "budget":
+                break
+            active = search.verified(active, found.outcome.parameters)
+            if active is found.active:
+                return found
+    return _solved(problem, declared, rule, route, whole.budget)
+
+
+def _solved(problem: MomentProblem, space: Subspace, rule: StoppingRule, route: Route, budget: float) -> ReducedFit:
+    whole = problem.simulation
+    if problem.family is None or not space.start.rank:
+        return ReducedFit(space, Outcome("converged", 0.0, "exact", parameters=space.start), None, None)
+    rows_at = (lambda at: space.restrict(problem.rows_at(at))) if whole.rows_at else None
+    examples = space.restrict(whole.examples)
+    simulation = replace(whole, oracle=space.oracle, budget=budget, examples=examples, rows_at=rows_at)
+    outcome = solve(_start(problem, space), problem.family, simulation, rule, route, problem.rows_at)
+    whole.calls = simulation.calls
+    return ReducedFit(space, outcome, simulation.outer, None)
+
+
+def _start(problem: MomentProblem, space: Subspace) -> Model:
+    """The naive estimate. With a parameter known, its frame is not the data's, so their moments are spelt out."""
+    start = space.start
+    if problem.family is Family.BOTH:
+        return start
+    cov = start.white @ space.restrict_cov(problem.cov) @ start.white.T
+    return replace(start, target=join(start.to_y(space.restrict(problem.mean)), la.symmetric(cov)))

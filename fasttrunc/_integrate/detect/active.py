@@ -1,0 +1,219 @@
+"""Find the few directions that an oracle reads: its *active subspace* (Constantine, 2015).
+
+If the oracle reads only u, then a point x and its *twin*, which has the same u and nothing else in common, get the same
+answer. A pair that does not has an edge between them, where the oracle reads something new: a column, which bisection
+over the columns finds, or a direction, which is the edge's normal. That is added to u, until no such pair is found.
+The last search is made at the estimate, on as many pairs as it takes to bound the effect of what is still missing.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from ..._base import linalg as la
+from ..._base.types import Array
+from ..._frame.model import Model
+from ..._regions.embedding import ActiveSubspace, Embedded
+from ..._regions.line_search import Lines
+from ..simulation import Simulation
+from .faces import edge_normal
+
+_MOST_COLUMNS = 64  # and at most half of all, beyond which a fit in every direction costs little more
+_MOST_ROWS = 16  # of dense combinations: each costs a normal, which is 32 calls for each dimension
+_SLICE_CALLS = 0.1 / 32  # times those that plain draws need: the square of the most that a first search may find
+_POOL = 512  # draws of what the oracle does not read. Sums of two of them serve as new ones, at a cost of d each
+_BLOCK = 128  # pairs at a time
+_LOOKS = 8  # blocks in a first search, alternately from the data's normal and from one this much wider:
+_WIDE = 1.5
+_FEWEST_HITS = 0.02  # the share of a first search that must be inside, or it has shown nothing
+_PAIRS_USED = 16  # that are bisected together for columns; and of which a few are tried for a normal:
+_TRIED = 4
+_EDGE_ROUNDS = 56  # of bisection, down to rounding
+_ACROSS = 1e-3  # a step that crosses an edge, in standard deviations
+_IN_SPAN = 1e-5  # the sine below which a normal differs from the span by its own error alone
+_SAME = 1e-6  # the relative difference below which two probabilities agree
+# A part of the region with a share ε of the mass moves the estimate by up to ε·z·√n standard errors, where z is about
+# the square of its distance. Pairs with N = 2.3·z·√n/tol hits miss a part that is worth twice `tol` once in 100 times.
+_HITS = 2.3 * 12
+
+
+class ActiveSearch:
+    """For the whole oracle of a simulation, near data with this `cov`, whose frame is `data`."""
+
+    def __init__(self, simulation: Simulation, data: Model, cov: Array) -> None:
+        self._simulation = simulation
+        self._data = data
+        self._cov = cov
+        self._pool = simulation.rng.standard_normal((_POOL, data.rank)) @ data.colour.T
+        self._most_rows = int(min(_MOST_ROWS, data.rank // 2, math.sqrt(_SLICE_CALLS / simulation.goal)))
+
+    def first(self) -> ActiveSubspace | None:
+        """From a short search: by columns if they are few, and else by dense combinations. None if those are many."""
+        d = len(self._cov)
+        found = self._grown(ActiveSubspace.of_columns((), d), dense=False)
+        if found is None and self._few_in_a_slice():
+            found = self._grown(ActiveSubspace.of_rows(np.empty((0, d))), dense=True)
+        return found
+
+    def verified(self, active: ActiveSubspace, fitted: Model) -> ActiveSubspace | None:
+        """`active` itself, if it stands at the `fitted` normal of u. If not, a larger one, or None."""
+        simulation = self._simulation
+        pairs = _Pairs(simulation, self._data.centre, self._cov, self._pool, active)
+        hits = _HITS / math.sqrt(simulation.goal)
+        most = min(max(1 / simulation.goal, 2 * hits), simulation.left / 4)  # what plain draws would have cost anyway
+        wide = replace(fitted, nu=0 * fitted.nu, t=np.full(fitted.rank, _WIDE**-2))
+        halfway = replace(fitted, nu=fitted.nu / 2, t=(fitted.t + 1) / 2)
+
+        found = pairs.among_rows(simulation.rows(math.ceil(hits), _POOL))
+        if not len(found):
+            found, reached = pairs.among_draws(fitted, 1.0, hits, most)
+            # Where the mass is too small for that, draws nearer the data join in.
+            for normal, spread in [(halfway, 1.0), (wide, _WIDE)] * (reached < hits):
+                found = found if len(found) else pairs.among_draws(normal, spread, hits / 2, min(hits, most / 4))[0]
+        if not len(found):
+            return active
+        dense = bool(len(active.rows))
+        larger = self._enlarged(pairs, found, dense=dense)
+        return active if larger is active else larger and self._grown(larger, dense=dense)
+
+    def _grown(self, active: ActiveSubspace | None, *, dense: bool) -> ActiveSubspace | None:
+        """Add to it until a short search finds no pair that disagrees."""
+        while active is not None:
+            pairs = _Pairs(self._simulation, self._data.centre, self._cov, self._pool, active)
+            hits = 0.0
+            for look in range(_LOOKS):
+                spread = _WIDE if look % 2 else 1.0
+                found, more = pairs.among_draws(None, spread, math.inf, _BLOCK)
+                hits += more
+                if len(found):
+                    break
+            larger = self._enlarged(pairs, found, dense=dense) if len(found) else active
+            if larger is active:
+                return active if active.size and hits > _FEWEST_HITS * (look + 1) * _BLOCK else None
+            active = larger
+        return None
+
+    def _enlarged(self, pairs: "_Pairs", x: Array, *, dense: bool) -> ActiveSubspace | None:
+        """With what these points and their twins show. It is the same one if they differ only by rounding."""
+        active, twins = pairs.active, pairs.twins(x[:_PAIRS_USED])
+        if not dense:
+            columns = {*active.columns.tolist(), *self._deciding_columns(x[:_PAIRS_USED], twins).tolist()}
+            few = active.size < len(columns) <= min(_MOST_COLUMNS, self._data.rank // 2)
+            return ActiveSubspace.of_columns(columns, len(self._cov)) if few else None
+        basis = active.rows @ self._data.colour
+        in_span = 0
+        for point, twin in zip(x[:_TRIED], twins, strict=False):
+            if (normal := self._normal_between(point, twin)) is None:
+                continue
+            for _ in range(2):  # the second round removes the rounding of the first
+                normal = normal - (basis @ normal) @ basis
+            if (sine := np.linalg.norm(normal)) > _IN_SPAN:
+                rows = np.vstack([active.rows, normal / sine @ self._data.white])
+                return ActiveSubspace.of_rows(rows) if len(rows) <= self._most_rows else None
+            in_span += 1
+        return active if in_span == len(x) else None
+
+    def _deciding_columns(self, x: Array, twins: Array) -> Array:
+        """For each pair, a column whose exchange alone changes the answer: take ever more from the twin, by halves."""
+        own = self._ask(x)
+        low, high = np.zeros(len(x), np.int64), np.full(len(x), x.shape[1])
+        ranks = np.array([self._simulation.rng.permutation(x.shape[1]) for _ in x])
+        while (high - low > 1).any():
+            middle = (low + high) // 2
+            changed = _differ(self._ask(np.where(ranks < middle[:, None], twins, x)), own)
+            low, high = np.where(changed, low, middle), np.where(changed, middle, high)
+        return (ranks == low[:, None]).argmax(1)
+
+    def _normal_between(self, point: Array, twin: Array) -> Array | None:
+        """Where the probability passes halfway between theirs."""
+        simulation, data = self._simulation, self._data
+        chances = self._ask(np.array([point, twin]))
+        inside, outside = (point, twin) if chances[0] > chances[1] else (twin, point)
+        level = float(chances.mean())
+        segment = Lines(simulation.oracle, inside[None], (outside - inside)[None])
+        share = segment.bisected(np.zeros((2, 1), np.int64), np.zeros(1), np.ones(1), _EDGE_ROUNDS, level)[0].mean()
+        simulation.calls += _EDGE_ROUNDS
+        edge = inside + share * (outside - inside)
+        ray = la.unit_rows(simulation.rng.standard_normal((1, data.rank)))[0]
+        leaves = self._ask((edge + _ACROSS * data.colour @ ray)[None])[0] <= level
+        return edge_normal(simulation, data, edge, ray if leaves else -ray, level)
+
+    def _few_in_a_slice(self) -> bool:
+        """Normals cost calls for each dimension, so they are first counted in a random slice of just enough."""
+        simulation, k = self._simulation, self._most_rows + 2
+        if 2 * k > self._data.rank:
+            return self._most_rows > 0
+        lift = self._pool[:k] / math.sqrt(k)
+        program = Embedded(simulation.oracle.program, self._data.centre, lift, np.empty(0, np.int64)).program
+        own = replace(simulation, oracle=program.compile())
+        search = ActiveSearch(own, Model.standard(np.zeros(k), np.eye(k)), np.eye(k))
+        search._most_rows = self._most_rows
+        found = search._grown(ActiveSubspace.of_rows(np.empty((0, k))), dense=True)
+        simulation.calls = own.calls
+        return found is not None
+
+    def _ask(self, x: Array) -> Array:
+        self._simulation.calls += len(x)
+        return self._simulation.oracle.probability(x)
+
+
+class _Pairs:
+    """Points, and their twins under one guess of the subspace."""
+
+    def __init__(self, simulation: Simulation, centre: Array, cov: Array, pool: Array, active: ActiveSubspace) -> None:
+        self.active = active
+        self._simulation = simulation
+        self._centre = centre
+        self._u = active.restrict(centre)
+        self._pool = active.restrict(pool)
+        self._slopes = active.slopes(cov) if active.size else np.empty((0, len(cov)))
+        self._residuals = (pool - self._pool @ self._slopes) * math.sqrt(0.5)
+        self._embedded = active.embedded(simulation.oracle.program, centre, cov)
+        self._reduced = self._embedded.program.compile() if active.size else None
+
+    def twins(self, x: Array) -> Array:
+        """The points that these are tested as, by the reduced oracle."""
+        return self._embedded.points(self.active.restrict(x))
+
+    def among_rows(self, blocks: Iterable[Array]) -> Array:
+        """The recorded rows that disagree with their twins, in the first block that has any."""
+        found = (x[self._compared(x, self.active.restrict(x))[0]] for x in blocks if len(x))
+        return next((x for x in found if len(x)), self._residuals[:0])
+
+    def among_draws(self, normal: Model | None, spread: float, hits: float, most: float) -> tuple[Array, float]:
+        """Draw u from a normal, or as the data have it, until some points disagree. Also count the hits."""
+        rng, residuals = self._simulation.rng, self._residuals
+        reached = drawn = 0.0
+        while reached < hits and drawn < most:
+            first = rng.integers(0, _POOL, _BLOCK)
+            x = residuals[first] + residuals[(first + rng.integers(1, _POOL, _BLOCK)) % _POOL]
+            x *= spread * rng.choice([-1.0, 1.0], (_BLOCK, 1))
+            if normal is None:
+                u = self._u + spread * self._pool[rng.integers(0, _POOL, _BLOCK)]
+            else:
+                u = normal.to_x(normal.nu / normal.t + rng.standard_normal((_BLOCK, normal.rank)) / np.sqrt(normal.t))
+            x += (u - self._u) @ self._slopes
+            x += self._centre
+            x[:, self.active.columns] = u[:, : len(self.active.columns)]
+            disagree, more = self._compared(x, u)
+            reached += more
+            drawn += _BLOCK
+            if disagree.any():
+                return x[disagree], reached
+            if normal is not None and drawn > hits and not reached:  # the mass is far too small
+                break
+        return residuals[:0], reached
+
+    def _compared(self, x: Array, u: Array) -> tuple[Array, float]:
+        """Which points disagree with their twins, and what their hits are worth."""
+        whole = self._simulation.oracle
+        own = whole.probability(x)
+        twins = self._reduced.probability(u) if self._reduced else whole.probability(self._centre[None])
+        self._simulation.calls += len(own) + len(twins)
+        return _differ(own, twins), float(own.sum() / (own.max() or 1))
+
+
+def _differ(first: Array, second: Array) -> Array:
+    return np.abs(first - second) > _SAME * max(first.max(), second.max())
