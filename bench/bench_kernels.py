@@ -157,7 +157,7 @@ SCRATCH = numba.types.NamedTuple(
     ("function", "signature", "instruction"),
     [
         (generator.fill_normal, (float32[::1], uint64), "sqrtps"),
-        (draws._rotate, (float32[:, ::1], uint64), "subps"),
+        (draws._rotate, (float32[:, ::1], uint64, numba.float64), "subps"),
         (
             draws._test_pairs,
             (int64[::1], float64[::1], SCRATCH),

@@ -79,13 +79,13 @@ class DrawScratch(NamedTuple):
 
 
 @helper
-def _rotate(block: Array, bits: np.uint64) -> None:
-    """Mix each row with seven others, by three passes of 45° rotations."""
+def _rotate(block: Array, bits: np.uint64, sign: float) -> None:
+    """Mix each row with seven others, by three passes of 45° rotations, and multiply it by a sign."""
     half = block.shape[0] // 2
     width = block.shape[1]
     flat = view(start(block), (block.size,), block.dtype)
     size = half * width
-    c = block.dtype.type(np.sqrt(0.5))
+    c = block.dtype.type(sign * np.sqrt(0.5))
     for run in range(6):  # two runs a pass: the second half is read cyclically, from a random row
         offset = np.int64((bits >> uint64(20 * (run // 2))) & uint64(0xFFFFF)) % half * width
         if run % 2 == 0:
@@ -364,8 +364,10 @@ def accumulate(
             counter += STEP
             bits = word(counter)
             if step % rounds:
-                _rotate(w.z, bits)
-                _rotate(w.image, bits)
+                # The sum of the rows recurs every other round. With these signs it cancels, mirrored or not.
+                sign = 1.0 if step % rounds % 2 else -1.0
+                _rotate(w.z, bits, sign)
+                _rotate(w.image, bits, sign)
             elif w.z.size:
                 if len(q.sobol):
                     fill_sobol(w.z, q.sobol, w.phase[k:], step * rows, w.words, w.spare)

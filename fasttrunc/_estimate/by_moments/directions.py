@@ -9,10 +9,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from ..._base import linalg as la
 from ..._base.types import Array
-from ..._frame.model import Model
+from ..._frame.model import Model, storage
 from ..._integrate.simulation import OuterPolytope
 from ..family import Family
 from .features import ChosenFeatures, Features, every_feature
@@ -20,6 +21,7 @@ from .features import ChosenFeatures, Features, every_feature
 # Noise spreads eigenvalues to twice their root mean square (Wigner), so one at three times it is real.
 _SPECTRUM_EDGE = 3
 _REAL = 4  # a score with this many times the squared length that noise would give it is mostly signal
+_RIDGE = 1e-4  # for columns that are nearly parallel, and above the rounding of float32
 _SPIKES = 2  # axes of the score that become directions: any others wait for the next step
 _ROUNDING = 1e-12  # a part with this share of a squared length is not worth a feature
 
@@ -63,6 +65,8 @@ def choose_features(
         shift = shift + score[0, 1:]
         stretch = stretch + score[1:, 1:]
     axes, forms = _split(stretch, cuts.span, core)
+    if family is not Family.MEAN and stretch.any():
+        forms.append(by_columns(model, stretch))
     room = core // 2 - len(cuts.span)
     directions = [cuts.span, axes[:room], shift[None]]
 
@@ -93,3 +97,16 @@ def _split(form: Array, span: Array, most: int) -> tuple[Array, list[Array]]:
     count = apart[-1] + 1 if len(apart) else 0
     form -= (axes[:count].T * values[:count]) @ axes[:count]
     return axes[:count], [form] if np.vdot(form, form) > _ROUNDING * whole else []
+
+
+def by_columns(model: Model, form: Array) -> Array:
+    """The nearest quadratic form that is a sum over the data's columns, Σ wⱼxⱼ².
+
+    Rules that people write are often such sums. It has only d entries, so it shows their shape through the noise.
+    """
+    columns = la.unit_rows(model.colour).astype(storage(model.rank))
+    squares = np.einsum("ij,ij->i", columns @ form.astype(columns.dtype), columns)
+    gram = np.square(columns @ columns.T, dtype=np.float64)
+    la.diagonal(gram)[:] += _RIDGE
+    weights = linalg.cho_solve(linalg.cho_factor(gram, overwrite_a=True, check_finite=False), squares)
+    return (columns.T * weights.astype(columns.dtype)) @ columns

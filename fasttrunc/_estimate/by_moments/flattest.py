@@ -16,6 +16,7 @@ from ..._base.types import Array
 from ..._frame.model import Model, bordered
 from ..._integrate.interface import Integral, effective_size
 from ..family import Family
+from .directions import by_columns
 from .information import Information
 
 _FLATTER = 0.75  # a curvature that falls to this share was wrong by enough to matter: 15% in a standard error
@@ -23,7 +24,6 @@ _PROGRESS = 0.9  # the search goes on while a round leaves less than this share
 _ROUNDS, _MOST = 12, 6  # of the search, each of which can divide a curvature by 3; and directions that are sought
 _ROWS_EACH, _MOST_VALUES = 4, 8e6  # draws for each parameter, which give a curvature to a quarter; and values in all
 _PROPOSING, _FEWEST = 0.75, 200  # the share of the sample that proposes; and the least that the rest must be worth
-_RIDGE = 1e-6  # for columns that are nearly parallel
 _REDUNDANT = 1e-8  # the squared length of a combination of unit steps that adds nothing
 
 
@@ -67,16 +67,13 @@ def flatter(
         return None
     count = min(1 + (len(known.steps) if known else 0), _MOST, information.features.size)
     steps = np.array([information.to_step(unit) for unit in information.features.identity[:count]])
-    columns = la.unit_rows(model.colour)
-    factor = linalg.cho_factor((columns @ columns.T) ** 2 + _RIDGE * np.eye(len(columns)))
 
     earlier = steps[:0]
     history = list[Array]()
     for _ in range(_ROUNDS):
         candidates = [*steps, *earlier]
         for image in _times_hessian(steps, proposing):
-            squares = linalg.cho_solve(factor, np.einsum("ij,ij->i", columns @ image[1:, 1:], columns))
-            by_column = bordered(0.0, 0 * image[0, 1:], (columns.T * squares) @ columns)
+            by_column = bordered(0.0, 0 * image[0, 1:], by_columns(model, image[1:, 1:]))
             candidates += [image, by_column, bordered(0.0, image[0, 1:], 0 * image[1:, 1:])]
         earlier = steps
         steps, before, after = _least(family.project(np.array(candidates), model), count, weighing)

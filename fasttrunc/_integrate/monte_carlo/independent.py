@@ -28,6 +28,7 @@ _REUSE, _USEFUL = 4, 8
 _SPAN = 10  # fresh rows for each dimension that the control variate needs, to span the space well
 _FIRST_RATE, _FIRST_WEIGHTED_RATE = 0.35, 0.1  # hopeful guesses, so that each method is tried before it is ruled out
 _REDUNDANT = 0.3  # a correlation of mirrored hits at which fresh points are worth their higher price
+_WEIGHTED = 2.0  # weights are first taken to raise the variance of an effective draw so much: they spoil the control
 _MASS_KNOWN = 30  # effective draws that give the mass to a fifth
 
 _PILOTS = 4  # rounds of learning the tables, at most
@@ -81,9 +82,6 @@ class Rejection(Method):
         product = hits * costs.summed_hit(r)
         thin = costs.tested_pair(r, width * self._sides / 2, k, hits * bool(self._share))
         rounds = full = round(max(1, min(_REUSE * fresh / (thin + product), _USEFUL / efficiency - 2, _MAX_ROUNDS)))
-        if k and product > thin:
-            full = math.ceil(full / 3)
-            rounds = min(full + round((fresh + full * product) / thin), _MAX_ROUNDS)
         rounds = int(max(1, min(rounds, calls / (_SPAN * r)))) if r > SOBOL_DIMENSIONS else 1
         self.price = (fresh + rounds * thin + min(full, rounds) * product) / (self._sides * rounds)
         self.price += costs.python_call(self.simulation.oracle.python)
@@ -143,6 +141,11 @@ class Importance(Rejection):
         if not self.tried and isinstance(method, Rejection):  # it can do whatever rejection can
             self.rate = max(method.rate, _FIRST_WEIGHTED_RATE)
             self.price = method.price
+
+    def learn(self, batch: Integral, method: Method, variance: float) -> None:
+        super().learn(batch, method, variance)
+        if not self.tried and isinstance(method, Rejection):
+            self._reached = batch.effective, variance * _WEIGHTED
 
     def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Integral:
         tables = self._tables(model, calls)

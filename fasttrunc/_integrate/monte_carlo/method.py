@@ -53,8 +53,8 @@ class Method:
         self.tried |= method is self
 
     def learn(self, batch: Integral, method: "Method", variance: float) -> None:
-        """Hear what variance a batch turned out to have. Methods of one kind share their control variates."""
-        if isinstance(method, type(self)) or isinstance(self, type(method)):
+        """Hear what variance a batch turned out to have."""
+        if method is self:
             self._reached = batch.effective, variance
 
     def calls(self, effective: float, variance: float) -> float:
