@@ -48,7 +48,7 @@ def test_generator(beside):
 def test_accumulate(beside, d):
     """With no reuse of blocks, so that the flops are those of the limit."""
     model, oracle, inside = setting(d)
-    layout = Layout(512, 8 * max(1, 2 ** int(np.log2(256 / d))), 1, 1, max(8, 4000 // d))
+    layout = Layout(512, 8 * max(1, 2 ** int(np.log2(256 / d))), 1, max(8, 4000 // d))
     q, buffers, z = propose(model, np.float32)[0], Buffers(), np.empty((512, d), np.float32)
 
     def limit():

@@ -32,9 +32,11 @@ def vectorised(x, inside, seed):
     rng = np.random.default_rng(seed)
 
     def moments(centre, factor, origin, quota):
-        hits, linear, square = 0, 0, 0
+        hits, linear, square, tried = 0, 0, 0, 0
         while hits < quota:
-            proposals = rng.standard_normal((4096, len(centre))) @ factor
+            rows = int(min(1.1 * (quota - hits) * (tried + 1) / (hits + 1) + 16, 4096))  # no more than it needs
+            tried += rows
+            proposals = rng.standard_normal((rows, len(centre))) @ factor
             proposals += centre
             kept = proposals[inside(proposals)] - origin
             hits += len(kept)

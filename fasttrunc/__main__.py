@@ -1,12 +1,15 @@
-"""`python -m fasttrunc`: fit a simulated example through a custom jitted oracle."""
+"""`python -m fasttrunc`: fit a simulated example through a custom jitted oracle, or compile every kernel."""
 
+import argparse
 import time
 
 import numba
 import numpy as np
 
 from . import Oracle, fit
+from ._ahead import compile_everything
 from ._base.types import Array
+from ._kernels.notice import NOTICE
 
 
 @numba.njit
@@ -16,12 +19,22 @@ def _detected(x: Array, threshold: float) -> bool:
 
 
 def _main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m fasttrunc", description="Fit a simulated example.")
+    parser.add_argument("--compile", action="store_true", help="compile every kernel into the cache on disk instead")
+    if parser.parse_args().compile:
+        NOTICE.pending = False
+        compile_everything(lambda route: print(f"compiling for {route}", flush=True))
+    else:
+        _demonstrate()
+
+
+def _demonstrate() -> None:
     mean = np.array([0.0, 1.0, -1.0])
     cov = np.array([[1.0, 0.4, 0.0], [0.4, 0.8, -0.3], [0.0, -0.3, 1.5]])
     population = np.random.default_rng(0).multivariate_normal(mean, cov, 200_000)
     region = Oracle(_detected, args=(5.0,))
     data = population[region.contains(population)]
-    print(f"{len(data):,} of {len(population):,} rows were recorded. The first run compiles the kernels.\n")
+    print(f"{len(data):,} of {len(population):,} rows were recorded.\n")
 
     fit(data, region, rng=0)
     started = time.perf_counter()

@@ -24,6 +24,7 @@ LAYERS = [
     "_results",
     "_job",
     "_fit",
+    "_ahead",
     "sklearn __main__ __init__",
 ]
 LEVELS = {name: level for level, layer in enumerate(LAYERS) for name in layer.split()}

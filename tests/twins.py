@@ -77,30 +77,27 @@ def accumulate(inside, q, seed, layout):
     """Return one unit's moments and control, for pseudo-random proposals."""
     stream, k, r, rows = Stream(seed), len(q.cells), len(q.shift), layout.rows
     phases = [int(word) for word in stream.words(k)]
-    sums, control = np.zeros((2, r + 1, r + 1)), np.zeros((r - k, r - k))
+    total, control = np.zeros((r + 1, r + 1)), np.zeros((r - k, r - k))
     for step in range(layout.blocks * layout.rounds):
         bits = int(stream.words(1)[0])
         if step % layout.rounds == 0:
             z = stream.normals(rows * (r - k)).reshape(rows, r - k)
             control += (z.T @ z / rows - np.eye(r - k)) / layout.blocks
         else:
-            z = rotate(z, bits)
+            z = rotate(z, bits) * (1 if step % layout.rounds % 2 else -1)
         s, log_weight = np.empty((rows, k)), np.full(rows, q.log_weight)
         for j, cells in enumerate(q.cells):
             u = fractions(progression(phases[j] + step * rows * LATTICE[j], LATTICE[j], rows))
             below, left, stretch, c0, c1, c2 = cells[np.searchsorted(cells[:, 0], u, "right") - 1].T
             s[:, j] = left + (u - below) * stretch
             log_weight += c0 + c1 * s[:, j] + c2 * s[:, j] ** 2
-        for signed in (z, -z):
+        for signed in (z, -z)[: 1 + q.mirrored]:
             x = q.centre[: q.colour.shape[1]] + s @ q.table_colour + signed @ q.colour
             tilt = signed @ q.tilt[0] + signed**2 @ q.tilt[1] if len(q.tilt) else 0
             hit = inside(x)
             points = np.column_stack([np.ones(rows), s, signed])[hit]
-            sums[int(step % layout.rounds >= layout.full)] += (points.T * np.exp(log_weight + tilt)[hit]) @ points
+            total += (points.T * np.exp(log_weight + tilt)[hit]) @ points
 
-    total, body = sums.sum(0), (slice(k + 1, None),) * 2
-    excess = sums[0][body] - sums[0, 0, 0] * np.eye(r - k)
-    total[body] = excess * layout.rounds / layout.full + total[0, 0] * np.eye(r - k)
     to_y = np.diag(np.append(1, q.scale))
     to_y[1:, 0] = q.shift
     to_z = np.linalg.inv(to_y)[k + 1 :]

@@ -7,9 +7,6 @@ Plain rejection is the case with no tables and no weights.
 Two things make proposals cheaper than a matrix product each. Every z can be used twice, as ±z.
 And a block is used for several rounds: rotating its rows into one another gives new,
 exactly normal rows in O(d) each, together with their images z·B.
-
-The moments that involve s need the most draws, and cost only O(d) each. So a block's later
-rounds can be *thin*: they skip the product zzᵀ.
 """
 
 from typing import NamedTuple
@@ -72,7 +69,6 @@ class DrawScratch(NamedTuple):
     pending: Array  # (2·rows, r + 1) real: weighted hits that wait for a matrix product
     product: Array  # ((r + 1)²,) real
     head: Array  # (k + 1, k + 1): the sums over (1, s) alone
-    lead: Array  # (k + 1, r + 1): the thin rounds' share of the first rows
     phase: Array  # (k + len(sobol),) uint64: where the lattice and the Sobol sequence stand
     words: Array  # (rows,) uint64
     spare: Array  # (2, rows) float32
@@ -249,7 +245,7 @@ def _finish(moments: Array, control: Array, shift: Array, scale: Array, k: int, 
 
 @helper
 def _record(q: Proposal, w: DrawScratch, count: int, weight_sums: Array, sample: Array, kept: Array, bits: int) -> None:
-    """Tally the weights, and keep one point of each pair while there is room."""
+    """Sum the weights, and keep one point of each pair while there is room."""
     k = w.s.shape[1]
     total = 0.0
     squares = 0.0
@@ -284,11 +280,10 @@ def _record(q: Proposal, w: DrawScratch, count: int, weight_sums: Array, sample:
 
 
 @helper
-def _gather(w: DrawScratch, count: int, pending: Array, thin: bool) -> float:
-    """Write one row for each pair, whose outer product is the pair's sum outside `head`; return their weight.
+def _gather(w: DrawScratch, count: int, pending: Array) -> None:
+    """Write one row for each pair, whose outer product is the pair's sum outside `head`; and add to `head`.
 
     With weights a and b on ±z, the row is √(a + b)·(ρ, ρs, z), where ρ = (a − b)/(a + b).
-    A thin round adds the first rows of that product to `lead` instead.
     """
     k = w.s.shape[1]
     total = 0.0
@@ -302,61 +297,41 @@ def _gather(w: DrawScratch, count: int, pending: Array, thin: bool) -> float:
     for n in range(count):
         i = uint64(w.found[n])
         both = w.weight[0, i] + w.weight[1, i]
-        odd = w.weight[0, i] - w.weight[1, i]
         z = w.z[i]
         total += both
-        if not thin:
-            root = np.sqrt(max(both, 1e-30))  # no denormal products, which are slow
-            pending[n, 0] = odd / root
-            for j in range(k):
-                pending[n, j + 1] = pending[n, 0] * w.s[i, j]
-            row = pending[n, k + 1 :]
-            factor = z.dtype.type(root)
-            for j in range(z.size):
-                row[j] = factor * z[j]
-        elif odd != 0:
-            for m in range(k + 1):
-                sums = w.lead[m, k + 1 :]
-                share = odd * (w.s[i, m - 1] if m else 1.0)
-                for j in range(z.size):
-                    sums[j] += share * z[j]
+        root = np.sqrt(max(both, 1e-30))  # no denormal products, which are slow
+        pending[n, 0] = (w.weight[0, i] - w.weight[1, i]) / root
+        for j in range(k):
+            pending[n, j + 1] = pending[n, 0] * w.s[i, j]
+        row = pending[n, k + 1 :]
+        factor = z.dtype.type(root)
+        for j in range(z.size):
+            row[j] = factor * z[j]
     w.head[0, 0] += total
-    return total
 
 
 @helper
-def _merge(moments: Array, w: DrawScratch, full_weight: float, stretch: float) -> None:
-    """Add `head` and `lead`, and clear them. The full rounds' excess of zzᵀ over I stands for all rounds."""
-    k = len(w.head) - 1
-    total = w.head[0, 0]
-    for i in range(k + 1, len(moments)):
-        row = moments[i, k + 1 :]
-        for j in range(i - k):
-            row[j] *= stretch
-        moments[i, i] += total - stretch * full_weight
-        for m in range(k + 1):
-            moments[i, m] += w.lead[m, i]
-            w.lead[m, i] = 0.0
-    for i in range(k + 1):
+def _move_head(moments: Array, head: Array) -> None:
+    """Put `head` in its place, and clear it."""
+    for i in range(len(head)):
         for m in range(i + 1):
-            moments[i, m] = w.head[i, m]
-            w.head[i, m] = 0.0
+            moments[i, m] = head[i, m]
+            head[i, m] = 0.0
 
 
 @kernel
 def accumulate(
-    oracle: Array, q: Proposal, seeds: Array, blocks: int, rounds: int, full: int, w: DrawScratch, out: Accumulator
+    oracle: Array, q: Proposal, seeds: Array, blocks: int, rounds: int, w: DrawScratch, out: Accumulator
 ) -> None:
     """Run one unit of work for each seed: rows·rounds·blocks oracle calls, or twice that if `mirrored`.
 
-    Of each block's rounds, the first `full` are not thin. `out`, `head` and `lead` start as zeros.
+    `out` and `head` start as zeros.
     """
     rows, k = w.s.shape
     wanted = len(out.moments) > 0
     for unit in range(len(seeds)):
         counter = seeds[unit]
         waiting = 0
-        full_weight = 0.0
         for j in range(len(w.phase)):
             counter += STEP
             w.phase[j] = word(counter)
@@ -385,13 +360,11 @@ def accumulate(
             count = _weigh(w, q.tilt, oracle[SOFT])
             _record(q, w, count, out.weight_sums[unit], out.sample[unit], out.weights[unit], bits)
             if wanted:
-                thin = step % rounds >= full
-                weight = _gather(w, count, w.pending[waiting:], thin)
-                if not thin:
-                    waiting, full_weight = waiting + count, full_weight + weight
+                _gather(w, count, w.pending[waiting:])
+                waiting += count
                 if waiting >= rows or step == blocks * rounds - 1:
                     _add_gram(w.pending[:waiting], w.product, out.moments[unit])
                     waiting = 0
         if wanted:
-            _merge(out.moments[unit], w, full_weight, rounds / full)
+            _move_head(out.moments[unit], w.head)
             _finish(out.moments[unit], out.control[unit], q.shift, q.scale, k, blocks * rows)

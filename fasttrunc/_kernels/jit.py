@@ -7,8 +7,11 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numba
+from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
+
+from .notice import NOTICE
 
 # Full fastmath would assume away infinite bounds and NaN.
 _FAST = {"contract", "reassoc", "arcp", "nsz"}
@@ -16,6 +19,8 @@ _SHARED = {"fastmath": _FAST, "error_model": "numpy", "no_cfunc_wrapper": True, 
 
 # Numba checks only a kernel's own file, so an edit to a helper elsewhere would leave it stale.
 _DIGEST = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+
+event.register("numba:compile", NOTICE)
 
 if hasattr(os, "register_at_fork"):  # a child forked in the middle of a compilation would inherit the lock, held
     os.register_at_fork(

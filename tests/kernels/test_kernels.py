@@ -38,12 +38,20 @@ def proposal(model, real, k, share):
 
 @pytest.mark.parametrize("real", [np.float32, np.float64])
 @pytest.mark.parametrize(
-    ("d", "k", "share", "rounds", "full"),
-    [(9, 0, 0, 1, 1), (11, 0, 0.5, 3, 3), (10, 2, 0, 4, 2), (60, 1, 0.7, 3, 1), (12, 4, 0, 2, 2)],
+    ("d", "k", "share", "rounds", "mirrored"),
+    [
+        (9, 0, 0, 1, True),
+        (11, 0, 0.5, 3, True),
+        (10, 2, 0, 4, False),
+        (60, 1, 0.7, 3, True),
+        (12, 4, 0, 2, True),
+        (20, 0, 0, 5, False),
+    ],
 )
-def test_accumulate_matches_its_twin(d, k, share, rounds, full, real):
+def test_accumulate_matches_its_twin(d, k, share, rounds, mirrored, real):
     model, oracle, inside = setting(d)
-    q, layout, seeds = proposal(model, real, k, share)[0], Layout(48, 16, rounds, full, 3), np.array([3, 9], np.uint64)
+    q = proposal(model, real, k, share)[0]._replace(mirrored=mirrored)
+    layout, seeds = Layout(48, 16, rounds, 3), np.array([3, 9], np.uint64)
     out = run_units(oracle, seeds, q, layout, 20, Buffers())
     for unit, seed in enumerate(seeds):
         moments, control = twins.accumulate(inside, q, seed, layout)
@@ -55,7 +63,7 @@ def test_accumulate_matches_its_twin(d, k, share, rounds, full, real):
 @pytest.mark.parametrize(("d", "k", "share", "rounds"), [(2, 2, 0, 1), (5, 1, 0.5, 1), (10, 0, 1, 8), (10, 3, 0.3, 4)])
 def test_weights_give_the_exact_mass(d, k, share, rounds):
     model, oracle, _ = setting(d)
-    (q, log_factor), layout = proposal(model, np.float32, k, share), Layout(256, 64, rounds, rounds, 400)
+    (q, log_factor), layout = proposal(model, np.float32, k, share), Layout(256, 64, rounds, 400)
     total = run_units(oracle, np.array([1], np.uint64), q, layout, 0, Buffers()).weight_sums[0, TOTAL]
     assert total / layout.calls * np.exp(log_factor) == pytest.approx(0.3, rel=0.01)
 

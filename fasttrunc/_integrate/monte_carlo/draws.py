@@ -31,7 +31,6 @@ class Layout(NamedTuple):
     rows: int
     strip: int
     rounds: int
-    full: int
     blocks: int
 
     @property
@@ -40,7 +39,7 @@ class Layout(NamedTuple):
         return 2 * self.rows * self.rounds * self.blocks
 
 
-def lay_out(calls: float, limit: float, rounds: int, full: int, width: int, python: bool) -> Layout:
+def lay_out(calls: float, limit: float, rounds: int, width: int, python: bool) -> Layout:
     """Shape a unit of about `calls` oracle calls, and at most `limit`, which is at least 2·TILE."""
     pairs = min(calls, limit) / 2
     longest = _BLOCK if width <= _NARROW else 2 * _BLOCK
@@ -51,7 +50,7 @@ def lay_out(calls: float, limit: float, rounds: int, full: int, width: int, pyth
     wanted = pairs / (rounds * blocks)
     strip = TILE if python else TILE * max(1, min(_STRIP_COLUMNS // width, int(wanted / (4 * TILE))))
     strips = max(1, min(math.ceil(wanted / strip), int(limit / (2 * rounds * blocks * strip))))
-    return Layout(strips * strip, strips * strip if python else strip, rounds, min(full, rounds), blocks)
+    return Layout(strips * strip, strips * strip if python else strip, rounds, blocks)
 
 
 def blend(model: Model, k: int, share: float | Array) -> tuple[Array, Array]:
@@ -132,7 +131,6 @@ def run_units(
         pending=pending.reshape(2 * rows, r + 1),
         product=product,
         head=np.zeros((k + 1, k + 1)),
-        lead=np.zeros((k + 1, r + 1)),
         phase=np.empty(k + len(q.sobol), np.uint64),
         words=np.empty(rows, np.uint64),
         spare=np.empty((2, rows), np.float32),
@@ -144,7 +142,6 @@ def run_units(
         seeds,
         layout.blocks,
         layout.rounds,
-        layout.full,
         scratch,
         Accumulator(totals[0], totals[1], *kept),
     )

@@ -73,19 +73,19 @@ class Rejection(Method):
         self._real = self._real or working_type(model)
         return propose(model, self._real, tables, self._share)
 
-    def _rounds(self, model: Model, k: int, calls: float) -> tuple[int, int]:
-        """Choose how often a block is used, and how often in full, which with tables is a third; and set the price."""
+    def _rounds(self, model: Model, k: int, calls: float) -> int:
+        """Choose how often a block is used, and set the price."""
         width, r = model.colour.shape
         efficiency = min(self._sides * self.rate, 1.0)
         hits = max(self._hits, efficiency)
         fresh = costs.fresh_pair(r, width)
         product = hits * costs.summed_hit(r)
-        thin = costs.tested_pair(r, width * self._sides / 2, k, hits * bool(self._share))
-        rounds = full = round(max(1, min(_REUSE * fresh / (thin + product), _USEFUL / efficiency - 2, _MAX_ROUNDS)))
+        test = costs.tested_pair(r, width * self._sides / 2, k, hits * bool(self._share))
+        rounds = round(max(1, min(_REUSE * fresh / (test + product), _USEFUL / efficiency - 2, _MAX_ROUNDS)))
         rounds = int(max(1, min(rounds, calls / (_SPAN * r)))) if r > SOBOL_DIMENSIONS else 1
-        self.price = (fresh + rounds * thin + min(full, rounds) * product) / (self._sides * rounds)
+        self.price = (fresh + rounds * (test + product)) / (self._sides * rounds)
         self.price += costs.python_call(self.simulation.oracle.python)
-        return rounds, full
+        return rounds
 
     def _simulate(
         self, model: Model, q: Proposal, log_factor: float, calls: float, keep: int, moments: bool
@@ -96,7 +96,7 @@ class Rejection(Method):
         rounds = self._rounds(model, len(q.cells), calls)
         units = Units(simulation, r, min(calls, simulation.left) * self.price, summed=moments)
         sizes = calls / units.count * 2 / self._sides, simulation.left / units.count
-        layout = lay_out(*sizes, *rounds, len(model.centre), simulation.oracle.python)
+        layout = lay_out(*sizes, rounds, len(model.centre), simulation.oracle.python)
         q = q._replace(mirrored=self._sides == 2)
         totals = units.run(run_units, q, layout, math.ceil(keep / units.count), simulation.buffers, moments)
         batch = totals.batch(self.name, units.count * layout.calls * self._sides // 2, log_factor)
@@ -192,7 +192,7 @@ class Importance(Rejection):
                 break
             q = self._propose(model, tables)[0]
             rounds = 1 if len(q.sobol) else _MAX_ROUNDS // 3
-            layout = lay_out(size, simulation.left, rounds, rounds, len(model.centre), simulation.oracle.python)
+            layout = lay_out(size, simulation.left, rounds, len(model.centre), simulation.oracle.python)
             task = (simulation.seeds(1), q, layout, layout.calls // 2, simulation.buffers, False, k)
             (out,) = simulation.runner.map(run_units, simulation.oracle, [task], size * self.price / 4, local=True)
             simulation.calls += layout.calls
