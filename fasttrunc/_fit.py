@@ -26,6 +26,7 @@ def fit(
     data: object,
     region: Region | Callable[..., object],
     *,
+    n_outside: float | None = None,
     errors: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     known_mean: ArrayLike | None = None,
@@ -47,6 +48,9 @@ def fit(
         Shape (n, d) or (n,). It is never changed.
     region : region or callable
         Where rows were recorded, or a `Selection`. A function of one point is wrapped in `Oracle`.
+    n_outside : float, optional
+        How many rows went unrecorded, in the units of `weights`, if that is known. It makes the estimate
+        several times as precise.
     errors : array_like, optional
         Known measurement errors: standard deviations of shape (d,) or (n, d), or covariances of shape
         (n, d, d). The region acts on the measured values, and the estimate is that of the true ones.
@@ -101,11 +105,14 @@ def fit(
     """
     options = Options.checked(method, tol, restarts, max_draws, workers, executor, rng, progress)
     region = as_region(region)
-    if errors is not None and method == "paper":
-        raise ValueError('method="paper" has no place for errors: use "auto" or "psgd"')
+    for name, value in {"errors": errors, "n_outside": n_outside}.items():
+        if value is not None and method == "paper":
+            raise ValueError(f'method="paper" has no place for {name}: use "auto" or "psgd"')
     with Runner(options.workers, options.executor) as runner, progress_bar(options.progress, options.tol) as report:
         companions = Companions(weights, errors)
-        problem = read_problem(data, region, companions, known_mean, known_cov, runner, needs_rows=method == "paper")
+        problem = read_problem(
+            data, region, companions, known_mean, known_cov, n_outside, runner, needs_rows=method == "paper"
+        )
         job = Job(region, options, runner, StoppingRule(problem.moments.n, options.tol, report))
         result = job.fit(problem)
     return result._announced()

@@ -1,5 +1,6 @@
 """From checked data to a result: reduce and whiten, solve, and undo. By moments if all rows are alike."""
 
+import math
 import warnings
 from dataclasses import dataclass, replace
 
@@ -14,9 +15,11 @@ from ._base.types import Array
 from ._data.design import Design
 from ._data.findings import edge_warning
 from ._distribution import Effort, MeanAndCov, TruncatedNormal
+from ._estimate.by_moments.counted import CountedQuadratic
 from ._estimate.by_moments.reduced_fit import MomentProblem, fit_moments
 from ._estimate.by_rows.fitted import Fitted
 from ._estimate.by_rows.row_fit import RowProblem, estimate
+from ._estimate.count import Counted
 from ._estimate.family import Family
 from ._estimate.outcome import StoppingRule, Verdict
 from ._frame.model import Model
@@ -95,7 +98,9 @@ class Job:
             examples=problem.examples,
             rows_at=problem.rows_at if problem.reader and problem.reader.table else None,
         )
-        moments = MomentProblem(data.mean, data.cov, problem.naive, problem.family, simulation, problem.rows_at)
+        moments = MomentProblem(
+            data.mean, data.cov, problem.naive, problem.family, problem.count, simulation, problem.rows_at
+        )
         reduced = fit_moments(moments, declared, whitened, self.rule, options.route)
 
         space, outcome = reduced.space, reduced.outcome
@@ -106,12 +111,17 @@ class Job:
             hint = Hint(*space.extend(model.centre, model.colour @ model.colour.T), problem.examples)
             mean = mean if problem.known_mean is None else problem.known_mean
             cov = cov if problem.known_cov is None else problem.known_cov
-            if problem.family is None or outcome.method == "paper":  # no solver has followed the draws
+            if moments.solved or outcome.method == "paper":  # no solver has followed the draws
                 hint = None
         # Detected faces are kept for the standard errors, where later runs are sure to have the same coordinates.
         outer = reduced.outer if space.by_columns and options.method == "auto" else None
         found = Findings(hint, outer if outer and not outer.complete else None, reduced.active)
-        return self._ended(outcome, simulation.calls), self._distribution(problem, MeanAndCov(mean, cov), found)
+        ending = self._ended(outcome, simulation.calls)
+        if problem.n_outside is not None:
+            last = outcome.last and outcome.last.quadratic
+            log_odds = last.counted.log_odds if isinstance(last, CountedQuadratic) else math.nan
+            ending = ending._replace(counted=Counted(problem.n_outside, log_odds))
+        return ending, self._distribution(problem, MeanAndCov(mean, cov), found)
 
     def _by_rows(self, problem: Problem, calls: int = 0) -> FitResult:
         """A regression on nothing, in which each row has its own errors."""

@@ -32,6 +32,7 @@ _ADDED: State = {
     "by_row": None,
     "python": None,
     "active": None,
+    "counted": None,
 }
 _RENAMED = {"outline": "outer"}  # in format 3
 

@@ -1,6 +1,6 @@
 """From the user's arguments to checked moments: everything that can be refused is refused here."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from .._data.companions import Companions
 from .._data.findings import column_name
 from .._data.reader import Reader
 from .._data.scan import Scan
+from .._estimate.count import NOTHING_OUTSIDE, Count
 from .._estimate.family import Family
 from .._moments import Moments
 from .._regions.probes import probe_edge
@@ -33,6 +34,12 @@ class Problem:
     errors: Array | None = None  # their variances, if all rows have the same
     scan: Scan | None = None
     reader: Reader | None = None
+    n_outside: float | None = None
+
+    @property
+    def count(self) -> Count | None:
+        """The likelihood's term for the rows that were lost, if they were counted."""
+        return None if self.n_outside is None else Count(self.n_outside / self.moments.n)
 
     @property
     def family(self) -> Family | None:
@@ -79,13 +86,15 @@ def read_problem(
     companions: Companions,
     known_mean: object,
     known_cov: object,
+    n_outside: object,
     runner: Runner,
     *,
     needs_rows: bool,
 ) -> Problem:
     """Check what is cheap first, then read the rows once."""
     region._refuse_limits_by_row()
-    weights, errors = companions
+    lost = None if n_outside is None else check.amount(n_outside, "n_outside")
+    weights, errors = companions.weights, companions.errors
     reader = None if isinstance(data, Moments) else Reader(data, companions)
     if reader is None and weights is not None:
         raise ValueError("weights cannot be applied to Moments: pass them to Moments.of")
@@ -101,6 +110,8 @@ def read_problem(
     if reader and reader.table and weights is None:
         _refuse_few(reader.table.n, d, least)
     oracle = region._program(d, names).compile()
+    if lost and not oracle.soft and not oracle.program.deciding_columns:
+        raise ValueError(NOTHING_OUTSIDE)
 
     if reader is None:
         shared = None if errors is None else measurement_errors.shared(errors, d, names)
@@ -119,7 +130,9 @@ def read_problem(
     if not problem.naive[1].diagonal().any():
         raise ValueError("the data have no variation at all: every row is the same")
     probe_edge(oracle, problem.moments.mean, np.sqrt(problem.naive[1].diagonal()), problem.examples)
-    return problem
+    if lost is not None and problem.scan and problem.scan.noisy and problem.errors is None:
+        raise ValueError(f"n_outside needs errors that all rows share, of shape ({d},): the lost rows' are not known")
+    return replace(problem, n_outside=lost)
 
 
 def _variances(shared: Array | None) -> Array | None:

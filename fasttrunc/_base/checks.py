@@ -60,6 +60,15 @@ def positive(value: object, name: str) -> float:
     return float(value)
 
 
+def amount(value: object, name: str) -> float:
+    """Return a finite number that is not negative."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r:.80}")
+    if not 0 <= float(value) < math.inf:
+        raise ValueError(f"{name} must be finite and not negative, not {value}")
+    return float(value)
+
+
 def count(value: Any, name: str) -> int:
     """Return a whole number of at least 1. Floats such as 1e6 pass."""
     if positive(value, name) % 1:

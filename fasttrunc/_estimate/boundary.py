@@ -9,7 +9,8 @@ from typing import NamedTuple
 BOUNDARY = (
     "no finite estimate exists: in some direction the data are more spread out than any normal cut to this "
     "region, so the likelihood keeps rising as the variance grows. The values returned are only a point on "
-    "that path. Check the region and the normality of the data, collect more rows, or pass known_mean or known_cov"
+    "that path. Check the region and the normality of the data, or collect more rows. If the rows that were lost have "
+    "been counted, give fit their number as n_outside; or pass known_mean or known_cov"
 )
 
 # The least precision, relative to the data's, that counts as finite: with draws, and without.

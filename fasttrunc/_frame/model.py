@@ -54,6 +54,16 @@ class Model:
         factor = self.colour / np.sqrt(self.t)
         return factor @ factor.T
 
+    @property
+    def moments(self) -> Array:
+        """E[ỹỹᵀ] before truncation."""
+        return join(self.nu / self.t, np.diag(1 / self.t))
+
+    @property
+    def data_moments(self) -> Array:
+        """Never write to them."""
+        return la.identity(self.rank + 1) if self.target is None else self.target
+
     @lazy
     def white(self) -> Array:
         """The inverse of `colour`."""
@@ -83,6 +93,13 @@ class Model:
         slopes = (forms[:, 1:] @ np.append(1, self.nu / self.t)) * sd
         bodies = (forms[:, 1:, 1:] * sd * sd[:, None]).reshape(len(steps), -1)
         return slopes @ slopes.T + bodies @ bodies.T / 2
+
+    def covariance_times(self, step: Array) -> Array:
+        """The rate at which a step changes `moments`: VΘV + gm̃ᵀ + m̃gᵀ, where m̃ = (1, μ) and g = VΘm̃."""
+        variances = np.append(0, 1 / self.t)
+        mean = np.append(1, self.nu / self.t)
+        half = np.outer(variances * (step @ mean), mean)
+        return step * variances * variances[:, None] + half + half.T
 
     def to_x(self, y: Array) -> Array:
         """Rows in the oracle's coordinates."""

@@ -14,13 +14,16 @@ from .._estimate.by_moments.directions import Cuts, choose_features
 from .._estimate.by_moments.flattest import flatter
 from .._estimate.by_moments.information import Information
 from .._estimate.by_moments.sites import Sites
+from .._estimate.count import Counted
 from .._estimate.family import Family
 from .._estimate.objective import SITES
 from .._frame.model import Model, bordered, storage
 from .._integrate.detect.outer_polytope import CURVED_ABOVE, detect_outer_polytope
 from .._integrate.interface import Integral, Integrator, Request
 from .._integrate.truncation import Truncation
+from .._moments import Moments
 from .._warnings import ConvergenceWarning
+from .count_information import CountInformation
 from .uncertainty import Uncertainty, modes_of
 
 _CORE = 24  # twice the solver's: this is measured once
@@ -36,27 +39,36 @@ _EXACT_UP_TO, _COMPONENTS = 128, 12  # see `uncertainty`
 
 
 def uncertainty_of(
-    truncation: Truncation, mean: Array, cov: Array, family: Family, scale: float, *, hinted: bool
-) -> Uncertainty:
+    truncation: Truncation, mean: Array, cov: Array, family: Family, scale: float,
+    counted: tuple[Counted, Moments] | None, *, hinted: bool,
+) -> Uncertainty:  # fmt: skip
     """That of a fit that gave this normal. `scale` is about 1/n, and `hinted` says whether the fit left a `Hint`."""
     space, model, integrator = truncation.located()
-    information = None
+    information = count = None
     if model.rank:
         if model.rank > CURVED_ABOVE and not integrator.exact:
             detect_outer_polytope(integrator.simulation, model, lambda slabs: model)
         for _ in range(0 if family is Family.BOTH else 2 - hinted):  # only a free fit matches its hint
             request = Request(max(_FRAME_DRAWS, _FRAME_DRAWS_EACH * model.rank))
             model = model.reframed(integrator.integrate(model, request).moments, 0.0)
-        information = measured_information(model, integrator, family)
-    return uncertainty(mean, cov, scale, space.lift(model.colour), model, information, family)
+        if counted and not math.isnan(counted[0].log_odds):
+            count = CountInformation.of(*counted, space, model, family)
+        information = measured_information(model, integrator, family, [count.gradient] if count else [])
+    return uncertainty(mean, cov, scale, space.lift(model.colour), model, information, family, count)
 
 
-def measured_information(model: Model, integrator: Integrator, family: Family) -> Information:
-    """Measure the Hessian from fresh draws, more precisely than a fit needs it."""
+def untruncated(mean: Array, cov: Array, scale: float, family: Family) -> Uncertainty:
+    """That of a fit in which the region has no part."""
+    nothing = np.empty((len(mean), 0))
+    return uncertainty(mean, cov, scale, nothing, Model.standard(mean, nothing), None, family)
+
+
+def measured_information(model: Model, integrator: Integrator, family: Family, also: list[Array]) -> Information:
+    """From fresh draws, and more precisely than a fit needs it. Its features `also` span these steps."""
     flattest = None
     pinned = integrator.integrate(model, Request(0)).pinned if integrator.exact and model.rank > _CORE else ()
     for _ in range(_SEARCHES):
-        cuts = Cuts.of(model, family, integrator.simulation.outer, _CORE, pinned)
+        cuts = Cuts.of(model, family, integrator.simulation.outer, _CORE, [*pinned, *also])
         features = choose_features(model, family, cuts, _CORE)
         wanted = max(_DRAWS_EACH * features.size, _FEW_DRAWS if model.rank <= _FEW else _DRAWS)
         batch = _sample(model, integrator, wanted, features.size)
@@ -90,7 +102,14 @@ def _warn(doubt: str) -> None:
 
 
 def uncertainty(
-    mean: Array, cov: Array, scale: float, lifted: Array, model: Model, information: Information | None, family: Family
+    mean: Array,
+    cov: Array,
+    scale: float,
+    lifted: Array,
+    model: Model,
+    information: Information | None,
+    family: Family,
+    count: CountInformation | None = None,
 ) -> Uncertainty:
     """`lifted` is the model's colour, carried to all d columns, and `scale` is about 1/n.
 
@@ -121,6 +140,7 @@ def uncertainty(
     sites = information.sites
     real = storage(model.rank)
     excess = la.symmetric(information.excess(np.eye(size + information.counts[SITES])))
+    excess = count.added(information, excess) if count else excess
     if family is not Family.COV:
         steps = map(information.to_step, np.eye(size))
         moves = np.reshape([step[0, 1:] + step[1:, 1:] @ centre for step in steps], (size, model.rank))

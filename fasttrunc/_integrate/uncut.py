@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.types import Array
-from .._frame.model import Model, join
+from .._frame.model import Model
 from .interface import Integral, Integrator, Request, Sampler
 from .simulation import Simulation
 
@@ -21,7 +21,7 @@ class Uncut(Integrator):
         self._log_share = math.log(share)
 
     def integrate(self, model: Model, request: Request) -> Integral:
-        sums = join(model.nu / model.t, np.diag(1 / model.t))[None]
+        sums = model.moments[None]
         nothing = np.empty((0, model.rank)), np.empty(0)
         return Integral("exact", sums, *nothing, math.inf, 0, self._log_share, covariance=model.covariance_of)
 

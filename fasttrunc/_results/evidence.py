@@ -7,16 +7,19 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from .._base.lazy import lazy
 from .._base.types import Array
 from .._distribution import TruncatedNormal
 from .._estimate.by_rows.row_fit import RowEvidence
+from .._estimate.count import Counted
 from .._estimate.family import Family
 from .._frame.model import bordered
 from .._frame.parameters import parameters
-from .._inference.standard_errors import uncertainty_of
+from .._inference.standard_errors import uncertainty_of, untruncated
 from .._inference.uncertainty import Uncertainty, modes_of
+from .._integrate.interface import LogMass
 from .._integrate.simulation import ExhaustedError
 from .._moments import Moments
 
@@ -35,6 +38,7 @@ class OfMoments:
     mc_error: float
     converged: bool
     log_chance: float
+    counted: Counted | None
 
     @lazy
     def log_mass(self) -> float:
@@ -54,12 +58,32 @@ class OfMoments:
         white = self.measured._white
         offset = white @ (self.data.mean - self.measured.mean)
         distance = np.vdot(white.T @ white, self.data.cov) + offset @ offset
-        return self.log_chance - float(self.data.n * (distance / 2 + self.measured._log_normaliser))
+        truncated = self.log_chance - float(self.data.n * (distance / 2 + self.measured._log_normaliser))
+        if self.counted is None:
+            return truncated
+        lost = self.counted.n_outside
+        return truncated + self.data.n * self.log_mass + (lost * self._log_outside.log if lost else 0.0)
 
     @property
     def loglik_error(self) -> float:
         """One standard error of the simulation in that."""
-        return math.nan if self.log_mass == -math.inf else self.data.n * self.measured.log_mass_error()
+        if self.log_mass == -math.inf:
+            return math.nan
+        if self.counted is None:
+            return self.data.n * self.measured.log_mass_error()
+        return self.counted.n_outside and self.counted.n_outside * self._log_outside.error
+
+    @lazy
+    def _log_outside(self) -> LogMass:
+        """The log of 1 − α. Where nearly all is recorded, the fit itself may have measured that better."""
+        assert self.counted is not None
+        lost = -math.expm1(self.log_mass)
+        own = LogMass(math.log(lost), self.measured.log_mass_error() * (1 - lost) / lost) if lost > 0 else None
+        log_odds = self.counted.log_odds
+        if math.isnan(log_odds):
+            return own or LogMass(-math.inf, 0.0)
+        error = self.mc_error * math.sqrt(special.expit(log_odds) / self.counted.n_outside)
+        return own if own and own.error < error else LogMass(float(special.log_expit(-log_odds)), error)
 
     @lazy
     def uncertainty(self) -> Uncertainty:
@@ -67,17 +91,21 @@ class OfMoments:
         measured = self.measured
         n = self.data.n
         base = bordered(1.0, 0 * measured.mean, measured.cov) * (self.family is not None)
+        scale = (1 + self.mc_error**2) / n
+        if self.family is not None and self.counted and not self.counted.n_outside:
+            return replace(untruncated(measured.mean, measured.cov, scale, self.family), cov=self.cov)
         if self.family is not None:
             try:
                 with measured._open(np.random.default_rng(measured._seed + 1)) as truncation:
                     normal = measured.mean, measured.cov
                     hinted = measured._hint is not None
-                    found = uncertainty_of(truncation, *normal, self.family, (1 + self.mc_error**2) / n, hinted=hinted)
+                    counted = (self.counted, self.data) if self.counted else None
+                    found = uncertainty_of(truncation, *normal, self.family, scale, counted, hinted=hinted)
                     return replace(found, cov=self.cov)
             except ExhaustedError:
                 if self.converged:
                     raise
-        return Uncertainty(measured.mean[None], self.cov, (1 + self.mc_error**2) / n, base, lambda: iter(()))
+        return Uncertainty(measured.mean[None], self.cov, scale, base, lambda: iter(()))
 
 
 class OfRows:

@@ -11,6 +11,7 @@ from .._data.kept import Kept
 from .._display import plot, summary
 from .._distribution import TruncatedNormal
 from .._estimate.by_rows.fitted import Fitted
+from .._estimate.count import Counted
 from .._estimate.family import Family
 from .._stored import read_only
 from .._warnings import DataWarning
@@ -126,8 +127,10 @@ class FitResult(Result):
         if self._summed:
             return self._of_rows(self.mean[None])
         measured = self._measured or self.distribution
+        counted = Counted(*self._counted) if self._counted else None
+        log_chance = self._log_chance or 0.0
         return OfMoments(
-            measured, self.cov, self._data, self._family, self.mc_error, self.converged, self._log_chance or 0.0
+            measured, self.cov, self._data, self._family, self.mc_error, self.converged, log_chance, counted
         )
 
     def conf_int(

@@ -15,6 +15,7 @@ from .._data.companions import Companions
 from .._data.kept import Kept
 from .._display import summary
 from .._estimate.by_rows.row_fit import RowEvidence
+from .._estimate.count import Counted
 from .._estimate.outcome import Status
 from .._inference import intervals
 from .._inference.intervals import IntervalKind, Quantity
@@ -37,6 +38,7 @@ class Ending(NamedTuple):
     reason: str
     summed: RowEvidence | None = None
     typical: Array | None = None
+    counted: Counted | None = None
 
 
 class Result(Stored):
@@ -51,6 +53,7 @@ class Result(Stored):
         "_reason",
         "_summed",
         "_typical",
+        "_counted",
     )
     status: Status
     mc_error: float
@@ -60,6 +63,7 @@ class Result(Stored):
     _reason: str
     _summed: RowEvidence | None  # what a fit row by row kept
     _typical: Array | None  # the variances of a typical row's measurement errors
+    _counted: tuple[float, float] | None  # the fields of a `Counted`
     _kept = Kept()  # the rows' weights and errors, which are not stored
     cov: Array
     _evidence: OfMoments | OfRows
@@ -72,6 +76,7 @@ class Result(Stored):
         self._reason = ending.reason
         self._summed = ending.summed
         self._typical = ending.typical
+        self._counted = ending.counted and (ending.counted.n_outside, ending.counted.log_odds)
         self._data = data
         self._kept = kept
 
@@ -199,6 +204,7 @@ class Result(Stored):
         facts = {
             "region": repr(region),
             "rows": f"{self.n_samples:,.10g}" + ", with measurement errors" * (self._typical is not None),
+            **({"rows outside": f"{self._counted[0]:,.10g}"} if self._counted else {}),
             "mass kept": summary.probability(self.log_mass),
             "log-likelihood": f"{self._evidence.loglik:,.6g}" + f" ± {error:.1g}" * (error > 0) + note,
             "method": f"{self.method}, {self.n_draws:,} oracle calls",

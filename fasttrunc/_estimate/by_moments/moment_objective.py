@@ -28,7 +28,7 @@ _ROUGH = 0.1  # the squared relative error of a step along a stiff direction, wh
 # See `noise_ceiling` for these three.
 _CEILING = 0.02
 _WEAKEST = 0.1
-_WOBBLE = 0.2
+WOBBLE = 0.2
 # The sample that gives the information. With 40 draws for each feature it errs by a fifth, which serves on the way;
 # with 300, by a twelfth. Between those, it is 4% of the draws that a batch is worth, or less for a short step.
 _DRAWS_PER_FEATURE, _KEPT = (40, 300), 0.04
@@ -38,9 +38,14 @@ _DRAWS_PER_DIMENSION = 6  # the fewest in a batch: its covariance must be well c
 
 
 class MomentQuadratic(Quadratic[Model]):
-    """The quadratic model that one batch gives. A step that would leave the precision no room is projected."""
+    """The quadratic model that one batch gives. A step that would leave the precision no room is projected.
 
-    def __init__(self, model: Model, family: Family, batch: Integral, found: NewtonStep, keep: float) -> None:
+    That is needless if the maximum is known to be `bounded` away from there.
+    """
+
+    def __init__(
+        self, model: Model, family: Family, batch: Integral, found: NewtonStep, keep: float, *, bounded: bool = False
+    ) -> None:
         self.parameters = model
         self.batch = batch
         self.information = found.information
@@ -59,7 +64,7 @@ class MomentQuadratic(Quadratic[Model]):
         self._whole = found.step
         self._measured = found.measured
         self.groups = found.groups
-        if self.margin.outside and not allowed_share(model, found.step, keep, self.margin.floor):
+        if self.margin.outside and not bounded and not allowed_share(model, found.step, keep, self.margin.floor):
             self._whole = projected(model, family, found.information, found.step, self.margin)
             self.seen = found.mean_squares(self._whole)
             self.groups = 0 * found.groups  # a part of a projected step need not be allowed
@@ -116,13 +121,12 @@ class MomentObjective(Objective[Model]):
             return None
         pinned = list(self._flattest.in_frame(model)) if self._flattest else batch.pinned
         cuts = Cuts.of(model, family, self._integrator.simulation.outer, CORE, pinned)
-        found = newton_step(model, family, cuts, batch if batch.exact else batch.thinned(request.keep), wanted.injected)
-        if isinstance(previous, MomentQuadratic) and found.misfit > _OVERSHOT * previous.misfit + 1:
+        quadratic = self._modelled(model, cuts, batch, request.keep, wanted.injected, previous)
+        if quadratic is None:
             return None
-        noise = float(found.noise.max())
+        noise = float(quadratic.noise.max())
         self._integrator.learn(batch, noise)
-        self._features = len(found.information.values)
-        quadratic = MomentQuadratic(model, family, batch, found, self._keep)
+        self._features = len(quadratic.information.values)
         quadratic.affordable = self._usual * min(2 * noise * batch.calls, 1.0)  # for half the calls of plain draws
         return quadratic
 
@@ -154,6 +158,15 @@ class MomentObjective(Objective[Model]):
         t = parameters.t + inversion_bias(parameters, injected)
         return replace(parameters, nu=parameters.nu * t / parameters.t, t=t)
 
+    def _modelled(
+        self, model: Model, cuts: Cuts, batch: Integral, rows: int, injected: float, previous: Quadratic[Model] | None
+    ) -> MomentQuadratic | None:
+        """The quadratic of a batch, with the information from so many `rows`; None if the last step overshot."""
+        found = newton_step(model, self._family, cuts, batch if batch.exact else batch.thinned(rows), injected)
+        if isinstance(previous, MomentQuadratic) and found.misfit > _OVERSHOT * previous.misfit + 1:
+            return None
+        return MomentQuadratic(model, self._family, batch, found, self._keep)
+
     def _request(self, model: Model, wanted: Accuracy) -> Request:
         r = model.rank
         features = Family.BOTH.size(r) * (r <= CORE) if self._features is None else self._features
@@ -175,7 +188,7 @@ def noise_ceiling(model: Model, leverage: float) -> float:
     moves by √(leverage·v), which must be a small part of it: the region's mass can fall as fast as exp(−1/t).
     """
     least = min(max(float(model.t.min()), _WEAKEST), 1.0)
-    return min(_CEILING * least / model.rank, (_WOBBLE * least) ** 2 / (leverage or 1e-300))
+    return min(_CEILING * least / model.rank, (WOBBLE * least) ** 2 / (leverage or 1e-300))
 
 
 def inversion_bias(model: Model, variance: float) -> float:

@@ -1,5 +1,6 @@
 """From one batch to a Newton step, and what the batch shows of the model's error. docs/method.md has the formulas."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +47,7 @@ class NewtonStep(NamedTuple):
         return np.pad(own, (0, len(self.seen) - len(own)), "edge")
 
 
-class _GroupScores(NamedTuple):
+class GroupScores(NamedTuple):
     """The data's moments less those of some groups of draws: the score. The control has mean zero."""
 
     scores: Array  # for each group
@@ -56,14 +57,13 @@ class _GroupScores(NamedTuple):
     scatter: float  # the groups' total squared distance from `plain`
 
     @classmethod
-    def of(cls, model: Model, family: Family, batch: Integral) -> "_GroupScores":
+    def of(cls, model: Model, family: Family, batch: Integral) -> "GroupScores":
         count = len(batch.sums)
         shape = batch.sums.shape[1:]
-        target = la.identity(model.rank + 1) if model.target is None else model.target
         scores = np.empty_like(batch.sums)
         plain = np.empty(shape)
         half = np.empty(shape)
-        group_scores(batch.sums.reshape(count, -1), target.ravel(), scores.reshape(count, -1))
+        group_scores(batch.sums.reshape(count, -1), model.data_moments.ravel(), scores.reshape(count, -1))
         scores = family.project(scores, model)
         controls = scores[:0] if batch.control is None else family.project(batch.control, model)
         scatter = pool(scores.reshape(count, -1), controls.reshape(-1, plain.size), plain.ravel(), half.ravel()) / 2
@@ -81,7 +81,7 @@ class _Fold(NamedTuple):
     scatter: Array  # for each kind, the squared distances of the groups' own steps from their mean, along one direction
 
     @classmethod
-    def of(cls, information: Information, groups: _GroupScores) -> "_Fold":
+    def of(cls, information: Information, groups: GroupScores) -> "_Fold":
         scores = information.coordinates(groups.scores)
         controls = information.coordinates(groups.controls) if len(groups.controls) else np.zeros_like(scores)
         score, control = scores.mean(0), controls.mean(0)
@@ -100,11 +100,15 @@ class _Fold(NamedTuple):
         return self.score[: len(values)] / values + added[: len(values)]
 
 
-def newton_step(model: Model, family: Family, cuts: Cuts, batch: Integral, injected: float) -> NewtonStep:
+def newton_step(
+    model: Model, family: Family, cuts: Cuts, batch: Integral, injected: float,
+    amendment: Callable[[Information, Array], Array] | None = None,
+) -> NewtonStep:  # fmt: skip
     """Return H⁻¹·score + control, for a model to which earlier draws have added the variance `injected`.
 
     The control is the change of parameters that would explain the proposals' own sampling error.
     Adding it is the same as regressing the score on that error, with the best coefficients.
+    An `amendment` gives what a further term of the likelihood adds to that step.
     """
     halves, folds = _cross_fitted(model, family, cuts, batch, injected)
     information = folds[0].information
@@ -113,14 +117,15 @@ def newton_step(model: Model, family: Family, cuts: Cuts, batch: Integral, injec
     counts = _mean([np.array(fold.information.counts, float) for fold in folds])
     scatter = np.sum([fold.scatter for fold in folds], 0)
     correction = np.zeros_like(step)
-    along = step
-    if information.features.complete:
-        seen = np.array(information.mean_squares(step, information.coordinates(step)))
-    else:
+    if not information.features.complete:
         measured = _mean([fold.measured for fold in folds])
         correction = family.project(_beyond_linear(information.features, plain, measured, _half(halves)), model)
-        step += correction
-        seen = np.array(information.mean_squares(step, information.coordinates(step)))
+    if amendment:
+        correction += amendment(information, step + correction)
+    step += correction
+    along = step
+    seen = np.array(information.mean_squares(step, information.coordinates(step)))
+    if not information.features.complete:
         own = [(fold.information, fold.own_step(correction)) for fold in folds]
         along = _mean([each.to_step(coordinates) for each, coordinates in own])
         part = _mean([each.to_step(each.stiff_part(coordinates)) for each, coordinates in own])
@@ -141,7 +146,7 @@ def newton_step(model: Model, family: Family, cuts: Cuts, batch: Integral, injec
 
 def _cross_fitted(
     model: Model, family: Family, cuts: Cuts, batch: Integral, injected: float
-) -> tuple[list[_GroupScores], list[_Fold]]:
+) -> tuple[list[GroupScores], list[_Fold]]:
     """Let each half of the batch choose the features along which the other half is measured.
 
     Features that were read off the model would contain its error ε, and the score contains −ε. So the score along them
@@ -152,7 +157,7 @@ def _cross_fitted(
     parts = [batch] if batch.exact or model.rank <= CORE else [batch.half(False), batch.half(True)]
     if not all(part.sums[:, 0, 0].sum() > 0 and len(part.sample) for part in parts[: 2 * len(parts) - 2]):
         parts = [batch]
-    halves = [_GroupScores.of(model, family, part) for part in parts]
+    halves = [GroupScores.of(model, family, part) for part in parts]
     half = _half(halves)
     noise = injected + len(parts) * inner(half, half) / family.size(model.rank)
     folds = []
@@ -166,12 +171,12 @@ def _mean(arrays: list[Array]) -> Array:
     return sum(arrays[1:], arrays[0]) / len(arrays)
 
 
-def _half(halves: list[_GroupScores]) -> Array:
+def _half(halves: list[GroupScores]) -> Array:
     return _mean([groups.half for groups in halves])
 
 
 def _read(
-    model: Model, family: Family, halves: list[_GroupScores], folds: list[_Fold], correction: Array
+    model: Model, family: Family, halves: list[GroupScores], folds: list[_Fold], correction: Array
 ) -> tuple[Array, Array, Array]:
     """The counts of the numbers that users read, the step's mean squares along them, and the groups' scatter.
 

@@ -10,6 +10,7 @@ from ..._frame.subspace import Subspace
 from ..._integrate.detect.active import ActiveSearch
 from ..._integrate.simulation import OuterPolytope, Simulation
 from ..._regions.embedding import ActiveSubspace
+from ..count import RESOLVED, Count
 from ..family import Family
 from ..outcome import Outcome, Route, StoppingRule
 from ..paper import RowsAt
@@ -28,8 +29,14 @@ class MomentProblem(NamedTuple):
     cov: Array
     naive: tuple[Array, Array]
     family: Family | None
+    binomial: Count | None
     simulation: Simulation
     rows_at: RowsAt
+
+    @property
+    def solved(self) -> bool:
+        """Whether the naive normal is the estimate: everything is known, or no row was lost."""
+        return self.family is None or self.binomial == Count(0)
 
 
 class ReducedFit(NamedTuple):
@@ -46,7 +53,11 @@ def fit_moments(
 ) -> ReducedFit:
     """`declared` has the directions that the region's shapes say it reads, and `data` whitens all of them."""
     whole = problem.simulation
-    worthwhile = route.method == "auto" and problem.family is not None and not whole.oracle.program.built_in
+    worthwhile = route.method == "auto" and not problem.solved and not whole.oracle.program.built_in
+    if (
+        problem.binomial and problem.binomial.ratio < RESOLVED[0]
+    ):  # so little is outside that a search would not meet it
+        worthwhile = False
     reserve = 1 / whole.goal + _SEARCH_CALLS * data.rank
     if worthwhile and declared.start.rank > _WIDE and whole.left > _AMPLE * reserve:
         search = ActiveSearch(whole, data, problem.naive[1])
@@ -66,12 +77,12 @@ def fit_moments(
 
 def _solved(problem: MomentProblem, space: Subspace, rule: StoppingRule, route: Route, budget: float) -> ReducedFit:
     whole = problem.simulation
-    if problem.family is None or not space.start.rank:
+    if problem.family is None or problem.solved or not space.start.rank:
         return ReducedFit(space, Outcome("converged", 0.0, "exact", parameters=space.start), None, None)
     rows_at = (lambda at: space.restrict(problem.rows_at(at))) if whole.rows_at else None
     examples = space.restrict(whole.examples)
     simulation = replace(whole, oracle=space.oracle, budget=budget, examples=examples, rows_at=rows_at)
-    outcome = solve(_start(problem, space), problem.family, simulation, rule, route, problem.rows_at)
+    outcome = solve(_start(problem, space), problem.family, problem.binomial, simulation, rule, route, problem.rows_at)
     whole.calls = simulation.calls
     return ReducedFit(space, outcome, simulation.outer, None)
 

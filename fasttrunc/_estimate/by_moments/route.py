@@ -10,24 +10,27 @@ from ..._integrate.line.one_direction import Line
 from ..._integrate.monte_carlo.adaptive import MonteCarlo
 from ..._integrate.simulation import Simulation
 from .. import paper
+from ..count import Count
 from ..family import Family
 from ..newton import newton
 from ..outcome import Outcome, Route, StoppingRule
 from ..paper import RowsAt
 from ..restarts import settle
+from .counted import CountedObjective
 from .moment_objective import MomentObjective
 from .start import matched, solved_line
 
 
 def solve(
-    start: Model, family: Family, simulation: Simulation, rule: StoppingRule, route: Route, rows: RowsAt
-) -> Outcome[Model]:
+    start: Model, family: Family, count: Count | None, simulation: Simulation,
+    rule: StoppingRule, route: Route, rows: RowsAt,
+) -> Outcome[Model]:  # fmt: skip
     """`start` is the naive estimate. Only Algorithm 1 reads the `rows`."""
     auto = route.method == "auto"
     free = family is Family.BOTH
     simulation.outer = declared(simulation) if start.rank > 1 else None
     exact = exact_integrator(simulation, start) if auto else None
-    if free and isinstance(exact, Line) and (model := solved_line(start, exact)):
+    if free and isinstance(exact, Line) and not count and (model := solved_line(start, exact)):
         return Outcome("converged", 0.0, "exact", parameters=model)
 
     guess = partial(matched, start) if auto and free else lambda slabs: start
@@ -45,7 +48,12 @@ def solve(
     outcomes: list[Outcome[Model]] = []
     for remaining in range(1 if exact else route.restarts, 0, -1):
         simulation.budget = simulation.calls + (budget - simulation.calls) // remaining
-        integrator = exact or MonteCarlo(simulation, start, rejection_only=not auto, insist=route.insist)
-        outcomes.append(newton(MomentObjective(family, integrator, rule, cautious=not auto), model, rule))
+        integrator = exact or MonteCarlo(
+            simulation, start, rejection_only=not auto, needs_mass=count is not None, insist=route.insist
+        )
+        objective = MomentObjective(family, integrator, rule, cautious=not auto)
+        if count:
+            objective = CountedObjective(family, integrator, rule, count, start, cautious=not auto)
+        outcomes.append(newton(objective, model, rule))
     outcome = settle(outcomes, rule)
     return outcome if auto else replace(outcome, method="psgd")

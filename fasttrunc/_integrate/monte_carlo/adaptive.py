@@ -38,6 +38,8 @@ class MonteCarlo(Integrator):
         Whether the model's frame whitens the truncated normal, as data make it do. If not, the region is searched for.
     connected
         Whether the region is known to be in one piece, so that one search will do.
+    needs_mass
+        Whether every batch must measure the mass, which chains do not.
     insist
         Spend the whole budget, even on a goal that looks out of reach.
     """
@@ -50,10 +52,12 @@ class MonteCarlo(Integrator):
         located: bool = True,
         connected: bool = False,
         rejection_only: bool = False,
+        needs_mass: bool = False,
         insist: bool = False,
     ) -> None:
         super().__init__(simulation)
-        self.methods = [kind(simulation, model) for kind in ((Rejection,) if rejection_only else METHODS)]
+        kinds = (Rejection,) if rejection_only else METHODS
+        self.methods = [kind(simulation, model) for kind in kinds if not (needs_mass and kind.correlated)]
         self.rejection_only = rejection_only
         self._model = model
         self._located = located
@@ -74,7 +78,7 @@ class MonteCarlo(Integrator):
             batch = method.draw(model, self._size(method, request), request.keep, request.moments)
             self._work = batch.work = batch.calls * method.price
             self._spent += self._work
-            self._found |= len(batch.sample) > 0
+            self._found |= batch.effective > 0
             batch.doubt = batch.doubt or self._overlooked(model, batch)
             self._doubt = batch.doubt or self._doubt
             for each in self.methods:

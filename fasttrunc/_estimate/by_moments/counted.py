@@ -1,0 +1,171 @@
+"""The objective by moments, when the rows that were lost have been counted."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..._base import linalg as la
+from ..._base.lazy import lazy
+from ..._base.types import Array
+from ..._frame.model import Model
+from ..._integrate.choice import exact_integrator
+from ..._integrate.interface import Integral, Integrator, Request
+from ..._integrate.simulation import EmptyError
+from ..boundary import SURE, Margin
+from ..count import NOTHING_OUTSIDE, RESOLVED, Count, log_odds_of
+from ..family import Family
+from ..objective import REST, STIFF, Quadratic
+from ..outcome import StoppingRule
+from .counted_step import FLATTEST, CountedStep, Odds, controlled
+from .directions import Cuts
+from .information import inner
+from .moment_objective import WOBBLE, MomentObjective, MomentQuadratic
+from .newton_step import GroupScores, NewtonStep, newton_step
+
+MASS = -1  # the kind of direction that is added
+_NEARLY_ALL = 1e-3  # an exact 1 − α below this is taken from the outside's own integral
+_NO_MISS, _UNSEEN = 0.5, 3.0  # of N draws: the misses that none are taken for, and that can go unseen
+_KURTOSIS = 4.0  # about that of one draw's part in the error of the moments
+_SECOND_ORDER = 0.25  # the most that ℓ is corrected by: the series holds only for short steps
+_NO_FLOOR = 1e-30  # of the precision: lost rows cannot make up for a density that tends to 0
+_ROUNDING = 1e-9  # in one row's log-likelihood
+
+
+class CountedQuadratic(MomentQuadratic):
+    """It adds the mass to the kinds of direction."""
+
+    def __init__(
+        self, model: Model, family: Family, batch: Integral, found: NewtonStep, keep: float, counted: CountedStep
+    ) -> None:
+        super().__init__(model, family, batch, found, keep, bounded=True)
+        self.counted = counted
+        odds = counted.odds
+        leverage = 0.0 if self.exact else counted.weakest_leverage()
+        self.margin = Margin(math.inf, leverage, self.margin.least, _NO_FLOOR)
+
+        noise = found.noise
+        if not self.exact:  # the draws' own moments enter the score times 1 − μ/(1 − α)
+            noise = noise * max(1 - counted.guess / odds.lost, 1) ** 2 * counted.flatness
+        of_mass = counted.share * counted.curvature * odds.variance + (1 - counted.share) * noise[[STIFF, REST]].max()
+        rarer = batch.effective * min(odds.lost / (1 - odds.lost or 1), 1)  # of the hits and the misses
+        unsteady = odds.shared**2 * (2 / family.size(model.rank) + _KURTOSIS / rarer)  # the variance of ‖ε‖²/(1 − α)
+        of_mass += unsteady * (1 - counted.share) / counted.leverage
+        if odds.lost < RESOLVED[0]:  # γ may be mostly noise, so the count is taken to matter in full
+            of_mass = max(of_mass, counted.count.curvature(-math.log(counted.count.ratio)) * odds.variance)
+        if not self.exact and counted.flatness >= 1 / FLATTEST:
+            self.doubt = "n_outside is so far from what the rows suggest that the likelihood has no clear maximum"
+        self._change = counted.log_odds - odds.log
+        self.seen = np.append(self.seen, self._change**2 * (1 / counted.leverage + counted.curvature))
+        self.noise = np.append(noise, of_mass)
+        self.counts = np.append(self.counts, 1)
+        self.groups = np.append(self.groups, self.groups.max() + 1)
+        self.roughness = np.append(self.roughness, self.roughness[STIFF])
+
+    def step(self, gains: Array) -> Array:
+        """Whatever shares the other kinds take, ℓ moves by its own."""
+        step = super().step(gains)
+        if self.exact:
+            return step
+        counted = self.counted
+        gradient = counted.odds.gradient
+        made = inner(gradient, step - gains[REST] * self._whole) + gains[REST] * self._change
+        wanted = gains[MASS] * self._change - counted.share * second_order(counted, step)
+        return step + counted.normal * (wanted - made) / counted.leverage
+
+
+def second_order(counted: CountedStep, step: Array) -> float:
+    """What γ·step misses of the change in ℓ: ½ step·(Var_in t − Var_out t)·step.
+
+    It adds up over all directions, so noise that is slight in each can move the mass by many standard errors.
+    """
+    return float(np.clip(-inner(step, counted.outside_excess(step)) / 2, -_SECOND_ORDER, _SECOND_ORDER))
+
+
+def shared_noise(model: Model, family: Family, batch: Integral) -> float:
+    """E‖ε‖², where ε is the error of the batch's moments. The score has −ε, and γ has ε/(1 − α).
+
+    Left in their product, it would pass for a change of the mass.
+    """
+    count = len(batch.sums)
+    return GroupScores.of(model, family, batch).scatter / (count * (count - 1))
+
+
+class CountedObjective(MomentObjective):
+    """Σ log φ(xᵢ) + m·log(1 − α). It always has a finite maximum, but need not be concave."""
+
+    most_halvings = 20
+
+    def __init__(
+        self, family: Family, integrator: Integrator, rule: StoppingRule, count: Count, start: Model, *, cautious: bool
+    ) -> None:
+        super().__init__(family, integrator, rule, cautious=cautious)
+        self._count = count
+        self._start = start
+
+    def noise_ceiling(self, parameters: Model, leverage: float) -> float:
+        """The mass depends on the log of each precision, however small that is."""
+        own = (WOBBLE * float(parameters.t.min())) ** 2 / (leverage or 1e-300)
+        return min(super().noise_ceiling(parameters, leverage), own)
+
+    def _modelled(
+        self, model: Model, cuts: Cuts, batch: Integral, rows: int, injected: float, previous: Quadratic[Model] | None
+    ) -> CountedQuadratic | None:
+        odds = self._odds(model, batch)
+        if odds is None and previous is None:
+            raise ValueError(NOTHING_OUTSIDE)
+        if odds is None or (isinstance(previous, CountedQuadratic) and self._worse(model, odds, previous)):
+            return None
+        counted = CountedStep(model, self._family, batch, self._count, odds)
+        shifted = replace(model, target=model.data_moments + counted.guess * odds.gradient)
+        sample = batch if batch.exact else batch.thinned(rows)
+        found = newton_step(shifted, self._family, cuts, sample, injected, counted.amendment)
+        return CountedQuadratic(model, self._family, batch, found, self._keep, counted)
+
+    def _odds(self, model: Model, batch: Integral) -> Odds | None:
+        """None if nothing lies outside. The groups' total weights show the error of the mass."""
+        assert batch.log_mass is not None
+        inside = controlled(batch)
+        if batch.exact and batch.log_mass > -_NEARLY_ALL:
+            try:
+                outside = self._outside and self._outside.integrate(model, Request(0))
+            except EmptyError:
+                outside = None
+            if outside and outside.log_mass is not None and outside.log_mass > -math.inf:
+                gradient = self._family.project(inside - outside.moments, model)
+                return Odds(batch.log_mass - outside.log_mass, 0.0, gradient)
+            if batch.log_mass > -(RESOLVED[1] ** 2):
+                return None
+        log_mass = min(batch.log_mass, -_NO_MISS / batch.effective)
+        lost = -math.expm1(log_mass)
+        gradient = self._family.project((inside - model.moments) / lost, model)
+        gradient[0, 0] = 0
+        if batch.exact:
+            return Odds(log_odds_of(log_mass), 0.0, gradient)
+        totals = batch.sums[:, 0, 0].astype(np.float64)
+        variance = totals.var(ddof=1) / totals.mean() ** 2 / len(totals) + (_UNSEEN / batch.effective) ** 2
+        return Odds(
+            log_odds_of(log_mass), variance / lost**2, gradient, shared_noise(model, self._family, batch) / lost
+        )
+
+    @lazy
+    def _outside(self) -> Integrator | None:
+        simulation = self._integrator.simulation
+        complement = simulation.oracle.program.complement().compile()
+        return exact_integrator(replace(simulation, oracle=complement, outer=None), self._start)
+
+    def _worse(self, model: Model, odds: Odds, previous: CountedQuadratic) -> bool:
+        """Whether the likelihood has fallen by more than the noise of the masses and of the step explains."""
+        now, now_variance = self._loglik(model, odds)
+        before, variance = self._loglik(previous.parameters, previous.counted.odds)
+        slack = SURE * math.sqrt(variance + now_variance) + float(previous.noise @ previous.counts)
+        return not now >= before - slack - _ROUNDING * (1 + abs(before))
+
+    def _loglik(self, model: Model, odds: Odds) -> tuple[float, float]:
+        """For each recorded row, less a constant; and its variance."""
+        data = model.data_moments
+        plain = model.nu @ data[0, 1:] - model.t @ data.diagonal()[1:] / 2 - model.log_integral
+        if self._family is not Family.BOTH:  # the frame then follows the draws
+            plain -= la.log_determinant(model.colour) / 2
+        ratio = self._count.ratio
+        return float(plain - ratio * np.logaddexp(0, odds.log)), (ratio * (1 - odds.lost)) ** 2 * odds.variance
