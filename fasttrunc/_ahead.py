@@ -27,8 +27,10 @@ def compile_everything(report: Callable[[str], None]) -> None:
                 _use(TruncatedNormal(np.zeros(d), scale**2 * (0.3 + 0.7 * np.eye(d)), region, rtol=0.01), rng)
             report("rows with their own normals")
             _use_rows(scale, rng)
-        report("the paper's algorithm")
+        report("censored and missing cells")
         x = rng.normal(size=(_ROWS, 2))
+        fit(x, Box(), censored=(0, None)).check(x)
+        report("the paper's algorithm")
         fit(x[x[:, 0] > 0], Box(lower=0, columns=0), method="paper", restarts=1, tol=10, rng=0)
 
 

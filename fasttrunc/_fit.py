@@ -11,7 +11,7 @@ from ._arguments.problem import read_problem
 from ._arguments.row_problem import read_regression
 from ._base import checks as check
 from ._base.runtime import Runner
-from ._base.types import ColumnChoice, Seed
+from ._base.types import ColumnChoice, Limits, Seed
 from ._data.companions import Companions
 from ._display.progress import progress_bar
 from ._estimate.outcome import StoppingRule
@@ -27,6 +27,8 @@ def fit(
     region: Region | Callable[..., object],
     *,
     n_outside: float | None = None,
+    censored: Limits | None = None,
+    missing: Literal["raise", "drop", "integrate"] | Limits = "raise",
     errors: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     known_mean: ArrayLike | None = None,
@@ -51,6 +53,12 @@ def fit(
     n_outside : float, optional
         How many rows went unrecorded, in the units of `weights`, if that is known. It makes the estimate
         several times as precise.
+    censored : pair (low, high), optional
+        A value at or below `low` is known only to be at most that, and likewise for `high`. Each is None,
+        a number, or of shape (d,) or (n, d). The region acts on the values before they were censored.
+    missing : {"raise", "drop", "integrate"} or pair (lower, upper), default "raise"
+        What a NaN means: an error; that its row is left out; that the cell is missing at random; or that
+        it lies between two bounds, which are shaped as for `censored`.
     errors : array_like, optional
         Known measurement errors: standard deviations of shape (d,) or (n, d), or covariances of shape
         (n, d, d). The region acts on the measured values, and the estimate is that of the true ones.
@@ -105,11 +113,16 @@ def fit(
     """
     options = Options.checked(method, tol, restarts, max_draws, workers, executor, rng, progress)
     region = as_region(region)
-    for name, value in {"errors": errors, "n_outside": n_outside}.items():
-        if value is not None and method == "paper":
+    companions = Companions.of(weights, errors, censored, missing)
+    terms = {
+        "errors": errors is not None,
+        "n_outside": n_outside is not None,
+        "censored or missing cells": companions.hides,
+    }
+    for name, given in terms.items():
+        if given and method == "paper":
             raise ValueError(f'method="paper" has no place for {name}: use "auto" or "psgd"')
     with Runner(options.workers, options.executor) as runner, progress_bar(options.progress, options.tol) as report:
-        companions = Companions(weights, errors)
         problem = read_problem(
             data, region, companions, known_mean, known_cov, n_outside, runner, needs_rows=method == "paper"
         )
@@ -125,6 +138,8 @@ def regress(
     predictors: ColumnChoice = (),
     *,
     intercept: bool = True,
+    censored: Limits | None = None,
+    missing: Literal["raise", "drop", "integrate"] | Limits = "raise",
     errors: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     tol: float = 0.25,
@@ -149,6 +164,8 @@ def regress(
         A text, categorical or boolean predictor becomes indicators, less its first level.
     intercept : bool, default True
         Without one, the first such predictor keeps all its levels, unless other terms add up to a constant.
+    censored, missing : optional
+        As in `fit`, for the k outcomes. A NaN in any other column that is read can only be dropped.
     errors : array_like, optional
         Known measurement errors of the k outcomes, as in `fit`.
     weights, tol, max_draws, workers, executor, rng, progress
@@ -179,8 +196,9 @@ def regress(
     options = Options.checked("auto", tol, None, max_draws, workers, executor, rng, progress)
     region = as_region(region)
     intercept = check.flag(intercept, "intercept")
+    companions = Companions.of(weights, errors, censored, missing)
     with Runner(options.workers, options.executor) as runner, progress_bar(options.progress, options.tol) as report:
-        scanned = read_regression(data, region, outcomes, predictors, intercept, Companions(weights, errors), runner)
+        scanned = read_regression(data, region, outcomes, predictors, intercept, companions, runner)
         job = Job(region, options, runner, StoppingRule(scanned.scan.sums.n, options.tol, report))
         result = job.regress(scanned)
     return result._announced()

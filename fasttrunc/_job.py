@@ -51,6 +51,8 @@ class Job:
     def fit(self, problem: Problem) -> FitResult:
         """Errors that all rows share only add to the covariance, unless they are larger than it in some direction."""
         _caution(edge_warning(problem.scan) if problem.scan else None)
+        if problem.scan and problem.scan.incomplete:
+            return self._by_rows(problem)
         if problem.errors is None:
             if problem.scan and problem.scan.noisy:
                 return self._by_rows(problem)
@@ -69,7 +71,7 @@ class Job:
         examples = np.array(scan.examples)
         plain = None
         _caution(edge_warning(scan))
-        if design.slopes or design.context or scan.noisy:
+        if design.slopes or design.context or scan.noisy or scan.incomplete:
             _caution(collinearity(scan, design))
             ending, coef, cov = self._estimate(scanned)
         else:
@@ -124,7 +126,7 @@ class Job:
         return ending, self._distribution(problem, MeanAndCov(mean, cov), found)
 
     def _by_rows(self, problem: Problem, calls: int = 0) -> FitResult:
-        """A regression on nothing, in which each row has its own errors."""
+        """A regression on nothing, in which each row has its own errors or its own box."""
         data = problem.moments
         if problem.reader is None or problem.scan is None:
             raise ValueError(
@@ -135,8 +137,12 @@ class Job:
         if problem.known_cov is None:
             collinearity(problem.scan, design)
         view = View(problem.oracle.program, design)
-        scanned = RowProblem(problem.reader, view, design, problem.scan, problem.known_mean, problem.known_cov)
+        scanned = RowProblem(
+            problem.reader, view, design, problem.scan, problem.known_mean, problem.known_cov, problem.count
+        )
         ending, coef, cov = self._estimate(scanned, calls)
+        if problem.n_outside is not None:
+            ending = ending._replace(counted=Counted(problem.n_outside, math.nan))
         return FitResult._of(problem, ending, self._distribution(problem, MeanAndCov(coef[0], cov), Findings()), None)
 
     def _estimate(self, scanned: RowProblem, calls: int = 0) -> tuple[Ending, Array, Array]:

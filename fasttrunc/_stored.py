@@ -33,6 +33,8 @@ _ADDED: State = {
     "python": None,
     "active": None,
     "counted": None,
+    "cells": None,
+    "left_out": "",
 }
 _RENAMED = {"outline": "outer"}  # in format 3
 

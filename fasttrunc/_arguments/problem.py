@@ -11,7 +11,7 @@ from .._base.runtime import Runner
 from .._base.types import Array
 from .._data import labels, measurement_errors
 from .._data.companions import Companions
-from .._data.findings import column_name
+from .._data.findings import column_name, refuse_unseen
 from .._data.reader import Reader
 from .._data.scan import Scan
 from .._estimate.count import NOTHING_OUTSIDE, Count
@@ -98,6 +98,8 @@ def read_problem(
     reader = None if isinstance(data, Moments) else Reader(data, companions)
     if reader is None and weights is not None:
         raise ValueError("weights cannot be applied to Moments: pass them to Moments.of")
+    if reader is None and (companions.hides or companions.missing != "raise"):
+        raise ValueError("censored= and missing= need the rows themselves: Moments do not say which cells were hidden")
     if needs_rows and (reader is None or reader.table is None):
         raise ValueError('method="paper" takes a row a step, so it needs rows in memory, not Moments or Dask data')
     d, names = (reader.d, reader.names) if reader else (len(data.mean), data._names)
@@ -127,6 +129,8 @@ def read_problem(
         moments = Moments._from_sums(scan.sums, names)
         examples = np.array(scan.examples)
         problem = Problem(moments, oracle, mean, cov, examples, _variances(reader.shared_errors), scan, reader)
+    if problem.scan and problem.scan.census and problem.family:
+        refuse_unseen(problem.scan.census, names, pairs=cov is None)
     if not problem.naive[1].diagonal().any():
         raise ValueError("the data have no variation at all: every row is the same")
     probe_edge(oracle, problem.moments.mean, np.sqrt(problem.naive[1].diagonal()), problem.examples)

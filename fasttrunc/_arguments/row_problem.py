@@ -14,6 +14,7 @@ from .._data import dask
 from .._data.columns import Columns, as_columns, is_boolean, numbers
 from .._data.companions import Companions
 from .._data.design import Design
+from .._data.findings import refuse_unseen
 from .._data.levels import Levels
 from .._data.reader import Reader
 from .._data.scan import Scan
@@ -76,6 +77,8 @@ def read_regression(
             break
         design = revised
     _refuse_large(len(design.terms), len(ys), scan.sums.n)
+    if scan.census:
+        refuse_unseen(scan.census, tuple(map(design.label, ys)), pairs=True)
     examples = np.array(scan.examples)[:, view.seen]
     sd = np.sqrt(scan.sums.cov.diagonal())[view.seen]
     probe_edge(view.oracle, examples[0], sd * (view.outcomes >= 0), examples)
@@ -140,7 +143,7 @@ def _revised(design: Design, scan: Scan) -> Design:
 def collinearity(scan: Scan, design: Design) -> str | None:
     """Name the first term or outcome that the earlier ones explain, and those that explain it.
 
-    Raise for a term; and for an outcome if it has errors, which could not leave it so. Otherwise return a warning.
+    Raise for a term, and for an outcome if there are errors or hidden cells. Otherwise return a warning.
     """
     names = [*design.slopes, *map(design.label, design.outcomes)]
     p = len(design.slopes)
@@ -158,6 +161,8 @@ def collinearity(scan: Scan, design: Design) -> str | None:
         raise ValueError(
             f"the predictors are collinear: {names[j]!r} is {what}. Drop {'one of them' if others else 'it'}"
         )
+    if scan.incomplete:
+        raise ValueError(f"the column {names[j]!r} is {what} where it is seen, so its hidden cells have no estimate")
     if scan.noisy:
         raise ValueError(f"the column {names[j]!r} is {what}, so it has no spread of its own to tell from its errors")
     return f"the outcome {names[j]!r} is {what}, so the covariance of the residuals is singular."

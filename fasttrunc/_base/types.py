@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
 Real = type[np.floating[Any]]  # a precision to work in
@@ -20,3 +20,4 @@ Seed = (
     | np.random.Generator
     | None
 )
+Limits = tuple[ArrayLike | None, ArrayLike | None]

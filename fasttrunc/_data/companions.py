@@ -1,26 +1,66 @@
 """A row travels with its companions, such as its weight and its errors. This is how they are matched to it."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 
 from .._base.extras import is_instance, require
 from .._base.types import Array
 
+# What messages call the companions that users pass in pairs.
+SUBJECTS = {"low": "censored[0]", "high": "censored[1]", "lower": "missing[0]", "upper": "missing[1]"}
+_CHOICES = "raise", "drop", "integrate"
+
 
 class Companions(NamedTuple):
-    """Arguments with an entry for each row, in any container; or None. The fields are named as users name them."""
+    """Arguments that can have an entry for each row, in any container; or None. And what a NaN in the data means.
+
+    `low` and `high` are the limits of censoring, and `lower` and `upper` the bounds of a NaN cell.
+    """
 
     weights: Any = None
     errors: Any = None
+    low: Any = None
+    high: Any = None
+    lower: Any = None
+    upper: Any = None
+    missing: str = "raise"
+
+    @classmethod
+    def of(cls, weights: object, errors: object, censored: object, missing: object) -> "Companions":
+        """From the user's arguments."""
+        if censored is not None and not _is_pair(censored):
+            raise TypeError(f"censored must be a pair (low, high), either of which may be None, not {censored!r:.80}")
+        if not (_is_pair(missing) or (isinstance(missing, str) and missing in _CHOICES)):
+            raise ValueError(
+                f'missing must be "raise", "drop", "integrate" or a pair of bounds (lower, upper), not {missing!r:.80}'
+            )
+        low, high = censored if _is_pair(censored) else (None, None)
+        lower, upper = missing if _is_pair(missing) else (None, None)
+        return cls(weights, errors, low, high, lower, upper, missing if isinstance(missing, str) else "integrate")
+
+    @property
+    def hides(self) -> bool:
+        """Whether a cell may be known only to lie in some interval."""
+        return self.missing == "integrate" or self.low is not None or self.high is not None
 
     def given(self) -> dict[str, Any]:
         """Those that are not None."""
-        return {name: values for name, values in self._asdict().items() if values is not None}
+        return {name: values for name, values in self._asdict().items() if values is not None and name != "missing"}
+
+    def including(self, values: Mapping[str, Any]) -> "Companions":
+        """With these in place of its own."""
+        return self._replace(**values)
 
     def matched(self, index: object) -> "Companions":
         """In the order of rows in memory that have this pandas index, or None."""
-        return Companions(**{name: _matched(values, index, name) for name, values in self.given().items()})
+        given = self.given().items()
+        return self.including({name: _matched(values, index, SUBJECTS.get(name, name)) for name, values in given})
+
+
+def _is_pair(value: object) -> TypeGuard[Sequence[object]]:
+    return isinstance(value, tuple | list) and len(value) == 2
 
 
 def _matched(values: Any, index: Any, name: str) -> Any:

@@ -11,7 +11,7 @@ from .._base.extras import is_instance, require
 from .._base.types import Array, Names
 from .._warnings import DataWarning
 from .columns import Columns, as_columns
-from .companions import Companions
+from .companions import SUBJECTS, Companions
 from .levels import Levels
 from .merging import merged
 from .table import as_table, check_dtype, check_width
@@ -98,7 +98,7 @@ def partitions(data: Any, companions: Companions) -> list[Any]:
     given = companions.given()
     frames = {name: values for name, values in given.items() if is_frame(data) and is_frame(values)}
     for name, values in frames.items():
-        _refuse_other_blocks(name, values.npartitions, data.npartitions)
+        _refuse_other_blocks(SUBJECTS.get(name, name), values.npartitions, data.npartitions)
     if frames:
         meta = require("pandas", "pandas", "a Dask frame").Series(dtype=object)
         options = {"meta": meta, "enforce_metadata": False, "align_dataframes": False}
@@ -107,14 +107,15 @@ def partitions(data: Any, companions: Companions) -> list[Any]:
         chunks = [[part] for part in data.to_delayed()] if is_frame(data) else _blocks_by_row(data)
         blocks = [dask.delayed(_of_chunks)(*row) for row in chunks]
     for name in [name for name in given if name not in frames]:
+        subject = SUBJECTS.get(name, name)
         if any(word in str(key) for key in blocks[0].__dask_graph__() for word in _SHUFFLES):
             warnings.warn(
-                f"the Dask data come from a shuffle, which may order their rows anew each time, so {name} cannot go "
-                f"by position safely. Pass the data and {name} as columns of one Dask frame, or persist() it first",
+                f"the Dask data come from a shuffle, which may order their rows anew each time, so {subject} cannot go "
+                f"by position safely. Pass the data and {subject} as columns of one Dask frame, or persist() it first",
                 DataWarning,
                 stacklevel=5,
             )
-        shares = _shares(data, blocks, given[name], name)
+        shares = _shares(data, blocks, given[name], subject)
         blocks = [dask.delayed(_joined)(block, name, share) for block, share in zip(blocks, shares, strict=True)]
     return blocks
 
@@ -139,7 +140,7 @@ def _levels_in(part: object, places: list[int]) -> list[Levels | None]:
 
 
 def _of_frames(names: tuple[str, ...], rows: object, *values: object) -> Partition:
-    return Partition(rows, Companions(**dict(zip(names, values, strict=True))))
+    return Partition(rows, Companions().including(dict(zip(names, values, strict=True))))
 
 
 def _of_chunks(*chunks: Any) -> Partition:
@@ -148,7 +149,7 @@ def _of_chunks(*chunks: Any) -> Partition:
 
 
 def _joined(partition: Partition, name: str, values: object) -> Partition:
-    return Partition(partition.rows, partition.companions._replace(**{name: values}))
+    return Partition(partition.rows, partition.companions.including({name: values}))
 
 
 def _length(partition: Partition) -> int:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._base.extras import is_instance
+from .cells import ABOVE, BELOW, BETWEEN, EXACT, Census
 from .scan import Scan, Tester
 
 
@@ -14,14 +15,18 @@ def column_name(position: int, names: Sequence[Hashable] | None) -> str:
     return repr(names[position]) if names else str(position)
 
 
-def refuse_missing(scan: Scan, names: Sequence[Hashable] | None) -> None:
-    """Raise unless every value, and every moment, is finite, and the errors are sound."""
+def refuse_missing(scan: Scan, names: Sequence[Hashable] | None, missing: str) -> None:
+    """Raise unless every value, and every moment, is finite, and the errors are sound. `missing` is the argument."""
     if scan.bad_errors:
         raise ValueError(f"the errors of row {scan.bad_errors[0]} {scan.bad_errors[1]}")
     if scan.missing:
         row, column, value = scan.missing
         held = "a missing value (NaN, null or masked)" if np.isnan(value) else f"an infinite value ({value})"
-        raise ValueError(f"the data have {held} in row {row}, column {column_name(column, names)}")
+        advice = '. A fit can leave such rows out by missing="drop", or use their other cells with missing="integrate"'
+        if missing == "integrate":
+            advice = '. Only the fitted columns can be integrated over: drop these rows, or pass missing="drop"'
+        place = f"in row {row}, column {column_name(column, names)}"
+        raise ValueError(f"the data have {held} {place}{advice * bool(np.isnan(value))}")
     if not np.isfinite(scan.sums.cov.trace()):
         raise ValueError("the data are so large that their variance overflows float64: rescale them")
 
@@ -53,6 +58,22 @@ def _selection(data: Any) -> str:
     return f"{'data' if hasattr(data, 'shape') else 'np.asarray(data)'}[region.contains(data)]"
 
 
+def refuse_unseen(census: Census, names: Sequence[Hashable] | None, *, pairs: bool) -> None:
+    """Raise for an outcome that has no estimate, or for one of the `pairs` whose covariance has none."""
+    for j, weights in enumerate(census.weights.T):
+        if not (weights[EXACT] or weights[BETWEEN] or (weights[BELOW] and weights[ABOVE])):
+            state = "censored on one side" if weights[BELOW] or weights[ABOVE] else "missing"
+            raise ValueError(
+                f"column {column_name(j, names)} is {state} throughout, so it has no estimate: leave it out"
+            )
+    if pairs and not census.together.all():
+        first, second = (column_name(int(j), names) for j in np.argwhere(~census.together)[0])
+        raise ValueError(
+            f"columns {first} and {second} are never seen together, so their covariance has no estimate: "
+            "leave one of them out"
+        )
+
+
 def edge_warning(scan: Scan) -> str | None:
     """Describe a pile of rows on the edge, if it is large enough to move the fit."""
     n = scan.sums.n
@@ -64,5 +85,6 @@ def edge_warning(scan: Scan) -> str | None:
     return (
         f"about {min(scan.edge_weight / n, 1):.1%} of the rows lie exactly on the region's edge, which can bias "
         "the fit badly. If the data are rounded, put the edge half a rounding step beyond the last value kept. "
-        "If values were clipped to the edge, the data are censored, not truncated: drop those rows."
+        "If values were clipped to the edge, the data are censored, not truncated: give that limit as censored=, "
+        "and leave it out of the region."
     )

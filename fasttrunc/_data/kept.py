@@ -7,7 +7,7 @@ import numpy as np
 from .._base.runtime import Runner
 from .._base.types import Array
 from . import dask
-from .companions import Companions
+from .companions import SUBJECTS, Companions
 from .design import Design
 from .reader import Reader
 from .scan import Scan, Tester, row_keys
@@ -23,7 +23,7 @@ class Kept(NamedTuple):
     @classmethod
     def of(cls, reader: Reader | None, scan: Scan | None) -> "Kept":
         """From the rows that were fitted, if there were any."""
-        if reader is None or scan is None or not reader.companions.given():
+        if reader is None or scan is None or not (reader.companions.given() or reader.companions.missing != "raise"):
             return cls()
         return cls(reader.copies(), np.concatenate(scan.keys) if scan.keys else None, scan.digest)
 
@@ -43,7 +43,7 @@ class Kept(NamedTuple):
             and scan.digest[0] == self.digest[0]
             and scan.digest != self.digest
         ):
-            names = " and ".join(f"{name}=" for name in own)
+            names = " and ".join(dict.fromkeys(f"{SUBJECTS.get(name, name).partition('[')[0]}=" for name in own))
             raise ValueError(f"the rows are not in the order in which they were fitted: pass their {names} too")
         return reader, scan
 
@@ -65,4 +65,4 @@ class Kept(NamedTuple):
             return own
         sources = np.resize(spare, len(keys)) if len(spare) else np.empty(len(keys), np.int64)
         sources[order[places]] = counted[mine]
-        return {name: values[sources] if values.ndim > (name == "errors") else values for name, values in own.items()}
+        return {name: values[sources] if values.ndim > (name != "weights") else values for name, values in own.items()}

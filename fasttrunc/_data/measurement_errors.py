@@ -6,24 +6,16 @@ from typing import Any
 import numpy as np
 
 from .._base.types import Array, Names
-from . import labels
-from .table import as_table
+from . import per_cell
+from .cells import Boxes
 
 _SLACK = 1e-7  # on the scale of its diagonal, how far a covariance may be from symmetric and semi-definite: float32's
 
 
 def shared(errors: Any, k: int, names: Names) -> Array | None:
     """The standard deviations, as one row, if all rows have the same; None if each has its own."""
-    try:
-        shape = errors.shape if hasattr(errors, "shape") else np.shape(errors)
-    except ValueError:
-        raise ValueError("errors must have a regular shape") from None
-    if len(shape) > 1 or (shape and not (isinstance(shape[0], int) and shape[0] == k)):
-        return None
-    values = _numbers(errors.compute() if hasattr(errors, "dask") else errors).reshape(1, -1)
-    order = _order(labels.of(errors), names) if k > 1 else None
-    values = np.broadcast_to(values if order is None else values[:, order], (1, k))
-    if found := fault(values):
+    values = per_cell.shared(errors, k, names, "errors")
+    if values is not None and (found := fault(values)):
         raise ValueError(f"errors {found[1]}")
     return values
 
@@ -37,13 +29,8 @@ def as_errors(errors: Any, n: int, k: int, names: Names) -> Callable[[slice | Ar
             f"({n}, {k}, {k}), but have shape {tuple(errors.shape)}"
         )
     if len(errors.shape) == 3:
-        return lambda rows: _numbers(errors[rows])
-    try:
-        own = as_table(errors)
-    except TypeError:
-        raise TypeError("errors must be real numbers") from None
-    order = _order(own.names, names) if k > 1 else None
-    return own.read if order is None else lambda rows: own.read(rows)[:, order]
+        return lambda rows: per_cell.numbers(errors[rows], "errors")
+    return per_cell.by_row(errors, n, k, names, "errors")
 
 
 def fault(errors: Array) -> tuple[int, str] | None:
@@ -71,28 +58,14 @@ def fault(errors: Array) -> tuple[int, str] | None:
     return None
 
 
+def where_seen(errors: Array, boxes: Boxes) -> Array:
+    """A missing cell's error may be missing too. It then counts as 0, which matters only if the region reads it."""
+    if not np.isnan(errors).any():
+        return errors
+    absent = (boxes.low == -np.inf) & (boxes.high == np.inf)
+    return np.where(np.isnan(errors) & (absent if errors.ndim == 2 else absent[:, None] | absent[..., None]), 0, errors)
+
+
 def variances(errors: Array) -> Array:
     """Of each column, in each row."""
     return errors * errors if errors.ndim == 2 else errors.diagonal(0, 1, 2)
-
-
-def _numbers(values: object) -> Array:
-    if np.asarray(values).dtype.kind not in "biuf":
-        raise TypeError("errors must be real numbers")
-    return np.ma.filled(np.ma.asarray(np.asanyarray(values), np.float64), np.nan)
-
-
-def _order(own: Names, names: Names) -> list[int] | None:
-    """Errors usually have labels of their own, such as "mass_err". Those go by position, unless they say otherwise."""
-    if not own or not names or set(own) & set(names):
-        return labels.order(own, names, "errors")
-    hinted = [
-        max((name for name in names if str(name) in str(label)), key=lambda x: len(str(x)), default=None)
-        for label in own
-    ]
-    if not labels.is_default(own) and set(hinted) == set(names) and tuple(hinted) != names:
-        raise ValueError(
-            f"errors are labelled {list(own)!s:.200}, which seems not to be the order of {list(names)!s:.200}. "
-            "Put them in that order, or pass a plain array to go by position"
-        )
-    return None

@@ -1,4 +1,4 @@
-"""One interface to rows in memory and rows in Dask, with their weights and errors."""
+"""One interface to rows in memory and rows in Dask, with their companions."""
 
 import copy
 import math
@@ -12,13 +12,15 @@ from .._base.blas_threads import serial_blas
 from .._base.lazy import lazy
 from .._base.runtime import Runner
 from .._base.types import Array, Names
-from . import dask, measurement_errors
-from .companions import Companions
+from . import dask, measurement_errors, per_cell
+from .cells import Boxes, Census, Hiding
+from .companions import SUBJECTS, Companions
 from .design import Design
 from .error_bins import tamed
-from .findings import refuse_missing, refuse_outside
+from .findings import column_name, refuse_missing, refuse_outside
 from .merging import T, merged
-from .scan import Block, Scan, Sums, Tester, measured_columns, scan_block, sums_of
+from .per_cell import RowReader
+from .scan import Block, Scan, Sums, Tester, outcome_columns, scan_block, sums_of
 from .table import Table, as_table, as_weights
 
 
@@ -32,12 +34,24 @@ class Gathered(NamedTuple):
         return Gathered(self.parts + other.parts)
 
 
+class Summed(NamedTuple):
+    """The sum of an array from each block."""
+
+    total: Array
+
+    def merge(self, other: "Summed") -> "Summed":
+        """Add that of `other`."""
+        return Summed(self.total + other.total)
+
+
 class _LocalRows(NamedTuple):
-    """Rows that are in this process."""
+    """Rows that are in this process. `hide` is `Hiding.applied`, and `dropped` marks the rows left out for a NaN."""
 
     table: Table
     weights: Array | None
-    errors: Callable[[slice | Array], Array] | None
+    errors: RowReader | None
+    hide: Callable[[Array, slice | Array, str], tuple[Array, Boxes]] | None = None
+    dropped: Array | None = None
 
     def block(self, rows: slice, place: tuple[int, int]) -> Block:
         """Rows of weight zero do not exist, so they are not read."""
@@ -48,7 +62,12 @@ class _LocalRows(NamedTuple):
             picked = numbers + (rows.start or 0)
         weights = None if self.weights is None else self.weights[picked]
         errors = self.errors and self.errors(picked)
-        return Block(self.table.read(picked), weights, errors, numbers, count, place)
+        x, boxes = self.table.read(picked), None
+        if self.hide:
+            x, boxes = self.hide(x, picked, f" of partition {place[0]}" * (place[0] > 0))
+            errors = None if errors is None else measurement_errors.where_seen(errors, boxes)
+        dropped = 0 if self.dropped is None else int(np.count_nonzero(self.dropped[rows]))
+        return Block(x, weights, errors, numbers, count, place, boxes, dropped)
 
     def blocks(self, size: int | None, number: int) -> list[Callable[[], Block]]:
         chunks = self.table.chunks(size) or [slice(0, 0)]
@@ -56,20 +75,43 @@ class _LocalRows(NamedTuple):
 
 
 class _ReadingPlan(NamedTuple):
-    """What each part of the data needs in order to be read. `measured` are the columns that errors are for."""
+    """What each part of the data needs in order to be read. `outcomes` are the columns that companions are for."""
 
     design: Design | None
-    measured: tuple[int, Names]
-    shared_errors: Array | None
+    outcomes: tuple[int, Names]
+    shared: Companions  # those that all rows have alike, each as one row
     places: dict[int, int] | None = None  # as in `Design.table`
+    fill: Array | float = 0.0  # the stand-ins of missing cells
 
     def part(self, data: object, companions: Companions) -> _LocalRows:
         table = self.design.table(data, self.places) if self.design else as_table(data)
-        weights, errors = companions.matched(table.index)
-        if (same := self.shared_errors) is not None:
-            return _LocalRows(table, as_weights(weights, table.n), lambda rows: same)
-        own = None if errors is None else measurement_errors.as_errors(errors, table.n, *self.measured)
-        return _LocalRows(table, as_weights(weights, table.n), own)
+        own = companions.matched(table.index)
+        weights = as_weights(own.weights, table.n)
+        readers = self.readers(own, table.n)
+        errors = readers.pop("errors", None)
+        dropped = None
+        if self.shared.missing == "drop":
+            dropped = np.concatenate([np.isnan(table.read(rows)).any(1) for rows in table.chunks() or [slice(0)]])
+            dropped &= True if weights is None else weights > 0
+            weights = np.where(dropped, 0.0, 1.0 if weights is None else weights) if dropped.any() else weights
+        integrate = self.shared.missing == "integrate"
+        if not (readers or integrate):
+            return _LocalRows(table, weights, errors, None, dropped)
+        k, names = self.outcomes
+        first = len(self.design.slopes) if self.design else 0
+        called = [f"column {column_name(j, names)}" for j in range(k)]
+        hiding = Hiding(readers, integrate, slice(first, first + k), called, self.fill)
+        return _LocalRows(table, weights, errors, hiding.applied, dropped)
+
+    def readers(self, own: Companions, n: int) -> dict[str, RowReader]:
+        """For the companions that have a number for each cell."""
+        readers: dict[str, RowReader] = {name: partial(_same, row) for name, row in self.shared.given().items()}
+        for name, values in own.given().items():
+            if name in SUBJECTS:
+                readers[name] = per_cell.by_row(values, n, *self.outcomes, SUBJECTS[name])
+            elif name == "errors":
+                readers[name] = measurement_errors.as_errors(values, n, *self.outcomes)
+        return readers
 
 
 class Reader:
@@ -81,36 +123,40 @@ class Reader:
         self._design = design
         self._part: _LocalRows | None = None
         if design:
-            measured = len(design.outcomes), design.names and tuple(map(design.label, design.outcomes))
+            outcomes = len(design.outcomes), design.names and tuple(map(design.label, design.outcomes))
             self.names: Names = design.table_names
             self.d = len(self.names)
         else:
             table = None if dask.is_dask(data) else as_table(data)
-            measured = self.d, self.names = (table.d, table.names) if table else dask.columns_of(data)
+            outcomes = self.d, self.names = (table.d, table.names) if table else dask.columns_of(data)
             data = table or data
-        self.shared_errors = (
-            None if companions.errors is None else measurement_errors.shared(companions.errors, *measured)
-        )
-        by_row = companions if self.shared_errors is None else companions._replace(errors=None)
-        self._layout = _ReadingPlan(design, measured, self.shared_errors)
+        shared = _shared(companions, *outcomes)
+        self.shared_errors: Array | None = shared.errors
+        self._by_row = companions.including(dict.fromkeys(shared.given()))
+        self._layout = _ReadingPlan(design, outcomes, shared)
         if dask.is_dask(data):
             if design:  # the columns are found once, since leaving some out moves the others
                 data, places = dask.only(data, design.places(dask.schema_of(data)))
                 self._layout = self._layout._replace(places=places)
-            self._partitions = dask.partitions(data, by_row)
+            self._partitions = dask.partitions(data, self._by_row)
         else:
-            self._part = self._layout.part(data, by_row)
+            self._source = data
+            self._part = self._layout.part(data, self._by_row)
         self.table: Table | None = self._part.table if self._part else None
         self.weights: Array | None = self._part.weights if self._part else None
 
     def copies(self) -> Companions:
         """The companions in the order of the rows, out of reach of the caller's later edits."""
-        if self._part is None:
-            weights, errors = (each if dask.is_dask(each) else copy.deepcopy(each) for each in self.companions)
+        if self.table is None:
+            own = {
+                name: each if dask.is_dask(each) else copy.deepcopy(each) for name, each in self._by_row.given().items()
+            }
         else:
-            weights = copy.copy(self.weights)
-            errors = self._part.errors and self._part.errors(slice(None)).copy()
-        return Companions(weights, errors if self.shared_errors is None else self.shared_errors[0].copy())
+            readers = self._layout.readers(self._by_row.matched(self.table.index), self.table.n)
+            own = {name: read(slice(None)).copy() for name, read in readers.items()}
+            own["weights"] = copy.copy(self.weights)
+        own |= {name: row[0].copy() for name, row in self._layout.shared.given().items()}
+        return self.companions._replace(**own)
 
     def fold(
         self, func: Callable[..., T], oracle: Tester | None, runner: Runner, work: float,
@@ -127,13 +173,22 @@ class Reader:
     def sample(self, rate: float, runner: Runner) -> "Reader":
         """Rows in memory, without weights, `rate` of them for each unit of weight. They depend on the data alone."""
         blocks = self.fold(partial(_sampled, rate), None, runner, 4 * self.d, local=True).parts
-        x = np.concatenate([block.x for block in blocks])
-        sample = copy.copy(self)
         errors = [np.broadcast_to(b.errors, (len(b.x), *b.errors.shape[1:])) for b in blocks if b.errors is not None]
-        sample.table = Table(len(x), self.d, self.names, x.__getitem__)
-        sample.weights = None
-        sample._part = _LocalRows(sample.table, None, np.concatenate(errors).__getitem__ if errors else None)
-        return sample
+        boxes = [block.boxes for block in blocks if block.boxes]
+        return self.holding(
+            np.concatenate([block.x for block in blocks]),
+            np.concatenate(errors) if errors else None,
+            Boxes(*map(np.concatenate, zip(*boxes, strict=True))) if boxes else None,
+        )
+
+    def holding(self, x: Array, errors: Array | None, boxes: Boxes | None = None) -> "Reader":
+        """Other rows of the same table, without weights."""
+        other = copy.copy(self)
+        other.table = Table(len(x), self.d, self.names, x.__getitem__)
+        other.weights = None
+        hide = (lambda x, rows, where: (x, boxes.taken(rows))) if boxes else None
+        other._part = _LocalRows(other.table, None, None if errors is None else errors.__getitem__, hide)
+        return other
 
     def whole(self) -> Block:
         """All the rows, which must be in memory."""
@@ -156,10 +211,12 @@ class Reader:
         """Read every row once, and raise if any is not finite or lies outside."""
         context = len(self._design.context) if self._design else 0
         work = self.d * (4 + self.d / 40)
-        scan = self.fold(
-            partial(scan_block, context=context, keep=self._part is not None), oracle, runner, work, local=True
-        )
-        refuse_missing(scan, self.names)
+        limits_by_row = bool(SUBJECTS.keys() & self._by_row.given())
+        func = partial(scan_block, context=context, keep=self._part is not None, limits_by_row=limits_by_row)
+        if self.companions.missing == "integrate":
+            self._fill(context, runner)
+        scan = self.fold(func, oracle, runner, work, local=True)
+        refuse_missing(scan, self.names, self.companions.missing)
         if oracle is not None:
             refuse_outside(scan, oracle, None if self._design else self._data)
         if scan.noisy and scan.errors.unequal:
@@ -168,13 +225,43 @@ class Reader:
                 scan.tamed = self.fold(partial(_tamed_sums, context, centre, measured), None, runner, work, local=True)
         return scan
 
+    def _fill(self, context: int, runner: Runner) -> None:
+        """Find the columns' means, which stand in for missing cells."""
+        found = self.fold(partial(_census, context), None, runner, 8 * self.d, local=True).parts
+        self._layout = self._layout._replace(
+            fill=np.nan_to_num(merged(found).means, posinf=0, neginf=0) if found else 0.0
+        )
+        if self._part:
+            self._part = self._layout.part(self._source, self._by_row)
+
+
+def _shared(companions: Companions, k: int, names: Names) -> Companions:
+    rows = {
+        name: per_cell.shared(values, k, names, SUBJECTS[name])
+        for name, values in companions.given().items()
+        if name in SUBJECTS
+    }
+    errors = None if companions.errors is None else measurement_errors.shared(companions.errors, k, names)
+    return Companions(errors=errors, missing=companions.missing).including(rows)
+
+
+def _same(row: Array, rows: slice | Array) -> Array:
+    return row
+
+
+def _census(context: int, oracle: None, block: Block) -> Gathered:
+    if not (block.boxes and len(block.x)):
+        return Gathered([])
+    with np.errstate(over="ignore", invalid="ignore"):
+        return Gathered([Census.of(block.x[:, outcome_columns(block, context)], block.boxes, block.weights)])
+
 
 def _tamed_sums(context: int, centre: Array, measured: Array, oracle: None, block: Block) -> Sums:
     x = block.x.copy()
     if not len(x):
         return Sums(0, np.zeros(x.shape[1]), np.zeros((x.shape[1],) * 2))
     assert block.errors is not None
-    columns = measured_columns(block, context)
+    columns = outcome_columns(block, context)
     x[:, columns] = tamed(x[:, columns], measurement_errors.variances(block.errors), centre, measured)
     return sums_of(x, block.weights, context)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._base.types import Array
 from . import measurement_errors
+from .cells import EXACT, Boxes, Census
 from .error_bins import ErrorBins
 from .table import NO_LIMIT
 
@@ -18,6 +19,10 @@ class Tester(Protocol):
     """The part of a compiled region that a scan needs."""
 
     soft: bool
+
+    @property
+    def deciding_columns(self) -> list[int]:
+        """Those of a row that can change an answer."""
 
     def contains(self, x: Array) -> Array:
         """Test the rows."""
@@ -38,6 +43,8 @@ class Block(NamedTuple):
     numbers: Array  # of these rows, in the run
     rows: int  # its length
     place: tuple[int, int]  # the same in every pass, and in no other block
+    boxes: Boxes | None = None  # if cells may be hidden
+    dropped: int = 0  # rows that were left out for a NaN
 
     @classmethod
     def of(cls, x: Array) -> "Block":
@@ -48,7 +55,8 @@ class Block(NamedTuple):
         """Only these rows."""
         errors = self.errors if self.errors is None or len(self.errors) != len(self.x) else self.errors[rows]
         weights = None if self.weights is None else self.weights[rows]
-        return self._replace(x=self.x[rows], weights=weights, errors=errors, numbers=self.numbers[rows])
+        boxes = self.boxes and self.boxes.taken(rows)
+        return self._replace(x=self.x[rows], weights=weights, errors=errors, numbers=self.numbers[rows], boxes=boxes)
 
 
 class Sums(NamedTuple):
@@ -92,12 +100,19 @@ class Scan:
     noisy: bool = False  # whether any error is above zero
     keys: list[Array] = field(default_factory=list)  # see `row_keys`: kept for rows in memory that have companions
     digest: tuple[int, int] = (0, 0)  # of the rows, and of the rows with their companions, in any order
+    census: Census | None = None
+    dropped: int = 0
     tamed: Sums | None = None  # the sums, without the spread of cells whose errors are huge
 
     @property
     def start(self) -> Sums:
         """The sums that a fit starts from."""
         return self.tamed or self.sums
+
+    @property
+    def incomplete(self) -> bool:
+        """Whether any cell is hidden."""
+        return self.census is not None and bool(self.census.weights[EXACT + 1 :].any())
 
     def merge(self, other: "Scan") -> "Scan":
         """Append the rows of `other`."""
@@ -122,20 +137,28 @@ class Scan:
             self.noisy or other.noisy,
             self.keys + other.keys,
             ((self.digest[0] + other.digest[0]) % 2**64, (self.digest[1] + other.digest[1]) % 2**64),
+            self.census.merge(other.census) if self.census and other.census else self.census or other.census,
+            self.dropped + other.dropped,
         )
 
 
-def scan_block(oracle: Tester | None, block: Block, context: int = 0, keep: bool = False) -> Scan:
+def scan_block(
+    oracle: Tester | None, block: Block, context: int = 0, keep: bool = False, limits_by_row: bool = False
+) -> Scan:
     """Scan a float64 block, whose last `context` columns are given, not drawn. `keep` its keys, if need be."""
     x, numbers = block.x, block.numbers
     weights, errors = block.weights, block.errors
     d = block.x.shape[1]
-    scan = Scan(block.rows, Sums(0, np.zeros(d), np.zeros((d, d))))
-    shown = slice(None, None, -(-len(x) // _SHOWN))
+    scan = Scan(block.rows, Sums(0, np.zeros(d), np.zeros((d, d))), dropped=block.dropped)
     if not len(x):
         return scan
-    if own := [each.reshape(len(x), -1) for each in (weights, errors) if each is not None and len(each) == len(x)]:
-        keys = row_keys(x)
+    own = [each.reshape(len(x), -1) for each in (weights, errors) if each is not None and len(each) == len(x)]
+    if boxes := block.boxes:
+        own += [boxes.low, boxes.high] * limits_by_row
+        with np.errstate(over="ignore", invalid="ignore"):
+            scan.census = Census.of(x[:, outcome_columns(block, context)], boxes, weights)
+    if own:
+        keys = row_keys(boxes.raw if boxes else x)
         scan.keys = [keys] * keep
         scan.digest = int(keys.sum()), int(keys @ (row_keys(np.hstack(own)) | np.uint64(1)))
     if errors is not None and (fault := measurement_errors.fault(errors)):
@@ -146,28 +169,41 @@ def scan_block(oracle: Tester | None, block: Block, context: int = 0, keep: bool
         scan.sums = sums_of(x, weights, context)
         if errors is not None and not scan.bad_errors:
             scan.errors = ErrorBins.of(
-                x[:, measured_columns(block, context)], measurement_errors.variances(errors), weights
+                x[:, outcome_columns(block, context)], measurement_errors.variances(errors), weights
             )
     if not np.isfinite(scan.sums.mean).all() and len(bad := np.argwhere(~np.isfinite(x))):
         row, column = bad[0]
         scan.missing = int(numbers[row]), int(column), float(x[row, column])
     elif oracle is not None and np.isfinite(scan.sums.cov.trace()):
-        answers = oracle.probability(x) if oracle.soft else oracle.contains(x)
-        strays = np.flatnonzero(answers == 0)
-        scan.tested = len(x)
-        scan.outside = len(strays)
-        scan.strays = [(int(numbers[i]), x[i].copy()) for i in strays[:_SHOWN]]
-        if not scan.outside:
-            if oracle.soft:
-                scan.log_chance = float(np.log(answers).sum() if weights is None else weights @ np.log(answers))
-            scan.examples = list(x[shown].copy())
-            sd = np.sqrt(scan.sums.cov.diagonal())
-            if errors is not None and len(errors) > 1 and not scan.bad_errors:  # huge errors must not set the scale
-                sizes = measurement_errors.variances(errors)
-                columns = measured_columns(block, context)
-                sd[columns] = np.std(x[:, columns], 0, where=sizes <= np.quantile(sizes, _PRECISE, 0))
-            scan.edge_rows, scan.edge_weight = _on_edge(oracle, x, weights, sd, d - context)
+        _test(scan, oracle, block, context)
     return scan
+
+
+def _test(scan: Scan, oracle: Tester, block: Block, context: int) -> None:
+    """Fill in what the region says of the rows. One with a hidden cell that the region reads is judged by the fit."""
+    x, errors = block.x, block.errors
+    weights = np.ones(len(x)) if block.weights is None else block.weights
+    answers = oracle.probability(x) if oracle.soft else oracle.contains(x)
+    judged = np.ones(len(x), bool)
+    if block.boxes:
+        read = np.isin(np.arange(x.shape[1])[outcome_columns(block, context)], oracle.deciding_columns)
+        judged = np.count_nonzero((block.boxes.low < block.boxes.high)[:, read], axis=1) == 0
+    strays = np.flatnonzero((answers == 0) & judged)
+    scan.tested = int(np.count_nonzero(judged))
+    scan.outside = len(strays)
+    scan.strays = [(int(block.numbers[i]), x[i].copy()) for i in strays[:_SHOWN]]
+    if scan.outside:
+        return
+    if oracle.soft:
+        scan.log_chance = float(weights[judged] @ np.log(answers[judged]))
+    inside = np.flatnonzero(answers) if answers.any() else np.arange(len(x))
+    scan.examples = list(x[inside[:: -(-len(inside) // _SHOWN)]])
+    sd = np.sqrt(scan.sums.cov.diagonal())
+    if errors is not None and len(errors) > 1 and not scan.bad_errors:  # huge errors must not set the scale
+        sizes = measurement_errors.variances(errors)
+        columns = outcome_columns(block, context)
+        sd[columns] = np.std(x[:, columns], 0, where=sizes <= np.quantile(sizes, _PRECISE, 0))
+    scan.edge_rows, scan.edge_weight = _on_edge(oracle, x, weights * judged, sd, x.shape[1] - context)
 
 
 def row_keys(x: Array) -> Array:
@@ -178,11 +214,12 @@ def row_keys(x: Array) -> Array:
     return (keys ^ (keys >> np.uint64(29))) * factors[0]
 
 
-def measured_columns(block: Block, context: int) -> slice:
-    """The columns that a block's errors are for: the last before the context."""
-    assert block.errors is not None
+def outcome_columns(block: Block, context: int) -> slice:
+    """The columns that a block's errors or boxes are for: the last before the context."""
+    each = block.boxes.low if block.boxes else block.errors
+    assert each is not None
     end = block.x.shape[1] - context
-    return slice(end - block.errors.shape[1], end)
+    return slice(end - each.shape[1], end)
 
 
 def sums_of(x: Array, weights: Array | None, context: int = 0) -> Sums:
@@ -206,7 +243,7 @@ def sums_of(x: Array, weights: Array | None, context: int = 0) -> Sums:
     return Sums(n, x[0] + offset, cov)
 
 
-def _on_edge(oracle: Tester, x: Array, weights: Array | None, sd: Array, moved: int) -> tuple[int, float]:
+def _on_edge(oracle: Tester, x: Array, weights: Array, sd: Array, moved: int) -> tuple[int, float]:
     """A row is on the edge if the smallest nudge, one way or the other, takes it outside."""
     stride = max(1, len(x) // max(256, 8192 // x.shape[1]))
     picked = x[::stride]
@@ -214,5 +251,4 @@ def _on_edge(oracle: Tester, x: Array, weights: Array | None, sd: Array, moved: 
     nudge = (1e-9 * sd + 1e-14 * np.abs(picked)) * (1.5 + np.sin(np.arange(1, len(sd) + 1)))
     nudge[:, moved:] = 0
     edge = ~(oracle.contains(picked + nudge) & oracle.contains(picked - nudge))
-    found = int(np.count_nonzero(edge))
-    return found, stride * (found if weights is None else float(weights[::stride] @ edge))
+    return int(np.count_nonzero(weights[::stride] * edge)), stride * float(weights[::stride] @ edge)

@@ -27,6 +27,13 @@ class Parameters:
         self.scale = np.where(self.right - p == self.left, np.sqrt(0.5), 1.0)  # of the product that is its statistic
         self._half = np.where(self.linear, 0.5, self.scale)
 
+    @property
+    def places(self) -> Array:
+        """For each entry of a step, its parameter."""
+        places = np.empty(self.k * (self.p + self.k), np.int64)
+        places[self._own] = places[self._mirror] = np.arange(self.size)
+        return places.reshape(self.k, -1)
+
     def step(self, vector: Array) -> Array:
         """The step that has these parameters."""
         flat = np.zeros(self.k * (self.p + self.k))
@@ -42,6 +49,16 @@ class Parameters:
     def hessian(self, entries: Array) -> Array:
         """Likewise for second derivatives, of shape (k, p + k, k, p + k)."""
         return self.gradient(self.gradient(entries).transpose(1, 2, 0))
+
+    def between(self, left: Array, right: Array) -> Array:
+        """The Hessian of ½ tr(stepᵀ·left·step·right), for symmetric matrices of orders k and p + k."""
+        total = np.zeros((self.size, self.size))
+        places = [np.divmod(each, self.p + self.k) for each in (self._own, self._mirror)]
+        for rows, columns in places:
+            some_left, some_right = left[rows] * self._half[:, None], right[columns]
+            for other_rows, other_columns in places:
+                total += some_left.take(other_rows, 1) * some_right.take(other_columns, 1)
+        return total * self._half
 
     def in_body(self, left: Array, right: Array) -> Array:
         """The Hessian Σ tr(ΘᵀLΘR) of two stacks of matrices, of shape (k, k, n)."""

@@ -1,8 +1,8 @@
 """Whiten a regression, and undo that.
 
 The predictors become orthonormal terms x. The outcomes become whitened residuals y about some coefficients, turned
-so that the region depends on the first few alone. Without errors only those are fitted: given them, the others are
-an ordinary regression, which least squares has already solved.
+so that the region depends on the first few alone. Without errors or hidden cells only those are fitted: given
+them, the others are an ordinary regression, which least squares has already solved.
 """
 
 from typing import NamedTuple
@@ -45,6 +45,7 @@ class RowFrame:
     """Coordinates in which a regression with these `coef` and `cov` has orthonormal terms and N(0, I) residuals.
 
     `cov` is that of a row with the `typical` errors, which are None if there are no errors at all.
+    If the rows are `incomplete`, every coordinate is fitted.
 
     Attributes
     ----------
@@ -62,18 +63,29 @@ class RowFrame:
         From a row of the design matrix to x.
     """
 
-    def __init__(self, view: View, sums: Sums, slopes: int, coef: Array, cov: Array, typical: Array | None) -> None:
+    def __init__(
+        self,
+        view: View,
+        sums: Sums,
+        slopes: int,
+        coef: Array,
+        cov: Array,
+        typical: Array | None,
+        *,
+        incomplete: bool = False,
+    ) -> None:
         self.sums = sums
         self.slopes = slopes
         self.coef = coef
         self.typical = typical
+        self.incomplete = incomplete
         p, k = coef.shape
         root = la.root(cov)
         self._seen = view.seen[view.outcomes < 0]
         _, spread, turn = np.linalg.svd(np.vstack([view.directions(root), np.zeros((k, root.shape[1]))]), False)
         self.colour = root @ turn.T
         self.rank = int(np.count_nonzero(spread > _DEPENDENT))
-        self.size = len(turn) if typical is not None else min(max(self.rank, 1), len(turn))
+        self.size = len(turn) if typical is not None or incomplete else min(max(self.rank, 1), len(turn))
         self.white = la.left_inverse(self.colour)[: self.size]
         self._given = view.outcomes < 0
         picked = self.picked = np.eye(k + 1, k)[view.outcomes]
@@ -116,6 +128,10 @@ class RowFrame:
         if errors.ndim == 2:
             return np.eye(k)[..., None] * (errors * errors - self.typical).T
         return np.ascontiguousarray((errors - np.diag(self.typical)).transpose(1, 2, 0))
+
+    def about(self, view: View, coef: Array, cov: Array, typical: Array | None) -> "RowFrame":
+        """The frame of another normal, for the same rows."""
+        return RowFrame(view, self.sums, self.slopes, coef, cov, typical, incomplete=self.incomplete)
 
     def undone(self, slopes: Array, cov: Array) -> tuple[Array, Array]:
         """The coefficients, and the covariance with typical errors, for y ~ N(slopes·x, cov)."""

@@ -33,6 +33,11 @@ class View:
         """Whether the region reads any column but the outcomes."""
         return bool((self.outcomes < 0).any())
 
+    @property
+    def deciding_columns(self) -> list[int]:
+        """Those of the table that can change an answer."""
+        return self.seen[self.oracle.deciding_columns].tolist()
+
     def normals(self) -> Array:
         """Rows that span the directions of the outcomes on which the region depends."""
         axes = np.eye(self._k + 1, self._k)[self.outcomes]

@@ -82,6 +82,11 @@ def row(k: int, p: int, calls: float, *, noisy: bool = False) -> float:
     return 50 + (k + p) * (8 + 4 * k) + noisy * k**3 * (15 + 4 * _PRODUCT * (k + p)) + calls * row_proposal(k)
 
 
+def hidden_cells(k: int, bounded: int) -> float:
+    """What hidden cells add to that, if a row has up to so many bounded ones."""
+    return 200 + 50 * k + 2000 * max(bounded - 1, 0)
+
+
 def row_proposal(k: int) -> float:
     """To make and test one proposal for a row."""
     return 8 + 1.5 * k

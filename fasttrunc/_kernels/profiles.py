@@ -112,7 +112,9 @@ def _fall(point: float, origin: float, mean: float, sd: float) -> float:
 
 
 @helper
-def _moments(p: Profile, line: int, mean: float, sd: float, upper: float, w: Array) -> tuple[float, float]:
+def _moments(
+    p: Profile, line: int, mean: float, sd: float, lower: float, upper: float, w: Array
+) -> tuple[float, float]:
     """Leave in `w[0]` the moments about an origin, in standard deviations: the peak of the heaviest cell.
 
     Return the log of the mass over exp(−o²/2), where o is the origin's distance from the mean; and the origin.
@@ -120,7 +122,7 @@ def _moments(p: Profile, line: int, mean: float, sd: float, upper: float, w: Arr
     top = -np.inf
     origin = level = log_width = 0.0
     for cell in range(p.first[line], p.first[line + 1]):
-        low = p.ends[cell, 0]
+        low = max(p.ends[cell, 0], lower)
         high = min(p.ends[cell, 1], upper)
         if low < high:
             peak = min(max(mean, low), high)
@@ -135,7 +137,7 @@ def _moments(p: Profile, line: int, mean: float, sd: float, upper: float, w: Arr
         for lane in range(TERMS):
             w[k, lane] = 0.0
     for cell in range(p.first[line], p.first[line + 1]):
-        low = p.ends[cell, 0]
+        low = max(p.ends[cell, 0], lower)
         high = min(p.ends[cell, 1], upper)
         peak = min(max(mean, low), high)
         height = p.log_top[cell] - level - _fall(peak, origin, mean, sd)
@@ -145,7 +147,7 @@ def _moments(p: Profile, line: int, mean: float, sd: float, upper: float, w: Arr
             offset = (peak - mean) / sd
             reach = 2 * depth / (abs(offset) + np.sqrt(offset * offset + 2 * depth))
             a, b = (low - peak) / sd, (high - peak) / sd
-            whole = -reach <= a and b <= reach and high == p.ends[cell, 1]
+            whole = -reach <= a and b <= reach and low == p.ends[cell, 0] and high == p.ends[cell, 1]
             _add_cell(p, cell, _Span(peak, offset, max(a, -reach), min(b, reach), whole), sd, origin, height, w)
     for k in range(5):
         for lane in range(1, TERMS):
@@ -155,13 +157,14 @@ def _moments(p: Profile, line: int, mean: float, sd: float, upper: float, w: Arr
 
 
 @kernel
-def cumulants(p: Profile, mean: Array, sd: Array, out: Array, w: Array) -> None:
-    """Describe N(mean[i], sd[i]²) times the probability. `w` is (8, TERMS).
+def cumulants(p: Profile, mean: Array, sd: Array, ends: Array, out: Array, w: Array) -> None:
+    """Describe N(mean[i], sd[i]²) times the probability, between `ends[i]` if there are any. `w` is (8, TERMS).
 
     `out[:, i]` gets its log mass, mean, variance, skewness and excess kurtosis. It is on line i, or on the only one.
     """
     for i in range(len(mean)):
-        log_mass, origin = _moments(p, i if len(p.first) > 2 else 0, mean[i], sd[i], np.inf, w)
+        lower, upper = (ends[i, 0], ends[i, 1]) if len(ends) else (-np.inf, np.inf)
+        log_mass, origin = _moments(p, i if len(p.first) > 2 else 0, mean[i], sd[i], lower, upper, w)
         variance, skewness, excess = shape(w[0, 1], w[0, 2], w[0, 3], w[0, 4])
         out[0, i] = log_mass - ((origin - mean[i]) / sd[i]) ** 2 / 2
         out[1, i] = origin + sd[i] * w[0, 1]
@@ -173,9 +176,9 @@ def cumulants(p: Profile, mean: Array, sd: Array, out: Array, w: Array) -> None:
 @kernel
 def cumulate(p: Profile, mean: float, sd: float, upper: Array, out: Array, w: Array) -> None:
     """The share of N(mean, sd²) times the probability that lies below each of `upper`, on the only line."""
-    whole, origin = _moments(p, 0, mean, sd, np.inf, w)
+    whole, origin = _moments(p, 0, mean, sd, -np.inf, np.inf, w)
     for i in range(len(upper)):
-        part, own = _moments(p, 0, mean, sd, upper[i], w)
+        part, own = _moments(p, 0, mean, sd, -np.inf, upper[i], w)
         out[i] = min(np.exp(part - whole - _fall(own, origin, mean, sd)), 1.0) if part > -np.inf else 0.0
 
 
@@ -233,7 +236,7 @@ def match(p: Profile, floor: float, out: Array, w: Array) -> None:
         length = np.inf
         for _ in range(_MAX_STEPS):
             sd = 1 / np.sqrt(t)
-            origin = _moments(p, line, nu / t, sd, np.inf, w)[1]
+            origin = _moments(p, line, nu / t, sd, -np.inf, np.inf, w)[1]
             power = 1.0
             for k in range(5):
                 raw[k] = about[k] * power

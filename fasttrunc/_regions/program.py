@@ -157,6 +157,11 @@ class MembershipOracle:
         return interruptibly(call, self) if self.slow else call()
 
     @property
+    def deciding_columns(self) -> list[int]:
+        """As in `Program`."""
+        return self.program.deciding_columns
+
+    @property
     def slow(self) -> bool:
         """Whether even a little work may hold off Ctrl-C for long. It changes where kernels run, and no result."""
         return any(cut.indicator.slow is not False for cut in self.program.cuts)

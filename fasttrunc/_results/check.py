@@ -51,13 +51,14 @@ class Check(Stored):
         several cuts, along the worst. For a regression, that is the mean at the predictors' average.
     """
 
-    _fields = ("pvalue", "findings", "skew_shift", "_panels", "_names", "_rows")
+    _fields = ("pvalue", "findings", "skew_shift", "_panels", "_names", "_rows", "_left_out")
     pvalue: float
     findings: tuple[str, ...]
     skew_shift: Array
     _panels: tuple[Panel, ...]
     _names: tuple[str, ...]
     _rows: tuple[int, float]  # that were compared, and that there are
+    _left_out: str
 
     def __init__(self) -> None:
         raise TypeError("a Check comes from a result's check method")
@@ -90,7 +91,10 @@ class Check(Stored):
         largest = np.sort(np.argsort(-self.skew_shift)[:_LISTED])
         shifts = ", ".join(f"{self.skew_shift[j]:.2g} for {self._names[j]}" for j in largest)
         rest = ", and less for the others" * (len(largest) < len(self._names))
-        return f"Model check: {verdict} ({chance(self.pvalue)}, on {rows})", f"{_CAVEAT} {shifts}{rest}."
+        return (
+            f"Model check: {verdict} ({chance(self.pvalue)}, on {rows})",
+            f"{_CAVEAT} {shifts}{rest}. {self._left_out}".rstrip(),
+        )
 
     def __repr__(self) -> str:
         title, caveat = self._parts()
@@ -105,7 +109,7 @@ class Check(Stored):
 
 def check(
     scanned: Scanned, fitted: Fitted, typical: Array | None, family: Family | None,
-    law: TruncatedNormal | None, workers: int | None,
+    law: TruncatedNormal | None, workers: int | None, left_out: str,
 ) -> Check:  # fmt: skip
     """`law` is the distribution of every row, if they share one. The seed comes from the data, so a check repeats."""
     if not (fitted.cov.any() or typical is not None):
@@ -126,6 +130,8 @@ def check(
         seed = zlib.crc32(np.append(own.mean, own.cov.diagonal()).astype(np.float32).tobytes())
         count = replicates.wanted(sums.n, len(fitted.cov))
         sample = reader.sample(min(count * (_ROWS_EACH if law else 1) / sums.n, 1.0), runner)
+        if scan.incomplete:
+            sample = replicates.completed(sample, fitted, typical, seed)
         if law:
             both = replicates.Comparison(sample.whole().x, law.rvs(count, seed)[:, None], None)
         else:
@@ -139,4 +145,5 @@ def check(
     result._panels = found.panels
     result._names = tuple(str(fitted.design.label(j)) for j in fitted.design.outcomes)
     result._rows = len(both.rows), sums.n
+    result._left_out = left_out
     return result

@@ -7,7 +7,6 @@ from .._arguments.problem import Problem
 from .._base.lazy import lazy
 from .._base.types import Array, ColumnChoice, Names
 from .._data.design import Design
-from .._data.kept import Kept
 from .._display import plot, summary
 from .._distribution import TruncatedNormal
 from .._estimate.by_rows.fitted import Fitted
@@ -74,7 +73,7 @@ class FitResult(Result):
     @classmethod
     def _of(cls, problem: Problem, ending: Ending, true: TruncatedNormal, measured: TruncatedNormal | None) -> Self:
         self = cls._blank()
-        self._record(ending, problem.moments, Kept.of(problem.reader, problem.scan))
+        self._record(ending, problem.moments, problem.reader, problem.scan)
         self.distribution = true
         self._measured = measured
         self._free = problem.family.value if problem.family else None
@@ -186,12 +185,14 @@ class FitResult(Result):
         """
         return plot.draw(self.distribution, self._data, self.mass, self.status, data, columns, ax)
 
-    def _check(self, scanned: Scanned) -> Check:
+    def _check(self, scanned: Scanned, left_out: str) -> Check:
         """As a regression on nothing."""
         law = self._measured or self.distribution
         design = Design.of_all(len(self.mean), self.feature_names)
         fitted = Fitted(design, law.region, self._data._sums, self.mean[None], self.cov, self.mean[None])
-        return check(scanned, fitted, self._typical, self._family, None if self._summed else law, law._workers)
+        return check(
+            scanned, fitted, self._typical, self._family, None if self._summed else law, law._workers, left_out
+        )
 
     def __repr__(self) -> str:
         return summary.brief(

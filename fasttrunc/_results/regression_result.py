@@ -10,7 +10,6 @@ from .._base.lazy import lazy
 from .._base.runtime import Runner
 from .._base.types import Array, ColumnChoice
 from .._data.design import Design
-from .._data.kept import Kept
 from .._display import regression_plot, summary
 from .._distribution import Effort
 from .._estimate.by_rows.fitted import Fitted
@@ -43,7 +42,7 @@ class RegressionResult(Result):
     mass, log_mass : float
         The share of the population that is recorded: n / Σ 1/αᵢ, over the rows' own masses.
     method : str
-        "exact" or "rejection"; with no predictors, any route of `fit`.
+        "exact", "rejection", or "importance" if only hidden cells were drawn; with no predictors, any route of `fit`.
     status, converged, mc_error, loglik, loglik_error, n_samples, n_draws
         As in `FitResult`.
     """
@@ -64,7 +63,7 @@ class RegressionResult(Result):
     def _of(cls, fitted: Fitted, problem: RowProblem, ending: Ending, effort: Effort, plain: FitResult | None) -> Self:
         self = cls._blank()
         data = Moments._from_sums(fitted.sums, problem.reader.names)
-        self._record(ending, data, Kept.of(problem.reader, problem.scan))
+        self._record(ending, data, problem.reader, problem.scan)
         self.coef = fitted.coef
         self.cov = fitted.cov
         self._region = fitted.region
@@ -178,9 +177,9 @@ class RegressionResult(Result):
         rows = self._examples if data is None else self._fitted.rows(data)
         return regression_plot.draw(self._fitted, self._least_squares[0], self.status, rows, columns, ax)
 
-    def _check(self, scanned: Scanned) -> Check:
+    def _check(self, scanned: Scanned, left_out: str) -> Check:
         law = self._plain.distribution if self._plain else None
-        return check(scanned, self._fitted, self._typical, Family.BOTH, law, self._workers)
+        return check(scanned, self._fitted, self._typical, Family.BOTH, law, self._workers, left_out)
 
     @lazy
     def _evidence(self) -> OfMoments | OfRows:

@@ -13,6 +13,8 @@ from .._base.lazy import lazy
 from .._base.types import Array
 from .._data.companions import Companions
 from .._data.kept import Kept
+from .._data.reader import Reader
+from .._data.scan import Scan
 from .._display import summary
 from .._estimate.by_rows.row_fit import RowEvidence
 from .._estimate.count import Counted
@@ -24,6 +26,7 @@ from .._moments import Moments
 from .._regions.region import Region
 from .._stored import Stored, read_only
 from .._warnings import ConvergenceWarning, DataWarning
+from .cell_counts import CellCounts, any_hidden, counts_of, facts
 from .check import Check, Scanned
 from .evidence import OfMoments, OfRows
 
@@ -54,6 +57,7 @@ class Result(Stored):
         "_summed",
         "_typical",
         "_counted",
+        "_cells",
     )
     status: Status
     mc_error: float
@@ -64,11 +68,12 @@ class Result(Stored):
     _summed: RowEvidence | None  # what a fit row by row kept
     _typical: Array | None  # the variances of a typical row's measurement errors
     _counted: tuple[float, float] | None  # the fields of a `Counted`
-    _kept = Kept()  # the rows' weights and errors, which are not stored
+    _cells: CellCounts | None
+    _kept = Kept()  # the rows' companions, which are not stored
     cov: Array
     _evidence: OfMoments | OfRows
 
-    def _record(self, ending: Ending, data: Moments, kept: Kept) -> None:
+    def _record(self, ending: Ending, data: Moments, reader: Reader | None, scan: Scan | None) -> None:
         self.status = ending.status
         self.mc_error = ending.mc_error
         self.n_draws = ending.n_draws
@@ -78,7 +83,8 @@ class Result(Stored):
         self._typical = ending.typical
         self._counted = ending.counted and (ending.counted.n_outside, ending.counted.log_odds)
         self._data = data
-        self._kept = kept
+        self._kept = Kept.of(reader, scan)
+        self._cells = counts_of(reader, scan)
 
     def _announced(self) -> Self:
         """Warn the caller of `fit` or `regress` of a failure, or of a singular estimate."""
@@ -133,17 +139,26 @@ class Result(Stored):
         """The standard errors of `corr`."""
         return read_only(self._evidence.uncertainty.corr_se)
 
-    def check(self, data: object, *, weights: object = None, errors: object = None) -> Check:
+    def check(
+        self,
+        data: object,
+        *,
+        weights: object = None,
+        errors: object = None,
+        censored: object = None,
+        missing: object = None,
+    ) -> Check:
         """Test whether the rows agree with a normal population, cut by the region as it was stated.
 
         It looks at the shape along each column and along the directions that the region distorts, allowing for
         the fitted parameters; and for parts of the region that hold no rows. Rounded values are allowed for.
+        Censored and missing cells are drawn from the fit, so they can show no misfit. `n_outside` is not tested.
 
         Parameters
         ----------
         data : array_like, DataFrame, or Dask array or frame
             The rows that were fitted. Of very many, an even sample is compared.
-        weights, errors : array_like, optional
+        weights, errors, censored, missing : optional
             By default copies of those that the fit was given, which find their rows in any order.
             A pickle does not keep them.
 
@@ -159,9 +174,19 @@ class Result(Stored):
         kept = (
             self._kept if self._summed else self._kept._replace(companions=self._kept.companions._replace(errors=None))
         )
-        return self._check(partial(kept.scanned, data, Companions(weights, errors if self._summed else None)))
+        passed = {"censored": censored, "missing": missing}
+        for name in self._cells["limits"] if self._cells and not kept.companions.hides else ():
+            if passed[name] is None:
+                raise ValueError(f"the fit had limits in {name}=, which a pickle does not keep: pass them again")
+        missing = (self._cells["missing"] if self._cells else "raise") if missing is None else missing
+        given = Companions.of(weights, errors if self._summed else None, censored, missing)
+        left_out = ["Censored and missing cells were drawn from the fit, so they can show no misfit."] * any_hidden(
+            self._cells
+        )
+        left_out += ["The count of the rows outside was not tested."] * bool(self._counted)
+        return self._check(partial(kept.scanned, data, given), " ".join(left_out))
 
-    def _check(self, scanned: Scanned) -> Check:
+    def _check(self, scanned: Scanned, left_out: str) -> Check:
         raise NotImplementedError
 
     def _conf_int(self, level: float, of: str, method: IntervalKind, first: str, columns: int | None = None) -> Array:
@@ -201,10 +226,11 @@ class Result(Stored):
     ) -> str:
         """Add the facts, and the correlations beside those of the `naive` covariance."""
         error = self.loglik_error
-        facts = {
+        known = {
             "region": repr(region),
             "rows": f"{self.n_samples:,.10g}" + ", with measurement errors" * (self._typical is not None),
             **({"rows outside": f"{self._counted[0]:,.10g}"} if self._counted else {}),
+            **facts(self._cells),
             "mass kept": summary.probability(self.log_mass),
             "log-likelihood": f"{self._evidence.loglik:,.6g}" + f" ± {error:.1g}" * (error > 0) + note,
             "method": f"{self.method}, {self.n_draws:,} oracle calls",
@@ -213,7 +239,7 @@ class Result(Stored):
         if 1 < len(self.cov) <= summary.CORRELATED:
             ends = self._conf_int(0.95, "corr", "natural", "")
             tables = [*tables, summary.correlations(names, self.corr, self.corr_se, ends, correlations(naive)[0])]
-        return summary.render(title, self.status, self._reason, facts, tables)
+        return summary.render(title, self.status, self._reason, known, tables)
 
     def _of_rows(self, coef: Array) -> OfRows:
         assert self._summed is not None

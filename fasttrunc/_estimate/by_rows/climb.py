@@ -8,8 +8,8 @@ from ..._frame.row_frame import RowFrame
 from ..family import Family
 from ..newton import newton
 from ..outcome import Outcome, StoppingRule
+from .em_start import em_start
 from .passes import Passes
-from .recession import without_end
 from .row_objective import RowObjective
 from .row_quadratic import RowModel, RowQuadratic
 
@@ -24,13 +24,12 @@ def climbed(
 ) -> Outcome[RowModel]:
     """Run from the frame's own normal until the error is within `tol`. Unless `exact`, always by draws."""
     objective = RowObjective(passes, frame, family, exact=exact)
-    start, variance = _approached(objective, RowModel.standard(frame))
+    start, variance = _approached(objective, frame, family)
     outcome = newton(objective, start, rule, variance)
     if outcome.last and not outcome.last.quadratic.exact and outcome.status != "boundary":
         objective.search_for_recession(outcome.parameters.frame)  # draws can settle before any sign of one
-    if objective.recession is None:
+    if (reason := objective.no_maximum) is None:
         return outcome
-    reason = without_end(objective.recession, passes.design, frame)
     return replace(outcome, status="boundary", error=outcome.error * (outcome.method != "exact"), reason=reason)
 
 
@@ -40,20 +39,25 @@ def loglik_at(outcome: Outcome[RowModel]) -> tuple[float, float]:
         return math.nan, math.nan
     quadratic = outcome.last.quadratic
     assert isinstance(quadratic, RowQuadratic)
-    return quadratic.loglik_after(outcome.last), quadratic.sums.variance
+    return quadratic.loglik_after(outcome.last)
 
 
-def _approached(objective: RowObjective, start: RowModel) -> tuple[RowModel, float]:
+def _approached(objective: RowObjective, frame: RowFrame, family: Family | None) -> tuple[RowModel, float]:
     """A better start and its variance, if the rows are many and a sample spans their predictors."""
     passes = objective.passes
+
+    def first(rows: Passes) -> RowModel:
+        suits = rows.census and frame.size > 1 and frame.typical is None and family is Family.BOTH
+        return RowModel(frame, em_start(rows, frame)) if suits else RowModel.standard(frame)
+
     size = max(_SAMPLE[0], _SAMPLE[1] * len(objective.free))
     if not len(objective.free) or min(passes.rows, passes.weight) < _THINNING * size:
-        return start, 1.0
+        return first(passes), 1.0
     sample = passes.sampled(size)
-    x = start.frame.rows(sample.reader.whole()).x
+    x = frame.rows(sample.reader.whole()).x
     if not la.definite(x @ x.T / size, -_SPANNED):
-        return start, 1.0
+        return first(passes), 1.0
     rule = StoppingRule(sample.weight, _SAMPLE_TOL, lambda error: None, rough=True)
-    outcome = newton(objective.on_sample(sample), start, rule)
+    outcome = newton(objective.on_sample(sample), first(sample), rule)
     passes.calls = sample.calls
-    return (outcome.parameters, (1 + _SAMPLE_TOL**2) / size) if outcome.status == "converged" else (start, 1.0)
+    return (outcome.parameters, (1 + _SAMPLE_TOL**2) / size) if outcome.status == "converged" else (first(passes), 1.0)

@@ -49,10 +49,10 @@ class Fitted:
         """Their columns in the table."""
         return slice(len(self.design.slopes), len(self.design.slopes) + len(self.cov))
 
-    def frame(self, typical: Array | None = None) -> RowFrame:
+    def frame(self, typical: Array | None = None, *, incomplete: bool = False) -> RowFrame:
         """The frame in which a row with these errors, or none, is N(0, I) before truncation."""
         cov = self.cov if typical is None else self.cov + np.diag(typical)
-        return RowFrame(self.view, self.sums, len(self.design.slopes), self.coef, cov, typical)
+        return RowFrame(self.view, self.sums, len(self.design.slopes), self.coef, cov, typical, incomplete=incomplete)
 
     def linear(self, table: Array, coef: Array | None = None) -> Array:
         """The means before truncation, by these coefficients or the fitted ones."""

@@ -1,4 +1,4 @@
-"""The one formula: a row's log-likelihood is log φᵢ(yᵢ) − log αᵢ, and its score is a difference of moments."""
+"""The one formula: a row's log-likelihood is log ∫ φᵢsᵢ over its box − log αᵢ. Its score is a difference of moments."""
 
 import math
 from functools import reduce
@@ -12,7 +12,9 @@ from ..._frame.parameters import parameters
 from ..._frame.row_frame import RowFrame
 from ..._frame.row_normals import Natural, RowNormals, outer_squares
 from ..._frame.view import View
+from ..._integrate.stacked.hidden_cells import HiddenCells
 from ..._integrate.stacked.row_integral import RowError, RowIntegral, RowIntegrator
+from .completion import Completion, Drawn
 
 
 class RowAccumulator(NamedTuple):
@@ -25,6 +27,9 @@ class RowAccumulator(NamedTuple):
     information: Array | float = 0.0
     missing_information: Array | float = 0.0
     calls: int = 0
+    log_masses: float = 0.0
+    expected: Array | float = 0.0  # the part of the score that is taken away
+    drawn: Drawn = Drawn()
     log_inverse: float = -math.inf  # of Σ weight/α
     failure: tuple[str, int | None] | None = None  # as in `RowError`
 
@@ -34,32 +39,46 @@ class RowAccumulator(NamedTuple):
             other.failure[0],
             None if other.failure[1] is None else other.failure[1] + self.rows,
         )
-        sums = {name: getattr(self, name) + getattr(other, name) for name in self._fields[:-2]}
+        sums = {name: getattr(self, name) + getattr(other, name) for name in self._fields[:-3]}
         return RowAccumulator(
-            **sums, log_inverse=np.logaddexp(self.log_inverse, other.log_inverse), failure=self.failure or failure
+            **sums,
+            drawn=self.drawn.merge(other.drawn),
+            log_inverse=np.logaddexp(self.log_inverse, other.log_inverse),
+            failure=self.failure or failure,
         )
 
 
 def accumulate_rows(
-    frame: RowFrame, model: Natural, integrator: RowIntegrator, view: View, block: Block
+    frame: RowFrame, model: Natural, integrator: RowIntegrator, cells: HiddenCells | None, view: View, block: Block
 ) -> RowAccumulator:
     """Everything that a step needs of one block. A model that is impossible for some row has no finite likelihood."""
     total = RowAccumulator(block.rows)
     if not len(block.x):
         return total
     with np.errstate(all="ignore"):
-        rows = frame.rows(block)
-        normals = RowNormals.of(model, frame, rows)
-        if not np.isfinite(normals.observed).all():
-            return total._replace(loglik=-math.inf)
         try:
+            hidden = Completion(frame, model, cells, view, block) if cells else None
+            rows = frame.rows(hidden.block if hidden else block)
+            normals = RowNormals.of(model, frame, rows)
+            if not np.isfinite(normals.observed).all():
+                return total._replace(loglik=-math.inf)
+            noisy = frame.typical is not None
+            if hidden:
+                total = total.merge(_of_hidden(hidden, model, normals, noisy))
             parts = integrator.integrate(view, frame, rows, normals, block.place)
-            return reduce(
-                RowAccumulator.merge, (_summed(part, model, frame.typical is not None) for part in parts), total
-            )
+            return reduce(RowAccumulator.merge, (_summed(part, model, noisy) for part in parts), total)
         except RowError as error:
             row = None if error.row is None else int(block.numbers[error.row])
-            return total._replace(calls=error.calls, failure=(error.reason, row))
+            return RowAccumulator(block.rows, calls=error.calls, failure=(error.reason, row))
+
+
+def _of_hidden(hidden: Completion, model: Natural, normals: RowNormals, noisy: bool) -> RowAccumulator:
+    free = parameters(*model.nu.shape)
+    score = free.gradient(np.hstack([0 * model.nu, hidden.spread.sum(2) / 2]))
+    lacking = hidden.information
+    if noisy and hidden.spread.shape[2] == normals.gain.shape[2]:  # the recorded side of `missing_information`
+        lacking = lacking + free.in_body(model.cov[..., None] - outer_squares(normals.gain), hidden.spread)
+    return RowAccumulator(0, hidden.loglik, hidden.variance, score, missing_information=lacking, drawn=hidden.drawn)
 
 
 def _summed(part: RowIntegral, model: Natural, noisy: bool) -> RowAccumulator:
@@ -67,19 +86,21 @@ def _summed(part: RowIntegral, model: Natural, noisy: bool) -> RowAccumulator:
     normals = part.normals
     masses = part.masses
     seen = normals.statistic(normals.observed)
-    p = len(x)
-    square = (weights * seen) @ seen.T - (weights * part.mean) @ part.mean.T - part.spread.sum(2)
-    score = parameters(len(seen), p).gradient(np.hstack([(weights * (seen - part.mean)) @ x.T, square / 2]))
+    free = parameters(len(seen), len(x))
+    squares = (weights * part.mean) @ part.mean.T + part.spread.sum(2)
+    score = np.hstack([(weights * (seen - part.mean)) @ x.T, ((weights * seen) @ seen.T - squares) / 2])
     top = masses.log_inverse.max()
     return RowAccumulator(
-        0,
-        float(weights @ (normals.log_density - masses.log)),
-        float((weights * weights) @ masses.variance),
-        score,
-        part.information,
-        missing_information(part, model, seen) if noisy else 0.0,
-        part.calls,
-        float(top + np.log(weights @ np.exp(masses.log_inverse - top))),
+        rows=0,
+        loglik=float(weights @ (normals.log_density - masses.log)),
+        variance=float((weights * weights) @ masses.variance),
+        score=free.gradient(score),
+        information=part.information,
+        missing_information=missing_information(part, model, seen) if noisy else 0.0,
+        calls=part.calls,
+        log_masses=float(weights @ masses.log),
+        expected=free.gradient(np.hstack([(weights * part.mean) @ x.T, squares / 2])),
+        log_inverse=float(top + np.log(weights @ np.exp(masses.log_inverse - top))),
     )
 
 

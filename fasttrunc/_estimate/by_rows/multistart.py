@@ -37,7 +37,7 @@ def highest(
 
     def solved(coef: Array, true: Array, free: Family = family) -> Outcome[RowModel]:
         typical = errors.typical(true.diagonal())
-        start = RowFrame(passes.view, frame.sums, frame.slopes, coef, true + np.diag(typical), typical)
+        start = frame.about(passes.view, coef, true + np.diag(typical), typical)
         return climbed(start, passes, free, rule, exact=exact)
 
     # Predictors can leave so little spread that errors which seemed typical are huge beside it.

@@ -1,20 +1,26 @@
 """One pass over the rows, cut into blocks by the problem alone, so that the workers change no bit."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from ..._base.runtime import Runner
+from ..._data.cells import Census
 from ..._data.design import Design
+from ..._data.merging import T
 from ..._data.reader import Reader
 from ..._data.scan import Block
 from ..._frame.row_frame import RowFrame
 from ..._frame.row_normals import Natural
 from ..._frame.view import View
 from ..._integrate import costs
+from ..._integrate.stacked.hidden_cells import HiddenCells
 from ..._integrate.stacked.quadrature import Quadrature
 from ..._integrate.stacked.row_draws import Draws
+from ..count import Count
 from .likelihood import RowAccumulator, accumulate_rows
 
 _VALUES = 1 << 19  # in a block's arrays, at most
@@ -37,6 +43,8 @@ class Passes:
     rows: int
     weight: float
     insist: bool  # on a goal that looks out of reach, while the budget lasts
+    census: Census | None = None  # if any cell is hidden
+    binomial: Count | None = None
     calls: int = 0
     _rate: float = 2.0  # the oracle calls for each draw, in the latest pass
     _latest: int = 0  # and in all of it
@@ -61,18 +69,28 @@ class Passes:
         hopeless = not self.insist and needed * self._rate > self.left and calls * price > costs.PERSEVERE
         return calls < 2 * self.left and not hopeless
 
-    def run(self, frame: RowFrame, model: Natural, integrator: Quadrature | Draws) -> RowAccumulator:
+    def run(
+        self, frame: RowFrame, model: Natural, integrator: Quadrature | Draws, cells: HiddenCells | None
+    ) -> RowAccumulator:
         """Sum over all the rows."""
-        k = frame.size
-        p = len(frame.coef)
-        func = partial(accumulate_rows, frame, model, integrator)
+        func = partial(accumulate_rows, frame, model, integrator, cells)
         draws = integrator.draws * self.weight / self.rows if isinstance(integrator, Draws) else 0.0
         scanned = isinstance(integrator, Quadrature) and integrator.scans(self.view, frame)
-        work = costs.row(k, p, draws * self._rate + _SCANNED * scanned, noisy=frame.typical is not None)
-        values = self.reader.d + k**3 * (frame.typical is not None) + _SCANNED * scanned
-        size = max(int(min(_VALUES / values, _WORK / work)), _FEWEST)
-        total = self.reader.fold(func, self.view, self.runner, work, size)
-        self.calls = self.calls + total.calls
-        self._latest = total.calls
+        total = self.fold(func, frame, draws * self._rate, _SCANNED * scanned)
+        self._latest = total.calls + total.drawn.draws
+        self.calls = self.calls + self._latest
         self._rate = total.calls / (draws * total.rows) if draws and total.calls else self._rate
         return total
+
+    def fold(self, func: Callable[..., T], frame: RowFrame, calls: float = 0.0, scanned: int = 0) -> T:
+        """Merge `func(view, block)` over blocks that suit its work: so many `calls` and `scanned` values a row."""
+        k = frame.size
+        p = len(frame.coef)
+        noisy = frame.typical is not None
+        work = costs.row(k, p, calls + scanned, noisy=noisy)
+        most = _VALUES / (self.reader.d + k**3 * noisy + scanned)
+        size = min(most, _WORK / work)
+        if self.census:  # each block then pays for an information matrix, and for each kind of row that it holds
+            work += costs.hidden_cells(k, self.census.most_bounded)
+            size = max(size, min(most, math.ceil(self.rows / 2)))
+        return self.reader.fold(func, self.view, self.runner, work, max(int(size), _FEWEST))

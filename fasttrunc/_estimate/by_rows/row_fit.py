@@ -15,6 +15,7 @@ from ..._data.scan import Block, Scan
 from ..._frame.parameters import parameters
 from ..._frame.row_frame import RowFrame, least_squares, second_moments, true_cov
 from ..._frame.view import View
+from ..count import Count
 from ..family import Family
 from ..outcome import Outcome, Route, StoppingRule, Verdict
 from ..restarts import settle
@@ -61,6 +62,7 @@ class RowProblem(NamedTuple):
     scan: Scan
     known_mean: Array | None = None
     known_cov: Array | None = None
+    binomial: Count | None = None
 
 
 def estimate(
@@ -80,20 +82,20 @@ def estimate(
         scan.rows,
         rule.n,
         route.insist,
+        scan.census if scan.incomplete else None,
+        scanned.binomial,
     )
+    whole = scan.incomplete or scanned.binomial is not None
+    if whole or scan.noisy:
+        _refuse_large(len(scanned.design.outcomes), len(scanned.design.terms))
     coef, cov, typical = _start(scanned)
     if not cov.any():  # the predictors explain everything
         gain = np.zeros((sum(coef.shape),) * 2)
         inverse = np.zeros((0, 0))
         record = RowEvidence(size=0, free=None, gain=gain, inverse=inverse, log_mass=0.0, loglik=0.0, loglik_error=0.0)
         return RowEstimate(coef, cov, Verdict("converged", 0.0, "exact"), 0, 0, None, record)
-    frame = RowFrame(scanned.view, scan.start, len(scanned.design.slopes), coef, cov, typical)
-    size = frame.size * len(frame.coef) + frame.size * (frame.size + 1) // 2
-    if frame.size > 1 and size > MOST_PARAMETERS:
-        raise ValueError(
-            f"a fit row by row may have at most {MOST_PARAMETERS:,} parameters, but {frame.size} outcomes and "
-            f"{len(frame.coef)} terms make {size:,}. Without errors by row, only outcomes that the region reads count"
-        )
+    frame = RowFrame(scanned.view, scan.start, len(scanned.design.slopes), coef, cov, typical, incomplete=whole)
+    _refuse_large(frame.size, len(frame.coef))
     outcomes: list[Outcome[RowModel]] = []
     while len(outcomes) < route.restarts and not (outcomes and outcomes[0].method == "exact"):
         passes.budget = passes.calls + (budget - passes.calls) // (route.restarts - len(outcomes))
@@ -107,6 +109,16 @@ def estimate(
     return RowEstimate(coef, cov, outcome, passes.calls, lost, typical, _evidence(outcome, family, scan, lost > 0))
 
 
+def _refuse_large(outcomes: int, terms: int) -> None:
+    size = outcomes * terms + outcomes * (outcomes + 1) // 2
+    if outcomes > 1 and size > MOST_PARAMETERS:
+        raise ValueError(
+            f"a fit row by row may have at most {MOST_PARAMETERS:,} parameters, but {outcomes} outcomes and {terms} "
+            f"terms make {size:,}. Without errors by row, or censored or missing cells, only outcomes that the region "
+            "reads count"
+        )
+
+
 def _start(scanned: RowProblem) -> tuple[Array, Array, Array | None]:
     """Least squares, and the errors of a typical row."""
     design, scan = scanned.design, scanned.scan
@@ -117,6 +129,8 @@ def _start(scanned: RowProblem) -> tuple[Array, Array, Array | None]:
     if known_mean is not None:
         coef = known_mean[None]
         cov = second_moments(scan.start._replace(mean=scan.start.mean - known_mean), False)
+    if known_cov is not None and typical is None:
+        cov = known_cov
     if typical is not None:
         cov = (true_cov(cov, typical, _FIRST_SHARE)[0] if known_cov is None else known_cov) + np.diag(typical)
     return coef, cov, typical
@@ -140,7 +154,9 @@ def _evidence(outcome: Outcome[RowModel], family: Family | None, scan: Scan, sin
         n = scan.sums.n
         log_mass = min(math.log(n) - float(sums.log_inverse), 0.0)
         inverse[chosen] = np.nan
-        for information in [sums.information - sums.missing_information] * (not singular) + [sums.information]:
+        for information in [sums.information - sums.missing_information] * (not singular) + [sums.information] * (
+            singular or not frame.incomplete
+        ):
             if len(free) and (found := la.definite_inverse(np.asarray(information)[chosen] / n)) is not None:
                 inverse[chosen] = found
                 break

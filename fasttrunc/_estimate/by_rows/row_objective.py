@@ -9,14 +9,20 @@ from ..._base import linalg as la
 from ..._base.types import Array
 from ..._frame.parameters import parameters
 from ..._frame.row_frame import RowFrame
+from ..._integrate.line.line_scan import SCAN_CALLS
 from ..._integrate.simulation import ExhaustedError
+from ..._integrate.stacked.box_nodes import EXACT_UP_TO, NOT_FOUND
+from ..._integrate.stacked.hidden_cells import OUTSIDE, HiddenCells, common_line
 from ..._integrate.stacked.quadrature import Quadrature
 from ..._integrate.stacked.row_draws import OUT_OF_CALLS, Draws
+from ..._kernels.profiles import Profile
 from ..boundary import SURE
 from ..family import Family
 from ..objective import REST, Accuracy, Move, Objective, Quadratic
+from .degeneracy import degenerate
 from .passes import Passes
-from .recession import unbounded
+from .recession import recession
+from .row_count import with_count
 from .row_quadratic import RowModel, RowQuadratic, loglik_of
 
 # The variance at which exact steps end: where rows are few, and where they are so many that a pass is dear.
@@ -35,15 +41,15 @@ _CHEAP = 1e-6  # the variance that a million draws give
 
 
 class RowObjective(Objective[RowModel]):
-    """Σ log φᵢ(yᵢ) − log αᵢ, in a `RowModel`.
+    """Σ log ∫ φᵢsᵢ over each row's box − log αᵢ, in a `RowModel`.
 
     With h draws a row, a step has the variance 1/h in squared standard errors, times the `flatness`.
     Unless `exact`, it draws even where quadrature would do.
 
     Attributes
     ----------
-    recession
-        A change of the coefficients that raises the likelihood without end, once one has been found.
+    no_maximum
+        Why the likelihood has none, once that has been found.
     """
 
     most_halvings = 30
@@ -51,13 +57,16 @@ class RowObjective(Objective[RowModel]):
     def __init__(self, passes: Passes, frame: RowFrame, family: Family | None, *, exact: bool) -> None:
         self.passes = passes
         self.exact_goal = _EXACT_GOALS[passes.rows > _MANY]
-        self.recession: Array | None = None
+        self.no_maximum: str | None = None
         self._linear = parameters(frame.size, len(frame.coef)).linear
         self.free = free_parameters(frame, family)
         self._exact = exact
         self._searched = False  # for a recession
         self._flatness = 1.0  # of the latest pass
+        self._growth = 1.0  # of the variance of its draws, from a count
+        self._whole = True  # whether the rows are all of the data
         self._measured = False  # whether there was one
+        self._line: tuple[Profile | None, int] | None = None
         self._quadratures: dict[RowFrame, Quadrature | None] = {}
 
     def on_sample(self, sample: Passes) -> "RowObjective":
@@ -65,6 +74,7 @@ class RowObjective(Objective[RowModel]):
         other = copy.copy(self)
         other.passes = sample
         other._searched = True
+        other._whole = False
         return other
 
     def quadratic(
@@ -73,26 +83,40 @@ class RowObjective(Objective[RowModel]):
         model = self._reframed(parameters)
         n = self.passes.weight
         integrator = self._quadrature(model.frame) or self._draws(wanted)
+        cells = self._hidden_cells(model.frame, wanted, isinstance(integrator, Draws))
         if self._measured and not self.passes.affords(integrator, 1 / wanted.goal):
             raise self._failure(OUT_OF_CALLS, None)
-        sums = self.passes.run(model.frame, model.natural, integrator)
+        sums = self.passes.run(model.frame, model.natural, integrator, cells)
         if sums.failure:
             raise self._failure(*sums.failure)
+        draws, pairs = (
+            (n * integrator.draws, n * integrator.pairs) if isinstance(integrator, Draws) else (math.inf,) * 2
+        )
+        if self.passes.binomial:
+            sums, self._growth = with_count(sums, self.passes.binomial, model.natural, n, draws)
         if isinstance(previous, RowQuadratic) and _worse(loglik_of(sums, model.frame, n), sums.variance, previous, n):
             return None
         if not math.isfinite(sums.loglik):
             raise ExhaustedError("the likelihood is not finite at the start: some row's covariance is singular")
 
-        draws, pairs = (integrator.draws, integrator.pairs) if isinstance(integrator, Draws) else (math.inf, math.inf)
+        draws /= self._growth
+        if sums.drawn.weight:
+            each = sums.drawn.noise / (sums.drawn.weight * n)
+            draws, pairs = 1 / (1 / draws + each), 1 / (1 / pairs + 2 * each)
+        concave = not (self.passes.census or self.passes.binomial)
         try:
-            quadratic = RowQuadratic(model, self.free, sums, n, n * draws, n * pairs)
+            quadratic = RowQuadratic(model, self.free, sums, n, draws, pairs, concave=concave)
         except np.linalg.LinAlgError:
             raise ExhaustedError(
                 "the information is singular: a few rows, perhaps with no errors, outweigh all others"
             ) from None
+        if cells and isinstance(integrator, Quadrature) and not quadratic.exact:
+            quadratic.method = "importance"
         if quadratic.weakest < _SUSPECT:
             self.search_for_recession(model.frame)
-        quadratic.unbounded = self.recession is not None and quadratic.weakest < _VANISHED
+        if self.passes.census and not self.no_maximum:
+            self.no_maximum = degenerate(quadratic, self.passes.design)
+        quadratic.unbounded = bool(self.no_maximum) and (quadratic.weakest < _VANISHED or not concave)
         quadratic.affordable = _CHEAP
         self._flatness = quadratic.flatness
         self._measured = True
@@ -105,16 +129,16 @@ class RowObjective(Objective[RowModel]):
         return None if settled or many or last.quadratic.exact or not converged else np.zeros(REST + 1)
 
     def search_for_recession(self, frame: RowFrame) -> None:
-        """Set `recession`, unless that has been tried."""
-        if not self._searched and frame.rank and self._linear[self.free].any():
-            self.recession = unbounded(self.passes, frame)
+        """Set `no_maximum` if a coefficient is infinite, unless that has been tried."""
+        if not self._searched and self._linear[self.free].any():
+            self.no_maximum = self.no_maximum or recession(self.passes, frame)
             self._searched = True
 
     def _reframed(self, model: RowModel) -> RowModel:
         old = model.frame
         if old.typical is None or la.eigh(model.natural.precision)[0][-1] <= _NARROWER:
             return model
-        return RowModel.standard(RowFrame(self.passes.view, old.sums, old.slopes, *model.estimate, old.typical))
+        return RowModel.standard(old.about(self.passes.view, *model.estimate, old.typical))
 
     def _quadrature(self, frame: RowFrame) -> Quadrature | None:
         passes = self.passes
@@ -124,6 +148,20 @@ class RowObjective(Objective[RowModel]):
             passes.calls += calls
         return self._quadratures.get(frame)
 
+    def _hidden_cells(self, frame: RowFrame, wanted: Accuracy, drawing: bool) -> HiddenCells | None:
+        """Where anything is drawn, draws are also cheaper than cubature in two or three cells."""
+        passes = self.passes
+        if passes.census is None:
+            return None
+        if self._line is None:
+            self._line = common_line(passes.view, frame) if self._exact and passes.left > 2 * SCAN_CALLS else (None, 0)
+            passes.calls += self._line[1]
+        most = 1 if drawing or passes.census.most_bounded > EXACT_UP_TO else EXACT_UP_TO
+        draws = (1 + drawing) * self._flatness / (wanted.variance * passes.weight)
+        draws = max(draws, 2 * _LAST_PAIRS[0] * wanted.may_finish / passes.weight)
+        seed = int(passes.rng.bit_generator.random_raw())
+        return HiddenCells(most, draws, passes.left / passes.weight, seed, self._line[0])
+
     def _draws(self, wanted: Accuracy) -> Draws:
         """For each unit of weight. Every row gets a whole number."""
         passes = self.passes
@@ -131,10 +169,13 @@ class RowObjective(Objective[RowModel]):
         least, each = _LAST_PAIRS if wanted.may_finish else _PAIRS
         pairs = max(least, each * len(self.free) * self._flatness**2) / n
         one_each = min(passes.rows / n, 1.0)
-        draws = max(math.ceil(self._flatness / (wanted.variance * n * one_each)), _FEWEST) * one_each
+        noise = self._flatness * self._growth * (1 + bool(passes.census))
+        draws = max(math.ceil(noise / (wanted.variance * n * one_each)), _FEWEST) * one_each
         return Draws(max(draws, 2 * pairs), pairs, passes.left / n, int(passes.rng.bit_generator.random_raw()))
 
-    def _failure(self, reason: str, row: int | None) -> ExhaustedError:
+    def _failure(self, reason: str, row: int | None) -> Exception:
+        if reason in (OUTSIDE, NOT_FOUND) and self._whole and not self._measured:
+            return ValueError(f"row {row} cannot have been recorded: {reason}. The region acts before any censoring")
         if reason == OUT_OF_CALLS:
             reason = f"the cap of {self.passes.budget:,.0f} oracle calls is too small. Raise max_draws or tol"
         return ExhaustedError(reason if row is None else f"row {row} stopped the fit, since {reason}")

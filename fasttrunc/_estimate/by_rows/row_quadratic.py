@@ -17,6 +17,11 @@ from .barrier import Constraints
 from .likelihood import RowAccumulator
 
 _FLATTEST = 0.05  # the least share of the expected information that a step trusts the observed to be
+# Where the likelihood need not be concave, that is this with draws. Without, a share is taken for zero if it is that
+# of a thousandth of a row, or within the error of cubature.
+_FLATTEST_DRAWN, _NO_INFORMATION, _ROUNDING = 0.003, 1e-3, 1e-7
+_STILL = 0.01  # a step's squared length, in standard errors, at which the score has all but vanished
+_ESCAPE = 0.2  # the length of the step that leaves a saddle
 _HELD = 1.1  # a step that leaves under this times `KEEP` of the least precision was held back by that constraint
 
 
@@ -42,6 +47,7 @@ class RowQuadratic(Quadratic[RowModel]):
     """The score and the information that one pass has summed.
 
     Steps are vectors over the `free` parameters. `draws` and `pairs` are totals, and infinite if it is exact.
+    Unless the likelihood is `concave` but for measurement errors, it may be all but flat, or have saddles.
 
     Attributes
     ----------
@@ -49,10 +55,12 @@ class RowQuadratic(Quadratic[RowModel]):
         The most that the expected information exceeds the observed, which multiplies the variance of a step from draws.
     weakest
         One row's least information about the coefficients, which is 1 without truncation or errors.
+    flat
+        A step along which the likelihood does not curve, if the score has vanished and there is one.
     """
 
     def __init__(
-        self, model: RowModel, free: Array, sums: RowAccumulator, n: float, draws: float, pairs: float
+        self, model: RowModel, free: Array, sums: RowAccumulator, n: float, draws: float, pairs: float, *, concave: bool
     ) -> None:
         frame = model.frame
         self.parameters = model
@@ -69,15 +77,25 @@ class RowQuadratic(Quadratic[RowModel]):
         self._score = np.asarray(sums.score)[free] / n
         self._expected = self._hessian = np.asarray(sums.information)[chosen] / n
         self.flatness = 1.0
+        self.flat: Array | None = None
+        floor = max(_NO_INFORMATION / n, _ROUNDING) / 10 if self.exact else _FLATTEST_DRAWN
+        floor = _FLATTEST if concave else floor
+        spectrum: tuple[Array, Array] | None = None
         if np.ndim(sums.missing_information) and len(free):
-            missing = np.asarray(sums.missing_information)[chosen] / n
-            self._hessian, self.flatness = _observed(self._expected, missing)
+            self._hessian = self._expected - np.asarray(sums.missing_information)[chosen] / n
+            if not (self.exact and la.definite(self._hessian - _FLATTEST * self._expected, 0.0)):
+                values, vectors = spectrum = linalg.eigh(self._hessian, self._expected)
+                self._hessian, self.flatness = _raised(self._expected, values, vectors, floor, concave=concave)
         if len(free) and not la.definite(self._hessian, 0.0):
             raise np.linalg.LinAlgError("the information is singular")
-        linear = self._expected[np.ix_(self._entries.linear[free], self._entries.linear[free])]
+        linear = (self._expected if concave else self._hessian)[
+            np.ix_(self._entries.linear[free], self._entries.linear[free])
+        ]
         self.weakest = float(la.eigh(linear)[0][0]) if linear.size else math.inf
 
         self._whole = self._constraints.nearest(self._hessian, self._score)
+        if spectrum and not concave:
+            self._examine(*spectrum, floor)
         self.margin = self._margin()
         stiff = np.arange(REST + 1) == STIFF  # every direction's information is measured
         self.groups = np.zeros(len(stiff), np.int64)
@@ -86,7 +104,7 @@ class RowQuadratic(Quadratic[RowModel]):
         self.noise = stiff * self.flatness / draws
         # A covariance from so many pairs errs by √(2·parameters/pairs) of the expected information. And where the
         # observed one had to be raised, a step covers an unknown part of the way.
-        raised = self.flatness >= 1 / _FLATTEST
+        raised = self.flatness >= 1 / floor
         self.roughness = stiff * (2 * len(free) * self.flatness**2 / pairs + raised)
 
     @property
@@ -94,12 +112,15 @@ class RowQuadratic(Quadratic[RowModel]):
         """Before the step, in the data's units, and without the probabilities of a selection."""
         return loglik_of(self.sums, self.parameters.frame, self._n)
 
-    def loglik_after(self, move: Move[RowModel]) -> float:
-        """As the quadratic predicts it, less the gain that the score's own noise promises."""
+    def loglik_after(self, move: Move[RowModel]) -> tuple[float, float]:
+        """As the quadratic predicts it, less the gain that the score's own noise promises; and its variance.
+
+        For hidden cells that noise is only bounded, so the whole correction counts as uncertain.
+        """
         promised = float((self._score - self._hessian @ move.step / 2) @ move.step)
-        return self.loglik + self._n * (
-            promised - move.gains[STIFF] * len(self.free) * self.noise[STIFF] / self.flatness
-        )
+        spurious = self._n * move.gains[STIFF] * len(self.free) * self.noise[STIFF] / self.flatness
+        variance = self.sums.variance + spurious**2 * bool(self.sums.drawn.weight)
+        return self.loglik + self._n * promised - spurious, variance
 
     def trusted(self, gains: Array) -> float:
         """A step moves no row by more than its own spread."""
@@ -116,6 +137,20 @@ class RowQuadratic(Quadratic[RowModel]):
     def distance(self, first: RowModel, second: RowModel) -> float:
         difference = (self._vector(first) - self._vector(second))[self.free]
         return float(difference @ self._expected @ difference) / max(len(self.free), 1)
+
+    def _examine(self, values: Array, vectors: Array, floor: float) -> None:
+        """Where the score has all but vanished, the information must show a maximum."""
+        if self._n * self._whole @ self._hessian @ self._whole > (_STILL if self.exact else len(values)):
+            return
+        flattest = np.abs(values).argmin()
+        if self.exact and abs(values[flattest]) < 10 * floor:
+            self.flat = self._constraints.step(vectors[:, flattest])
+        elif values[0] < -_FLATTEST * (not self.exact) and self.parameters.frame.typical is None:
+            escape = math.copysign(_ESCAPE, self._score @ vectors[:, 0]) * self._hessian @ vectors[:, 0]
+            self._score = self._score + escape
+            self._whole = self._constraints.nearest(self._hessian, self._score)
+        elif not self.exact and values[0] < floor and self.parameters.frame.typical is None:
+            self.doubt = "the likelihood is too nearly flat in some direction for draws to show a maximum"
 
     def _vector(self, model: RowModel) -> Array:
         """The natural parameters of any model, in this frame."""
@@ -146,8 +181,8 @@ def loglik_of(sums: RowAccumulator, frame: RowFrame, n: float) -> float:
     return sums.loglik - n * ((rank * math.log(2 * math.pi) + rank - frame.size) / 2 + frame.log_volume)
 
 
-def _observed(expected: Array, missing: Array) -> tuple[Array, float]:
-    """The observed information, raised where need be, since only a maximum makes it definite; and its flatness."""
-    values, vectors = linalg.eigh(expected - missing, expected)
+def _raised(expected: Array, values: Array, vectors: Array, floor: float, *, concave: bool) -> tuple[Array, float]:
+    """The observed information from its spectrum, made definite, as only a maximum need make it; and its flatness."""
+    values = np.where(values > 0, np.maximum(values, floor), np.maximum(-values * (not concave), _FLATTEST))
     half = expected @ vectors
-    return (half * np.maximum(values, _FLATTEST)) @ half.T, 1 / min(max(values[0], _FLATTEST), 1)
+    return (half * values) @ half.T, 1 / min(float(values.min()), 1)

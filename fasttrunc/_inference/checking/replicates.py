@@ -15,6 +15,7 @@ from ..._frame.row_frame import RowFrame
 from ..._frame.row_normals import Natural, RowNormals, times
 from ..._frame.view import View
 from ..._integrate import costs
+from ..._integrate.stacked.hidden_cells import imputed
 from ..._integrate.stacked.row_draws import draw
 from ..._integrate.stacked.row_integral import RowError
 
@@ -44,6 +45,16 @@ def wanted(rows: float, k: int) -> int:
     """How many replicates suit so many rows of k outcomes."""
     fair, most = (min(count, values / k) for count, values in (_FAIR, _MOST))
     return int(max(_FEWEST, min(max(min(rows, fair), _SHARE * rows), most)))
+
+
+def completed(sample: Reader, fitted: Fitted, typical: Array | None, seed: int) -> Reader:
+    """Draw the hidden cells from the fit. If the model is right, the rows are then as if none had been hidden."""
+    rows = sample.whole()
+    try:
+        table = imputed(fitted.view, fitted.frame(typical, incomplete=True), rows, seed)
+    except RowError as error:
+        raise RuntimeError(f"cannot complete a row from the fit: {error.reason}") from None
+    return sample.holding(table, rows.errors)
 
 
 def of_each(sample: Reader, count: int, fitted: Fitted, typical: Array | None, runner: Runner, seed: int) -> Comparison:

@@ -47,15 +47,12 @@ class Line(Integrator):
         return profile and cls(simulation, origin, direction, profile)
 
     def integrate(self, model: Model, request: Request) -> Integral:
-        """Three weighted points have any first four moments, and a step needs no more."""
         profile, sign = self.in_frame(model)
-        normal = sign * model.nu / model.t, model.t**-0.5
-        log_mass, mean, variance, skewness, excess = profiles.cumulants(profile, *normal)[:, 0]
+        log_mass, *shape = profiles.cumulants(profile, sign * model.nu / model.t, model.t**-0.5)[:, 0]
         if not log_mass > -math.inf:
             raise EmptyError
-        a, b = skewness / 2 + np.sqrt(excess + 3 - 0.75 * skewness**2) * np.array([1, -1])
-        weights = np.array([1 / (a * (a - b)), 1 / (b * (b - a)), 1 + 1 / (a * b)])
-        return Integral.of_nodes(sign * (mean + np.sqrt(variance) * np.array([[a], [b], [0]])), weights, log_mass)
+        points, weights = profiles.three_points(*shape)
+        return Integral.of_nodes(sign * points[:, None], weights, log_mass)
 
     def mass(self, model: Model, rtol: float, work: float) -> LogMass:
         return LogMass(min(float(profiles.cumulants(self._profile, *self._normal(model))[0, 0]), 0.0), 0.0)

@@ -53,11 +53,24 @@ def ratios(profile: Profile, cells: Array, points: Array) -> Array:
     return out
 
 
-def cumulants(profile: Profile, mean: Array, sd: Array) -> Array:
-    """For each row: the log mass, mean, variance, skewness and excess kurtosis of a normal times the probability."""
+def cumulants(profile: Profile, mean: Array, sd: Array, ends: Array | None = None) -> Array:
+    """For each row: the log mass, mean, variance, skewness and excess kurtosis of a normal times the probability.
+
+    With `ends`, of shape (rows, 2), it is only the part between them.
+    """
+    ends = np.empty((0, 2)) if ends is None else np.ascontiguousarray(ends)
     out = np.empty((5, len(mean)))
-    kernels.cumulants(profile, *map(np.array, (mean, sd)), out, np.empty((8, TERMS)))
+    kernels.cumulants(profile, *map(np.array, (mean, sd)), ends, out, np.empty((8, TERMS)))
     return out
+
+
+def three_points(mean: Array, variance: Array, skewness: Array, excess: Array) -> tuple[Array, Array]:
+    """Points and weights with these cumulants, along a new last axis. A step needs no higher moment than the fourth."""
+    half = np.sqrt(excess + 3 - 0.75 * skewness**2)
+    a, b = skewness / 2 + half, skewness / 2 - half
+    weights = np.stack([1 / (a * (a - b)), 1 / (b * (b - a)), np.maximum(1 + 1 / (a * b), 0)], -1)
+    sd = np.sqrt(variance)
+    return np.stack([mean + sd * a, mean + sd * b, mean], -1), weights
 
 
 def matched_normals(profile: Profile, floor: float) -> Array:

@@ -103,27 +103,14 @@ class Quadrature(NamedTuple):
             raise RowError(
                 "the region has no volume there, or too little to find", int(np.isfinite(excess).argmin()), calls
             )
-        k, n = normals.mean.shape
-        weights = rows.weights
         along = normals.gain[:, 0] / normals.sd
         mean = normals.mean + along * (centre - normals.mean[0])
-        b = along * np.sqrt(variance)
-        free = parameters(k, len(rows.x))
-        cov = outer_squares(normals.gain[:, 1:]) + b[:, None] * b
-        spread = weights * cov
-        both = np.vstack([rows.x, mean])
-        squares = (
-            b[free.left[~free.linear]] * b[free.right[~free.linear] - free.p] * (2 * free.scale[~free.linear, None])
-        )
-        cubes = (b[:, None] * (weights * skewness * squares)).reshape(-1, n)
-        skewed = free.gradient((cubes @ both.T).reshape(k, len(squares), -1).transpose(0, 2, 1)) / 2
-        information = free.on_vectors(spread, both) + free.in_body(spread, cov) / 2
-        information[:, ~free.linear] += skewed
-        information[~free.linear] += skewed.T
-        information[np.ix_(~free.linear, ~free.linear)] += (weights * excess / 4 * squares) @ squares.T
-        yield RowIntegral(
-            np.arange(n), rows, normals, mean, spread, information, Masses(log_mass, np.zeros(n), -log_mass), calls
-        )
+        line = _LineShape(along, variance, skewness, excess)
+        summed = _shared_information if normals.gain.shape[2] == 1 else _information
+        spread, information = summed(rows, outer_squares(normals.gain[:, 1:]), mean, line)
+        n = len(rows.weights)
+        masses = Masses(log_mass, np.zeros(n), -log_mass)
+        yield RowIntegral(np.arange(n), rows, normals, mean, spread, information, masses, calls)
 
     def _scanned(self, frame: RowFrame, lines: Lines, rows: Rows) -> tuple[Profile | None, Array, int]:
         edges = _EDGES if lines.oracle.soft else np.concatenate([[-_HARD_REACH], _EDGES, [_HARD_REACH]])
@@ -133,6 +120,61 @@ class Quadrature(NamedTuple):
             lines, rows.y[:1].T + _scale(frame, rows) * edges, floor, _MOST_CELLS * len(floor)
         )
         return profile, floor, calls + len(floor)
+
+
+class _LineShape(NamedTuple):
+    """How η moves with y[0], and the cumulants of that in each row."""
+
+    along: Array
+    variance: Array
+    skewness: Array
+    excess: Array
+
+
+def _information(rows: Rows, across: Array, mean: Array, line: _LineShape) -> tuple[Array, Array]:
+    """The `spread` and `information` of `RowIntegral`. `across` is the covariance of η given y[0]."""
+    k, n = mean.shape
+    weights = rows.weights
+    free = parameters(k, len(rows.x))
+    b = line.along * np.sqrt(line.variance)
+    cov = across + b[:, None] * b
+    spread = weights * cov
+    both = np.vstack([rows.x, mean])
+    squares = b[free.left[~free.linear]] * b[free.right[~free.linear] - free.p] * (2 * free.scale[~free.linear, None])
+    cubes = (b[:, None] * (weights * line.skewness * squares)).reshape(-1, n)
+    skewed = free.gradient((cubes @ both.T).reshape(k, len(squares), -1).transpose(0, 2, 1)) / 2
+    information = free.on_vectors(spread, both) + free.in_body(spread, cov) / 2
+    information[:, ~free.linear] += skewed
+    information[~free.linear] += skewed.T
+    information[np.ix_(~free.linear, ~free.linear)] += (weights * line.excess / 4 * squares) @ squares.T
+    return spread, information
+
+
+def _shared_information(rows: Rows, across: Array, mean: Array, line: _LineShape) -> tuple[Array, Array]:
+    """The same, if the rows differ only in their means and along the line. Then they are summed first."""
+    free = parameters(len(mean), len(rows.x))
+    both = np.vstack([rows.x, mean])
+    a = line.along[:, 0]
+    square = np.outer(a, a)
+
+    def term(matrix: Array, weights: Array) -> tuple[Array, Array]:
+        spread = weights.sum() * across[..., 0] + weights @ line.variance * square
+        second = (both * weights) @ both.T
+        second[free.p :, free.p :] += spread / 2
+        return spread, free.between(matrix, second)
+
+    if np.ptp(line.variance) == 0:
+        spread, information = term(across[..., 0] + line.variance[0] * square, rows.weights)
+    else:
+        information = term(square, rows.weights * line.variance)[1]
+        spread = rows.weights.sum() * across[..., 0] + rows.weights @ line.variance * square
+        information += term(across[..., 0], rows.weights)[1] if across.any() else 0
+    if line.excess.any():
+        stretch = free.gradient(np.hstack([np.zeros((free.k, free.p)), square]))
+        skewed = free.gradient(np.outer(a, both @ (rows.weights * line.skewness * line.variance**1.5))) / 2
+        skewed += rows.weights @ (line.excess * line.variance**2) / 8 * stretch
+        information += np.outer(skewed, stretch) + np.outer(stretch, skewed)
+    return spread[..., None], information
 
 
 def _lines(view: View, frame: RowFrame, rows: Rows) -> Lines:

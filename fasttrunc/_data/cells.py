@@ -1,0 +1,115 @@
+"""Censored and missing cells are *hidden*: all that is known of a row is that it lies in a box.
+
+In the table, each such cell holds a finite *stand-in*: its limit, the middle of its interval, or its column's mean.
+Stand-ins set the scale and the start of a fit, and are its naive estimate. The likelihood never sees them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.types import Array
+from .per_cell import RowReader
+
+KINDS = EXACT, BELOW, ABOVE, BETWEEN, MISSING = range(5)
+_OPEN_END = 1e3  # an end of an interval that is this many times as large as the other, and as 1, stands for infinity
+
+
+class Boxes(NamedTuple):
+    """Each outcome lies between `low` and `high`, which are equal if it is exact. `raw` is the table as it was read."""
+
+    low: Array
+    high: Array
+    raw: Array
+
+    def taken(self, rows: Array | slice) -> "Boxes":
+        """Only these rows."""
+        return Boxes(self.low[rows], self.high[rows], self.raw[rows])
+
+
+class Hiding(NamedTuple):
+    """How to find the hidden cells of the `outcomes`. `limits` are under their names in `Companions`."""
+
+    limits: dict[str, RowReader]
+    integrate: bool
+    outcomes: slice
+    names: list[str]
+    fill: Array | float
+
+    def applied(self, x: Array, rows: slice | Array, where: str) -> tuple[Array, Boxes]:
+        """Some rows of a part of the data with their stand-ins, and their boxes. `where` names that part."""
+        y = x[:, self.outcomes]
+
+        def limit(name: str, default: float) -> Array:
+            return np.broadcast_to(self.limits[name](rows) if name in self.limits else default, y.shape)
+
+        def refuse(wrong: Array, message: str, first: Array, second: Array) -> None:
+            if wrong.any():
+                i, j = np.argwhere(wrong)[0]
+                row = i + (rows.start or 0) if isinstance(rows, slice) else rows[i]
+                raise ValueError(f"{message}: {first[i, j]} and {second[i, j]} in row {row}{where}, {self.names[j]}")
+
+        low = high = stand_ins = y
+        if "low" in self.limits or "high" in self.limits:
+            least, most = limit("low", -np.inf), limit("high", np.inf)
+            unknown = np.isnan(least) | np.isnan(most)
+            refuse(unknown & ~np.isnan(y), "a limit of censoring is NaN, where ∓inf would censor nothing", least, most)
+            crossed = (least > most) | (least == np.inf) | (most == -np.inf) | ((least == y) & (most == y))
+            refuse(crossed, "the limits of censoring cross", least, most)
+            stand_ins = np.minimum(np.maximum(y, least), most)
+            low = np.where((y <= least) & (least > -np.inf), -np.inf, stand_ins)
+            high = np.where((y >= most) & (most < np.inf), np.inf, stand_ins)
+        if self.integrate and (absent := np.isnan(y)).any():
+            lower, upper = limit("lower", -np.inf), limit("upper", np.inf)
+            guess = self.fill
+            if "lower" in self.limits or "upper" in self.limits:
+                unknown = np.isnan(lower) | np.isnan(upper)
+                refuse(absent & unknown, "a missing cell's bound is NaN, where ∓inf would leave it open", lower, upper)
+                crossed = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+                refuse(absent & crossed, "the bounds of a missing cell cross", lower, upper)
+                guess = _middle(lower, upper, self.fill)
+            low, high = np.where(absent, lower, low), np.where(absent, upper, high)
+            stand_ins = np.where(absent, guess, stand_ins)
+        table = x if stand_ins is y else stand_ins
+        if table.shape != x.shape:
+            table = x.copy("K")
+            table[:, self.outcomes] = stand_ins
+        return table, Boxes(low, high, x)
+
+
+def _middle(lower: Array, upper: Array, fill: Array | float) -> Array:
+    near = np.where(np.abs(lower) < np.abs(upper), lower, upper)
+    with np.errstate(invalid="ignore", over="ignore"):
+        closed = upper - lower < _OPEN_END * np.maximum(np.abs(near), 1)
+        return np.where(closed, (lower + upper) / 2, np.where(np.isfinite(near), near, fill))
+
+
+class Census(NamedTuple):
+    """The hidden cells of a run of rows."""
+
+    weights: Array  # (kinds, k): of each kind of cell, in each outcome
+    totals: Array  # (k,): the weighted sums of the cells that are not missing
+    together: Array  # (k, k): whether any row says something of both
+    most_bounded: int  # hidden cells with a finite end, in one row
+
+    @classmethod
+    def of(cls, y: Array, boxes: Boxes, weights: Array | None) -> "Census":
+        """`y` has the outcomes, with their stand-ins."""
+        weights = np.ones(len(y)) if weights is None else weights
+        hidden = boxes.low < boxes.high
+        open_below, open_above = hidden & (boxes.low == -np.inf), hidden & (boxes.high == np.inf)
+        seen = ~(open_below & open_above)
+        kinds = ~hidden, open_below & seen, open_above & seen, hidden & ~open_below & ~open_above, ~seen
+        some = seen.astype(np.float32)
+        most = np.count_nonzero(hidden & seen, axis=1).max()
+        return cls(np.array([weights @ kind for kind in kinds]), weights @ (y * seen), some.T @ some > 0, int(most))
+
+    def merge(self, other: "Census") -> "Census":
+        """Append the rows of `other`."""
+        most = max(self.most_bounded, other.most_bounded)
+        return Census(self.weights + other.weights, self.totals + other.totals, self.together | other.together, most)
+
+    @property
+    def means(self) -> Array:
+        """Of the cells that are not missing."""
+        return self.totals / np.maximum(self.weights[:MISSING].sum(0), 1e-300)

@@ -1,0 +1,156 @@
+"""What hidden cells add to a row's terms, by the identities of Fisher and of Louis (1982).
+
+The score is the complete row's, averaged over its box. So it is that of the row completed by its mean there, plus a
+term in its covariance there. The observed information lacks the variance there of the complete row's score.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.types import Array
+from ..._data.scan import Block
+from ..._frame.parameters import Parameters, parameters
+from ..._frame.row_frame import RowFrame
+from ..._frame.row_normals import Natural
+from ..._frame.view import View
+from ..._integrate.stacked.hidden_cells import HiddenCells, Part, Scaled, each_times
+from ..._kernels.hidden import Mixture, MixtureScratch, add_linear_terms, add_mixtures
+
+_STRIP = 1 << 14  # values in a factor of one matrix product, which stay in cache
+
+
+class Drawn(NamedTuple):
+    """The draws for hidden cells: their number, the weight of their rows, and Σ weight²/(effective draws)."""
+
+    draws: int = 0
+    weight: float = 0.0
+    noise: float = 0.0
+
+    def merge(self, other: "Drawn") -> "Drawn":
+        """Append the rows of `other`."""
+        return Drawn(self.draws + other.draws, self.weight + other.weight, self.noise + other.noise)
+
+
+class Completion:
+    """Of one block. With no `view` the region is ignored, and no information is found.
+
+    Attributes
+    ----------
+    block
+        With each hidden cell at its mean.
+    loglik, variance
+        What the log-likelihood of that lacks, and the simulation's variance in it.
+    spread
+        (k, k, rows): weight times the covariance of η. If all rows have the same errors, it is (k, k, 1): the sum.
+    information
+        Σ weight·Var(statistics).
+    """
+
+    def __init__(self, frame: RowFrame, model: Natural, cells: HiddenCells, view: View | None, block: Block) -> None:
+        self._scaled = scaled = Scaled(frame, model, block)
+        self._free = free = parameters(frame.size, len(frame.coef))
+        self._wanted = view is not None
+        self._places = free.places
+        own_errors = frame.typical is not None and block.errors is not None and len(block.errors) == len(block.x)
+        # A row's own errors make η a dense function of its cells. Otherwise u stands for η until the end.
+        self._to_statistic = model.cov @ scaled.colour.T if own_errors else None
+        self._means = np.hstack(
+            [scaled.x.T, scaled.mean if self._to_statistic is None else scaled.mean @ scaled.white.T]
+        )
+        self._half = np.zeros((free.size,) * 2 if self._wanted else (0, 0))
+        self._entries: list[tuple[Array, Array, Array]] = []
+        self.loglik = self.variance = 0.0
+        self.drawn = Drawn()
+        for part in cells.parts(view, scaled, block.place):
+            self._add(part)
+
+        table = block.x.copy("K")
+        values = scaled.origin + scaled.scale * (scaled.mean + scaled.deviation)
+        table[scaled.which, scaled.outcomes] = np.where(scaled.hidden, values, scaled.table[:, scaled.outcomes])
+        self.block = block._replace(x=table)
+        pairs, rows, values = map(np.concatenate, zip(*self._entries or [_NO_ENTRIES], strict=True))
+        self.spread = self._spread(pairs, rows, values, len(table))
+        self.information = self._information(pairs, rows, values) if self._wanted else 0.0
+
+    def _add(self, part: Part) -> None:
+        scaled = self._scaled
+        rows, hidden, normal, nodes = part
+        weights = scaled.weights[rows]
+        shift = np.einsum("ncj,nj->nc", nodes.points, nodes.shares)
+        scaled.deviation[rows[:, None], hidden] = normal.mean + np.einsum("nmc,nc->nm", normal.gain, shift)
+
+        # The density at the box's mean is lower than at the conditional mean, from which the integral is reckoned.
+        fall = np.einsum("na,nab,nb->n", shift, normal.precision, shift) / 2
+        volume = (normal.log_determinant + hidden.shape[1] * math.log(2 * math.pi)) / 2
+        self.loglik += float(weights @ (nodes.log_mass + fall + volume + np.log(scaled.scale)[hidden].sum(1)))
+        if nodes.drawn:
+            self.variance += float(np.sum(weights**2 * nodes.variance))
+            self.drawn = self.drawn.merge(Drawn(nodes.drawn, weights.sum(), np.sum(weights**2 / nodes.worth)))
+
+        mixture = Mixture(hidden, normal.gain, normal.residual, nodes.points - shift[..., None], nodes.shares)
+        deviation = scaled.deviation[rows]
+        if self._to_statistic is not None:
+            whole = self._to_statistic @ scaled.precision[rows]
+            deviation = each_times(whole, deviation)
+            loads = np.take_along_axis(whole, hidden[:, None], 2)
+            active = np.tile(np.arange(self._free.k), (len(rows), 1))
+            residual = loads @ normal.residual @ loads.transpose(0, 2, 1)
+            mixture = mixture._replace(active=active, gain=loads @ normal.gain, residual=residual)
+        self._means[rows, self._free.p :] += deviation
+        self._add_mixture(rows, mixture)
+
+    def _add_mixture(self, rows: Array, mixture: Mixture) -> None:
+        m, count = mixture.active.shape[1], mixture.shares.shape[1]
+        a, b = np.tril_indices(m)
+        places = np.column_stack([a, b, a])[: len(a) * self._wanted]
+        features = m + len(places)
+        scratch = MixtureScratch(np.empty((m, count)), np.empty((features, count)), np.zeros((features,) * 2), places)
+        weights = self._scaled.weights[rows]
+        cov = np.empty((len(rows), m, m))
+        mixture = Mixture(*map(np.ascontiguousarray, mixture))
+        add_mixtures(mixture, self._means[rows], weights, self._places, cov, self._half, scratch)
+        first, second = mixture.active[:, a], mixture.active[:, b]
+        pairs = np.maximum(first, second) * self._free.k + np.minimum(first, second)
+        self._entries.append((pairs.ravel(), np.repeat(rows, len(a)), (cov[:, a, b] * weights[:, None]).ravel()))
+
+    def _spread(self, pairs: Array, rows: Array, values: Array, n: int) -> Array:
+        k = self._free.k
+        if self._to_statistic is None:
+            lower = np.bincount(pairs, values, k * k).reshape(k, k)
+            return (self._scaled.white @ (lower + np.tril(lower, -1).T) @ self._scaled.white.T)[..., None]
+        spread = np.zeros((k, k, n))
+        own = self._scaled.which[rows]
+        spread[pairs // k, pairs % k, own] = spread[pairs % k, pairs // k, own] = values
+        return spread
+
+    def _information(self, pairs: Array, rows: Array, values: Array) -> Array:
+        free = self._free
+        q = free.p + free.k
+        order = np.argsort(pairs.astype(np.int16), kind="stable")
+        starts = np.append(0, np.cumsum(np.bincount(pairs, minlength=free.k**2)))
+        scratch = np.empty((2, max(_STRIP // q, q), q)), np.empty((q, q))
+        add_linear_terms(starts, rows[order], values[order], self._means, self._places, self._half, *scratch)
+        half = self._half
+        if self._to_statistic is None:
+            half = _whitened(free, self._scaled.white, half)
+        half *= free.scale * free.scale[:, None]
+        return half + half.T
+
+
+_NO_ENTRIES = np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)
+
+
+def _whitened(free: Parameters, white: Array, matrix: Array) -> Array:
+    """Carry both axes of a matrix from the products of u to those of white·u."""
+    i, j = np.triu_indices(free.k)
+    left, right = white[i], white[j]
+    products = left.take(i, 1) * right.take(j, 1) + (i != j) * left.take(j, 1) * right.take(i, 1)
+    linear = free.k * free.p
+    for _ in range(2):
+        out = np.empty(matrix.shape)
+        out[:linear] = (white @ matrix[:linear].reshape(free.k, -1)).reshape(linear, -1)
+        np.matmul(products, matrix[linear:], out=out[linear:])
+        matrix = out.T
+    return matrix

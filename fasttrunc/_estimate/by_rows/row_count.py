@@ -1,0 +1,40 @@
+"""A count of the lost rows, for the objective by rows. All rows then have one normal, and `count` has the formulas."""
+
+import math
+
+import numpy as np
+
+from ..._frame.parameters import parameters
+from ..._frame.row_normals import Natural
+from ..count import Count, log_odds_of
+from .likelihood import RowAccumulator
+
+_NO_MISS = 0.5  # the misses that none are taken for
+_ROUNDING = 1e-15  # of a mass near 1
+
+
+def with_count(
+    sums: RowAccumulator, count: Count, model: Natural, n: float, draws: float
+) -> tuple[RowAccumulator, float]:
+    """Add its terms to those of a pass with so many `draws`. Also return the factor by which their noise grows."""
+    if not math.isfinite(sums.loglik):
+        return sums, 1.0
+    log_odds = log_odds_of(min(sums.log_masses / n, -_NO_MISS / draws, -_ROUNDING))
+    lost = 1 / (1 + math.exp(log_odds))
+    free = parameters(len(model.nu), 1)
+    both = np.append(1, model.cov @ model.nu)
+    second = np.outer(both, both) + np.pad(model.cov, (1, 0)) / 2
+    squares = np.outer(both[1:], both[1:]) + model.cov
+    gradient = (sums.expected / n - free.gradient(np.column_stack([both[1:], squares / 2]))) / lost
+
+    multiplier = count.multiplier(log_odds)
+    along = np.outer(gradient, gradient)
+    outside = (free.between(model.cov, second) - sums.information / n) / lost - (1 - lost) * along
+    growth = max(1 - multiplier / lost, 1) ** 2
+    return sums._replace(
+        loglik=sums.loglik + n * count.loglik(log_odds),
+        variance=sums.variance * growth,
+        score=sums.score + n * multiplier * gradient,
+        information=sums.information + n * count.curvature(log_odds) * along,
+        missing_information=sums.missing_information - n * multiplier * outside,
+    ), growth

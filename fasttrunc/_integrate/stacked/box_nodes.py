@@ -1,0 +1,197 @@
+"""Weighted nodes for the bounded cells of many rows: a normal with mean 0 on a box, in each."""
+
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..._base.types import Array
+from ..._kernels.boxes import BoxScratch, box_points
+from ..line import profiles
+from .row_draws import OUT_OF_CALLS
+from .row_integral import RowError
+
+EXACT_UP_TO = 3  # bounded cells in a row
+NOT_FOUND = "no part of the region was found within the bounds of its censored or missing cells"
+_VALUES = 1 << 18  # in the nodes that are held at a time
+
+# Cubature: the trapezoid rule in t, where the fraction is Φ(t). Halving its step about doubles its digits.
+_REACH = 6.0
+_POINTS = 25, 49, 97, 193, 385
+_AGREED, _USABLE = 1e-4, 1e-2  # how far a rule may be from that of every other point; and the last rule
+
+# Draws: two random shifts of a lattice.
+_FEWEST, _MOST = 32, 1 << 19  # for a row
+_LATTICE = 512  # points, beyond which a lattice is repeated with further shifts
+_ENOUGH = 0.6  # of the effective draws wanted: a row with fewer is drawn again
+_LEAST_WORTH = 8  # effective draws, with which the ratio's bias is of the second order
+
+
+class Nodes(NamedTuple):
+    """For some of the rows that were given."""
+
+    which: Array
+    points: Array  # (n, c, N)
+    shares: Array  # (n, N), which add up to 1
+    log_mass: Array
+    variance: Array | float = 0.0  # of that
+    worth: Array | float = np.inf  # in exact draws
+    drawn: int = 0  # for these rows, and for others that were not kept
+
+    @classmethod
+    def of_cumulants(cls, cumulants: Array) -> "Nodes":
+        """For one cell in each row, from `profiles.cumulants`."""
+        points, shares = profiles.three_points(*cumulants[1:])
+        return cls(np.arange(len(points)), points[:, None], shares, cumulants[0])
+
+
+class CentredBoxes(NamedTuple):
+    """The covariances, of shape (n, c, c), and the ends, of shape (n, c)."""
+
+    cov: Array
+    low: Array
+    high: Array
+
+    def points(self, rows: Array, fractions: Array, shifts: Array) -> tuple[Array, Array, Array]:
+        """The last three arguments of `box_points`."""
+        c, count = self.low.shape[1], fractions.shape[1]
+        out = np.empty((len(rows), c, count)), np.zeros((len(rows), count)), np.empty((len(rows), 2))
+        shapes = (c, c), (c, c), (c, c), (7, c), (c + 1, count)
+        scratch = BoxScratch(np.empty(c, np.int64), *map(np.empty, shapes))
+        box_points(self.cov[rows], self.low[rows], self.high[rows], fractions, shifts, *out, scratch)
+        return out
+
+
+def by_cubature(box: CentredBoxes) -> Iterator[Nodes]:
+    """The last coordinate is in closed form. Each row gets the first rule that agrees with its own coarse half."""
+    n, c = box.low.shape
+    if c == 1:
+        sd = np.sqrt(box.cov[:, 0, 0])
+        yield Nodes.of_cumulants(profiles.interval_cumulants(box.low[:, 0], box.high[:, 0], np.zeros(n), sd))
+        return
+    waiting = np.arange(n)
+    for count in _POINTS:
+        allowed = _USABLE if count == _POINTS[-1] else _AGREED
+        failed = [waiting[:0]]
+        for rows in _chunks(waiting, 3 * c * count ** (c - 1)):
+            points, shares, log_mass, error = _product_rule(box, rows, count)
+            kept = ~(error > allowed)  # NaN is passed on
+            failed.append(rows[~kept])
+            yield Nodes(rows[kept], points[kept], shares[kept], log_mass[kept])
+        waiting = np.concatenate(failed)
+    if len(waiting):
+        raise RowError("its censored cells are too nearly collinear to be integrated", int(waiting[0]), 0)
+
+
+def _product_rule(box: CentredBoxes, rows: Array, count: int) -> tuple[Array, Array, Array, Array]:
+    """The points, shares and log mass; and each row's error, in its mass and in its means."""
+    n, c = len(rows), box.low.shape[1]
+    fractions, log_rule, coarse = _trapezoids(count, c - 1)
+    points, log_weights, last = box.points(rows, fractions, np.empty((0, 2, c)))
+    each, axis = np.arange(n), last[:, 0].astype(np.int64)
+    low, high, sd = (np.repeat(part, len(coarse)) for part in (box.low[rows, axis], box.high[rows, axis], last[:, 1]))
+    log_line, *shape = profiles.interval_cumulants(low, high, points[each, axis].ravel(), sd).reshape(5, n, -1)
+    log_weights += log_line + log_rule
+    top = log_weights.max(1)
+    weights = np.exp(log_weights - top[:, None])
+    total = weights.sum(1)
+    weights /= total[:, None]
+
+    points[each, axis] = shape[0]
+    deviations = points - np.einsum("ncj,nj->nc", points, weights)[..., None]
+    moved = np.einsum("ncj,nj->nc", deviations, weights * coarse) / np.sqrt(box.cov[rows].diagonal(0, 1, 2))
+    error = np.maximum(np.abs(weights @ coarse - 1), np.abs(moved).max(1))
+
+    along, shares = profiles.three_points(*shape)
+    points = np.repeat(points, 3, axis=2)
+    points[each, axis] = along.reshape(n, -1)
+    return points, (weights[..., None] * shares).reshape(n, -1), top + np.log(total), error
+
+
+@cache
+def _trapezoids(count: int, dimensions: int) -> tuple[Array, Array, Array]:
+    """A product rule's fractions and log weights, and the factors that make it the rule of every other point."""
+    t = np.linspace(-_REACH, _REACH, count)
+    log_weights = -t * t / 2 - special.logsumexp(-t * t / 2)
+    grid = np.indices((count,) * dimensions).reshape(dimensions, -1)
+    return np.ascontiguousarray(special.ndtr(t)[grid]), log_weights[grid].sum(0), (2.0 * (grid % 2 == 0)).prod(0)
+
+
+def by_draws(
+    box: CentredBoxes,
+    wanted: Array,
+    chance: Callable[[Array, Array], Array] | None,
+    rng: np.random.Generator,
+    budget: float,
+) -> Iterator[Nodes]:
+    """Worth about as many exact draws as each row has `wanted`. `chance(rows, points)` weighs them further."""
+    n, c = box.low.shape
+    wanted = np.maximum(wanted, _LEAST_WORTH / _ENOUGH)
+    sizes = _rounded(wanted)
+    waiting = np.ones(n, bool)
+    spent = 0
+    while waiting.any():
+        size = int(sizes[waiting].min())
+        for rows in _chunks(np.flatnonzero(waiting & (sizes == size)), c * size):
+            if (spent := spent + len(rows) * size) > budget:
+                raise RowError(OUT_OF_CALLS, None, spent)
+            points, log_weights, _ = box.points(rows, _fractions(size, c, rng), rng.random((len(rows), 2, c)))
+            if chance:
+                log_weights += np.log(chance(rows, points))
+            shares, log_mass, variance, worth = _normalised(log_weights)
+            kept = ~(worth < (_ENOUGH * wanted[rows] if size < _MOST else _LEAST_WORTH))
+            if size == _MOST and not kept.all():
+                raise RowError(NOT_FOUND, int(rows[~kept][0]), spent)
+            waiting[rows[kept]] = False
+            sizes[rows] = _rounded(size * np.clip(wanted[rows] / np.maximum(worth, 1), 2, 64), size)
+            some = slice(None) if kept.all() else kept
+            yield Nodes(
+                rows[some], points[some], shares[some], log_mass[some], variance[some], worth[some], len(rows) * size
+            )
+
+
+def _normalised(log_weights: Array) -> tuple[Array, Array, Array, Array]:
+    """The shares, the log mass with its variance, and the worth.
+
+    A ratio of weighted sums is biased, and that does not average out over rows. The two halves are independent,
+    so where they have the shares (1 ± d)/2 of the weight, `tin_factors` and d²/2 remove the leading term.
+    """
+    top = np.maximum(log_weights.max(1), -1e300)
+    weights = np.exp(log_weights - top[:, None]).reshape(len(top), 2, -1)
+    halves = weights.sum(2)
+    total = halves.sum(1)
+    d = (halves[:, 0] - halves[:, 1]) / total
+    worth = np.where(total == 0, 0, total**2 / np.einsum("nhj,nhj->n", weights, weights))
+    weights *= (tin_factors(d) / total[:, None])[..., None]
+    return weights.reshape(len(top), -1), top + np.log(total / log_weights.shape[1]) + d * d / 2, d * d, worth
+
+
+def tin_factors(d: Array) -> Array:
+    """Tin's (1965) correction of a ratio, as a factor for each half's weights: 1 ∓ d + d². Their sum is unchanged."""
+    return (1 + d * d)[:, None] + d[:, None] * [-1, 1]
+
+
+def _rounded(sizes: Array, least: int = _FEWEST) -> Array:
+    return (2 ** np.rint(np.log2(np.clip(np.nan_to_num(sizes), least, _MOST)) + 0.25)).astype(np.int64)
+
+
+def _chunks(rows: Array, values: int) -> Iterator[Array]:
+    size = max(_VALUES // values, 1)
+    return (rows[first : first + size] for first in range(0, len(rows), size))
+
+
+def _fractions(size: int, dimensions: int, rng: np.random.Generator) -> Array:
+    lattice = _korobov(min(size // 2, _LATTICE), dimensions)
+    offsets = rng.random((dimensions, size // lattice.shape[1], 1))
+    return (lattice[:, None] + offsets).reshape(dimensions, size)
+
+
+@cache
+def _korobov(count: int, dimensions: int) -> Array:
+    """The lattice i·(1, a, a², …)/count that is best by the P₂ criterion, with the first coordinates counting most."""
+    powers = np.array([[pow(a, j, count) for j in range(dimensions)] for a in range(1, count // 2, 2)])
+    points = powers[..., None] * np.arange(count) % count / count
+    criterion = (1 + 2 * (points * points - points + 1 / 6) / np.arange(1, dimensions + 1)[:, None]).prod(1).mean(1)
+    return points[criterion.round(12).argmin()]
