@@ -30,6 +30,7 @@ def compile_everything(report: Callable[[str], None]) -> None:
         report("censored and missing cells")
         x = rng.normal(size=(_ROWS, 2))
         fit(x, Box(), censored=(0, None)).check(x)
+        fit(np.where(x > 1.5, np.nan, x), Box(), missing="integrate")
         report("the paper's algorithm")
         fit(x[x[:, 0] > 0], Box(lower=0, columns=0), method="paper", restarts=1, tol=10, rng=0)
 

@@ -74,6 +74,40 @@ def condition(precision: Array, pull: Array, hidden: Array, out: Conditional, a:
         out.log_determinant[row] = log_determinant
 
 
+@kernel
+def fill_missing(
+    precision: Array, absent: Array, weights: Array, residuals: Array, total: Array, hidden: Array, space: Array
+) -> None:
+    """`condition` for whole rows with no bounded cell, in one step: the E step of EM.
+
+    The `residuals` that are `absent` get their means, and `total` their weighted covariances.
+    `hidden` and `space` have k + 1 entries along each axis.
+    """
+    k = len(precision)
+    for row in range(len(residuals)):
+        own = residuals[row]
+        m = 0
+        for j in range(k):
+            hidden[m] = j
+            m += absent[row, j]
+            own[j] = 0.0 if absent[row, j] else own[j]
+        a = space[: m + 1, : m + 1]
+        for i in range(m):
+            line = precision[hidden[i]]
+            pull = 0.0
+            for j in range(k):
+                pull += line[j] * own[j]
+            for j in range(m):
+                a[i, j] = line[hidden[j]]
+            a[i, m] = pull
+        for pivot in range(m):
+            _sweep(a[:m], pivot)
+        for i in range(m):
+            own[hidden[i]] = -a[i, m]
+            for j in range(m):
+                total[hidden[i], hidden[j]] -= weights[row] * a[i, j]
+
+
 class Mixture(NamedTuple):
     """Some coordinates of each row's statistic deviate from their mean by δ = gain·node + N(0, residual)."""
 

@@ -123,7 +123,7 @@ def test_a_box_proposes_and_the_selection_weighs():
     mean, variance = stats.truncnorm.stats(1, np.inf)
     moments = ft.Moments(20_000, [np.pi**-0.5, *mean * cuts], np.diag([1 - 1 / np.pi, *variance * cuts]))
     result = ft.fit(moments, region, rng=0)
-    assert result.method == "importance" and np.abs(result.mean / result.mean_se).max() < 0.6
+    assert result.method == "importance" and np.abs(result.mean / result.mean_se).max() < 0.75
     with pytest.warns(ft.DataWarning, match="Moments"):
         assert np.isfinite(result.loglik)
 

@@ -55,7 +55,8 @@ def test_known_parameters_against_quadrature(known, method):
 def test_known_parameters_in_many_dimensions(part):
     problem = Ridge.half_space(25, 8000, 0.1, 0)
     known = {f"known_{part}": getattr(problem, part)}
-    exact, simulated = (ft.fit(problem.x, region, rng=0, **known) for region in (problem.region, problem.oracle))
+    exact = ft.fit(problem.x, problem.region, **known)
+    simulated = ft.fit(problem.x, problem.oracle, method="psgd", rng=0, **known)
     np.testing.assert_array_equal(getattr(simulated, part), getattr(problem, part))
     assert 0 < problem.loglik(exact.mean, exact.cov) - problem.loglik(simulated.mean, simulated.cov) < 0.3**2 * 325 / 2
     np.testing.assert_allclose(flat(simulated.mean_se, simulated.cov_se), flat(exact.mean_se, exact.cov_se), rtol=0.08)

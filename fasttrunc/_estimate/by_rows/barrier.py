@@ -36,9 +36,8 @@ class Constraints:
         full[self._free] = vector
         return self._entries.step(full)
 
-    def nearest(self, hessian: Array, gradient: Array) -> Array:
-        """Maximise gᵀφ − ½φᵀHφ; if a constraint is in the way, by Newton's method on a falling logarithmic barrier."""
-        plain = np.linalg.solve(hessian, gradient)
+    def nearest(self, hessian: Array, gradient: Array, plain: Array) -> Array:
+        """Maximise gᵀφ − ½φᵀHφ. If a constraint is in the way of the `plain` H⁻¹g, follow a falling barrier."""
         if self._entries.linear[self._free].all() or all(la.definite(room, 0.0) for room in self._rooms(plain)):
             return plain
         vector = self._inside

@@ -15,6 +15,7 @@ from .row_quadratic import RowModel, RowQuadratic
 
 # The sample has so many rows at least, and for each parameter; it is used if that is under a third of them.
 _SAMPLE, _THINNING = (10_000, 120), 3
+_LARGER, _LARGER_FROM = 10, 50  # from so many times those rows, a larger sample comes between: it saves a whole pass
 _SPANNED = 0.5  # the least share of their spread that the sample's predictors must have, in any direction
 _SAMPLE_TOL = 1.0  # in the sample's own standard errors, which at most doubles its variance
 
@@ -43,21 +44,23 @@ def loglik_at(outcome: Outcome[RowModel]) -> tuple[float, float]:
 
 
 def _approached(objective: RowObjective, frame: RowFrame, family: Family | None) -> tuple[RowModel, float]:
-    """A better start and its variance, if the rows are many and a sample spans their predictors."""
+    """A start and its variance: from a sample, if the rows are many and it spans their predictors."""
     passes = objective.passes
-
-    def first(rows: Passes) -> RowModel:
-        suits = rows.census and frame.size > 1 and frame.typical is None and family is Family.BOTH
-        return RowModel(frame, em_start(rows, frame)) if suits else RowModel.standard(frame)
-
+    rows = min(passes.rows, passes.weight)
     size = max(_SAMPLE[0], _SAMPLE[1] * len(objective.free))
-    if not len(objective.free) or min(passes.rows, passes.weight) < _THINNING * size:
-        return first(passes), 1.0
-    sample = passes.sampled(size)
-    x = frame.rows(sample.reader.whole()).x
-    if not la.definite(x @ x.T / size, -_SPANNED):
-        return first(passes), 1.0
-    rule = StoppingRule(sample.weight, _SAMPLE_TOL, lambda error: None, rough=True)
-    outcome = newton(objective.on_sample(sample), first(sample), rule)
-    passes.calls = sample.calls
-    return (outcome.parameters, (1 + _SAMPLE_TOL**2) / size) if outcome.status == "converged" else (first(passes), 1.0)
+    if len(objective.free) and rows >= _THINNING * size:
+        size *= _LARGER if rows >= _LARGER_FROM * size else 1
+        sample = passes.sampled(size)
+        x = frame.rows(sample.reader.whole()).x
+        if la.definite(x @ x.T / size, -_SPANNED):
+            own = objective.on_sample(sample)
+            start, variance = _approached(own, frame, family)
+            outcome = newton(
+                own, start, StoppingRule(sample.weight, _SAMPLE_TOL, lambda error: None, rough=True), variance
+            )
+            passes.calls = sample.calls
+            if outcome.status == "converged":
+                return outcome.parameters, (1 + _SAMPLE_TOL**2) / size
+    if passes.census and frame.size > 1 and frame.typical is None and family is Family.BOTH:
+        return RowModel(frame, em_start(passes, frame)), 1.0
+    return RowModel.standard(frame), 1.0

@@ -22,7 +22,7 @@ _STRIP = 1 << 14  # values in a factor of one matrix product, which stay in cach
 
 
 class Drawn(NamedTuple):
-    """The draws for hidden cells: their number, the weight of their rows, and Σ weight²/(effective draws)."""
+    """The draws for hidden cells: their number, the weight of their rows, and Σ weight²·`Nodes.noise`."""
 
     draws: int = 0
     weight: float = 0.0
@@ -38,8 +38,8 @@ class Completion:
 
     Attributes
     ----------
-    block
-        With each hidden cell at its mean.
+    rows
+        In the frame, with each hidden cell at its mean.
     loglik, variance
         What the log-likelihood of that lacks, and the simulation's variance in it.
     spread
@@ -49,16 +49,20 @@ class Completion:
     """
 
     def __init__(self, frame: RowFrame, model: Natural, cells: HiddenCells, view: View | None, block: Block) -> None:
-        self._scaled = scaled = Scaled(frame, model, block)
+        self.rows = rows = frame.rows(block)
+        self._scaled = scaled = Scaled(frame, model, block, rows)
         self._free = free = parameters(frame.size, len(frame.coef))
         self._wanted = view is not None
         self._places = free.places
-        own_errors = frame.typical is not None and block.errors is not None and len(block.errors) == len(block.x)
         # A row's own errors make η a dense function of its cells. Otherwise u stands for η until the end.
+        own_errors = frame.typical is not None and block.errors is not None and len(block.errors) == len(block.x)
         self._to_statistic = model.cov @ scaled.colour.T if own_errors else None
-        self._means = np.hstack(
-            [scaled.x.T, scaled.mean if self._to_statistic is None else scaled.mean @ scaled.white.T]
-        )
+        self._means = np.empty((len(scaled.which), (free.p + free.k) * self._wanted))
+        if self._wanted:
+            self._means[:, : free.p] = x = rows.x.T[scaled.which]
+            mean = model.cov @ model.nu
+            self._means[:, free.p :] = x @ (mean if own_errors else scaled.colour @ mean).T
+        self._moved = np.zeros_like(scaled.residual)  # from the stand-ins to the means
         self._half = np.zeros((free.size,) * 2 if self._wanted else (0, 0))
         self._entries: list[tuple[Array, Array, Array]] = []
         self.loglik = self.variance = 0.0
@@ -66,20 +70,20 @@ class Completion:
         for part in cells.parts(view, scaled, block.place):
             self._add(part)
 
-        table = block.x.copy("K")
-        values = scaled.origin + scaled.scale * (scaled.mean + scaled.deviation)
-        table[scaled.which, scaled.outcomes] = np.where(scaled.hidden, values, scaled.table[:, scaled.outcomes])
-        self.block = block._replace(x=table)
-        pairs, rows, values = map(np.concatenate, zip(*self._entries or [_NO_ENTRIES], strict=True))
-        self.spread = self._spread(pairs, rows, values, len(table))
-        self.information = self._information(pairs, rows, values) if self._wanted else 0.0
+        rows.y.T[scaled.which] += self._moved @ scaled.white.T
+        if len(rows.residuals):
+            rows.residuals.T[scaled.which] += self._moved * scaled.scale
+        pairs, owners, values = map(np.concatenate, zip(*self._entries or [_NO_ENTRIES], strict=True))
+        self.spread = self._spread(pairs, owners, values, len(block.x))
+        self.information = self._information(pairs, owners, values) if self._wanted else 0.0
 
     def _add(self, part: Part) -> None:
         scaled = self._scaled
         rows, hidden, normal, nodes = part
         weights = scaled.weights[rows]
         shift = np.einsum("ncj,nj->nc", nodes.points, nodes.shares)
-        scaled.deviation[rows[:, None], hidden] = normal.mean + np.einsum("nmc,nc->nm", normal.gain, shift)
+        cells = rows[:, None], hidden
+        self._moved[cells] = normal.mean + np.einsum("nmc,nc->nm", normal.gain, shift) - scaled.residual[cells]
 
         # The density at the box's mean is lower than at the conditional mean, from which the integral is reckoned.
         fall = np.einsum("na,nab,nb->n", shift, normal.precision, shift) / 2
@@ -87,10 +91,13 @@ class Completion:
         self.loglik += float(weights @ (nodes.log_mass + fall + volume + np.log(scaled.scale)[hidden].sum(1)))
         if nodes.drawn:
             self.variance += float(np.sum(weights**2 * nodes.variance))
-            self.drawn = self.drawn.merge(Drawn(nodes.drawn, weights.sum(), np.sum(weights**2 / nodes.worth)))
+            self.drawn = self.drawn.merge(Drawn(nodes.drawn, weights.sum(), np.sum(weights**2 * nodes.noise)))
 
         mixture = Mixture(hidden, normal.gain, normal.residual, nodes.points - shift[..., None], nodes.shares)
-        deviation = scaled.deviation[rows]
+        if not self._wanted:
+            self._add_mixture(rows, mixture)
+            return
+        deviation = scaled.residual[rows] + self._moved[rows]
         if self._to_statistic is not None:
             whole = self._to_statistic @ scaled.precision[rows]
             deviation = each_times(whole, deviation)
@@ -144,13 +151,14 @@ _NO_ENTRIES = np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)
 
 def _whitened(free: Parameters, white: Array, matrix: Array) -> Array:
     """Carry both axes of a matrix from the products of u to those of white·u."""
-    i, j = np.triu_indices(free.k)
-    left, right = white[i], white[j]
-    products = left.take(i, 1) * right.take(j, 1) + (i != j) * left.take(j, 1) * right.take(i, 1)
-    linear = free.k * free.p
+    k = free.k
+    i, j = np.triu_indices(k)
+    places = free.places[:, free.p :]
+    linear = k * free.p
     for _ in range(2):
         out = np.empty(matrix.shape)
-        out[:linear] = (white @ matrix[:linear].reshape(free.k, -1)).reshape(linear, -1)
-        np.matmul(products, matrix[linear:], out=out[linear:])
-        matrix = out.T
+        out[:linear] = (white @ matrix[:linear].reshape(k, -1)).reshape(linear, -1)
+        squares = white @ (white @ matrix[places].reshape(k, -1)).reshape(k, k, -1)
+        out[linear:] = squares[i, j]
+        matrix = np.ascontiguousarray(out.T)
     return matrix

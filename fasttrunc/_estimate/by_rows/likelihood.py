@@ -58,7 +58,7 @@ def accumulate_rows(
     with np.errstate(all="ignore"):
         try:
             hidden = Completion(frame, model, cells, view, block) if cells else None
-            rows = frame.rows(hidden.block if hidden else block)
+            rows = hidden.rows if hidden else frame.rows(block)
             normals = RowNormals.of(model, frame, rows)
             if not np.isfinite(normals.observed).all():
                 return total._replace(loglik=-math.inf)

@@ -26,6 +26,7 @@ from .likelihood import RowAccumulator, accumulate_rows
 _VALUES = 1 << 19  # in a block's arrays, at most
 _SCANNED = 300  # values for each row whose oracle is scanned
 _WORK = 3e7  # a block is cut no finer than this work, beside which NumPy's overhead is slight
+_UNDIVIDED = 1000  # rows with hidden cells
 _FEWEST = 16  # or than these rows
 
 
@@ -92,5 +93,5 @@ class Passes:
         size = min(most, _WORK / work)
         if self.census:  # each block then pays for an information matrix, and for each kind of row that it holds
             work += costs.hidden_cells(k, self.census.most_bounded)
-            size = max(size, min(most, math.ceil(self.rows / 2)))
+            size = min(most, max(math.ceil(self.rows / 2), _UNDIVIDED))
         return self.reader.fold(func, self.view, self.runner, work, max(int(size), _FEWEST))

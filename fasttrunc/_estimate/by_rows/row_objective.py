@@ -11,7 +11,7 @@ from ..._frame.parameters import parameters
 from ..._frame.row_frame import RowFrame
 from ..._integrate.line.line_scan import SCAN_CALLS
 from ..._integrate.simulation import ExhaustedError
-from ..._integrate.stacked.box_nodes import EXACT_UP_TO, NOT_FOUND
+from ..._integrate.stacked.box_nodes import EXACT_UP_TO, LATTICE_GAIN, NOT_FOUND
 from ..._integrate.stacked.hidden_cells import OUTSIDE, HiddenCells, common_line
 from ..._integrate.stacked.quadrature import Quadrature
 from ..._integrate.stacked.row_draws import OUT_OF_CALLS, Draws
@@ -25,8 +25,8 @@ from .recession import recession
 from .row_count import with_count
 from .row_quadratic import RowModel, RowQuadratic, loglik_of
 
-# The variance at which exact steps end: where rows are few, and where they are so many that a pass is dear.
-_EXACT_GOALS, _MANY = (1e-18, 1e-13), 100_000
+# The variance at which exact steps end. Where rows are so many that a pass is dear, it is 0.003 standard errors.
+_EXACT_GOAL, _MANY, _FINE_ENOUGH = 1e-18, 100_000, 1e-5
 _ROUNDING = 1e-9  # in one row's log-likelihood
 _SLIGHT = 1e-5  # a step's squared length, in standard errors, below which only rounding can lower the likelihood
 # The `weakest` information at which it is asked whether some coefficient is infinite; and at which one that is, is.
@@ -56,7 +56,7 @@ class RowObjective(Objective[RowModel]):
 
     def __init__(self, passes: Passes, frame: RowFrame, family: Family | None, *, exact: bool) -> None:
         self.passes = passes
-        self.exact_goal = _EXACT_GOALS[passes.rows > _MANY]
+        self.exact_goal = _FINE_ENOUGH / passes.weight if passes.rows > _MANY else _EXACT_GOAL
         self.no_maximum: str | None = None
         self._linear = parameters(frame.size, len(frame.coef)).linear
         self.free = free_parameters(frame, family)
@@ -64,6 +64,7 @@ class RowObjective(Objective[RowModel]):
         self._searched = False  # for a recession
         self._flatness = 1.0  # of the latest pass
         self._growth = 1.0  # of the variance of its draws, from a count
+        self._node_noise = 2 / LATTICE_GAIN  # of one draw for hidden cells, in the latest pass
         self._whole = True  # whether the rows are all of the data
         self._measured = False  # whether there was one
         self._line: tuple[Profile | None, int] | None = None
@@ -103,6 +104,7 @@ class RowObjective(Objective[RowModel]):
         if sums.drawn.weight:
             each = sums.drawn.noise / (sums.drawn.weight * n)
             draws, pairs = 1 / (1 / draws + each), 1 / (1 / pairs + 2 * each)
+            self._node_noise = min(max(each * sums.drawn.draws * n / sums.drawn.weight, 1 / LATTICE_GAIN), 1)
         concave = not (self.passes.census or self.passes.binomial)
         try:
             quadratic = RowQuadratic(model, self.free, sums, n, draws, pairs, concave=concave)
@@ -157,7 +159,7 @@ class RowObjective(Objective[RowModel]):
             self._line = common_line(passes.view, frame) if self._exact and passes.left > 2 * SCAN_CALLS else (None, 0)
             passes.calls += self._line[1]
         most = 1 if drawing or passes.census.most_bounded > EXACT_UP_TO else EXACT_UP_TO
-        draws = (1 + drawing) * self._flatness / (wanted.variance * passes.weight)
+        draws = (1 + drawing) * self._flatness * self._node_noise / (wanted.variance * passes.weight)
         draws = max(draws, 2 * _LAST_PAIRS[0] * wanted.may_finish / passes.weight)
         seed = int(passes.rng.bit_generator.random_raw())
         return HiddenCells(most, draws, passes.left / passes.weight, seed, self._line[0])

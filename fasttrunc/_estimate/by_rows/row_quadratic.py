@@ -73,7 +73,7 @@ class RowQuadratic(Quadratic[RowModel]):
         errors = None if frame.typical is None else (frame.white * np.sqrt(frame.typical))[:, frame.typical > 0]
         self._constraints = Constraints(model.natural, errors, self._entries, free)
 
-        chosen = np.ix_(free, free)
+        chosen = np.ix_(free, free) if len(free) < self._entries.size else ...
         self._score = np.asarray(sums.score)[free] / n
         self._expected = self._hessian = np.asarray(sums.information)[chosen] / n
         self.flatness = 1.0
@@ -86,14 +86,13 @@ class RowQuadratic(Quadratic[RowModel]):
             if not (self.exact and la.definite(self._hessian - _FLATTEST * self._expected, 0.0)):
                 values, vectors = spectrum = linalg.eigh(self._hessian, self._expected)
                 self._hessian, self.flatness = _raised(self._expected, values, vectors, floor, concave=concave)
-        if len(free) and not la.definite(self._hessian, 0.0):
-            raise np.linalg.LinAlgError("the information is singular")
+        self._factor = np.linalg.cholesky(self._hessian)
         linear = (self._expected if concave else self._hessian)[
             np.ix_(self._entries.linear[free], self._entries.linear[free])
         ]
         self.weakest = float(la.eigh(linear)[0][0]) if linear.size else math.inf
 
-        self._whole = self._constraints.nearest(self._hessian, self._score)
+        self._whole = self._nearest(self._score)
         if spectrum and not concave:
             self._examine(*spectrum, floor)
         self.margin = self._margin()
@@ -129,7 +128,7 @@ class RowQuadratic(Quadratic[RowModel]):
     def step(self, gains: Array) -> Array:
         """On a constraint, a share of the whole step would be biased, so the share of the score is solved for anew."""
         gain = gains[STIFF]
-        return self._whole if gain == 1 else self._constraints.nearest(self._hessian, gain * self._score)
+        return self._whole if gain == 1 else self._nearest(gain * self._score)
 
     def moved(self, step: Array) -> RowModel:
         return self.parameters._replace(natural=self.parameters.natural.stepped(self._constraints.step(step)))
@@ -137,6 +136,12 @@ class RowQuadratic(Quadratic[RowModel]):
     def distance(self, first: RowModel, second: RowModel) -> float:
         difference = (self._vector(first) - self._vector(second))[self.free]
         return float(difference @ self._expected @ difference) / max(len(self.free), 1)
+
+    def _solved(self, score: Array) -> Array:
+        return linalg.cho_solve((self._factor.T, False), score, check_finite=False) if len(score) else score
+
+    def _nearest(self, score: Array) -> Array:
+        return self._constraints.nearest(self._hessian, score, self._solved(score))
 
     def _examine(self, values: Array, vectors: Array, floor: float) -> None:
         """Where the score has all but vanished, the information must show a maximum."""
@@ -148,7 +153,7 @@ class RowQuadratic(Quadratic[RowModel]):
         elif values[0] < -_FLATTEST * (not self.exact) and self.parameters.frame.typical is None:
             escape = math.copysign(_ESCAPE, self._score @ vectors[:, 0]) * self._hessian @ vectors[:, 0]
             self._score = self._score + escape
-            self._whole = self._constraints.nearest(self._hessian, self._score)
+            self._whole = self._nearest(self._score)
         elif not self.exact and values[0] < floor and self.parameters.frame.typical is None:
             self.doubt = "the likelihood is too nearly flat in some direction for draws to show a maximum"
 
@@ -169,10 +174,10 @@ class RowQuadratic(Quadratic[RowModel]):
             return Margin(math.inf, 0.0, least, floor)
         value, direction = la.least_eigenpair(self.moved(self._whole).natural.precision)
         if value < _HELD * KEEP * least:
-            unconstrained = self.moved(np.linalg.solve(self._hessian, self._score))
+            unconstrained = self.moved(self._solved(self._score))
             value, direction = la.least_eigenpair(unconstrained.natural.precision)
         functional = entries.gradient(np.hstack([0 * natural.nu, np.outer(direction, direction)]))[self.free]
-        return Margin(value, float(functional @ np.linalg.solve(self._hessian, functional)), least, floor)
+        return Margin(value, float(functional @ self._solved(functional)), least, floor)
 
 
 def loglik_of(sums: RowAccumulator, frame: RowFrame, n: float) -> float:

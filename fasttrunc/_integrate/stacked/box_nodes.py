@@ -23,10 +23,11 @@ _POINTS = 25, 49, 97, 193, 385
 _AGREED, _USABLE = 1e-4, 1e-2  # how far a rule may be from that of every other point; and the last rule
 
 # Draws: two random shifts of a lattice.
-_FEWEST, _MOST = 32, 1 << 19  # for a row
+FEWEST, _MOST = 32, 1 << 19  # for a row. With fewer, the ratio's bias could show among many rows
 _LATTICE = 512  # points, beyond which a lattice is repeated with further shifts
+LATTICE_GAIN = 16.0  # the most that one of its points is taken to be worth
 _ENOUGH = 0.6  # of the effective draws wanted: a row with fewer is drawn again
-_LEAST_WORTH = 8  # effective draws, with which the ratio's bias is of the second order
+_LEAST_WORTH = 0.25  # of the fewest draws, that must be effective
 
 
 class Nodes(NamedTuple):
@@ -37,7 +38,7 @@ class Nodes(NamedTuple):
     shares: Array  # (n, N), which add up to 1
     log_mass: Array
     variance: Array | float = 0.0  # of that
-    worth: Array | float = np.inf  # in exact draws
+    noise: Array | float = 0.0  # the variance of their moments, where one draw of the uncut normal has 1
     drawn: int = 0  # for these rows, and for others that were not kept
 
     @classmethod
@@ -122,14 +123,15 @@ def _trapezoids(count: int, dimensions: int) -> tuple[Array, Array, Array]:
 def by_draws(
     box: CentredBoxes,
     wanted: Array,
+    fewest: int,
     chance: Callable[[Array, Array], Array] | None,
     rng: np.random.Generator,
     budget: float,
 ) -> Iterator[Nodes]:
     """Worth about as many exact draws as each row has `wanted`. `chance(rows, points)` weighs them further."""
     n, c = box.low.shape
-    wanted = np.maximum(wanted, _LEAST_WORTH / _ENOUGH)
-    sizes = _rounded(wanted)
+    wanted = np.maximum(wanted, _LEAST_WORTH * fewest / _ENOUGH)
+    sizes = _rounded(wanted, fewest)
     waiting = np.ones(n, bool)
     spent = 0
     while waiting.any():
@@ -141,14 +143,15 @@ def by_draws(
             if chance:
                 log_weights += np.log(chance(rows, points))
             shares, log_mass, variance, worth = _normalised(log_weights)
-            kept = ~(worth < (_ENOUGH * wanted[rows] if size < _MOST else _LEAST_WORTH))
+            kept = ~(worth < (_ENOUGH * wanted[rows] if size < _MOST else _LEAST_WORTH * fewest))
             if size == _MOST and not kept.all():
                 raise RowError(NOT_FOUND, int(rows[~kept][0]), spent)
             waiting[rows[kept]] = False
             sizes[rows] = _rounded(size * np.clip(wanted[rows] / np.maximum(worth, 1), 2, 64), size)
+            noise = _noise(points, shares, box.cov[rows].diagonal(0, 1, 2), worth)
             some = slice(None) if kept.all() else kept
             yield Nodes(
-                rows[some], points[some], shares[some], log_mass[some], variance[some], worth[some], len(rows) * size
+                rows[some], points[some], shares[some], log_mass[some], variance[some], noise[some], len(rows) * size
             )
 
 
@@ -156,7 +159,7 @@ def _normalised(log_weights: Array) -> tuple[Array, Array, Array, Array]:
     """The shares, the log mass with its variance, and the worth.
 
     A ratio of weighted sums is biased, and that does not average out over rows. The two halves are independent,
-    so where they have the shares (1 ± d)/2 of the weight, `tin_factors` and d²/2 remove the leading term.
+    so where they have the shares (1 ± d)/2 of the weight, `beale_factors` and d²/2 remove the leading term.
     """
     top = np.maximum(log_weights.max(1), -1e300)
     weights = np.exp(log_weights - top[:, None]).reshape(len(top), 2, -1)
@@ -164,16 +167,28 @@ def _normalised(log_weights: Array) -> tuple[Array, Array, Array, Array]:
     total = halves.sum(1)
     d = (halves[:, 0] - halves[:, 1]) / total
     worth = np.where(total == 0, 0, total**2 / np.einsum("nhj,nhj->n", weights, weights))
-    weights *= (tin_factors(d) / total[:, None])[..., None]
+    weights *= (beale_factors(d) / total[:, None])[..., None]
     return weights.reshape(len(top), -1), top + np.log(total / log_weights.shape[1]) + d * d / 2, d * d, worth
 
 
-def tin_factors(d: Array) -> Array:
-    """Tin's (1965) correction of a ratio, as a factor for each half's weights: 1 ∓ d + d². Their sum is unchanged."""
-    return (1 + d * d)[:, None] + d[:, None] * [-1, 1]
+def _noise(points: Array, shares: Array, variances: Array, worth: Array) -> Array:
+    """From the difference between the two halves, in the cells' means and squares. It is sound only over many rows.
+
+    A lattice is usually far better than independent draws. Halves that agree by chance are not believed.
+    """
+    signed = shares * np.repeat([1.0, -1.0], shares.shape[1] // 2)
+    signed -= shares * signed.sum(1, keepdims=True)
+    means = (points @ signed[..., None])[..., 0] ** 2 / variances
+    squares = np.einsum("ncj,ncj,nj->nc", points, points, signed) ** 2 / (2 * variances**2)
+    return np.maximum(np.maximum(means.mean(1), squares.mean(1)), 1 / (LATTICE_GAIN * worth))
 
 
-def _rounded(sizes: Array, least: int = _FEWEST) -> Array:
+def beale_factors(d: Array) -> Array:
+    """Beale's (1962) correction of a ratio, as a factor for each half's weights: (1 ± d)/(1 + d²). Their sum stays."""
+    return (1 + d[:, None] * [1, -1]) / (1 + d * d)[:, None]
+
+
+def _rounded(sizes: Array, least: int) -> Array:
     return (2 ** np.rint(np.log2(np.clip(np.nan_to_num(sizes), least, _MOST)) + 0.25)).astype(np.int64)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._base.types import Array
 from ..._data.scan import Block
-from ..._frame.row_frame import RowFrame
+from ..._frame.row_frame import RowFrame, Rows, taken
 from ..._frame.row_normals import Natural
 from ..._frame.view import View
 from ..._kernels.hidden import Conditional, condition
@@ -21,7 +21,7 @@ from ..._regions.geometry import Bounds, Faces
 from ..._regions.line_search import Lines
 from ..line import limits, profiles
 from ..line.line_scan import scanned
-from .box_nodes import EXACT_UP_TO, NOT_FOUND, CentredBoxes, Nodes, by_cubature, by_draws
+from .box_nodes import EXACT_UP_TO, FEWEST, NOT_FOUND, CentredBoxes, Nodes, by_cubature, by_draws
 from .row_integral import RowError
 
 OUTSIDE = "the bounds of its censored or missing cells lie wholly outside the region"
@@ -30,47 +30,44 @@ _VALUES = 1 << 19  # in the conditional normals that are held at a time
 
 
 class Scaled:
-    """The rows of a block that have hidden cells, and their normals.
+    """The rows of a block that have hidden cells, and their normals, in u = colour·y for the frame's y.
 
     Attributes
     ----------
-    which, table
-        Their positions in the block, and their rows of its table.
-    x
-        (p, n): their terms.
-    origin, scale
-        The outcomes are origin + scale·u, where the origin is the mean that the frame gives a row.
-    mean, precision
-        Those of u: (n, k), and (n or 1, k, k).
-    deviation, pull
-        u − mean, with 0 in the hidden cells; and the precision times that.
+    which
+        Their positions in the block.
+    scale
+        The outcomes' units for one of u.
+    residual, precision
+        u less its mean, with the stand-ins in place; and its precision, of shape (rows or 1, k, k).
+    pull
+        The precision times the residual of the exact cells alone.
     """
 
-    def __init__(self, frame: RowFrame, model: Natural, block: Block) -> None:
+    def __init__(self, frame: RowFrame, model: Natural, block: Block, rows: Rows) -> None:
         assert block.boxes is not None
         hidden = block.boxes.low < block.boxes.high
         self.which = np.flatnonzero(hidden.any(1))
-        some = block.taken(self.which if len(self.which) < len(hidden) else slice(None))
-        assert some.boxes is not None
         self.hidden = hidden[self.which]
-        self.table = some.x
-        self.outcomes = slice(frame.slopes, frame.slopes + frame.size)
-        self.low, self.high = some.boxes.low, some.boxes.high
+        self.low, self.high = block.boxes.low[self.which], block.boxes.high[self.which]
+        self.weights = rows.weights[self.which]
+        self.block = block
+        self.first = frame.slopes  # the column of the first outcome
         self.scale = np.linalg.norm(frame.colour, axis=1)
         self.colour = frame.colour / self.scale[:, None]
         self.white = frame.white * self.scale
 
-        rows = frame.rows(some)
-        self.x, self.weights = rows.x, rows.weights
-        self.mean = rows.x.T @ (self.colour @ model.cov @ model.nu).T
-        u = rows.y.T @ self.colour.T
-        self.origin = some.x[:, self.outcomes] - self.scale * u
-        self.deviation = (u - self.mean) * ~self.hidden
+        self.residual = (rows.y - model.cov @ model.nu @ rows.x).T[self.which] @ self.colour.T
         self.precision = (self.white.T @ model.precision @ self.white)[None]
         if frame.typical is not None:
-            excess = rows.excess.transpose(2, 0, 1) / self.scale / self.scale[:, None]
+            excess = taken(rows.excess, self.which, len(hidden)).transpose(2, 0, 1) / self.scale / self.scale[:, None]
             self.precision = _inverses(self.colour @ model.cov @ self.colour.T + excess)
-        self.pull = each_times(self.precision, self.deviation)
+        self.pull = each_times(self.precision, self.residual * ~self.hidden)
+
+    def values(self, rows: Array, columns: Array, residuals: Array) -> Array:
+        """The outcomes that have these residuals, in some columns of each of some rows."""
+        stand_ins = self.block.x[self.which[rows, None], self.first + columns]
+        return stand_ins + self.scale[columns] * (residuals - self.residual[rows[:, None], columns])
 
 
 class Part(NamedTuple):
@@ -85,7 +82,8 @@ class Part(NamedTuple):
 class HiddenCells(NamedTuple):
     """How one pass integrates them. Rows with more than `most_exact` bounded cells are drawn.
 
-    `draws` and `budget` are for one unit of weight. `line` is the profile of an oracle that reads a single outcome.
+    `draws` and `budget` are for one unit of weight, and `fewest` for a row.
+    `line` is the profile of an oracle that reads a single outcome.
     """
 
     most_exact: int = EXACT_UP_TO
@@ -93,6 +91,7 @@ class HiddenCells(NamedTuple):
     budget: float = np.inf
     seed: int = 0
     line: Profile | None = None
+    fewest: int = FEWEST
 
     def parts(self, view: View | None, scaled: Scaled, place: tuple[int, int]) -> Iterator[Part]:
         """With no `view`, the region is ignored."""
@@ -106,7 +105,7 @@ class HiddenCells(NamedTuple):
             normal = _conditional(scaled, rows, hidden, c)
             cells = rows[:, None], hidden[:, :c]
             unit = scaled.scale[cells[1]]
-            centre = scaled.origin[cells] + unit * (scaled.mean[cells] + normal.mean[:, :c])
+            centre = scaled.values(rows, cells[1], normal.mean[:, :c])
             box = CentredBoxes(normal.cov, (low[cells] - centre) / unit, (high[cells] - centre) / unit)
             seen = _Seen(view, scaled, rows, cells[1], centre) if view and asked[rows[0]].any() else None
             try:
@@ -128,7 +127,7 @@ class HiddenCells(NamedTuple):
             return by_cubature(box)
         if c == 1 <= self.most_exact and seen and (seen.view.oracle.program.built_in or self.line):
             return iter([seen.on_line(box, self.line)])
-        return by_draws(box, self.draws * weights, seen.chance if seen else None, rng, budget)
+        return by_draws(box, self.draws * weights, self.fewest, seen.chance if seen else None, rng, budget)
 
 
 def common_line(view: View, frame: RowFrame) -> tuple[Profile | None, int]:
@@ -143,7 +142,7 @@ def common_line(view: View, frame: RowFrame) -> tuple[Profile | None, int]:
 
 def imputed(view: View, frame: RowFrame, block: Block, seed: int) -> Array:
     """The block's table with one draw in each hidden cell, from the frame's own normal given all that is known."""
-    scaled = Scaled(frame, Natural.standard(frame.size, len(frame.coef)), block)
+    scaled = Scaled(frame, Natural.standard(frame.size, len(frame.coef)), block, frame.rows(block))
     rng = np.random.default_rng([seed, *block.place])
     table = block.x.copy()
     with np.errstate(all="ignore"):
@@ -153,7 +152,7 @@ def imputed(view: View, frame: RowFrame, block: Block, seed: int) -> Array:
             noise = each_times(vectors, np.sqrt(np.maximum(values, 0)) * rng.standard_normal(values.shape))
             u = normal.mean + each_times(normal.gain, nodes.points[np.arange(len(rows)), :, picked]) + noise
             cells = rows[:, None], hidden
-            values = scaled.origin[cells] + scaled.scale[hidden] * (scaled.mean[cells] + u)
+            values = scaled.values(rows, hidden, u)
             table[scaled.which[cells[0]], frame.slopes + hidden] = np.clip(
                 values, scaled.low[cells], scaled.high[cells]
             )
@@ -172,8 +171,8 @@ class _Seen:
         self.view = view
         self._unit = scaled.scale[columns]
         self._columns = columns
-        table = scaled.table[rows]
-        table[np.arange(len(rows))[:, None], scaled.outcomes.start + columns] = centre
+        table = scaled.block.x[scaled.which[rows]]
+        table[np.arange(len(rows))[:, None], scaled.first + columns] = centre
         self._origins = table[:, view.seen]
 
     def chance(self, rows: Array, points: Array) -> Array:
@@ -211,7 +210,7 @@ def _clipped(view: View, scaled: Scaled, read: Array) -> tuple[Array, Array, Arr
         return scaled.low, scaled.high, read
     count = np.count_nonzero(read, axis=1)
     settled = count > 0 if _separable(view) else count == 1
-    low, high, table = scaled.low.copy(), scaled.high.copy(), scaled.table.copy()
+    low, high, table = scaled.low.copy(), scaled.high.copy(), scaled.block.x[scaled.which]
     for j in np.flatnonzero(read[settled].any(0)):
         rows = np.flatnonzero(settled & read[:, j])
         move = (view.outcomes == j).astype(np.float64)
@@ -219,9 +218,7 @@ def _clipped(view: View, scaled: Scaled, read: Array) -> tuple[Array, Array, Arr
         low[rows, j] = least = np.maximum(low[rows, j], least)
         high[rows, j] = most = np.minimum(high[rows, j], most)
         margin = np.minimum((most - least) / 2, scaled.scale[j])
-        table[rows, scaled.outcomes.start + j] = np.clip(
-            table[rows, scaled.outcomes.start + j], least + margin, most - margin
-        )
+        table[rows, scaled.first + j] = np.clip(table[rows, scaled.first + j], least + margin, most - margin)
     empty = settled & (read & (low >= high)).any(1)
     empty[settled] |= ~view.contains(table[settled])  # some faces may read only exact cells
     if empty.any():
