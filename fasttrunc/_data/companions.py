@@ -6,10 +6,12 @@ from typing import Any, NamedTuple, TypeGuard
 import numpy as np
 
 from .._base.extras import is_instance, require
-from .._base.types import Array
+from .._base.types import Array, Names
+from . import labels
 
 # What messages call the companions that users pass in pairs.
 SUBJECTS = {"low": "censored[0]", "high": "censored[1]", "lower": "missing[0]", "upper": "missing[1]"}
+_OPEN = {"low": -np.inf, "high": np.inf, "lower": -np.inf, "upper": np.inf}
 _CHOICES = "raise", "drop", "integrate"
 
 
@@ -53,6 +55,15 @@ class Companions(NamedTuple):
         """With these in place of its own."""
         return self._replace(**values)
 
+    def covering(self, names: Names) -> "Companions":
+        """A pandas limit that is labelled with some of these outcomes leaves the others open, as in a `Box`."""
+        filled = {}
+        for name, values in self.given().items():
+            own = labels.of(values) if name in _OPEN and is_instance(values, "pandas", "Series", "DataFrame") else None
+            if own and names and not labels.is_default(own) and set(own) < set(names) and len(set(own)) == len(own):
+                filled[name] = values.astype(float).reindex(list(names), axis=values.ndim - 1, fill_value=_OPEN[name])
+        return self.including(filled)
+
     def matched(self, index: object) -> "Companions":
         """In the order of rows in memory that have this pandas index, or None."""
         given = self.given().items()
@@ -82,7 +93,7 @@ def _matched(values: Any, index: Any, name: str) -> Any:
     return values.iloc[found]
 
 
-def _stacked(labels: Array) -> bool:
+def _stacked(found: Array) -> bool:
     """Whether these are the labels of several frames that each counted from 0, and so name no row of the whole."""
-    counts = np.bincount(labels)
-    return bool(len(labels) and counts[0] > 1 and (np.diff(counts) <= 0).all())
+    counts = np.bincount(found)
+    return bool(len(found) and counts[0] > 1 and (np.diff(counts) <= 0).all())

@@ -130,6 +130,7 @@ class Reader:
             table = None if dask.is_dask(data) else as_table(data)
             outcomes = self.d, self.names = (table.d, table.names) if table else dask.columns_of(data)
             data = table or data
+        companions = companions.covering(outcomes[1])
         shared = _shared(companions, *outcomes)
         self.shared_errors: Array | None = shared.errors
         self._by_row = companions.including(dict.fromkeys(shared.given()))

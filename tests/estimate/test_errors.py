@@ -140,7 +140,7 @@ def test_labels_and_dask():
     cases = [(frame, sd[list("cab")][::-1]), (frame, sd.add_suffix("_err")), (lazy, errors)]
     for data, given in [*cases, (lazy, da.from_array(errors[..., None] ** 2 * np.eye(3), chunks=(150, 2, 2)))]:
         np.testing.assert_allclose(estimates(ft.fit(data, FLOOR, errors=given)), expected, rtol=1e-5)
-    with pytest.raises(ValueError, match="seems not to be the order"):
+    with pytest.raises(ValueError, match="seem not to be in the order"):
         ft.fit(frame, FLOOR, errors=sd[list("cab")].add_suffix("_err"))
     shared = ft.fit(frame, FLOOR, errors=pd.Series({"c": 0.3, "a": 0.1, "b": 0.2}))
     np.testing.assert_array_equal(shared.cov, ft.fit(x, FLOOR, errors=[0.1, 0.2, 0.3]).cov)

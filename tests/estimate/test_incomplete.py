@@ -245,3 +245,16 @@ def test_a_seed_fixes_the_bits_whatever_the_workers():
     x = np.random.default_rng(0).normal(size=(4000, 6))
     first, second = (ft.fit(x, ft.Box(), censored=(0, None), rng=0, workers=workers) for workers in (1, 2))
     assert first.cov.tobytes() == second.cov.tobytes()
+
+
+def test_a_count_that_the_rows_cannot_explain_is_not_ignored():
+    x = np.random.default_rng(0).normal(170, 7, 5000)
+    with pytest.warns(ft.ConvergenceWarning, match="n_outside"):
+        assert not ft.fit(x, ft.Box(0), censored=(None, 180), n_outside=3).converged
+
+
+def test_limits_that_name_some_columns_leave_the_others_uncensored():
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(500, 3)), columns=["a", "b", "c"])
+    expected = ft.fit(data.to_numpy(), ft.Box(), censored=([-np.inf, -0.5, -np.inf], None))
+    for low in pd.Series({"b": -0.5}), pd.DataFrame({"b": -0.5}, index=data.index[::-1]):
+        np.testing.assert_allclose(ft.fit(data, ft.Box(), censored=(low, None)).cov, expected.cov, atol=1e-9)

@@ -21,16 +21,16 @@ from ..._kernels.hidden import Mixture, MixtureScratch, add_linear_terms, add_mi
 _STRIP = 1 << 14  # values in a factor of one matrix product, which stay in cache
 
 
-class Drawn(NamedTuple):
+class CellDraws(NamedTuple):
     """The draws for hidden cells: their number, the weight of their rows, and Σ weight²·`Nodes.noise`."""
 
     draws: int = 0
     weight: float = 0.0
     noise: float = 0.0
 
-    def merge(self, other: "Drawn") -> "Drawn":
+    def merge(self, other: "CellDraws") -> "CellDraws":
         """Append the rows of `other`."""
-        return Drawn(self.draws + other.draws, self.weight + other.weight, self.noise + other.noise)
+        return CellDraws(self.draws + other.draws, self.weight + other.weight, self.noise + other.noise)
 
 
 class Completion:
@@ -66,7 +66,7 @@ class Completion:
         self._half = np.zeros((free.size,) * 2 if self._wanted else (0, 0))
         self._entries: list[tuple[Array, Array, Array]] = []
         self.loglik = self.variance = 0.0
-        self.drawn = Drawn()
+        self.drawn = CellDraws()
         for part in cells.parts(view, scaled, block.place):
             self._add(part)
 
@@ -91,7 +91,7 @@ class Completion:
         self.loglik += float(weights @ (nodes.log_mass + fall + volume + np.log(scaled.scale)[hidden].sum(1)))
         if nodes.drawn:
             self.variance += float(np.sum(weights**2 * nodes.variance))
-            self.drawn = self.drawn.merge(Drawn(nodes.drawn, weights.sum(), np.sum(weights**2 * nodes.noise)))
+            self.drawn = self.drawn.merge(CellDraws(nodes.drawn, weights.sum(), np.sum(weights**2 * nodes.noise)))
 
         mixture = Mixture(hidden, normal.gain, normal.residual, nodes.points - shift[..., None], nodes.shares)
         if not self._wanted:

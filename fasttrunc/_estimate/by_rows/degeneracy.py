@@ -22,19 +22,28 @@ def degenerate(quadratic: RowQuadratic, design: Design) -> str | None:
             f"no estimate exists for {_columns(vectors[:, -1] @ frame.white * scale, design)}: so few cells are exact "
             "that they can be fitted perfectly, and the likelihood keeps rising as the covariance becomes singular"
         )
-    if quadratic.flat is None:
+    if not quadratic.flat:
         return None
-    p = len(frame.coef)
-    gain = frame.colour @ model.cov / scale[:, None]
-    slopes = gain @ (quadratic.flat[:, :p] + quadratic.flat[:, p:] @ model.cov @ model.nu)
-    sizes = np.linalg.norm(np.hstack([slopes, gain @ quadratic.flat[:, p:] @ gain.T]), axis=1)
-    terms = ""
-    if design.slopes and np.linalg.norm(own := slopes[sizes.argmax()]) > _INVOLVED * sizes.max():
-        terms = f", in {moved_terms(frame.terms.T @ own, design, frame)}"
     return (
-        f"no single finite estimate exists for {_columns(sizes, design)}{terms}: the cells that would decide it are "
+        f"no single finite estimate exists for {least_known(quadratic, design)}: the cells that would decide it are "
         "censored or missing, so the likelihood is flat there, or rises without end"
     )
+
+
+def least_known(quadratic: RowQuadratic, design: Design) -> str:
+    """Name the columns, and any terms, that the `flattest` step moves."""
+    frame, model = quadratic.parameters
+    assert quadratic.flattest is not None
+    linear, body = np.split(quadratic.flattest, [len(frame.coef)], axis=1)
+    gain = frame.colour @ model.cov
+    sd = np.sqrt(np.einsum("ij,ij->i", gain, frame.colour))
+    gain /= sd[:, None]
+    slopes = gain @ (linear + body @ model.cov @ model.nu)
+    sizes = np.linalg.norm(np.hstack([slopes, gain @ body @ gain.T]), axis=1)
+    own = slopes[sizes.argmax()]
+    if design.slopes and np.linalg.norm(own) > _INVOLVED * sizes.max():
+        return f"{_columns(sizes, design)}, in {moved_terms(frame.terms.T @ own, design, frame)}"
+    return _columns(sizes, design)
 
 
 def _columns(changes: Array, design: Design) -> str:

@@ -14,7 +14,7 @@ from ..._frame.row_normals import Natural, RowNormals, outer_squares
 from ..._frame.view import View
 from ..._integrate.stacked.hidden_cells import HiddenCells
 from ..._integrate.stacked.row_integral import RowError, RowIntegral, RowIntegrator
-from .completion import Completion, Drawn
+from .completion import CellDraws, Completion
 
 
 class RowAccumulator(NamedTuple):
@@ -29,7 +29,7 @@ class RowAccumulator(NamedTuple):
     calls: int = 0
     log_masses: float = 0.0
     expected: Array | float = 0.0  # the part of the score that is taken away
-    drawn: Drawn = Drawn()
+    drawn: CellDraws = CellDraws()
     log_inverse: float = -math.inf  # of Σ weight/α
     failure: tuple[str, int | None] | None = None  # as in `RowError`
 

@@ -10,16 +10,20 @@ from ..count import Count, log_odds_of
 from .likelihood import RowAccumulator
 
 _NO_MISS = 0.5  # the misses that none are taken for
-_ROUNDING = 1e-15  # of a mass near 1
+_LEAST_LOST = 1e-10  # a 1 − α below which rounding spoils its gradient
+NONE_LOST = "the fitted normal has next to nothing outside the region, though n_outside says that rows were lost"
 
 
 def with_count(
     sums: RowAccumulator, count: Count, model: Natural, n: float, draws: float
-) -> tuple[RowAccumulator, float]:
-    """Add its terms to those of a pass with so many `draws`. Also return the factor by which their noise grows."""
+) -> tuple[RowAccumulator, float, str | None]:
+    """Add its terms to those of a pass with so many `draws`. Also return the factor on their noise, and any doubt."""
     if not math.isfinite(sums.loglik):
-        return sums, 1.0
-    log_odds = log_odds_of(min(sums.log_masses / n, -_NO_MISS / draws, -_ROUNDING))
+        return sums, 1.0, None
+    highest = -max(_NO_MISS / draws, _LEAST_LOST)
+    log_odds = log_odds_of(min(sums.log_masses / n, highest))
+    if sums.log_masses / n > highest:
+        return sums._replace(loglik=sums.loglik + n * count.loglik(log_odds)), 1.0, NONE_LOST if count.ratio else None
     lost = 1 / (1 + math.exp(log_odds))
     free = parameters(len(model.nu), 1)
     both = np.append(1, model.cov @ model.nu)
@@ -31,10 +35,14 @@ def with_count(
     along = np.outer(gradient, gradient)
     outside = (free.between(model.cov, second) - sums.information / n) / lost - (1 - lost) * along
     growth = max(1 - multiplier / lost, 1) ** 2
-    return sums._replace(
-        loglik=sums.loglik + n * count.loglik(log_odds),
-        variance=sums.variance * growth,
-        score=sums.score + n * multiplier * gradient,
-        information=sums.information + n * count.curvature(log_odds) * along,
-        missing_information=sums.missing_information - n * multiplier * outside,
-    ), growth
+    return (
+        sums._replace(
+            loglik=sums.loglik + n * count.loglik(log_odds),
+            variance=sums.variance * growth,
+            score=sums.score + n * multiplier * gradient,
+            information=sums.information + n * count.curvature(log_odds) * along,
+            missing_information=sums.missing_information - n * multiplier * outside,
+        ),
+        growth,
+        None,
+    )

@@ -93,8 +93,9 @@ class RowObjective(Objective[RowModel]):
         draws, pairs = (
             (n * integrator.draws, n * integrator.pairs) if isinstance(integrator, Draws) else (math.inf,) * 2
         )
+        doubt = None
         if self.passes.binomial:
-            sums, self._growth = with_count(sums, self.passes.binomial, model.natural, n, draws)
+            sums, self._growth, doubt = with_count(sums, self.passes.binomial, model.natural, n, draws)
         if isinstance(previous, RowQuadratic) and _worse(loglik_of(sums, model.frame, n), sums.variance, previous, n):
             return None
         if not math.isfinite(sums.loglik):
@@ -119,6 +120,7 @@ class RowObjective(Objective[RowModel]):
         if self.passes.census and not self.no_maximum:
             self.no_maximum = degenerate(quadratic, self.passes.design)
         quadratic.unbounded = bool(self.no_maximum) and (quadratic.weakest < _VANISHED or not concave)
+        quadratic.doubt = doubt or quadratic.doubt
         quadratic.affordable = _CHEAP
         self._flatness = quadratic.flatness
         self._measured = True

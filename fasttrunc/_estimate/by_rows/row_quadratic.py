@@ -55,8 +55,10 @@ class RowQuadratic(Quadratic[RowModel]):
         The most that the expected information exceeds the observed, which multiplies the variance of a step from draws.
     weakest
         One row's least information about the coefficients, which is 1 without truncation or errors.
+    flattest
+        A step along which the likelihood has very little curvature, if there is one.
     flat
-        A step along which the likelihood does not curve, if the score has vanished and there is one.
+        Whether it has none there, and the score has vanished.
     """
 
     def __init__(
@@ -77,7 +79,8 @@ class RowQuadratic(Quadratic[RowModel]):
         self._score = np.asarray(sums.score)[free] / n
         self._expected = self._hessian = np.asarray(sums.information)[chosen] / n
         self.flatness = 1.0
-        self.flat: Array | None = None
+        self.flattest: Array | None = None
+        self.flat = False
         floor = max(_NO_INFORMATION / n, _ROUNDING) / 10 if self.exact else _FLATTEST_DRAWN
         floor = _FLATTEST if concave else floor
         spectrum: tuple[Array, Array] | None = None
@@ -145,11 +148,13 @@ class RowQuadratic(Quadratic[RowModel]):
 
     def _examine(self, values: Array, vectors: Array, floor: float) -> None:
         """Where the score has all but vanished, the information must show a maximum."""
+        flattest = np.abs(values).argmin()
+        if abs(values[flattest]) < _FLATTEST:
+            self.flattest = self._constraints.step(vectors[:, flattest])
         if self._n * self._whole @ self._hessian @ self._whole > (_STILL if self.exact else len(values)):
             return
-        flattest = np.abs(values).argmin()
         if self.exact and abs(values[flattest]) < 10 * floor:
-            self.flat = self._constraints.step(vectors[:, flattest])
+            self.flat = True
         elif values[0] < -_FLATTEST * (not self.exact) and self.parameters.frame.typical is None:
             escape = math.copysign(_ESCAPE, self._score @ vectors[:, 0]) * self._hessian @ vectors[:, 0]
             self._score = self._score + escape
