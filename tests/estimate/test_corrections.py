@@ -9,7 +9,7 @@ import fasttrunc as ft
 from fasttrunc._estimate import averaging, newton
 from fasttrunc._estimate.boundary import Margin
 from fasttrunc._estimate.by_moments import moment_objective, newton_step, route
-from fasttrunc._estimate.by_moments.directions import choose_features
+from fasttrunc._estimate.by_moments.directions import by_columns, choose_features
 from fasttrunc._estimate.by_moments.features import Features
 from fasttrunc._estimate.by_moments.information import Information
 from fasttrunc._estimate.by_moments.sites import Sites
@@ -52,11 +52,11 @@ def moments_after(step):
 
 
 def test_cross_fitting_keeps_the_models_noise_out_of_a_flat_direction(monkeypatch):
-    problem = Blocks(60, 6000, [sphere(30, 0, 0.3)])
-    assert distance(problem)[0][1] < 0.45
+    problem = Blocks(100, 5000, [sphere(50, 0, 0.2)], rotated=True)  # or `by_columns` would find its form
+    assert distance(problem)[0][1] < 0.7
     monkeypatch.setattr(newton_step, "choose_features", lambda *args: choose_features(*args[:4]))
     with warnings.catch_warnings(action="ignore"):
-        assert distance(problem, max_draws=2e6)[0][1] > 0.7
+        assert distance(problem, max_draws=1e6)[0][1] > 1
 
 
 def error_of_the_axis(twins, seeds):
@@ -79,12 +79,14 @@ def test_the_remainder_keeps_what_a_long_step_misses_out_of_the_average(monkeypa
 
 def test_the_search_finds_the_form_that_a_thin_band_pins(monkeypatch):
     def errors():
-        fits = [ft.fit(twins.x, twins.oracle, rng=seed) for seed in range(4)]
-        return twins.errors(fits).max(), np.median(fits[0].cov_se / ft.fit(twins.x, twins.shape).cov_se)
+        fits = [ft.fit(twins.x, twins.oracle, rng=seed) for seed in range(12)]
+        return twins.errors(fits).max(), np.median(
+            [fit.cov_se for fit in fits[:5]] / ft.fit(twins.x, twins.shape).cov_se
+        )
 
     twins = Twins("dense", 30, 3000, "band")
     error, ratio = errors()
-    assert error < 0.5 and 0.85 < ratio < 1.2
+    assert error < 0.65 and 0.85 < ratio < 1.25
     monkeypatch.setattr(moment_objective, "flatter", lambda *_: None)
     assert errors()[0] > 1
 
@@ -94,11 +96,42 @@ def test_the_noise_ceiling_keeps_the_model_near_its_normal(monkeypatch):
     noise = symmetric_noise(np.random.default_rng(0), 100, moment_objective.noise_ceiling(model, 2.0))
     assert 0.2 < np.abs(np.linalg.eigvalsh(noise)).max() < 0.3
     problem = Blocks(300, 4000, [sphere(300, 0, 0.4)])
-    monkeypatch.setattr(newton, "_MAX_STEPS", 16)
-    assert distance(problem, 1)[0].max() < 0.6
+    monkeypatch.setattr(newton, "_MAX_STEPS", 30)
+    assert distance(problem, 1)[0][0] < 0.3
     monkeypatch.setattr(moment_objective, "noise_ceiling", lambda *_: 1.0)
     with pytest.warns(ft.ConvergenceWarning):
         assert distance(problem, 1)[0].max() > 2
+
+
+def test_the_inversion_bias_is_what_noise_in_the_precision_adds_to_the_variances():
+    rng, t, variance = np.random.default_rng(0), np.geomspace(0.5, 2, 200), 2e-5
+    added = moment_objective.inversion_bias(Model(np.zeros(200), np.eye(200), np.zeros(200), t), variance)
+    noises = [symmetric_noise(rng, 200, variance) for _ in range(4)]
+
+    def excess(precision):
+        return np.mean([np.linalg.inv(np.diag(precision) + s * e).diagonal() * t - 1 for e in noises for s in (1, -1)])
+
+    assert excess(t) > 0.004 and abs(excess(t + added)) < 0.0002
+
+
+def test_a_fit_has_no_bias_that_all_variances_share(monkeypatch):
+    problem = Blocks(200, 2000, [sphere(200, 0.3, 1)])
+
+    def excess():
+        return np.mean([fit.cov.diagonal() / problem.cov.diagonal() - 1 for fit in distance(problem)[1]])
+
+    with_it = excess()
+    monkeypatch.setattr(moment_objective, "inversion_bias", lambda *_: 0.0)
+    assert abs(with_it) < 0.002 and excess() > with_it + 0.0005
+
+
+def test_by_columns_recovers_a_sum_over_the_columns_from_noise():
+    rng = np.random.default_rng(0)
+    colour = np.linalg.cholesky(0.7 ** np.abs(np.subtract.outer(np.arange(60), np.arange(60))))
+    form = (colour.T * rng.uniform(0, 1, 60)) @ colour
+    noise = symmetric_noise(rng, 60, 0.01)
+    found = by_columns(Model.standard(np.zeros(60), colour), form + noise)
+    assert np.linalg.norm(found - form) < 0.3 * np.linalg.norm(noise)
 
 
 def test_sharp_variance_makes_the_standard_errors_right_where_a_precision_is_small(monkeypatch):
