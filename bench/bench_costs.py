@@ -18,10 +18,15 @@ from .problems import Core
 from .report import SCALING
 
 FIRST_FIT = """
-import numba, numpy as np, fasttrunc as ft
+import numpy as np, fasttrunc as ft
 x = np.random.default_rng(0).normal(size=(20_000, 10))
-assert ft.fit(x[x[:, 0] > 0], numba.njit(lambda x: x[0] > 0), rng=0).converged
+assert "converged" in ft.fit(x[{}], {}, rng=0).summary()
 """
+FIRST_FITS = {
+    "one cut, built in": FIRST_FIT.format("x[:, 0] > 0", "ft.Box(lower=0, columns=0)"),
+    "the README's oracle": FIRST_FIT.format("x[:, 0] > x[:, 1] ** 2", "lambda p: p[0] > p[1] ** 2"),
+    "a `Box` on every column": FIRST_FIT.format("(x > -1).all(1)", "ft.Box(lower=-1)"),
+}
 FLOOR = "import numba, scipy.linalg; numba.njit(lambda x: x + 1)(1)"
 
 
@@ -86,16 +91,27 @@ def process(code, cache):
     subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"NUMBA_CACHE_DIR": str(cache)})
 
 
-def test_a_new_process(compare, tmp_path):
-    floor = "importing Numba and SciPy, and jitting a trivial function", lambda seed: process(FLOOR, tmp_path)
-    compare(("a new process: import, jit an oracle, fit", lambda seed: process(FIRST_FIT, tmp_path)), floor)
+@pytest.mark.parametrize("name", FIRST_FITS)
+def test_the_first_fit(race, row, tmp_path_factory, name):
+    code, warm = FIRST_FITS[name], tmp_path_factory.mktemp("warm")
+    (cached, _), (floor, _), (cold, _) = race(
+        lambda seed: process(code, warm),
+        lambda seed: process(FLOOR, warm),
+        lambda seed: process(code, tmp_path_factory.mktemp("cold")),
+    )
+    ratios = {"empty ÷ floor": cold / floor, "cached ÷ floor": cached / floor}
+    row("The first fit", {"job, d = 10": name, "empty cache s": cold, "cached s": cached, "floor s": floor, **ratios})
 
 
-def test_the_first_run(compare, tmp_path_factory):
-    warm = tmp_path_factory.mktemp("warm")
-    process(FIRST_FIT, warm)
-    cold = "that process, with nothing cached", lambda seed: process(FIRST_FIT, tmp_path_factory.mktemp("cold"))
-    compare(cold, ("with the kernels cached", lambda seed: process(FIRST_FIT, warm)), 3)
+def test_an_oracle_that_reads_one_column_of_many(compare):
+    x = np.random.default_rng(0).normal(size=(30_000, 3000))
+    x[:, 0] = np.abs(x[:, 0])
+
+    def fitting(**columns):
+        region = ft.Oracle(lambda v: v[0] >= 0, **columns)
+        return lambda seed: ft.fit(x, region, rng=seed).cov_se
+
+    compare(("`v[0] >= 0` with s.e., d = 3,000, n = 30,000", fitting()), ("with `columns=`", fitting(columns=0)), 2)
 
 
 @pytest.mark.parametrize(("d", "n"), [(10, 30_000), (100, 30_000), (100, 300_000), (1000, 30_000)])
