@@ -13,6 +13,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def run(text, names, title):
+    text = re.sub(r"\n\n(?=\S| +\S)(?!>>>)", "\n<BLANKLINE>\n", text) if title.endswith(".md") else text
     example = doctest.DocTestParser().get_doctest(text, {}, title, None, 0)
     example.globs = names
     flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
