@@ -1,4 +1,4 @@
-"""An oracle that reads few directions is fitted in those. Its twin from built-in shapes, or `columns=`, is the judge."""
+"""An oracle that reads few directions is fitted in those. The judge is its built-in twin, or `columns=`."""
 
 import pickle
 from concurrent.futures import ThreadPoolExecutor
