@@ -18,6 +18,7 @@ from .blas_threads import serial_blas
 from .types import Array
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 # Work is counted in nominal nanoseconds of one core. Less than this is not worth a thread.
 _LIGHT_WORK = 3e6
@@ -144,6 +145,12 @@ class Runner:
         else:
             self._pool = self._pool or _Pool(self.workers, "fasttrunc")
             yield from self._spread(self._pool, 2 * self.workers, func, oracle, tasks)
+
+    def each(self, func: Callable[[U], T], items: Iterable[U], work: float) -> list[T]:
+        """`func` of each item, in this process. Threads gain only on NumPy's and the kernels' part of the work."""
+        if self.workers == 1 or work < _LIGHT_WORK:
+            return [func(item) for item in items]
+        return list(self.map(lambda _, item: func(item), None, ((item,) for item in items), work, local=True))
 
     @staticmethod
     def _spread(

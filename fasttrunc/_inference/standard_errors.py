@@ -74,7 +74,7 @@ def measured_information(model: Model, integrator: Integrator, family: Family, a
         batch = _sample(model, integrator, wanted, features.size)
         sites = Sites(model, family, cuts.faces, batch) if len(cuts.faces) and not batch.exact else None
         information = Information(model, family, features, sites, batch)
-        if (flattest := flatter(model, family, information, batch, flattest)) is None:
+        if (flattest := flatter(model, family, information, batch, flattest, integrator.simulation.runner)) is None:
             return information
         pinned = list(flattest.steps)
     _warn("the search for the directions that the region pins did not settle")

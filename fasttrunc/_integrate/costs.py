@@ -9,6 +9,7 @@ _PRODUCT = 0.022  # one multiply-add of a float32 matrix product
 _GRAM = 0.016  # the same in a symmetric product, which needs half of them
 _TEST = 0.7  # to write and test one column of one point
 _INVERSION, _CAREFUL = 8.0, 200.0  # a truncated normal variate and its innovation, in a vector; and alone, by interval
+_ORACLE = 10.0  # what a user's rule is taken to spend on one column: about one logarithm
 _PYTHON = 20.0  # what a vectorized oracle adds for each point
 
 # The least that a method counts as costing, until it has drawn: what setting it up takes.
@@ -26,6 +27,11 @@ UNIT = 1e8  # the longest unit of work: longer groups are cut up, so that many w
 def step(rank: int, features: int, sample: float) -> float:
     """The solver's own work on one batch. A batch that costs much less is a false economy."""
     return 1.5e5 + 1e4 * rank + 150 * rank**2 + 0.1 * rank**3 + _PRODUCT * sample * features**2
+
+
+def halves(rank: int) -> float:
+    """The products of matrices in one stage of that work, which the two halves of a batch can do at once."""
+    return 400.0 * rank**2
 
 
 def unit_setup(rank: int) -> float:
@@ -90,6 +96,11 @@ def hidden_cells(k: int, bounded: int) -> float:
 def row_proposal(k: int) -> float:
     """To make and test one proposal for a row."""
     return 8 + 1.5 * k
+
+
+def oracle_call(width: int) -> float:
+    """What an oracle may cost by itself. It is never timed, but counting it keeps a fit from wasting calls."""
+    return _ORACLE * width
 
 
 def python_call(python: bool) -> float:

@@ -119,7 +119,7 @@ class CountedObjective(MomentObjective):
         counted = CountedStep(model, self._family, batch, self._count, odds)
         shifted = replace(model, target=model.data_moments + counted.guess * odds.gradient)
         sample = batch if batch.exact else batch.thinned(rows)
-        found = newton_step(shifted, self._family, cuts, sample, injected, counted.amendment)
+        found = newton_step(shifted, self._family, cuts, sample, injected, self._runner, counted.amendment)
         return CountedQuadratic(model, self._family, batch, found, self._keep, counted)
 
     def _odds(self, model: Model, batch: Integral) -> Odds | None:

@@ -6,14 +6,17 @@ it is the Hessian's least eigenvector. That is sought by a block gradient method
 most of the sample proposes directions. The rest weighs them, so the curvatures that it finds are not overfitted.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from ..._base import linalg as la
+from ..._base.runtime import Runner
 from ..._base.types import Array
 from ..._frame.model import Model, bordered
+from ..._integrate import costs
 from ..._integrate.interface import Integral, effective_size
 from ..family import Family
 from .directions import by_columns
@@ -24,6 +27,7 @@ _PROGRESS = 0.9  # the search goes on while a round leaves less than this share
 _ROUNDS, _MOST = 12, 6  # of the search, each of which can divide a curvature by 3; and directions that are sought
 _ROWS_EACH, _MOST_VALUES = 4, 8e6  # draws for each parameter, which give a curvature to a quarter; and values in all
 _PROPOSING, _FEWEST = 0.75, 200  # the share of the sample that proposes; and the least that the rest must be worth
+_BLOCK = 4096  # rows at a time, which stay in cache from one step to the next
 _REDUNDANT = 1e-8  # the squared length of a combination of unit steps that adds nothing
 
 
@@ -46,6 +50,13 @@ class Flattest(NamedTuple):
 class _Sample(NamedTuple):
     y: Array
     weights: Array
+    runner: Runner
+
+    def in_blocks(self, func: Callable[[slice], Array]) -> list[Array]:
+        """A product of matrices, for each block of the rows."""
+        n, r = self.y.shape
+        blocks = [slice(first, first + _BLOCK) for first in range(0, n, _BLOCK)]
+        return self.runner.each(func, blocks, n * costs.fresh_pair(r, r))
 
 
 def rows_wanted(model: Model, family: Family) -> int:
@@ -54,14 +65,14 @@ def rows_wanted(model: Model, family: Family) -> int:
 
 
 def flatter(
-    model: Model, family: Family, information: Information, batch: Integral, known: Flattest | None
+    model: Model, family: Family, information: Information, batch: Integral, known: Flattest | None, runner: Runner
 ) -> Flattest | None:
     """Improve the `known` flattest directions, and one more. None if the information had them flat enough."""
     if batch.exact or information.features.complete or not information.features.size:
         return None
     split = int(_PROPOSING * len(batch.sample))
     proposing, weighing = (
-        _Sample(batch.sample[part], batch.weights[part]) for part in (slice(split), slice(split, None))
+        _Sample(batch.sample[part], batch.weights[part], runner) for part in (slice(split), slice(split, None))
     )
     if effective_size(weighing.weights) < _FEWEST:
         return None
@@ -85,12 +96,17 @@ def flatter(
 
 def _statistics(steps: Array, sample: _Sample) -> Array:
     """Each step's ½ ỹᵀFỹ at each draw, less its mean."""
-    y = sample.y
-    values = np.empty((len(steps), len(sample.y)))
-    for out, step in zip(values, steps.astype(y.dtype), strict=True):
-        out[:] = y @ step[0, 1:]
-        if step[1:, 1:].any():
-            out += np.einsum("ij,ij->i", y @ step[1:, 1:], y) / 2
+    steps = steps.astype(sample.y.dtype)
+
+    def of_block(rows: slice) -> Array:
+        y = sample.y[rows]
+        values = (steps[:, 0, 1:] @ y.T).astype(np.float64)
+        for out, step in zip(values, steps, strict=True):
+            if step[1:, 1:].any():
+                out += np.einsum("ij,ij->i", y @ step[1:, 1:], y) / 2
+        return values
+
+    values = np.hstack(sample.in_blocks(of_block))
     return values - np.average(values, 1, sample.weights, keepdims=True)
 
 
@@ -98,7 +114,12 @@ def _times_hessian(steps: Array, sample: _Sample) -> list[Array]:
     """H·F is the covariance of ỹỹᵀ with F's statistic."""
     y = sample.y
     weighted = (_statistics(steps, sample) * sample.weights / sample.weights.sum()).astype(y.dtype)
-    return [bordered(0.0, each @ y, la.symmetric((y.T * each) @ y)) for each in weighted]
+
+    def of_block(rows: slice) -> Array:
+        return np.array([(y[rows].T * each) @ y[rows] for each in weighted[:, rows]])
+
+    bodies = np.sum(sample.in_blocks(of_block), 0)
+    return [bordered(0.0, each @ y, la.symmetric(body)) for each, body in zip(weighted, bodies, strict=True)]
 
 
 def _least(candidates: Array, count: int, sample: _Sample) -> tuple[Array, Array, Array]:

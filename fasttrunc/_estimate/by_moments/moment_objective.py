@@ -102,6 +102,7 @@ class MomentObjective(Objective[Model]):
     def __init__(self, family: Family, integrator: Integrator, rule: StoppingRule, *, cautious: bool) -> None:
         self._family = family
         self._integrator = integrator
+        self._runner = integrator.simulation.runner
         self._usual = rule.variance
         self._keep = _CAUTIOUS_KEEP if cautious else KEEP
         self._features: int | None = None  # how many the latest information had
@@ -138,7 +139,9 @@ class MomentObjective(Objective[Model]):
             return np.ones(len(quadratic.counts))
         if not converged:
             return None
-        found = flatter(quadratic.parameters, self._family, quadratic.information, quadratic.batch, self._flattest)
+        found = flatter(
+            quadratic.parameters, self._family, quadratic.information, quadratic.batch, self._flattest, self._runner
+        )
         if found is None:
             return None
         self._flattest = found
@@ -162,7 +165,9 @@ class MomentObjective(Objective[Model]):
         self, model: Model, cuts: Cuts, batch: Integral, rows: int, injected: float, previous: Quadratic[Model] | None
     ) -> MomentQuadratic | None:
         """The quadratic of a batch, with the information from so many `rows`; None if the last step overshot."""
-        found = newton_step(model, self._family, cuts, batch if batch.exact else batch.thinned(rows), injected)
+        found = newton_step(
+            model, self._family, cuts, batch if batch.exact else batch.thinned(rows), injected, self._runner
+        )
         if isinstance(previous, MomentQuadratic) and found.misfit > _OVERSHOT * previous.misfit + 1:
             return None
         return MomentQuadratic(model, self._family, batch, found, self._keep)

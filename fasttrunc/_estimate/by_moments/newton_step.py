@@ -1,13 +1,16 @@
 """From one batch to a Newton step, and what the batch shows of the model's error. docs/method.md has the formulas."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._base import linalg as la
+from ..._base.runtime import Runner
 from ..._base.types import Array
 from ..._frame.model import Model, storage
+from ..._integrate import costs
 from ..._integrate.interface import Integral
 from ..._kernels.algebra import group_scores, pool
 from ..family import Family
@@ -101,7 +104,7 @@ class _Fold(NamedTuple):
 
 
 def newton_step(
-    model: Model, family: Family, cuts: Cuts, batch: Integral, injected: float,
+    model: Model, family: Family, cuts: Cuts, batch: Integral, injected: float, runner: Runner,
     amendment: Callable[[Information, Array], Array] | None = None,
 ) -> NewtonStep:  # fmt: skip
     """Return H⁻¹·score + control, for a model to which earlier draws have added the variance `injected`.
@@ -110,7 +113,7 @@ def newton_step(
     Adding it is the same as regressing the score on that error, with the best coefficients.
     An `amendment` gives what a further term of the likelihood adds to that step.
     """
-    halves, folds = _cross_fitted(model, family, cuts, batch, injected)
+    halves, folds = _cross_fitted(model, family, cuts, batch, injected, runner)
     information = folds[0].information
     plain = _mean([groups.plain for groups in halves])
     step = plain + _mean([fold.information.to_step(fold.information.excess(fold.score)) for fold in folds])
@@ -131,7 +134,7 @@ def newton_step(
         part = _mean([each.to_step(each.stiff_part(coordinates)) for each, coordinates in own])
         seen[STIFF] = max(inner(part, information.times(part)), 0.0) / max(counts[STIFF], 1)
     if family.size(model.rank) > _FEW and not batch.exact:
-        more = _read(model, family, halves, folds, correction)
+        more = _read(model, family, halves, folds, correction, runner)
         counts, seen, scatter = map(np.append, (counts, seen, scatter), more)
 
     count = len(batch.sums)
@@ -145,7 +148,7 @@ def newton_step(
 
 
 def _cross_fitted(
-    model: Model, family: Family, cuts: Cuts, batch: Integral, injected: float
+    model: Model, family: Family, cuts: Cuts, batch: Integral, injected: float, runner: Runner
 ) -> tuple[list[GroupScores], list[_Fold]]:
     """Let each half of the batch choose the features along which the other half is measured.
 
@@ -157,14 +160,16 @@ def _cross_fitted(
     parts = [batch] if batch.exact or model.rank <= CORE else [batch.half(False), batch.half(True)]
     if not all(part.sums[:, 0, 0].sum() > 0 and len(part.sample) for part in parts[: 2 * len(parts) - 2]):
         parts = [batch]
-    halves = [GroupScores.of(model, family, part) for part in parts]
+    work = costs.halves(model.rank) * (len(parts) - 1)
+    halves = runner.each(partial(GroupScores.of, model, family), parts, work)
     half = _half(halves)
     noise = injected + len(parts) * inner(half, half) / family.size(model.rank)
-    folds = []
-    for part, groups, chooser in zip(parts, halves, reversed(halves), strict=True):
-        features = choose_features(model, family, cuts, CORE, chooser.plain, noise)
-        folds.append(_Fold.of(Information(model, family, features, sites, part), groups))
-    return halves, folds
+
+    def fold(i: int) -> _Fold:
+        features = choose_features(model, family, cuts, CORE, halves[-1 - i].plain, noise)
+        return _Fold.of(Information(model, family, features, sites, parts[i]), halves[i])
+
+    return halves, runner.each(fold, range(len(parts)), work)
 
 
 def _mean(arrays: list[Array]) -> Array:
@@ -176,23 +181,27 @@ def _half(halves: list[GroupScores]) -> Array:
 
 
 def _read(
-    model: Model, family: Family, halves: list[GroupScores], folds: list[_Fold], correction: Array
+    model: Model, family: Family, halves: list[GroupScores], folds: list[_Fold], correction: Array, runner: Runner
 ) -> tuple[Array, Array, Array]:
     """The counts of the numbers that users read, the step's mean squares along them, and the groups' scatter.
 
     Each is given for the whole step, and then for the part that lies outside the features.
     """
-    means, scatters = [], []
-    for groups, chooser, fold in zip(halves, reversed(halves), folds, strict=True):
-        readings = Readings(model, family, fold.information, chooser.plain * (chooser is not groups))
+
+    def read(i: int) -> tuple[Readings, Array, list[Array]]:
+        groups, fold = halves[i], folds[i]
+        readings = Readings(model, family, fold.information, halves[-1 - i].plain * (len(halves) > 1))
         values = fold.information.values
         whole = readings.of(groups.scores + groups.controls if len(groups.controls) else groups.scores, fold.scores)
         along = readings.of_features(fold.scores[:, : len(values)] / values + fold.controls[:, : len(values)])
         mean = whole.mean(0) + readings.of(correction, 0 * fold.score)
-        means.append(np.array([mean, mean - readings.of_features(fold.own_step(correction))]))
-        scatters.append([readings.mean_squares(moved - moved.mean(0)) for moved in (whole, whole - along)])
-    seen = [readings.mean_squares(each) for each in _mean(means)]
-    return np.tile(readings.counts, 2), np.ravel(seen), np.sum(scatters, 0).ravel()
+        means = np.array([mean, mean - readings.of_features(fold.own_step(correction))])
+        return readings, means, [readings.mean_squares(moved - moved.mean(0)) for moved in (whole, whole - along)]
+
+    work = costs.halves(model.rank) * (len(halves) - 1)
+    readings, means, scatters = zip(*runner.each(read, range(len(halves)), work), strict=True)
+    seen = [readings[-1].mean_squares(each) for each in _mean(list(means))]
+    return np.tile(readings[-1].counts, 2), np.ravel(seen), np.sum(scatters, 0).ravel()
 
 
 def _beyond_linear(features: Features, score: Array, measured: Array, noise: Array) -> Array:

@@ -24,7 +24,7 @@ _MOST_COLUMNS = 64  # and at most half of all, beyond which a fit in every direc
 _MOST_ROWS = 16  # of dense combinations: each costs a normal, which is 32 calls for each dimension
 _SLICE_CALLS = 0.1 / 32  # times those that plain draws need: the square of the most that a first search may find
 _POOL = 512  # draws of what the oracle does not read. Sums of two of them serve as new ones, at a cost of d each
-_BLOCK = 128  # pairs at a time
+_BLOCK = 128  # pairs in one look of a first search
 _LOOKS = 8  # blocks in a first search, alternately from the data's normal and from one this much wider:
 _WIDE = 1.5
 _FEWEST_HITS = 0.02  # the share of a first search that must be inside, or it has shown nothing
@@ -168,8 +168,10 @@ class _Pairs:
         self._centre = centre
         self._u = active.restrict(centre)
         self._pool = active.restrict(pool)
-        self._slopes = active.slopes(cov) if active.size else np.empty((0, len(cov)))
-        self._residuals = (pool - self._pool @ self._slopes) * math.sqrt(0.5)
+        slopes = active.slopes(cov) if active.size else np.empty((0, len(cov)))
+        self._means = np.vstack([centre, slopes])  # of x, as a function of (1, u less the data's)
+        self._residuals = (pool - self._pool @ slopes) * math.sqrt(0.5)
+        self._signed = np.vstack([self._residuals, -self._residuals, self._residuals])  # a cycle, with its overlap
         self._embedded = active.embedded(simulation.oracle.program, centre, cov)
         self._reduced = self._embedded.program.compile() if active.size else None
 
@@ -184,27 +186,29 @@ class _Pairs:
 
     def among_draws(self, normal: Model | None, spread: float, hits: float, most: float) -> tuple[Array, float]:
         """Draw u from a normal, or as the data have it, until some points disagree. Also count the hits."""
-        rng, residuals = self._simulation.rng, self._residuals
+        rng = self._simulation.rng
+        signed = self._signed if spread == 1 else spread * self._signed
         reached = drawn = 0.0
         while reached < hits and drawn < most:
-            first = rng.integers(0, _POOL, _BLOCK)
-            x = residuals[first] + residuals[(first + rng.integers(1, _POOL, _BLOCK)) % _POOL]
-            x *= spread * rng.choice([-1.0, 1.0], (_BLOCK, 1))
+            size = int(min(max(most - drawn, _BLOCK), _POOL))
+            first = rng.integers(2 * _POOL)
+            second = (first + rng.integers(1, _POOL) + _POOL * rng.integers(2)) % (2 * _POOL)  # never the same draw
             if normal is None:
-                u = self._u + spread * self._pool[rng.integers(0, _POOL, _BLOCK)]
+                u = self._u + spread * self._pool[rng.integers(0, _POOL, size)]
             else:
-                u = normal.to_x(normal.nu / normal.t + rng.standard_normal((_BLOCK, normal.rank)) / np.sqrt(normal.t))
-            x += (u - self._u) @ self._slopes
-            x += self._centre
+                u = normal.to_x(normal.nu / normal.t + rng.standard_normal((size, normal.rank)) / np.sqrt(normal.t))
+            x = np.column_stack([np.ones(size), u - self._u]) @ self._means
+            x += signed[first : first + size]
+            x += signed[second : second + size]
             x[:, self.active.columns] = u[:, : len(self.active.columns)]
             disagree, more = self._compared(x, u)
             reached += more
-            drawn += _BLOCK
+            drawn += size
             if disagree.any():
                 return x[disagree], reached
             if normal is not None and drawn > hits and not reached:  # the mass is far too small
                 break
-        return residuals[:0], reached
+        return self._residuals[:0], reached
 
     def _compared(self, x: Array, u: Array) -> tuple[Array, float]:
         """Which points disagree with their twins, and what their hits are worth."""

@@ -22,9 +22,9 @@ _NEARLY_BEST = 0.2  # in the log of the weights' variance: a sample understates 
 _ALIKE = 0.1  # a total divergence below which the model is as good a proposal as any blend
 _ADAPT_ROWS = 1000  # draws on which the blends are compared
 _MAX_ROUNDS = 24  # uses of one block of normals: three passes of rotations mix it no further
-# Reuse goes on until the rounds cost this many times the fresh block. When nearly every pair hits, most of the error
-# belongs to the block, and reuse gains less: the rounds are at most this over the share of pairs that hit, less 2.
-_REUSE, _USEFUL = 4, 8
+# Reused normals share the block's error, which the control variate removes only where the information is right. So
+# each round adds this much to the variance, times the share of pairs that hit (fitted to rules in 30 to 150 columns).
+_SHARED_ERROR = 0.06
 _SPAN = 10  # fresh rows for each dimension that the control variate needs, to span the space well
 _FIRST_RATE, _FIRST_WEIGHTED_RATE = 0.35, 0.1  # hopeful guesses, so that each method is tried before it is ruled out
 _REDUNDANT = 0.3  # a correlation of mirrored hits at which fresh points are worth their higher price
@@ -74,14 +74,18 @@ class Rejection(Method):
         return propose(model, self._real, tables, self._share)
 
     def _rounds(self, model: Model, k: int, calls: float) -> int:
-        """Choose how often a block is used, and set the price."""
+        """Choose how often a block is used, and set the price.
+
+        The work for a given variance goes as (fresh + R·each)(1 + κR)/R, which is least at R² = fresh/(each·κ).
+        """
         width, r = model.colour.shape
         efficiency = min(self._sides * self.rate, 1.0)
         hits = max(self._hits, efficiency)
         fresh = costs.fresh_pair(r, width)
         product = hits * costs.summed_hit(r)
         test = costs.tested_pair(r, width * self._sides / 2, k, hits * bool(self._share))
-        rounds = round(max(1, min(_REUSE * fresh / (test + product), _USEFUL / efficiency - 2, _MAX_ROUNDS)))
+        each = test + product + self._sides * costs.oracle_call(width)
+        rounds = min(round(math.sqrt(fresh / (each * _SHARED_ERROR * efficiency))), _MAX_ROUNDS)
         rounds = int(max(1, min(rounds, calls / (_SPAN * r)))) if r > SOBOL_DIMENSIONS else 1
         self.price = (fresh + rounds * (test + product)) / (self._sides * rounds)
         self.price += costs.python_call(self.simulation.oracle.python)
