@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import fasttrunc as ft
+from fasttrunc._base.runtime import Runner
 from fasttrunc._estimate import averaging, newton
 from fasttrunc._estimate.boundary import Margin
 from fasttrunc._estimate.by_moments import moment_objective, newton_step, route
@@ -171,3 +172,15 @@ def test_sites_give_the_hessian_of_independent_cuts():
     expected = full.to_step(full.excess(full.coordinates(gap)))
     assert np.abs(expected).max() > 0.5
     np.testing.assert_allclose(sites.to_step(sites.inverse_excess(sites.of_steps(gap))), expected, atol=0.08)
+
+
+def test_both_halves_of_a_batch_can_use_the_sites_at_once():
+    rng = np.random.default_rng(0)
+    y = rng.exponential(size=(2000, 300)) - 1
+    batch = Integral("", np.eye(301)[None], y, np.ones(len(y)), len(y))
+    sites = Sites(Model.standard(np.zeros(300), np.eye(300)), Family.BOTH, np.eye(300), batch)
+    coordinates = rng.normal(size=(200, 600))
+    expected = sites.inverse_excess(coordinates)
+    with Runner(2) as runner:
+        found = runner.each(sites.inverse_excess, [coordinates] * 40, np.inf)
+    np.testing.assert_allclose(found, [expected] * 40, atol=1e-4)

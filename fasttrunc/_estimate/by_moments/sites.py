@@ -62,9 +62,9 @@ class Sites:
 
     def inverse_excess(self, coordinates: Array) -> Array:
         """Multiply by D along the last axis, where (I + F·C·Fᵀ)⁻¹ = I + F·D·Fᵀ. By Woodbury, D is −(I + CΓ)⁻¹C."""
-        return -linalg.lu_solve(
-            self._factors, self.excess(coordinates).T.astype(self._narrow.dtype), check_finite=False
-        ).T
+        factors, pivots = self._factors
+        own = factors, pivots.copy()  # SciPy shifts the pivots in place while it solves, so threads cannot share them
+        return -linalg.lu_solve(own, self.excess(coordinates).T.astype(self._narrow.dtype), check_finite=False).T
 
     def excess(self, coordinates: Array) -> Array:
         """Multiply by C, along the last axis."""
