@@ -16,7 +16,8 @@ from ..outcome import Outcome, Route, StoppingRule
 from ..paper import RowsAt
 from .route import solve
 
-_WIDE = 12  # directions: with fewer, a search for the ones that an oracle reads would cost more than it saves
+# A search for the directions that an oracle reads pays above so many; or above fewer, if this many draws are wanted.
+_WIDE, _NARROW, _MANY_DRAWS = 12, 5, 5e5
 _REFITS = 3  # after a verification has found more of them
 _AMPLE = 8  # times the calls of plain draws and of a search, that a budget must allow for one to be tried
 _SEARCH_CALLS = 600  # for each dimension, at most
@@ -53,13 +54,8 @@ def fit_moments(
 ) -> ReducedFit:
     """`declared` has the directions that the region's shapes say it reads, and `data` whitens all of them."""
     whole = problem.simulation
-    worthwhile = route.method == "auto" and not problem.solved and not whole.oracle.program.built_in
-    if (
-        problem.binomial and problem.binomial.ratio < RESOLVED[0]
-    ):  # so little is outside that a search would not meet it
-        worthwhile = False
-    reserve = 1 / whole.goal + _SEARCH_CALLS * data.rank
-    if worthwhile and declared.start.rank > _WIDE and whole.left > _AMPLE * reserve:
+    opaque = route.method == "auto" and not problem.solved and not whole.oracle.program.built_in
+    if opaque and _worth_searching(problem, declared.start.rank, data.rank):
         search = ActiveSearch(whole, data, problem.naive[1])
         active = search.first()
         for _ in range(_REFITS):
@@ -73,6 +69,14 @@ def fit_moments(
             if active is found.active:
                 return found
     return _solved(problem, declared, rule, route, whole.budget)
+
+
+def _worth_searching(problem: MomentProblem, declared: int, rank: int) -> bool:
+    if problem.binomial and problem.binomial.ratio < RESOLVED[0]:
+        return False  # so little is outside that a search would not meet it
+    draws = 1 / problem.simulation.goal
+    affordable = problem.simulation.left > _AMPLE * (draws + _SEARCH_CALLS * rank)
+    return affordable and declared > (_NARROW if draws > _MANY_DRAWS else _WIDE)
 
 
 def _solved(problem: MomentProblem, space: Subspace, rule: StoppingRule, route: Route, budget: float) -> ReducedFit:

@@ -23,7 +23,9 @@ from .faces import edge_normal
 _MOST_COLUMNS = 64  # and at most half of all, beyond which a fit in every direction costs little more
 _MOST_ROWS = 16  # of dense combinations: each costs a normal, which is 32 calls for each dimension
 _SLICE_CALLS = 0.1 / 32  # times those that plain draws need: the square of the most that a first search may find
-_POOL = 512  # draws of what the oracle does not read. Sums of two of them serve as new ones, at a cost of d each
+# Draws of what the oracle does not read: at least so many, and so many values. Sums of two of them serve as new ones,
+# at a cost of d each. That many pairs are verified at a time.
+_POOL, _POOL_VALUES = 512, 1 << 15
 _BLOCK = 128  # pairs in one look of a first search
 _LOOKS = 8  # blocks in a first search, alternately from the data's normal and from one this much wider:
 _WIDE = 1.5
@@ -46,7 +48,7 @@ class ActiveSearch:
         self._simulation = simulation
         self._data = data
         self._cov = cov
-        self._pool = simulation.rng.standard_normal((_POOL, data.rank)) @ data.colour.T
+        self._pool = simulation.rng.standard_normal((max(_POOL, _POOL_VALUES // len(cov)), data.rank)) @ data.colour.T
         self._most_rows = int(min(_MOST_ROWS, data.rank // 2, math.sqrt(_SLICE_CALLS / simulation.goal)))
 
     def first(self) -> ActiveSubspace | None:
@@ -66,7 +68,7 @@ class ActiveSearch:
         wide = replace(fitted, nu=0 * fitted.nu, t=np.full(fitted.rank, _WIDE**-2))
         halfway = replace(fitted, nu=fitted.nu / 2, t=(fitted.t + 1) / 2)
 
-        found = pairs.among_rows(simulation.rows(math.ceil(hits), _POOL))
+        found = pairs.among_rows(simulation.rows(math.ceil(hits), len(self._pool)))
         if not len(found):
             found, reached = pairs.among_draws(fitted, 1.0, hits, most)
             # Where the mass is too small for that, draws nearer the data join in.
@@ -187,14 +189,15 @@ class _Pairs:
     def among_draws(self, normal: Model | None, spread: float, hits: float, most: float) -> tuple[Array, float]:
         """Draw u from a normal, or as the data have it, until some points disagree. Also count the hits."""
         rng = self._simulation.rng
+        pool = len(self._pool)
         signed = self._signed if spread == 1 else spread * self._signed
         reached = drawn = 0.0
         while reached < hits and drawn < most:
-            size = int(min(max(most - drawn, _BLOCK), _POOL))
-            first = rng.integers(2 * _POOL)
-            second = (first + rng.integers(1, _POOL) + _POOL * rng.integers(2)) % (2 * _POOL)  # never the same draw
+            size = int(min(max(most - drawn, _BLOCK), pool))
+            first = rng.integers(2 * pool)
+            second = (first + rng.integers(1, pool) + pool * rng.integers(2)) % (2 * pool)  # never the same draw
             if normal is None:
-                u = self._u + spread * self._pool[rng.integers(0, _POOL, size)]
+                u = self._u + spread * self._pool[rng.integers(0, pool, size)]
             else:
                 u = normal.to_x(normal.nu / normal.t + rng.standard_normal((size, normal.rank)) / np.sqrt(normal.t))
             x = np.column_stack([np.ones(size), u - self._u]) @ self._means
