@@ -45,7 +45,7 @@ def newton(objective: Objective[P], start: P, rule: StoppingRule, variance: floa
         if run.good_enough:  # the calls ran out on accuracy beyond `tol`
             return run.outcome("converged")
         reason = str(error)
-    return run.outcome("boundary") if run.heading_out else run.outcome("budget", reason)
+    return run.outcome("boundary") if run.heading_out > 1 else run.outcome("budget", reason)
 
 
 class _Iteration(Generic[P]):
@@ -59,7 +59,7 @@ class _Iteration(Generic[P]):
         self.goal = rule.variance
         self.last: Move[P] | None = None
         self.halvings = 0  # of the last step
-        self.heading_out = False
+        self.heading_out = 0  # measurements in a row: one alone, made far away, can overshoot
         self.good_enough = False  # whether only a sharper estimate is lacking
         self._known = variance < 1  # whether anything is known of the error yet
 
@@ -138,7 +138,7 @@ class _Iteration(Generic[P]):
         # The margin comes from this measurement alone, so its noise counts as well as the error left.
         noise = float(quadratic.noise.max())
         clear = margin.clear(max(now, noise))
-        self.heading_out = margin.heading_out(noise)
+        self.heading_out = self.heading_out + 1 if margin.heading_out(noise) else 0
         if quadratic.unbounded or (margin.sunk(max(now, noise)) and not quadratic.exact and not quadratic.doubt):
             return "boundary"
 

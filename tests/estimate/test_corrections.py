@@ -184,3 +184,11 @@ def test_both_halves_of_a_batch_can_use_the_sites_at_once():
     with Runner(2) as runner:
         found = runner.each(sites.inverse_excess, [coordinates] * 40, np.inf)
     np.testing.assert_allclose(found, [expected] * 40, atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_search_does_not_object_to_what_the_sites_know(monkeypatch, seed):
+    """Every one of 150 trimmed columns is somewhat flat, so there is always another to be found."""
+    problem = Blocks(150, 20_000, [line((-2, 2.5))] * 150)
+    monkeypatch.setattr(newton, "_MAX_STEPS", 2)
+    assert ft.fit(problem.x, problem.region, rng=seed).converged

@@ -3,7 +3,7 @@
 A thin region pins some statistic: between two close ellipsoids, their quadratic form hardly varies. The solver need
 not have travelled along it, and a feature that is slightly off it shows none of its flatness. But the sample does:
 it is the Hessian's least eigenvector. That is sought by a block gradient method (Knyazev's LOBPCG, 2001), in which
-most of the sample proposes directions. The rest weighs them, so the curvatures that it finds are not overfitted.
+most of the sample proposes directions. The rest weighs them, so the curvatures found are hardly overfitted.
 """
 
 from collections.abc import Callable
@@ -91,7 +91,18 @@ def flatter(
         history.append(before)
         if (after > _PROGRESS * before).all():
             break
-    return Flattest(model, steps[after < _FLATTER]) if (after < _FLATTER * np.minimum(history[0], 1)).any() else None
+    known_to_be = np.minimum(history[0], _by_sites(information, steps))
+    # The least of k directions on m draws is too low by this factor (Marchenko and Pastur, 1967).
+    chance = (1 - np.sqrt((len(candidates) - count) / effective_size(weighing.weights))) ** 2
+    return Flattest(model, steps[after < _FLATTER]) if (after < _FLATTER * chance * known_to_be).any() else None
+
+
+def _by_sites(information: Information, steps: Array) -> Array:
+    """The curvature that the flat faces alone give some unit steps, or 1 if that is less."""
+    if information.sites is None:
+        return np.ones(len(steps))
+    coordinates = information.sites.of_steps(steps)
+    return np.minimum(1 + np.sum(coordinates * information.sites.excess(coordinates), 1), 1)
 
 
 def _statistics(steps: Array, sample: _Sample) -> Array:
