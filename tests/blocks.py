@@ -107,11 +107,18 @@ class Blocks:
         return precision @ np.linalg.solve(self.colour, mean - self.x.mean), precision
 
     def distance(self, mean, cov):
-        """In the Fisher metric, in standard errors: over all parameters, and along the cuts."""
+        """In the Fisher metric, in standard errors: over all parameters, and along the cuts.
+
+        Along a sphere's radius it judges the variances' mean, which users read. Noise cannot leave both that and the
+        precisions' mean unbiased.
+        """
         (nu, t), (true_nu, true_t), d = self._natural(mean, cov), self._natural(self.mean, self.cov), len(mean)
         shift, stretch, lines = nu - true_nu, (true_t - t) / np.sqrt(2), self.sizes == 1
         own = np.column_stack([shift @ self.member * lines, stretch.diagonal() @ self.member / np.sqrt(self.sizes)])
-        along = np.einsum("ba,bac,bc->b", own, self.information, own)
+        harmonic = [self.sizes / (np.linalg.inv(each).diagonal() @ self.member) for each in (true_t, t)]
+        read = own.copy()
+        read[~lines, 1] = (np.subtract(*harmonic) * np.sqrt(self.sizes / 2))[~lines]
+        along = np.einsum("ba,bac,bc->b", read, self.information, read)
         within = np.einsum("ib,ij,jb->b", self.member, stretch**2, self.member, optimize=True) - own[:, 1] ** 2
         total = shift @ shift + np.sum(stretch**2) - np.sum(own**2) + along.sum() + (self.cross - 1) @ within
         return np.sqrt(
