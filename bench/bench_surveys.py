@@ -149,7 +149,6 @@ def test_check(compare, d, n, opaque):
 
 @pytest.mark.parametrize("outcomes", [1, 10])
 def test_memory(row, outcomes):
-    """The sample that gives the start is larger for many rows. Beyond that, more rows must take no more memory."""
     peaks = {}
     for n in (100_000, 1_000_000, 3_000_000):
         if outcomes == 1:
@@ -163,5 +162,4 @@ def test_memory(row, outcomes):
             peaks[f"peak MB, n = {n:,}"] = tracemalloc.get_traced_memory()[1] / 1e6
             tracemalloc.stop()
     row("Memory of a regression", {"outcomes": outcomes, **peaks})
-    _, large, larger = peaks.values()
-    assert larger < 1.2 * large
+    assert max(peaks.values()) < 1.5 * min(peaks.values())

@@ -2,8 +2,11 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 from ..._base import linalg as la
+from ..._data.reader import Summed
+from ..._data.scan import Block
 from ..._frame.row_frame import RowFrame
 from ..family import Family
 from ..newton import newton
@@ -56,8 +59,9 @@ def _approached(objective: RowObjective, frame: RowFrame, family: Family | None)
     if len(objective.free) and rows >= _THINNING * size:
         size *= _LARGER if rows >= _LARGER_FROM * size else 1
         sample = passes.sampled(size)
-        x = frame.rows(sample.reader.whole()).x
-        if la.definite(x @ x.T / size, -_SPANNED):
+        work = sample.reader.d * len(frame.coef)
+        gram = sample.reader.fold(partial(_gram, frame), None, sample.runner, work, local=True).total
+        if la.definite(gram / size, -_SPANNED):
             own = objective.on_sample(sample)
             start, variance = _approached(own, frame, family)
             outcome = newton(
@@ -69,3 +73,9 @@ def _approached(objective: RowObjective, frame: RowFrame, family: Family | None)
     if passes.census and frame.size > 1 and frame.typical is None and family is Family.BOTH:
         return RowModel(frame, em_start(passes, frame)), 1.0
     return RowModel.standard(frame), 1.0
+
+
+def _gram(frame: RowFrame, view: None, block: Block) -> Summed:
+    """Σ xxᵀ, over the rows' terms in the frame."""
+    x = frame.rows(block).x
+    return Summed(x @ x.T)
