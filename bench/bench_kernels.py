@@ -159,7 +159,7 @@ SCRATCH = numba.types.NamedTuple(
         (generator.fill_normal, (float32[::1], uint64), "sqrtps"),
         (draws._rotate, (float32[:, ::1], uint64, numba.float64), "subps"),
         (draws._test_pairs, (int64[::1], float64[::1], boolean, SCRATCH), "cvtps2pd"),
-        (draws._add_gram, (float32[:, ::1], float32[::1], float64[:, ::1]), "addpd"),
+        (draws.add_gram, (float32[:, ::1], float32[::1], float64[:, ::1], numba.float64), "addpd"),
         (_draw_lanes, (float32, float32, float64[::1], float32[::1], float32[:, ::1], float32[::1], boolean), "sqrtps"),
         (membership.ball, (int64,) * 5, "subpd"),
     ],

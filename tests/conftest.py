@@ -1,6 +1,9 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
+from fasttrunc._integrate.monte_carlo import adaptive
+from fasttrunc._integrate.monte_carlo.screening import Screening
+
 from .reference import Ridge
 
 settings.register_profile(
@@ -14,3 +17,9 @@ def ridge():
     problem = Ridge.half_space(3, 3000, 0.4, seed=0)
     problem.x.flags.writeable = False
     return problem
+
+
+@pytest.fixture
+def unscreened(monkeypatch):
+    """Draws as noisy as they are for a rule that no surrogate can follow."""
+    monkeypatch.setattr(adaptive, "METHODS", tuple(each for each in adaptive.METHODS if each is not Screening))

@@ -46,7 +46,8 @@ class Average:
             added = seen * min(float(seen.max()) / (self._seen or 1e-300), 1)
         self._seen = float(seen.max())
         self.variance = ((1 - gains) ** 2 * prior + added) * (quadratic.counts > 0)
-        self.injected = float((1 - gains[REST]) ** 2 * self.injected + gains[REST] ** 2 * quadratic.noise[REST])
+        drawn = max(quadratic.noise[REST] - quadratic.allowance, 0.0)
+        self.injected = float((1 - gains[REST]) ** 2 * self.injected + gains[REST] ** 2 * drawn)
         return gains
 
     def _prior(self, seen: Array, noise: Array, counts: Array) -> Array:

@@ -41,6 +41,8 @@ class Quadratic(ABC, Generic[P]):
         The part of the step that each kind judges. Each part is averaged with a gain of its own.
     noise, freedom
         The part of that which the measurement's own error explains; and the degrees of freedom of that estimate.
+    allowance
+        The part of `noise` that is allowed for what the draws may not have seen. It is not in the step.
     roughness
         The squared relative error of a step, from that of the information.
     affordable
@@ -61,6 +63,7 @@ class Quadratic(ABC, Generic[P]):
     noise: Array
     roughness: Array
     freedom = math.inf
+    allowance = 0.0
     affordable = 0.0
     doubt: str | None = None
     unbounded = False

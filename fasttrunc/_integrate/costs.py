@@ -14,6 +14,7 @@ _PYTHON = 20.0  # what a vectorized oracle adds for each point
 
 # The least that a method counts as costing, until it has drawn: what setting it up takes.
 WEIGHTS_SETUP, CHAINS_SETUP = 4e6, 5e7
+SURROGATE = 2e6  # to fit a surrogate and integrate it, beside its pilot
 DETECTION = 8e6  # likewise, to learn the faces of an opaque region
 STRATIFIED = 0.7  # tables also stratify, which their effective size does not show
 UNTRIED_CHAINS = 1.5  # chains must promise to be this much cheaper, since their mixing is a guess
@@ -52,6 +53,16 @@ def tested_pair(rank: int, width: float, tables: int, weighted: float) -> float:
 def summed_hit(rank: int) -> float:
     """To add one hit to the moments."""
     return 8 + rank * (0.3 + _GRAM * rank)
+
+
+def screened_proposal(rank: int) -> float:
+    """To make a proposal, and have the surrogate guess at it."""
+    return 12 + _NORMAL / 2 * rank
+
+
+def screened_call(rank: int, width: int) -> float:
+    """To place and test one that the surrogate lets through."""
+    return 10 + (_TEST + _PRODUCT * rank) * width
 
 
 def tilted_draw(rank: int, faces: int, careful: int, width: int) -> float:

@@ -79,6 +79,11 @@ class Integral:
         return self if stride < 2 else replace(self, sample=self.sample[::stride], weights=self.weights[::stride])
 
     @property
+    def allowance(self) -> float:
+        """The variance that is allowed for parts of the region that the draws have not shown."""
+        return (self.unseen / self.effective) ** 2
+
+    @property
     def exact(self) -> bool:
         """Whether this is a quadrature rule, with no error."""
         return self.effective == math.inf

@@ -102,7 +102,7 @@ def kept_hits(out: Accumulator) -> tuple[Array, Array]:
     """The filled rows of the sample, and their weights."""
     sample = out.sample.reshape(-1, out.sample.shape[2])
     weights = out.weights.ravel()
-    return (sample, weights) if weights.all() else (sample.compress(weights > 0, 0), weights[weights > 0])
+    return (sample, weights) if weights.all() else (sample.compress(weights != 0, 0), weights[weights != 0])
 
 
 def _add_cyclically(groups: Array, units: Array, first: int) -> None:

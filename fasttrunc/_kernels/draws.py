@@ -146,7 +146,7 @@ def _test_pairs(oracle: Array, centre: Array, mirrored: bool, w: DrawScratch) ->
 
 
 @helper
-def _exponentiate(values: Array) -> None:
+def exponentiate(values: Array) -> None:
     """Exp in float32, as 2ⁿ times a series, which vectorises. The limits keep later sums within range."""
     for i in range(len(values)):
         x = min(max(values[i], float32(-80)), float32(60))
@@ -179,7 +179,7 @@ def _weigh(w: DrawScratch, tilt: Array, soft: int) -> int:
             w.spare[0, n] = w.weight[0, i] + even + odd
             w.spare[1, n] = w.weight[0, i] + even - odd
         for side in range(2):
-            _exponentiate(w.spare[side, :count])
+            exponentiate(w.spare[side, :count])
     for n in range(count):
         code = w.found[n]
         up, down = (w.spare[0, n], w.spare[1, n]) if weighted else (float32(1), float32(1))
@@ -194,8 +194,8 @@ def _weigh(w: DrawScratch, tilt: Array, soft: int) -> int:
 
 
 @helper
-def _add_gram(block: Array, product: Array, total: Array) -> None:
-    """Add blockᵀ·block to the lower right of `total`: float32 within a block, float64 across them."""
+def add_gram(block: Array, product: Array, total: Array, sign: float) -> None:
+    """Add ±blockᵀ·block to the lower right of `total`: float32 within a block, float64 across them."""
     width = block.shape[1]
     if block.size:
         gram(block, product)
@@ -204,11 +204,11 @@ def _add_gram(block: Array, product: Array, total: Array) -> None:
             source = product[i * width :]
             target = total[skip + i, skip:]
             for j in range(i + 1):
-                target[j] += source[j]
+                target[j] += sign * source[j]
 
 
 @helper
-def _symmetrise(matrix: Array) -> None:
+def symmetrise(matrix: Array) -> None:
     for first in range(0, len(matrix), 16):  # in bands, which keeps the writes in cache
         for i in range(first, len(matrix)):
             for j in range(first, min(i, first + 16)):
@@ -233,8 +233,8 @@ def _finish(moments: Array, control: Array, shift: Array, scale: Array, k: int, 
             excess[i] -= count
         for j in range(i + 1):
             excess[j] /= count * scale[i] * scale[j]
-    _symmetrise(moments)
-    _symmetrise(control)
+    symmetrise(moments)
+    symmetrise(control)
     for i in range(r):
         excess = control[i + 1, 1:]
         linear = 0.0
@@ -350,7 +350,7 @@ def accumulate(
                     counter = fill_normal(view(start(w.z), (w.z.size,), w.z.dtype), counter)
                 matmul(w.z, q.colour, w.image)
                 if wanted:
-                    _add_gram(w.z, w.product, out.control[unit])
+                    add_gram(w.z, w.product, out.control[unit], 1.0)
             for i in range(rows):
                 w.weight[0, i] = q.log_weight
             if k:
@@ -363,7 +363,7 @@ def accumulate(
                 _gather(w, count, w.pending[waiting:])
                 waiting += count
                 if waiting >= rows or step == blocks * rounds - 1:
-                    _add_gram(w.pending[:waiting], w.product, out.moments[unit])
+                    add_gram(w.pending[:waiting], w.product, out.moments[unit], 1.0)
                     waiting = 0
         if wanted:
             _move_head(out.moments[unit], w.head)

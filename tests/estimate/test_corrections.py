@@ -1,6 +1,7 @@
 """Each correction in the solver, with the error that it is there to remove. Each test also runs without it."""
 
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -92,7 +93,7 @@ def test_the_search_finds_the_form_that_a_thin_band_pins(monkeypatch):
     assert errors()[0] > 1
 
 
-def test_the_noise_ceiling_keeps_the_model_near_its_normal(monkeypatch):
+def test_the_noise_ceiling_keeps_the_model_near_its_normal(monkeypatch, unscreened):
     model = Model(np.zeros(100), np.eye(100), np.zeros(100), np.ones(100))
     noise = symmetric_noise(np.random.default_rng(0), 100, moment_objective.noise_ceiling(model, 2.0))
     assert 0.2 < np.abs(np.linalg.eigvalsh(noise)).max() < 0.3
@@ -115,7 +116,7 @@ def test_the_inversion_bias_is_what_noise_in_the_precision_adds_to_the_variances
     assert excess(t) > 0.004 and abs(excess(t + added)) < 0.0002
 
 
-def test_a_fit_has_no_bias_that_all_variances_share(monkeypatch):
+def test_a_fit_has_no_bias_that_all_variances_share(monkeypatch, unscreened):
     problem = Blocks(200, 2000, [sphere(200, 0.3, 1)])
 
     def excess():
@@ -124,6 +125,15 @@ def test_a_fit_has_no_bias_that_all_variances_share(monkeypatch):
     with_it = excess()
     monkeypatch.setattr(moment_objective, "inversion_bias", lambda *_: 0.0)
     assert abs(with_it) < 0.002 and excess() > with_it + 0.0005
+
+
+def test_the_allowance_for_unseen_parts_is_not_taken_for_noise_that_biases_the_variances():
+    counts = np.array([0, 0, 5000])
+    step = SimpleNamespace(counts=counts, groups=0 * counts, freedom=30, roughness=0 * counts, trusted=lambda _: 1.0)
+    step.seen, step.noise, step.allowance = 1e-3 * (counts > 0), 5e-6 * (counts > 0), 4e-6
+    average = averaging.Average(1.0)
+    assert average.weigh(step, 1.0)[-1] == 1
+    assert average.injected == pytest.approx(1e-6) and average.variance[-1] >= 5e-6
 
 
 def test_by_columns_recovers_a_sum_over_the_columns_from_noise():

@@ -56,6 +56,7 @@ class MomentQuadratic(Quadratic[Model]):
         self.counts = found.counts
         self.seen = found.seen
         self.noise = found.noise
+        self.allowance = batch.allowance
         self.freedom = found.freedom
         self.roughness = _ROUGH * (np.arange(len(found.seen)) != REST)
         self.margin = margin_of(model, family, found.information, found.step, EXACT_FLOOR if batch.exact else FLOOR)

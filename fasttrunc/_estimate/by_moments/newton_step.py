@@ -142,7 +142,7 @@ def newton_step(
     noise = np.zeros(len(counts))
     if not batch.exact:  # how the groups' own steps would differ, which covers weights and correlations
         noise = (_HEAVY_TAILS if batch.doubt else 1) * scatter / (count * freedom)
-        noise += (batch.unseen / batch.effective) ** 2
+        noise += batch.allowance
     parts = np.array(_PARTS[: len(counts)]) * (not information.features.complete and len(counts) > REST + 1)
     return NewtonStep(step, information, along, parts, counts, seen, noise * (counts > 0), freedom, inner(plain, plain))
 

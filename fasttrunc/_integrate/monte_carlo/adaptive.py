@@ -16,10 +16,11 @@ from .independent import Importance, Rejection
 from .locate import by_rejection, by_search
 from .method import Method
 from .resampling import Resampler
+from .screening import Screening
 from .searches import Search
 
 # A new method is one more entry here. Ties go to the earlier.
-METHODS: tuple[type[Method], ...] = (Rejection, Importance, Tilting, Chains)
+METHODS: tuple[type[Method], ...] = (Rejection, Importance, Tilting, Screening, Chains)
 
 _GROWTH = 8  # the most that a batch grows on the last one, in case the measured rate was a fluke
 _ENOUGH = 0.4  # the share of the effective draws asked for that will do
@@ -147,7 +148,7 @@ class MonteCarlo(Integrator):
         return next(method for method in ranked if method.prepare(model))
 
     def _size(self, method: Method, request: Request) -> float:
-        wanted = min(method.calls(request.effective, request.variance), _GROWTH * self._work / method.price)
+        wanted = min(method.calls(method.effective_for(request), request.variance), _GROWTH * self._work / method.price)
         return max(wanted, request.work / method.price, method.fewest_calls(request.effective))
 
     def _check_prospects(self, method: Method, request: Request) -> None:

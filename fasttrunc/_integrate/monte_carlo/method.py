@@ -3,6 +3,7 @@
 import math
 
 from ..._frame.model import Model
+from .. import costs
 from ..interface import UNSEEN, Integral, Request
 from ..simulation import Simulation
 
@@ -33,8 +34,13 @@ class Method:
         self._reached = (1.0, 1.0)  # the latest batch's effective draws, and its variance
 
     def cost(self, model: Model, request: Request) -> float:
-        """The work to reach the goal by this method."""
-        return self.price * self.calls(request.effective, request.goal)
+        """The work to reach the goal by this method, with what a user's oracle may spend itself."""
+        own = costs.oracle_call(len(model.centre)) * bool(self.simulation.oracle.program.cuts)
+        return (self.price + own) * self.calls(request.effective, request.goal)
+
+    def effective_for(self, request: Request) -> float:
+        """The fewest effective draws that serve a request."""
+        return request.effective
 
     def prepare(self, model: Model) -> bool:
         """Get ready to draw, or say that it cannot for now."""
