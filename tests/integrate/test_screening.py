@@ -7,6 +7,7 @@ from scipy import integrate, special, stats
 import fasttrunc as ft
 from fasttrunc._base.runtime import Runner
 from fasttrunc._frame.model import Model, join
+from fasttrunc._integrate.monte_carlo import surrogate as surrogates
 from fasttrunc._integrate.monte_carlo.independent import Rejection
 from fasttrunc._integrate.monte_carlo.screening import Screening
 from fasttrunc._integrate.monte_carlo.surrogate import Surrogate
@@ -41,6 +42,21 @@ def test_the_surrogates_moments_in_many_dimensions_match_the_radius():
         for k in (d, d + 2)
     ]
     np.testing.assert_allclose(found, np.diag([exact[0], *[exact[1]] * d]), atol=1e-8)
+
+
+def test_a_surrogate_does_not_rise_again_where_the_normal_reaches_far_beyond_the_hits(monkeypatch):
+    model = Model(np.zeros(D), np.eye(D), np.zeros(D), np.append(0.1, np.ones(D - 1)))
+    z = np.random.default_rng(0).normal(size=(2000, D))
+    hits = np.exp(z[:, 0] / 2) + z[:, 1] / 3 > 1.3
+
+    def far_out():
+        found = Surrogate.fitted(model, z / np.sqrt(model.t), hits, 1.0)[0]
+        far = np.outer(np.linspace(-12, -4, 50), np.eye(D)[0])
+        return special.expit(found.constant + far @ found.linear + far**2 @ found.square).max()
+
+    assert far_out() < 1e-6
+    monkeypatch.setattr(surrogates, "_REACHING", np.inf)
+    assert far_out() > 0.9
 
 
 def beyond_a_gap(x):

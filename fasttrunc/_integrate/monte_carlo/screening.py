@@ -31,10 +31,9 @@ _MASS_KNOWN = 30  # effective draws that give the mass to a fifth
 # stiff directions; this halves the variance there for a third more calls.
 _SLOPE = 8.0
 _LEAST, _USUAL_LEAST = 0.1, 0.2  # chance of a call: the bound on the weights, and what prices are reckoned at
-_HOPED = 0.3  # the most of rejection's variance that it is taken to leave, until its pilot shows the truth
+_HOPED = 0.15  # the most of the answers' variance that a surrogate is taken to leave, until its pilot shows the truth
 _FEWEST_ERRORS = 0.02  # ten in a pilot: it cannot vouch for fewer
-# The variance along the worst direction, over the surrogate's squared error: at first, and the range that is believed.
-_FIRST_AMPLIFIED, _AMPLIFIED = 2.0, (1.0, 8.0)
+_FIRST_AMPLIFIED = 2.0  # the variance along the worst direction, over the surrogate's squared error, until measured
 _UNSEEN_SHARE = 0.2  # the variance that is allowed for unseen parts, over that of the draws
 _SAMPLED = 0.5  # the sample may be as large as this share of the exact draws that would give the batch's variance
 
@@ -76,12 +75,13 @@ class Screening(Method):
             self._reckon(model, min(_USUAL_LEAST + self._mass, 1.0), self._mass)
 
     def learn(self, batch: Integral, method: Method, variance: float) -> None:
-        """A surrogate is poor far from the estimate, so a bad batch does not rule the next one out."""
+        """A surrogate is poor far from the estimate, so the next is hoped to be good. Noise is slowly forgiven."""
         if method is self:
-            spread = variance - batch.allowance
-            self._amplified = float(np.clip(spread * batch.effective / self._errors, *_AMPLIFIED))
+            self._amplified = max((variance - batch.allowance) * batch.effective / self._errors, 1.0)
+        else:
+            self._amplified = (self._amplified + _FIRST_AMPLIFIED) / 2
         hoped = _HOPED * max(1 - self._mass, 1 - _COMMON)
-        self._reached = 1.0, min(self._amplified * self._errors, hoped)
+        self._reached = 1.0, self._amplified * min(self._errors, hoped)
 
     def prepare(self, model: Model) -> bool:
         """Fit the surrogate to a pilot, in which the oracle is asked about every proposal."""

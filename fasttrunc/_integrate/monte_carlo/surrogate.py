@@ -15,6 +15,7 @@ from ..._frame.model import Model
 
 _ALONE = 4  # leading coordinates that get coefficients of their own; more fit everyday rules no better
 _KNOTS = 5  # of the broken line in the precision, which gives the other squares theirs
+_REACHING = 1.5  # a coordinate's mean square, where the hits have 1, above which its square may not be positive
 _RIDGE = 0.3  # keeps the fit finite where the form separates the hits from the misses
 _STEPS, _SETTLED = 12, 0.01  # of Newton's method: at most, and the rise in log-likelihood that ends it
 _DIGITS = 25.0  # the quadrature neglects terms and tails below exp(−25)
@@ -30,15 +31,29 @@ class Surrogate(NamedTuple):
 
     @classmethod
     def fitted(cls, model: Model, y: Array, hits: Array, misses_kept: float) -> tuple["Surrogate", Array]:
-        """By logistic regression on labelled draws, among which are only a share of the misses. Also g there."""
+        """By logistic regression on labelled draws, among which are only a share of the misses. Also g there.
+
+        Where the normal reaches far beyond the hits, a positive square would make g rise again beyond the pilot.
+        The statistics are huge there, so a few rare draws would have to cancel a large part of its integral.
+        """
         z = ((y - model.nu / model.t) * np.sqrt(model.t)).astype(y.dtype, copy=False)
+        reaching = 1 / model.t + (model.nu / model.t) ** 2 > _REACHING
         linear, square = _bases(model)
+        found = cls._regressed(z, hits, linear, square)
+        if (rising := reaching & (found.square > 0)).any():
+            found = cls._regressed(z, hits, linear, square * ~rising[:, None])
+            found.square[reaching & (found.square > 0)] = 0
+        found = found._replace(constant=found.constant + math.log(misses_kept))
+        logits = z @ found.linear.astype(z.dtype) + (z * z) @ found.square.astype(z.dtype)
+        return found, special.expit(found.constant + logits.astype(np.float64))
+
+    @classmethod
+    def _regressed(cls, z: Array, hits: Array, linear: Array, square: Array) -> "Surrogate":
+        """With its coefficients in the span of these columns."""
         terms = np.column_stack([np.ones(len(z)), z @ linear.astype(z.dtype), (z * z - 1) @ square.astype(z.dtype)])
-        coef = _logistic_regression(terms, hits)
-        coef[0] += math.log(misses_kept)
-        of_linear, of_square = np.split(coef[1:], [linear.shape[1]])
+        constant, of_linear, of_square = np.split(_logistic_regression(terms, hits), [1, 1 + linear.shape[1]])
         square = square @ of_square
-        return cls(float(coef[0] - square.sum()), linear @ of_linear, square), special.expit(terms @ coef)
+        return cls(float(constant[0] - square.sum()), linear @ of_linear, square)
 
     def moments(self, model: Model) -> Array:
         """E[g·ỹỹᵀ], from logistic(u) = ½ + ∫₀^∞ sin(ωu)/sinh(πω) dω. Under exp(iωu), z is normal with complex moments.
