@@ -43,10 +43,11 @@ def definite(matrix: Array, shift: Array | float) -> bool:
 
 def definite_inverse(matrix: Array) -> Array | None:
     """The inverse of a symmetric matrix, which is overwritten; None unless it is positive definite."""
-    factor, info = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1)
+    potrf, potri = (lapack.spotrf, lapack.spotri) if matrix.dtype == np.float32 else (lapack.dpotrf, lapack.dpotri)
+    factor, info = potrf(matrix.T, lower=1, overwrite_a=1)
     if info:
         return None
-    half = lapack.dpotri(factor, lower=1, overwrite_c=1)[0]
+    half = potri(factor, lower=1, overwrite_c=1)[0]
     diagonal(half)[:] /= 2
     return np.ascontiguousarray(half + half.T)
 
@@ -70,10 +71,10 @@ def extreme_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
         heaviest = np.argsort(-np.einsum("ij,ij->i", matrix, matrix), kind="stable")[:count]
         blocks = [np.equal.outer(np.arange(len(matrix)), heaviest).astype(np.float64)]
         for _ in range(_KRYLOV_DEPTH - 1):
-            image = matrix @ blocks[-1]
+            image = matrix @ blocks[-1].astype(matrix.dtype, copy=False)
             blocks.append(image / (np.abs(image).max() or 1))
         basis = qr(np.hstack(blocks), mode="economic", check_finite=False)[0]
-        values, vectors = eigh(basis.T @ (matrix @ basis))
+        values, vectors = eigh(basis.T @ (matrix @ basis.astype(matrix.dtype, copy=False)))
         vectors = basis @ vectors
     order = np.argsort(-np.abs(values), kind="stable")[:count]
     return values[order], vectors[:, order].T

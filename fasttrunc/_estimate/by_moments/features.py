@@ -120,7 +120,7 @@ class ChosenFeatures(Features):
         return self.basis.T @ cov @ self.basis
 
     def of_steps(self, steps: Array) -> Array:
-        return self._raw(steps) @ self.basis
+        return self._raw(steps.astype(self._form_steps.dtype, copy=False)) @ self.basis
 
     def bilinear(self, left: Array, right: Array) -> Array:
         products = _products(left @ self._directions, right @ self._directions, self._left, self._right)

@@ -22,7 +22,7 @@ class Readings:
 
     def __init__(self, model: Model, family: Family, information: Information, step: Array) -> None:
         """They are those of the model after `step`, unless that leaves it no covariance."""
-        cov = la.definite_inverse(np.diag(model.t) - step[1:, 1:])
+        cov = la.definite_inverse((np.diag(model.t) - step[1:, 1:]).astype(storage(model.rank), copy=False))
         nu = model.nu + step[0, 1:]
         if cov is None:
             cov = np.diag(1 / model.t)
@@ -59,7 +59,7 @@ class Readings:
 def _gains(model: Model, cov: Array) -> tuple[Array, Array]:
     """The rows Σa, for an even choice of the columns and for the axes. The columns' order does not matter."""
     columns = la.unit_rows(model.colour).astype(storage(model.rank))
-    gains = columns @ cov.astype(columns.dtype)
+    gains = columns @ cov.astype(columns.dtype, copy=False)
     sd = np.sqrt(np.einsum("ij,ij->i", gains, columns))
     axes = la.extreme_eigenpairs(gains @ columns.T / sd / sd[:, None], _BLOCK)[1][:_AXES]
     axes *= np.where(np.sum(axes**3, 1, keepdims=True) < 0, -1, 1)
