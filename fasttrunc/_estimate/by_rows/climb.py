@@ -20,6 +20,7 @@ from .row_quadratic import RowModel, RowQuadratic
 # The sample has so many rows at least, and for each parameter; it is used if that is under a third of them.
 _SAMPLE, _THINNING = (10_000, 120), 3
 _LARGER, _LARGER_FROM = 10, 50  # from so many times those rows, a larger sample comes between: it saves a whole pass
+_LARGER_VALUES = 1 << 21  # in that one at most, so that memory stays fixed
 _SPANNED = 0.5  # the least share of their spread that the sample's predictors must have, in any direction
 _SAMPLE_TOL = 1.0  # in the sample's own standard errors, which at most doubles its variance
 
@@ -57,7 +58,8 @@ def _approached(objective: RowObjective, frame: RowFrame, family: Family | None)
     rows = min(passes.rows, passes.weight)
     size = max(_SAMPLE[0], _SAMPLE[1] * len(objective.free))
     if len(objective.free) and rows >= _THINNING * size:
-        size *= _LARGER if rows >= _LARGER_FROM * size else 1
+        if rows >= _LARGER_FROM * size:
+            size = max(size, min(_LARGER * size, _LARGER_VALUES // passes.reader.d))
         sample = passes.sampled(size)
         work = sample.reader.d * len(frame.coef)
         gram = sample.reader.fold(partial(_gram, frame), None, sample.runner, work, local=True).total
