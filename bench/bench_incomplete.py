@@ -106,8 +106,14 @@ def test_censored_cells(race, row, n):
     def fit(seed, tol=0.25):
         return ft.fit(x, ft.Box(), censored=(low, None), tol=tol, rng=seed)
 
-    found = race(fit, lambda seed: em_rivals.monte_carlo_em(x, low, seed))
-    report(row, "20 columns, 25% censored", n, found, fit(99, 0.08))
+    ours, within_tol, as_close = race(
+        fit,
+        lambda seed: em_rivals.monte_carlo_em(x, low, seed),
+        lambda seed: em_rivals.monte_carlo_em(x, low, seed, averaged=400),  # our least draws reach far beyond `tol`
+    )
+    judge = fit(99, 0.02)
+    report(row, "20 columns, 25% censored", n, (ours, within_tol), judge)
+    report(row, "the same, to our gap", n, (ours, as_close), judge)
 
 
 def counted(rng):

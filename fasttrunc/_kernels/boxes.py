@@ -122,19 +122,32 @@ def _tilt(w: BoxScratch) -> None:
 
 
 @helper(fastmath=_EXACT)
+def _quantile(low: float, high: float, u: float) -> tuple[float, float]:
+    """Of Z on an interval; and the interval's log probability."""
+    low, high = max(low, min(high, 0.0) - OPEN), min(high, max(low, 0.0) + OPEN)
+    upward = low + high >= 0
+    a = low if upward else -high
+    b = high if upward else -low
+    tail_a, tail_b, mass, _, _ = interval(a, b, True)
+    x = min(invert(a, tail_a, tail_b, mass, u if upward else 1 - u), b)
+    return x if upward else -x, log(mass) - max(a, 0.0) ** 2 / 2
+
+
+@helper(fastmath=_EXACT)
 def _place(lower: float, upper: float, tilt: float, centre: Array, z: Array, log_weight: Array) -> None:
     """Turn the fractions in `z` into quantiles of N(tilt, 1), between the limits less `centre`."""
     for i in range(len(z)):
-        low = lower - centre[i] - tilt
-        high = upper - centre[i] - tilt
-        low, high = max(low, min(high, 0.0) - OPEN), min(high, max(low, 0.0) + OPEN)
-        upward = low + high >= 0
-        a = low if upward else -high
-        b = high if upward else -low
-        tail_a, tail_b, mass, _, _ = interval(a, b, True)
-        x = min(invert(a, tail_a, tail_b, mass, z[i] if upward else 1 - z[i]), b)
-        z[i] = tilt + (x if upward else -x)
-        log_weight[i] += log(mass) - max(a, 0.0) ** 2 / 2 + tilt * (tilt / 2 - z[i])
+        x, log_mass = _quantile(lower - centre[i] - tilt, upper - centre[i] - tilt, z[i])
+        z[i] = tilt + x
+        log_weight[i] += log_mass + tilt * (tilt / 2 - z[i])
+
+
+@kernel(fastmath=_EXACT)
+def quantiles(low: Array, high: Array, centre: Array, sd: float, z: Array) -> None:
+    """Turn the fractions in `z` into quantiles of N(centre, sd²), each between its own limits."""
+    for i in range(len(z)):
+        u = min(max(z[i], 1e-15), 1 - 1e-15)
+        z[i] = centre[i] + sd * _quantile((low[i] - centre[i]) / sd, (high[i] - centre[i]) / sd, u)[0]
 
 
 @kernel(fastmath=_EXACT)

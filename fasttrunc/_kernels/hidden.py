@@ -119,7 +119,7 @@ class Mixture(NamedTuple):
 
 
 class MixtureScratch(NamedTuple):
-    """For f features: δ, and then its products, unless no information is wanted."""
+    """For f features: δ, and then its products."""
 
     deviations: Array  # (m, N)
     features: Array  # (f, N)

@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize, stats
 
 import fasttrunc as ft
-from fasttrunc._estimate.by_rows import climb
+from fasttrunc._estimate.by_rows import climb, em_start
 from fasttrunc._integrate.stacked import box_nodes
 
 from ..incomplete import HIDING, REGIONS, Incomplete, box_mass
@@ -258,3 +258,21 @@ def test_limits_that_name_some_columns_leave_the_others_uncensored():
     expected = ft.fit(data.to_numpy(), ft.Box(), censored=([-np.inf, -0.5, -np.inf], None))
     for low in pd.Series({"b": -0.5}), pd.DataFrame({"b": -0.5}, index=data.index[::-1]):
         np.testing.assert_allclose(ft.fit(data, ft.Box(), censored=(low, None)).cov, expected.cov, atol=1e-9)
+
+
+@pytest.mark.parametrize("limit", [0.3, -30.0])
+def test_the_gibbs_step_finds_the_moments_in_a_box(limit):
+    """The first cell is exact, the second is below a limit, and the third is missing."""
+    n, cov = 20_000, 0.4 + 0.6 * np.eye(3)
+    low, high = np.tile([1.0, -INF, -INF], (n, 1)), np.tile([1.0, limit, INF], (n, 1))
+    start, weights = np.tile([1.0, limit, 0.0], (n, 1)), np.full(n, 1 / n)
+    rng = np.random.default_rng(0)
+    means, squares = em_start.gibbs_moments(np.linalg.inv(cov), low < high, low, high, weights, start, rng)
+
+    sd = np.sqrt(1 - 0.4**2)
+    second = stats.truncnorm(-INF, (limit - 0.4) / sd, 0.4, sd)
+    slope = 0.4 / 1.4
+    mean = np.array([1, second.mean(), slope * (1 + second.mean())])
+    spread = second.var() * np.outer([0, 1, slope], [0, 1, slope]) + np.diag([0, 0, 1 - 0.8 * slope])
+    np.testing.assert_allclose(means.mean(0), mean, atol=0.015)
+    np.testing.assert_allclose(squares - np.outer(means.mean(0), means.mean(0)), spread, atol=0.015)

@@ -34,7 +34,7 @@ class CellDraws(NamedTuple):
 
 
 class Completion:
-    """Of one block. With no `view` the region is ignored, and no information is found.
+    """Of one block.
 
     Attributes
     ----------
@@ -48,22 +48,20 @@ class Completion:
         Σ weight·Var(statistics).
     """
 
-    def __init__(self, frame: RowFrame, model: Natural, cells: HiddenCells, view: View | None, block: Block) -> None:
+    def __init__(self, frame: RowFrame, model: Natural, cells: HiddenCells, view: View, block: Block) -> None:
         self.rows = rows = frame.rows(block)
         self._scaled = scaled = Scaled(frame, model, block, rows)
         self._free = free = parameters(frame.size, len(frame.coef))
-        self._wanted = view is not None
         self._places = free.places
         # A row's own errors make η a dense function of its cells. Otherwise u stands for η until the end.
         own_errors = frame.typical is not None and block.errors is not None and len(block.errors) == len(block.x)
         self._to_statistic = model.cov @ scaled.colour.T if own_errors else None
-        self._means = np.empty((len(scaled.which), (free.p + free.k) * self._wanted))
-        if self._wanted:
-            self._means[:, : free.p] = x = rows.x.T[scaled.which]
-            mean = model.cov @ model.nu
-            self._means[:, free.p :] = x @ (mean if own_errors else scaled.colour @ mean).T
+        self._means = np.empty((len(scaled.which), free.p + free.k))
+        self._means[:, : free.p] = x = rows.x.T[scaled.which]
+        mean = model.cov @ model.nu
+        self._means[:, free.p :] = x @ (mean if own_errors else scaled.colour @ mean).T
         self._moved = np.zeros_like(scaled.residual)  # from the stand-ins to the means
-        self._half = np.zeros((free.size,) * 2 if self._wanted else (0, 0))
+        self._half = np.zeros((free.size,) * 2)
         self._entries: list[tuple[Array, Array, Array]] = []
         self.loglik = self.variance = 0.0
         self.drawn = CellDraws()
@@ -75,7 +73,7 @@ class Completion:
             rows.residuals.T[scaled.which] += self._moved * scaled.scale
         pairs, owners, values = map(np.concatenate, zip(*self._entries or [_NO_ENTRIES], strict=True))
         self.spread = self._spread(pairs, owners, values, len(block.x))
-        self.information = self._information(pairs, owners, values) if self._wanted else 0.0
+        self.information = self._information(pairs, owners, values)
 
     def _add(self, part: Part) -> None:
         scaled = self._scaled
@@ -94,9 +92,6 @@ class Completion:
             self.drawn = self.drawn.merge(CellDraws(nodes.drawn, weights.sum(), np.sum(weights**2 * nodes.noise)))
 
         mixture = Mixture(hidden, normal.gain, normal.residual, nodes.points - shift[..., None], nodes.shares)
-        if not self._wanted:
-            self._add_mixture(rows, mixture)
-            return
         deviation = scaled.residual[rows] + self._moved[rows]
         if self._to_statistic is not None:
             whole = self._to_statistic @ scaled.precision[rows]
@@ -111,7 +106,7 @@ class Completion:
     def _add_mixture(self, rows: Array, mixture: Mixture) -> None:
         m, count = mixture.active.shape[1], mixture.shares.shape[1]
         a, b = np.tril_indices(m)
-        places = np.column_stack([a, b, a])[: len(a) * self._wanted]
+        places = np.column_stack([a, b, a])
         features = m + len(places)
         scratch = MixtureScratch(np.empty((m, count)), np.empty((features, count)), np.zeros((features,) * 2), places)
         weights = self._scaled.weights[rows]

@@ -145,8 +145,8 @@ def _evidence(outcome: Outcome[RowModel], family: Family | None, scan: Scan, sin
     gain[:p, p : p + size] = (natural.cov @ natural.nu).T
     gain[p : p + size, p : p + size] = natural.cov
     free = free_parameters(frame, family)
-    chosen = np.ix_(free, free)
     inverse = np.zeros((parameters(size, p).size,) * 2)
+    chosen = np.ix_(free, free) if len(free) < len(inverse) else ...
     inverse[chosen] = np.eye(len(free))
     log_mass = -math.inf
     if outcome.last and isinstance(quadratic := outcome.last.quadratic, RowQuadratic):

@@ -23,7 +23,7 @@ _POINTS = 25, 49, 97, 193, 385
 _AGREED, _USABLE = 1e-4, 1e-2  # how far a rule may be from that of every other point; and the last rule
 
 # Draws: two random shifts of a lattice.
-FEWEST, _MOST = 32, 1 << 19  # for a row. With fewer, the ratio's bias could show among many rows
+_FEWEST, _MOST = 32, 1 << 19  # for a row. With fewer, the ratio's bias could show among many rows
 _LATTICE = 512  # points, beyond which a lattice is repeated with further shifts
 LATTICE_GAIN = 16.0  # the most that one of its points is taken to be worth
 _ENOUGH = 0.6  # of the effective draws wanted: a row with fewer is drawn again
@@ -123,15 +123,14 @@ def _trapezoids(count: int, dimensions: int) -> tuple[Array, Array, Array]:
 def by_draws(
     box: CentredBoxes,
     wanted: Array,
-    fewest: int,
     chance: Callable[[Array, Array], Array] | None,
     rng: np.random.Generator,
     budget: float,
 ) -> Iterator[Nodes]:
     """Worth about as many exact draws as each row has `wanted`. `chance(rows, points)` weighs them further."""
     n, c = box.low.shape
-    wanted = np.maximum(wanted, _LEAST_WORTH * fewest / _ENOUGH)
-    sizes = _rounded(wanted, fewest)
+    wanted = np.maximum(wanted, _LEAST_WORTH * _FEWEST / _ENOUGH)
+    sizes = _rounded(wanted, _FEWEST)
     waiting = np.ones(n, bool)
     spent = 0
     while waiting.any():
@@ -143,7 +142,7 @@ def by_draws(
             if chance:
                 log_weights += np.log(chance(rows, points))
             shares, log_mass, variance, worth = _normalised(log_weights)
-            kept = ~(worth < (_ENOUGH * wanted[rows] if size < _MOST else _LEAST_WORTH * fewest))
+            kept = ~(worth < (_ENOUGH * wanted[rows] if size < _MOST else _LEAST_WORTH * _FEWEST))
             if size == _MOST and not kept.all():
                 raise RowError(NOT_FOUND, int(rows[~kept][0]), spent)
             waiting[rows[kept]] = False

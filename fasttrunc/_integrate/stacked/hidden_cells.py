@@ -21,7 +21,7 @@ from ..._regions.geometry import Bounds, Faces
 from ..._regions.line_search import Lines
 from ..line import limits, profiles
 from ..line.line_scan import scanned
-from .box_nodes import EXACT_UP_TO, FEWEST, NOT_FOUND, CentredBoxes, Nodes, by_cubature, by_draws
+from .box_nodes import EXACT_UP_TO, NOT_FOUND, CentredBoxes, Nodes, by_cubature, by_draws
 from .row_integral import RowError
 
 OUTSIDE = "the bounds of its censored or missing cells lie wholly outside the region"
@@ -82,7 +82,7 @@ class Part(NamedTuple):
 class HiddenCells(NamedTuple):
     """How one pass integrates them. Rows with more than `most_exact` bounded cells are drawn.
 
-    `draws` and `budget` are for one unit of weight, and `fewest` for a row.
+    `draws` and `budget` are for one unit of weight.
     `line` is the profile of an oracle that reads a single outcome.
     """
 
@@ -91,13 +91,12 @@ class HiddenCells(NamedTuple):
     budget: float = np.inf
     seed: int = 0
     line: Profile | None = None
-    fewest: int = FEWEST
 
-    def parts(self, view: View | None, scaled: Scaled, place: tuple[int, int]) -> Iterator[Part]:
-        """With no `view`, the region is ignored."""
+    def parts(self, view: View, scaled: Scaled, place: tuple[int, int]) -> Iterator[Part]:
+        """The rows with hidden cells, some at a time."""
         rng = np.random.default_rng([self.seed, *place, 1])
         low, high, asked = scaled.low, scaled.high, np.zeros_like(scaled.hidden)
-        if view is not None and (read := scaled.hidden & _deciding(view, low.shape[1])).any():
+        if (read := scaled.hidden & _deciding(view, low.shape[1])).any():
             low, high, asked = _clipped(view, scaled, read)
         bounded = scaled.hidden & ((low > -np.inf) | (high < np.inf) | asked)
         left = self.budget * scaled.weights.sum()
@@ -107,7 +106,7 @@ class HiddenCells(NamedTuple):
             unit = scaled.scale[cells[1]]
             centre = scaled.values(rows, cells[1], normal.mean[:, :c])
             box = CentredBoxes(normal.cov, (low[cells] - centre) / unit, (high[cells] - centre) / unit)
-            seen = _Seen(view, scaled, rows, cells[1], centre) if view and asked[rows[0]].any() else None
+            seen = _Seen(view, scaled, rows, cells[1], centre) if asked[rows[0]].any() else None
             try:
                 for nodes in self._nodes(box, seen, scaled.weights[rows], rng, left):
                     left -= nodes.drawn
@@ -127,7 +126,7 @@ class HiddenCells(NamedTuple):
             return by_cubature(box)
         if c == 1 <= self.most_exact and seen and (seen.view.oracle.program.built_in or self.line):
             return iter([seen.on_line(box, self.line)])
-        return by_draws(box, self.draws * weights, self.fewest, seen.chance if seen else None, rng, budget)
+        return by_draws(box, self.draws * weights, seen.chance if seen else None, rng, budget)
 
 
 def common_line(view: View, frame: RowFrame) -> tuple[Profile | None, int]:
