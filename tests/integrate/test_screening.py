@@ -129,3 +129,12 @@ def test_a_surrogate_saves_most_calls_and_no_accuracy(side, request):
     request.getfixturevalue("unscreened")
     without = [ft.fit(twins.x, twins.oracle, rng=seed) for seed in range(2)]
     assert np.mean([fit.n_draws for fit in fits]) < 0.5 * np.mean([fit.n_draws for fit in without])
+
+
+def test_a_band_that_no_surrogate_follows_is_left_to_other_methods(monkeypatch):
+    """Its misses lie far out along the statistic that it pins, so giving them weight would multiply the noise."""
+    twins = Twins("decaying", 20, 10_000, "band")
+    pilots = []
+    monkeypatch.setattr(Screening, "prepare", lambda *args, own=Screening.prepare: pilots.append(1) or own(*args))
+    monkeypatch.setattr(Screening, "draw", None)
+    assert ft.fit(twins.x, twins.oracle, rng=0).converged and pilots

@@ -144,8 +144,15 @@ class MonteCarlo(Integrator):
         return "the draws miss a rare part of the region where the selection is far stronger than elsewhere"
 
     def _cheapest(self, model: Model, request: Request) -> Method:
-        ranked = sorted(self.methods, key=lambda method: method.cost(model, request))
-        return next(method for method in ranked if method.prepare(model))
+        """Preparing can show a method to be dearer than it had promised, so it must then be the cheapest still."""
+        candidates = list(self.methods)
+        ready: list[Method] = []
+        while (best := min(candidates, key=lambda method: method.cost(model, request))) not in ready:
+            if best.prepare(model):
+                ready.append(best)
+            else:
+                candidates.remove(best)
+        return best
 
     def _size(self, method: Method, request: Request) -> float:
         wanted = min(method.calls(method.effective_for(request), request.variance), _GROWTH * self._work / method.price)

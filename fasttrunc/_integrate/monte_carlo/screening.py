@@ -30,7 +30,7 @@ _MASS_KNOWN = 30  # effective draws that give the mass to a fifth
 # The chance of a call, over the answer's standard deviation. Neyman's 2 starves the tails, which weigh most along the
 # stiff directions; this halves the variance there for a third more calls.
 _SLOPE = 8.0
-_LEAST, _USUAL_LEAST = 0.1, 0.2  # chance of a call: the bound on the weights, and what prices are reckoned at
+_LEAST = 0.1  # chance of a call, which bounds the weights
 _HOPED = 0.15  # the most of the answers' variance that a surrogate is taken to leave, until its pilot shows the truth
 _FEWEST_ERRORS = 0.02  # ten in a pilot: it cannot vouch for fewer
 _FIRST_AMPLIFIED = 2.0  # the variance along the worst direction, over the surrogate's squared error, until measured
@@ -72,7 +72,7 @@ class Screening(Method):
         usable = model.rank > SOBOL_DIMENSIONS and not self.simulation.oracle.soft
         if usable and batch.effective > _MASS_KNOWN and batch.log_mass is not None:
             self._mass = max(math.exp(batch.log_mass), 1e-100)
-            self._reckon(model, min(_USUAL_LEAST + self._mass, 1.0), self._mass)
+            self._reckon(model, min(_LEAST + self._mass, 1.0), self._mass)
 
     def learn(self, batch: Integral, method: Method, variance: float) -> None:
         """A surrogate is poor far from the estimate, so the next is hoped to be good. Noise is slowly forgiven."""
@@ -99,10 +99,11 @@ class Screening(Method):
         self._surrogate, guesses = Surrogate.fitted(model, totals.sample, hits, kept)
         shares = np.abs(totals.weights) / np.abs(totals.weights).sum()
         errors = np.abs(hits - guesses)
-        chances = np.clip(_SLOPE * np.sqrt(guesses * (1 - guesses)), _USUAL_LEAST, 1)
         self._mass = float(shares @ hits)
         self._errors = max(shares @ errors**2 / self._mass, _FEWEST_ERRORS)
         self._reached = 1.0, (1 + _UNSEEN_SHARE) * self._amplified * self._errors
+        least = self._least_chance(self._amplified * self._errors / self.simulation.goal)
+        chances = np.clip(_SLOPE * np.sqrt(guesses * (1 - guesses)), least, 1)
         self._reckon(model, shares @ chances, shares @ np.minimum(errors / LIGHTEST, chances))
         return True
 
