@@ -16,7 +16,7 @@ _PYTHON = 20.0  # what a vectorized oracle adds for each point
 WEIGHTS_SETUP, CHAINS_SETUP = 4e6, 5e7
 SURROGATE = 2e6  # to fit a surrogate and integrate it, beside its pilot
 DETECTION = 8e6  # likewise, to learn the faces of an opaque region
-STRATIFIED = 0.7  # tables also stratify, which their effective size does not show
+STRATIFIED = 0.7  # tables also stratify, which only a measured variance shows
 UNTRIED_CHAINS = 1.5  # chains must promise to be this much cheaper, since their mixing is a guess
 
 SEARCH = 1e8  # spent on looking for a first hit

@@ -127,8 +127,8 @@ class Importance(Rejection):
     _heard = False
 
     def cost(self, model: Model, request: Request) -> float:
-        work = super().cost(model, request) * (costs.STRATIFIED if model.leading else 1.0)
-        return work if self.tried else max(work, costs.WEIGHTS_SETUP)
+        work = super().cost(model, request)
+        return work if self.tried else max(work * (costs.STRATIFIED if model.leading else 1.0), costs.WEIGHTS_SETUP)
 
     def prepare(self, model: Model) -> bool:
         """Choose the blend. It declines to be plain rejection, or to go first."""
