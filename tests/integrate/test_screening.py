@@ -131,10 +131,13 @@ def test_a_surrogate_saves_most_calls_and_no_accuracy(side, request):
     assert np.mean([fit.n_draws for fit in fits]) < 0.5 * np.mean([fit.n_draws for fit in without])
 
 
-def test_a_band_that_no_surrogate_follows_is_left_to_other_methods(monkeypatch):
-    """Its misses lie far out along the statistic that it pins, so giving them weight would multiply the noise."""
+def test_a_band_that_no_surrogate_follows_is_left_to_other_methods(request):
+    """Its misses lie far out along the statistic that it pins, so giving them weight multiplies the noise."""
     twins = Twins("decaying", 20, 10_000, "band")
-    pilots = []
-    monkeypatch.setattr(Screening, "prepare", lambda *args, own=Screening.prepare: pilots.append(1) or own(*args))
-    monkeypatch.setattr(Screening, "draw", None)
-    assert ft.fit(twins.x, twins.oracle, rng=0).converged and pilots
+
+    def calls():
+        return np.mean([ft.fit(twins.x, twins.oracle, rng=seed).n_draws for seed in range(4)])
+
+    offered = calls()
+    request.getfixturevalue("unscreened")
+    assert offered < 1.5 * calls()

@@ -33,8 +33,12 @@ _SLOPE = 8.0
 _LEAST = 0.1  # chance of a call, which bounds the weights
 _HOPED = 0.15  # the most of the answers' variance that a surrogate is taken to leave, until its pilot shows the truth
 _FEWEST_ERRORS = 0.02  # ten in a pilot: it cannot vouch for fewer
-_FIRST_AMPLIFIED = 2.0  # the variance along the worst direction, over the surrogate's squared error, until measured
-_UNSEEN_SHARE = 0.2  # the variance that is allowed for unseen parts, over that of the draws
+# The variance along the worst direction is 1 to 5 times the surrogate's squared error, and far more in a thin region.
+_FIRST_AMPLIFIED = 1.25  # hopeful, so that it gets measured
+_FORGIVEN = 0.2  # of a measured excess over that, for each batch by another method
+# The variance that is allowed for unseen parts, over that of the draws. At this share, the calls that ignore the
+# surrogate hold as many hits as those that verify a detected face.
+_UNSEEN_SHARE = 0.1
 _SAMPLED = 0.5  # the sample may be as large as this share of the exact draws that would give the batch's variance
 
 
@@ -79,7 +83,7 @@ class Screening(Method):
         if method is self:
             self._amplified = max((variance - batch.allowance) * batch.effective / self._errors, 1.0)
         else:
-            self._amplified = (self._amplified + _FIRST_AMPLIFIED) / 2
+            self._amplified -= _FORGIVEN * (self._amplified - _FIRST_AMPLIFIED)
         hoped = _HOPED * max(1 - self._mass, 1 - _COMMON)
         self._reached = 1.0, self._amplified * min(self._errors, hoped)
 
