@@ -22,7 +22,7 @@ from .draws import Layout, lay_out, propose
 from .method import Method
 from .surrogate import Surrogate
 
-_PILOT_HITS = 500  # enough for the surrogate's twenty terms; three times as many fit everyday rules no better
+_PILOT_HITS = 500  # enough for the surrogate's fifteen terms; three times as many fit everyday rules no better
 _PILOT_MISSES = 3  # kept for each hit
 _FEWEST = 50  # hits, and misses, that a pilot must show
 _COMMON = 0.9  # the largest mass that a pilot is sized for: beyond it, plain draws have little variance left to lose
