@@ -66,7 +66,7 @@ def _use(law: TruncatedNormal, rng: np.random.Generator) -> None:
 def _use_surrogate(scale: float, rng: np.random.Generator) -> None:
     """It pays only when many draws are wanted."""
     region = Oracle(_small, (scale,))
-    x = scale * rng.normal(size=(20 * _ROWS, 10))
+    x = scale * rng.normal(size=(50 * _ROWS, 10))
     fit(x[region.contains(x)], region, rng=0)
 
 

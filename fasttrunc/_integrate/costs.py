@@ -14,8 +14,9 @@ _PYTHON = 20.0  # what a vectorized oracle adds for each point
 
 # The least that a method counts as costing, until it has drawn: what setting it up takes.
 WEIGHTS_SETUP, CHAINS_SETUP = 4e6, 5e7
-SURROGATE = 2e6  # to fit a surrogate and integrate it, beside its pilot
+SCREENING_SETUP = 8e7  # likewise: on less work it would save milliseconds, and add seconds to the first compilation
 DETECTION = 8e6  # likewise, to learn the faces of an opaque region
+SURROGATE = 2e6  # to fit a surrogate and integrate it, beside its pilot
 STRATIFIED = 0.7  # tables also stratify, which only a measured variance shows
 UNTRIED_CHAINS = 1.5  # chains must promise to be this much cheaper, since their mixing is a guess
 

@@ -6,6 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 import fasttrunc as ft
+from fasttrunc._integrate.polytope import tilting
 
 from ..blocks import Blocks, line, sphere
 from ..reference import equicorrelated_box, flat, newton_gap, population, rejection_sample
@@ -170,3 +171,12 @@ def test_one_seed_gives_the_same_bits_for_any_workers(opaque):
     first, *others = (ft.fit(data, region, workers=workers, rng=5) for workers in (1, 2, 5))
     for other in others:
         assert (other.cov.tobytes(), other.cov_se.tobytes()) == (first.cov.tobytes(), first.cov_se.tobytes())
+
+
+def test_a_tangent_to_a_curved_region_is_not_worth_tilting(monkeypatch):
+    """Nor the compilation of its kernels, in a first fit."""
+    x = np.random.default_rng(0).normal(size=(20_000, 10))
+    region = ft.Oracle(lambda p: p[0] > p[1] ** 2)
+    monkeypatch.setattr(tilting.Tilting, "draw", None)
+    for seed in range(8):
+        assert "converged" in ft.fit(x[region.contains(x)], region, rng=seed).summary()

@@ -65,7 +65,8 @@ class Screening(Method):
             return math.inf
         width, r = model.colour.shape
         pilot = self._pilot_calls * (costs.screened_proposal(r) + costs.screened_call(r, width))
-        return super().cost(model, request) + pilot + costs.SURROGATE
+        work = super().cost(model, request) + pilot + costs.SURROGATE
+        return work if self.tried else max(work, costs.SCREENING_SETUP)
 
     def effective_for(self, request: Request) -> float:
         """Its variance falls faster than its sample grows, and the search for flat directions needs the sample."""

@@ -49,7 +49,7 @@ class Tilting(Method):
         self._hits = None
         if simulation.outer is None and hits:  # the search for faces starts from points inside
             simulation.examples = np.vstack([hits[0].to_x(hits[1]), simulation.examples])
-            detect_outer_polytope(simulation, model, lambda slabs: model)
+            detect_outer_polytope(simulation, model, lambda slabs: model, for_tilting=True)
         if (outer := simulation.outer) is None or not outer.slabs.count:
             return False
         error = _ROUNDING * math.sqrt(simulation.goal)
