@@ -100,9 +100,9 @@ def test_calls_to_a_vectorized_oracle_take_turns_on_a_threaded_worker():
 @pytest.mark.parametrize(("block", "method"), [(sphere(2, 0.6, 1), "chains"), (line((0, np.inf)), "importance")])
 def test_chains_and_tilted_draws_on_a_cluster(client, block, method):
     problem = Blocks(24, 100, [block] * 12)
-    local = ft.fit(problem.x, problem.oracle, tol=1, rng=0)
+    local = ft.fit(problem.x, problem.oracle, tol=1, rng=1)
     assert local.method == method
-    same_bits(ft.fit(problem.x, problem.oracle, tol=1, rng=0, executor=client.get_executor()), local)
+    same_bits(ft.fit(problem.x, problem.oracle, tol=1, rng=1, executor=client.get_executor()), local)
 
 
 class Saboteur(Executor):

@@ -53,7 +53,7 @@ def moments_after(step):
     return np.outer(mean, mean) + np.pad(cov, (1, 0))
 
 
-def test_cross_fitting_keeps_the_models_noise_out_of_a_flat_direction(monkeypatch):
+def test_cross_fitting_keeps_the_models_noise_out_of_a_flat_direction(monkeypatch, unscreened):
     problem = Blocks(100, 5000, [sphere(50, 0, 0.2)], rotated=True)  # or `by_columns` would find its form
     assert distance(problem)[0][1] < 0.7
     monkeypatch.setattr(newton_step, "choose_features", lambda *args: choose_features(*args[:4]))

@@ -21,6 +21,8 @@ class Method:
         Whether its draws depend on one another.
     rate, price
         The effective draws and the work (see `costs`) of one oracle call.
+    oracle_price
+        What a user's oracle may spend on that call itself. It bears on the choice of method, not on a batch's size.
     """
 
     name: str
@@ -31,12 +33,12 @@ class Method:
 
     def __init__(self, simulation: Simulation, model: Model) -> None:
         self.simulation = simulation
+        self.oracle_price = costs.oracle_call(len(model.centre)) * (not simulation.oracle.program.built_in)
         self._reached = (1.0, 1.0)  # the latest batch's effective draws, and its variance
 
     def cost(self, model: Model, request: Request) -> float:
-        """The work to reach the goal by this method, with what a user's oracle may spend itself."""
-        own = costs.oracle_call(len(model.centre)) * bool(self.simulation.oracle.program.cuts)
-        return (self.price + own) * self.calls(request.effective, request.goal)
+        """The work to reach the goal by this method."""
+        return (self.price + self.oracle_price) * self.calls(request.effective, request.goal)
 
     def effective_for(self, request: Request) -> float:
         """The fewest effective draws that serve a request."""

@@ -64,7 +64,7 @@ class Screening(Method):
         if not self._mass or request.variance == math.inf or not request.moments:
             return math.inf
         width, r = model.colour.shape
-        pilot = self._pilot_calls * (costs.screened_proposal(r) + costs.screened_call(r, width))
+        pilot = self._pilot_calls * (costs.screened_proposal(r) + costs.screened_call(r, width) + self.oracle_price)
         work = super().cost(model, request) + pilot + costs.SURROGATE
         return work if self.tried else max(work, costs.SCREENING_SETUP)
 
