@@ -15,7 +15,7 @@ from numba import uint64
 
 from .._base.types import Array
 from .blas import matmul
-from .draws import HITS, KEPT, Accumulator, Proposal, add_gram, exponentiate, symmetrise
+from .draws import KEPT, Accumulator, Proposal, add_gram, exponentiate, symmetrise
 from .generator import STEP, fill_normal, fraction, word
 from .jit import helper, kernel
 from .membership import ask
@@ -118,7 +118,6 @@ def _record(
     counts[CALLS] += count
     for i in range(count):
         hit = w.hits[i]
-        counts[HITS] += hit
         luck = fraction(word(bits + uint64(i) * STEP))
         kept = int(counts[KEPT])
         if kept < out.weights.shape[1] and (hit or luck < misses):

@@ -80,8 +80,9 @@ def _expected(frame: RowFrame, model: Natural, seed: int | None, view: object, b
         residuals, squares = gibbs_moments(precision, hidden, *limits, weights, residuals, rng)
 
     x = frame.terms @ design.T
-    across = frame.white @ ((x * weights) @ residuals).T
-    with_terms = across + slopes @ ((x * weights) @ x.T)
+    weighted_x = x * weights
+    across = frame.white @ (weighted_x @ residuals).T
+    with_terms = across + slopes @ (weighted_x @ x.T)
     own = frame.white @ squares @ frame.white.T
     return Summed(np.hstack([with_terms, own + with_terms @ slopes.T + slopes @ across.T]))
 

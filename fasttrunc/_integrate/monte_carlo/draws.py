@@ -95,6 +95,12 @@ def propose(
     return Proposal(centre, colour[:k], colour[k:], shift, scale, tilt, log_weight, cells, guide, sobol), log_factor
 
 
+def carved(buffer: Array, real: np.dtype, sizes: Sequence[int]) -> list[Array]:
+    """Flat arrays of this type and these sizes, from the start of a buffer."""
+    narrow = buffer.view(real)
+    return [narrow[a:b] for a, b in pairwise([0, *running_total(sizes)])]
+
+
 def run_units(
     oracle: MembershipOracle,
     seeds: Array,
@@ -115,8 +121,7 @@ def run_units(
     sizes = [rows * (r - k), rows * width, rows * width, 2 * rows * (r + 1), (r + 1) ** 2]
     buffer = buffers.take(wide + sum(sizes))
     totals = buffer[:wide].reshape(2, -1, r + 1, r + 1)
-    narrow = buffer[wide:].view(real)
-    z, image, base, pending, product = (narrow[a:b] for a, b in pairwise([0, *running_total(sizes)]))
+    z, image, base, pending, product = carved(buffer[wide:], real, sizes)
     totals[:] = image[:] = base[:] = 0
     scratch = DrawScratch(
         z=z.reshape(rows, r - k),

@@ -14,7 +14,7 @@ from ..interface import UNSEEN, Integral, Request, effective_size
 from ..simulation import Simulation, out_of_calls
 from ..units import Totals, Units, group_count, kept_hits
 from .draws import blend, lay_out, propose, run_units
-from .method import Method
+from .method import MASS_KNOWN, Method
 from .tables import DEFENSIVE, ProposalTable
 
 _SHARES = np.array([0, 0.25, 0.5, 0.7, 0.85, 1])  # of the way from the model to the data, for the proposal
@@ -29,7 +29,6 @@ _SPAN = 10  # fresh rows for each dimension that the control variate needs, to s
 _FIRST_RATE, _FIRST_WEIGHTED_RATE = 0.35, 0.1  # hopeful guesses, so that each method is tried before it is ruled out
 _REDUNDANT = 0.3  # a correlation of mirrored hits at which fresh points are worth their higher price
 _WEIGHTED = 2.0  # weights are first taken to raise the variance of an effective draw so much: they spoil the control
-_MASS_KNOWN = 30  # effective draws that give the mass to a fifth
 
 _PILOTS = 4  # rounds of learning the tables, at most
 _PILOT_CALLS, _MAX_PILOT_CALLS = 8192, 1 << 19  # in the first, and in any
@@ -61,7 +60,7 @@ class Rejection(Method):
     def observe(self, model: Model, batch: Integral, method: Method) -> None:
         """Weighted draws measure the mass too, which keeps the rate fresh."""
         super().observe(model, batch, method)
-        if batch.effective > _MASS_KNOWN and batch.log_mass is not None:
+        if batch.effective > MASS_KNOWN and batch.log_mass is not None:
             mass = max(math.exp(batch.log_mass), 1e-100)
             if method is self:
                 self._pairing = self.rate / mass
@@ -213,4 +212,4 @@ class Importance(Rejection):
 def _mirror_correlation(totals: Totals, paired_hits: float) -> float:
     """Between a hit at z and one at −z. Second moments are even in z, so a pair's variance grows by this share."""
     share = paired_hits / (2 - totals.overlap)
-    return (totals.overlap - share) / (1 - share) if totals.hits > _MASS_KNOWN and share < 1 else 0.0
+    return (totals.overlap - share) / (1 - share) if totals.hits > MASS_KNOWN and share < 1 else 0.0

@@ -7,6 +7,7 @@ from .. import costs
 from ..interface import UNSEEN, Integral, Request
 from ..simulation import Simulation
 
+MASS_KNOWN = 30  # effective draws that give the mass to a fifth
 _FIRST_TRY = 8  # calls for each effective draw wanted, before the rate is known
 
 

@@ -1,8 +1,6 @@
 """Independent draws with a surrogate as their control variate: its integral is known, and they measure its errors."""
 
 import math
-from itertools import accumulate as running_total
-from itertools import pairwise
 
 import numpy as np
 
@@ -18,15 +16,14 @@ from .. import costs
 from ..interface import UNSEEN, Integral, Request
 from ..simulation import Simulation
 from ..units import Totals, Units, group_count
-from .draws import Layout, lay_out, propose
-from .method import Method
+from .draws import Layout, carved, lay_out, propose
+from .method import MASS_KNOWN, Method
 from .surrogate import Surrogate
 
 _PILOT_HITS = 500  # enough for the surrogate's fifteen terms; three times as many fit everyday rules no better
 _PILOT_MISSES = 3  # kept for each hit
 _FEWEST = 50  # hits, and misses, that a pilot must show
 _COMMON = 0.9  # the largest mass that a pilot is sized for: beyond it, plain draws have little variance left to lose
-_MASS_KNOWN = 30  # effective draws that give the mass to a fifth
 # The chance of a call, over the answer's standard deviation. Neyman's 2 starves the tails, which weigh most along the
 # stiff directions; this halves the variance there for a third more calls.
 _SLOPE = 8.0
@@ -75,7 +72,7 @@ class Screening(Method):
     def observe(self, model: Model, batch: Integral, method: Method) -> None:
         super().observe(model, batch, method)
         usable = model.rank > SOBOL_DIMENSIONS and not self.simulation.oracle.soft
-        if usable and batch.effective > _MASS_KNOWN and batch.log_mass is not None:
+        if usable and batch.effective > MASS_KNOWN and batch.log_mass is not None:
             self._mass = max(math.exp(batch.log_mass), 1e-100)
             self._reckon(model, min(_LEAST + self._mass, 1.0), self._mass)
 
@@ -178,8 +175,7 @@ def run_screened(
     buffer = buffers.take(wide + sum(sizes))
     totals = buffer[:wide].reshape(-1, r + 1, r + 1)
     totals[:] = 0
-    narrow = buffer[wide:].view(real)
-    normals, z, image, pending, product = (narrow[a:b] for a, b in pairwise([0, *running_total(sizes)]))
+    normals, z, image, pending, product = carved(buffer[wide:], real, sizes)
     scratch = ScreenScratch(
         normals=normals,
         z=z.reshape(rows, r),
