@@ -53,8 +53,10 @@ def moments_after(step):
     return np.outer(mean, mean) + np.pad(cov, (1, 0))
 
 
-def test_cross_fitting_keeps_the_models_noise_out_of_a_flat_direction(monkeypatch, unscreened):
+def test_cross_fitting_keeps_the_models_noise_out_of_a_flat_direction(monkeypatch, request):
     problem = Blocks(100, 5000, [sphere(50, 0, 0.2)], rotated=True)  # or `by_columns` would find its form
+    assert distance(problem)[0][1] < 0.7
+    request.getfixturevalue("unscreened")
     assert distance(problem)[0][1] < 0.7
     monkeypatch.setattr(newton_step, "choose_features", lambda *args: choose_features(*args[:4]))
     with warnings.catch_warnings(action="ignore"):
@@ -93,12 +95,14 @@ def test_the_search_finds_the_form_that_a_thin_band_pins(monkeypatch):
     assert errors()[0] > 1
 
 
-def test_the_noise_ceiling_keeps_the_model_near_its_normal(monkeypatch, unscreened):
+def test_the_noise_ceiling_keeps_the_model_near_its_normal(monkeypatch, request):
     model = Model(np.zeros(100), np.eye(100), np.zeros(100), np.ones(100))
     noise = symmetric_noise(np.random.default_rng(0), 100, moment_objective.noise_ceiling(model, 2.0))
     assert 0.2 < np.abs(np.linalg.eigvalsh(noise)).max() < 0.3
     problem = Blocks(300, 4000, [sphere(300, 0, 0.4)])
     monkeypatch.setattr(newton, "_MAX_STEPS", 30)
+    assert distance(problem, 1)[0][0] < 0.3
+    request.getfixturevalue("unscreened")
     assert distance(problem, 1)[0][0] < 0.3
     monkeypatch.setattr(moment_objective, "noise_ceiling", lambda *_: 1.0)
     with pytest.warns(ft.ConvergenceWarning):
@@ -116,12 +120,14 @@ def test_the_inversion_bias_is_what_noise_in_the_precision_adds_to_the_variances
     assert excess(t) > 0.004 and abs(excess(t + added)) < 0.0002
 
 
-def test_a_fit_has_no_bias_that_all_variances_share(monkeypatch, unscreened):
+def test_a_fit_has_no_bias_that_all_variances_share(monkeypatch, request):
     problem = Blocks(200, 2000, [sphere(200, 0.3, 1)])
 
     def excess():
         return np.mean([fit.cov.diagonal() / problem.cov.diagonal() - 1 for fit in distance(problem)[1]])
 
+    assert abs(excess()) < 0.002
+    request.getfixturevalue("unscreened")
     with_it = excess()
     monkeypatch.setattr(moment_objective, "inversion_bias", lambda *_: 0.0)
     assert abs(with_it) < 0.002 and excess() > with_it + 0.0005
