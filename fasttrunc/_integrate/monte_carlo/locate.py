@@ -59,21 +59,27 @@ def by_search(model: Model, simulation: Simulation) -> Found:
     chains.start(points)
     assert chains.x is not None
     rows = np.column_stack([np.ones(chains.count), model.to_y(chains.x)])
-    model = model.reframed(
-        rows.T @ rows / len(rows) + np.diag(np.arange(r + 1) > 0), 0.0
-    )  # a frame that covers them all
+    model = _zoomed(model, rows.T @ rows / len(rows) + np.diag(np.arange(r + 1) > 0), 0.0)  # to cover them all
     for _ in range(_ROUNDS):
         y = model.to_y(chains.x)
         height = y @ model.nu - (y * y) @ model.t / 2 + np.log(simulation.oracle.probability(chains.x) + 1e-300)
         chains.start(chains.x[height >= height.max() - _NO_WEIGHT - 3 * r])
         moments = chains.run(model, _BURN_IN, _SWEEPS + r, 0).moments
-        model = model.reframed(moments, 0.01)
+        model = _zoomed(model, moments, 0.01)
         mean, cov = split(moments)
         if mean @ mean < _SETTLED_MEAN * r and np.abs(np.linalg.eigvalsh(cov) - 1).max() < _SETTLED_SPREAD:
             return model, chains.x
         if model.t.min() < 1e-24:  # the chains have not moved, however far the frame zoomed in
             raise LostError
     raise ExhaustedError("cannot sample: Markov chains did not settle in the region, which may be too thin")
+
+
+def _zoomed(model: Model, moments: Array, ridge: float) -> Model:
+    """Points can lie so far out that rounding leaves them no covariance."""
+    try:
+        return model.reframed(moments, ridge)
+    except np.linalg.LinAlgError:
+        raise LostError from None
 
 
 def _widened(model: Model, simulation: Simulation) -> Array:

@@ -5,6 +5,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from ..._base.lazy import lazy
 from ..._base.types import Array
@@ -29,11 +30,12 @@ _GROWTH, _AIM = 16, 0.7  # the most that a round grows on the last; and the shar
 _SINGLE = 2e-7  # what float32 adds to the mass's relative error, for each face
 _DEGENERATE = 200  # effective draws, below which the weights' own spread cannot be trusted
 _FIRST_DRAWS = 2048  # for a first look at the moments, or at the share that is accepted
+_UNDERFLOWS = 39.0  # standard deviations, beyond which any mass is 0 in float64
 _MOMENTS_ERROR = 1e-4  # in standard deviations
 
 
 class PolytopeIntegrator(Integrator):
-    """One convex piece. Where the weights of tilted draws degenerate, `MonteCarlo` takes over, from a point inside."""
+    """One convex piece. Where tilting fails, `MonteCarlo` takes over, from a point inside."""
 
     def __init__(self, simulation: Simulation, model: Model, slabs: Slabs) -> None:
         super().__init__(simulation)
@@ -53,6 +55,8 @@ class PolytopeIntegrator(Integrator):
             return LogMass(float(batch.log_mass or 0.0), 0.0)
         if (tilt := self._placement.tilt(100 * rtol)) is None:  # a mass needs far less of float32 than a variance does
             return LogMass(-math.inf, 0.0)
+        if not tilt.at_saddle:
+            return self._untilted_mass(model, rtol, work)
         simulation = self.simulation
         plan = tilt.plan._replace(net=sobol_net(self._model.rank))
         rounding = _SINGLE * plan.rank * (plan.factor.dtype == np.float32)
@@ -92,6 +96,8 @@ class PolytopeIntegrator(Integrator):
             return model.to_x(mean), rows.T @ rows
         if (tilt := self._placement.tilt(_MOMENTS_ERROR)) is None:
             raise EmptyError
+        if not tilt.at_saddle:
+            return self._monte_carlo.moments(self._model, work)
         # Work in z, whitened anew after each round: that is what the control variates need, at any scale.
         r = model.rank
         draws = float(max(_FIRST_DRAWS, 8 * model.rank))
@@ -121,6 +127,12 @@ class PolytopeIntegrator(Integrator):
                 image = tilt.to_x(model) @ root
                 return tilt.plan.centre + tilt.to_x(model) @ mean, image @ image.T
             draws = min(draws * min(max((error / (_AIM * _MOMENTS_ERROR)) ** 2, 2), _GROWTH), work / (2 * price))
+
+    def _untilted_mass(self, model: Model, rtol: float, work: float) -> LogMass:
+        """Far out, the half-space at the nearest point bounds it. Each further face takes about log(distance) off."""
+        if (distance := self._placement.distance) < _UNDERFLOWS:
+            return self._monte_carlo.mass(model, rtol, work)
+        return LogMass(float(special.log_ndtr(-distance)), model.rank * math.log(distance))
 
     @lazy
     def _placement(self) -> Placement:

@@ -25,8 +25,8 @@ def suits(rank: int, pieces: list[Slabs]) -> bool:
 
 
 def integrated(model: Model, piece: Slabs) -> Integral:
-    """Over one convex piece. Raises `EmptyError` if it has no volume."""
-    if (rule := _rule(model, piece)) is None:
+    """Over one convex piece. Raises `EmptyError` if it has no volume that rounding leaves."""
+    if (rule := _rule(model, piece)) is None or not rule[1].sum() > 0:
         raise EmptyError
     nodes, weights = rule[:2]
     return Integral.of_nodes(nodes, weights, rule[2] + math.log(weights.sum()))

@@ -123,6 +123,11 @@ class Tilt:
         return cls(plan, to_y, log_saddle, slack + hollow if reached else np.inf, factor[:k] / scale[:k, None], spread)
 
     @property
+    def at_saddle(self) -> bool:
+        """If not, the weights can leave the kernel's range, and their sums then mean nothing."""
+        return self.log_largest < np.inf
+
+    @property
     def careful(self) -> int:
         """How many intervals are drawn from lane by lane."""
         return int(np.diff(self.plan.first) @ (self.plan.kinds == CAREFUL))
