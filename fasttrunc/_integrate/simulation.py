@@ -1,5 +1,6 @@
 """What the integrators of one run share, and the ways in which a run can fail."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -8,10 +9,13 @@ import numpy as np
 
 from .._base.runtime import Buffers, Runner
 from .._base.types import Array
+from .._regions.line_search import Lines
 from .._regions.program import MembershipOracle
 from .._regions.slabs import Slabs
 
 MOST_OTHERS = 200  # normals in an `OuterPolytope` beside its faces: the information costs their square
+_SPARE = 1e-3  # of the calls that are left, for points that a search tests in advance
+_SIDE_BY_SIDE = 16
 
 
 class ExhaustedError(RuntimeError):
@@ -27,6 +31,10 @@ class EmptyError(ExhaustedError):
 
 class LostMassError(Exception):
     """Draws have become far dearer than they were before the last step."""
+
+
+class FarPieceError(Exception):
+    """The region has a piece that batches of draws weigh poorly, and few enough directions for a pool."""
 
 
 class OuterPolytope(NamedTuple):
@@ -54,6 +62,7 @@ class Simulation:
     goal: float  # the variance wanted in the end, as in `Request`
     examples: Array  # some points that are known to lie inside
     rows_at: Callable[[Array], Array] | None = None  # more of them: the data, by fractions of their total weight
+    n: float = 0.0  # that total
     outer: OuterPolytope | None = None  # until the faces have been looked for
     capped: bool = True  # whether the user can raise the budget, by `max_draws`
     calls: int = 0
@@ -64,12 +73,26 @@ class Simulation:
         """The calls that remain."""
         return self.budget - self.calls
 
-    def rows(self, count: int, size: int) -> Iterator[Array]:
-        """The examples, and about `count` of the data's rows, `size` at a time."""
+    def rows(self, wanted: float, size: int) -> Iterator[Array]:
+        """The examples, and so many of the data's rows if there are that many, `size` at a time."""
+        count = math.ceil(min(wanted, self.n))
         yield self.examples
         for first in range(0, count if self.rows_at else 0, size):
             assert self.rows_at is not None
-            yield self.rows_at(np.arange(first, min(first + size, count)) / count)
+            yield self.rows_at((np.arange(first, min(first + size, count)) + 0.5) / count)
+
+    def narrowed(
+        self, lines: Lines, which: Array, near: Array, far: Array, rounds: int, level: Array | float = 0.0
+    ) -> Array:
+        """The ends of some brackets, as in `Lines.bisected`. The calls are counted."""
+        ends, tested = lines.sectioned(which, near, far, rounds, _SPARE * self.left, level)
+        self.calls += tested
+        return ends
+
+    @property
+    def side_by_side(self) -> int:
+        """How many searches to run at once. One by one, each can spare the later ones; but Python needs long calls."""
+        return _SIDE_BY_SIDE if self.oracle.python else 1
 
     def seeds(self, count: int) -> Array:
         """One stream for each unit of work."""

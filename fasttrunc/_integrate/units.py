@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from .._base.types import Array
 from .._frame.model import storage
 from .._kernels.draws import HITS, LARGEST, SQUARES, TOTAL, UNEVEN, Accumulator
+from .._oracles.gathering import gathered, units_per_call
 from . import costs
 from .interface import Integral
 from .simulation import Simulation
@@ -72,12 +74,19 @@ class Units:
         self._groups = group_count(rank)
         self.count = self._groups * math.ceil(work / (self._groups * max(costs.UNIT, costs.unit_setup(rank))))
 
-    def run(self, func: Callable[..., Accumulator], *args: object) -> Totals:
-        """Call `func(oracle, seeds, *args)`, which runs one unit for each seed."""
+    def run(self, func: Callable[..., Accumulator], *args: object, calls: float = math.inf) -> Totals:
+        """Call `func(oracle, seeds, *args)`, which runs one unit for each seed.
+
+        Give the `calls` of one unit if its points do not depend on the oracle's answers: they can then be `gathered`.
+        """
         simulation = self._simulation
         order = self._rank + 1
         seeds = self._simulation.seeds(self.count)
-        size = max(1, min(self.count // simulation.runner.share(self._work), _TASK_ENTRIES // order**2))
+        size = self.count // simulation.runner.share(self._work)
+        if together := units_per_call(simulation.oracle, calls):
+            func = partial(gathered, func)
+            size = min(size, together) if simulation.runner.remote else together
+        size = max(1, min(size, _TASK_ENTRIES // order**2))
         tasks = [(seeds[first : first + size], *args) for first in range(0, self.count, size)]
         sums, control = np.empty((2, self._groups, order, order), storage(self._rank))
         weight_parts = []

@@ -1,5 +1,6 @@
 """Ask an oracle about points on given lines."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from .._kernels.edges import bisect
 from .program import MembershipOracle
 
 _STRIP, _AT_ONCE = 1 << 13, 1 << 25  # values that are tested at a time; and in one kernel, so that Ctrl-C gets through
+_LONG_CALL = 1500  # points for which Python's own cost of a call is worth paying
 ROUNDS = 48  # of bisection, which take a bracket down to rounding
 
 
@@ -33,6 +35,35 @@ class Lines(NamedTuple):
         return (
             4 * np.finfo(float).eps * (np.abs(s) + np.abs(self.origins[which][:, moved] / self.moves[0, moved]).max(1))
         )
+
+    def sectioned(
+        self, lines: Array, near: Array, far: Array, rounds: int, spare: float, level: Array | float = 0.0
+    ) -> tuple[Array, int]:
+        """The ends that `bisected` gives, and the number of points tested, which may exceed its own by `spare`.
+
+        A vectorized oracle is asked at once about every point that the next few rounds could need.
+        """
+        count = len(near)
+        most = min(_LONG_CALL, count + spare / rounds) if self.oracle.python else 0
+        depth = max(int(math.log2(1 + most / max(count, 1))), 1)
+        if depth == 1 or not count:
+            return self.bisected(lines, near, far, rounds, level)[0], rounds * count
+        origins = self.origins[lines[0], None]
+        moves = self.moves[lines[1], None]
+        each = np.arange(count)
+        tested = 0
+        for done in range(0, rounds, depth):
+            halvings = min(depth, rounds - done)
+            grid = np.linspace(near, far, 2**halvings + 1, axis=1)
+            points = (origins + grid[:, 1:-1, None] * moves).reshape(-1, origins.shape[2])
+            above = level < self.oracle.probability(points).reshape(count, -1).T
+            tested += len(points)
+            low = np.zeros(count, np.int64)
+            for half in 2 ** np.arange(halvings)[::-1]:
+                low += half * above[low + half - 1, each]
+            near = grid[each, low]
+            far = grid[each, low + 1]
+        return np.array([near, far]), tested
 
     def bisected(
         self, lines: Array, near: Array, far: Array, rounds: int, level: Array | float = 0.0

@@ -34,22 +34,23 @@ def scanned(oracle: MembershipOracle, centre: Array, direction: Array) -> tuple[
     profile: Profile | None
     # A piece that holds a single grid point may have neighbours that hold none.
     if len(steps) <= _MAX_STEPS and not (np.diff(steps) == 1).any():
-        profile = _stepped(lines, grid, seen, steps)
-        calls = ROUNDS * len(steps)
+        profile, calls = _stepped(lines, grid, seen, steps)
     else:
         profile, calls = _curved(lines, grid, seen) if oracle.soft else (None, 0)
     return profile if profile and len(profile.ends) else None, len(grid) + calls
 
 
-def _stepped(lines: Lines, grid: Array, seen: Array, steps: Array) -> Profile:
+def _stepped(lines: Lines, grid: Array, seen: Array, steps: Array) -> tuple[Profile, int]:
     rising = seen[steps + 1] > seen[steps]
     level = (seen[steps] + seen[steps + 1]) / 2
     line = np.zeros((2, len(steps)), np.int64)
-    edges = lines.bisected(line, grid[steps + rising], grid[steps + ~rising], ROUNDS, level)[0].mean(0)
+    spare = (_MAX_STEPS - len(steps)) * ROUNDS
+    brackets, calls = lines.sectioned(line, grid[steps + rising], grid[steps + ~rising], ROUNDS, spare, level)
+    edges = brackets.mean(0)
     ends = np.column_stack([np.append(-np.inf, edges), np.append(edges, np.inf)])
     values = seen[np.append(0, steps + 1)]
     profile = profiles.of_intervals(ends[values > 0], np.array([0, np.count_nonzero(values)]))
-    return profile._replace(log_top=np.log(values[values > 0]))
+    return profile._replace(log_top=np.log(values[values > 0])), calls
 
 
 def _curved(lines: Lines, grid: Array, seen: Array) -> tuple[Profile | None, int]:

@@ -155,7 +155,9 @@ class Screening(Method):
         sizes = 2 * proposals / units.count, 2 * simulation.left / units.count  # a layout counts mirrored pairs
         layout = lay_out(*sizes, 1, len(model.centre), simulation.oracle.python)
         q = propose(model, self._real)[0]
-        totals = units.run(run_screened, q, screen, layout, math.ceil(keep / units.count), simulation.buffers, moments)
+        kept = math.ceil(keep / units.count)
+        calls = layout.rows if layout.blocks == 1 else math.inf  # later blocks depend on whether the sample is full
+        totals = units.run(run_screened, q, screen, layout, kept, simulation.buffers, moments, calls=calls)
         simulation.calls += int(totals.weight_sums[CALLS])
         return totals, units.count * layout.calls // 2
 

@@ -55,7 +55,7 @@ class Tilting(Method):
         error = _ROUNDING * math.sqrt(simulation.goal)
         self._tilt = Tilt.of(model, outer.slabs, filtered=not outer.complete, error=error)
         self._price(model)
-        return self._tilt is not None
+        return self._tilt is not None and self._tilt.at_saddle
 
     def confirm(self, model: Model) -> float | None:
         return confirmed(self.simulation, model) if self.tried else 0.0
@@ -83,7 +83,8 @@ class Tilting(Method):
         units = Units(simulation, model.rank, calls * self.price, summed=moments)
         lanes = lanes_for(calls / units.count, simulation.oracle.python)
         blocks = max(1, min(math.ceil(calls / (units.count * lanes)), int(simulation.left / (units.count * lanes))))
-        totals = units.run(run_tilted, plan, regression, lanes, blocks, math.ceil(keep / units.count))
+        kept = math.ceil(keep / units.count)
+        totals = units.run(run_tilted, plan, regression, lanes, blocks, kept, calls=lanes * blocks)
         batch = totals.batch(self.name, units.count * lanes * blocks, tilt.log_saddle - plan.log_weight)
         if not moments:
             to_y = tilt.to_y.astype(batch.sample.dtype)
