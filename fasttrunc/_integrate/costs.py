@@ -118,3 +118,18 @@ def oracle_call(width: int) -> float:
 def python_call(python: bool) -> float:
     """What one call costs beyond a compiled oracle's."""
     return _PYTHON * python
+
+
+def pooled_draw(rank: int, width: int) -> float:
+    """To make and test one proposal for a pool."""
+    return 10 + rank * (2 * _NORMAL + 2 * _PRODUCT * (rank + width)) + _TEST * width
+
+
+def pooled_fit(rank: int, width: int, goal: float) -> float:
+    """A whole fit on a pool, in a rare region: about thirty draws for each that `goal` or the information needs."""
+    return 30 * (1 / goal + 50 * rank**2) * (pooled_draw(rank, width) + pooled_hit(rank, 20))
+
+
+def pooled_hit(rank: int, normals: int) -> float:
+    """To find the densities of so many normals at one hit."""
+    return normals * (3 + 4 * _PRODUCT * rank**2)

@@ -37,7 +37,7 @@ def fraction(bits: np.uint64) -> float:
 
 
 @helper(fastmath=_EXACT)
-def _pair(bits: np.uint64) -> tuple[np.float32, np.float32]:
+def normal_pair(bits: np.uint64) -> tuple[np.float32, np.float32]:
     """Two normals from one word: 40 bits for the radius, which reaches 7.5, and 24 for the angle."""
     high = int32(bits >> uint64(40))
     low = int32((bits >> uint64(24)) & uint64(0xFFFF))
@@ -69,7 +69,7 @@ def fill_normal(out: Array, counter: np.uint64) -> np.uint64:
     second = out[half:]
     for i in range(half):
         counter += STEP
-        first[i], second[i] = _pair(word(counter))
+        first[i], second[i] = normal_pair(word(counter))
     return counter
 
 
@@ -137,7 +137,7 @@ def fill_sobol(out: Array, directions: Array, state: Array, index: int, words: A
             bits ^= directions[j, trailing_zeros(uint64(index + i + 1))]
         state[j] = bits
         for i in range(rows):
-            spare[0, i], spare[1, i] = _pair(words[i])
+            spare[0, i], spare[1, i] = normal_pair(words[i])
         for m in range(min(2, d - 2 * j)):
             for i in range(rows):
                 out[i, uint64(2 * j + m)] = spare[m, i]
