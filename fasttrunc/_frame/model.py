@@ -9,7 +9,7 @@ Moments and steps are symmetric matrices over ỹ = (1, y). Moments are E[ỹỹ
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -108,6 +108,10 @@ class Model:
     def to_y(self, x: Array) -> Array:
         """Rows in this frame."""
         return (x - self.centre) @ self.white.T
+
+    def widened(self, spread: float) -> "Model":
+        """With the same mean, and every standard deviation multiplied by `spread`."""
+        return replace(self, nu=self.nu / spread**2, t=self.t / spread**2)
 
     def with_natural(self, nu: Array, precision: Array, floor: float = 1e-300) -> "Model":
         """Take new parameters, given in this frame, and rotate to suit them."""

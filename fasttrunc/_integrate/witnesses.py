@@ -1,0 +1,59 @@
+"""Evidence of a region's pieces that owes nothing to what its draws have learned: rows, shapes and wide normals."""
+
+import math
+
+import numpy as np
+
+from .._base.types import Array
+from .._frame.model import Model
+from .._regions.pieces import pieces_of
+from .monte_carlo.locate import interior_points
+from .simulation import Simulation
+
+# A part of the region with a share ε of the mass moves the estimate by up to ε·z·√n standard errors, where z is about
+# the square of its distance. So N = 2.3·z·√n/tol points miss a part that is worth twice `tol` once in 100 times.
+LEVERAGE = 12.0  # that z
+_MISSED = 2.3
+_MOST_VALUES = 1 << 22  # in the rows that are heard
+_MOST_PIECES = 64  # of a shape, in each of which a point is sought
+
+_NEGLIGIBLE = 1e-4  # the share of the mass in the smallest piece that wide normals look for
+_REACHED = 1.6  # standard deviations of the widest, at which such a piece lies
+_NEAREST, _NARROW = 1.2, 0.3  # the least spread of a wider normal, and of the narrower one
+_RUNGS = 3  # wider normals, which change from one look to the next
+
+
+def wide_spreads(log_mass: float, rng: np.random.Generator) -> Array:
+    """Factors for a normal's standard deviations, so that some draws hit any piece that could matter beside this mass.
+
+    A piece with a mass α lies at most about √(−2·log α) standard deviations away. The first factor is below 1.
+    """
+    widest = math.sqrt(-2 * (min(log_mass, 0) + math.log(_NEGLIGIBLE))) / _REACHED
+    shares = (np.arange(1, _RUNGS + 1) - rng.random() / 2) / _RUNGS
+    return np.append(_NARROW ** rng.random(), _NEAREST * (widest / _NEAREST) ** shares)
+
+
+def rough_log_mass(model: Model) -> float:
+    """A bound from above, for a region in which this normal's draws have the moments that its frame whitens."""
+    return -float(model.divergence.sum())
+
+
+def points_wanted(simulation: Simulation) -> float:
+    """That N."""
+    return _MISSED * LEVERAGE / math.sqrt(simulation.goal)
+
+
+def witness_rows(simulation: Simulation) -> Array:
+    """The examples, and as many of the data's rows as it takes."""
+    count = math.ceil(min(points_wanted(simulation), _MOST_VALUES / simulation.examples.shape[1]))
+    return np.vstack(list(simulation.rows(count, count)))
+
+
+def points_of_pieces(simulation: Simulation, model: Model) -> Array:
+    """A point inside each piece that the region's shapes cut it into, if there are several."""
+    pieces = pieces_of(simulation.oracle.program, _MOST_PIECES, flat=False)
+    if pieces is None or len(pieces) < 2:
+        return simulation.examples[:0]
+    points = np.vstack([interior_points(model, piece, simulation.rng)[:1] for piece in pieces])
+    simulation.calls += len(points)
+    return points[simulation.oracle.contains(points)]
