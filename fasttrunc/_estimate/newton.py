@@ -10,7 +10,7 @@ import numpy as np
 
 from .._integrate.simulation import ExhaustedError
 from .averaging import Average
-from .boundary import BOUNDARY
+from .boundary import BOUNDARY, FINEST
 from .objective import Accuracy, Move, Objective, P, Quadratic
 from .outcome import Outcome, Status, StoppingRule
 
@@ -19,7 +19,6 @@ _ROUGH_STEPS = 8  # for an estimate that is only a start
 _AIM = 0.8  # of the variance wanted: a measurement that falls just short would cost another step
 GROWTH = 12  # the most that one measurement cuts the variance by: beyond that, `quadratic_remainder` would waste it
 _REFINE = 4  # while the side of the boundary is in doubt, each step cuts the variance by this: the error halves
-_FINEST = 2e-7  # the variance at which a doubt about the boundary is given up: the margin is then near the floor
 # Exact steps also end when they stop shrinking, if they are this share of the variance allowed, or float32's rounding.
 _SLIGHT, _ROUNDING = 1e-7, 1e-13
 # The last measurement must be made next to the estimate: along each kind of direction, the mean square of its step is
@@ -144,11 +143,11 @@ class _Iteration(Generic[P]):
 
         if quadratic.exact:  # go on while it is free to: until the error stops falling
             stalled = before / 2 < now < max(usual * _SLIGHT, _ROUNDING)
-            self.goal = min(usual, _FINEST if margin.outside or stalled else self.objective.exact_goal)
+            self.goal = min(usual, FINEST if margin.outside or stalled else self.objective.exact_goal)
         elif clear:
             self.goal = usual if margin.outside else min(usual, max(quadratic.affordable, margin.sharp_variance()))
         elif now < GROWTH * usual:
-            self.goal = min(usual, max(now / _REFINE, _FINEST))
+            self.goal = min(usual, max(now / _REFINE, FINEST))
         shown = not quadratic.doubt and (margin.outside or quadratic.seen.max() <= _NEXT_TO * usual)
         self.good_enough = clear and not margin.outside and shown and now <= usual and self.objective.assumes_nothing
         if not shown or now > self.goal:

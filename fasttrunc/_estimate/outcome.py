@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, Literal, NamedTuple
 
+from .._base.types import Array
+from .._integrate.interface import LogMass
 from .objective import Move, P
 
 Status = Literal["converged", "boundary", "budget"]
@@ -47,9 +49,18 @@ class Verdict:
         return self.reason and f"{self.reason}." + short * (self.status == "budget")
 
 
+class Measured(NamedTuple):
+    """What a pool of hits shows at the estimate, so that no later draw is needed."""
+
+    information: Array  # one row's, along every feature of the estimate's own frame
+    mass: LogMass
+    log_odds: float  # of the mass, if the lost rows were counted
+
+
 @dataclass(frozen=True, kw_only=True)
 class Outcome(Verdict, Generic[P]):
-    """The estimate, and the last step that led to it."""
+    """The estimate, with the last step that led to it or what its pool `measured`."""
 
     parameters: P
     last: Move[P] | None = None
+    measured: Measured | None = None

@@ -121,13 +121,19 @@ def _covariance(features: Features, batch: Integral) -> tuple[Array, float]:
     if batch.covariance or not size:
         steps = [features.to_step(unit) for unit in features.identity]
         return batch.covariance(steps) if batch.covariance and size else np.empty((0, 0)), 0.0
-    cov = np.zeros((size, size))
-    weights = batch.weights / batch.weights.sum()
-    space = np.empty((size + 2, min(_LANES, len(weights)))), np.empty((size + 1, size))
-    fourth = scatter(features.rows(batch.sample), features.pairs, features.scale, weights, *space, cov)
+    cov, fourth = feature_covariance(features, batch.sample, batch.weights)
     spread = 0.0 if batch.exact else fourth / max(cov.trace(), 1e-150) ** 2 * features.size
     spread *= max(batch.sample_size / batch.effective, 1)  # draws from chains are worth less than they look
     return features.in_basis(cov), spread
+
+
+def feature_covariance(features: Features, y: Array, weights: Array) -> tuple[Array, float]:
+    """Over some weighted draws. Also return the sum of (weight·length²)², which gives its noise."""
+    size = len(features.scale)
+    cov = np.zeros((size, size))
+    space = np.empty((size + 2, min(_LANES, len(weights)))), np.empty((size + 1, size))
+    fourth = scatter(features.rows(y), features.pairs, features.scale, weights / weights.sum(), *space, cov)
+    return cov, fourth
 
 
 def inner(a: Array, b: Array) -> float:

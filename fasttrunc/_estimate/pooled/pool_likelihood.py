@@ -1,0 +1,214 @@
+"""The log-likelihood on a pool of hits, which is an ordinary smooth function of the natural parameters.
+
+For one row it is E log φ + h(log a), where E is over the data, and a is the mass of the pool's region:
+
+    h(x) = −x                 with no count;
+    h(x) = R·log(1 − eˣ)      with R rows lost for each one recorded, and a pool of the inside;
+    h(x) = R·x                with that count, and a pool of the outside.
+
+Let t be the statistics, and d = E_pool t − E_all t, which is the gradient of log a. Then
+
+    score = t̄ + h′·E_pool t − (1 + h′)·E_all t,    information = −h′·Var_pool t + (1 + h′)·Var_all t − h″·ddᵀ.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base import linalg as la
+from ..._base.lazy import lazy
+from ..._base.types import Array
+from ..._frame.model import Model, bordered
+from ..._integrate.interface import LogMass
+from ..._integrate.pool.coverage import HitSample
+from ..._integrate.pool.hits import GROUPS, HitPool, Weighed
+from ..._integrate.pool.normals import Normals
+from ..by_moments.features import every_feature
+from ..by_moments.information import feature_covariance, inner
+from ..count import Count
+from ..family import Family
+
+
+class Repeats(NamedTuple):
+    """Further draws that were summed and not kept, as a correction to the pool's log mass that is linear in θ.
+
+    Each field is a total over the repeats, which count by their size relative to the pool's.
+    """
+
+    size: float = 0.0
+    offset: float = 0.0
+    shift: Array | float = 0.0  # of the moments
+    spread: Array | float = 0.0  # of the groups' sums about their mean
+
+    def added(self, theta: Array, kept: Weighed, fresh: Weighed, size: float) -> "Repeats":
+        """With one more, which was made at θ."""
+        shift = fresh.moments - kept.moments
+        offset = fresh.log_mass - kept.log_mass - inner(shift, theta)
+        spread = fresh.sums - fresh.moments / GROUPS
+        return Repeats(
+            self.size + size, self.offset + size * offset, self.shift + size * shift, self.spread + size * spread
+        )
+
+
+class PoolLikelihood:
+    """The parameters are a step θ from nothing, in the frame of `start`. Vectors hold the `free` ones."""
+
+    def __init__(self, pool: HitPool, start: Model, family: Family, count: Count | None, *, outside: bool) -> None:
+        r = start.rank
+        self.pool = pool
+        self.data = start.data_moments
+        self.features = every_feature(r)
+        self.free = {Family.BOTH: slice(None), Family.MEAN: slice(r), Family.COV: slice(r, None)}[family]
+        self.count = count
+        self.outside = outside
+        self.repeats = Repeats()
+
+    def at(self, theta: Array) -> "PoolPoint | None":
+        """None where the normal does not exist, or the pool leaves no mass to the rows that were lost."""
+        t, axes = la.eigh(-theta[1:, 1:])
+        if not t[0] > 0:
+            return None
+        mean = axes @ (theta[0, 1:] @ axes / t)
+        point = PoolPoint(self, theta, t, self.pool.weighed(Normals.of(mean[None], (axes / np.sqrt(t))[None])))
+        return point if math.isfinite(point.loglik) else None
+
+    def vector(self, matrices: Array) -> Array:
+        """The free entries of moments, or of a stack of them."""
+        return self.features.of_steps(matrices)[..., self.free]
+
+    def step(self, vector: Array) -> Array:
+        """From the free parameters to a step."""
+        whole = np.zeros(self.features.size)
+        whole[self.free] = vector
+        return self.features.to_step(whole)
+
+    def products(self, moments: Array) -> Array:
+        """The covariance of the statistics if ỹ were normal with mean 0 and these moments (Isserlis, 1918)."""
+        left, right = self.features.pairs
+        first, second = moments[left], moments[right]
+        scale = self.features.scale
+        return (first[:, left] * second[:, right] + first[:, right] * second[:, left]) * scale * scale[:, None]
+
+    def mass_term(self, log_mass: float) -> tuple[float, float, float]:
+        """That is h, with its first two derivatives."""
+        if self.count is None:
+            return -log_mass, -1.0, 0.0
+        ratio = self.count.ratio
+        if log_mass >= 0:
+            return -math.inf, 0.0, 0.0
+        if self.outside:
+            return ratio * log_mass, ratio, 0.0
+        lost = -math.expm1(log_mass)
+        odds = math.exp(log_mass) / lost
+        return ratio * (math.log(lost) if odds > 1 else -math.log1p(odds)), -ratio * odds, -ratio * odds / lost
+
+
+class PoolPoint:
+    """The likelihood at θ. `precisions` are the eigenvalues of T, in rising order."""
+
+    def __init__(self, likelihood: PoolLikelihood, theta: Array, precisions: Array, weighed: Weighed) -> None:
+        repeats = likelihood.repeats
+        normal = weighed.normal
+        self.theta = theta
+        self.precisions = precisions
+        self.weighed = weighed
+        self._likelihood = likelihood
+        self._repeats = repeats
+        self._shift = repeats.shift / (1 + repeats.size) + 0 * theta
+        self.log_mass = weighed.log_mass + repeats.offset / (1 + repeats.size) + inner(self._shift, theta)
+        term, self._slope, self._bend = likelihood.mass_term(self.log_mass)
+        form = normal.forms[0]
+        self.loglik = float(normal.log_heights[0] - np.vdot(form @ likelihood.data, form) / 2 + term)
+
+    @lazy
+    def cov(self) -> Array:
+        """That of ỹ before truncation."""
+        factor = self.weighed.normal.factors[0, 1:]
+        return factor.T @ factor
+
+    @lazy
+    def score(self) -> Array:
+        """Along the free parameters."""
+        moments = self.weighed.moments + self._shift
+        return self._likelihood.vector(self._likelihood.data + self._slope * moments - (1 + self._slope) * self._whole)
+
+    @property
+    def precision(self) -> Array:
+        """That is T."""
+        return -self.theta[1:, 1:]
+
+    def spread(self, sample: HitSample) -> Array:
+        """That is Var_pool t."""
+        return feature_covariance(self._likelihood.features, sample.places.points[:, 1:], sample.weights)[0]
+
+    def information(self, spread: Array) -> Array:
+        """The observed one, along all the parameters."""
+        information = -self._slope * spread
+        if self._likelihood.count:
+            information += (1 + self._slope) * self._whole_spread
+            information -= self._bend * np.outer(self.gradient, self.gradient)
+        return information
+
+    def unsteadiness(self, white: Array) -> float:
+        """The relative error that the noise in h′ gives the information, whose inverse is white·whiteᵀ."""
+        if not self._bend:
+            return 0.0
+        free = self._likelihood.free
+        of_log_mass = self._deviations[:, 0, 0] + self.group_errors @ white @ (self.gradient[free] @ white)
+        largest = la.eigh(white.T @ self._whole_spread[free, free] @ white)[0][-1]
+        return float(-self._bend * np.linalg.norm(of_log_mass) * largest)
+
+    def influence(self, points: Array) -> Array:
+        """What a weight of 1 at each point adds to the score."""
+        likelihood = self._likelihood
+        left, right = likelihood.features.pairs[:, likelihood.free]
+        columns = np.ascontiguousarray(points.T)
+        products = columns[left]
+        products *= columns[right]
+        products *= self._slope * likelihood.features.scale[likelihood.free, None]
+        products += self._per_weight[:, None]
+        return products.T
+
+    @lazy
+    def group_errors(self) -> Array:
+        """Rows whose squares add up to the variance of the score."""
+        return self._slope * self._likelihood.vector(self._deviations) + self._deviations[:, 0, :1] * self._per_weight
+
+    @property
+    def mass(self) -> LogMass:
+        """Of the pool's own region."""
+        return LogMass(min(self.log_mass, 0.0), float(np.linalg.norm(self._deviations[:, 0, 0])))
+
+    @lazy
+    def _deviations(self) -> Array:
+        own = self.weighed.sums - self.weighed.moments / GROUPS
+        return (own + self._repeats.spread) * (math.sqrt(GROUPS / (GROUPS - 1)) / (1 + self._repeats.size))
+
+    @lazy
+    def _per_weight(self) -> Array:
+        """The part of `influence` that is the same at every point."""
+        likelihood = self._likelihood
+        return self._bend * self.gradient[likelihood.free] - self._slope * likelihood.vector(self.weighed.moments)
+
+    @lazy
+    def _whole(self) -> Array:
+        """E[ỹỹᵀ] before truncation."""
+        mean = self.weighed.normal.factors[0, 0]
+        return self.cov + np.outer(mean, mean)
+
+    @lazy
+    def _whole_spread(self) -> Array:
+        """That is Var_all t."""
+        of_means = self._likelihood.features.of_steps(self._whole - self.cov)
+        return self._likelihood.products(self._whole) - 2 * np.outer(of_means, of_means)
+
+    @lazy
+    def gradient(self) -> Array:
+        """That is d."""
+        return self._likelihood.features.of_steps(self.weighed.moments - self._whole)
+
+
+def theta_of(model: Model) -> Array:
+    """The parameters of a model, in its own frame."""
+    return bordered(0.0, model.nu, -np.diag(model.t))
