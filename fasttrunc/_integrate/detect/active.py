@@ -18,7 +18,8 @@ from ..._frame.model import Model
 from ..._regions.embedding import ActiveSubspace, Embedded
 from ..._regions.line_search import Lines
 from ..simulation import Simulation
-from .faces import edge_normal
+from ..witnesses import points_wanted, rough_log_mass, wide_spreads
+from .faces import edge_normals
 
 _MOST_COLUMNS = 64  # and at most half of all, beyond which a fit in every direction costs little more
 _MOST_ROWS = 16  # of dense combinations: each costs a normal, which is 32 calls for each dimension
@@ -27,18 +28,16 @@ _SLICE_CALLS = 0.1 / 32  # times those that plain draws need: the square of the 
 # at a cost of d each. That many pairs are verified at a time.
 _POOL, _POOL_VALUES = 512, 1 << 15
 _BLOCK = 128  # pairs in one look of a first search
-_LOOKS = 8  # blocks in a first search, alternately from the data's normal and from one this much wider:
-_WIDE = 1.5
+_LOOKS = 1.0, 1.5, 1.0, 2.5, 1.0, 1.5, 2.5, 2.5  # its spreads, relative to the data's
+_WIDE_PAIRS = 1024  # that are verified at each wide spread
 _FEWEST_HITS = 0.02  # the share of a first search that must be inside, or it has shown nothing
 _PAIRS_USED = 16  # that are bisected together for columns; and of which a few are tried for a normal:
 _TRIED = 4
 _EDGE_ROUNDS = 56  # of bisection, down to rounding
 _ACROSS = 1e-3  # a step that crosses an edge, in standard deviations
 _IN_SPAN = 1e-5  # the sine below which a normal differs from the span by its own error alone
+_CLEARLY_NEW = 0.01  # the sine that further normals of the same pairs need: a smaller one would multiply their errors
 _SAME = 1e-6  # the relative difference below which two probabilities agree
-# A part of the region with a share ε of the mass moves the estimate by up to ε·z·√n standard errors, where z is about
-# the square of its distance. Pairs with N = 2.3·z·√n/tol hits miss a part that is worth twice `tol` once in 100 times.
-_HITS = 2.3 * 12
 
 
 class ActiveSearch:
@@ -63,17 +62,16 @@ class ActiveSearch:
         """`active` itself, if it stands at the `fitted` normal of u. If not, a larger one, or None."""
         simulation = self._simulation
         pairs = _Pairs(simulation, self._data.centre, self._cov, self._pool, active)
-        hits = _HITS / math.sqrt(simulation.goal)
+        hits = points_wanted(simulation)
         most = min(max(1 / simulation.goal, 2 * hits), simulation.left / 4)  # what plain draws would have cost anyway
-        wide = replace(fitted, nu=0 * fitted.nu, t=np.full(fitted.rank, _WIDE**-2))
         halfway = replace(fitted, nu=fitted.nu / 2, t=(fitted.t + 1) / 2)
 
-        found = pairs.among_rows(simulation.rows(math.ceil(hits), len(self._pool)))
-        if not len(found):
-            found, reached = pairs.among_draws(fitted, 1.0, hits, most)
-            # Where the mass is too small for that, draws nearer the data join in.
-            for normal, spread in [(halfway, 1.0), (wide, _WIDE)] * (reached < hits):
-                found = found if len(found) else pairs.among_draws(normal, spread, hits / 2, min(hits, most / 4))[0]
+        found, reached = pairs.among_draws(fitted, 1.0, hits, most)
+        if reached < hits and not len(found):  # the mass is too small for that, so draws nearer the data join in
+            found = pairs.among_draws(halfway, 1.0, hits / 2, min(hits, most / 4))[0]
+        for spread in wide_spreads(rough_log_mass(fitted), simulation.rng):
+            for normal in fitted.widened(spread), None:
+                found = found if len(found) else pairs.among_draws(normal, spread, math.inf, _WIDE_PAIRS / 2)[0]
         if not len(found):
             return active
         dense = bool(len(active.rows))
@@ -81,19 +79,21 @@ class ActiveSearch:
         return active if larger is active else larger and self._grown(larger, dense=dense)
 
     def _grown(self, active: ActiveSubspace | None, *, dense: bool) -> ActiveSubspace | None:
-        """Add to it until a short search finds no pair that disagrees."""
+        """Add to it until neither a short search nor the rows give a pair that disagrees."""
+        simulation = self._simulation
         while active is not None:
-            pairs = _Pairs(self._simulation, self._data.centre, self._cov, self._pool, active)
+            pairs = _Pairs(simulation, self._data.centre, self._cov, self._pool, active)
             hits = 0.0
-            for look in range(_LOOKS):
-                spread = _WIDE if look % 2 else 1.0
+            for spread in _LOOKS:
                 found, more = pairs.among_draws(None, spread, math.inf, _BLOCK)
                 hits += more
                 if len(found):
                     break
+            else:
+                found = pairs.among_rows(simulation.rows(points_wanted(simulation), len(self._pool)))
             larger = self._enlarged(pairs, found, dense=dense) if len(found) else active
             if larger is active:
-                return active if active.size and hits > _FEWEST_HITS * (look + 1) * _BLOCK else None
+                return active if active.size and hits > _FEWEST_HITS * len(_LOOKS) * _BLOCK else None
             active = larger
         return None
 
@@ -104,17 +104,24 @@ class ActiveSearch:
             columns = {*active.columns.tolist(), *self._deciding_columns(x[:_PAIRS_USED], twins).tolist()}
             few = active.size < len(columns) <= min(_MOST_COLUMNS, self._data.rank // 2)
             return ActiveSubspace.of_columns(columns, len(self._cov)) if few else None
-        basis = active.rows @ self._data.colour
+        rows = active.rows
         in_span = 0
-        for point, twin in zip(x[:_TRIED], twins, strict=False):
-            if (normal := self._normal_between(point, twin)) is None:
-                continue
-            for _ in range(2):  # the second round removes the rounding of the first
-                normal = normal - (basis @ normal) @ basis
-            if (sine := np.linalg.norm(normal)) > _IN_SPAN:
-                rows = np.vstack([active.rows, normal / sine @ self._data.white])
+        step = self._simulation.side_by_side
+        for first in range(0, min(len(twins), max(_TRIED, step)), step):
+            normals = la.unit_rows(self._normals_between(x[first : first + step], twins[first : first + step]))
+            in_span += len(normals)
+            least = _IN_SPAN
+            while len(normals):
+                basis = rows @ self._data.colour
+                for _ in range(2):  # the second round removes the rounding of the first
+                    normals = normals - (normals @ basis.T) @ basis
+                sines = np.linalg.norm(normals, axis=1)
+                if sines.max() <= least:
+                    break
+                rows = np.vstack([rows, normals[sines.argmax()] / sines.max() @ self._data.white])
+                least = _CLEARLY_NEW
+            if len(rows) > active.size:
                 return ActiveSubspace.of_rows(rows) if len(rows) <= self._most_rows else None
-            in_span += 1
         return active if in_span == len(x) else None
 
     def _deciding_columns(self, x: Array, twins: Array) -> Array:
@@ -128,19 +135,21 @@ class ActiveSearch:
             low, high = np.where(changed, low, middle), np.where(changed, middle, high)
         return (ranks == low[:, None]).argmax(1)
 
-    def _normal_between(self, point: Array, twin: Array) -> Array | None:
-        """Where the probability passes halfway between theirs."""
+    def _normals_between(self, points: Array, twins: Array) -> Array:
+        """Where the probability passes halfway between that of each point and that of its twin."""
         simulation, data = self._simulation, self._data
-        chances = self._ask(np.array([point, twin]))
-        inside, outside = (point, twin) if chances[0] > chances[1] else (twin, point)
-        level = float(chances.mean())
-        segment = Lines(simulation.oracle, inside[None], (outside - inside)[None])
-        share = segment.bisected(np.zeros((2, 1), np.int64), np.zeros(1), np.ones(1), _EDGE_ROUNDS, level)[0].mean()
-        simulation.calls += _EDGE_ROUNDS
-        edge = inside + share * (outside - inside)
-        ray = la.unit_rows(simulation.rng.standard_normal((1, data.rank)))[0]
-        leaves = self._ask((edge + _ACROSS * data.colour @ ray)[None])[0] <= level
-        return edge_normal(simulation, data, edge, ray if leaves else -ray, level)
+        count = len(twins)
+        own, theirs = self._ask(np.vstack([points[:count], twins])).reshape(2, -1, 1)
+        inside = np.where(own > theirs, points[:count], twins)
+        outside = np.where(own > theirs, twins, points[:count])
+        levels = (own + theirs).ravel() / 2
+        segments = Lines(simulation.oracle, inside, outside - inside)
+        which = np.tile(np.arange(count), (2, 1))
+        shares = simulation.narrowed(segments, which, np.zeros(count), np.ones(count), _EDGE_ROUNDS, levels).mean(0)
+        edges = inside + shares[:, None] * (outside - inside)
+        rays = la.unit_rows(simulation.rng.standard_normal((count, data.rank)))
+        rays[self._ask(edges + _ACROSS * rays @ data.colour.T) > levels] *= -1
+        return edge_normals(simulation, data, edges, rays, levels)
 
     def _few_in_a_slice(self) -> bool:
         """Normals cost calls for each dimension, so they are first counted in a random slice of just enough."""
@@ -149,7 +158,7 @@ class ActiveSearch:
             return self._most_rows > 0
         lift = self._pool[:k] / math.sqrt(k)
         program = Embedded(simulation.oracle.program, self._data.centre, lift, np.empty(0, np.int64)).program
-        own = replace(simulation, oracle=program.compile())
+        own = replace(simulation, oracle=program.compile(), examples=np.empty((0, k)), rows_at=None)
         search = ActiveSearch(own, Model.standard(np.zeros(k), np.eye(k)), np.eye(k))
         search._most_rows = self._most_rows
         found = search._grown(ActiveSubspace.of_rows(np.empty((0, k))), dense=True)
@@ -175,7 +184,7 @@ class _Pairs:
         self._residuals = (pool - self._pool @ slopes) * math.sqrt(0.5)
         self._signed = np.vstack([self._residuals, -self._residuals, self._residuals])  # a cycle, with its overlap
         self._embedded = active.embedded(simulation.oracle.program, centre, cov)
-        self._reduced = self._embedded.program.compile() if active.size else None
+        self._reduced = self._embedded.program.compile() if active.size and not simulation.oracle.python else None
 
     def twins(self, x: Array) -> Array:
         """The points that these are tested as, by the reduced oracle."""
@@ -216,8 +225,12 @@ class _Pairs:
     def _compared(self, x: Array, u: Array) -> tuple[Array, float]:
         """Which points disagree with their twins, and what their hits are worth."""
         whole = self._simulation.oracle
-        own = whole.probability(x)
-        twins = self._reduced.probability(u) if self._reduced else whole.probability(self._centre[None])
+        if whole.python:  # one call for both
+            others = self._embedded.points(u) if self.active.size else self._centre[None]
+            own, twins = np.split(whole.probability(np.vstack([x, others])), [len(x)])
+        else:
+            own = whole.probability(x)
+            twins = self._reduced.probability(u) if self._reduced else whole.probability(self._centre[None])
         self._simulation.calls += len(own) + len(twins)
         return _differ(own, twins), float(own.sum() / (own.max() or 1))
 

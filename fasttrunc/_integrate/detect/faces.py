@@ -44,13 +44,10 @@ _PILOT, _RARE = 128, 0.05  # where so many draws show a smaller mass, any price 
 _SHARE = 0.25  # of the oracle calls left, at most
 
 
-def detect_faces(
-    simulation: Simulation, frame: Model, known: Slabs, *, curved: bool, glance: bool = False
-) -> OuterPolytope | None:
+def detect_faces(simulation: Simulation, frame: Model, known: Slabs, *, curved: bool) -> OuterPolytope | None:
     """Add to the `known` slabs those that the oracle shows. With `curved`, also list the normals of other close cuts.
 
     `frame` must whiten the truncated distribution, roughly. Returns None if no point inside is found to start from.
-    A `glance` makes one round of rays, and ends at the first cut that is not flat.
     """
     limit = simulation.calls + _SHARE * simulation.left
     width = len(frame.centre)
@@ -58,12 +55,11 @@ def detect_faces(
     if simulation.calls + width * (len(_GRID) + 2 * (_EDGE_ROUNDS + 3 * _TESTS)) + ANCHORS < limit:
         if not search.find_anchors(limit):
             return None
-        if not glance:
-            axes = np.eye(width)[frame.colour.any(1)]
-            search.add(search.faces_along(axes, axes, search.anchors[0]))
+        axes = np.eye(width)[frame.colour.any(1)]
+        search.add(list(search.faces_along(axes, axes, search.anchors[:1]).values()))
         axial = search.slabs
         limit = min(limit, simulation.calls + _worth(simulation, frame))
-        while search.follow_rays(limit, 1 if glance else _PATIENCE) and not glance:
+        while search.follow_rays(limit):
             pass
         if search.cut_short:  # a few faces of very many would not pay for their verification
             return search.outer.keeping(axial)
@@ -77,30 +73,25 @@ def _worth(simulation: Simulation, frame: Model) -> float:
     return max(_OF_REJECTION / (simulation.goal * mass**2), _CHEAP) if mass > _RARE else math.inf
 
 
-def edge_normal(simulation: Simulation, frame: Model, point: Array, ray: Array, level: float = 0.0) -> Array | None:
-    """The outward unit normal, in the frame, where a unit ray takes the probability down through `level`.
+def edge_normals(simulation: Simulation, frame: Model, points: Array, rays: Array, levels: Array) -> Array:
+    """The outward unit normals, in the frame, where unit rays take the probability down through some `levels`.
 
-    It is None at a corner, or at an edge too rough to have a normal.
+    A row is zero at a corner, or at an edge too rough to have a normal.
     """
     r = frame.rank
-    lines = Lines(simulation.oracle, point + _NUDGE * frame.colour.T, (frame.colour @ ray)[None])
-    reach = np.full(r, _SLOPE * _NUDGE)
-    which = np.array([np.arange(r), np.zeros(r, np.int64)])
-    shifts = lines.bisected(which, -reach, reach, _SHIFT_ROUNDS, level)[0].mean(0)
-    simulation.calls += _SHIFT_ROUNDS * r
-    return -shifts / np.linalg.norm(shifts) if 0 < np.abs(shifts).max() < 0.99 * _SLOPE * _NUDGE else None
+    origins = (points[:, None] + _NUDGE * frame.colour.T).reshape(-1, points.shape[1])
+    lines = Lines(simulation.oracle, origins, rays @ frame.colour.T)
+    reach = np.full(len(origins), _SLOPE * _NUDGE)
+    which = np.array([np.arange(len(origins)), np.arange(len(origins)) // r])
+    shifts = simulation.narrowed(lines, which, -reach, reach, _SHIFT_ROUNDS, levels.repeat(r)).mean(0).reshape(-1, r)
+    smooth = np.abs(shifts).max(1, keepdims=True) < 0.99 * _SLOPE * _NUDGE
+    return np.where(smooth, -shifts, 0.0) / (np.linalg.norm(shifts, axis=1, keepdims=True) + 1e-300)
 
 
 def test_moves(simulation: Simulation, origins: Array, moves: Array, lines: Array, amounts: Array) -> Array:
     """Whether each origins[lines[0]] + amount·moves[lines[1]] is inside."""
-    return _bisect(simulation, origins, moves, lines, np.array([amounts, amounts]), 1)
-
-
-def _bisect(simulation: Simulation, origins: Array, moves: Array, lines: Array, ends: Array, rounds: int) -> Array:
-    """Narrow `ends` in place, count the calls, and return the last hits."""
-    ends[:], hits = Lines(simulation.oracle, origins, moves).bisected(lines, ends[0], ends[1], rounds)
-    simulation.calls += rounds * len(hits)
-    return hits
+    simulation.calls += len(amounts)
+    return Lines(simulation.oracle, origins, moves).bisected(lines, amounts, amounts, 1)[1]
 
 
 class _FaceSearch:
@@ -139,39 +130,50 @@ class _FaceSearch:
         if found:
             self.slabs = Slabs.of([*self.slabs.listed(), *found], len(self._frame.centre))
 
-    def faces_along(self, normals: Array, moves: Array, base: Array) -> list[Slab]:
-        """Scan from a point inside along each move, which raises its normal·x by 1. Keep the gaps with flat ends."""
+    def faces_along(self, normals: Array, moves: Array, bases: Array) -> dict[int, Slab]:
+        """Scan from each base inside along its move, which raises its normal·x by 1. Keep the gaps with flat ends.
+
+        A single base serves all the moves.
+        """
+        if not len(normals):
+            return {}
         simulation = self._simulation
         size = len(_GRID)
         middle = len(_GRID) // 2
         sd = np.linalg.norm(normals @ self._frame.colour, axis=1)
         grid = sd[:, None] * _GRID
         which = np.repeat(np.arange(len(sd)), size)
-        inside = test_moves(simulation, base[None], moves, np.array([0 * which, which]), grid.ravel()).reshape(-1, size)
+        inside = test_moves(simulation, bases, moves, np.array([which % len(bases), which]), grid.ravel())
+        inside = inside.reshape(-1, size)
         inside[:, middle] = True
         which, cell = np.nonzero(inside[:, 1:] != inside[:, :-1])
         if not len(which):
-            return []
+            return {}
         leaving = inside[which, cell]
-        ends = np.array([grid[which, cell + ~leaving], grid[which, cell + leaving]])
-        _bisect(simulation, base[None], moves, np.array([0 * which, which]), ends, _EDGE_ROUNDS)
+        near, far = grid[which, cell + ~leaving], grid[which, cell + leaving]
+        base = which % len(bases)
+        scans = Lines(simulation.oracle, bases, moves)
+        far = simulation.narrowed(scans, np.array([base, which]), near, far, _EDGE_ROUNDS)[1]
 
-        edge = ends[1] + normals[which] @ base
+        edge = far + (bases @ normals.T)[base, which]
         margin = _MARGIN * sd[which] * np.where(leaving, 1, -1)
-        others = self.anchors[-_TESTS:]
-        origins = np.vstack([base + _TEST_REACH * (others - base)] * 2 + [others])
-        amounts = edge + np.repeat([-1, 1, 1], _TESTS)[:, None] * margin - (origins @ normals.T)[:, which]
-        lines = np.array([np.repeat(np.arange(len(origins)), len(which)), np.tile(which, len(origins))])
-        hits = test_moves(simulation, origins, moves, lines, amounts.ravel()).reshape(len(origins), -1)
+        reach = np.repeat([_TEST_REACH, _TEST_REACH, 1], _TESTS)[:, None, None]
+        origins = bases + reach * (np.tile(self.anchors[-_TESTS:], (3, 1))[:, None] - bases)
+        heights = (origins @ normals.T)[:, base, which]
+        amounts = edge + np.repeat([-1, 1, 1], _TESTS)[:, None] * margin - heights
+        lines = np.array(
+            [np.add.outer(len(bases) * np.arange(len(origins)), base).ravel(), np.tile(which, len(origins))]
+        )
+        hits = test_moves(simulation, np.concatenate(origins), moves, lines, amounts.ravel()).reshape(len(origins), -1)
         flat = (hits[:_TESTS].sum(0) >= _FLAT_TESTS) & ~hits[_TESTS:].any(0)
 
         edges: dict[int, list[tuple[float, bool]]] = {}
         for j, position, sound in zip(which.tolist(), (edge + margin).tolist(), flat.tolist(), strict=True):
             edges.setdefault(j, [] if inside[j, 0] else [(-np.inf, True)]).append((position, sound))
         found = [(j, _allowed([*each, (np.inf, True)])) for j, each in edges.items()]
-        return [slab(normals[j], intervals) for j, intervals in found if intervals != WHOLE]
+        return {j: slab(normals[j], intervals) for j, intervals in found if intervals != WHOLE}
 
-    def follow_rays(self, limit: float, patience: int) -> bool:
+    def follow_rays(self, limit: float) -> bool:
         """Look for points that the slabs hold and the region does not. Say whether another round is worthwhile."""
         simulation = self._simulation
         frame = self._frame
@@ -194,39 +196,48 @@ class _FaceSearch:
         left = ~test_moves(simulation, self.anchors, moves, lines, reach)
         left &= slabs.hold(self.anchors[origin] + reach[:, None] * moves).all(1)
         lines = lines[:, left]
-        ends = np.array([0 * reach[left], reach[left]])
-        _bisect(simulation, self.anchors, moves, lines, ends, _RAY_ROUNDS)
+        along = Lines(simulation.oracle, self.anchors, moves)
+        ends = simulation.narrowed(along, lines, 0 * reach[left], reach[left], _RAY_ROUNDS)
 
         useful = idle = 0
         order = np.argsort(ends[0])  # the nearest cuts matter most
-        rays, moves = rays[lines[1, order]], moves[lines[1, order]]
+        rays, moves = la.unit_rows(rays[lines[1, order]]), moves[lines[1, order]]
         points = self.anchors[lines[0, order]] + ends[0, order, None] * moves
-        unexplained: Array = np.ones(len(points), bool)
-        for i in range(len(points)):
-            if not unexplained[i]:
-                continue
-            if simulation.calls + each > limit or self._oblique >= _MOST_EACH * frame.rank:
-                self.cut_short = simulation.calls + each > limit
+        waiting = np.arange(len(points))
+        while len(waiting):
+            some = waiting[: min(simulation.side_by_side, max(int((limit - simulation.calls) / each), 0))]
+            if not len(some) or self._oblique >= _MOST_EACH * frame.rank:
+                self.cut_short = not len(some)
                 return False
-            added = self._add_cut(points[i], rays[i] / np.linalg.norm(rays[i]))
-            if added:
-                unexplained = np.asarray(self.slabs.hold(points + _CLEAR * moves).all(1))
-            useful = useful + added
-            idle = 0 if added else idle + 1
-            if idle >= patience + len(self.curved) // 2:
-                return False
+            units, flat = self._cuts_at(points[some], rays[some])
+            for place, i in enumerate(some):
+                if i not in waiting:
+                    continue
+                waiting = waiting[1:]
+                if self._add_cut(points[i], units[place], flat.get(place)):
+                    waiting = waiting[self.slabs.hold(points[waiting] + _CLEAR * moves[waiting]).all(1)]
+                    useful += 1
+                    idle = 0
+                elif (idle := idle + 1) >= _PATIENCE + len(self.curved) // 2:
+                    return False
         return useful > 0
 
-    def _add_cut(self, point: Array, ray: Array) -> bool:
-        """Measure the normal where a ray leaves the region. Keep it as a face, or as a curved cut; say whether."""
+    def _cuts_at(self, points: Array, rays: Array) -> tuple[Array, dict[int, Slab]]:
+        """Where each ray leaves the region: the unit normal, and the slab if the cut is flat."""
         frame = self._frame
-        if (unit := edge_normal(self._simulation, frame, point, ray)) is None:
-            return False
-        normal = unit @ frame.white
-        move = frame.colour @ unit
-        if found := self.faces_along(normal[None], move[None], point - _CLEAR * move):
-            self.add(found)
-        elif self._wants_curved and abs(normal @ (point - frame.centre)) < _CLOSE and self._is_new(unit):
+        units = edge_normals(self._simulation, frame, points, rays, np.zeros(len(points)))
+        smooth = np.flatnonzero(units.any(1))
+        moves = units[smooth] @ frame.colour.T
+        found = self.faces_along(units[smooth] @ frame.white, moves, points[smooth] - _CLEAR * moves)
+        return units, {int(smooth[j]): each for j, each in found.items()}
+
+    def _add_cut(self, point: Array, unit: Array, found: Slab | None) -> bool:
+        """Keep it as a face, or as a curved cut; say whether."""
+        normal = unit @ self._frame.white
+        close = unit.any() and abs(normal @ (point - self._frame.centre)) < _CLOSE
+        if found:
+            self.add([found])
+        elif self._wants_curved and close and self._is_new(unit):
             self.curved.append(normal)
         else:
             return False

@@ -2,9 +2,13 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from ..._frame.model import Model
 from ..._regions.slabs import Slabs, declared_slabs
 from .. import costs
+from ..polytope.tilt import Tilt
+from ..polytope.tilted import LANES, run_tilted
 from ..simulation import OuterPolytope, Simulation
 from .faces import detect_faces
 from .verification import verified
@@ -14,6 +18,10 @@ _LOOK = 512  # plain draws, which give the next two shares to about 0.03
 # Slabs are slight if they keep this share of the normal, so that tilting would not halve the calls; and the region
 # fills no more than the second share of them, so that it would not smooth the draws either.
 _KEPT, _FILLED = 0.5, 0.8
+_FEWEST_FACES = 3  # with fewer, a pool's mixture fits the region well
+_ALWAYS = 6  # dimensions, from which even the smallest pool takes several times the calls of a search for faces
+_COMMON = 0.8  # the share of the data's own normal that lies inside, above which it does so too
+_AMPLE = 100  # looks that the budget must allow
 
 
 def declared(simulation: Simulation) -> OuterPolytope | None:
@@ -29,10 +37,27 @@ def worth_detecting(simulation: Simulation, model: Model) -> bool:
     return r > CURVED_ABOVE or (r > 1 and plain > costs.DETECTION)
 
 
-def unverified_faces(simulation: Simulation, frame: Model) -> Slabs | None:
-    """The slabs that a short look shows. Nothing has verified them, so they can serve only as a start."""
-    found = detect_faces(simulation, frame, declared_slabs(simulation.oracle.program)[0], curved=False, glance=True)
-    return found.slabs if found else None
+def filled_polytope(simulation: Simulation, frame: Model, guess: Callable[[Slabs], Model]) -> OuterPolytope | None:
+    """The verified faces of a region that all but fills them. Tilted draws then need far fewer calls than a pool."""
+    worthwhile = frame.rank >= _ALWAYS or (frame.rank >= _FEWEST_FACES and worth_detecting(simulation, frame))
+    if not worthwhile or simulation.left < _AMPLE * _LOOK:
+        return None
+    data = frame if frame.target is None else frame.reframed(frame.target)
+    simulation.calls += _LOOK
+    if simulation.oracle.contains(data.to_x(simulation.rng.standard_normal((_LOOK, frame.rank)))).mean() > _COMMON:
+        return None
+    known = declared_slabs(simulation.oracle.program)[0]
+    found = detect_faces(simulation, data, known, curved=False)
+    if found is None or found.slabs.count < _FEWEST_FACES:
+        return None
+    if (tilt := Tilt.of(guess(found.slabs), found.slabs, filtered=True)) is None:
+        return None
+    simulation.calls += LANES[1]
+    out = run_tilted(simulation.oracle, simulation.seeds(1), tilt.plan, None, LANES[1], 1, LANES[1])
+    if np.count_nonzero(out.weights) < _FILLED * LANES[1]:
+        return None
+    standing = verified(simulation, data, found.slabs, known, guess)
+    return found if np.array_equal(standing.ends, found.slabs.ends) else None
 
 
 def detect_outer_polytope(

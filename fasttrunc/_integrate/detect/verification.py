@@ -23,6 +23,7 @@ from ..monte_carlo.independent import Rejection
 from ..polytope.tilt import Tilt
 from ..polytope.tilted import LANES, run_tilted
 from ..simulation import ExhaustedError, Simulation
+from ..witnesses import rough_log_mass, wide_spreads
 from .faces import test_moves
 
 _VALUES = 1 << 22  # in the points that are held at a time
@@ -30,6 +31,7 @@ _ORIGINS = 4096  # draws inside the faces, which are moved across them
 _DEPTHS = math.log(0.003), math.log(6)  # how far across, in standard deviations: uniform in the log
 _FEWEST = 8  # crossings of each face
 _WIDE = 1.5  # the spread, relative to the data's, of the draws that look for a piece near them
+_WIDE_DRAWS = 512  # at each spread wider than the model's
 _BUDGET_SHARE = 1 / 8  # of the calls that are left, for one trial
 _TAIL_RATIO = 5  # the normal's tail beyond a face, over that of the data's own normal, which the face has narrowed
 _ROUNDS = 4  # of dropping faces, after which none is trusted
@@ -111,12 +113,14 @@ def _trials(simulation: Simulation, model: Model, slabs: Slabs, hits: float) -> 
         out = run_tilted(simulation.oracle, simulation.seeds(1), tilt.plan, None, LANES[1], 1, 0)
         simulation.calls += LANES[1]
         log_mass = tilt.log_saddle + math.log(out.weight_sums[0, TOTAL] / LANES[1] + 1e-300)
+    spreads = wide_spreads(log_mass if tilt else rough_log_mass(model), simulation.rng)
+    wider = [(model.widened(spread), min(_WIDE_DRAWS, most)) for spread in spreads[1:]]
     if log_mass > math.log(hits / most):
-        return [(model, hits / math.exp(log_mass))]
+        return [(model, hits / math.exp(log_mass)), *wider]
     halfway = replace(model, nu=model.nu / 2, t=(model.t + 1) / 2)
     wide = replace(model, nu=0 * model.nu, t=np.full(model.rank, _WIDE**-2))
     few = min(hits, most) / 3
-    return [(model, most / 3 if log_mass > -math.log(most) else few), (halfway, few), (wide, few)]
+    return [(model, most / 3 if log_mass > -math.log(most) else few), (halfway, few), (wide, few), *wider]
 
 
 def _beyond(slabs: Slabs, program: Program) -> Program:

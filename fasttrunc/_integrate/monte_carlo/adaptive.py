@@ -3,23 +3,29 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from ..._base.lazy import lazy
 from ..._base.types import Array
 from ..._frame.model import Model
+from ..._regions.pieces import pieces_of
 from .. import costs
 from ..interface import Integral, Integrator, LogMass, Request
 from ..polytope.tilting import Tilting
-from ..simulation import ExhaustedError, LostMassError, Simulation, no_volume, out_of_calls
+from ..pool.hits import FEW_DIRECTIONS, MOST_DIRECTIONS
+from ..simulation import ExhaustedError, FarPieceError, LostMassError, Simulation, no_volume, out_of_calls
 from . import searches
 from .chains import Chains
+from .hearing import heard
 from .independent import Importance, Rejection
 from .locate import by_rejection, by_search
 from .method import Method
+from .pooling import Pooling
 from .resampling import Resampler
 from .screening import Screening
 from .searches import Search
 
-# A new method is one more entry here. Ties go to the earlier.
+# Ties go to the earlier. For one normal in few directions, `Pooling` takes the place of `Importance`.
 METHODS: tuple[type[Method], ...] = (Rejection, Importance, Tilting, Screening, Chains)
 
 _GROWTH = 8  # the most that a batch grows on the last one, in case the measured rate was a fluke
@@ -27,6 +33,8 @@ _ENOUGH = 0.4  # the share of the effective draws asked for that will do
 _LOST = 50  # a step that makes draws this much dearer has lost the region's mass
 _RARE = 1e-3  # a mass that deserves to be named when rejection runs out
 _LOOKED_AT, _FAINTER = 1024, 1e-3  # draws that are compared with the examples; and how much less likely they may be
+_HEARD_AGAIN = 8  # times as large as the latest that was heard: a batch that is heard before it is used
+_PLAIN_SHARE = 0.2  # of the calls: the most that goes to plain draws, as witnesses
 _SEARCHES = 3  # independent ones, for a region that plain draws do not show
 
 
@@ -39,6 +47,11 @@ class MonteCarlo(Integrator):
         Whether the model's frame whitens the truncated normal, as data make it do. If not, the region is searched for.
     connected
         Whether the region is known to be in one piece, so that one search will do.
+    guarded
+        Whether witnesses must agree with the draws. If they object, only methods that miss no piece go on.
+    moving
+        Whether the model changes from batch to batch, as in a fit. A pool then has a solver of its own, and
+        `FarPieceError` asks for that.
     needs_mass
         Whether every batch must measure the mass, which chains do not.
     insist
@@ -52,20 +65,29 @@ class MonteCarlo(Integrator):
         *,
         located: bool = True,
         connected: bool = False,
+        guarded: bool = False,
+        moving: bool = False,
         rejection_only: bool = False,
         needs_mass: bool = False,
         insist: bool = False,
     ) -> None:
         super().__init__(simulation)
         kinds = (Rejection,) if rejection_only else METHODS
+        if model.rank <= FEW_DIRECTIONS and not moving:
+            kinds = tuple(Pooling if kind is Importance else kind for kind in kinds)
         self.methods = [kind(simulation, model) for kind in kinds if not (needs_mass and kind.correlated)]
         self.rejection_only = rejection_only
         self._model = model
         self._located = located
         self._connected = connected
+        self._guarded = guarded and not rejection_only and not simulation.oracle.program.convex
+        self._moving = moving
+        self._agreed: Integral | None = None  # the latest batch that the witnesses have agreed with
+        self._drawn_from = model  # that of the latest batch
         self._insist = insist
         self._work = 0.0  # of the latest batch
         self._spent = 0.0  # on all
+        self._calls = 0  # likewise
         self._unit_cost = math.inf  # for each effective draw, in the latest batch that was good enough
         self._found = False  # whether any draw has hit the region
         self._doubt: str | None = None  # the latest, which may be why the calls run out
@@ -75,10 +97,14 @@ class MonteCarlo(Integrator):
         """Draw until a batch is large enough."""
         while True:
             method = self._cheapest(model, request)
+            if self._unfit(method, model):
+                self._give_way()
+                continue
             self._check_prospects(method, request)
             batch = method.draw(model, self._size(method, request), request.keep, request.moments)
             self._work = batch.work = batch.calls * method.price
             self._spent += self._work
+            self._calls += batch.calls
             self._found |= batch.effective > 0
             batch.doubt = batch.doubt or self._overlooked(model, batch)
             self._doubt = batch.doubt or self._doubt
@@ -89,7 +115,9 @@ class MonteCarlo(Integrator):
             if batch.effective >= _ENOUGH * request.effective and not spoilt:
                 self._unit_cost = method.price / method.rate
                 self._latest = method
-                return batch
+                self._drawn_from = model
+                if (self._agreed and batch.calls < _HEARD_AGAIN * self._agreed.calls) or self._unopposed(model, batch):
+                    return batch
             lost = method.price / method.rate > _LOST * self._unit_cost
             if lost and not request.patient and self.rejection_only:
                 raise LostMassError
@@ -120,16 +148,68 @@ class MonteCarlo(Integrator):
     @property
     def assumes_nothing(self) -> bool:
         outer = self.simulation.outer
+        if self._guarded and isinstance(self._latest, Importance | Chains):
+            return False
         return outer is None or outer.complete or not any(isinstance(m, Tilting) and m.tried for m in self.methods)
 
     def confirm(self, model: Model, batch: Integral) -> bool:
         shares = [method.confirm(model) for method in self.methods]
         batch.missed = sum(share or 0.0 for share in shares)
-        return None not in shares
+        return None not in shares and self._stands(batch)
 
     def learn(self, batch: Integral, variance: float) -> None:
         for method in self.methods:
             method.learn(batch, self._latest, variance)
+
+    def _unfit(self, method: Method, model: Model) -> bool:
+        """Whether a pool would do better; or it might leave out a known piece; or it has cost as much as a pool."""
+        if isinstance(method, Importance) and model.rank <= FEW_DIRECTIONS:
+            return True
+        if not self._guarded:
+            return False
+        if isinstance(method, Importance | Chains) and self._in_pieces:
+            return True
+        pooled = costs.pooled_fit(model.rank, len(model.centre), self.simulation.goal)
+        from_normals = isinstance(method, Rejection | Screening)
+        return self._moving and model.rank <= MOST_DIRECTIONS and from_normals and self._spent > pooled
+
+    @lazy
+    def _in_pieces(self) -> bool:
+        """Whether the region's own shapes cut it into several, of which none may be left out."""
+        return pieces_of(self.simulation.oracle.program, 1, flat=False) is None
+
+    def _stands(self, batch: Integral) -> bool:
+        """The last hearing. After weights or chains, a share of the calls also goes to plain draws."""
+        if isinstance(self._latest, Importance | Chains):
+            return self._unopposed(self._drawn_from, batch, _PLAIN_SHARE * self._calls)
+        return batch is self._agreed or self._unopposed(self._drawn_from, batch)
+
+    def _unopposed(self, model: Model, batch: Integral, plain: float = 0.0) -> bool:
+        """Hear the witnesses. If they object, change the way of drawing."""
+        if not self._guarded or isinstance(self._latest, Pooling):
+            return True
+        hearing = heard(self.simulation, model, batch, plain)
+        if hearing.thin or (hearing.far and model.rank <= MOST_DIRECTIONS):
+            self._agreed = None
+            if hearing.places is not None:  # a pool must not have to find them again
+                self.simulation.examples = np.vstack([self.simulation.examples, model.to_x(hearing.places)])
+            self._give_way()
+            return False
+        self._agreed = batch
+        return True
+
+    def _give_way(self) -> None:
+        """To a pool; or in too many directions for one, to the model's own draws, and then to ever more of them."""
+        simulation, model = self.simulation, self._model
+        if model.rank <= MOST_DIRECTIONS and self._moving:
+            raise FarPieceError
+        if model.rank <= MOST_DIRECTIONS:
+            self.methods[:] = [Pooling(simulation, model)]
+            return
+        self._doubt = "the region has a piece far from the rest, which only plain draws can weigh in so many directions"
+        if len(self.methods) == 1:
+            self.methods[0].unseen *= _GROWTH
+        del self.methods[1:]
 
     def _overlooked(self, model: Model, batch: Integral) -> str | None:
         """A selection's weights can be even, and yet miss a rare part where it is far stronger. Examples show it."""

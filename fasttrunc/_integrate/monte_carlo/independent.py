@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
-from ..._base.types import Real
+from ..._base.types import Array, Real
 from ..._frame.model import Model, working_type
 from ..._kernels.draws import TILE, TOTAL, UNEVEN, Proposal
 from ..._kernels.generator import SOBOL_DIMENSIONS
@@ -101,7 +102,8 @@ class Rejection(Method):
         sizes = calls / units.count * 2 / self._sides, simulation.left / units.count
         layout = lay_out(*sizes, rounds, len(model.centre), simulation.oracle.python)
         q = q._replace(mirrored=self._sides == 2)
-        totals = units.run(run_units, q, layout, math.ceil(keep / units.count), simulation.buffers, moments)
+        kept = math.ceil(keep / units.count)
+        totals = units.run(run_units, q, layout, kept, simulation.buffers, moments, calls=layout.calls)
         batch = totals.batch(self.name, units.count * layout.calls * self._sides // 2, log_factor)
         simulation.calls += batch.calls
         self.rate = max(batch.effective, 0.5) / batch.calls
@@ -154,6 +156,7 @@ class Importance(Rejection):
         tables = self._tables(model, calls)
         batch = self._simulate(model, *self._propose(model, tables), calls, keep, moments)
         batch.unseen = self.unseen = self._unseen(math.exp(batch.log_mass or 0.0), len(tables))
+        batch.log_ratio = partial(_log_ratio, model, tables, self._share)
         if batch.doubt:  # be more careful, and let chains have their turn
             self.rate /= 2
             self._boldest = max(2, int(np.searchsorted(_SHARES, self._share or 1)))
@@ -207,6 +210,17 @@ class Importance(Rejection):
                     break
             size = int(max(size, min(_PILOT_GROWTH * size, _PILOT_SHARE * calls, _MAX_PILOT_CALLS)))
         return tables
+
+
+def _log_ratio(model: Model, tables: list[ProposalTable], share: float, y: Array) -> Array:
+    """As in `Integral`."""
+    k = len(tables)
+    proposed = sum(table.log_density(y[:, j]) for j, table in enumerate(tables))
+    return _log_density(model.nu, model.t, y) - _log_density(*blend(model, k, share), y[:, k:]) - proposed
+
+
+def _log_density(nu: Array, t: Array, y: Array) -> Array:
+    return (np.log(t / (2 * math.pi)).sum() - (y - nu / t) ** 2 @ t) / 2
 
 
 def _mirror_correlation(totals: Totals, paired_hits: float) -> float:

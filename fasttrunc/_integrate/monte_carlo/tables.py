@@ -67,6 +67,11 @@ class ProposalTable:
         own = np.diff(special.ndtr((self.edges - self.nu / self.t) * np.sqrt(self.t)))
         return ProposalTable(self.nu, self.t, self.edges, self.broad, probability + DEFENSIVE / k * (own - probability))
 
+    def log_density(self, values: Array) -> Array:
+        """Beyond the cells, that of the nearest."""
+        cell = np.clip(np.searchsorted(self.edges, values) - 1, 0, CELLS - 1)
+        return np.log(self.probability / np.diff(self.edges))[cell]
+
     def write(self, cells: Array, guide: Array) -> None:
         """Fill in the kernel's form. Weights are raised by exp(t/2), which puts them near 1 at the data."""
         stretch = np.diff(self.edges) / self.probability
