@@ -70,7 +70,19 @@ class TruncatedNormal(Stored):
         As given. See `moments` for the mean and covariance after truncation.
     """
 
-    _fields = ("mean", "cov", "region", "_names", "_hint", "_seed", "_workers", "_outer", "_active", "_rtol")
+    _fields = (
+        "mean",
+        "cov",
+        "region",
+        "_names",
+        "_hint",
+        "_seed",
+        "_workers",
+        "_outer",
+        "_active",
+        "_rtol",
+        "_fitted_mass",
+    )
     mean: Array
     cov: Array
     region: Region
@@ -78,6 +90,7 @@ class TruncatedNormal(Stored):
     _hint: Hint | None  # from the fit that gave this distribution
     _outer: OuterPolytope | None  # what that fit detected
     _active: ActiveSubspace | None  # likewise
+    _fitted_mass: LogMass | None  # as that fit's pool measured it
     _rtol: float
     _seed: int
     _workers: int | None
@@ -102,6 +115,7 @@ class TruncatedNormal(Stored):
         self._hint = None
         self._outer = None
         self._active = None
+        self._fitted_mass = None
         self._rtol = check.positive(rtol, "rtol")
         self._seed = check.seed(rng)
         self._workers = check.workers(workers)
@@ -120,6 +134,7 @@ class TruncatedNormal(Stored):
         self._hint = found.hint
         self._outer = found.outer
         self._active = found.active
+        self._fitted_mass = found.mass
         self._rtol = effort.rtol
         self._seed = effort.seed
         self._workers = effort.workers
@@ -127,14 +142,24 @@ class TruncatedNormal(Stored):
 
     def _state(self) -> State:
         hint, outer = self._hint, self._outer
-        plain = {"hint": hint and tuple(hint), "outer": outer and (*outer.slabs, outer.others)}
-        return super()._state() | plain | {"active": self._active and tuple(self._active)}
+        plain: State = {"hint": hint and tuple(hint), "outer": outer and (*outer.slabs, outer.others)}
+        plain["active"] = self._active and tuple(self._active)
+        plain["fitted_mass"] = self._fitted_mass and tuple(self._fitted_mass)
+        return super()._state() | plain
 
     @classmethod
     def _from_state(cls, state: State) -> Self:
         hint, outer = state["hint"], state["outer"]
-        records = {"hint": hint and Hint(*hint), "outer": outer and OuterPolytope(Slabs(*outer[:3]), False, outer[3])}
-        return super()._from_state(state | records | {"active": state["active"] and ActiveSubspace(*state["active"])})
+        active = state["active"] and ActiveSubspace(*state["active"])
+        if active and hint and active.held is None:  # format 3 did not keep it, and the fit used the data's mean
+            active = active._replace(held=hint[0])
+        records = {
+            "hint": hint and Hint(*hint),
+            "outer": outer and OuterPolytope(Slabs(*outer[:3]), False, outer[3]),
+            "active": active,
+            "fitted_mass": state["fitted_mass"] and LogMass(*state["fitted_mass"]),
+        }
+        return super()._from_state(state | records)
 
     def rvs(self, size: int | tuple[int, ...] = 1, rng: Seed = None) -> Array:
         """Draw points, at float64 resolution.
@@ -275,9 +300,8 @@ class TruncatedNormal(Stored):
         return table.conformed(self._names)
 
     def _open(self, rng: np.random.Generator) -> AbstractContextManager[Truncation]:
-        return Truncation.opened(
-            self.mean, self.cov, self._program, Findings(self._hint, self._outer, self._active), rng, self._workers
-        )
+        found = Findings(self._hint, self._outer, self._active, self._fitted_mass)
+        return Truncation.opened(self.mean, self.cov, self._program, found, rng, self._workers)
 
     def __repr__(self) -> str:
         return f"TruncatedNormal(mean={self.mean!r}, cov={self.cov!r}, region={self.region!r})"

@@ -26,6 +26,7 @@ from ._frame.model import Model
 from ._frame.row_frame import true_cov
 from ._frame.subspace import Subspace
 from ._frame.view import View
+from ._inference.standard_errors import StoredInformation
 from ._integrate.simulation import Simulation
 from ._integrate.truncation import Findings, Hint
 from ._moments import Moments
@@ -37,6 +38,7 @@ from ._warnings import DataWarning
 
 _LOGLIK_ERROR = 0.03  # wanted: it moves the p-value of a likelihood-ratio test by 3% of itself
 _MASS_RTOL = 1e-4
+_ROUGH_RTOL = 5e-3  # the most that a mass errs by
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,7 @@ class Job:
             goal=self.rule.variance,
             examples=problem.examples,
             rows_at=problem.rows_at if problem.reader and problem.reader.table else None,
+            n=self.rule.n,
         )
         moments = MomentProblem(
             data.mean, data.cov, problem.naive, problem.family, problem.count, simulation, problem.rows_at
@@ -117,12 +120,18 @@ class Job:
                 hint = None
         # Detected faces are kept for the standard errors, where later runs are sure to have the same coordinates.
         outer = reduced.outer if space.by_columns and options.method == "auto" else None
-        found = Findings(hint, outer if outer and not outer.complete else None, reduced.active)
+        measured = outcome.measured
+        found = Findings(
+            hint, outer if outer and not outer.complete else None, reduced.active, measured and measured.mass
+        )
         ending = self._ended(outcome, simulation.calls)
+        if measured:
+            information = StoredInformation(space.lift(model.colour), model.nu, model.t, measured.information)
+            ending = ending._replace(information=information)
         if problem.n_outside is not None:
             last = outcome.last and outcome.last.quadratic
             log_odds = last.counted.log_odds if isinstance(last, CountedQuadratic) else math.nan
-            ending = ending._replace(counted=Counted(problem.n_outside, log_odds))
+            ending = ending._replace(counted=Counted(problem.n_outside, measured.log_odds if measured else log_odds))
         return ending, self._distribution(problem, MeanAndCov(mean, cov), found)
 
     def _by_rows(self, problem: Problem, calls: int = 0) -> FitResult:
@@ -166,7 +175,11 @@ class Job:
         return Ending(verdict.status, verdict.error, int(calls), verdict.method, verdict.explained(self.rule.tol))
 
     def _distribution(self, problem: Problem, normal: MeanAndCov, found: Findings) -> TruncatedNormal:
-        return TruncatedNormal._fitted(normal, self.region, problem.moments._names, found, self._effort())
+        """Through the user's own function, the mass is measured about as precisely as the estimate, and no more."""
+        effort = self._effort()
+        if not problem.oracle.program.built_in:
+            effort = effort._replace(rtol=max(effort.rtol, min(math.sqrt(self.rule.variance), _ROUGH_RTOL)))
+        return TruncatedNormal._fitted(normal, self.region, problem.moments._names, found, effort)
 
     def _effort(self) -> Effort:
         seed = int(self.options.rng.bit_generator.random_raw()) >> 1

@@ -13,7 +13,7 @@ from ._base.types import Array
 
 State = dict[str, Any]  # plain contents, under the names of the fields without their underscores
 
-FORMAT = 3
+FORMAT = 4
 # What earlier formats lacked, with the values that mean the same. A regression's layout has its own defaults.
 _ADDED: State = {
     # In format 2:
@@ -35,6 +35,9 @@ _ADDED: State = {
     "counted": None,
     "cells": None,
     "left_out": "",
+    # In format 4:
+    "fitted_mass": None,
+    "information": None,
 }
 _RENAMED = {"outline": "outer"}  # in format 3
 

@@ -5,12 +5,15 @@ The information is the identity plus a correction of low rank, so its inverse ha
 
 import math
 import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base import linalg as la
 from .._base.types import Array
 from .._estimate.by_moments.directions import Cuts, choose_features
+from .._estimate.by_moments.features import every_feature
 from .._estimate.by_moments.flattest import flatter
 from .._estimate.by_moments.information import Information
 from .._estimate.by_moments.sites import Sites
@@ -36,6 +39,29 @@ _ATTEMPTS = 4  # at a sample that is worth enough
 _SEARCHES = 8  # samples in which flatter directions are sought
 _USABLE = 5  # draws for each feature, with which the variances are a quarter too large
 _EXACT_UP_TO, _COMPONENTS = 128, 12  # see `uncertainty`
+
+
+class StoredInformation(NamedTuple):
+    """One row's information as a pool measured it, along every feature of the normal (ν, t). See `uncertainty`."""
+
+    lifted: Array
+    nu: Array
+    t: Array
+    matrix: Array
+
+    def uncertainty(self, mean: Array, cov: Array, scale: float, family: Family) -> Uncertainty:
+        """As `uncertainty_of` gives it, with no draws."""
+        model = Model(mean, self.lifted, self.nu, self.t)
+
+        def covariance(steps: Sequence[Array]) -> Array:
+            coordinates = every_feature(model.rank).of_steps(np.array(steps))
+            return coordinates @ self.matrix @ coordinates.T
+
+        features = choose_features(model, family, Cuts.of(model, family, None, model.rank, []), model.rank)
+        nothing = np.empty((0, model.rank)), np.empty(0)
+        integral = Integral("exact", model.moments[None], *nothing, math.inf, covariance=covariance)
+        information = Information(model, family, features, None, integral)
+        return uncertainty(mean, cov, scale, self.lifted, model, information, family)
 
 
 def uncertainty_of(

@@ -60,6 +60,7 @@ class Findings(NamedTuple):
     hint: Hint | None = None
     outer: OuterPolytope | None = None
     active: ActiveSubspace | None = None
+    mass: LogMass | None = None
 
 
 class Truncation:
@@ -71,6 +72,7 @@ class Truncation:
         self._hint = found.hint
         self._outer = found.outer
         self._active = found.active
+        self._fitted_mass = found.mass
         self._whole = simulation
 
     @classmethod
@@ -90,7 +92,7 @@ class Truncation:
         """A built-in region that holds nearly everything is measured by its outside, so that 1 − mass is right too."""
         program = self._whole.oracle.program
         if self._hint and not self._structured:
-            return self._mass(max(rtol, _FIT_RTOL), costs.ANSWER)
+            return self._fitted_mass or self._mass(max(rtol, _FIT_RTOL), costs.ANSWER)
         if not program.built_in:
             return self._mass(rtol, costs.INTEGRAL)
         may_be_near_one = self._integrator.exact or self._sampler.log_bound > math.log(_NEAR_ONE)
@@ -99,7 +101,10 @@ class Truncation:
             return rough if rough and rough.error <= rtol else self._mass(rtol, costs.INTEGRAL)
         whole = replace(self._whole, oracle=program.complement().compile())
         wanted = min(rtol / max(-rough.log, rough.error, 1e-300), _OUTSIDE_RTOL)
-        log, error = Truncation(self._mean, self._cov, Findings(), whole)._mass(wanted, costs.INTEGRAL)
+        try:
+            log, error = Truncation(self._mean, self._cov, Findings(), whole)._mass(wanted, costs.INTEGRAL)
+        except ExhaustedError:  # the outside is too slight to be found, and the mass is right without it
+            return self._mass(rtol, costs.INTEGRAL)
         return LogMass(math.log1p(-math.exp(log)), error * math.exp(log) / -math.expm1(log))
 
     def log_masses_below(self, upper: Array, rtol: float) -> Array:
@@ -159,7 +164,7 @@ class Truncation:
         if exact := exact_integrator(simulation, model):
             return space, model, exact
         simulation.outer = simulation.outer or declared(simulation)
-        search = MonteCarlo(simulation, model, located=self._hint is not None).searches[0]
+        search = MonteCarlo(simulation, model, located=bool(self._hint), guarded=bool(self._hint)).searches[0]
         return space, search.model, search.integrator
 
     def variates(self, size: int, colour: Callable[[], Array]) -> Array:
@@ -215,7 +220,7 @@ class Truncation:
         if self._hint is None:
             return by_searching(self._simulation, self.space.start)
         self.space, simulation, model = self._fitted
-        return MonteCarlo(simulation, model)
+        return MonteCarlo(simulation, model, guarded=True)
 
     @lazy
     def _sampler(self) -> Sampler:

@@ -15,10 +15,14 @@ _VALUES, _PYTHON_VALUES = 1 << 12, 1 << 20  # tested at a time: they stay in cac
 
 
 class ActiveSubspace(NamedTuple):
-    """A region depends on x only through u: some of its `columns`, or else the products `rows`·x."""
+    """A region depends on x only through u: some of its `columns`, or else the products `rows`·x.
+
+    That was verified with the other columns `held` at one point. Anywhere else, they may lie in an unseen piece.
+    """
 
     columns: Array
     rows: Array
+    held: Array | None = None
 
     @classmethod
     def of_columns(cls, columns: Iterable[int], d: int) -> "ActiveSubspace":
@@ -48,7 +52,7 @@ class ActiveSubspace(NamedTuple):
     def embedded(self, program: Program, centre: Array, cov: Array) -> "Embedded":
         """The program as a test of u. What it does not read is put at its mean, given u if that is dense."""
         if not len(self.rows):
-            return Embedded(program, centre, None, self.columns)
+            return Embedded(program, centre if self.held is None else self.held, None, self.columns)
         slopes = self.slopes(cov)
         return Embedded(program, centre - self.restrict(centre) @ slopes, slopes, self.columns)
 

@@ -17,7 +17,7 @@ from .._estimate.count import Counted
 from .._estimate.family import Family
 from .._frame.model import bordered
 from .._frame.parameters import parameters
-from .._inference.standard_errors import uncertainty_of, untruncated
+from .._inference.standard_errors import StoredInformation, uncertainty_of, untruncated
 from .._inference.uncertainty import Uncertainty, modes_of
 from .._integrate.interface import LogMass
 from .._integrate.simulation import ExhaustedError
@@ -39,6 +39,7 @@ class OfMoments:
     converged: bool
     log_chance: float
     counted: Counted | None
+    information: StoredInformation | None
 
     @lazy
     def log_mass(self) -> float:
@@ -78,7 +79,12 @@ class OfMoments:
         """The log of 1 − α. Where nearly all is recorded, the fit itself may have measured that better."""
         assert self.counted is not None
         lost = -math.expm1(self.log_mass)
-        own = LogMass(math.log(lost), self.measured.log_mass_error() * (1 - lost) / lost) if lost > 0 else None
+        own = None
+        if lost > 0:
+            mass = math.exp(self.log_mass)
+            own = LogMass(
+                math.log(lost) if mass > lost else math.log1p(-mass), self.measured.log_mass_error() * mass / lost
+            )
         log_odds = self.counted.log_odds
         if math.isnan(log_odds):
             return own or LogMass(-math.inf, 0.0)
@@ -94,6 +100,8 @@ class OfMoments:
         scale = (1 + self.mc_error**2) / n
         if self.family is not None and self.counted and not self.counted.n_outside:
             return replace(untruncated(measured.mean, measured.cov, scale, self.family), cov=self.cov)
+        if self.family is not None and self.information:
+            return replace(self.information.uncertainty(measured.mean, measured.cov, scale, self.family), cov=self.cov)
         if self.family is not None:
             try:
                 with measured._open(np.random.default_rng(measured._seed + 1)) as truncation:

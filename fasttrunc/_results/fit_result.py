@@ -12,6 +12,7 @@ from .._distribution import TruncatedNormal
 from .._estimate.by_rows.fitted import Fitted
 from .._estimate.count import Counted
 from .._estimate.family import Family
+from .._inference.standard_errors import StoredInformation
 from .._stored import read_only
 from .._warnings import DataWarning
 from .check import Check, Scanned, check
@@ -25,8 +26,8 @@ if TYPE_CHECKING:
 class FitResult(Result):
     """The estimate that `fit` made. It is immutable, and can be pickled.
 
-    `precision`, the mass, `loglik` and the standard errors are computed on first use. All but
-    `precision` may call the oracle again, beyond ``max_draws``, from a seed that the fit fixed.
+    `precision`, the mass, `loglik` and the standard errors are computed on first use. If the region reads many
+    directions, all but `precision` may call the oracle again, beyond ``max_draws``, from a seed that the fit fixed.
 
     Attributes
     ----------
@@ -61,11 +62,12 @@ class FitResult(Result):
         The fitted distribution, without any measurement errors.
     """
 
-    _fields = (*Result._fields, "distribution", "_free", "_log_chance", "_measured")
+    _fields = (*Result._fields, "distribution", "_free", "_log_chance", "_measured", "_information")
     distribution: TruncatedNormal
     _free: str | None  # the value of a `Family`, or None if everything was known
     _log_chance: float | None  # as in `Problem`
     _measured: TruncatedNormal | None  # the distribution of the recorded values, if all rows have the same errors
+    _information: tuple[Array, ...] | None  # the fields of a `StoredInformation`
 
     def __init__(self) -> None:
         raise TypeError("a FitResult comes from fasttrunc.fit")
@@ -78,6 +80,7 @@ class FitResult(Result):
         self._measured = measured
         self._free = problem.family.value if problem.family else None
         self._log_chance = problem.log_chance
+        self._information = ending.information and tuple(ending.information)
         return self
 
     @property
@@ -128,8 +131,9 @@ class FitResult(Result):
         measured = self._measured or self.distribution
         counted = Counted(*self._counted) if self._counted else None
         log_chance = self._log_chance or 0.0
+        stored = StoredInformation(*self._information) if self._information else None
         return OfMoments(
-            measured, self.cov, self._data, self._family, self.mc_error, self.converged, log_chance, counted
+            measured, self.cov, self._data, self._family, self.mc_error, self.converged, log_chance, counted, stored
         )
 
     def conf_int(

@@ -21,6 +21,7 @@ from .._estimate.count import Counted
 from .._estimate.outcome import Status
 from .._inference import intervals
 from .._inference.intervals import IntervalKind, Quantity
+from .._inference.standard_errors import StoredInformation
 from .._inference.uncertainty import correlations
 from .._moments import Moments
 from .._regions.region import Region
@@ -42,6 +43,7 @@ class Ending(NamedTuple):
     summed: RowEvidence | None = None
     typical: Array | None = None
     counted: Counted | None = None
+    information: StoredInformation | None = None
 
 
 class Result(Stored):

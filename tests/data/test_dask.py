@@ -13,6 +13,9 @@ import pytest
 from distributed import Client, LocalCluster
 
 import fasttrunc as ft
+from fasttrunc._integrate.monte_carlo import adaptive
+from fasttrunc._integrate.monte_carlo.chains import Chains
+from fasttrunc._integrate.monte_carlo.independent import Rejection
 
 from ..blocks import Blocks, line, sphere
 from ..reference import Ridge
@@ -76,7 +79,8 @@ def test_a_cluster_gives_the_local_result(client, vectorized):
     oracle, array = ft.Oracle(func, vectorized=vectorized), da.from_array(PROBLEM.x, chunks=(3000, 10))
     with client.as_current(), dask.config.set(scheduler=client):
         spread = ft.fit(array, oracle, executor=client.get_executor(), rng=3)
-    same_bits(spread, ft.fit(ft.Moments.of(array), oracle, rng=3))
+    same_bits(spread, ft.fit(array, oracle, rng=3))
+    assert spread.cov.tobytes() == ft.fit(ft.Moments.of(array), oracle, rng=3).cov.tobytes()
 
 
 RUNNING = []
@@ -98,7 +102,9 @@ def test_calls_to_a_vectorized_oracle_take_turns_on_a_threaded_worker():
 
 
 @pytest.mark.parametrize(("block", "method"), [(sphere(2, 0.6, 1), "chains"), (line((0, np.inf)), "importance")])
-def test_chains_and_tilted_draws_on_a_cluster(client, block, method):
+def test_chains_and_tilted_draws_on_a_cluster(client, block, method, monkeypatch):
+    if method == "chains":  # weighted draws cost about as much here, so chance would choose
+        monkeypatch.setattr(adaptive, "METHODS", (Rejection, Chains))
     problem = Blocks(24, 100, [block] * 12)
     local = ft.fit(problem.x, problem.oracle, tol=1, rng=1)
     assert local.method == method
@@ -121,5 +127,6 @@ class Saboteur(Executor):
 
 def test_a_worker_killed_part_way(client):
     before, executor = set(client.run(os.getpid).values()), Saboteur(client)
-    same_bits(ft.fit(PROBLEM.x, PROBLEM.oracle, executor=executor, rng=0), ft.fit(PROBLEM.x, PROBLEM.oracle, rng=0))
+    problem = Blocks(5, 20_000, [sphere(5, 0, 0.5)])
+    same_bits(ft.fit(problem.x, problem.oracle, executor=executor, rng=0), ft.fit(problem.x, problem.oracle, rng=0))
     assert executor.tasks > 40 and len(before - set(client.run(os.getpid).values())) == 1

@@ -108,7 +108,7 @@ def test_masses_of_a_millionth_and_of_nearly_one(blocks, opaque):
     assert result.log_mass == pytest.approx(problem.log_mass, abs=0.01)
 
 
-def test_second_order_keeps_a_steps_noise_out_of_a_small_mass(monkeypatch):
+def test_second_order_keeps_a_steps_noise_out_of_a_small_mass(monkeypatch, batches_only):
     def error():
         fits = [ft.fit(problem.x, problem.oracle, n_outside=lost, rng=seed) for seed in range(8)]
         logs = [ft.TruncatedNormal(fit.mean, fit.cov, problem.region).log_mass() for fit in fits]

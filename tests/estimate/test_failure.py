@@ -3,6 +3,8 @@ import pytest
 from scipy import stats
 
 import fasttrunc as ft
+from fasttrunc._estimate.by_moments import route
+from fasttrunc._integrate.monte_carlo.adaptive import MonteCarlo
 
 from ..reference import Ridge
 
@@ -73,8 +75,16 @@ def test_a_diagonal_has_no_volume():
     failing("no volume", ft.Moments(100, [0, 0], np.eye(2)), lambda x: x[0] == x[1])
 
 
-def test_chains_that_do_not_mix_are_not_converged():
+@pytest.mark.parametrize("region", [ft.Box(0) | ft.Box(upper=0), lambda x: x.min() > 0 or x.max() < 0])
+@pytest.mark.parametrize("heard", [False, True])
+def test_two_orthants_in_many_directions_are_not_converged(region, heard, monkeypatch):
+    """The witnesses object first. Without them, the weights and the chains still show their own failure."""
+    message = "plain draws" if heard else "do not mix|degenerate"
+    if not heard:
+        monkeypatch.setattr(
+            route, "MonteCarlo", lambda *args, **options: MonteCarlo(*args, **options | {"guarded": False})
+        )
     rng = np.random.default_rng(0)
     x = np.abs(rng.normal(size=(3000, 40))) * rng.choice([-1, 1], (3000, 1))
-    with pytest.warns(ft.ConvergenceWarning, match="do not mix|degenerate"):
-        assert ft.fit(x, ft.Box(0) | ft.Box(upper=0), max_draws=3e7, rng=0).status == "budget"
+    with pytest.warns(ft.ConvergenceWarning, match=message):
+        assert ft.fit(x, region, max_draws=3e7, rng=0).status == "budget"

@@ -110,7 +110,7 @@ def test_rare_and_wide_selections(d, mass):
     assert np.abs((result.mean - problem.mean) / result.mean_se).max() < 3.5
 
 
-def test_chains_weigh_their_moves(soft, monkeypatch):
+def test_chains_weigh_their_moves(soft, monkeypatch, batches_only):
     monkeypatch.setattr(adaptive, "METHODS", (Rejection, Chains))
     monkeypatch.setattr(Rejection, "cost", lambda *_: 1e30)
     result = ft.fit(soft.x, soft.region, rng=0)
@@ -123,7 +123,7 @@ def test_a_box_proposes_and_the_selection_weighs():
     mean, variance = stats.truncnorm.stats(1, np.inf)
     moments = ft.Moments(20_000, [np.pi**-0.5, *mean * cuts], np.diag([1 - 1 / np.pi, *variance * cuts]))
     result = ft.fit(moments, region, rng=0)
-    assert result.method == "importance" and np.abs(result.mean / result.mean_se).max() < 0.75
+    assert result.method == "importance" and np.abs(result.mean / result.mean_se).max() < 0.6
     with pytest.warns(ft.DataWarning, match="Moments"):
         assert np.isfinite(result.loglik)
 

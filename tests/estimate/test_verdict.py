@@ -6,7 +6,9 @@ import pytest
 
 import fasttrunc as ft
 from fasttrunc._integrate.detect import verification
+from fasttrunc._integrate.monte_carlo import adaptive
 from fasttrunc._integrate.monte_carlo.adaptive import MonteCarlo
+from fasttrunc._integrate.monte_carlo.hearing import Hearing
 
 from ..reference import equicorrelated_box
 from ..twin_regions import Twins, read_errors
@@ -85,14 +87,15 @@ def test_a_small_part_beyond_a_face_is_not_starved_of_draws(cornered):
     assert np.sqrt(np.mean(errors**2)) < 0.5 and abs(errors.mean()) < 0.35
 
 
-def test_a_false_face_falls_at_the_estimate(cornered, monkeypatch):
+def test_a_false_face_falls_at_the_estimate(cornered, monkeypatch, batches_only):
+    monkeypatch.setattr(adaptive, "heard", lambda *_: Hearing())
     monkeypatch.setattr(verification, "_broken", lambda *_: iter(()))  # the first trials all pass
     assert np.sqrt(np.mean(errors_of_the_mean(cornered, 6) ** 2)) < 0.5
     monkeypatch.setattr(MonteCarlo, "confirm", lambda *_: True)
     assert errors_of_the_mean(cornered, 2).max() < -0.8
 
 
-def test_nothing_comes_silently_from_a_batch_in_doubt(monkeypatch):
+def test_nothing_comes_silently_from_a_batch_in_doubt(monkeypatch, batches_only):
     twins = Twins("dense", 5, 500, "inside")
     result = ft.fit(twins.x, twins.oracle, rng=0)
     monkeypatch.setattr(MonteCarlo, "_overlooked", lambda *_: "of a made-up doubt")

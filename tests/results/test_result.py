@@ -79,6 +79,19 @@ def test_pickles_of_format_3_open():
     assert before == pytest.approx([0, 1], abs=0.3) and after[0] == pytest.approx(before[0]) and after[1] > 1.5
 
 
+def test_a_format_3_fit_holds_its_unread_columns_where_it_verified_them():
+    """The fit of `test_unread_columns_stay_where_they_were_verified`, as format 3 stored it."""
+    result = pickle.loads((Path(__file__).parent.parent / "format_3_subspace.pickle").read_bytes())
+    assert result.mass == pytest.approx(0.5, abs=0.03)
+
+
+def test_pickles_of_format_4_open():
+    stored = pickle.loads((Path(__file__).parent.parent / "format_4.pickle").read_bytes())
+    pooled, exact = stored["pooled"], stored["exact"]
+    assert pooled.method == "importance" and pooled.mass == pytest.approx(exact.mass, rel=0.03)
+    np.testing.assert_allclose(pooled.cov_se, exact.cov_se, rtol=0.1)
+
+
 def test_a_newer_format_is_refused():
     with pytest.raises(ValueError, match="upgrade"):
         restore("Box", FORMAT + 1, {})

@@ -8,6 +8,7 @@ from ..._base.types import Array
 from ..._frame.model import Model, join
 from ..._frame.subspace import Subspace
 from ..._integrate.detect.active import ActiveSearch
+from ..._integrate.pool.hits import FEW_DIRECTIONS
 from ..._integrate.simulation import OuterPolytope, Simulation
 from ..._regions.embedding import ActiveSubspace
 from ..count import RESOLVED, Count
@@ -16,8 +17,9 @@ from ..outcome import Outcome, Route, StoppingRule
 from ..paper import RowsAt
 from .route import solve
 
-# A search for the directions that an oracle reads pays above so many; or above fewer, if this many draws are wanted.
-_WIDE, _NARROW, _MANY_DRAWS = 12, 5, 5e5
+# A search for the directions that an oracle reads pays if they are too many for a pool; or above so many, if this many
+# draws are wanted.
+_NARROW, _MANY_DRAWS = 5, 5e4
 _REFITS = 3  # after a verification has found more of them
 _AMPLE = 8  # times the calls of plain draws and of a search, that a budget must allow for one to be tried
 _SEARCH_CALLS = 600  # for each dimension, at most
@@ -66,8 +68,8 @@ def fit_moments(
             if found.outcome.status == "budget":
                 break
             active = search.verified(active, found.outcome.parameters)
-            if active is found.active:
-                return found
+            if active and active is found.active:
+                return found._replace(active=active._replace(held=problem.naive[0]))
     return _solved(problem, declared, rule, route, whole.budget)
 
 
@@ -76,7 +78,7 @@ def _worth_searching(problem: MomentProblem, declared: int, rank: int) -> bool:
         return False  # so little is outside that a search would not meet it
     draws = 1 / problem.simulation.goal
     affordable = problem.simulation.left > _AMPLE * (draws + _SEARCH_CALLS * rank)
-    return affordable and declared > (_NARROW if draws > _MANY_DRAWS else _WIDE)
+    return affordable and declared > (_NARROW if draws > _MANY_DRAWS else FEW_DIRECTIONS)
 
 
 def _solved(problem: MomentProblem, space: Subspace, rule: StoppingRule, route: Route, budget: float) -> ReducedFit:

@@ -1,20 +1,30 @@
-"""From a start to an outcome, by the method that was asked for."""
+"""From a start to an outcome, by the solver that suits the region. docs/method.md has the table."""
 
+import contextlib
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 from ..._frame.model import Model
 from ..._integrate.choice import exact_integrator
-from ..._integrate.detect.outer_polytope import declared, detect_outer_polytope, unverified_faces, worth_detecting
+from ..._integrate.detect.outer_polytope import (
+    declared,
+    detect_outer_polytope,
+    filled_polytope,
+    worth_detecting,
+)
+from ..._integrate.interface import Integrator
 from ..._integrate.line.one_direction import Line
 from ..._integrate.monte_carlo.adaptive import MonteCarlo
-from ..._integrate.simulation import Simulation
+from ..._integrate.pool.hits import FEW_DIRECTIONS
+from ..._integrate.simulation import FarPieceError, Simulation
 from .. import paper
 from ..count import Count
 from ..family import Family
 from ..newton import newton
 from ..outcome import Outcome, Route, StoppingRule
 from ..paper import RowsAt
+from ..pooled.pool_fit import PoolFit, distance
 from ..restarts import settle
 from .counted import CountedObjective
 from .moment_objective import MomentObjective
@@ -27,33 +37,53 @@ def solve(
 ) -> Outcome[Model]:  # fmt: skip
     """`start` is the naive estimate. Only Algorithm 1 reads the `rows`."""
     auto = route.method == "auto"
-    free = family is Family.BOTH
     simulation.outer = declared(simulation) if start.rank > 1 else None
-    exact = exact_integrator(simulation, start) if auto else None
-    if free and isinstance(exact, Line) and not count and (model := solved_line(start, exact)):
-        return Outcome("converged", 0.0, "exact", parameters=model)
-
-    guess = partial(matched, start) if auto and free else lambda slabs: start
-    slabs = None
-    if not exact and worth_detecting(simulation, start):
-        detect_outer_polytope(simulation, start, guess if auto else None)
-    elif not exact and auto and free and not simulation.outer and start.rank > 1:
-        slabs = unverified_faces(simulation, start)
     if route.method == "paper":
+        if worth_detecting(simulation, start):
+            detect_outer_polytope(simulation, start, None)
         return paper.solve(start, family, rows, simulation, rule, route.restarts)
 
-    slabs = simulation.outer.slabs if simulation.outer else slabs
-    model = guess(slabs) if slabs else start
-    budget = simulation.budget
-    outcomes: list[Outcome[Model]] = []
-    for remaining in range(1 if exact else route.restarts, 0, -1):
-        simulation.budget = simulation.calls + (budget - simulation.calls) // remaining
-        integrator = exact or MonteCarlo(
-            simulation, start, rejection_only=not auto, needs_mass=count is not None, insist=route.insist
-        )
+    guess = partial(matched, start) if auto and family is Family.BOTH else lambda slabs: start
+
+    def climbed(integrator: Integrator) -> Outcome[Model]:
         objective = MomentObjective(family, integrator, rule, cautious=not auto)
         if count:
             objective = CountedObjective(family, integrator, rule, count, start, cautious=not auto)
-        outcomes.append(newton(objective, model, rule))
-    outcome = settle(outcomes, rule)
-    return outcome if auto else replace(outcome, method="psgd")
+        return newton(objective, guess(simulation.outer.slabs) if simulation.outer else start, rule)
+
+    def by_batches() -> Outcome[Model]:
+        options = {"rejection_only": not auto, "needs_mass": count is not None, "insist": route.insist}
+        return climbed(MonteCarlo(simulation, start, guarded=True, moving=True, **options))
+
+    def by_pool() -> Outcome[Model]:
+        return PoolFit(start, family, count, simulation).run(rule, insist=route.insist)
+
+    if auto and (exact := exact_integrator(simulation, start)):
+        if family is Family.BOTH and isinstance(exact, Line) and not count and (model := solved_line(start, exact)):
+            return Outcome("converged", 0.0, "exact", parameters=model)
+        return climbed(exact)
+
+    few = auto and start.rank <= FEW_DIRECTIONS
+    if few and not simulation.outer:
+        simulation.outer = filled_polytope(simulation, start, guess)
+    elif worth_detecting(simulation, start):
+        detect_outer_polytope(simulation, start, guess if auto else None)
+    if simulation.outer or not few:
+        with contextlib.suppress(FarPieceError):
+            outcome = settle(_restarted(by_batches, simulation, route), rule)
+            return outcome if auto else replace(outcome, method="psgd")
+        simulation.outer = None
+    return settle(_restarted(by_pool, simulation, route), rule, distance)
+
+
+def _restarted(run: Callable[[], Outcome[Model]], simulation: Simulation, route: Route) -> list[Outcome[Model]]:
+    """Each run may spend an even share of the calls that are left."""
+    budget = simulation.budget
+    outcomes = []
+    try:
+        for remaining in range(route.restarts, 0, -1):
+            simulation.budget = simulation.calls + (budget - simulation.calls) // remaining
+            outcomes.append(run())
+    finally:
+        simulation.budget = budget
+    return outcomes
