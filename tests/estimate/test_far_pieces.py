@@ -1,0 +1,192 @@
+"""Regions with a small piece far from the main one. Each opaque oracle has a built-in twin whose fit is exact."""
+
+import pickle
+
+import numba
+import numpy as np
+import pytest
+from scipy import stats
+
+import fasttrunc as ft
+from fasttrunc._base.runtime import Runner
+from fasttrunc._frame.model import Model
+from fasttrunc._integrate.monte_carlo import adaptive
+from fasttrunc._integrate.monte_carlo.hearing import Hearing, heard
+from fasttrunc._integrate.monte_carlo.independent import Importance
+from fasttrunc._integrate.simulation import Simulation
+
+from ..reference import flat
+
+
+@numba.njit
+def either(x, first, second, a, b):
+    return np.sum(first * x) > a or np.sum(second * x) > b
+
+
+@numba.njit
+def floor_or_corner(x, a, b):
+    return x[0] > a or (x[1] > b and x[2] < -b)
+
+
+@numba.njit
+def ball_or_ring(x, near, low, high):
+    square = np.sum(x * x)
+    return square < near or low < square < high
+
+
+def two_tails(d, a, b, oblique=False):
+    first, second = np.eye(d)[:2]
+    if oblique:
+        second = np.append(0, np.full(d - 1, (d - 1) ** -0.5))
+    return d, ft.HalfSpace(-first, -a) | ft.HalfSpace(-second, -b), ft.Oracle(either, (first, second, a, b))
+
+
+def corner(d, a, b):
+    twin = ft.Box(a, columns=0) | ft.Box([b, -np.inf], [np.inf, -b], columns=[1, 2])
+    return d, twin, ft.Oracle(floor_or_corner, (a, b))
+
+
+def ring(d, mass, share, beyond=0.0):
+    limits = stats.chi2.isf([1 - mass, mass * (share + beyond), mass * beyond], d)
+    near, low, high = (ft.Ball(np.zeros(d), min(limit, 1e6) ** 0.5) for limit in limits)
+    return d, near | (high & ~low), ft.Oracle(ball_or_ring, tuple(limits))
+
+
+PIECES = {
+    "two floors": two_tails(2, 1.8, 4.1),
+    "two floors of 6": two_tails(6, 2.4, 4.2),
+    "an oblique tail of 20": two_tails(20, 1.5, 3.8, oblique=True),
+    "a corner": corner(4, 2.0, 2.3),
+    "a shell": ring(6, 0.1, 0.002),
+    "a shell of 10": ring(10, 0.05, 0.002),
+    "a ring of 14": ring(14, 0.2, 0.005, 0.005),
+}
+
+
+def rows_of(d, twin, n, seed):
+    return ft.TruncatedNormal(np.zeros(d), np.eye(d), twin).rvs(n, rng=seed)
+
+
+def assert_agrees(result, exact, twin):
+    """In the estimate, the standard errors and the mass."""
+    errors = flat(exact.mean_se, exact.cov_se)
+    assert result.converged and exact.method == "exact"
+    assert (np.abs(flat(result.mean, result.cov) - flat(exact.mean, exact.cov)) <= errors).all()
+    np.testing.assert_allclose(flat(result.mean_se, result.cov_se), errors, rtol=0.25)
+    there = ft.TruncatedNormal(result.mean, result.cov, twin)
+    assert result.log_mass == pytest.approx(there.log_mass(), abs=0.03)
+
+
+@pytest.mark.parametrize("seed", [11, 12])
+@pytest.mark.parametrize("name", PIECES)
+def test_an_oracle_finds_its_far_piece(name, seed):
+    d, twin, oracle = PIECES[name]
+    x = rows_of(d, twin, 2231, seed)
+    assert_agrees(ft.fit(x, oracle, rng=seed), ft.fit(x, twin), twin)
+
+
+@pytest.mark.parametrize("name", PIECES)
+def test_moments_have_no_rows_to_show_it(name):
+    d, twin, oracle = PIECES[name]
+    data = ft.Moments(3000, *ft.TruncatedNormal(np.zeros(d), np.eye(d), twin).moments())
+    assert_agrees(ft.fit(data, oracle, rng=0), ft.fit(data, twin), twin)
+
+
+@pytest.mark.parametrize("name", ["two floors", "a shell of 10"])
+@pytest.mark.parametrize("given", ["known_mean", "known_cov", "n_outside"])
+def test_with_a_known_part_or_a_count(name, given):
+    d, twin, oracle = PIECES[name]
+    lost = 2000 * np.expm1(-ft.TruncatedNormal(np.zeros(d), np.eye(d), twin).log_mass())
+    options = {given: {"known_mean": np.zeros(d), "known_cov": np.eye(d), "n_outside": lost}[given]}
+    x = rows_of(d, twin, 2000, 0)
+    assert_agrees(ft.fit(x, oracle, rng=0, **options), ft.fit(x, twin, **options), twin)
+
+
+def test_a_selection():
+    d, twin, _ = PIECES["two floors"]
+    x = rows_of(d, twin, 2231, 11)
+    result = ft.fit(x, ft.Selection(lambda p: 1.0 * (p[0] > 1.8 or p[1] > 4.1)), rng=0)
+    assert_agrees(result, ft.fit(x, twin), twin)
+
+
+def test_a_piece_without_rows_still_rules_out_the_boundary():
+    """These rows are more spread out than any normal's tail. But a far wider normal would fill the other piece."""
+    _, twin, oracle = two_tails(2, 2.0, 5.5)
+    rng = np.random.default_rng(0)
+    x = np.column_stack([2 + rng.gamma(0.8, size=1000), rng.normal(size=1000)])
+    with pytest.warns(ft.ConvergenceWarning, match="no finite estimate"):
+        ft.fit(x, ft.Box(2, columns=0))
+    assert_agrees(ft.fit(x, oracle, rng=0), ft.fit(x, twin), twin)
+
+
+@pytest.mark.parametrize("d", [4, 16, 40])
+def test_no_piece_of_a_shape_is_left_out(d):
+    """The outside of a box on independent columns has moments in closed form."""
+    upper = np.append(2, np.full(d - 1, 4.4 if d == 4 else 4.8))
+    inside = stats.norm.cdf(upper).prod()
+    mean, variance = stats.truncnorm.stats(-np.inf, upper)
+    outer_mean = -inside * mean / (1 - inside)
+    second = (np.eye(d) - inside * (np.diag(variance) + np.outer(mean, mean))) / (1 - inside)
+    result = ft.fit(
+        ft.Moments(3000, outer_mean, second - np.outer(outer_mean, outer_mean)), ~ft.Box(upper=upper), rng=0
+    )
+    assert np.abs(result.mean / result.mean_se).max() < 0.9 and abs(result.mean[0]) < 0.25
+
+
+@pytest.mark.parametrize("witness", ["rows", "wide draws"])
+def test_witnesses_object_to_draws_that_miss_a_shell(witness):
+    """The draws come from a normal that suits the ball alone, which is all there is to the second region."""
+    d, twin, oracle = ring(40, 0.02, 0.01)
+    for region, shape, missed in (oracle, twin, True), (*[ring(40, 0.02, 1e-30)[i] for i in (2, 1)], False):
+        x = rows_of(d, shape, 2000, 0)
+        spread = np.sqrt(np.median(np.mean(x * x, 1)))
+        model = Model(np.zeros(d), spread * np.eye(d), np.zeros(d), np.full(d, spread**2))
+        rows_at = (lambda at, x=x: x[(at * len(x)).astype(int)]) if witness == "rows" else None
+        with Runner(1) as runner:
+            compiled = region._program(d, None).compile()
+            simulation = Simulation(compiled, runner, np.random.default_rng(0), 1e7, 3e-5, x[:0], rows_at, len(x))
+            method = Importance(simulation, model)
+            method._share = 1.0
+            assert heard(simulation, model, method.draw(model, 50_000, 2000)).thin == missed
+
+
+def test_without_witnesses_batches_miss_a_shell(monkeypatch):
+    d, twin, oracle = PIECES["a shell of 10"]
+    x = rows_of(d, twin, 2231, 11)
+    fitted = ft.fit(x, oracle, rng=0)
+    monkeypatch.setattr(adaptive, "heard", lambda *_: Hearing())
+    monkeypatch.setattr(adaptive, "MOST_DIRECTIONS", 0)
+    with pytest.warns(ft.ConvergenceWarning):
+        ft.fit(x, oracle, rng=0, max_draws=3 * fitted.n_draws)
+
+
+def test_the_fitted_distribution_sees_the_piece_too():
+    d, twin, oracle = PIECES["two floors"]
+    result = ft.fit(rows_of(d, twin, 2231, 11), oracle, rng=0)
+    found, exact = result.distribution.moments(), ft.TruncatedNormal(result.mean, result.cov, twin).moments()
+    np.testing.assert_allclose(flat(*found), flat(*exact), atol=0.003)
+
+
+def test_unread_columns_stay_where_they_were_verified():
+    """The small ball holds no row, and the fitted mean lies in it."""
+    x = np.random.default_rng(0).multivariate_normal(np.zeros(20), 0.5 + 0.5 * np.eye(20), 20_000)
+    x = x[x[:, 0] > 0]
+    result, exact = ft.fit(x, lambda p: p[0] > 0 or np.sum(p[1:] ** 2) < 1, rng=0), ft.fit(x, ft.Box(0, columns=0))
+    for each in result, pickle.loads(pickle.dumps(result)):
+        assert each.mass == pytest.approx(exact.mass, rel=0.01) and each.loglik == pytest.approx(exact.loglik, abs=1)
+
+
+@pytest.mark.parametrize("seed", [7, 18, 40, 171, 403, 837])
+def test_the_mass_outside_a_box_under_a_nearly_singular_normal(seed):
+    rng = np.random.default_rng(seed)
+    d = int(rng.integers(2, 9))
+    factor = rng.normal(size=(d, rng.integers(1, d))) * 10 ** rng.uniform(-1, 3)
+    own = 10 ** rng.uniform(-14, 0, d)
+    mean = rng.normal(size=d) * 10 ** rng.uniform(-1, 2.5)
+    upper = rng.normal(size=d) * 2 + rng.uniform(0, 3)
+    box = ft.Box(upper - rng.exponential(5, d) if rng.random() < 0.4 else -np.inf, upper)
+    draws = mean + rng.normal(size=(100_000, factor.shape[1])) @ factor.T + rng.normal(size=(100_000, d)) * own**0.5
+    inside = box.contains(draws).mean()
+    for region, expected in (box, inside), (~box, 1 - inside):
+        law = ft.TruncatedNormal(mean, factor @ factor.T + np.diag(own), region, rtol=0.01)
+        assert law.mass() == pytest.approx(expected, abs=0.003)
