@@ -54,10 +54,11 @@ def moments_after(step):
 
 
 def test_cross_fitting_keeps_the_models_noise_out_of_a_flat_direction(monkeypatch, request):
+    assert distance(Blocks(60, 6000, [sphere(30, 0, 0.3)]))[0][1] < 0.45
     problem = Blocks(100, 5000, [sphere(50, 0, 0.2)], rotated=True)  # or `by_columns` would find its form
-    assert distance(problem)[0][1] < 0.7
+    assert distance(problem)[0][1] < 0.45
     request.getfixturevalue("unscreened")
-    assert distance(problem)[0][1] < 0.7
+    assert distance(problem)[0][1] < 0.7  # without a surrogate, this flatter problem errs by about 0.5
     monkeypatch.setattr(newton_step, "choose_features", lambda *args: choose_features(*args[:4]))
     with warnings.catch_warnings(action="ignore"):
         assert distance(problem, max_draws=1e6)[0][1] > 1
@@ -90,7 +91,7 @@ def test_the_search_finds_the_form_that_a_thin_band_pins(monkeypatch):
 
     twins = Twins("dense", 30, 3000, "band")
     error, ratio = errors()
-    assert error < 0.65 and 0.85 < ratio < 1.25
+    assert error < 0.5 and 0.85 < ratio < 1.2
     monkeypatch.setattr(moment_objective, "flatter", lambda *_: None)
     assert errors()[0] > 1
 
@@ -100,10 +101,11 @@ def test_the_noise_ceiling_keeps_the_model_near_its_normal(monkeypatch, request)
     noise = symmetric_noise(np.random.default_rng(0), 100, moment_objective.noise_ceiling(model, 2.0))
     assert 0.2 < np.abs(np.linalg.eigvalsh(noise)).max() < 0.3
     problem = Blocks(300, 4000, [sphere(300, 0, 0.4)])
-    monkeypatch.setattr(newton, "_MAX_STEPS", 30)
-    assert distance(problem, 1)[0][0] < 0.3
+    monkeypatch.setattr(newton, "_MAX_STEPS", 16)
+    assert (distance(problem, 1)[0] < [0.3, 0.6]).all()
     request.getfixturevalue("unscreened")
-    assert distance(problem, 1)[0][0] < 0.3
+    monkeypatch.setattr(newton, "_MAX_STEPS", 30)  # plain draws also average out the radius, over more steps
+    assert (distance(problem, 1)[0] < [0.3, 0.6]).all()
     monkeypatch.setattr(moment_objective, "noise_ceiling", lambda *_: 1.0)
     with pytest.warns(ft.ConvergenceWarning):
         assert distance(problem, 1)[0].max() > 2

@@ -51,14 +51,16 @@ def test_known_parameters_against_quadrature(known, method):
     np.testing.assert_allclose(flat(result.mean_se, result.cov_se), errors, rtol=0.1)
 
 
+@pytest.mark.parametrize("method", ["auto", "psgd"])
 @pytest.mark.parametrize("part", ["mean", "cov"])
-def test_known_parameters_in_many_dimensions(part):
+def test_known_parameters_in_many_dimensions(part, method):
     problem = Ridge.half_space(25, 8000, 0.1, 0)
     known = {f"known_{part}": getattr(problem, part)}
     exact = ft.fit(problem.x, problem.region, **known)
-    simulated = ft.fit(problem.x, problem.oracle, method="psgd", rng=0, **known)
+    simulated = ft.fit(problem.x, problem.oracle, method=method, rng=0, **known)
     np.testing.assert_array_equal(getattr(simulated, part), getattr(problem, part))
-    assert 0 < problem.loglik(exact.mean, exact.cov) - problem.loglik(simulated.mean, simulated.cov) < 0.3**2 * 325 / 2
+    loss = problem.loglik(exact.mean, exact.cov) - problem.loglik(simulated.mean, simulated.cov)
+    assert -1e-6 < loss < 0.3**2 * 325 / 2  # "auto" finds the one direction and is exact, so rounding decides the sign
     np.testing.assert_allclose(flat(simulated.mean_se, simulated.cov_se), flat(exact.mean_se, exact.cov_se), rtol=0.08)
 
 

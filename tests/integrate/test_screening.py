@@ -132,11 +132,16 @@ def test_a_surrogate_saves_most_calls_and_no_accuracy(side, request):
 
 
 def test_a_band_that_no_surrogate_follows_is_left_to_other_methods(request):
-    """Its misses lie far out along the statistic that it pins, so giving them weight multiplies the noise."""
+    """Its misses lie far out along the statistic that it pins, so giving them weight multiplies the noise.
+
+    Only a screened batch can show that, so one may be drawn. What must hold is that it costs no accuracy and few calls.
+    """
     twins = Twins("decaying", 20, 10_000, "band")
 
     def calls():
-        return np.mean([ft.fit(twins.x, twins.oracle, rng=seed).n_draws for seed in range(4)])
+        fits = [ft.fit(twins.x, twins.oracle, rng=seed) for seed in range(4)]
+        assert all(fit.converged for fit in fits) and twins.errors(fits).max() < 0.5
+        return np.mean([fit.n_draws for fit in fits])
 
     offered = calls()
     request.getfixturevalue("unscreened")
