@@ -13,6 +13,7 @@ from ._regions.region import Region
 from ._regions.shapes import Ball, Box, Ellipsoid, HalfSpace, Polytope
 
 _ROWS = 2000
+_STREAMED = 50_000  # rows: enough for a censored outcome to be summed by blocks
 _WIDE = 130  # columns: enough for the solver's matrices to be float32
 _HUGE = 1e25  # a scale that float32 cannot hold, so the draws are float64
 
@@ -32,6 +33,8 @@ def compile_everything(report: Callable[[str], None]) -> None:
         report("censored and missing cells")
         x = rng.normal(size=(_ROWS, 2))
         fit(x, Box(), censored=(0, None)).check(x)
+        for rows in (_ROWS, _STREAMED):
+            fit(rng.normal(size=rows), Box(), censored=(0, None))
         fit(np.where(x > 1.5, np.nan, x), Box(), missing="integrate")
         report("the paper's algorithm")
         fit(x[x[:, 0] > 0], Box(lower=0, columns=0), method="paper", restarts=1, tol=10, rng=0)

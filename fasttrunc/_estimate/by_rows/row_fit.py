@@ -21,6 +21,7 @@ from ..outcome import Outcome, Route, StoppingRule, Verdict
 from ..restarts import settle
 from .climb import loglik_at
 from .multistart import highest
+from .one_outcome import maximum
 from .passes import Passes
 from .row_objective import free_parameters
 from .row_quadratic import RowModel, RowQuadratic
@@ -94,6 +95,8 @@ def estimate(
         inverse = np.zeros((0, 0))
         record = RowEvidence(size=0, free=None, gain=gain, inverse=inverse, log_mass=0.0, loglik=0.0, loglik_error=0.0)
         return RowEstimate(coef, cov, Verdict("converged", 0.0, "exact"), 0, 0, None, record)
+    if route.method == "auto" and family is Family.BOTH and (found := _of_one_outcome(scanned, coef, cov, runner)):
+        return found
     frame = RowFrame(scanned.view, scan.start, len(scanned.design.slopes), coef, cov, typical, incomplete=whole)
     _refuse_large(frame.size, len(frame.coef))
     outcomes: list[Outcome[RowModel]] = []
@@ -107,6 +110,29 @@ def estimate(
     cov, lost = (cov, lost) if scanned.known_cov is None else (scanned.known_cov, 0)
     coef = coef if scanned.known_mean is None else scanned.known_mean[None]
     return RowEstimate(coef, cov, outcome, passes.calls, lost, typical, _evidence(outcome, family, scan, lost > 0))
+
+
+def _of_one_outcome(scanned: RowProblem, coef: Array, cov: Array, runner: Runner) -> RowEstimate | None:
+    """By the compiled solver, if that suits the problem and finds a maximum. If it finds none, `newton` says why."""
+    scan, view = scanned.scan, scanned.view
+    if cov.size > 1 or not scan.incomplete or scan.noisy or scanned.binomial or view.soft or view.deciding_columns:
+        return None
+    start = np.append(coef, math.sqrt(cov.item()))
+    if (found := maximum(scanned.reader, scan, len(scanned.design.slopes), start, runner)) is None:
+        return None
+    gain = np.diag(np.full(len(start), found.sd))
+    gain[:-1, :-1] = found.terms.T
+    record = RowEvidence(
+        size=1,
+        free=Family.BOTH.value,
+        gain=gain,
+        inverse=found.inverse,
+        log_mass=0.0,
+        loglik=found.loglik,
+        loglik_error=0.0,
+    )
+    verdict = Verdict("converged", 0.0, "exact")
+    return RowEstimate(found.coef[:, None], np.array([[found.sd**2]]), verdict, 0, 0, None, record)
 
 
 def _refuse_large(outcomes: int, terms: int) -> None:
