@@ -25,6 +25,7 @@ _SLIGHT, _ROUNDING = 1e-7, 1e-13
 # at most this many times the variance allowed. An information that is off by a third then costs less than `tol`.
 _NEXT_TO = 8
 _APPROACH = 2.5, 3.75  # times that variance: the aim before the last one, which then passes 9 times in 10; the most
+_STILL = 1e-6  # an exact step's squared length, in standard errors, that only rounding keeps from 0
 _SMALLEST = 0.3  # of the draws that the goal is worth: the least that a finishing one adds, or noise would fail it
 
 
@@ -36,7 +37,7 @@ def newton(objective: Objective[P], start: P, rule: StoppingRule, variance: floa
             if status := run.advance():
                 return run.outcome(status)
             rule.report(run.error)
-        if run.good_enough and run.last and run.last.quadratic.exact:  # only digits far beyond `tol` still move
+        if run.good_enough and run.last and run.last.quadratic.exact and run.still:
             return run.outcome("converged")
         reason = (run.last and run.last.quadratic.doubt) or f"the estimate still moved after {_MAX_STEPS} steps"
         reason += ". Check that the region, and any known mean or covariance, can produce these data"
@@ -71,6 +72,13 @@ class _Iteration(Generic[P]):
     def error(self) -> float:
         """In standard errors."""
         return math.sqrt(self.rule.n * self.variance)
+
+    @property
+    def still(self) -> bool:
+        """Short steps are no sign of a maximum, since a hundred of them can be a slow climb along a curved ridge."""
+        assert self.last is not None
+        quadratic = self.last.quadratic
+        return float(quadratic.seen @ quadratic.counts) * self.rule.n < _STILL or quadratic.seen.max() < _ROUNDING
 
     def outcome(self, status: Status, reason: str = "") -> Outcome[P]:
         method = self.last.quadratic.method if self.last else "rejection"

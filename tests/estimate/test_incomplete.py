@@ -155,6 +155,13 @@ def test_exact_cells_that_can_be_fitted_perfectly_leave_no_variance():
     assert result.status == "boundary"
 
 
+def test_a_slow_climb_to_a_perfect_fit_is_not_a_maximum():
+    """A plane passes through the three complete rows. Every step towards it is within `tol`."""
+    x = np.array([[-6, -8, 2, *[np.nan] * 5], [-4, -11, 2, 1, 5, 5, 1, -13], [-5, -9, 0, 1, 0, -6, -6, -6]]).T
+    with pytest.warns(ft.ConvergenceWarning, match="fitted perfectly"):
+        assert ft.fit(x, ft.Box(), missing="integrate").status == "boundary"
+
+
 def test_intervals_that_all_share_a_point_have_no_variance():
     lower = np.random.default_rng(0).uniform(-2, 0, 50)
     with pytest.warns(ft.ConvergenceWarning, match="'x0'"):

@@ -11,7 +11,7 @@ from ..._frame.row_frame import RowFrame
 from ..family import Family
 from ..newton import newton
 from ..outcome import Outcome, StoppingRule
-from .degeneracy import least_known
+from .degeneracy import least_known, perfect_fit
 from .em_start import em_start
 from .passes import Passes
 from .row_objective import RowObjective
@@ -34,8 +34,11 @@ def climbed(
     outcome = newton(objective, start, rule, variance)
     if outcome.last and not outcome.last.quadratic.exact and outcome.status != "boundary":
         objective.search_for_recession(outcome.parameters.frame)  # draws can settle before any sign of one
-    if (reason := objective.no_maximum) is None:
-        last = outcome.last and outcome.last.quadratic
+    last = outcome.last and outcome.last.quadratic
+    reason = objective.no_maximum
+    if outcome.status == "budget" and isinstance(last, RowQuadratic) and last.exact and passes.census:
+        reason = reason or perfect_fit(last, passes)
+    if reason is None:
         if outcome.status == "budget" and isinstance(last, RowQuadratic) and last.flattest is not None:
             hint = f"The likelihood may have no maximum: very few cells decide {least_known(last, passes.design)}"
             return replace(outcome, reason=f"{outcome.reason}. {hint}")

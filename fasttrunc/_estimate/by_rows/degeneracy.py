@@ -1,32 +1,68 @@
 """Hidden cells can leave the likelihood with no maximum: it is flat along a ridge, or rises as a variance vanishes."""
 
+from functools import partial
+
 import numpy as np
 
 from ..._base import linalg as la
 from ..._base.types import Array
 from ..._data.design import Design
+from ..._data.reader import Summed
+from ..._data.scan import Block
+from .passes import Passes
 from .recession import moved_terms, quoted
 from .row_quadratic import RowQuadratic
 
 _SINGULAR = 1e7  # a precision, where the stand-ins have 1, beyond which rounding would soon spoil the information
+_NARROW = 100.0  # a precision from which a fit that still climbs is taken to be heading for a singular covariance
 _INVOLVED = 0.2  # the share of the largest change with which a column is named
 
 
 def degenerate(quadratic: RowQuadratic, design: Design) -> str | None:
     """Say which of the two has happened, if either has, and to which columns."""
-    frame, model = quadratic.parameters
-    scale = np.linalg.norm(frame.colour, axis=1)
-    values, vectors = la.eigh(model.precision)
-    if values[-1] > _SINGULAR:
-        return (
-            f"no estimate exists for {_columns(vectors[:, -1] @ frame.white * scale, design)}: so few cells are exact "
-            "that they can be fitted perfectly, and the likelihood keeps rising as the covariance becomes singular"
-        )
+    precision, direction = _narrowest(quadratic)
+    if precision > _SINGULAR:
+        return _perfect(direction, design)
     if not quadratic.flat:
         return None
     return (
         f"no single finite estimate exists for {least_known(quadratic, design)}: the cells that would decide it are "
         "censored or missing, so the likelihood is flat there, or rises without end"
+    )
+
+
+def perfect_fit(quadratic: RowQuadratic, passes: Passes) -> str | None:
+    """For a fit that was still climbing: whether it was closing in on a plane through all the rows that could object.
+
+    With q terms, a plane in m columns passes through any m + q − 1 rows. Their density then has no bound.
+    """
+    precision, direction = _narrowest(quadratic)
+    if precision < _NARROW:
+        return None
+    order = np.argsort(-np.abs(direction))
+    rows = passes.reader.fold(partial(_exact_rows, order), None, passes.runner, len(order)).total
+    fitted = np.arange(len(order)) + len(passes.design.terms)
+    return _perfect(direction, passes.design) if ((rows > 0) & (rows <= fitted)).any() else None
+
+
+def _exact_rows(order: Array, view: None, block: Block) -> Summed:
+    """How many rows are exact in the first of these columns, in the first two, and so on."""
+    if block.boxes is None:
+        return Summed(np.zeros(len(order)))
+    return Summed(np.cumprod((block.boxes.low == block.boxes.high)[:, order], axis=1).sum(0))
+
+
+def _narrowest(quadratic: RowQuadratic) -> tuple[float, Array]:
+    """The largest precision in the frame, and its direction in the standardised columns."""
+    frame, model = quadratic.parameters
+    values, vectors = la.eigh(model.precision)
+    return float(values[-1]), vectors[:, -1] @ frame.white * np.linalg.norm(frame.colour, axis=1)
+
+
+def _perfect(direction: Array, design: Design) -> str:
+    return (
+        f"no estimate exists for {_columns(direction, design)}: so few cells are exact "
+        "that they can be fitted perfectly, and the likelihood keeps rising as the covariance becomes singular"
     )
 
 

@@ -1,6 +1,7 @@
 """From scanned rows to an estimate in the data's units, with a plain record of what the rows said of it."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple, TypedDict
 
 import numpy as np
@@ -27,6 +28,7 @@ from .row_objective import free_parameters
 from .row_quadratic import RowModel, RowQuadratic
 
 MOST_PARAMETERS = 2500  # the information is a full matrix, whose draws cost the cube of this
+_NOT_DEFINITE = "the steps ended where the observed information is not definite, so no maximum has been shown"
 _FIRST_SHARE = 0.1  # of the measured variance, that the start takes to be true at least
 
 
@@ -109,7 +111,10 @@ def estimate(
     cov, lost = (measured, 0) if typical is None else true_cov(measured, typical)
     cov, lost = (cov, lost) if scanned.known_cov is None else (scanned.known_cov, 0)
     coef = coef if scanned.known_mean is None else scanned.known_mean[None]
-    return RowEstimate(coef, cov, outcome, passes.calls, lost, typical, _evidence(outcome, family, scan, lost > 0))
+    record = _evidence(outcome, family, scan, lost > 0)
+    if outcome.status == "converged" and np.isnan(record["inverse"]).any():
+        outcome = replace(outcome, status="budget", reason=_NOT_DEFINITE)
+    return RowEstimate(coef, cov, outcome, passes.calls, lost, typical, record)
 
 
 def _of_one_outcome(scanned: RowProblem, coef: Array, cov: Array, runner: Runner) -> RowEstimate | None:
