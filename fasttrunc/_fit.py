@@ -100,8 +100,8 @@ def fit(
     ConvergenceWarning
         When the status is not "converged".
     DataWarning
-        For collinear or constant columns, for many rows on the region's edge, and for errors that
-        explain all the spread in some direction.
+        For collinear or constant columns, for many rows on the region's edge, for errors that
+        explain all the spread in some direction, and for a count that the rows contradict.
 
     Examples
     --------

@@ -19,7 +19,7 @@ from ._estimate.by_moments.counted import CountedQuadratic
 from ._estimate.by_moments.reduced_fit import MomentProblem, fit_moments
 from ._estimate.by_rows.fitted import Fitted
 from ._estimate.by_rows.row_fit import RowProblem, estimate
-from ._estimate.count import Counted
+from ._estimate.count import Counted, disagreement, log_odds_of
 from ._estimate.family import Family
 from ._estimate.outcome import StoppingRule, Verdict
 from ._frame.model import Model
@@ -131,7 +131,8 @@ class Job:
         if problem.n_outside is not None:
             last = outcome.last and outcome.last.quadratic
             log_odds = last.counted.log_odds if isinstance(last, CountedQuadratic) else math.nan
-            ending = ending._replace(counted=Counted(problem.n_outside, measured.log_odds if measured else log_odds))
+            log_odds = measured.log_odds if measured else log_odds
+            ending = _tested(ending._replace(counted=Counted(problem.n_outside, log_odds)), data.n, log_odds)
         return ending, self._distribution(problem, MeanAndCov(mean, cov), found)
 
     def _by_rows(self, problem: Problem, calls: int = 0) -> FitResult:
@@ -151,7 +152,10 @@ class Job:
         )
         ending, coef, cov = self._estimate(scanned, calls)
         if problem.n_outside is not None:
-            ending = ending._replace(counted=Counted(problem.n_outside, math.nan))
+            assert ending.summed is not None
+            log_mass = ending.summed["log_mass"]
+            log_odds = log_odds_of(log_mass) if -math.inf < log_mass < 0 else math.nan
+            ending = _tested(ending._replace(counted=Counted(problem.n_outside, math.nan)), data.n, log_odds)
         return FitResult._of(problem, ending, self._distribution(problem, MeanAndCov(coef[0], cov), Findings()), None)
 
     def _estimate(self, scanned: RowProblem, calls: int = 0) -> tuple[Ending, Array, Array]:
@@ -184,6 +188,14 @@ class Job:
     def _effort(self) -> Effort:
         seed = int(self.options.rng.bit_generator.random_raw()) >> 1
         return Effort(min(_LOGLIK_ERROR / self.rule.n, _MASS_RTOL), seed, self.options.workers)
+
+
+def _tested(ending: Ending, n: float, log_odds: float) -> Ending:
+    """A fit that has converged may yet have failed to explain its count."""
+    assert ending.counted is not None
+    if ending.status != "converged" or ending.reason:
+        return ending
+    return ending._replace(reason=disagreement(n, ending.counted.n_outside, log_odds, ending.mc_error))
 
 
 def _caution(message: str | None, depth: int = 4) -> None:

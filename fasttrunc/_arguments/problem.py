@@ -136,6 +136,8 @@ def read_problem(
     probe_edge(oracle, problem.moments.mean, np.sqrt(problem.naive[1].diagonal()), problem.examples)
     if lost is not None and problem.scan and problem.scan.noisy and problem.errors is None:
         raise ValueError(f"n_outside needs errors that all rows share, of shape ({d},): the lost rows' are not known")
+    if lost and problem.scan and problem.scan.dropped.rows:  # dropping rows must not change the share that was recorded
+        lost *= problem.moments.n / (problem.moments.n + problem.scan.dropped.weight)
     return replace(problem, n_outside=lost)
 
 

@@ -20,7 +20,7 @@ from .error_bins import tamed
 from .findings import column_name, refuse_missing, refuse_outside
 from .merging import T, merged
 from .per_cell import RowReader
-from .scan import Block, Scan, Sums, Tester, outcome_columns, scan_block, sums_of
+from .scan import Block, Dropped, Scan, Sums, Tester, outcome_columns, scan_block, sums_of
 from .table import Table, as_table, as_weights
 
 
@@ -45,7 +45,7 @@ class Summed(NamedTuple):
 
 
 class _LocalRows(NamedTuple):
-    """Rows that are in this process. `hide` is `Hiding.applied`, and `dropped` marks the rows left out for a NaN."""
+    """Rows that are in this process. `hide` is `Hiding.applied`, and `dropped` has the weight lost to a NaN."""
 
     table: Table
     weights: Array | None
@@ -66,7 +66,9 @@ class _LocalRows(NamedTuple):
         if self.hide:
             x, boxes = self.hide(x, picked, f" of partition {place[0]}" * (place[0] > 0))
             errors = None if errors is None else measurement_errors.where_seen(errors, boxes)
-        dropped = 0 if self.dropped is None else int(np.count_nonzero(self.dropped[rows]))
+        dropped = Dropped()
+        if self.dropped is not None:
+            dropped = Dropped(int(np.count_nonzero(self.dropped[rows])), float(self.dropped[rows].sum()))
         return Block(x, weights, errors, numbers, count, place, boxes, dropped)
 
     def blocks(self, size: int | None, number: int) -> list[Callable[[], Block]]:
@@ -91,9 +93,11 @@ class _ReadingPlan(NamedTuple):
         errors = readers.pop("errors", None)
         dropped = None
         if self.shared.missing == "drop":
-            dropped = np.concatenate([np.isnan(table.read(rows)).any(1) for rows in table.chunks() or [slice(0)]])
-            dropped &= True if weights is None else weights > 0
-            weights = np.where(dropped, 0.0, 1.0 if weights is None else weights) if dropped.any() else weights
+            holed = np.concatenate([np.isnan(table.read(rows)).any(1) for rows in table.chunks() or [slice(0)]])
+            if holed.any():
+                whole = 1.0 if weights is None else weights
+                dropped = np.where(holed, whole, 0.0)
+                weights = np.where(holed, 0.0, whole)
         integrate = self.shared.missing == "integrate"
         if not (readers or integrate):
             return _LocalRows(table, weights, errors, None, dropped)

@@ -34,6 +34,17 @@ class Tester(Protocol):
         """Give up soon."""
 
 
+class Dropped(NamedTuple):
+    """The rows that were left out for a NaN."""
+
+    rows: int = 0
+    weight: float = 0.0
+
+    def merge(self, other: "Dropped") -> "Dropped":
+        """Add those of `other`."""
+        return Dropped(self.rows + other.rows, self.weight + other.weight)
+
+
 class Block(NamedTuple):
     """A run of rows, without those of weight zero, which do not exist."""
 
@@ -44,7 +55,7 @@ class Block(NamedTuple):
     rows: int  # its length
     place: tuple[int, int]  # the same in every pass, and in no other block
     boxes: Boxes | None = None  # if cells may be hidden
-    dropped: int = 0  # rows that were left out for a NaN
+    dropped: Dropped = Dropped()
 
     @classmethod
     def of(cls, x: Array) -> "Block":
@@ -101,7 +112,7 @@ class Scan:
     keys: list[Array] = field(default_factory=list)  # see `row_keys`: kept for rows in memory that have companions
     digest: tuple[int, int] = (0, 0)  # of the rows, and of the rows with their companions, in any order
     census: Census | None = None
-    dropped: int = 0
+    dropped: Dropped = field(default_factory=Dropped)
     tamed: Sums | None = None  # the sums, without the spread of cells whose errors are huge
 
     @property
@@ -138,7 +149,7 @@ class Scan:
             self.keys + other.keys,
             ((self.digest[0] + other.digest[0]) % 2**64, (self.digest[1] + other.digest[1]) % 2**64),
             self.census.merge(other.census) if self.census and other.census else self.census or other.census,
-            self.dropped + other.dropped,
+            self.dropped.merge(other.dropped),
         )
 
 

@@ -19,6 +19,9 @@ NOTHING_OUTSIDE = "n_outside says that rows were lost, but the region records ev
 # The least 1 − α at which Var_out t is taken from that difference: by draws, and exactly. Below it the last term of the
 # information is left out, and then μ is about as small.
 RESOLVED = 1e-2, 1e-7
+# Standard errors between the count and the fitted mass that chance explains. A right model passes them in under
+# one fit in 15,000: in fewer still, since the fit has moved towards the count.
+_CHANCE = 4.0
 
 
 class Count(NamedTuple):
@@ -49,6 +52,23 @@ class Counted(NamedTuple):
 
     n_outside: float
     log_odds: float
+
+
+def disagreement(n: float, n_outside: float, log_odds: float, error: float) -> str:
+    """A warning, if the fitted mass cannot explain the count. That mass has a simulation `error`, in standard errors.
+
+    The test is the binomial likelihood ratio. The mass stays off the count only as far as the rows hold it back.
+    """
+    counts = np.array([n, n_outside])
+    share = counts / counts.sum()
+    deviance = 2 * (special.xlogy(counts, share).sum() - counts @ special.log_expit([log_odds, -log_odds]))
+    if not deviance > (_CHANCE * (1 + error)) ** 2:
+        return ""
+    return (
+        f"n_outside says that {100 * share[1]:.3g}% of the rows were lost, and the recorded rows disagree: the fit, "
+        f"which weighs both, has {100 * special.expit(-log_odds):.3g}%. The count or the region is wrong, or the "
+        "population is not normal, and the estimate may be far off. Compare it with a fit without n_outside"
+    )
 
 
 def log_odds_of(log_mass: float) -> float:

@@ -25,7 +25,7 @@ def counts_of(reader: Reader | None, scan: Scan | None) -> CellCounts | None:
         return None
     limits = sorted({SUBJECTS[name].partition("[")[0] for name in reader.companions.given() if name in SUBJECTS})
     weights = scan.census.weights.sum(1).tolist() if scan.census else []
-    return CellCounts(weights=weights, dropped=scan.dropped, missing=reader.companions.missing, limits=limits)
+    return CellCounts(weights=weights, dropped=scan.dropped.rows, missing=reader.companions.missing, limits=limits)
 
 
 def any_hidden(counts: CellCounts | None) -> bool:

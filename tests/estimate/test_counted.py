@@ -47,6 +47,7 @@ def tail(mass, n, seed=0):
     ("mass", "n", "lost"),
     [(0.5, 300, 310), (1e-6, 2000, 2e9), (1 - 1e-4, 50_000, 4), (0.3, 40, 1.5), (0.9, 500, 9000), (1 - 1e-15, 900, 3)],
 )
+@pytest.mark.filterwarnings("ignore:n_outside says")
 def test_one_cut_against_scipy(mass, n, lost, opaque):
     """The last three counts are far from what the rows suggest."""
     cut, data = tail(mass, n)
@@ -133,7 +134,8 @@ def test_the_noise_that_the_score_shares_with_the_gradient_is_not_taken_for_a_st
 def test_a_saddle_is_not_taken_for_the_maximum():
     """With the variance known, so many lost rows can be explained only by a mean on one side or the other."""
     data = ft.Moments(1000, [0.0], [[0.3]])
-    result = ft.fit(data, ft.Box(-1, 1), n_outside=9000, known_cov=[[1.0]])
+    with pytest.warns(ft.DataWarning, match="rows disagree"):
+        result = ft.fit(data, ft.Box(-1, 1), n_outside=9000, known_cov=[[1.0]])
     grid = np.linspace(0, 4, 40_001)
     loglik = -(grid**2) / 2 + 9 * np.log(special.ndtr(-1 - grid) + special.ndtr(grid - 1))
     assert abs(result.mean.item()) == pytest.approx(grid[loglik.argmax()], abs=1e-3) and loglik.argmax() > 0
@@ -172,3 +174,29 @@ def test_the_count_is_in_the_units_of_the_weights_and_is_stored(ridge):
 def test_bad_counts_are_refused(region, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         ft.fit(np.linspace(-1, 1, 50), region, **options)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_dropped_rows_take_their_share_of_the_count(weighted):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(40_000, 2))
+    kept = x[x[:, 0] > 0.3]
+    holed = rng.random(len(kept)) < 0.3
+    kept[holed, 1] = np.nan
+    weights = np.where(holed, 3.0, 1.0) if weighted else None
+    lost = (len(x) - len(kept)) * (weights.mean() if weighted else 1)
+    result = ft.fit(kept, ft.Box(0.3, columns=0), n_outside=lost, missing="drop", weights=weights)
+    assert np.abs(result.mean / result.mean_se).max() < 3
+    assert result.mass == pytest.approx(len(kept) / len(x), abs=0.002)
+
+
+@pytest.mark.parametrize("route", ["exact", "pool", "by rows"])
+def test_a_count_that_the_rows_contradict_is_warned_of(route):
+    x = np.random.default_rng(0).normal(size=(5000, 2))
+    kept = x[(x > -2).all(1)]
+    region = (lambda p: p[0] > -2 and p[1] > -2 and p[0] * p[1] < 30) if route == "pool" else ft.Box(-2)
+    options = {"censored": (None, 2.5)} if route == "by rows" else {}
+    assert ft.fit(kept, region, n_outside=len(x) - len(kept), rng=0, **options).converged
+    with pytest.warns(ft.DataWarning, match="n_outside says that 3.*rows disagree"):
+        result = ft.fit(kept, region, n_outside=2200, rng=0, **options)
+    assert "disagree" in result.summary()
