@@ -12,6 +12,7 @@ import numpy as np
 from .._base.types import Array
 
 SHOWN, CORRELATED = 60, 8  # the most rows of a table; and the most columns whose correlations are listed
+_WHOLE = 3  # the place of an error's second figure from which whole numbers have five figures of it
 _ADVICE = "The fit assumes a normal population, and the region as stated. Test both with check(data)."
 
 
@@ -125,12 +126,13 @@ def _spread(variance: float, error: float, naive: float) -> list[str]:
 
 
 def _rounded(error: float, *values: float) -> list[str]:
-    """Keep the digits that two figures of the error reach."""
+    """Keep the digits that two figures of the error reach, and two decimals at least, as printed tables do."""
     if not 0 < error < math.inf:
         return [f"{value:.6g}" for value in values]
     place = math.floor(math.log10(error)) - 1
     if -9 <= place <= 6:
-        return [f"{round(value, -place) + 0.0:.{max(0, -place)}f}" for value in values]
+        decimals = max(-place, 2) if place < _WHOLE else 0
+        return [f"{round(value, decimals) + 0.0:.{decimals}f}" for value in values]
     digits = [math.floor(math.log10(abs(v))) - place if 0 < abs(v) < math.inf else 1 for v in values]
     return [f"{v:.{min(16, max(0, n))}e}" for v, n in zip(values, digits, strict=True)]
 

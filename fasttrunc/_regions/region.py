@@ -99,6 +99,11 @@ class Region(Stored):
         return next((s._width for s in self._shapes if s.columns is None and s._width is not None), None)
 
     @property
+    def _is_everything(self) -> bool:
+        """Whether this is the usual way to say that no row was lost."""
+        return False
+
+    @property
     def _label_orders(self) -> list[Names]:
         """The labels of the shapes that see every column."""
         return [shape._labels for shape in self._shapes if shape.columns is None]

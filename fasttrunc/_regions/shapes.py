@@ -56,6 +56,10 @@ class Box(Shape):
         return self.lower.size if self.lower.ndim else None
 
     @property
+    def _is_everything(self) -> bool:
+        return self._by_row is None and bool(((self.lower == -np.inf) & (self.upper == np.inf)).all())
+
+    @property
     def _limit_columns(self) -> list[str]:
         return [] if self._by_row is None else list(dict.fromkeys(filter(None, self._by_row.ravel().tolist())))
 

@@ -2,7 +2,7 @@
 
 from typing import TypedDict
 
-from .._data.cells import EXACT, KINDS
+from .._data.cells import EXACT, KINDS, MISSING
 from .._data.companions import SUBJECTS
 from .._data.reader import Reader
 from .._data.scan import Scan
@@ -31,6 +31,11 @@ def counts_of(reader: Reader | None, scan: Scan | None) -> CellCounts | None:
 def any_hidden(counts: CellCounts | None) -> bool:
     """Whether some cell was censored or missing."""
     return counts is not None and any(counts["weights"][EXACT + 1 :])
+
+
+def kind_of(counts: CellCounts | None) -> str:
+    """What to call a fit whose cells were hidden, and whose rows were not truncated."""
+    return "Censored" if counts and any(counts["weights"][EXACT + 1 : MISSING]) else "Incomplete-data"
 
 
 def facts(counts: CellCounts | None) -> dict[str, str]:

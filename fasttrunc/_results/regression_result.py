@@ -153,7 +153,7 @@ class RegressionResult(Result):
             )
             for j, name in enumerate(names[: summary.SHOWN])
         ]
-        return self._summary("Truncated regression", self._region, tables, names, residual)
+        return self._summary("regression", self._region, tables, names, residual)
 
     def plot(self, data: object = None, *, columns: ColumnChoice = None, ax: "Axes | None" = None) -> "Axes":
         """Draw an outcome against its fitted mean, or a predictor, with the fit and least squares. Needs Matplotlib.

@@ -27,7 +27,7 @@ from .._moments import Moments
 from .._regions.region import Region
 from .._stored import Stored, read_only
 from .._warnings import ConvergenceWarning, DataWarning
-from .cell_counts import CellCounts, any_hidden, counts_of, facts
+from .cell_counts import CellCounts, any_hidden, counts_of, facts, kind_of
 from .check import Check, Scanned
 from .evidence import OfMoments, OfRows
 
@@ -154,7 +154,7 @@ class Result(Stored):
 
         It looks at the shape along each column and along the directions that the region distorts, allowing for
         the fitted parameters; and for parts of the region that hold no rows. Rounded values are allowed for.
-        Censored and missing cells are drawn from the fit, so they can show no misfit. `n_outside` is not tested.
+        Censored and missing cells are drawn from the fit, so they can show no misfit. `fit` itself tests `n_outside`.
 
         Parameters
         ----------
@@ -219,7 +219,7 @@ class Result(Stored):
 
     def _summary(
         self,
-        title: str,
+        model: str,
         region: Region,
         tables: list[summary.TextTable],
         names: list[str],
@@ -228,6 +228,7 @@ class Result(Stored):
     ) -> str:
         """Add the facts, and the correlations beside those of the `naive` covariance."""
         error = self.loglik_error
+        uncut = any_hidden(self._cells) and region._is_everything
         known = {
             "region": repr(region),
             "rows": f"{self.n_samples:,.10g}" + ", with measurement errors" * (self._typical is not None),
@@ -238,6 +239,9 @@ class Result(Stored):
             "method": f"{self.method}, {self.n_draws:,} oracle calls",
             "simulation error": f"{self.mc_error:.2g} standard errors",
         }
+        if uncut:
+            del known["region"], known["mass kept"]
+        title = f"{kind_of(self._cells) if uncut else 'Truncated'} {model}"
         if 1 < len(self.cov) <= summary.CORRELATED:
             ends = self._conf_int(0.95, "corr", "natural", "")
             tables = [*tables, summary.correlations(names, self.corr, self.corr_se, ends, correlations(naive)[0])]

@@ -243,6 +243,18 @@ def test_a_result_shows_stores_and_checks_its_cells():
     assert result.plot(problem.data).has_data()
 
 
+def test_a_summary_names_the_model_and_keeps_a_papers_digits():
+    x = np.random.default_rng(0).normal(size=200)
+    rows = np.column_stack([np.maximum(1000 * x + np.random.default_rng(1).normal(0, 2000, 200), -500), x])
+    tobit = ft.regress(rows, ft.Box(), 0, 1, censored=(-500, None))
+    assert tobit.summary().startswith("Censored regression") and "mass kept" not in tobit.summary()
+    assert f" {tobit.coef[1, 0]:.2f} " in tobit.summary()
+    both = ft.regress(rows, ft.Box(upper=1e4), 0, 1, censored=(-500, None)).summary()
+    assert both.startswith("Truncated regression") and "mass kept" in both
+    rows[:5, 0] = np.nan
+    assert ft.fit(rows, ft.Box(), missing="integrate").summary().startswith("Incomplete-data normal fit")
+
+
 def test_the_check_sees_skew_through_censoring():
     x = np.random.default_rng(0).gamma(3, size=3000)
     assert ft.fit(x, ft.Box(), censored=(1, None)).check(x).pvalue < 1e-4
