@@ -5,11 +5,9 @@ import math
 import numpy as np
 
 from .._base.types import Array
-from .objective import REST, STIFF, P, Quadratic
+from .objective import NONLINEAR, REST, STIFF, P, Quadratic
 
 _OVER = 2  # a batch may be this much noisier than the ceiling before its step is shortened
-# A Newton step of length ℓ misses by skewness·ℓ²/2. A squared normal has skewness 2.8, and a far tail more: take 4.
-_NONLINEAR = 4.0
 _SURPRISE = 8.0  # a χ² of k terms is within √(8/k) of its mean, relatively, 95% of the time
 _GAINS = np.linspace(0, 1, 201)[1:, None]
 
@@ -67,4 +65,6 @@ def quadratic_remainder(quadratic: Quadratic[P], gains: Array) -> Array:
     Here ℓ is its length along the stiff directions. Without this, that would be averaged in as if it were noise.
     """
     taken = gains**2 * quadratic.seen
-    return taken * (_NONLINEAR * taken[STIFF] * quadratic.counts[STIFF] + quadratic.roughness)
+    remainder = taken * (NONLINEAR * taken[STIFF] * quadratic.counts[STIFF] + quadratic.roughness)
+    remainder[STIFF] += gains[STIFF] ** 4 * quadratic.bend
+    return remainder

@@ -16,6 +16,8 @@ P = TypeVar("P")  # the parameters
 # Errors are judged in kinds of direction, since a mean over all would hide the first two: those whose information is
 # measured and differs from a plain normal's; those of the `Sites`; and the rest. An objective may add more.
 STIFF, SITES, REST = range(3)
+# A Newton step of length ℓ misses by skewness·ℓ²/2. A squared normal has skewness 2.8, and a far tail more: take 4.
+NONLINEAR = 4.0
 
 
 class Accuracy(NamedTuple):
@@ -45,6 +47,8 @@ class Quadratic(ABC, Generic[P]):
         The part of `noise` that is allowed for what the draws may not have seen. It is not in the step.
     roughness
         The squared relative error of a step, from that of the information.
+    bend
+        The variance that a whole step leaves along one stiff direction, where most of the information is missing.
     affordable
         The least variance that is cheap enough to be sought for sharper standard errors alone.
     doubt
@@ -64,6 +68,7 @@ class Quadratic(ABC, Generic[P]):
     roughness: Array
     freedom = math.inf
     allowance = 0.0
+    bend = 0.0
     affordable = 0.0
     doubt: str | None = None
     unbounded = False

@@ -1,5 +1,6 @@
 """Censored and missing cells, against likelihoods written in SciPy and against closed forms."""
 
+import itertools
 import pickle
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 from scipy import optimize, stats
 
 import fasttrunc as ft
-from fasttrunc._estimate.by_rows import climb, em_start
+from fasttrunc._estimate.by_rows import climb, em_start, row_quadratic
 from fasttrunc._integrate.stacked import box_nodes
 
 from ..incomplete import HIDING, REGIONS, Incomplete, box_mass
@@ -86,6 +87,29 @@ def test_many_censored_cells_against_a_one_factor_integral():
     best = optimize.minimize(loss, result.mean)
     assert result.method == "importance" and np.abs((result.mean - best.x) / result.mean_se).max() < 0.3
     assert result.loglik == pytest.approx(-best.fun, abs=4 * result.loglik_error)
+
+
+def test_steps_go_on_where_most_of_the_information_is_missing(monkeypatch):
+    """With the columns in every order, the maximum is exchangeable, and a row's likelihood is a single integral."""
+    rng, k = np.random.default_rng(0), 5
+    x = np.maximum(0.97 * rng.normal(size=(60, 1)) + 0.25 * rng.normal(size=(60, k)), 0.7)
+    factor = np.linspace(-6, 6, 400)
+
+    def loss(p):
+        z = (x[..., None] - p[0] - p[1] * factor) / p[2]
+        logs = np.where(x[..., None] > 0.7, stats.norm.logpdf(z) - np.log(p[2]), stats.norm.logcdf(z)).sum(1)
+        return -np.log(np.exp(logs) @ stats.norm.pdf(factor)).sum()
+
+    _, common, own = optimize.minimize(loss, [0, 0.97, 0.25], bounds=[(-2, 2), (0.3, 2), (0.1, 1)], tol=1e-12).x
+    rows = np.vstack([x[:, order] for order in itertools.permutations(range(k))])
+
+    def worst():
+        fits = [ft.fit(rows, ft.Box(), censored=(0.7, None), rng=seed) for seed in range(4)]
+        return max(abs(np.mean((fit.cov.diagonal() - common**2 - own**2) / fit.cov_se.diagonal())) for fit in fits)
+
+    assert worst() < 0.25
+    monkeypatch.setattr(row_quadratic, "_bend", lambda *_: 0.0)
+    assert worst() > 0.35
 
 
 def test_a_monotone_pattern_has_andersons_closed_form(monkeypatch):

@@ -12,7 +12,7 @@ from ..._frame.parameters import parameters
 from ..._frame.row_frame import RowFrame
 from ..._frame.row_normals import Natural
 from ..boundary import EXACT_FLOOR, FLOOR, KEEP, Margin
-from ..objective import REST, STIFF, Move, Quadratic
+from ..objective import NONLINEAR, REST, STIFF, Move, Quadratic
 from .barrier import Constraints
 from .likelihood import RowAccumulator
 
@@ -98,6 +98,7 @@ class RowQuadratic(Quadratic[RowModel]):
         self._whole = self._nearest(self._score)
         if spectrum and not concave:
             self._examine(*spectrum, floor)
+            self.bend = _bend(spectrum[0], self._whole @ self._expected @ spectrum[1], floor)
         self.margin = self._margin()
         stiff = np.arange(REST + 1) == STIFF  # every direction's information is measured
         self.groups = np.zeros(len(stiff), np.int64)
@@ -189,6 +190,17 @@ def loglik_of(sums: RowAccumulator, frame: RowFrame, n: float) -> float:
     """Add the normal's constant, the frame's volume, and the maximum over the directions that are not fitted."""
     rank = frame.colour.shape[1]
     return sums.loglik - n * ((rank * math.log(2 * math.pi) + rank - frame.size) / 2 + frame.log_volume)
+
+
+def _bend(values: Array, step: Array, floor: float) -> float:
+    """For a step in the eigenvectors of the observed information, which has the shares `values` of the expected.
+
+    The missing part of the information changes as fast as the complete rows' does. So a step is off by a share 2ℓ of
+    itself, where ℓ is its length in their metric. That error lies in few directions, so it is not spread over all.
+    """
+    seen = np.clip(values, floor, 1)
+    squares = (step * (1 - seen)) ** 2
+    return min(NONLINEAR * float(squares.sum()), 1) * float(squares @ seen)
 
 
 def _raised(expected: Array, values: Array, vectors: Array, floor: float, *, concave: bool) -> tuple[Array, float]:
