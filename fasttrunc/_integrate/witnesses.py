@@ -12,7 +12,7 @@ from .simulation import Simulation
 
 # A part of the region with a share ε of the mass moves the estimate by up to ε·z·√n standard errors, where z is about
 # the square of its distance. So N = 2.3·z·√n/tol points miss a part that is worth twice `tol` once in 100 times.
-LEVERAGE = 12.0  # that z
+_DISTANCE = 12.0  # that z
 _MISSED = 2.3
 _MOST_VALUES = 1 << 22  # in the rows that are heard
 _MOST_PIECES = 64  # of a shape, in each of which a point is sought
@@ -40,7 +40,7 @@ def rough_log_mass(model: Model) -> float:
 
 def points_wanted(simulation: Simulation) -> float:
     """That N."""
-    return _MISSED * LEVERAGE / math.sqrt(simulation.goal)
+    return _MISSED * _DISTANCE / math.sqrt(simulation.goal)
 
 
 def witness_rows(simulation: Simulation) -> Array:

@@ -19,13 +19,12 @@ from ..._kernels.pool import LANES, HitScratch, draw_hits, sum_hits
 from ..._oracles.gathering import gathered, units_per_call
 from ..._regions.program import MembershipOracle
 from .. import costs
-from ..interface import LogMass
 from ..simulation import Simulation, out_of_calls
 from .normals import Normals
 
 T = TypeVar("T")
 
-FEW_DIRECTIONS = 8  # up to which a pool takes fewer calls than batches do, in about the same time
+FEW_DIRECTIONS = 8  # up to which a pool saves a rare region most calls, and costs a common one hundredths of a second
 MOST_DIRECTIONS = 32  # up to which it takes over when they fail: a fit then takes seconds
 GROUPS = 16  # independent copies of each round, whose spread gives the error
 _UNIT = 1 << 16  # draws in one unit of work, at most
@@ -101,12 +100,6 @@ class Weighed:
     def weights(self) -> Array:
         """Of each hit."""
         return self._weights * np.repeat(self._scales, np.diff(self._ends))
-
-
-def mass_of(log_mass: float, sums: Array) -> LogMass:
-    """With the error that the groups' total weights show."""
-    totals = sums[:, 0, 0]
-    return LogMass(min(log_mass, 0.0), float(totals.std(ddof=1) / totals.mean()) / math.sqrt(len(totals)))
 
 
 class HitPool:
