@@ -80,6 +80,7 @@ def test_a_cluster_gives_the_local_result(client, vectorized):
     with client.as_current(), dask.config.set(scheduler=client):
         spread = ft.fit(array, oracle, executor=client.get_executor(), rng=3)
     same_bits(spread, ft.fit(array, oracle, rng=3))
+    # Moments have no rows to serve as witnesses, so their fit makes other calls. Its estimate is the same.
     assert spread.cov.tobytes() == ft.fit(ft.Moments.of(array), oracle, rng=3).cov.tobytes()
 
 
@@ -127,6 +128,6 @@ class Saboteur(Executor):
 
 def test_a_worker_killed_part_way(client):
     before, executor = set(client.run(os.getpid).values()), Saboteur(client)
-    problem = Blocks(5, 20_000, [sphere(5, 0, 0.5)])
+    problem = Blocks(5, 20_000, [sphere(5, 0, 0.5)])  # a half-space is integrated exactly, in too few tasks
     same_bits(ft.fit(problem.x, problem.oracle, executor=executor, rng=0), ft.fit(problem.x, problem.oracle, rng=0))
     assert executor.tasks > 40 and len(before - set(client.run(os.getpid).values())) == 1

@@ -49,7 +49,7 @@ def tail(mass, n, seed=0):
 )
 @pytest.mark.filterwarnings("ignore:n_outside says")
 def test_one_cut_against_scipy(mass, n, lost, opaque):
-    """The last three counts are far from what the rows suggest."""
+    """The last three counts are far from what the rows suggest. The warning of that has a test of its own."""
     cut, data = tail(mass, n)
     expected, errors, loglik = on_a_line(data, lost, lambda mean, sd: special.log_ndtr((cut - mean) / sd))
     result = ft.fit(data, ft.Oracle(lambda x, cut: x[0] >= cut, (cut,)) if opaque else ft.Box(cut), n_outside=lost)

@@ -60,7 +60,8 @@ def test_known_parameters_in_many_dimensions(part, method):
     simulated = ft.fit(problem.x, problem.oracle, method=method, rng=0, **known)
     np.testing.assert_array_equal(getattr(simulated, part), getattr(problem, part))
     loss = problem.loglik(exact.mean, exact.cov) - problem.loglik(simulated.mean, simulated.cov)
-    assert -1e-6 < loss < 0.3**2 * 325 / 2  # "auto" finds the one direction and is exact, so rounding decides the sign
+    least = -1e-6 * (method == "auto")  # it finds the one direction and is exact, so rounding decides the sign
+    assert least < loss < 0.3**2 * 325 / 2
     np.testing.assert_allclose(flat(simulated.mean_se, simulated.cov_se), flat(exact.mean_se, exact.cov_se), rtol=0.08)
 
 
