@@ -41,10 +41,11 @@ class Hiding(NamedTuple):
         y = x[:, self.outcomes]
 
         def limit(name: str, default: float) -> Array:
-            return np.broadcast_to(self.limits[name](rows) if name in self.limits else default, y.shape)
+            return self.limits[name](rows) if name in self.limits else np.full((1, 1), default)
 
         def refuse(wrong: Array, message: str, first: Array, second: Array) -> None:
-            if wrong.any():
+            if wrong.any() and len(y):
+                wrong, first, second, _ = np.broadcast_arrays(wrong, first, second, y)
                 i, j = np.argwhere(wrong)[0]
                 row = i + (rows.start or 0) if isinstance(rows, slice) else rows[i]
                 raise ValueError(f"{message}: {first[i, j]} and {second[i, j]} in row {row}{where}, {self.names[j]}")

@@ -177,14 +177,8 @@ class Reader:
 
     def sample(self, rate: float, runner: Runner) -> "Reader":
         """Rows in memory, without weights, `rate` of them for each unit of weight. They depend on the data alone."""
-        blocks = self.fold(partial(_sampled, rate), None, runner, 4 * self.d, local=True).parts
-        errors = [np.broadcast_to(b.errors, (len(b.x), *b.errors.shape[1:])) for b in blocks if b.errors is not None]
-        boxes = [block.boxes for block in blocks if block.boxes]
-        return self.holding(
-            np.concatenate([block.x for block in blocks]),
-            np.concatenate(errors) if errors else None,
-            Boxes(*map(np.concatenate, zip(*boxes, strict=True))) if boxes else None,
-        )
+        rows = Block.joined(self.fold(partial(_sampled, rate), None, runner, 4 * self.d, local=True).parts)
+        return self.holding(rows.x, rows.errors, rows.boxes)
 
     def holding(self, x: Array, errors: Array | None, boxes: Boxes | None = None) -> "Reader":
         """Other rows of the same table, without weights."""

@@ -62,6 +62,31 @@ class Block(NamedTuple):
         """Of rows that have neither weights nor errors."""
         return cls(x, None, None, np.arange(len(x)), len(x), (0, 0))
 
+    @classmethod
+    def joined(cls, blocks: list["Block"]) -> "Block":
+        """The rows of several, with their companions."""
+        x = np.concatenate([block.x for block in blocks])
+        weights = [np.ones(len(block.x)) if block.weights is None else block.weights for block in blocks]
+        errors = [np.broadcast_to(b.errors, (len(b.x), *b.errors.shape[1:])) for b in blocks if b.errors is not None]
+        boxes = [block.boxes for block in blocks if block.boxes]
+        return cls.of(x)._replace(
+            weights=np.concatenate(weights),
+            errors=np.concatenate(errors) if errors else None,
+            boxes=Boxes(*map(np.concatenate, zip(*boxes, strict=True))) if boxes else None,
+        )
+
+    def distinct(self) -> "Block":
+        """Equal rows as one, with their total weight. They are known by a hash, which is then checked."""
+        own = [self.x, *(self.boxes[:2] if self.boxes else ())]
+        if self.errors is not None and len(self.errors) == len(self.x):
+            own.append(self.errors.reshape(len(self.x), -1))
+        table = np.hstack(own)
+        _, first, which = np.unique(row_keys(table), return_index=True, return_inverse=True)
+        if len(first) == len(table) or (table[first[which]] != table).any():
+            return self
+        order = np.argsort(first)
+        return self.taken(first[order])._replace(weights=np.bincount(which, self.weights)[order].astype(np.float64))
+
     def taken(self, rows: Array | slice) -> "Block":
         """Only these rows."""
         errors = self.errors if self.errors is None or len(self.errors) != len(self.x) else self.errors[rows]
@@ -193,6 +218,10 @@ def scan_block(
 def _test(scan: Scan, oracle: Tester, block: Block, context: int) -> None:
     """Fill in what the region says of the rows. One with a hidden cell that the region reads is judged by the fit."""
     x, errors = block.x, block.errors
+    if not (oracle.soft or oracle.deciding_columns) and oracle.contains(x[:1])[0]:  # it holds every row
+        scan.tested = len(x)
+        scan.examples = list(x[:: -(-len(x) // _SHOWN)].copy())
+        return
     weights = np.ones(len(x)) if block.weights is None else block.weights
     answers = oracle.probability(x) if oracle.soft else oracle.contains(x)
     judged = np.ones(len(x), bool)

@@ -42,6 +42,7 @@ class RowNormals(NamedTuple):
     observed: Array  # (k, n): the z of the recorded values
     sd: Array  # (n or 1,): of y[0]
     log_volume: Array  # (n or 1,): the log of the determinant of white·root
+    model: Natural
 
     @classmethod
     def of(cls, model: Natural, frame: RowFrame, rows: Rows) -> "RowNormals":
@@ -53,7 +54,7 @@ class RowNormals(NamedTuple):
             factor = _cholesky(cov[..., None])
             z = _solved(factor, (rows.y - mean)[:, None])[:, 0]
             root = (colour @ factor[..., 0])[..., None]
-            return cls(mean, root, factor, z, factor[0, 0], np.log(factor.diagonal()).sum(1))
+            return cls(mean, root, factor, z, factor[0, 0], np.log(factor.diagonal()).sum(1), model)
 
         # Cholesky's factor is accurate however its columns are scaled, so it is taken where a huge error keeps to one.
         root = _cholesky((colour @ cov @ colour.T)[..., None] + rows.excess)
@@ -69,7 +70,7 @@ class RowNormals(NamedTuple):
         mirror[0] += 1
         mirror /= np.sqrt(mirror[0])
         root, gain, (z,) = (sign * (times(each, mirror)[:, None] * mirror - each) for each in (root, gain, z[None]))
-        return cls(mean, root, gain, z, sd, log_volume)
+        return cls(mean, root, gain, z, sd, log_volume, model)
 
     @property
     def log_density(self) -> Array:
@@ -82,7 +83,8 @@ class RowNormals(NamedTuple):
 
     def taken(self, rows: Array | slice) -> "RowNormals":
         """Only these rows."""
-        return RowNormals(*(taken(part, rows, self.mean.shape[1]) for part in self))
+        n = self.mean.shape[1]
+        return RowNormals._make(taken(part, rows, n) if isinstance(part, np.ndarray) else part for part in self)
 
 
 def times(matrices: Array, vectors: Array) -> Array:

@@ -124,11 +124,29 @@ class MixtureScratch(NamedTuple):
     deviations: Array  # (m, N)
     features: Array  # (f, N)
     gram: Array  # (f, f)
+    negative: Array  # like `gram`
     places: Array  # (f − m, 3) int64: each product's factors, and its statistic
 
 
 @helper
 def _gram_of_nodes(rows: Mixture, row: int, w: MixtureScratch) -> None:
+    """The nodes with negative shares, if there are any, are summed apart."""
+    _signed_gram(rows, row, 1.0, w, w.gram)
+    least = 0.0
+    for share in rows.shares[row]:
+        least = min(least, share)
+    if least < 0:
+        _signed_gram(rows, row, -1.0, w, w.negative)
+        for a in range(len(w.gram)):
+            for b in range(a + 1):
+                w.gram[a, b] -= w.negative[a, b]
+    for a in range(rows.gain.shape[1]):
+        for b in range(a):
+            w.gram[b, a] = w.gram[a, b]
+
+
+@helper
+def _signed_gram(rows: Mixture, row: int, sign: float, w: MixtureScratch, out: Array) -> None:
     m, c = rows.gain.shape[1:]
     count = rows.shares.shape[1]
     for a in range(m):
@@ -141,17 +159,14 @@ def _gram_of_nodes(rows: Mixture, row: int, w: MixtureScratch) -> None:
                 for node in range(count):
                     deviation[node] += gain * rows.nodes[row, j, node]
         for node in range(count):
-            w.features[a, node] = deviation[node] * np.sqrt(rows.shares[row, node])
+            w.features[a, node] = deviation[node] * np.sqrt(max(sign * rows.shares[row, node], 0.0))
     for s in range(len(w.places)):
         first = w.features[w.places[s, 0]]
         second = w.deviations[w.places[s, 1]]
         product = w.features[m + s]
         for node in range(count):
             product[node] = first[node] * second[node]
-    outer_gram(w.features, w.gram)
-    for a in range(m):
-        for b in range(a):
-            w.gram[b, a] = w.gram[a, b]
+    outer_gram(w.features, out)
 
 
 @kernel

@@ -209,6 +209,11 @@ class MembershipOracle:
         """Make every kernel that uses this oracle raise at its next block."""
         self.table[membership.STOP] = 1
 
+    def raise_if_stopped(self) -> None:
+        """For long work on a thread that asks the oracle nothing."""
+        if self.table[membership.STOP]:
+            raise InterruptedError("the fit was stopped")
+
     def __reduce__(self) -> tuple[object, ...]:
         return MembershipOracle, (self.program,)
 

@@ -12,9 +12,9 @@ from ..._frame.parameters import parameters
 from ..._frame.row_frame import RowFrame
 from ..._frame.row_normals import Natural, RowNormals, outer_squares
 from ..._frame.view import View
+from ..._integrate.stacked.completion import CellDraws, Completion
 from ..._integrate.stacked.hidden_cells import HiddenCells
 from ..._integrate.stacked.row_integral import RowError, RowIntegral, RowIntegrator
-from .completion import CellDraws, Completion
 
 
 class RowAccumulator(NamedTuple):
@@ -55,10 +55,12 @@ def accumulate_rows(
     total = RowAccumulator(block.rows)
     if not len(block.x):
         return total
+    if cells and (cells.most_exact > 1 or cells.faint):  # these integrals are costly, and limits make rows alike
+        block = block.distinct()
     with np.errstate(all="ignore"):
         try:
-            hidden = Completion(frame, model, cells, view, block) if cells else None
-            rows = hidden.rows if hidden else frame.rows(block)
+            rows = frame.rows(block)
+            hidden = Completion(frame, model, cells, view, block, rows) if cells else None
             normals = RowNormals.of(model, frame, rows)
             if not np.isfinite(normals.observed).all():
                 return total._replace(loglik=-math.inf)

@@ -24,10 +24,12 @@ _AGREED, _USABLE = 1e-4, 1e-2  # how far a rule may be from that of every other 
 
 # Draws: two random shifts of a lattice.
 _FEWEST, _MOST = 32, 1 << 19  # for a row. With fewer, the ratio's bias could show among many rows
-_LATTICE = 512  # points, beyond which a lattice is repeated with further shifts
+LATTICE = 512  # points, beyond which a lattice is repeated with further shifts
 LATTICE_GAIN = 16.0  # the most that one of its points is taken to be worth
 _ENOUGH = 0.6  # of the effective draws wanted: a row with fewer is drawn again
 _LEAST_WORTH = 0.25  # of the fewest draws, that must be effective
+_WIDTHS = np.array([1.0, 3.0, 9.0, 27.0])  # each finds a region that lies up to about three times as many sd away
+_BLIND_GROWTH = 8  # of a row's draws, when none of those has found it
 
 
 class Nodes(NamedTuple):
@@ -35,7 +37,7 @@ class Nodes(NamedTuple):
 
     which: Array
     points: Array  # (n, c, N)
-    shares: Array  # (n, N), which add up to 1
+    shares: Array  # (n, N), which add up to 1; some are negative in `by_complement`
     log_mass: Array
     variance: Array | float = 0.0  # of that
     noise: Array | float = 0.0  # the variance of their moments, where one draw of the uncut normal has 1
@@ -55,13 +57,14 @@ class CentredBoxes(NamedTuple):
     low: Array
     high: Array
 
-    def points(self, rows: Array, fractions: Array, shifts: Array) -> tuple[Array, Array, Array]:
+    def points(self, rows: Array | slice, fractions: Array, shifts: Array) -> tuple[Array, Array, Array]:
         """The last three arguments of `box_points`."""
-        c, count = self.low.shape[1], fractions.shape[1]
-        out = np.empty((len(rows), c, count)), np.zeros((len(rows), count)), np.empty((len(rows), 2))
+        low = self.low[rows]
+        (n, c), count = low.shape, fractions.shape[1]
+        out = np.empty((n, c, count)), np.zeros((n, count)), np.empty((n, 2))
         shapes = (c, c), (c, c), (c, c), (7, c), (c + 1, count)
         scratch = BoxScratch(np.empty(c, np.int64), *map(np.empty, shapes))
-        box_points(self.cov[rows], self.low[rows], self.high[rows], fractions, shifts, *out, scratch)
+        box_points(self.cov[rows], low, self.high[rows], fractions, shifts, *out, scratch)
         return out
 
 
@@ -76,7 +79,7 @@ def by_cubature(box: CentredBoxes) -> Iterator[Nodes]:
     for count in _POINTS:
         allowed = _USABLE if count == _POINTS[-1] else _AGREED
         failed = [waiting[:0]]
-        for rows in _chunks(waiting, 3 * c * count ** (c - 1)):
+        for rows in chunks(waiting, 3 * c * count ** (c - 1)):
             points, shares, log_mass, error = _product_rule(box, rows, count)
             kept = ~(error > allowed)  # NaN is passed on
             failed.append(rows[~kept])
@@ -127,31 +130,52 @@ def by_draws(
     rng: np.random.Generator,
     budget: float,
 ) -> Iterator[Nodes]:
-    """Worth about as many exact draws as each row has `wanted`. `chance(rows, points)` weighs them further."""
+    """Worth about as many exact draws as each row has `wanted`. `chance(rows, points)` weighs them further.
+
+    Where no draw has any chance, wider normals are tried in turn, before more draws.
+    """
     n, c = box.low.shape
     wanted = np.maximum(wanted, _LEAST_WORTH * _FEWEST / _ENOUGH)
-    sizes = _rounded(wanted, _FEWEST)
+    sizes = rounded(wanted, _FEWEST)
     waiting = np.ones(n, bool)
+    widening = np.zeros(n, np.int64)  # positions in `_WIDTHS`
     spent = 0
     while waiting.any():
         size = int(sizes[waiting].min())
-        for rows in _chunks(np.flatnonzero(waiting & (sizes == size)), c * size):
+        for rows in chunks(np.flatnonzero(waiting & (sizes == size)), c * size):
             if (spent := spent + len(rows) * size) > budget:
                 raise RowError(OUT_OF_CALLS, None, spent)
-            points, log_weights, _ = box.points(rows, _fractions(size, c, rng), rng.random((len(rows), 2, c)))
+            points, log_weights = drawn_points(box, rows, _WIDTHS[widening[rows]], size, rng)
             if chance:
                 log_weights += np.log(chance(rows, points))
             shares, log_mass, variance, worth = _normalised(log_weights)
             kept = ~(worth < (_ENOUGH * wanted[rows] if size < _MOST else _LEAST_WORTH * _FEWEST))
-            if size == _MOST and not kept.all():
-                raise RowError(NOT_FOUND, int(rows[~kept][0]), spent)
+            widening[rows] = (widening[rows] + (worth == 0)) % len(_WIDTHS)
+            wider = (worth == 0) & (widening[rows] > 0)
+            if size == _MOST and not (kept | wider).all():
+                raise RowError(NOT_FOUND, int(rows[~(kept | wider)][0]), spent)
             waiting[rows[kept]] = False
-            sizes[rows] = _rounded(size * np.clip(wanted[rows] / np.maximum(worth, 1), 2, 64), size)
+            growth = np.where(worth == 0, _BLIND_GROWTH, np.clip(wanted[rows] / np.maximum(worth, 1), 2, 64))
+            sizes[rows] = np.where(wider, size, rounded(size * growth, size))
             noise = _noise(points, shares, box.cov[rows].diagonal(0, 1, 2), worth)
             some = slice(None) if kept.all() else kept
             yield Nodes(
                 rows[some], points[some], shares[some], log_mass[some], variance[some], noise[some], len(rows) * size
             )
+
+
+def drawn_points(
+    box: CentredBoxes, rows: Array, widths: Array, size: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Points from normals that are so many times as wide, with their log weights for the rows' own."""
+    c = box.low.shape[1]
+    cov = box.cov[rows]
+    proposal = CentredBoxes(cov * widths[:, None, None] ** 2, box.low[rows], box.high[rows])
+    points, log_weights, _ = proposal.points(slice(None), _fractions(size, c, rng), rng.random((len(rows), 2, c)))
+    if len(wide := np.flatnonzero(widths > 1)):
+        squares = (points[wide] * np.linalg.solve(cov[wide], points[wide])).sum(1)
+        log_weights[wide] += c * np.log(widths[wide, None]) - (1 - widths[wide, None] ** -2) * squares / 2
+    return points, log_weights
 
 
 def _normalised(log_weights: Array) -> tuple[Array, Array, Array, Array]:
@@ -187,17 +211,19 @@ def beale_factors(d: Array) -> Array:
     return (1 + d[:, None] * [1, -1]) / (1 + d * d)[:, None]
 
 
-def _rounded(sizes: Array, least: int) -> Array:
+def rounded(sizes: Array, least: int) -> Array:
+    """To powers of 2, which the lattices have."""
     return (2 ** np.rint(np.log2(np.clip(np.nan_to_num(sizes), least, _MOST)) + 0.25)).astype(np.int64)
 
 
-def _chunks(rows: Array, values: int) -> Iterator[Array]:
+def chunks(rows: Array, values: int) -> Iterator[Array]:
+    """As many rows at a time as may be held, if each has so many values."""
     size = max(_VALUES // values, 1)
     return (rows[first : first + size] for first in range(0, len(rows), size))
 
 
 def _fractions(size: int, dimensions: int, rng: np.random.Generator) -> Array:
-    lattice = _korobov(min(size // 2, _LATTICE), dimensions)
+    lattice = _korobov(min(size // 2, LATTICE), dimensions)
     offsets = rng.random((dimensions, size // lattice.shape[1], 1))
     return (lattice[:, None] + offsets).reshape(dimensions, size)
 

@@ -6,6 +6,7 @@ own axes and the work grows with their number alone.
 """
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from ..._regions.line_search import Lines
 from ..line import limits, profiles
 from ..line.line_scan import scanned
 from .box_nodes import EXACT_UP_TO, NOT_FOUND, CentredBoxes, Nodes, by_cubature, by_draws
+from .complement import NEARLY_WHOLE, by_complement, outside_bound
 from .row_integral import RowError
 
 OUTSIDE = "the bounds of its censored or missing cells lie wholly outside the region"
@@ -84,6 +86,8 @@ class HiddenCells(NamedTuple):
 
     `draws` and `budget` are for one unit of weight.
     `line` is the profile of an oracle that reads a single outcome.
+    `faint` says that the rows keep very little of their information, so that plain draws would not show it.
+    Unless `within_region`, the boxes are integrated as they are.
     """
 
     most_exact: int = EXACT_UP_TO
@@ -91,12 +95,14 @@ class HiddenCells(NamedTuple):
     budget: float = np.inf
     seed: int = 0
     line: Profile | None = None
+    within_region: bool = True
+    faint: bool = False
 
     def parts(self, view: View, scaled: Scaled, place: tuple[int, int]) -> Iterator[Part]:
         """The rows with hidden cells, some at a time."""
         rng = np.random.default_rng([self.seed, *place, 1])
         low, high, asked = scaled.low, scaled.high, np.zeros_like(scaled.hidden)
-        if (read := scaled.hidden & _deciding(view, low.shape[1])).any():
+        if self.within_region and (read := scaled.hidden & deciding(view, low.shape[1])).any():
             low, high, asked = _clipped(view, scaled, read)
         bounded = scaled.hidden & ((low > -np.inf) | (high < np.inf) | asked)
         left = self.budget * scaled.weights.sum()
@@ -109,6 +115,7 @@ class HiddenCells(NamedTuple):
             seen = _Seen(view, scaled, rows, cells[1], centre) if asked[rows[0]].any() else None
             try:
                 for nodes in self._nodes(box, seen, scaled.weights[rows], rng, left):
+                    view.oracle.raise_if_stopped()
                     left -= nodes.drawn
                     some = slice(None) if len(nodes.which) == len(rows) else nodes.which
                     yield Part(rows[some], hidden[some], Conditional(*(each[some] for each in normal)), nodes)
@@ -126,7 +133,14 @@ class HiddenCells(NamedTuple):
             return by_cubature(box)
         if c == 1 <= self.most_exact and seen and (seen.view.oracle.program.built_in or self.line):
             return iter([seen.on_line(box, self.line)])
-        return by_draws(box, self.draws * weights, seen.chance if seen else None, rng, budget)
+        wanted = self.draws * weights
+        if seen or not self.faint:
+            return by_draws(box, wanted, seen.chance if seen else None, rng, budget)
+        whole = outside_bound(box) < NEARLY_WHOLE
+        rest = np.flatnonzero(~whole)
+        inside = by_draws(CentredBoxes(*(each[rest] for each in box)), wanted[rest], None, rng, budget)
+        outside = by_complement(box, np.flatnonzero(whole), wanted[whole], rng) if whole.any() else ()
+        return chain((nodes._replace(which=rest[nodes.which]) for nodes in inside), outside)
 
 
 def common_line(view: View, frame: RowFrame) -> tuple[Profile | None, int]:
@@ -198,7 +212,8 @@ class _Seen:
         return Nodes.of_cumulants(found)
 
 
-def _deciding(view: View, k: int) -> Array:
+def deciding(view: View, k: int) -> Array:
+    """Which of the k outcomes can change the region's answer."""
     return np.isin(np.arange(k), view.outcomes[view.oracle.deciding_columns])
 
 
@@ -208,7 +223,7 @@ def _clipped(view: View, scaled: Scaled, read: Array) -> tuple[Array, Array, Arr
     if not program.convex:
         return scaled.low, scaled.high, read
     count = np.count_nonzero(read, axis=1)
-    settled = count > 0 if _separable(view) else count == 1
+    settled = count > 0 if separable(view) else count == 1
     low, high, table = scaled.low.copy(), scaled.high.copy(), scaled.block.x[scaled.which]
     for j in np.flatnonzero(read[settled].any(0)):
         rows = np.flatnonzero(settled & read[:, j])
@@ -225,7 +240,7 @@ def _clipped(view: View, scaled: Scaled, read: Array) -> tuple[Array, Array, Arr
     return low, high, read & ~settled[:, None]
 
 
-def _separable(view: View) -> bool:
+def separable(view: View) -> bool:
     """Whether each face reads at most one outcome."""
     return all(
         isinstance(shape, Bounds)

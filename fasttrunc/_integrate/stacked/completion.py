@@ -12,11 +12,11 @@ import numpy as np
 from ..._base.types import Array
 from ..._data.scan import Block
 from ..._frame.parameters import Parameters, parameters
-from ..._frame.row_frame import RowFrame
+from ..._frame.row_frame import RowFrame, Rows
 from ..._frame.row_normals import Natural
 from ..._frame.view import View
-from ..._integrate.stacked.hidden_cells import HiddenCells, Part, Scaled, each_times
 from ..._kernels.hidden import Mixture, MixtureScratch, add_linear_terms, add_mixtures
+from .hidden_cells import HiddenCells, Part, Scaled, each_times
 
 _STRIP = 1 << 14  # values in a factor of one matrix product, which stay in cache
 
@@ -34,12 +34,12 @@ class CellDraws(NamedTuple):
 
 
 class Completion:
-    """Of one block.
+    """Of one block. It moves each hidden cell to its mean in `rows`, which are the block in the frame.
 
     Attributes
     ----------
-    rows
-        In the frame, with each hidden cell at its mean.
+    log_masses
+        Of the box of each row that has one, given the row's exact cells.
     loglik, variance
         What the log-likelihood of that lacks, and the simulation's variance in it.
     spread
@@ -48,13 +48,14 @@ class Completion:
         Σ weight·Var(statistics).
     """
 
-    def __init__(self, frame: RowFrame, model: Natural, cells: HiddenCells, view: View, block: Block) -> None:
-        self.rows = rows = frame.rows(block)
+    def __init__(
+        self, frame: RowFrame, model: Natural, cells: HiddenCells, view: View, block: Block, rows: Rows
+    ) -> None:
         self._scaled = scaled = Scaled(frame, model, block, rows)
         self._free = free = parameters(frame.size, len(frame.coef))
         self._places = free.places
         # A row's own errors make η a dense function of its cells. Otherwise u stands for η until the end.
-        own_errors = frame.typical is not None and block.errors is not None and len(block.errors) == len(block.x)
+        own_errors = frame.typical is not None and rows.excess.shape[2] == len(block.x)
         self._to_statistic = model.cov @ scaled.colour.T if own_errors else None
         self._means = np.empty((len(scaled.which), free.p + free.k))
         self._means[:, : free.p] = x = rows.x.T[scaled.which]
@@ -63,6 +64,7 @@ class Completion:
         self._moved = np.zeros_like(scaled.residual)  # from the stand-ins to the means
         self._half = np.zeros((free.size,) * 2)
         self._entries: list[tuple[Array, Array, Array]] = []
+        self.log_masses = np.zeros(len(scaled.which))
         self.loglik = self.variance = 0.0
         self.drawn = CellDraws()
         for part in cells.parts(view, scaled, block.place):
@@ -87,6 +89,7 @@ class Completion:
         fall = np.einsum("na,nab,nb->n", shift, normal.precision, shift) / 2
         volume = (normal.log_determinant + hidden.shape[1] * math.log(2 * math.pi)) / 2
         self.loglik += float(weights @ (nodes.log_mass + fall + volume + np.log(scaled.scale)[hidden].sum(1)))
+        self.log_masses[rows] = nodes.log_mass
         if nodes.drawn:
             self.variance += float(np.sum(weights**2 * nodes.variance))
             self.drawn = self.drawn.merge(CellDraws(nodes.drawn, weights.sum(), np.sum(weights**2 * nodes.noise)))
@@ -108,7 +111,8 @@ class Completion:
         a, b = np.tril_indices(m)
         places = np.column_stack([a, b, a])
         features = m + len(places)
-        scratch = MixtureScratch(np.empty((m, count)), np.empty((features, count)), np.zeros((features,) * 2), places)
+        gram, negative = np.zeros((2, features, features))
+        scratch = MixtureScratch(np.empty((m, count)), np.empty((features, count)), gram, negative, places)
         weights = self._scaled.weights[rows]
         cov = np.empty((len(rows), m, m))
         mixture = Mixture(*map(np.ascontiguousarray, mixture))
