@@ -18,8 +18,9 @@ from ._distribution import Effort, MeanAndCov, TruncatedNormal
 from ._estimate.by_moments.counted import CountedQuadratic
 from ._estimate.by_moments.reduced_fit import MomentProblem, fit_moments
 from ._estimate.by_rows.fitted import Fitted
-from ._estimate.by_rows.row_fit import RowProblem, estimate
-from ._estimate.count import Counted, disagreement, log_odds_of
+from ._estimate.by_rows.records import RowProblem
+from ._estimate.by_rows.row_fit import estimate
+from ._estimate.count import CHANCE, Counted, RowsAlone
 from ._estimate.family import Family
 from ._estimate.outcome import StoppingRule, Verdict
 from ._frame.model import Model
@@ -53,7 +54,7 @@ class Job:
     def fit(self, problem: Problem) -> FitResult:
         """Errors that all rows share only add to the covariance, unless they are larger than it in some direction."""
         _caution(edge_warning(problem.scan) if problem.scan else None)
-        if problem.scan and problem.scan.incomplete:
+        if (problem.scan and problem.scan.incomplete) or not problem.naive[1].any():
             return self._by_rows(problem)
         if problem.errors is None:
             if problem.scan and problem.scan.noisy:
@@ -130,9 +131,9 @@ class Job:
             ending = ending._replace(information=information)
         if problem.n_outside is not None:
             last = outcome.last and outcome.last.quadratic
-            log_odds = last.counted.log_odds if isinstance(last, CountedQuadratic) else math.nan
-            log_odds = measured.log_odds if measured else log_odds
-            ending = _tested(ending._replace(counted=Counted(problem.n_outside, log_odds)), data.n, log_odds)
+            source = last.counted if isinstance(last, CountedQuadratic) else measured
+            log_odds, alone = (source.log_odds, source.alone) if source else (math.nan, None)
+            ending = _with_count(ending, data.n, problem.n_outside, log_odds, alone)
         return ending, self._distribution(problem, MeanAndCov(mean, cov), found)
 
     def _by_rows(self, problem: Problem, calls: int = 0) -> FitResult:
@@ -144,21 +145,18 @@ class Job:
                 "pass the rows in place of their Moments"
             )
         design = Design.of_all(len(data.mean), data._names)
-        if problem.known_cov is None:
+        if problem.known_cov is None and not (problem.n_outside and not data.cov.any()):
             collinearity(problem.scan, design)
         view = View(problem.oracle.program, design)
         scanned = RowProblem(
             problem.reader, view, design, problem.scan, problem.known_mean, problem.known_cov, problem.count
         )
-        ending, coef, cov = self._estimate(scanned, calls)
-        if problem.n_outside is not None:
-            assert ending.summed is not None
-            log_mass = ending.summed["log_mass"]
-            log_odds = log_odds_of(log_mass) if -math.inf < log_mass < 0 else math.nan
-            ending = _tested(ending._replace(counted=Counted(problem.n_outside, math.nan)), data.n, log_odds)
+        ending, coef, cov = self._estimate(scanned, calls, problem.n_outside)
         return FitResult._of(problem, ending, self._distribution(problem, MeanAndCov(coef[0], cov), Findings()), None)
 
-    def _estimate(self, scanned: RowProblem, calls: int = 0) -> tuple[Ending, Array, Array]:
+    def _estimate(
+        self, scanned: RowProblem, calls: int = 0, n_outside: float | None = None
+    ) -> tuple[Ending, Array, Array]:
         """With the coefficients and the covariance. Some `calls` may have been spent already."""
         options = self.options
         budget = options.budget(self.rule.n, len(scanned.design.outcomes)) - calls
@@ -172,6 +170,8 @@ class Job:
                 reason=f"the measurement errors explain all the spread{where}, so the true covariance is estimated to "
                 "be singular. Its standard errors are only a rough guide there. Are the errors overstated?"
             )
+        if n_outside is not None:
+            ending = _with_count(ending, self.rule.n, n_outside, math.nan, found.alone)
         return ending, found.coef, found.cov
 
     def _ended(self, verdict: Verdict, calls: float) -> Ending:
@@ -190,12 +190,12 @@ class Job:
         return Effort(min(_LOGLIK_ERROR / self.rule.n, _MASS_RTOL), seed, self.options.workers)
 
 
-def _tested(ending: Ending, n: float, log_odds: float) -> Ending:
+def _with_count(ending: Ending, n: float, n_outside: float, log_odds: float, alone: RowsAlone | None) -> Ending:
     """A fit that has converged may yet have failed to explain its count."""
-    assert ending.counted is not None
-    if ending.status != "converged" or ending.reason:
-        return ending
-    return ending._replace(reason=disagreement(n, ending.counted.n_outside, log_odds, ending.mc_error))
+    counted = Counted(n_outside, log_odds, alone.discord(n, n_outside, ending.mc_error) if alone else math.nan)
+    if ending.status == "converged" and not ending.reason and counted.discord > CHANCE:
+        ending = ending._replace(reason=counted.disagreement(n))
+    return ending._replace(counted=counted)
 
 
 def _caution(message: str | None, depth: int = 4) -> None:

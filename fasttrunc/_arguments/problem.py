@@ -108,7 +108,8 @@ def read_problem(
         labels.refuse_two_orders(own, *region._label_orders)
     mean = None if known_mean is None else check.vector(known_mean, "known_mean", d)
     cov = None if known_cov is None else check.covariance(known_cov, "known_cov", d, definite=True)
-    least = 1 if cov is not None else d if mean is not None else d + 1
+    spread_by_count = bool(lost) and d == 1 and reader is not None and errors is None and mean is None
+    least = 1 if cov is not None or spread_by_count else d if mean is not None else d + 1
     if reader and reader.table and weights is None:
         _refuse_few(reader.table.n, d, least)
     oracle = region._program(d, names).compile()
@@ -131,7 +132,7 @@ def read_problem(
         problem = Problem(moments, oracle, mean, cov, examples, _variances(reader.shared_errors), scan, reader)
     if problem.scan and problem.scan.census and problem.family:
         refuse_unseen(problem.scan.census, names, pairs=cov is None)
-    if not problem.naive[1].diagonal().any():
+    if not (problem.naive[1].diagonal().any() or spread_by_count):
         raise ValueError("the data have no variation at all: every row is the same")
     probe_edge(oracle, problem.moments.mean, np.sqrt(problem.naive[1].diagonal()), problem.examples)
     if lost is not None and problem.scan and problem.scan.noisy and problem.errors is None:

@@ -11,6 +11,7 @@ from .._base.checks import MAX_DIMENSION
 from .._base.runtime import Runner
 from .._base.types import Array, ColumnChoice
 from .._data import dask
+from .._data.cells import EXACT
 from .._data.columns import Columns, as_columns, is_boolean, numbers
 from .._data.companions import Companions
 from .._data.design import Design
@@ -18,7 +19,7 @@ from .._data.findings import refuse_unseen
 from .._data.levels import Levels
 from .._data.reader import Reader
 from .._data.scan import Scan
-from .._estimate.by_rows.row_fit import RowProblem
+from .._estimate.by_rows.records import RowProblem
 from .._frame.row_frame import second_moments
 from .._frame.view import View
 from .._moments import Moments
@@ -144,10 +145,22 @@ def collinearity(scan: Scan, design: Design) -> str | None:
     """Name the first term or outcome that the earlier ones explain, and those that explain it.
 
     Raise for a term, and for an outcome if there are errors or hidden cells. Otherwise return a warning.
+    Outcomes with no exact cell are not compared with each other: their stand-ins may agree where they do not.
     """
-    names = [*design.slopes, *map(design.label, design.outcomes)]
+    p, k = len(design.slopes), len(design.outcomes)
+    bounds_only = scan.census.weights[EXACT] == 0 if scan.census else np.zeros(k, bool)
+    others = [*range(p), *(p + np.flatnonzero(~bounds_only))]
+    for j in (p + np.flatnonzero(bounds_only)).tolist():
+        _collinear(scan, design, [*others, j])
+    return _collinear(scan, design, others) if others else None
+
+
+def _collinear(scan: Scan, design: Design, columns: list[int]) -> str | None:
+    """Among these columns of the table, the terms first."""
+    labels = design.table_names
+    names = [labels[j] for j in columns]
     p = len(design.slopes)
-    moments = second_moments(scan.start, design.intercept)[: len(names), : len(names)]
+    moments = second_moments(scan.start, design.intercept)[columns][:, columns]
     sd = np.sqrt(np.where(moments.diagonal() > 0, moments.diagonal(), 1))
     unit = moments / sd / sd[:, None]
     factor, info = linalg.lapack.dpotrf(unit, lower=1)

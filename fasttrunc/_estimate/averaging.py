@@ -40,8 +40,9 @@ class Average:
 
         if noise.any():
             added = gains**2 * noise + quadratic_remainder(quadratic, gains)
-        else:  # exact steps shrink at least as fast as the last two did
+        else:  # exact steps shrink at least as fast as the last two did, unless most information is missing
             added = seen * min(float(seen.max()) / (self._seen or 1e-300), 1)
+            added[STIFF] += gains[STIFF] ** 4 * quadratic.bend
         self._seen = float(seen.max())
         self.variance = ((1 - gains) ** 2 * prior + added) * (quadratic.counts > 0)
         drawn = max(quadratic.noise[REST] - quadratic.allowance, 0.0)

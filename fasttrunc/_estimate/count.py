@@ -19,9 +19,8 @@ NOTHING_OUTSIDE = "n_outside says that rows were lost, but the region records ev
 # The least 1 − α at which Var_out t is taken from that difference: by draws, and exactly. Below it the last term of the
 # information is left out, and then μ is about as small.
 RESOLVED = 1e-2, 1e-7
-# Standard errors between the count and the fitted mass that chance explains. A right model passes them in under
-# one fit in 15,000: in fewer still, since the fit has moved towards the count.
-_CHANCE = 4.0
+# The `discord` between the count and the rows that chance explains: four standard errors, or one fit in 15,000.
+CHANCE = 16.0
 
 
 class Count(NamedTuple):
@@ -32,6 +31,10 @@ class Count(NamedTuple):
     def loglik(self, log_odds: float) -> float:
         """Its value."""
         return log_odds - (1 + self.ratio) * float(np.logaddexp(0, log_odds))
+
+    def deviance(self, log_odds: float) -> float:
+        """Twice what it lacks of its maximum."""
+        return 2 * (self.loglik(-math.log(self.ratio)) - self.loglik(log_odds))
 
     def multiplier(self, log_odds: float) -> float:
         """μ, which is 0 where α is the share of the rows that were recorded."""
@@ -47,28 +50,48 @@ class Count(NamedTuple):
         return optimize.brentq(lambda x: x - log_odds - variance * self.multiplier(x), low - 1, high + 1, xtol=1e-15)
 
 
+class RowsAlone(NamedTuple):
+    """The log odds of the mass as the rows would have them without the count: one Newton step from the estimate.
+
+    `variance` is for one row. It is γᵀH⁻¹γ, for the rows' own information H, plus n times that of any simulation.
+    """
+
+    log_odds: float
+    variance: float
+
+    def discord(self, n: float, n_outside: float, error: float) -> float:
+        """The score statistic for a mass that is free of the normal: χ² with one degree of freedom, if the model holds.
+
+        The rows' likelihood is taken as quadratic in ℓ, and the count's is kept whole. `error` is the fit's `mc_error`.
+        """
+        if not (n_outside and math.isfinite(self.log_odds + self.variance)):
+            return math.nan
+        count = Count(n_outside / n)
+        balanced = count.balanced(self.log_odds, self.variance)
+        of_rows = (balanced - self.log_odds) ** 2 / (self.variance or math.inf)
+        return n * (count.deviance(balanced) + of_rows) / (1 + error**2)
+
+
 class Counted(NamedTuple):
     """What a result keeps of a count: the rows that were lost, and the log odds of the mass as its fit found them."""
 
     n_outside: float
     log_odds: float
+    discord: float = math.nan  # as in `RowsAlone`; NaN if it was not tested
 
+    @property
+    def pvalue(self) -> float:
+        """Of the test that the rows agree with the count."""
+        return float(special.chdtrc(1, max(self.discord, 0.0)))
 
-def disagreement(n: float, n_outside: float, log_odds: float, error: float) -> str:
-    """A warning, if the fitted mass cannot explain the count. That mass has a simulation `error`, in standard errors.
-
-    The test is the binomial likelihood ratio. The mass stays off the count only as far as the rows hold it back.
-    """
-    counts = np.array([n, n_outside])
-    share = counts / counts.sum()
-    deviance = 2 * (special.xlogy(counts, share).sum() - counts @ special.log_expit([log_odds, -log_odds]))
-    if not deviance > (_CHANCE * (1 + error)) ** 2:
-        return ""
-    return (
-        f"n_outside says that {100 * share[1]:.3g}% of the rows were lost, and the recorded rows disagree: the fit, "
-        f"which weighs both, has {100 * special.expit(-log_odds):.3g}%. The count or the region is wrong, or the "
-        "population is not normal, and the estimate may be far off. Compare it with a fit without n_outside"
-    )
+    def disagreement(self, n: float) -> str:
+        """What to tell the user, if they do not."""
+        return (
+            f"n_outside says that {100 * self.n_outside / (n + self.n_outside):.3g}% of the rows were lost, and the "
+            f"recorded rows disagree, by {math.sqrt(self.discord):.3g} standard errors. The count or the region is "
+            "wrong, or the population is not normal, and the estimate may be far off. Compare it with a fit without "
+            "n_outside"
+        )
 
 
 def log_odds_of(log_mass: float) -> float:

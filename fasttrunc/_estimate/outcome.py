@@ -6,6 +6,7 @@ from typing import Generic, Literal, NamedTuple
 
 from .._base.types import Array
 from .._integrate.interface import LogMass
+from .count import RowsAlone
 from .objective import Move, P
 
 Status = Literal["converged", "boundary", "budget"]
@@ -55,6 +56,7 @@ class Measured(NamedTuple):
     information: Array  # one row's, along every feature of the estimate's own frame
     mass: LogMass
     log_odds: float  # of the mass, if the lost rows were counted
+    alone: RowsAlone | None  # likewise
 
 
 @dataclass(frozen=True, kw_only=True)

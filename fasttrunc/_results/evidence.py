@@ -12,7 +12,7 @@ from scipy import special
 from .._base.lazy import lazy
 from .._base.types import Array
 from .._distribution import TruncatedNormal
-from .._estimate.by_rows.row_fit import RowEvidence
+from .._estimate.by_rows.records import RowEvidence
 from .._estimate.count import Counted
 from .._estimate.family import Family
 from .._frame.model import bordered

@@ -1,8 +1,11 @@
 """One censored outcome, at the extremes, against its likelihood written in SciPy."""
 
+import warnings
+
 import dask.array as da
 import numba
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import integrate, stats
 
@@ -13,7 +16,11 @@ from fasttrunc._kernels.censored import _of_interval
 INF = np.inf
 
 
-def loglik(estimate, design, low, high, weights):
+def loglik(estimate, design, low, high, weights, limits=None):
+    if limits is not None:
+        least, most = (np.broadcast_to(end, low.shape) for end in limits)
+        recorded = loglik(estimate, design, np.maximum(low, least), np.minimum(high, most), weights)
+        return recorded - loglik(estimate, design, least, most, weights)
     mean, sd = design @ estimate[:-1], estimate[-1]
     a, b = (low - mean) / sd, (high - mean) / sd
     exact = low == high
@@ -23,7 +30,7 @@ def loglik(estimate, design, low, high, weights):
     return hidden + weights[exact] @ (stats.norm.logpdf(a[exact]) - np.log(sd))
 
 
-def assert_maximum(result, design, low, high, weights=None):
+def assert_maximum(result, design, low, high, weights=None, limits=None):
     """The score is zero, and the standard errors and `loglik` are right: all by differences of `loglik` above."""
     weights = np.ones(len(low)) if weights is None else weights
     regression = isinstance(result, ft.RegressionResult)
@@ -35,7 +42,7 @@ def assert_maximum(result, design, low, high, weights=None):
     steps = h * np.diag(se)
 
     def at(step):
-        return loglik(estimate + step, design, low, high, weights)
+        return loglik(estimate + step, design, low, high, weights, limits)
 
     score = np.array([at(u) - at(-u) for u in steps]) / (2 * h)
     information = np.array([[at(u - v) + at(v - u) - at(u + v) - at(-u - v) for u in steps] for v in steps]) / (
@@ -122,3 +129,44 @@ def test_a_level_with_no_estimate_never_converges(seed, value):
     with pytest.warns(ft.ConvergenceWarning):
         result = ft.regress(rows, ft.Box(), 0, [1, 2, 3], censored=(-1, None), missing="integrate")
     assert result.status == "boundary"
+
+
+@pytest.mark.parametrize("censored", [False, True])
+@pytest.mark.parametrize("by_row", [False, True])
+@pytest.mark.parametrize("route", ["at once", "by blocks"])
+def test_truncation_by_limits(compiled_only, monkeypatch, route, by_row, censored):
+    if route != "at once":
+        for name, rows in [("_AT_ONCE", 500), ("_SAMPLE", 400), ("_BLOCK", 300)]:
+            monkeypatch.setattr(one_outcome, name, rows)
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.normal(size=3000), "floor": rng.normal(size=3000) if by_row else 0.0})
+    frame["y"] = 0.5 + frame.x + rng.normal(size=3000)
+    frame = frame[(frame.y > frame.floor) & (frame.y < 3)]
+    y, limit = frame.y.to_numpy(), 1.0 if censored else INF
+    region = ft.Box("floor" if by_row else 0, 3, columns="y")
+    result = ft.regress(frame, region, "y", "x", censored=(None, limit))
+    design = np.column_stack([np.ones(len(y)), frame.x])
+    limits = frame.floor.to_numpy(), 3.0
+    assert_maximum(result, design, np.minimum(y, limit), np.where(y < limit, y, INF), limits=limits)
+    masses = np.diff(
+        [stats.norm.cdf(end, design @ result.coef[:, 0], result.cov.item() ** 0.5) for end in limits], axis=0
+    )
+    assert result.mass == pytest.approx(1 / np.mean(1 / masses), rel=1e-3)
+
+
+def test_no_point_of_a_grid_is_higher_where_the_likelihood_is_not_concave():
+    y = np.append([0.35, 0.5, 0.55, 0.6, 0.7, 0.75, 0.8, 0.85, 0.9], np.full(200, 1.0))
+    high = np.where(y < 1, y, INF)
+
+    def best(floor):
+        with warnings.catch_warnings(action="ignore"):
+            result = ft.fit(y, ft.Box(floor), censored=(None, 1))
+        return loglik(
+            np.append(result.mean, result.cov**0.5), np.ones((len(y), 1)), y, high, np.ones(len(y)), (floor, INF)
+        )
+
+    grid = [np.array([mean, sd]) for sd in np.geomspace(0.1, 30, 40) for mean in np.linspace(-4, 4, 41) * sd + 1]
+    for floor in (0.0, 0.2, 0.3):
+        assert best(floor) >= max(
+            loglik(at, np.ones((len(y), 1)), y, high, np.ones(len(y)), (floor, INF)) for at in grid
+        )

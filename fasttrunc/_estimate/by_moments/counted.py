@@ -11,9 +11,9 @@ from ..._base.types import Array
 from ..._frame.model import Model
 from ..._integrate.choice import exact_integrator
 from ..._integrate.interface import Integral, Integrator, Request
-from ..._integrate.simulation import EmptyError
+from ..._integrate.simulation import EmptyError, ExhaustedError
 from ..boundary import SURE, Margin
-from ..count import NOTHING_OUTSIDE, RESOLVED, Count, log_odds_of
+from ..count import NOTHING_OUTSIDE, RESOLVED, Count, Counted, log_odds_of
 from ..family import Family
 from ..objective import REST, STIFF, Quadratic
 from ..outcome import StoppingRule
@@ -29,6 +29,9 @@ _NO_MISS, _UNSEEN = 0.5, 3.0  # of N draws: the misses that none are taken for, 
 _KURTOSIS = 4.0  # about that of one draw's part in the error of the moments
 _SECOND_ORDER = 0.25  # the most that ℓ is corrected by: the series holds only for short steps
 _NO_FLOOR = 1e-30  # of the precision: lost rows cannot make up for a density that tends to 0
+_PATIENCE = 1e10  # multiply-adds on draws, a few seconds' worth, that any count is given
+_HOPELESS = 400.0  # a `discord` of 20 standard errors
+_WATCHED = 3  # steps, over which that has not halved
 _ROUNDING = 1e-9  # in one row's log-likelihood
 
 
@@ -97,11 +100,22 @@ class CountedObjective(MomentObjective):
     most_halvings = 20
 
     def __init__(
-        self, family: Family, integrator: Integrator, rule: StoppingRule, count: Count, start: Model, *, cautious: bool
+        self,
+        family: Family,
+        integrator: Integrator,
+        rule: StoppingRule,
+        count: Count,
+        start: Model,
+        *,
+        cautious: bool,
+        insist: bool,
     ) -> None:
         super().__init__(family, integrator, rule, cautious=cautious)
         self._count = count
         self._start = start
+        self._rule = rule
+        self._insist = insist
+        self._discords: list[float] = []  # of the latest steps
 
     def noise_ceiling(self, parameters: Model, leverage: float) -> float:
         """The mass depends on the log of each precision, however small that is."""
@@ -120,7 +134,21 @@ class CountedObjective(MomentObjective):
         shifted = replace(model, target=model.data_moments + counted.guess * odds.gradient)
         sample = batch if batch.exact else batch.thinned(rows)
         found = newton_step(shifted, self._family, cuts, sample, injected, self._runner, counted.amendment)
+        self._give_up_if_futile(model, batch, counted)
         return CountedQuadratic(model, self._family, batch, found, self._keep, counted)
+
+    def _give_up_if_futile(self, model: Model, batch: Integral, counted: CountedStep) -> None:
+        """Steps soon reconcile a right count with the rows. If they do not, precision is not worth its cost."""
+        n, count = self._rule.n, self._count
+        if self._insist or batch.exact or not count.ratio:
+            return
+        discord = max(counted.alone.discord(n, n * count.ratio, 0.0), n * count.deviance(counted.odds.log))
+        self._discords = [*self._discords[-_WATCHED + 1 :], discord]
+        lasting = len(self._discords) == _WATCHED and min(self._discords) > max(_HOPELESS, self._discords[0] / 2)
+        ample = batch.effective * self._rule.variance >= 1
+        if lasting and ample and self._integrator.simulation.calls * model.rank**2 > _PATIENCE:
+            reason = Counted(n * count.ratio, counted.odds.log, discord).disagreement(n)
+            raise ExhaustedError(f"{reason}, or set max_draws to go on")
 
     def _odds(self, model: Model, batch: Integral) -> Odds | None:
         """None if nothing lies outside. The groups' total weights show the error of the mass."""

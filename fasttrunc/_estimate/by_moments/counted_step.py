@@ -14,7 +14,7 @@ from ..._base import linalg as la
 from ..._base.types import Array
 from ..._frame.model import Model
 from ..._integrate.interface import Integral
-from ..count import RESOLVED, Count
+from ..count import RESOLVED, Count, RowsAlone
 from ..family import Family
 from .information import Information, inner
 
@@ -56,8 +56,8 @@ class CountedStep:
         H⁻¹γ: the step that changes ℓ at the least cost to the rows.
     leverage, curvature, share
         γᵀH⁻¹γ; w; and the share of the information about ℓ that is the count's.
-    log_odds
-        Those that the step predicts.
+    log_odds, alone
+        Those that the step predicts; and those that it would without the count.
     flatness
         The factor by which the information's last term may raise the variance of a step.
     """
@@ -83,6 +83,7 @@ class CountedStep:
         self.normal = self._inverse(odds.gradient)
         self.leverage = odds.squared_length(self.normal)
         alone = odds.log + inner(odds.gradient, step - self.guess * self.normal) + odds.shared
+        self.alone = RowsAlone(alone, self.leverage)
         self.log_odds = count.balanced(alone, self.leverage)
         self.curvature = count.curvature(self.log_odds)
         self.share = 1 - 1 / (1 + self.curvature * self.leverage)

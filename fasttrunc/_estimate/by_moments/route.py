@@ -48,7 +48,7 @@ def solve(
     def climbed(integrator: Integrator) -> Outcome[Model]:
         objective = MomentObjective(family, integrator, rule, cautious=not auto)
         if count:
-            objective = CountedObjective(family, integrator, rule, count, start, cautious=not auto)
+            objective = CountedObjective(family, integrator, rule, count, start, cautious=not auto, insist=route.insist)
         return newton(objective, guess(simulation.outer.slabs) if simulation.outer else start, rule)
 
     def by_batches() -> Outcome[Model]:

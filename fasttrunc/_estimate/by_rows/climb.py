@@ -26,18 +26,24 @@ _SAMPLE_TOL = 1.0  # in the sample's own standard errors, which at most doubles 
 
 
 def climbed(
-    frame: RowFrame, passes: Passes, family: Family | None, rule: StoppingRule, *, exact: bool
+    frame: RowFrame,
+    passes: Passes,
+    family: Family | None,
+    rule: StoppingRule,
+    start: RowModel | None = None,
+    *,
+    exact: bool,
 ) -> Outcome[RowModel]:
-    """Run from the frame's own normal until the error is within `tol`. Unless `exact`, always by draws."""
+    """From a `start` or the frame's own normal, until the error is within `tol`. Unless `exact`, always by draws."""
     objective = RowObjective(passes, frame, family, exact=exact)
-    start, variance = _approached(objective, frame, family)
+    start, variance = (start, 1.0) if start else _approached(objective, frame, family)
     outcome = newton(objective, start, rule, variance)
     if outcome.last and not outcome.last.quadratic.exact and outcome.status != "boundary":
         objective.search_for_recession(outcome.parameters.frame)  # draws can settle before any sign of one
     last = outcome.last and outcome.last.quadratic
     reason = objective.no_maximum
     if outcome.status == "budget" and isinstance(last, RowQuadratic) and last.exact and passes.census:
-        reason = reason or perfect_fit(last, passes)
+        reason = reason or perfect_fit(last, passes, objective.first_sd)
     if reason is None:
         if outcome.status == "budget" and isinstance(last, RowQuadratic) and last.flattest is not None:
             hint = f"The likelihood may have no maximum: very few cells decide {least_known(last, passes.design)}"

@@ -13,16 +13,21 @@ from .passes import Passes
 from .recession import moved_terms, quoted
 from .row_quadratic import RowQuadratic
 
-_SINGULAR = 1e7  # a precision, where the stand-ins have 1, beyond which rounding would soon spoil the information
-_NARROW = 100.0  # a precision from which a fit that still climbs is taken to be heading for a singular covariance
+# Precisions, with each outcome in its standard deviations at the start.
+_SINGULAR = 1e11  # beyond which columns count as collinear
+_SUSPECT = 1e7  # from which the rows are asked whether a plane can pass through them all
+_NARROW = 100.0  # from which they are asked that, if the fit has ended while it still climbed
 _INVOLVED = 0.2  # the share of the largest change with which a column is named
 
 
-def degenerate(quadratic: RowQuadratic, design: Design) -> str | None:
+def degenerate(quadratic: RowQuadratic, passes: Passes, sd: Array) -> str | None:
     """Say which of the two has happened, if either has, and to which columns."""
-    precision, direction = _narrowest(quadratic)
+    design = passes.design
+    precision, direction = _narrowest(quadratic, sd)
     if precision > _SINGULAR:
         return _perfect(direction, design)
+    if precision > _SUSPECT and (reason := perfect_fit(quadratic, passes, sd)):
+        return reason
     if not quadratic.flat:
         return None
     return (
@@ -31,12 +36,12 @@ def degenerate(quadratic: RowQuadratic, design: Design) -> str | None:
     )
 
 
-def perfect_fit(quadratic: RowQuadratic, passes: Passes) -> str | None:
+def perfect_fit(quadratic: RowQuadratic, passes: Passes, sd: Array) -> str | None:
     """For a fit that was still climbing: whether it was closing in on a plane through all the rows that could object.
 
     With q terms, a plane in m columns passes through any m + q − 1 rows. Their density then has no bound.
     """
-    precision, direction = _narrowest(quadratic)
+    precision, direction = _narrowest(quadratic, sd)
     if precision < _NARROW:
         return None
     order = np.argsort(-np.abs(direction))
@@ -52,11 +57,12 @@ def _exact_rows(order: Array, view: None, block: Block) -> Summed:
     return Summed(np.cumprod((block.boxes.low == block.boxes.high)[:, order], axis=1).sum(0))
 
 
-def _narrowest(quadratic: RowQuadratic) -> tuple[float, Array]:
-    """The largest precision in the frame, and its direction in the standardised columns."""
+def _narrowest(quadratic: RowQuadratic, sd: Array) -> tuple[float, Array]:
+    """The largest precision and its direction, with the outcomes in units of `sd`."""
     frame, model = quadratic.parameters
-    values, vectors = la.eigh(model.precision)
-    return float(values[-1]), vectors[:, -1] @ frame.white * np.linalg.norm(frame.colour, axis=1)
+    white = frame.white * sd
+    values, vectors = la.eigh(white.T @ model.precision @ white)
+    return float(values[-1]), vectors[:, -1]
 
 
 def _perfect(direction: Array, design: Design) -> str:

@@ -18,8 +18,9 @@ from ..._frame.row_normals import Natural, RowNormals
 from ..._frame.view import View
 from ..._integrate import costs
 from ..._integrate.stacked.quadrature import Quadrature
+from ..._integrate.stacked.row_boxes import BoxCubature
 from ..._integrate.stacked.row_draws import Draws
-from ..._integrate.stacked.row_integral import RowError
+from ..._integrate.stacked.row_integral import RowError, RowIntegrator
 from ..._regions.region import Region
 
 _DRAWS, _EACH = 1 << 23, (1024, 65536)  # for the truncated means: in all, and for each row within these
@@ -70,9 +71,10 @@ class Fitted:
         reader = Reader(data, None, design)
         scan = reader.scan(None, runner)
         frame = self.frame() if truncated and self.cov.any() else None
-        integrator: Quadrature | Draws | None = None
+        integrator: RowIntegrator | None = None
         if frame:
             integrator = Quadrature.applied(self.view, frame, frame.rows(Block.of(self.examples)), 1, np.inf)[0]
+            integrator = integrator or BoxCubature.applied(self.view, frame, scan.rows, own_errors=False)
             each = float(np.clip(_DRAWS / max(scan.rows, 1), *_EACH))
             integrator = integrator or Draws(each, 0.0, each * _CALLS_EACH, seed)
         slow = isinstance(integrator, Draws)
@@ -87,14 +89,14 @@ class Fitted:
 
 
 def _means(
-    fitted: Fitted, frame: RowFrame | None, integrator: Quadrature | Draws | None, view: View, block: Block
+    fitted: Fitted, frame: RowFrame | None, integrator: RowIntegrator | None, view: View, block: Block
 ) -> Gathered:
     """A row whose region is not found gets NaN. The search starts from the outcomes of a row that was recorded."""
     means = fitted.linear(block.x)
     if frame is None or integrator is None or not len(means):
         return Gathered([means])
     outcomes = fitted.outcomes
-    block.x[:, outcomes] = means if isinstance(integrator, Quadrature) else fitted.examples[0, outcomes]
+    block.x[:, outcomes] = fitted.examples[0, outcomes] if isinstance(integrator, Draws) else means
     rows = frame.rows(block)
     shift = np.zeros((frame.size, len(means)))
     normals = RowNormals.of(Natural.standard(frame.size, len(frame.coef)), frame, rows)

@@ -28,10 +28,17 @@ _HIGHER = 1e-6  # in the log-likelihood, for each unit of weight: less is the sa
 
 
 def highest(
-    frame: RowFrame, passes: Passes, family: Family | None, rule: StoppingRule, errors: ErrorBins, *, exact: bool
+    frame: RowFrame,
+    passes: Passes,
+    family: Family | None,
+    rule: StoppingRule,
+    errors: ErrorBins,
+    start: RowModel | None,
+    *,
+    exact: bool,
 ) -> Outcome[RowModel]:
     """The arguments are those of `climbed`, and the `errors` that the rows have."""
-    best = climbed(frame, passes, family, rule, exact=exact)
+    best = climbed(frame, passes, family, rule, start, exact=exact)
     if frame.typical is None or family not in (Family.BOTH, Family.COV):
         return best
 

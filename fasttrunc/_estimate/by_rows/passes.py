@@ -19,12 +19,15 @@ from ..._frame.view import View
 from ..._integrate import costs
 from ..._integrate.stacked.hidden_cells import HiddenCells
 from ..._integrate.stacked.quadrature import Quadrature
+from ..._integrate.stacked.row_boxes import BoxCubature
 from ..._integrate.stacked.row_draws import Draws
+from ..._integrate.stacked.row_integral import RowIntegrator
 from ..count import Count
 from .likelihood import RowAccumulator, accumulate_rows
 
 _VALUES = 1 << 19  # in a block's arrays, at most
 _SCANNED = 300  # values for each row whose oracle is scanned
+_NODES = 15  # along each side of a box, in effect: the work of a cubature is that of so many calls
 _WORK = 3e7  # a block is cut no finer than this work, beside which NumPy's overhead is slight
 _UNDIVIDED = 1000  # rows with hidden cells
 _FEWEST = 16  # or than these rows
@@ -61,9 +64,9 @@ class Passes:
         assert sample.table is not None
         return replace(self, reader=sample, rows=sample.table.n, weight=sample.table.n)
 
-    def affords(self, integrator: Quadrature | Draws, needed: float) -> bool:
+    def affords(self, integrator: RowIntegrator, needed: float) -> bool:
         """Whether another pass is likely to fit the budget, and worth its time if the goal takes `needed` draws."""
-        if isinstance(integrator, Quadrature):
+        if not isinstance(integrator, Draws):
             return self._latest <= self.left
         calls = integrator.draws * self.weight * self._rate
         price = costs.row_proposal(len(self.view.seen))
@@ -71,13 +74,14 @@ class Passes:
         return calls < 2 * self.left and not hopeless
 
     def run(
-        self, frame: RowFrame, model: Natural, integrator: Quadrature | Draws, cells: HiddenCells | None
+        self, frame: RowFrame, model: Natural, integrator: RowIntegrator, cells: HiddenCells | None
     ) -> RowAccumulator:
         """Sum over all the rows."""
         func = partial(accumulate_rows, frame, model, integrator, cells)
         draws = integrator.draws * self.weight / self.rows if isinstance(integrator, Draws) else 0.0
         scanned = isinstance(integrator, Quadrature) and integrator.scans(self.view, frame)
-        total = self.fold(func, frame, draws * self._rate, _SCANNED * scanned)
+        nodes = _NODES**frame.rank if isinstance(integrator, BoxCubature) and not integrator.alike else 0
+        total = self.fold(func, frame, draws * self._rate + nodes, _SCANNED * scanned)
         self._latest = total.calls + total.drawn.draws
         self.calls = self.calls + self._latest
         self._rate = total.calls / (draws * total.rows) if draws and total.calls else self._rate

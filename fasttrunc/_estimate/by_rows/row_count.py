@@ -1,12 +1,15 @@
 """A count of the lost rows, for the objective by rows. All rows then have one normal, and `count` has the formulas."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from ..._base import linalg as la
+from ..._base.types import Array
 from ..._frame.parameters import parameters
 from ..._frame.row_normals import Natural
-from ..count import Count, log_odds_of
+from ..count import Count, RowsAlone, log_odds_of
 from .likelihood import RowAccumulator
 
 _NO_MISS = 0.5  # the misses that none are taken for
@@ -14,16 +17,24 @@ _LEAST_LOST = 1e-10  # a 1 − α below which rounding spoils its gradient
 NONE_LOST = "the fitted normal has next to nothing outside the region, though n_outside says that rows were lost"
 
 
-def with_count(
-    sums: RowAccumulator, count: Count, model: Natural, n: float, draws: float
-) -> tuple[RowAccumulator, float, str | None]:
-    """Add its terms to those of a pass with so many `draws`. Also return the factor on their noise, and any doubt."""
+class WithCount(NamedTuple):
+    """The sums of a pass with the count's terms, the factor on their noise, and any doubt."""
+
+    sums: RowAccumulator
+    growth: float = 1.0
+    doubt: str | None = None
+    alone: RowsAlone | None = None
+
+
+def with_count(sums: RowAccumulator, count: Count, model: Natural, fitted: Array, n: float, draws: float) -> WithCount:
+    """For a pass with so many `draws`. `fitted` has the positions of the free parameters."""
     if not math.isfinite(sums.loglik):
-        return sums, 1.0, None
+        return WithCount(sums)
     highest = -max(_NO_MISS / draws, _LEAST_LOST)
     log_odds = log_odds_of(min(sums.log_masses / n, highest))
     if sums.log_masses / n > highest:
-        return sums._replace(loglik=sums.loglik + n * count.loglik(log_odds)), 1.0, NONE_LOST if count.ratio else None
+        sums = sums._replace(loglik=sums.loglik + n * count.loglik(log_odds))
+        return WithCount(sums, doubt=NONE_LOST if count.ratio else None)
     lost = 1 / (1 + math.exp(log_odds))
     free = parameters(len(model.nu), 1)
     both = np.append(1, model.cov @ model.nu)
@@ -35,7 +46,7 @@ def with_count(
     along = np.outer(gradient, gradient)
     outside = (free.between(model.cov, second) - sums.information / n) / lost - (1 - lost) * along
     growth = max(1 - multiplier / lost, 1) ** 2
-    return (
+    return WithCount(
         sums._replace(
             loglik=sums.loglik + n * count.loglik(log_odds),
             variance=sums.variance * growth,
@@ -44,5 +55,17 @@ def with_count(
             missing_information=sums.missing_information - n * multiplier * outside,
         ),
         growth,
-        None,
+        alone=_rows_alone(sums, log_odds, gradient[fitted], fitted, n),
     )
+
+
+def _rows_alone(sums: RowAccumulator, log_odds: float, gradient: Array, fitted: Array, n: float) -> RowsAlone | None:
+    """Far from the rows' own maximum, their observed information need not be definite. The expected then stands in."""
+    for information in (sums.information - sums.missing_information, sums.information):
+        if (
+            len(fitted)
+            and (inverse := la.definite_inverse(np.asarray(information)[np.ix_(fitted, fitted)])) is not None
+        ):
+            normal = inverse @ gradient
+            return RowsAlone(log_odds + float(normal @ np.asarray(sums.score)[fitted]), n * float(normal @ gradient))
+    return None

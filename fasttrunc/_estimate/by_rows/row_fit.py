@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple, TypedDict
 
 import numpy as np
 from scipy import linalg
@@ -10,62 +9,26 @@ from scipy import linalg
 from ..._base import linalg as la
 from ..._base.runtime import Runner
 from ..._base.types import Array
-from ..._data.design import Design
-from ..._data.reader import Reader
 from ..._data.scan import Block, Scan
 from ..._frame.parameters import parameters
-from ..._frame.row_frame import RowFrame, least_squares, second_moments, true_cov
-from ..._frame.view import View
-from ..count import Count
+from ..._frame.row_frame import RowFrame, least_squares, true_cov
 from ..family import Family
 from ..outcome import Outcome, Route, StoppingRule, Verdict
 from ..restarts import settle
 from .climb import loglik_at
+from .compiled import attempt
+from .marginals import marginal_start
 from .multistart import highest
-from .one_outcome import maximum
+from .one_outcome import few_rows
 from .passes import Passes
+from .records import RowEstimate, RowEvidence, RowProblem
 from .row_objective import free_parameters
 from .row_quadratic import RowModel, RowQuadratic
 
 MOST_PARAMETERS = 2500  # the information is a full matrix, whose draws cost the cube of this
 _NOT_DEFINITE = "the steps ended where the observed information is not definite, so no maximum has been shown"
+_DISTANCES = 2.0 ** np.arange(-40, 100)  # relative to a value, at which the region's edge is looked for
 _FIRST_SHARE = 0.1  # of the measured variance, that the start takes to be true at least
-
-
-class RowEvidence(TypedDict):
-    """What the last pass said of the estimate, in a plain form that a result can store."""
-
-    size: int  # the outcomes' directions that were fitted
-    free: str | None  # the value of a `Family`
-    gain: Array  # as in `modes_of`
-    inverse: Array  # of one row's information
-    log_mass: float
-    loglik: float
-    loglik_error: float
-
-
-class RowEstimate(NamedTuple):
-    """A fit row by row. `lost` counts the directions in which the errors explain all the spread."""
-
-    coef: Array
-    cov: Array
-    verdict: Verdict
-    calls: int
-    lost: int
-    typical: Array | None
-    summed: RowEvidence
-
-
-class RowProblem(NamedTuple):
-    """Checked rows, and what is to be fitted to them."""
-
-    reader: Reader
-    view: View
-    design: Design
-    scan: Scan
-    known_mean: Array | None = None
-    known_cov: Array | None = None
-    binomial: Count | None = None
 
 
 def estimate(
@@ -91,20 +54,33 @@ def estimate(
     whole = scan.incomplete or scanned.binomial is not None
     if whole or scan.noisy:
         _refuse_large(len(scanned.design.outcomes), len(scanned.design.terms))
-    coef, cov, typical = _start(scanned)
-    if not cov.any():  # the predictors explain everything
+    coef, cov = least_squares(
+        scan.start, len(scanned.design.slopes), len(scanned.design.outcomes), scanned.design.intercept
+    )
+    if not cov.any() and not (whole or scan.noisy):  # the predictors explain everything
         gain = np.zeros((sum(coef.shape),) * 2)
         inverse = np.zeros((0, 0))
         record = RowEvidence(size=0, free=None, gain=gain, inverse=inverse, log_mass=0.0, loglik=0.0, loglik_error=0.0)
         return RowEstimate(coef, cov, Verdict("converged", 0.0, "exact"), 0, 0, None, record)
-    if route.method == "auto" and family is Family.BOTH and (found := _of_one_outcome(scanned, coef, cov, runner)):
+    tried = attempt(scanned, coef, cov, runner) if route.method == "auto" else None
+    if tried and (found := tried.estimate):
         return found
+    if scanned.known_cov is None and scanned.binomial and not cov.any():
+        cov = np.array([[_distance_to_edge(scanned) ** 2]])
+    if scan.incomplete and scan.tamed is None:
+        rows = few_rows(scanned.reader, scan, runner)
+        cov = cov if scanned.known_cov is None else scanned.known_cov
+        coef, cov = marginal_start(rows, scan.sums.mean[: len(scanned.design.slopes)], coef, cov)
+    coef, cov, typical = _start(scanned, coef, cov)
     frame = RowFrame(scanned.view, scan.start, len(scanned.design.slopes), coef, cov, typical, incomplete=whole)
     _refuse_large(frame.size, len(frame.coef))
+    start = None
+    if tried and scan.incomplete and frame.rank:  # the likelihood is not concave, so go on from the highest point known
+        start = RowModel.of(frame, tried.coef, tried.cov)
     outcomes: list[Outcome[RowModel]] = []
     while len(outcomes) < route.restarts and not (outcomes and outcomes[0].method == "exact"):
         passes.budget = passes.calls + (budget - passes.calls) // (route.restarts - len(outcomes))
-        outcomes.append(highest(frame, passes, family, rule, scan.errors, exact=route.method == "auto"))
+        outcomes.append(highest(frame, passes, family, rule, scan.errors, start, exact=route.method == "auto"))
     outcome = settle(outcomes, rule)
     typical = outcome.parameters.frame.typical
     coef, measured = outcome.parameters.estimate
@@ -114,30 +90,9 @@ def estimate(
     record = _evidence(outcome, family, scan, lost > 0)
     if outcome.status == "converged" and np.isnan(record["inverse"]).any():
         outcome = replace(outcome, status="budget", reason=_NOT_DEFINITE)
-    return RowEstimate(coef, cov, outcome, passes.calls, lost, typical, record)
-
-
-def _of_one_outcome(scanned: RowProblem, coef: Array, cov: Array, runner: Runner) -> RowEstimate | None:
-    """By the compiled solver, if that suits the problem and finds a maximum. If it finds none, `newton` says why."""
-    scan, view = scanned.scan, scanned.view
-    if cov.size > 1 or not scan.incomplete or scan.noisy or scanned.binomial or view.soft or view.deciding_columns:
-        return None
-    start = np.append(coef, math.sqrt(cov.item()))
-    if (found := maximum(scanned.reader, scan, len(scanned.design.slopes), start, runner)) is None:
-        return None
-    gain = np.diag(np.full(len(start), found.sd))
-    gain[:-1, :-1] = found.terms.T
-    record = RowEvidence(
-        size=1,
-        free=Family.BOTH.value,
-        gain=gain,
-        inverse=found.inverse,
-        log_mass=0.0,
-        loglik=found.loglik,
-        loglik_error=0.0,
-    )
-    verdict = Verdict("converged", 0.0, "exact")
-    return RowEstimate(found.coef[:, None], np.array([[found.sd**2]]), verdict, 0, 0, None, record)
+    last = outcome.last and outcome.last.quadratic
+    alone = last.alone if isinstance(last, RowQuadratic) else None
+    return RowEstimate(coef, cov, outcome, passes.calls, lost, typical, record, alone)
 
 
 def _refuse_large(outcomes: int, terms: int) -> None:
@@ -150,16 +105,24 @@ def _refuse_large(outcomes: int, terms: int) -> None:
         )
 
 
-def _start(scanned: RowProblem) -> tuple[Array, Array, Array | None]:
-    """Least squares, and the errors of a typical row."""
-    design, scan = scanned.design, scanned.scan
+def _distance_to_edge(scanned: RowProblem) -> float:
+    """From the one value that all rows have, within a factor of 2. Only the lost rows then show any spread."""
+    value = scanned.scan.sums.mean
+    distances = (abs(value.item()) or 1.0) * _DISTANCES[:, None]
+    inside = scanned.view.contains(value + distances) & scanned.view.contains(value - distances)
+    if inside.all() or not inside[0]:
+        raise ValueError("the data have no variation at all: every row is the same, and the lost rows could be so too")
+    return float(distances[inside.argmin(), 0])
+
+
+def _start(scanned: RowProblem, coef: Array, cov: Array) -> tuple[Array, Array, Array | None]:
+    """Put in what is known, and find the errors of a typical row."""
+    scan = scanned.scan
     known_mean, known_cov = scanned.known_mean, scanned.known_cov
-    slopes = len(scanned.design.slopes)
-    coef, cov = least_squares(scan.start, slopes, len(design.outcomes), design.intercept)
     typical = scan.errors.typical(scan.errors.one_by_one()[1]) if scan.noisy else None
     if known_mean is not None:
+        cov = cov + np.outer(coef[0] - known_mean, coef[0] - known_mean)
         coef = known_mean[None]
-        cov = second_moments(scan.start._replace(mean=scan.start.mean - known_mean), False)
     if known_cov is not None and typical is None:
         cov = known_cov
     if typical is not None:

@@ -14,6 +14,7 @@ from ..._integrate.simulation import ExhaustedError
 from ..._integrate.stacked.box_nodes import EXACT_UP_TO, LATTICE_GAIN, NOT_FOUND
 from ..._integrate.stacked.hidden_cells import OUTSIDE, HiddenCells, common_line
 from ..._integrate.stacked.quadrature import Quadrature
+from ..._integrate.stacked.row_boxes import BoxCubature
 from ..._integrate.stacked.row_draws import OUT_OF_CALLS, Draws
 from ..._kernels.profiles import Profile
 from ..boundary import SURE
@@ -23,7 +24,7 @@ from .degeneracy import degenerate
 from .passes import Passes
 from .recession import recession
 from .row_count import with_count
-from .row_quadratic import RowModel, RowQuadratic, loglik_of
+from .row_quadratic import TOO_FLAT, RowModel, RowQuadratic, loglik_of
 
 # The variance at which exact steps end. Where rows are so many that a pass is dear, it is 0.003 standard errors.
 _EXACT_GOAL, _MANY, _FINE_ENOUGH = 1e-18, 100_000, 1e-5
@@ -31,11 +32,16 @@ _ROUNDING = 1e-9  # in one row's log-likelihood
 _SLIGHT = 1e-5  # a step's squared length, in standard errors, below which only rounding can lower the likelihood
 # The `weakest` information at which it is asked whether some coefficient is infinite; and at which one that is, is.
 _SUSPECT, _VANISHED = 0.1, 1e-6
-_NARROWER = 100.0  # a precision at which the frame no longer suits the model, as when a few huge errors set it
+_NARROWER = 100.0  # a precision at which the frame no longer suits the model, and is replaced by the model's own
 # Pairs of draws for the information, at least and for each parameter: on the way, where it may err by a fifth;
 # and at the end, where the standard errors are to be right to 1 or 2%.
 _PAIRS, _LAST_PAIRS = (2000, 25), (20_000, 100)
 _SETTLED = 3 / _LAST_PAIRS[0]  # the mean square of a last step that leaves those standard errors as they were measured
+_FAINT = 100.0  # the flatness from which hidden cells are drawn as in `by_complement`, where that suits them
+_NEARBY = 0.01  # the `reach` of a last step there. Towards a maximum at infinity, steps gain nothing but stay longer
+_MOST_CELL_DRAWS = 1e8  # that a pass asks for, for the sake of the information
+_CLEARER = 1.2  # the factor by which a pass must lower the least curvature that it can see, to count as progress
+_MOST_FLAT_PASSES = 4  # without that, after which the fit gives up
 _FEWEST = 2  # draws a row
 _CHEAP = 1e-6  # the variance that a million draws give
 
@@ -50,6 +56,8 @@ class RowObjective(Objective[RowModel]):
     ----------
     no_maximum
         Why the likelihood has none, once that has been found.
+    first_sd
+        The outcomes' standard deviations at the start.
     """
 
     most_halvings = 30
@@ -58,17 +66,21 @@ class RowObjective(Objective[RowModel]):
         self.passes = passes
         self.exact_goal = _FINE_ENOUGH / passes.weight if passes.rows > _MANY else _EXACT_GOAL
         self.no_maximum: str | None = None
+        self.first_sd = np.linalg.norm(frame.colour, axis=1)
         self._linear = parameters(frame.size, len(frame.coef)).linear
         self.free = free_parameters(frame, family)
         self._exact = exact
         self._searched = False  # for a recession
         self._flatness = 1.0  # of the latest pass
+        self._flat_passes = 0  # in a row, that have shown no curvature in some direction
+        self._still_passes = 0  # in a row, whose steps were near and no more than noise
+        self._faint = False  # as in `HiddenCells`
         self._growth = 1.0  # of the variance of its draws, from a count
         self._node_noise = 2 / LATTICE_GAIN  # of one draw for hidden cells, in the latest pass
         self._whole = True  # whether the rows are all of the data
         self._measured = False  # whether there was one
         self._line: tuple[Profile | None, int] | None = None
-        self._quadratures: dict[RowFrame, Quadrature | None] = {}
+        self._quadratures: dict[RowFrame, Quadrature | BoxCubature | None] = {}
 
     def on_sample(self, sample: Passes) -> "RowObjective":
         """The same objective, over other rows."""
@@ -93,9 +105,11 @@ class RowObjective(Objective[RowModel]):
         draws, pairs = (
             (n * integrator.draws, n * integrator.pairs) if isinstance(integrator, Draws) else (math.inf,) * 2
         )
-        doubt = None
+        doubt = alone = None
         if self.passes.binomial:
-            sums, self._growth, doubt = with_count(sums, self.passes.binomial, model.natural, n, draws)
+            sums, self._growth, doubt, alone = with_count(
+                sums, self.passes.binomial, model.natural, self.free, n, draws
+            )
         if isinstance(previous, RowQuadratic) and _worse(loglik_of(sums, model.frame, n), sums.variance, previous, n):
             return None
         if not math.isfinite(sums.loglik):
@@ -105,7 +119,10 @@ class RowObjective(Objective[RowModel]):
         if sums.drawn.weight:
             each = sums.drawn.noise / (sums.drawn.weight * n)
             draws, pairs = 1 / (1 / draws + each), 1 / (1 / pairs + 2 * each)
-            self._node_noise = min(max(each * sums.drawn.draws * n / sums.drawn.weight, 1 / LATTICE_GAIN), 1)
+            assert cells is not None
+            self._node_noise = min(each * n * max(sums.drawn.draws / sums.drawn.weight, cells.draws), 1)
+            if not cells.faint:
+                self._node_noise = max(self._node_noise, 1 / LATTICE_GAIN)
         concave = not (self.passes.census or self.passes.binomial)
         try:
             quadratic = RowQuadratic(model, self.free, sums, n, draws, pairs, concave=concave)
@@ -113,22 +130,35 @@ class RowObjective(Objective[RowModel]):
             raise ExhaustedError(
                 "the information is singular: a few rows, perhaps with no errors, outweigh all others"
             ) from None
-        if cells and isinstance(integrator, Quadrature) and not quadratic.exact:
+        if cells and not isinstance(integrator, Draws) and not quadratic.exact:
             quadratic.method = "importance"
         if quadratic.weakest < _SUSPECT:
             self.search_for_recession(model.frame)
         if self.passes.census and not self.no_maximum:
-            self.no_maximum = degenerate(quadratic, self.passes.design)
+            self.no_maximum = degenerate(quadratic, self.passes, self.first_sd)
         quadratic.unbounded = bool(self.no_maximum) and (quadratic.weakest < _VANISHED or not concave)
         quadratic.doubt = doubt or quadratic.doubt
+        quadratic.alone = alone
         quadratic.affordable = _CHEAP
+        no_clearer = quadratic.doubt == TOO_FLAT and quadratic.flatness < _CLEARER * self._flatness
+        self._flat_passes = self._flat_passes + 1 if no_clearer and quadratic.raised else 0
+        if self._flat_passes > _MOST_FLAT_PASSES:
+            raise ExhaustedError(TOO_FLAT)
+        still = quadratic.reach < _NEARBY and quadratic.seen.max() < 2 * quadratic.noise.max()
+        self._still_passes = self._still_passes + 1 if still else 0
         self._flatness = quadratic.flatness
+        self._faint |= not (quadratic.exact or isinstance(integrator, Draws)) and self._flatness > _FAINT
         self._measured = True
         return quadratic
 
     def objection(self, last: Move[RowModel], parameters: RowModel, *, converged: bool) -> Array | None:
-        """The last pass also gives the mass and the standard errors, so even with few rows its step must be short."""
-        settled = last.quadratic.seen.max() <= max(_SETTLED, 2 * last.quadratic.noise.max())
+        """The last pass also gives the mass and the standard errors, so even with few rows its step must be short.
+
+        A flat information is a small difference of large terms, so a step changes it by a larger share.
+        """
+        if self._faint and converged and self._still_passes < 2:
+            return np.zeros(REST + 1)
+        settled = last.quadratic.seen.max() <= max(_SETTLED / self._flatness**2, 2 * last.quadratic.noise.max())
         many = self.passes.weight > _LAST_PAIRS[0]
         return None if settled or many or last.quadratic.exact or not converged else np.zeros(REST + 1)
 
@@ -140,15 +170,19 @@ class RowObjective(Objective[RowModel]):
 
     def _reframed(self, model: RowModel) -> RowModel:
         old = model.frame
-        if old.typical is None or la.eigh(model.natural.precision)[0][-1] <= _NARROWER:
+        if (old.typical is None and not old.incomplete) or la.eigh(model.natural.precision)[0][-1] <= _NARROWER:
             return model
         return RowModel.standard(old.about(self.passes.view, *model.estimate, old.typical))
 
-    def _quadrature(self, frame: RowFrame) -> Quadrature | None:
+    def _quadrature(self, frame: RowFrame) -> Quadrature | BoxCubature | None:
         passes = self.passes
         if self._exact and frame not in self._quadratures:
             examples = frame.rows(passes.examples)
-            self._quadratures[frame], calls = Quadrature.applied(passes.view, frame, examples, passes.rows, passes.left)
+            line, calls = Quadrature.applied(passes.view, frame, examples, passes.rows, passes.left)
+            own_errors = frame.typical is not None and passes.reader.shared_errors is None
+            self._quadratures[frame] = line or BoxCubature.applied(
+                passes.view, frame, passes.rows, own_errors=own_errors
+            )
             passes.calls += calls
         return self._quadratures.get(frame)
 
@@ -160,11 +194,15 @@ class RowObjective(Objective[RowModel]):
         if self._line is None:
             self._line = common_line(passes.view, frame) if self._exact and passes.left > 2 * SCAN_CALLS else (None, 0)
             passes.calls += self._line[1]
-        most = 1 if drawing or passes.census.most_bounded > EXACT_UP_TO else EXACT_UP_TO
+        bounded = passes.census.most_bounded + len(passes.view.deciding_columns)
+        most = 1 if drawing or passes.census.most_bounded > EXACT_UP_TO else min(bounded, EXACT_UP_TO)
         draws = (1 + drawing) * self._flatness * self._node_noise / (wanted.variance * passes.weight)
         draws = max(draws, 2 * _LAST_PAIRS[0] * wanted.may_finish / passes.weight)
+        if self._faint:  # the information itself must then be measured, to a share of its flattest part
+            pairs = (_LAST_PAIRS if wanted.may_finish else _PAIRS)[1] * len(self.free) * self._flatness**2
+            draws = max(draws, min(2 * pairs * self._node_noise, _MOST_CELL_DRAWS) / passes.weight)
         seed = int(passes.rng.bit_generator.random_raw())
-        return HiddenCells(most, draws, passes.left / passes.weight, seed, self._line[0])
+        return HiddenCells(most, draws, passes.left / passes.weight, seed, self._line[0], faint=self._faint)
 
     def _draws(self, wanted: Accuracy) -> Draws:
         """For each unit of weight. Every row gets a whole number."""

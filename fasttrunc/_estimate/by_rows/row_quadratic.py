@@ -12,14 +12,17 @@ from ..._frame.parameters import parameters
 from ..._frame.row_frame import RowFrame
 from ..._frame.row_normals import Natural
 from ..boundary import EXACT_FLOOR, FLOOR, KEEP, Margin
+from ..count import RowsAlone
 from ..objective import NONLINEAR, REST, STIFF, Move, Quadratic
 from .barrier import Constraints
 from .likelihood import RowAccumulator
 
+TOO_FLAT = "the likelihood is too nearly flat in some direction for draws to show a maximum"
 _FLATTEST = 0.05  # the least share of the expected information that a step trusts the observed to be
-# Where the likelihood need not be concave, that is this with draws. Without, a share is taken for zero if it is that
-# of a thousandth of a row, or within the error of cubature.
+# Where the likelihood need not be concave, that is at most this with draws. Without, a share is taken for zero if it
+# is that of a thousandth of a row, or within the error of cubature.
 _FLATTEST_DRAWN, _NO_INFORMATION, _ROUNDING = 0.003, 1e-3, 1e-7
+_LEAST_DRAWN = 0.5  # rows' worth of information: with less, draws cannot tell a maximum from a slow rise without end
 _STILL = 0.01  # a step's squared length, in standard errors, at which the score has all but vanished
 _ESCAPE = 0.2  # the length of the step that leaves a saddle
 _HELD = 1.1  # a step that leaves under this times `KEEP` of the least precision was held back by that constraint
@@ -35,6 +38,13 @@ class RowModel(NamedTuple):
     def standard(cls, frame: RowFrame) -> "RowModel":
         """The frame's own normal."""
         return cls(frame, Natural.standard(frame.size, len(frame.coef)))
+
+    @classmethod
+    def of(cls, frame: RowFrame, coef: Array, cov: Array) -> "RowModel":
+        """The model with this `estimate`."""
+        precision = np.linalg.inv(frame.white @ cov @ frame.white.T)
+        slopes = frame.white @ np.linalg.solve(frame.terms.T, coef - frame.coef).T
+        return cls(frame, Natural(precision @ slopes, precision))
 
     @property
     def estimate(self) -> tuple[Array, Array]:
@@ -53,13 +63,19 @@ class RowQuadratic(Quadratic[RowModel]):
     ----------
     flatness
         The most that the expected information exceeds the observed, which multiplies the variance of a step from draws.
+    raised
+        Whether the observed information was too slight to be measured in some direction, and had to be raised.
     weakest
         One row's least information about the coefficients, which is 1 without truncation or errors.
     flattest
         A step along which the likelihood has very little curvature, if there is one.
     flat
         Whether it has none there, and the score has vanished.
+    alone
+        What the rows say of the mass, if the lost ones were counted.
     """
+
+    alone: RowsAlone | None = None
 
     def __init__(
         self, model: RowModel, free: Array, sums: RowAccumulator, n: float, draws: float, pairs: float, *, concave: bool
@@ -81,7 +97,9 @@ class RowQuadratic(Quadratic[RowModel]):
         self.flatness = 1.0
         self.flattest: Array | None = None
         self.flat = False
-        floor = max(_NO_INFORMATION / n, _ROUNDING) / 10 if self.exact else _FLATTEST_DRAWN
+        floor = max(_NO_INFORMATION / n, _ROUNDING) / 10
+        if not self.exact:  # twice the error of the information
+            floor = min(max(2 * math.sqrt(2 * len(free) / pairs), _LEAST_DRAWN / n, floor), _FLATTEST_DRAWN)
         floor = _FLATTEST if concave else floor
         spectrum: tuple[Array, Array] | None = None
         if np.ndim(sums.missing_information) and len(free):
@@ -107,8 +125,8 @@ class RowQuadratic(Quadratic[RowModel]):
         self.noise = stiff * self.flatness / draws
         # A covariance from so many pairs errs by √(2·parameters/pairs) of the expected information. And where the
         # observed one had to be raised, a step covers an unknown part of the way.
-        raised = self.flatness >= 1 / floor
-        self.roughness = stiff * (2 * len(free) * self.flatness**2 / pairs + raised)
+        self.raised = self.flatness >= 1 / floor
+        self.roughness = stiff * (2 * len(free) * self.flatness**2 / pairs + self.raised)
 
     @property
     def loglik(self) -> float:
@@ -118,16 +136,24 @@ class RowQuadratic(Quadratic[RowModel]):
     def loglik_after(self, move: Move[RowModel]) -> tuple[float, float]:
         """As the quadratic predicts it, less the gain that the score's own noise promises; and its variance.
 
-        For hidden cells that noise is only bounded, so the whole correction counts as uncertain.
+        For hidden cells that noise is only bounded, so the whole correction counts as uncertain. And a step of length
+        ℓ gains what it promises only to within a share 2ℓ, as in `quadratic_remainder`.
         """
         promised = float((self._score - self._hessian @ move.step / 2) @ move.step)
         spurious = self._n * move.gains[STIFF] * len(self.free) * self.noise[STIFF] / self.flatness
         variance = self.sums.variance + spurious**2 * bool(self.sums.drawn.weight)
+        if not self.exact:
+            variance += (self._n * promised) ** 2 * NONLINEAR * float(move.step @ self._expected @ move.step)
         return self.loglik + self._n * promised - spurious, variance
 
+    @property
+    def reach(self) -> float:
+        """The mean square by which the whole step moves a row, in units of its own spread."""
+        return float(self._whole @ self._expected @ self._whole)
+
     def trusted(self, gains: Array) -> float:
-        """A step moves no row by more than its own spread."""
-        return 1 / math.sqrt(max(gains[STIFF] ** 2 * self._whole @ self._expected @ self._whole, 1))
+        """A step moves no row by more than that spread."""
+        return 1 / math.sqrt(max(gains[STIFF] ** 2 * self.reach, 1))
 
     def step(self, gains: Array) -> Array:
         """On a constraint, a share of the whole step would be biased, so the share of the score is solved for anew."""
@@ -161,15 +187,12 @@ class RowQuadratic(Quadratic[RowModel]):
             self._score = self._score + escape
             self._whole = self._nearest(self._score)
         elif not self.exact and values[0] < floor and self.parameters.frame.typical is None:
-            self.doubt = "the likelihood is too nearly flat in some direction for draws to show a maximum"
+            self.doubt = TOO_FLAT
 
     def _vector(self, model: RowModel) -> Array:
         """The natural parameters of any model, in this frame."""
-        frame = self.parameters.frame
-        coef, cov = model.estimate
-        precision = np.linalg.inv(frame.white @ cov @ frame.white.T)
-        slopes = frame.white @ np.linalg.solve(frame.terms.T, coef - frame.coef).T
-        return self._entries.gradient(np.hstack([precision @ slopes, -precision / 2]))
+        natural = RowModel.of(self.parameters.frame, *model.estimate).natural
+        return self._entries.gradient(np.hstack([natural.nu, -natural.precision / 2]))
 
     def _margin(self) -> Margin:
         natural = self.parameters.natural

@@ -213,11 +213,11 @@ class PoolFit:
         point = self.judgement.point
         model = self._start.with_natural(point.theta[0, 1:], point.precision)
         variance = self.judgement.variance if self._settled else 1.0
-        measured = None if status == "budget" else self._measured(point, model)
+        measured = None if status == "budget" else self._measured(point, model, rule.n)
         error = math.sqrt(rule.n * min(variance, 1.0))
         return Outcome(status, error, "importance", reason, parameters=model, measured=measured)
 
-    def _measured(self, point: PoolPoint, model: Model) -> Measured:
+    def _measured(self, point: PoolPoint, model: Model, n: float) -> Measured:
         """The information is turned to the model's own frame."""
         features = self._likelihood.features
         sample = HitSample.of(self.pool, point.weighed, max(_LAST_SAMPLE, _LAST_SAMPLE_EACH * features.size))
@@ -228,7 +228,9 @@ class PoolFit:
         if self._outside:
             log_odds = -log_odds
             mass = LogMass(math.log1p(-math.exp(mass.log)), mass.error * math.exp(-log_odds))
-        return Measured(bridge @ point.information(point.spread(sample)) @ bridge.T, mass, log_odds)
+        spread = point.spread(sample)
+        alone = point.rows_alone(spread, n) if self._likelihood.count else None
+        return Measured(bridge @ point.information(spread) @ bridge.T, mass, log_odds, alone)
 
 
 def distance(outcome: Outcome[Model], other: Model) -> float:

@@ -26,7 +26,7 @@ from ..._integrate.pool.hits import GROUPS, HitPool, Weighed
 from ..._integrate.pool.normals import Normals
 from ..by_moments.features import every_feature
 from ..by_moments.information import feature_covariance, inner
-from ..count import Count
+from ..count import Count, RowsAlone
 from ..family import Family
 
 
@@ -149,6 +149,27 @@ class PoolPoint:
             information += (1 + self._slope) * self._whole_spread
             information -= self._bend * np.outer(self.gradient, self.gradient)
         return information
+
+    def rows_alone(self, spread: Array, n: float) -> RowsAlone | None:
+        """For n rows. A pool of the outside shows the inside as what the whole normal has left over."""
+        likelihood = self._likelihood
+        own = math.exp(self.log_mass)
+        mass = 1 - own if likelihood.outside else own
+        gradient = self.gradient / (1 - own)  # of the log odds of the pool's own region
+        score = likelihood.vector(likelihood.data - self.weighed.moments - self._shift)
+        errors = likelihood.vector(self._deviations - self._deviations[:, :1, :1] * self.weighed.moments)
+        log_odds = self.log_mass - math.log1p(-own)
+        if likelihood.outside:
+            spread = (self._whole_spread - own * spread) / mass - own * np.outer(gradient, gradient)
+            score += gradient[likelihood.free]
+            errors = (errors + self._deviations[:, 0, :1] * gradient[likelihood.free]) * own / mass
+            gradient, log_odds = -gradient, -log_odds
+        inverse = la.definite_inverse(spread[likelihood.free, likelihood.free].astype(np.float64))
+        if inverse is None:
+            return None
+        normal = inverse @ gradient[likelihood.free]
+        variance = normal @ gradient[likelihood.free] + n * np.sum((errors @ normal) ** 2)
+        return RowsAlone(log_odds + float(normal @ score), float(variance))
 
     def unsteadiness(self, white: Array) -> float:
         """The relative error that the noise in h′ gives the information, whose inverse is white·whiteᵀ."""
