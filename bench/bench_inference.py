@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy import special
 
 import fasttrunc as ft
 from tests import surveys
@@ -39,7 +40,13 @@ def regression(k, region, n, size=0.0):
     return run
 
 
+def counted(rng):
+    x = rng.normal(size=600)
+    return ft.fit(kept := x[x > 0], ft.Box(0), n_outside=len(x) - len(kept)), kept
+
+
 RIGHT = {
+    "half-line, n = 300, counted": counted,
     "half-line, n = 200": plain(1, 0, ft.Box(-0.5), 200),
     "half-line, n = 20,000, rounded": plain(1, 0, ft.Box(0.95), 20_000, step=0.1),
     "box, d = 3, n = 200": plain(3, 0.5, ft.Box(-1, 2.5), 200),
@@ -101,3 +108,31 @@ def test_misses(row, name, runs=2000):
         {"problem": name, "Wald's mean": shown["mean", "wald"], **{x: shown.get((x, "natural"), "") for x in labels}},
     )
     assert 0.01 <= rates["mean", "natural"].min() <= rates["mean", "natural"].max() <= 0.04
+
+
+@pytest.mark.parametrize(
+    ("d", "n", "share", "floor"),
+    [(1, 50, 0.75, -np.inf), (1, 50, 0.4, -np.inf), (1, 200, 0.95, -np.inf), (2, 50, 0.5, -np.inf), (1, 100, 0.5, -1)],
+)
+def test_censored_intervals(row, d, n, share, floor, runs=2000):
+    """A share of each column's recorded values is censored above."""
+    rng, cov, region = np.random.default_rng(0), equicorrelated(d, 0.4), ft.Box(floor)
+    limit = special.ndtri(1 - share * special.ndtr(-floor))
+    truths = {"mean": ("mean", 0, 0), "variance": ("cov", (0, 0), 1)} | (
+        {"correlation": ("corr", (0, 1), 0.4)} if d > 1 else {}
+    )
+    held, infinite = {label: [] for label in truths}, []
+    with warnings.catch_warnings(action="ignore"):
+        for _ in range(runs):
+            result = ft.fit(rejection_sample(np.zeros(d), cov, region.contains, n, rng), region, censored=(None, limit))
+            infinite.append(np.isinf(result.conf_int(method="natural")).any())
+            for label, (of, entry, truth) in truths.items():
+                low, high = result.conf_int(of=of, method="natural")[entry]
+                held[label].append(low <= truth <= high)
+    shown = {
+        label: f"{np.mean(held[label]):.1%}" if label in held else "" for label in ("mean", "variance", "correlation")
+    }
+    problem = f"d = {d}, n = {n}, {share:.0%} censored" + (f", floor {floor}" if np.isfinite(floor) else "")
+    row("Censored intervals", {"problem": problem, **shown, "infinite": f"{np.mean(infinite):.1%}"})
+    least = 0.93 if floor == -np.inf else 0.9  # docs/performance.md says where they fall short
+    assert all(least <= np.mean(each) <= 0.97 for each in held.values())

@@ -47,6 +47,14 @@ class Kept(NamedTuple):
             raise ValueError(f"the rows are not in the order in which they were fitted: pass their {names} too")
         return reader, scan
 
+    def limited(self, data: Any, design: Design) -> Reader:
+        """These rows in memory, with the kept limits alone. Any NaN is a missing cell."""
+        data = data.compute() if dask.is_dask(data) else data
+        own = {name: values for name, values in self.companions.given().items() if name in SUBJECTS}
+        if own and self.keys is not None:
+            own = self._in_order(design, data, own)
+        return Reader(data, Companions(missing="integrate").including(own), design)
+
     def _in_order(self, design: Design, data: object, own: dict[str, Any]) -> dict[str, Any]:
         """Equal rows are interchangeable. If the rows are not the fitted ones, the companions go by position."""
         assert self.keys is not None

@@ -15,7 +15,6 @@ NAIVE = "#e08214"
 FIT = "#2166ac"
 ALARM = "#c0392b"
 _SURE = "#a8d0a8"  # darker than a hard region, so that grades of it show
-_MAX_POINTS = 5000
 PLAIN = {"parse_math": False, "usetex": False}  # a label is text, even with $ or _ in it
 
 
@@ -43,15 +42,10 @@ def shade(ax: "Axes", x: Array, y: Array, chances: Array, **placing: Any) -> Non
     ax.pcolormesh(x, y, chances, cmap=colours, vmin=0, shading="nearest", zorder=0, rasterized=True, **placing)
 
 
-def scatter(ax: "Axes", points: Array) -> None:
-    """Some of the rows."""
-    thinned = points[:: max(-(-len(points) // _MAX_POINTS), 1)]
-    ax.scatter(thinned[:, 0], thinned[:, 1], s=5, color=DATA, alpha=0.35, linewidths=0, label="data")
-
-
-def finish(ax: "Axes", labels: list[str], status: str, shading: str) -> "Axes":
-    """Name the axes and the shading, and show a failure."""
-    ax.fill([], [], color=REGION, label=shading)
+def finish(ax: "Axes", labels: list[str], status: str, shading: str | None) -> "Axes":
+    """Name the axes and any shading, and show a failure."""
+    if shading:
+        ax.fill([], [], color=REGION, label=shading)
     ax.set_xlabel(labels[0]).set(**PLAIN)
     ax.set_ylabel(labels[1]).set(**PLAIN)
     if status != "converged":

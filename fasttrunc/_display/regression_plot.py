@@ -1,14 +1,15 @@
 """A picture of a regression: one outcome, against its fitted mean or a predictor."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from .._base.types import Array, ColumnChoice
 from .._estimate.by_rows.fitted import Fitted
 from .._regions.region import listed, positions_of
-from . import canvas
+from . import canvas, marks
 from .canvas import FIT, NAIVE
+from .marks import Cells
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,9 +17,18 @@ if TYPE_CHECKING:
 _GRID = 250
 
 
-def draw(fitted: Fitted, ols: Array, status: str, rows: Array, columns: ColumnChoice, ax: "Axes | None") -> "Axes":
-    """See `RegressionResult.plot`. `rows` are of the design's table."""
+class Shown(NamedTuple):
+    """Rows of the design's table, with their outcomes. With no `name`, they only set the range."""
+
+    rows: Array
+    outcomes: Cells
+    name: str | None
+
+
+def draw(fitted: Fitted, ols: Array, status: str, shown: Shown, columns: ColumnChoice, ax: "Axes | None") -> "Axes":
+    """See `RegressionResult.plot`."""
     design = fitted.design
+    rows = shown.rows
     _, mean, cov = fitted.sums
     p = len(fitted.design.slopes)
     outcome, term = _chosen(fitted, columns)
@@ -30,6 +40,7 @@ def draw(fitted: Fitted, ols: Array, status: str, rows: Array, columns: ColumnCh
     for i, j in enumerate(design.context, p + len(design.outcomes)):
         move[i] = move[_term(fitted, j)] if j in design.predictors else 0
 
+    cells = Cells(*(np.column_stack([across, end[:, outcome]]) for end in shown.outcomes)).shown([0, 1])
     x = np.linspace(*_range(across), _GRID)
     ax = canvas.axes(ax)
     sd = np.sqrt(fitted.cov[outcome, outcome])
@@ -37,19 +48,22 @@ def draw(fitted: Fitted, ols: Array, status: str, rows: Array, columns: ColumnCh
     fit = fitted.linear(path)[:, outcome]
     naive = fitted.linear(path, ols)[:, outcome]
     spread = np.sqrt(cov[p + outcome, p + outcome])
-    y = np.linspace(
-        *_range(np.append(rows[:, p + outcome], np.clip(fit - 2 * sd, mean[p + outcome] - 8 * spread, None))), _GRID
-    )
-    chances = [fitted.view.probability(np.where(np.arange(len(mean)) == p + outcome, value, path)) for value in y]
-    canvas.shade(ax, x, y, np.array(chances))
-    canvas.scatter(ax, np.column_stack([across, rows[:, p + outcome]]))
+    reach = mean[p + outcome] + 8 * spread * np.array([-1, 1])
+    y = np.linspace(*_range(np.append(cells.places[:, 1], np.clip([fit - 2 * sd, fit + 2 * sd], *reach))), _GRID)
+    view = fitted.view
+    shading = canvas.shading(view.soft, len(view.seen) > 1) if view.soft or view.deciding_columns else None
+    if shading:
+        chances = [view.probability(np.where(np.arange(len(mean)) == p + outcome, value, path)) for value in y]
+        canvas.shade(ax, x, y, np.array(chances))
     ax.plot(x, naive, "--", color=NAIVE, label="least squares")
     ax.plot(x, fit, color=FIT, label="fitted mean, ± 2 sd")
     ax.plot(x, fit[:, None] + [-2 * sd, 2 * sd], color=FIT, linewidth=0.6)
+    if shown.name:
+        marks.scatter(ax, cells, shown.name)
     ax.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
     name = str(design.label(design.outcomes[outcome]))
     labels = [f"fitted mean of {name}" if term is None else str(design.slopes[term]), name]
-    return canvas.finish(ax, labels, status, canvas.shading(fitted.view.soft, len(fitted.view.seen) > 1))
+    return canvas.finish(ax, labels, status, shading)
 
 
 def _chosen(fitted: Fitted, columns: ColumnChoice) -> tuple[int, int | None]:

@@ -13,6 +13,8 @@ from .._base.types import Array
 
 SHOWN, CORRELATED = 60, 8  # the most rows of a table; and the most columns whose correlations are listed
 _WHOLE = 3  # the place of an error's second figure from which whole numbers have five figures of it
+_INFERENCE = "s.e.", "z", "p", "95% interval"
+_METHOD = '{} are by Fieller\'s method, as in conf_int(method="natural").'
 _ADVICE = "The fit assumes a normal population, and the region as stated. Test both with check(data)."
 
 
@@ -22,6 +24,12 @@ class TextTable(NamedTuple):
     header: tuple[str, ...]
     rows: list[tuple[str, ...]]
     more: int = 0
+
+    def without(self, names: tuple[str, ...]) -> "TextTable":
+        """Leave out some columns. The first holds the user's own names, and stays."""
+        kept = [j for j, name in enumerate(self.header) if j == 0 or name not in names]
+        header, *rows = (tuple(row[j] for j in kept) for row in (self.header, *self.rows))
+        return TextTable(header, rows, self.more)
 
 
 class Summary(str):
@@ -37,7 +45,15 @@ class Summary(str):
 
 
 def render(title: str, status: str, reason: str, facts: dict[str, str], tables: list[TextTable]) -> Summary:
-    """Lay out both forms. A failure comes first, where it cannot be missed."""
+    """Lay out both forms. A failure comes first, where it cannot be missed. Without a maximum there are no tests."""
+    if status == "boundary":
+        tables = [table.without(_INFERENCE) for table in tables]
+    tested = any("p" in table.header[1:] for table in tables)
+    notes = (
+        [_ADVICE]
+        if status == "boundary"
+        else [_METHOD.format("Intervals, z and p" if tested else "Intervals"), _ADVICE]
+    )
     title = f"{title}: {_verdict(status)}"
     lines = [title, *textwrap.wrap(reason, 100), *(f"  {name:18}{value}" for name, value in facts.items())]
     html = [heading(title, reason, status != "converged"), _table(list(facts.items()))]
@@ -47,8 +63,8 @@ def render(title: str, status: str, reason: str, facts: dict[str, str], tables: 
         padded = ([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])] for name, *cells in (header, *rows))
         lines += ["", *("  ".join(cells).rstrip() for cells in padded), *rest]
         html += [_table(rows, header), *rest]
-    summary = Summary("\n".join([*lines, "", _ADVICE]))
-    summary._html = "".join([*html, f"<p>{_ADVICE}</p>"])
+    summary = Summary("\n".join([*lines, "", *notes]))
+    summary._html = "".join([*html, f"<p>{escape(' '.join(notes), quote=False)}</p>"])
     return summary
 
 
@@ -77,15 +93,21 @@ def columns(
 
 
 def coefficients(
-    outcome: str, terms: list[str], coef: Array, se: Array, ends: Array, ols: Array, spread: tuple[float, float, float]
+    outcome: str,
+    terms: list[str],
+    coef: Array,
+    se: Array,
+    z: Array,
+    ends: Array,
+    ols: Array,
+    spread: tuple[float, float, float],
 ) -> TextTable:
     """One outcome's, and then its residual standard deviation. `spread` has the variance, its s.e., and that of OLS."""
     rows = []
     for j, term in enumerate(terms[:SHOWN]):
         value, error, interval, naive = _estimate(coef[j], se[j], ends[j], ols[j])
-        z = coef[j] / (se[j] or math.nan)
-        p = math.erfc(abs(z) / math.sqrt(2))
-        rows.append((term, value, error, f"{z:.2f}", "<0.001" if p < 0.001 else f"{p:.3f}", interval, naive))
+        p = math.erfc(abs(z[j]) / math.sqrt(2))
+        rows.append((term, value, error, f"{z[j]:.2f}", "<0.001" if p < 0.001 else f"{p:.3f}", interval, naive))
     sd, error, naive = _spread(*spread)
     header = (outcome, "coef", "s.e.", "z", "p", "95% interval", "OLS")
     return TextTable(header, [*rows, ("residual sd", sd, error, "", "", "", naive)], len(terms) - len(rows))

@@ -4,9 +4,13 @@ The likelihood is far closer to quadratic in (ν, T) than in (μ, Σ). In one co
 linear functions of those, so Fieller's (1954) interval maps the Wald ellipse exactly. In more, each quantity f is
 matched to such a ratio, f̂ + N/(1 − D): N is its linear term, and D reproduces its second-order term along the step
 that moves f most.
+
+Censoring without truncation is another matter. There the likelihood is nearly quadratic in each outcome's own
+(coefficients, 1)/sd, which are Olsen's parameters, and no variance can grow without bound. A fit that has hidden cells
+takes D from those with the weight mass^`UNCUT`, and from the natural parameters with the rest.
 """
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -17,44 +21,88 @@ from .uncertainty import Uncertainty, correlations
 Quantity = Literal["coef", "cov", "corr"]
 IntervalKind = Literal["wald", "natural"]
 
+UNCUT = 4  # Olsen's weight is then a half where a sixth of the population is lost, and slight where half is
 _VALUES = 1 << 21  # that are gathered from the modes at a time
 _WORK = 1e9  # multiply-adds on modes; it limits their number in wide fits, where the rest only shade the intervals
 _FLAT = 1e-7  # a correlation this near to ±1, or this certain, is that of collinear columns
+_POWER = 1 / 3  # of the precision, in which an untruncated normal's likelihood has no skew
+_SIDES = np.array([-1.0, 1.0])
 _STEP = 1e-30  # imaginary, for a derivative
 
 
-def limits(
-    u: Uncertainty, typical: Array, of: Quantity, method: IntervalKind, z: float, entries: tuple[Array, Array]
-) -> Array:
-    """Rows (lower, upper) for some entries, z standard errors wide. The natural parameters are those of Σ + `typical`.
+class Intervals(NamedTuple):
+    """Of one result. The natural parameters are those of Σ + `typical`. `censored` is the weight of Olsen's."""
 
-    Wald's are formed on the log scale for variances, and on Fisher's for correlations.
-    """
-    i, j = entries
-    p = len(u.coef)
-    if of == "corr":
-        centre = correlations(u.cov)[0][i, j]
-        error = u.corr_se[i, j]
-    else:
-        centre = (u.coef if of == "coef" else u.cov)[i, j]
-        error = u.standard_errors[of == "cov"][i, j]
-    lean = np.zeros(len(i))
-    doubt = np.zeros(len(i))
-    moving = np.flatnonzero(error > _FLAT * (of == "corr"))
-    if method == "natural" and len(moving):
-        rows = i[moving] + p * (of != "coef")
-        lean[moving], doubt[moving] = _curvature(u, typical, of == "corr", rows, j[moving] + p, error[moving])
-    ends = centre[:, None] + error[:, None] * _fieller(z, lean, doubt)
-    if of == "corr":
-        own = (np.abs(centre) < 1 - _FLAT) & (method == "wald")
-        inner = centre[own, None]
-        ends[own] = np.tanh(np.arctanh(inner) + (ends[own] - inner) / (1 - inner * inner))
-        return np.clip(ends, -1, 1)
-    if of == "cov":
-        own = (i == j) & (centre > 0) & (method == "wald")
-        ends[own] = centre[own, None] * np.exp(np.clip(ends[own] / centre[own, None] - 1, -200, 200))
-        ends[i == j] = np.maximum(ends[i == j], 0)
-    return ends
+    u: Uncertainty
+    typical: Array
+    censored: float
+
+    def limits(self, of: Quantity, method: IntervalKind, z: float, entries: tuple[Array, Array]) -> Array:
+        """Rows (lower, upper) for some entries, z standard errors wide.
+
+        Wald's are formed on the log scale for variances, and on Fisher's for correlations.
+        """
+        i, j = entries
+        centre, error = self._estimates(of, i, j)
+        lean, doubt = self._shape(of, i, j, error) if method == "natural" else np.zeros((2, len(i)))
+        ends = centre[:, None] + error[:, None] * _fieller(z, lean, doubt)
+        wald = z * error[:, None] * _SIDES
+        if of == "corr":
+            ends = np.clip(ends, -1, 1)
+            own = np.abs(centre) < 1 - _FLAT
+            inner = centre[own, None]
+            fisher = np.tanh(np.arctanh(inner) + wald[own] / (1 - inner * inner))
+            weight = 1.0 if method == "wald" else self.censored
+            ends[own] = weight * fisher + (1 - weight) * ends[own]
+        if of == "cov":
+            own = (i == j) & (centre > 0)
+            if method == "wald":
+                ends[own] = centre[own, None] * np.exp(np.clip(wald[own] / centre[own, None], -200, 200))
+            elif self.censored:
+                shared = self.typical.diagonal()[j[own], None]
+                ends[own] = _by_power(centre[own, None] + shared, wald[own], 1 - self.censored * (1 - _POWER)) - shared
+            ends[i == j] = np.maximum(ends[i == j], 0)
+        return ends
+
+    def z_of_zero(self, entries: tuple[Array, Array]) -> Array:
+        """For coefficients: the z at which the natural interval reaches 0, with the estimate's sign."""
+        centre, error = self._estimates("coef", *entries)
+        lean, doubt = self._shape("coef", *entries, error)
+        wald = centre / np.where(error > 0, error, np.nan)
+        return wald / np.maximum(np.sqrt(np.maximum(1 - wald * lean, 0) ** 2 + wald * wald * doubt), _FLAT)
+
+    def _estimates(self, of: Quantity, i: Array, j: Array) -> tuple[Array, Array]:
+        u = self.u
+        if of == "corr":
+            return correlations(u.cov)[0][i, j], u.corr_se[i, j]
+        return (u.coef if of == "coef" else u.cov)[i, j], u.standard_errors[of == "cov"][i, j]
+
+    def _shape(self, of: Quantity, i: Array, j: Array, error: Array) -> tuple[Array, Array]:
+        """The `lean` and `doubt` of `_fieller`."""
+        u, weight = self.u, self.censored
+        p = len(u.coef)
+        lean, doubt = np.zeros((2, len(i)))
+        moving = np.flatnonzero(error > _FLAT * (of == "corr"))
+        i, j, error = i[moving], j[moving], error[moving]
+        if len(moving) and (weight < 1 or of == "cov"):
+            rows = i if of == "coef" else i + p
+            lean[moving], doubt[moving] = _curvature(u, self.typical, of == "corr", rows, j + p, error)
+        if of == "cov":
+            return lean * (1 - weight * (1 - _POWER) / 2), doubt * (1 - weight) ** 2
+        if of == "coef" and weight:  # in Olsen's parameters, D is the relative change of the outcome's sd
+            twice = 2 * (u.cov + self.typical).diagonal()[j]
+            own = u.coef_with_variance[i, j] / twice / error
+            rest = np.maximum((u.standard_errors[1][j, j] / twice) ** 2 - own * own, 0)
+            lean[moving] = weight * own + (1 - weight) * lean[moving]
+            doubt[moving] = (weight * np.sqrt(rest) + (1 - weight) * np.sqrt(doubt[moving])) ** 2
+        return lean, doubt
+
+
+def _by_power(variances: Array, changes: Array, power: float) -> Array:
+    """Take changes of some variances to be linear in variance^−power."""
+    left = np.maximum(1 - power * changes / variances, 0)
+    with np.errstate(divide="ignore"):
+        return variances * left ** (-1 / power)
 
 
 def _fieller(z: float, lean: Array, doubt: Array) -> Array:
@@ -62,10 +110,9 @@ def _fieller(z: float, lean: Array, doubt: Array) -> Array:
 
     `lean` is Cov(N, D), and `doubt` the variance of the rest of D.
     """
-    sides = np.array([-1.0, 1.0])
     room = 1 - z * z * doubt[:, None]
-    below = np.sqrt(np.maximum(room, 0)) - sides * z * lean[:, None]
-    return sides * np.divide(z, below, out=np.full(below.shape, np.inf), where=(below > 0) & (room >= 0))
+    below = np.sqrt(np.maximum(room, 0)) - _SIDES * z * lean[:, None]
+    return _SIDES * np.divide(z, below, out=np.full(below.shape, np.inf), where=(below > 0) & (room >= 0))
 
 
 def _curvature(u: Uncertainty, typical: Array, corr: bool, i: Array, j: Array, error: Array) -> tuple[Array, Array]:

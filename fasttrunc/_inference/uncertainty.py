@@ -59,6 +59,15 @@ class Uncertainty:
         return self._root(of_coef, sizes[:p]), self._root(la.symmetric(total[p:]), sizes[p:])
 
     @lazy
+    def coef_with_variance(self) -> Array:
+        """The covariance of each coefficient with the variance of its own outcome."""
+        p = len(self.coef)
+        total = 2 * self.base[:p, p:] * self.base.diagonal()[p:]
+        for weights, modes in self.batches():
+            total += np.tensordot(weights, modes[:, :p] * modes[:, p:].diagonal(0, 1, 2)[:, None], 1)
+        return self.scale * total
+
+    @lazy
     def corr_se(self) -> Array:
         """By the delta method: with unit variances, δρ = δΣᵢⱼ − ½ρ(δΣᵢᵢ + δΣⱼⱼ)."""
         p = len(self.coef)

@@ -17,8 +17,9 @@ from .._data.scan import Scan, Tester
 from .._display import check_plot, summary
 from .._distribution import TruncatedNormal
 from .._estimate.by_rows.fitted import Fitted
+from .._estimate.count import Count, Counted
 from .._estimate.family import Family
-from .._inference.checking import replicates
+from .._inference.checking import replicates, rounding
 from .._inference.checking.examine import examine
 from .._inference.checking.projections import Projections
 from .._inference.checking.report import Panel, chance, report
@@ -31,9 +32,13 @@ Scanned = Callable[[Design, Tester, Runner], tuple[Reader, Scan]]  # reads the r
 _ROWS_EACH = 2  # that are compared with each replicate of all rows, at most: more would add little
 _OTHER = 0.01  # standard errors by which the mean may differ from the fitted rows', as rounded `Moments` would make it
 _LISTED = 4
+_ROUNDED = (
+    "The values look rounded, so each limit of censoring was moved to the middle of its rounding step, and the rows "
+    "were fitted again for this check. Give the fit such limits too: with those given, it is biased."
+)
 _CAVEAT = (
     "Passing is no proof: mild skew often cannot be seen in the recorded rows, and still moves the fit. "
-    f"If the population had a skewness of {SKEWNESS} along the cut, each mean would be off by"
+    f"If the population had a skewness of {SKEWNESS} along the cut or the censored column, each mean would be off by"
 )
 
 
@@ -47,8 +52,8 @@ class Check(Stored):
     findings : tuple of str
         What is wrong, where, and a remedy; the worst first. There are none unless `pvalue` is below 0.05.
     skew_shift : ndarray
-        How far each mean would move, in its units, if the population had a skewness of 0.1 along the cut; with
-        several cuts, along the worst. For a regression, that is the mean at the predictors' average.
+        How far each mean would move, in its units, if the population had a skewness of 0.1 along the cut or the
+        censored column; with several, along the worst. For a regression, that is the mean at the predictors' average.
     """
 
     _fields = ("pvalue", "findings", "skew_shift", "_panels", "_names", "_rows", "_left_out")
@@ -109,7 +114,7 @@ class Check(Stored):
 
 def check(
     scanned: Scanned, fitted: Fitted, typical: Array | None, family: Family | None,
-    law: TruncatedNormal | None, workers: int | None, left_out: str,
+    law: TruncatedNormal | None, workers: int | None, left_out: str, counted: Counted | None = None,
 ) -> Check:  # fmt: skip
     """`law` is the distribution of every row, if they share one. The seed comes from the data, so a check repeats."""
     if not (fitted.cov.any() or typical is not None):
@@ -130,16 +135,23 @@ def check(
         seed = zlib.crc32(np.append(own.mean, own.cov.diagonal()).astype(np.float32).tobytes())
         count = replicates.wanted(sums.n, len(fitted.cov))
         sample = reader.sample(min(count * (_ROWS_EACH if law else 1) / sums.n, 1.0), runner)
+        boxes = sample.whole().boxes if scan.incomplete else None
+        if boxes and scan.census and (moved := rounding.before_rounding(boxes)):
+            rows = sample.whole()
+            sample = sample.holding(rows.x, rows.errors, moved)
+            lost = Count(counted.n_outside / own.n) if counted else None
+            fitted = rounding.refitted(fitted, sample, scan.census, typical, family, lost, runner, seed)
+            left_out = f"{left_out} {_ROUNDED}"
         if scan.incomplete:
             sample = replicates.completed(sample, fitted, typical, seed)
         if law:
             both = replicates.Comparison(sample.whole().x, law.rvs(count, seed)[:, None], None)
         else:
             both = replicates.of_each(sample, count, fitted, typical, runner, seed)
-        along = Projections(both, fitted, typical)
-        found = report(along, examine(along, np.random.default_rng([seed, 1])))
+        along = Projections(both._replace(boxes=boxes), fitted, typical)
+        found = report(along, examine(along, np.random.default_rng([seed, 1]), counted))
         result = Check._blank()
-        result.skew_shift = skew_shift(along, family)
+        result.skew_shift = skew_shift(along, family, boxes)
     result.pvalue = found.pvalue
     result.findings = found.findings
     result._panels = found.panels

@@ -177,7 +177,8 @@ class FitResult(Result):
         Parameters
         ----------
         data : array_like or DataFrame, optional
-            The rows that were fitted: a histogram for one column, a scatter for two.
+            The rows that were fitted: a histogram for one column, a scatter for two. Censored cells are marked
+            at their limits, unless the result has been pickled.
         columns : sequence, optional
             One or two positions or labels; by default the first two. The region is shown
             where the other columns equal their mean in the data.
@@ -187,15 +188,17 @@ class FitResult(Result):
         -------
         matplotlib.axes.Axes
         """
-        return plot.draw(self.distribution, self._data, self.mass, self.status, data, columns, ax)
+        hidden = None if data is None else self._cells_of(data, Design.of_all(len(self.mean), self.feature_names))
+        return plot.draw(self.distribution, self._data, self.mass, self.status, data, hidden and hidden[1], columns, ax)
 
     def _check(self, scanned: Scanned, left_out: str) -> Check:
         """As a regression on nothing."""
         law = self._measured or self.distribution
         design = Design.of_all(len(self.mean), self.feature_names)
         fitted = Fitted(design, law.region, self._data._sums, self.mean[None], self.cov, self.mean[None])
+        counted = Counted(*self._counted) if self._counted else None
         return check(
-            scanned, fitted, self._typical, self._family, None if self._summed else law, law._workers, left_out
+            scanned, fitted, self._typical, self._family, None if self._summed else law, law._workers, left_out, counted
         )
 
     def __repr__(self) -> str:

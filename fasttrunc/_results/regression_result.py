@@ -11,14 +11,16 @@ from .._base.runtime import Runner
 from .._base.types import Array, ColumnChoice
 from .._data.design import Design
 from .._display import regression_plot, summary
+from .._display.marks import Cells
 from .._distribution import Effort
 from .._estimate.by_rows.fitted import Fitted
-from .._estimate.by_rows.row_fit import RowProblem
+from .._estimate.by_rows.records import RowProblem
 from .._estimate.family import Family
 from .._frame.row_frame import least_squares
 from .._moments import Moments
 from .._regions.region import Region
 from .._stored import State, read_only
+from .cell_counts import any_hidden
 from .check import Check, Scanned, check
 from .evidence import OfMoments, OfRows
 from .fit_result import FitResult
@@ -145,11 +147,13 @@ class RegressionResult(Result):
         ols, residual = self._least_squares
         names = list(map(str, self.outcomes))
         ends = self._conf_int(0.95, "coef", "natural", "coef", summary.SHOWN)
+        entries = np.indices(ends.shape[:2]).reshape(2, -1)
+        z = self._intervals.z_of_zero((entries[0], entries[1])).reshape(ends.shape[:2])
         terms = list(map(str, self.terms))
         spreads = np.array([self.cov.diagonal(), self.cov_se.diagonal(), residual.diagonal()]).T
         tables = [
             summary.coefficients(
-                name, terms, self.coef[:, j], self.coef_se[:, j], ends[:, j], ols[:, j], tuple(spreads[j])
+                name, terms, self.coef[:, j], self.coef_se[:, j], z[:, j], ends[:, j], ols[:, j], tuple(spreads[j])
             )
             for j, name in enumerate(names[: summary.SHOWN])
         ]
@@ -161,7 +165,7 @@ class RegressionResult(Result):
         Parameters
         ----------
         data : array_like or DataFrame, optional
-            The rows to show. By default, the few that the result keeps.
+            The rows to show. By default, the few that the result keeps, unless any cell was censored or missing.
         columns : sequence, optional
             An outcome, and perhaps a numeric predictor. By default the first outcome, and the predictor if there is
             just one. The lines and the region are shown where the other columns equal their means.
@@ -174,8 +178,14 @@ class RegressionResult(Result):
         if self._plain and columns is None:
             outcomes = None if data is None else self._fitted.rows(data)
             return self._plain.plot(outcomes, ax=ax)
-        rows = self._examples if data is None else self._fitted.rows(data)
-        return regression_plot.draw(self._fitted, self._least_squares[0], self.status, rows, columns, ax)
+        fitted = self._fitted
+        if data is not None and (hidden := self._cells_of(data, self._layout)):
+            shown = regression_plot.Shown(*hidden, "data")
+        else:
+            rows = self._examples if data is None else fitted.rows(data)
+            name = "data" if data is not None else None if any_hidden(self._cells) else "a few of the rows"
+            shown = regression_plot.Shown(rows, Cells(rows[:, fitted.outcomes], rows[:, fitted.outcomes]), name)
+        return regression_plot.draw(fitted, self._least_squares[0], self.status, shown, columns, ax)
 
     def _check(self, scanned: Scanned, left_out: str) -> Check:
         law = self._plain.distribution if self._plain else None

@@ -12,15 +12,16 @@ from .._base import checks
 from .._base.lazy import lazy
 from .._base.types import Array
 from .._data.companions import Companions
+from .._data.design import Design
 from .._data.kept import Kept
 from .._data.reader import Reader
 from .._data.scan import Scan
 from .._display import summary
-from .._estimate.by_rows.row_fit import RowEvidence
+from .._display.marks import Cells
+from .._estimate.by_rows.records import RowEvidence
 from .._estimate.count import Counted
 from .._estimate.outcome import Status
-from .._inference import intervals
-from .._inference.intervals import IntervalKind, Quantity
+from .._inference.intervals import UNCUT, IntervalKind, Intervals, Quantity
 from .._inference.standard_errors import StoredInformation
 from .._inference.uncertainty import correlations
 from .._moments import Moments
@@ -69,7 +70,7 @@ class Result(Stored):
     _reason: str
     _summed: RowEvidence | None  # what a fit row by row kept
     _typical: Array | None  # the variances of a typical row's measurement errors
-    _counted: tuple[float, float] | None  # the fields of a `Counted`
+    _counted: tuple[float, ...] | None  # the fields of a `Counted`; up to format 3, the first two
     _cells: CellCounts | None
     _kept = Kept()  # the rows' companions, which are not stored
     cov: Array
@@ -83,7 +84,7 @@ class Result(Stored):
         self._reason = ending.reason
         self._summed = ending.summed
         self._typical = ending.typical
-        self._counted = ending.counted and (ending.counted.n_outside, ending.counted.log_odds)
+        self._counted = ending.counted and tuple(ending.counted)
         self._data = data
         self._kept = Kept.of(reader, scan)
         self._cells = counts_of(reader, scan)
@@ -154,7 +155,8 @@ class Result(Stored):
 
         It looks at the shape along each column and along the directions that the region distorts, allowing for
         the fitted parameters; and for parts of the region that hold no rows. Rounded values are allowed for.
-        Censored and missing cells are drawn from the fit, so they can show no misfit. `fit` itself tests `n_outside`.
+        Censored and missing cells are drawn from the fit, so they can show no misfit.
+        It also tests whether the rows agree with any `n_outside`.
 
         Parameters
         ----------
@@ -185,11 +187,27 @@ class Result(Stored):
         left_out = ["Censored and missing cells were drawn from the fit, so they can show no misfit."] * any_hidden(
             self._cells
         )
-        left_out += ["The count of the rows outside was not tested."] * bool(self._counted)
+        if self._counted and math.isnan(Counted(*self._counted).discord):
+            left_out.append("The count of the rows outside was not tested.")
         return self._check(partial(kept.scanned, data, given), " ".join(left_out))
+
+    def _cells_of(self, data: object, design: Design) -> tuple[Array, Cells] | None:
+        """For a picture: the design's table, and its outcomes. None if the fit hid no cell, or these are other rows."""
+        if not any_hidden(self._cells):
+            return None
+        try:
+            rows = self._kept.limited(data, design).whole()
+        except ValueError:
+            return None
+        return rows.boxes and (rows.boxes.raw, Cells(rows.boxes.low, rows.boxes.high))
 
     def _check(self, scanned: Scanned, left_out: str) -> Check:
         raise NotImplementedError
+
+    @property
+    def _intervals(self) -> Intervals:
+        typical = np.diag(np.zeros(len(self.cov)) if self._typical is None else self._typical)
+        return Intervals(self._evidence.uncertainty, typical, self.mass**UNCUT if any_hidden(self._cells) else 0.0)
 
     def _conf_int(self, level: float, of: str, method: IntervalKind, first: str, columns: int | None = None) -> Array:
         """For the first `columns`, or all. `first` is what the coefficients are called."""
@@ -203,15 +221,8 @@ class Result(Stored):
         d = len(self.cov[:columns])
         out = np.empty((len(known.coef) if of == first else d, d, 2))
         i, j = np.indices(out.shape[:2]).reshape(2, -1) if of == first else np.triu_indices(d)
-        typical = np.diag(np.zeros(len(self.cov)) if self._typical is None else self._typical)
-        ends = intervals.limits(
-            known,
-            typical,
-            "coef" if of == first else cast(Quantity, of),
-            method,
-            special.ndtri((1 + level) / 2),
-            (i, j),
-        )
+        quantity = "coef" if of == first else cast(Quantity, of)
+        ends = self._intervals.limits(quantity, method, special.ndtri((1 + level) / 2), (i, j))
         out[i, j] = ends
         if of != first:
             out[j, i] = ends

@@ -166,3 +166,23 @@ def test_singular_and_failed_fits_can_be_checked():
         assert checked(np.column_stack([x, x.sum(1), 0 * x[:, 0]]), ft.Box(0, columns=[0, 1])).pvalue > 0.01
     with pytest.warns(ft.ConvergenceWarning):
         assert checked(x[:, 0] ** 2, ft.Box(0)).pvalue < 1e-4
+
+
+@pytest.mark.parametrize(("step", "limit"), [(0.5, -0.5), (0.25, 0.1)])
+@pytest.mark.parametrize("side", [-1, 1])
+def test_values_that_were_rounded_and_then_censored(step, limit, side):
+    x = side * np.maximum((normal(5000) / step).round() * step, limit)
+    report = checked(x, ft.Box(), censored=(limit, None) if side > 0 else (None, -limit))
+    assert report.pvalue > 0.01 and "rounding step" in repr(report).replace("\n", " ")
+    skewed = np.maximum((np.expm1(0.3 * normal(5000)) / 0.3 / step).round() * step, limit)
+    assert checked(skewed, ft.Box(), censored=(limit, None)).findings
+
+
+@pytest.mark.parametrize("limit", [0.0, 0.8])
+def test_skew_shift_of_a_censored_column(limit):
+    grid = np.arange(-7, 7, 0.001) + 0.0005
+    weights = 1e6 * stats.norm.pdf(grid) * (1 + 0.001 / 6 * grid * (grid**2 - 3))
+    expected = 100 * abs(ft.fit(grid, ft.Box(), censored=(limit, None), weights=weights).mean.item())
+    assert checked(3 * normal(100_000), ft.Box(), censored=(None, -3 * limit)).skew_shift == pytest.approx(
+        3 * expected, rel=0.15
+    )

@@ -122,3 +122,48 @@ def test_constant_and_collinear_columns():
         assert limits[0, 1] == pytest.approx([-1, -1]) and np.isnan(limits[0, 2]).all()
     np.testing.assert_allclose(result.conf_int(method="natural")[1, ::-1], -2 * result.conf_int(method="natural")[0])
     assert "nan" in result.summary()
+
+
+@pytest.mark.parametrize("share", [0.02, 0.4, 0.75])
+def test_censored_intervals_are_close_to_the_profile_likelihoods(share):
+    """Nine other columns must not widen them: they are independent of the first."""
+    x = np.random.default_rng(0).normal(size=(50, 10))
+    limit = np.quantile(x[:, 0], 1 - share)
+    exact = x[x[:, 0] < limit, 0]
+
+    def loss(mean, sd):
+        return -stats.norm.logpdf(exact, mean, sd).sum() - (50 - len(exact)) * stats.norm.logsf(limit, mean, sd)
+
+    def profile(of, value):
+        free = (lambda t: loss(value, np.exp(t))) if of == "mean" else (lambda t: loss(t, value**0.5))
+        return optimize.minimize_scalar(free).fun
+
+    result = ft.fit(x[:, 0], ft.Box(), censored=(None, limit))
+    least = loss(result.mean.item(), result.cov.item() ** 0.5)
+    for of in ("mean", "cov"):
+        roots = [(2 * (profile(of, end) - least)) ** 0.5 for end in result.conf_int(of=of, method="natural").ravel()]
+        np.testing.assert_allclose(roots, Z, rtol=0.1)
+    wide = ft.fit(x, ft.Box(), censored=(None, [limit] + [np.inf] * 9))
+    assert np.isfinite(wide.conf_int(method="natural")).all()
+
+
+@pytest.mark.parametrize("options", [{"region": ft.Box(0)}, {"region": ft.Box(), "censored": (0, None)}])
+def test_a_summarys_p_is_the_level_at_which_its_interval_reaches_zero(options):
+    x, noise = np.random.default_rng(0).normal(size=(2, 60))
+    rows = np.column_stack([0.4 * x + noise, x])
+    result = ft.regress(rows if "censored" in options else rows[rows[:, 0] > 0], outcomes=0, predictors=1, **options)
+    line = next(line for line in result.summary().splitlines() if line.startswith("x1"))
+    z = float(line.split()[3])
+    short, long = (
+        result.conf_int(2 * stats.norm.cdf(abs(z) + more) - 1, method="natural")[1, 0] for more in (-0.01, 0.01)
+    )
+    assert short.prod() > 0 > long.prod() and "Fieller" in result.summary()
+    assert float(line.split()[4].lstrip("<")) == pytest.approx(2 * stats.norm.sf(abs(z)), abs=0.004)
+
+
+def test_without_a_maximum_a_summary_has_no_tests():
+    level = np.arange(60) % 2
+    rows = np.column_stack([np.where(level, 0, np.random.default_rng(0).normal(1, 1, 60)), level])
+    with pytest.warns(ft.ConvergenceWarning):
+        text = ft.regress(rows, ft.Box(), 0, 1, censored=(0, None)).summary()
+    assert ["x0", "coef", "OLS"] in [line.split() for line in text.splitlines()]

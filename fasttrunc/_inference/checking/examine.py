@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.types import Array
+from ..._estimate.count import Counted
 from . import empty_parts, smooth_tests
 from .projections import Displacement, Projections
 
@@ -15,6 +16,7 @@ from .projections import Displacement, Projections
 _SHAPE = 0.7
 _ENDS = 0.3
 _SPACES = 0.05
+_COUNT = 0.3  # of the whole, for a count of the rows that were lost
 _SHARED = 4  # directions whose products are regressed out of all
 
 
@@ -43,16 +45,27 @@ class BareEdge(NamedTuple):
     near: Array
 
 
-Test = Misshapen | EmptyPart | BareEdge
+class Miscounted(NamedTuple):
+    """The test of the count, which the fit has made."""
+
+    pvalue: float
+    counted: Counted
 
 
-def examine(along: Projections, rng: np.random.Generator) -> list[Test]:
+Test = Misshapen | EmptyPart | BareEdge | Miscounted
+
+
+def examine(along: Projections, rng: np.random.Generator, counted: Counted | None) -> list[Test]:
     """Every test, the worst first. Each p-value allows for all the others."""
     cut = along.directions.cut
     shared = np.lexsort((-np.arange(len(cut)), ~cut))[:_SHARED].tolist()  # cuts first, and distorted axes before faces
     pvalues, z, worth = smooth_tests.shapes(along.seen, along.drawn, along.terms, shared, rng)
-    tests = [Misshapen(_adjusted(p, worth / _SHAPE), j, *z[j].tolist()) for j, p in enumerate(pvalues.tolist())]
-    return sorted([*_empty_parts(along), *tests], key=lambda test: test.pvalue)
+    tests = list(_empty_parts(along))
+    tests += [Misshapen(_adjusted(p, worth / _SHAPE), j, *z[j].tolist()) for j, p in enumerate(pvalues.tolist())]
+    if counted and not math.isnan(counted.discord):
+        tests = [test._replace(pvalue=_adjusted(test.pvalue, 1 / (1 - _COUNT))) for test in tests]
+        tests.append(Miscounted(_adjusted(counted.pvalue, 1 / _COUNT), counted))
+    return sorted(tests, key=lambda test: test.pvalue)
 
 
 def _empty_parts(along: Projections) -> Iterator[Test]:

@@ -7,7 +7,8 @@ from ..._data import measurement_errors
 from ..._estimate.by_rows.fitted import Fitted
 from ..._frame.row_frame import whitened_terms
 from .checked_directions import directions
-from .replicates import Comparison, round_alike
+from .replicates import Comparison
+from .rounding import round_alike
 from .smooth_tests import Residuals
 
 _MOVED_AXES = 2  # the most distorted, along which an edge that is not flat is looked for
@@ -20,8 +21,8 @@ class Projections:
 
     Attributes
     ----------
-    rows, pool
-        The rows, and all their replicates, as tables.
+    rows, pool, replicates
+        The rows, and all their replicates, as tables; and those as in `Comparison`.
     each
         The replicates for each row.
     by_row
@@ -42,6 +43,7 @@ class Projections:
         self.directions = directions(fitted, self._measured)
         rounded = round_alike(both, outcomes)
         self.pool = both.replicates.reshape(-1, both.rows.shape[1])
+        self.replicates = both.replicates
         self.by_row = both.replicates.shape[1] > 1
         self.each = len(self.pool) / len(both.rows)
         if rounded:  # a replicate that rounding took outside would not have been recorded

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._base.runtime import Runner
 from ..._base.types import Array
+from ..._data.cells import Boxes
 from ..._data.reader import Gathered, Reader
 from ..._data.scan import Block
 from ..._estimate.by_rows.fitted import Fitted
@@ -28,9 +29,6 @@ _MOST = 1 << 18, 1 << 22
 _SHARE = 1 / 10
 _CALLS_EACH = 1e5  # for one replicate, at most
 _BLOCK = 4096
-_TIED, _LOOKED_AT = 0.25, 2048  # a column is taken to be rounded if this share of so many rows repeat another's value
-_WIDER = 1.6  # a space this much wider than its neighbours holds a step of the rounding that has no row
-_UNEVEN = 1.3  # how much wider the last step may be than its neighbour, as on a log scale
 
 
 class Comparison(NamedTuple):
@@ -39,6 +37,7 @@ class Comparison(NamedTuple):
     rows: Array
     replicates: Array
     errors: Array | None  # of each row, where they differ
+    boxes: Boxes | None = None  # of the rows as they were recorded, if some cells have been drawn
 
 
 def wanted(rows: float, k: int) -> int:
@@ -81,22 +80,3 @@ def _drawn(fitted: Fitted, frame: RowFrame, each: int, seed: int, view: View, bl
     table[..., fitted.outcomes] = fitted.linear(block.x) + rng.standard_normal((each, n, free.shape[1])) @ free.T
     table[..., fitted.outcomes] += times(normals.root, z.transpose(2, 0, 1)).transpose(1, 2, 0)
     return Gathered([table])
-
-
-def round_alike(both: Comparison, outcomes: slice) -> bool:
-    """Round the replicates as the rows seem to have been, on any scale; say whether they were.
-
-    A replicate within half a step of a recorded value takes that value. The others lie where there are no rows.
-    """
-    first = np.sort(both.rows[:: -(-len(both.rows) // _LOOKED_AT), outcomes], axis=0)
-    tied = np.flatnonzero((first[1:] == first[:-1]).mean(0) > _TIED) + outcomes.start
-    for j in tied:
-        if len(values := np.unique(both.rows[:, j])) > 2:
-            spaces = np.diff(values)
-            beside = np.minimum(np.append(spaces[1:], np.inf), np.append(np.inf, spaces[:-1]))
-            halves = np.where(spaces > _WIDER * beside, beside, spaces) / 2
-            column = both.replicates[..., j]
-            nearest = np.searchsorted((values[1:] + values[:-1]) / 2, column)
-            reach = halves[np.clip(nearest - (column < values[nearest]), 0, len(halves) - 1)]
-            column[:] = np.where(np.abs(column - values[nearest]) <= _UNEVEN * reach, values[nearest], column)
-    return bool(len(tied))

@@ -9,8 +9,10 @@ from ..._base.types import Array
 from ..._regions.program import show_point
 from .checked_directions import name
 from .empty_parts import FIRST_MOVE
-from .examine import BareEdge, EmptyPart, Misshapen, Test
+from .examine import BareEdge, EmptyPart, Miscounted, Misshapen, Test
 from .projections import Projections
+
+Pictured = Misshapen | EmptyPart | BareEdge
 
 _LEVEL = 0.05  # of a finding
 _MOST_FINDINGS = 8
@@ -40,14 +42,18 @@ class Report(NamedTuple):
 def report(along: Projections, tests: list[Test]) -> Report:
     """From tests in order, the worst first."""
     found = [test for test in tests if test.pvalue < _LEVEL][:_MOST_FINDINGS]
-    shown: dict[int, Test] = {}
-    for test in found or [test for test in tests if isinstance(test, Misshapen)][:1]:
+    shown: dict[int, Pictured] = {}
+    for test in [test for test in found if not isinstance(test, Miscounted)] or [
+        test for test in tests if isinstance(test, Misshapen)
+    ][:1]:
         shown.setdefault(-1 if isinstance(test, BareEdge) else test.direction, test)  # one picture a direction
     panels = tuple(_panel(along, test) for test in list(shown.values())[:_PANELS])
     return Report(tests[0].pvalue, tuple(_finding(along, test) for test in found), panels)
 
 
 def _finding(along: Projections, test: Test) -> str:
+    if isinstance(test, Miscounted):
+        return f"{test.counted.disagreement(along.fitted.sums.n)} ({chance(test.pvalue)})."
     if isinstance(test, Misshapen):
         return _misshapen(along, test)
     return _empty(along, test) if isinstance(test, EmptyPart) else _bare_edge(along, test)
@@ -108,7 +114,7 @@ def _bare_edge(along: Projections, test: BareEdge) -> str:
     )
 
 
-def _panel(along: Projections, test: Test) -> Panel:
+def _panel(along: Projections, test: Pictured) -> Panel:
     if isinstance(test, BareEdge):
         edges = np.linspace(0, FIRST_MOVE, _EDGE_BINS + 1)
         label = "distance to the edge, in the rows' spread"
