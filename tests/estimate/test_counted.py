@@ -75,7 +75,8 @@ def test_a_count_gives_a_finite_estimate_where_the_rows_alone_do_not():
     with pytest.warns(ft.ConvergenceWarning, match="n_outside"):
         assert ft.fit(x, ft.Box(0)).status == "boundary"
     expected, _, _ = on_a_line(ft.Moments.of(x), 700, lambda mean, sd: special.log_ndtr(-mean / sd))
-    result = ft.fit(x, ft.Box(0), n_outside=700)
+    with pytest.warns(ft.DataWarning, match="rows disagree"):  # they are not normal
+        result = ft.fit(x, ft.Box(0), n_outside=700)
     np.testing.assert_allclose(flat(result.mean, result.cov), expected, rtol=1e-6)
 
 
@@ -200,3 +201,31 @@ def test_a_count_that_the_rows_contradict_is_warned_of(route):
     with pytest.warns(ft.DataWarning, match="n_outside says that 3.*rows disagree"):
         result = ft.fit(kept, region, n_outside=2200, rng=0, **options)
     assert "disagree" in result.summary()
+
+
+@pytest.mark.parametrize("route", ["exact", "pool", "by rows"])
+def test_a_count_that_the_fit_can_absorb_is_still_tested(route):
+    """The estimate moves until its mass matches the count. The rows' shape then objects."""
+    x = np.random.default_rng(0).normal(size=(555, 2))
+    x = x[x[:, 0] > -1.28]
+    region = (lambda p: p[0] > -1.28 + 0 * p[1] and p[0] * p[1] < 300) if route == "pool" else ft.Box(-1.28, columns=0)
+    options = {"censored": (None, 2.5)} if route == "by rows" else {}
+    assert not ft.fit(x, region, n_outside=555 - len(x), rng=0, **options).check(x).findings
+    with pytest.warns(ft.DataWarning, match="rows disagree"):
+        result = ft.fit(x, region, n_outside=9000, rng=0, **options)
+    assert result.mass == pytest.approx(len(x) / (len(x) + 9000), rel=0.05)
+    assert any("n_outside" in finding for finding in pickle.loads(pickle.dumps(result)).check(x, **options).findings)
+
+
+def test_the_test_of_a_right_count_is_chi_squared():
+    samples = np.random.default_rng(0).normal(size=(300, 400))
+    discords = [ft.fit(x[x > 0], ft.Box(0), n_outside=np.sum(x <= 0))._counted[2] for x in samples]
+    assert stats.kstest(discords, stats.chi2(1).cdf).pvalue > 0.01
+
+
+def test_a_wide_fit_gives_up_on_a_hopeless_count():
+    rng = np.random.default_rng(0)
+    x = 0.5 * rng.normal(size=(3000, 1)) + 0.87 * rng.normal(size=(3000, 300))
+    with pytest.warns(ft.ConvergenceWarning, match="rows disagree"):
+        result = ft.fit(x[(x > -4.4).all(1)], ft.Box(-4.4), n_outside=1280, rng=0)
+    assert result.n_draws < 2e6
