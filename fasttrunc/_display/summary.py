@@ -14,7 +14,7 @@ from .._base.types import Array
 SHOWN, CORRELATED = 60, 8  # the most rows of a table; and the most columns whose correlations are listed
 _WHOLE = 3  # the place of an error's second figure from which whole numbers have five figures of it
 _INFERENCE = "s.e.", "z", "p", "95% interval"
-_METHOD = '{} are by Fieller\'s method, as in conf_int(method="natural").'
+_METHOD = '{} are by Fieller\'s method, as in conf_int(method="natural"){}.'
 _ADVICE = "The fit assumes a normal population, and the region as stated. Test both with check(data)."
 
 
@@ -48,12 +48,12 @@ def render(title: str, status: str, reason: str, facts: dict[str, str], tables: 
     """Lay out both forms. A failure comes first, where it cannot be missed. Without a maximum there are no tests."""
     if status == "boundary":
         tables = [table.without(_INFERENCE) for table in tables]
-    tested = any("p" in table.header[1:] for table in tables)
-    notes = (
-        [_ADVICE]
-        if status == "boundary"
-        else [_METHOD.format("Intervals, z and p" if tested else "Intervals"), _ADVICE]
-    )
+    notes = [_ADVICE]
+    if status != "boundary":
+        tested = any("p" in table.header[1:] for table in tables)
+        notes.insert(
+            0, _METHOD.format("Intervals and p", "; z is coef/s.e") if tested else _METHOD.format("Intervals", "")
+        )
     title = f"{title}: {_verdict(status)}"
     lines = [title, *textwrap.wrap(reason, 100), *(f"  {name:18}{value}" for name, value in facts.items())]
     html = [heading(title, reason, status != "converged"), _table(list(facts.items()))]
@@ -97,7 +97,7 @@ def coefficients(
     terms: list[str],
     coef: Array,
     se: Array,
-    z: Array,
+    p: Array,
     ends: Array,
     ols: Array,
     spread: tuple[float, float, float],
@@ -106,8 +106,8 @@ def coefficients(
     rows = []
     for j, term in enumerate(terms[:SHOWN]):
         value, error, interval, naive = _estimate(coef[j], se[j], ends[j], ols[j])
-        p = math.erfc(abs(z[j]) / math.sqrt(2))
-        rows.append((term, value, error, f"{z[j]:.2f}", "<0.001" if p < 0.001 else f"{p:.3f}", interval, naive))
+        z = coef[j] / (se[j] or math.nan)
+        rows.append((term, value, error, f"{z:.2f}", "<0.001" if p[j] < 0.001 else f"{p[j]:.3f}", interval, naive))
     sd, error, naive = _spread(*spread)
     header = (outcome, "coef", "s.e.", "z", "p", "95% interval", "OLS")
     return TextTable(header, [*rows, ("residual sd", sd, error, "", "", "", naive)], len(terms) - len(rows))

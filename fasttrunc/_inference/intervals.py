@@ -13,6 +13,7 @@ takes D from those with the weight mass^`UNCUT`, and from the natural parameters
 from typing import Literal, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from .._base import linalg as la
 from .._base.types import Array
@@ -64,12 +65,13 @@ class Intervals(NamedTuple):
             ends[i == j] = np.maximum(ends[i == j], 0)
         return ends
 
-    def z_of_zero(self, entries: tuple[Array, Array]) -> Array:
-        """For coefficients: the z at which the natural interval reaches 0, with the estimate's sign."""
+    def pvalues(self, entries: tuple[Array, Array]) -> Array:
+        """That each coefficient is 0: one less the level at which its natural interval reaches 0."""
         centre, error = self._estimates("coef", *entries)
         lean, doubt = self._shape("coef", *entries, error)
         wald = centre / np.where(error > 0, error, np.nan)
-        return wald / np.maximum(np.sqrt(np.maximum(1 - wald * lean, 0) ** 2 + wald * wald * doubt), _FLAT)
+        z = wald / np.maximum(np.sqrt(np.maximum(1 - wald * lean, 0) ** 2 + wald * wald * doubt), _FLAT)
+        return 2 * special.ndtr(-np.abs(z))
 
     def _estimates(self, of: Quantity, i: Array, j: Array) -> tuple[Array, Array]:
         u = self.u

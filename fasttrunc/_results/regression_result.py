@@ -148,12 +148,12 @@ class RegressionResult(Result):
         names = list(map(str, self.outcomes))
         ends = self._conf_int(0.95, "coef", "natural", "coef", summary.SHOWN)
         entries = np.indices(ends.shape[:2]).reshape(2, -1)
-        z = self._intervals.z_of_zero((entries[0], entries[1])).reshape(ends.shape[:2])
+        p = self._intervals.pvalues((entries[0], entries[1])).reshape(ends.shape[:2])
         terms = list(map(str, self.terms))
         spreads = np.array([self.cov.diagonal(), self.cov_se.diagonal(), residual.diagonal()]).T
         tables = [
             summary.coefficients(
-                name, terms, self.coef[:, j], self.coef_se[:, j], z[:, j], ends[:, j], ols[:, j], tuple(spreads[j])
+                name, terms, self.coef[:, j], self.coef_se[:, j], p[:, j], ends[:, j], ols[:, j], tuple(spreads[j])
             )
             for j, name in enumerate(names[: summary.SHOWN])
         ]

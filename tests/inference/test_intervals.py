@@ -150,15 +150,12 @@ def test_censored_intervals_are_close_to_the_profile_likelihoods(share):
 @pytest.mark.parametrize("options", [{"region": ft.Box(0)}, {"region": ft.Box(), "censored": (0, None)}])
 def test_a_summarys_p_is_the_level_at_which_its_interval_reaches_zero(options):
     x, noise = np.random.default_rng(0).normal(size=(2, 60))
-    rows = np.column_stack([0.4 * x + noise, x])
+    rows = np.column_stack([0.25 * x + noise, x])
     result = ft.regress(rows if "censored" in options else rows[rows[:, 0] > 0], outcomes=0, predictors=1, **options)
     line = next(line for line in result.summary().splitlines() if line.startswith("x1"))
-    z = float(line.split()[3])
-    short, long = (
-        result.conf_int(2 * stats.norm.cdf(abs(z) + more) - 1, method="natural")[1, 0] for more in (-0.01, 0.01)
-    )
+    p = float(line.split()[4])
+    short, long = (result.conf_int(1 - p - more, method="natural")[1, 0] for more in (6e-4, -6e-4))
     assert short.prod() > 0 > long.prod() and "Fieller" in result.summary()
-    assert float(line.split()[4].lstrip("<")) == pytest.approx(2 * stats.norm.sf(abs(z)), abs=0.004)
 
 
 def test_without_a_maximum_a_summary_has_no_tests():
