@@ -11,7 +11,7 @@ from ._arguments.problem import read_problem
 from ._arguments.row_problem import read_regression
 from ._base import checks as check
 from ._base.runtime import Runner
-from ._base.types import ColumnChoice, Limits, Seed
+from ._base.types import ColumnChoice, Companion, Limits, Seed
 from ._data.companions import Companions
 from ._display.progress import progress_bar
 from ._estimate.outcome import StoppingRule
@@ -29,7 +29,7 @@ def fit(
     n_outside: float | None = None,
     censored: Limits | None = None,
     missing: Literal["raise", "drop", "integrate"] | Limits = "raise",
-    errors: ArrayLike | None = None,
+    errors: Companion = None,
     weights: ArrayLike | None = None,
     known_mean: ArrayLike | None = None,
     known_cov: ArrayLike | None = None,
@@ -55,15 +55,17 @@ def fit(
         several times as precise.
     censored : pair (low, high), optional
         A value at or below `low` is known only to be at most that, and likewise for `high`. Each is None,
-        a number, or of shape (d,) or (n, d). The region acts on the values before they were censored.
+        a number, of shape (d,) or (n, d), a dict by column, or the name of a column. None or NaN is no limit.
+        Booleans are flags: where true, the value is its own limit. The region acts before any censoring.
     missing : {"raise", "drop", "integrate"} or pair (lower, upper), default "raise"
         What a NaN means: an error; that its row is left out; that the cell is missing at random; or that
         it lies between two bounds, which are shaped as for `censored`.
-    errors : array_like, optional
-        Known measurement errors: standard deviations of shape (d,) or (n, d), or covariances of shape
+    errors : array_like, dict or label, optional
+        Known measurement errors: standard deviations, given as a limit is, or covariances of shape
         (n, d, d). The region acts on the measured values, and the estimate is that of the true ones.
-    weights : array_like, optional
+    weights : array_like or label, optional
         Frequency weights: a weight of 3 is three equal rows. A Series is matched by its index.
+        A column that is named here, or in the three arguments above, is not fitted.
     known_mean, known_cov : array_like, optional
         Hold that part fixed. Labelled ones are matched to the columns by label.
     method : {"auto", "psgd", "paper"}, default "auto"
@@ -140,7 +142,7 @@ def regress(
     intercept: bool = True,
     censored: Limits | None = None,
     missing: Literal["raise", "drop", "integrate"] | Limits = "raise",
-    errors: ArrayLike | None = None,
+    errors: Companion = None,
     weights: ArrayLike | None = None,
     tol: float = 0.25,
     max_draws: int | None = None,

@@ -1,7 +1,6 @@
 """From checked data to a result: reduce and whiten, solve, and undo. By moments if all rows are alike."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,9 +10,11 @@ from ._arguments.problem import Problem
 from ._arguments.row_problem import collinearity
 from ._base import linalg as la
 from ._base.runtime import Runner
-from ._base.types import Array
+from ._base.types import Array, Names
 from ._data.design import Design
-from ._data.findings import edge_warning
+from ._data.findings import edge_warning, flags_warning, pile_warning
+from ._data.reader import Reader
+from ._data.scan import Scan
 from ._distribution import Effort, MeanAndCov, TruncatedNormal
 from ._estimate.by_moments.counted import CountedQuadratic
 from ._estimate.by_moments.reduced_fit import MomentProblem, fit_moments
@@ -35,7 +36,7 @@ from ._regions.region import Region
 from ._results.fit_result import FitResult
 from ._results.regression_result import RegressionResult
 from ._results.result import Ending
-from ._warnings import DataWarning
+from ._warnings import caution
 
 _LOGLIK_ERROR = 0.03  # wanted: it moves the p-value of a likelihood-ratio test by 3% of itself
 _MASS_RTOL = 1e-4
@@ -53,7 +54,8 @@ class Job:
 
     def fit(self, problem: Problem) -> FitResult:
         """Errors that all rows share only add to the covariance, unless they are larger than it in some direction."""
-        _caution(edge_warning(problem.scan) if problem.scan else None)
+        if problem.reader and problem.scan:
+            _warn_of_rows(problem.reader, problem.scan, problem.moments._names)
         if (problem.scan and problem.scan.incomplete) or not problem.naive[1].any():
             return self._by_rows(problem)
         if problem.errors is None:
@@ -73,9 +75,9 @@ class Job:
         design, scan = scanned.design, scanned.scan
         examples = np.array(scan.examples)
         plain = None
-        _caution(edge_warning(scan))
+        _warn_of_rows(scanned.reader, scan, tuple(map(design.label, design.outcomes)))
         if design.slopes or design.context or scan.noisy or scan.incomplete:
-            _caution(collinearity(scan, design))
+            caution(collinearity(scan, design))
             ending, coef, cov = self._estimate(scanned)
         else:
             data = Moments._from_sums(scan.sums, scanned.reader.names)
@@ -93,7 +95,7 @@ class Job:
         options, data = self.options, problem.moments
         declared = Subspace(problem.oracle, *problem.naive, use_structure=options.method == "auto")
         whitened = declared.start if declared.whole else Model.standard(problem.naive[0], la.root(problem.naive[1]))
-        _caution(problem.rank_warning(whitened.rank), 5)
+        caution(problem.rank_warning(whitened.rank))
         simulation = Simulation(
             problem.oracle,
             self.runner,
@@ -190,15 +192,16 @@ class Job:
         return Effort(min(_LOGLIK_ERROR / self.rule.n, _MASS_RTOL), seed, self.options.workers)
 
 
+def _warn_of_rows(reader: Reader, scan: Scan, outcomes: Names) -> None:
+    caution(edge_warning(scan))
+    if scan.census and (reader.companions.low is not None or reader.companions.high is not None):
+        flags = [flags_warning(end, reader.limits_by_row(end)) for end in ("low", "high")]
+        caution(flags[0] or flags[1] or pile_warning(scan.census, outcomes))
+
+
 def _with_count(ending: Ending, n: float, n_outside: float, log_odds: float, alone: RowsAlone | None) -> Ending:
     """A fit that has converged may yet have failed to explain its count."""
     counted = Counted(n_outside, log_odds, alone.discord(n, n_outside, ending.mc_error) if alone else math.nan)
     if ending.status == "converged" and not ending.reason and counted.discord > CHANCE:
         ending = ending._replace(reason=counted.disagreement(n))
     return ending._replace(counted=counted)
-
-
-def _caution(message: str | None, depth: int = 4) -> None:
-    """`depth` leads to the user's own call."""
-    if message:
-        warnings.warn(message, DataWarning, stacklevel=depth)

@@ -38,6 +38,7 @@ _ADDED: State = {
     # In format 4:
     "fitted_mass": None,
     "information": None,
+    "weighted_rows": None,
 }
 _RENAMED = {"outline": "outer"}  # in format 3
 

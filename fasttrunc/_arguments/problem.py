@@ -8,8 +8,8 @@ import numpy as np
 from .._base import checks as check
 from .._base.lazy import lazy
 from .._base.runtime import Runner
-from .._base.types import Array
-from .._data import labels, measurement_errors
+from .._base.types import Array, Names
+from .._data import labels, measurement_errors, per_cell
 from .._data.companions import Companions
 from .._data.findings import column_name, refuse_unseen
 from .._data.reader import Reader
@@ -117,9 +117,7 @@ def read_problem(
         raise ValueError(NOTHING_OUTSIDE)
 
     if reader is None:
-        shared = None if errors is None else measurement_errors.shared(errors, d, names)
-        if errors is not None and shared is None:
-            raise ValueError(f"Moments hold no rows, so their errors must be the same for all, of shape ({d},)")
+        shared = None if errors is None else _shared_errors(errors, d, names)
         problem = Problem(data, oracle, mean, cov, np.empty((0, d)), _variances(shared))
         _refuse_few(data.n, d, least)
         if not oracle.contains(data.mean[None])[0] and oracle.program.convex:
@@ -140,6 +138,16 @@ def read_problem(
     if lost and problem.scan and problem.scan.dropped.rows:  # dropping rows must not change the share that was recorded
         lost *= problem.moments.n / (problem.moments.n + problem.scan.dropped.weight)
     return replace(problem, n_outside=lost)
+
+
+def _shared_errors(errors: object, d: int, names: Names) -> Array:
+    fitting = per_cell.Fitting(None, d, names)
+    if (
+        per_cell.entries_of(errors, fitting) is None
+        or not (cell := per_cell.resolved("errors", errors, fitting)[0]).shared
+    ):
+        raise ValueError(f"Moments hold no rows, so their errors must be the same for all, of shape ({d},)")
+    return measurement_errors.checked(cell.constant)
 
 
 def _variances(shared: Array | None) -> Array | None:

@@ -12,16 +12,30 @@ MAX_DIMENSION = 5000
 _MAX_WORKERS = 1024
 
 
+def is_masked(value: object) -> bool:
+    """Whether this has masked entries, also within a list of rows, whose masks `np.asarray` would drop."""
+    if isinstance(value, list | tuple):
+        return any(map(is_masked, value)) if value and not isinstance(value[0], float | int) else False
+    return isinstance(value, np.ma.MaskedArray) and bool(np.ma.is_masked(value))
+
+
+def unmasked(value: Any) -> Any:
+    """With NaN for each masked entry."""
+    if not is_masked(value):
+        return value
+    return list(map(unmasked, value)) if isinstance(value, list | tuple) else np.where(value.mask, np.nan, value.data)
+
+
 def floats(value: object, name: str, *, infinite: bool = False) -> Array:
     """Return a float64 copy, without NaN, and without inf unless that is allowed."""
     try:
         if np.asarray(value).dtype.kind not in "biufO" or value is None:
             raise TypeError
-        array = np.array(value, dtype=np.float64, order="C")
+        array = np.array(unmasked(value), dtype=np.float64, order="C")
     except (TypeError, ValueError):
         raise TypeError(f"{name} must hold real numbers in a regular shape, not {value!r:.80}") from None
     if np.isnan(array).any() if infinite else not np.isfinite(array).all():
-        raise ValueError(f"{name} contains {'NaN' if infinite else 'NaN or inf'}")
+        raise ValueError(f"{name} contains {'NaN' if infinite else 'NaN or inf'}, or is masked")
     return array
 
 

@@ -1,6 +1,6 @@
 """Type aliases shared by every layer."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,4 +20,5 @@ Seed = (
     | np.random.Generator
     | None
 )
-Limits = tuple[ArrayLike | None, ArrayLike | None]
+Companion = ArrayLike | Mapping[Any, Any] | Sequence[Any] | None  # text is the name of a column
+Limits = tuple[Companion, Companion]

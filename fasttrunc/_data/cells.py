@@ -12,6 +12,8 @@ from .._base.types import Array
 from .per_cell import RowReader
 
 KINDS = EXACT, BELOW, ABOVE, BETWEEN, MISSING = range(5)
+_PILE = 4  # rows, times the square of the most ties among the nearest values: rounded tails can be that steep
+_NEIGHBOURS, _FEWEST_NEIGHBOURS = 10, 3  # distinct values that are compared with a pile: at most, and at least
 _OPEN_END = 1e3  # an end of an interval that is this many times as large as the other, and as 1, stands for infinity
 
 
@@ -28,9 +30,13 @@ class Boxes(NamedTuple):
 
 
 class Hiding(NamedTuple):
-    """How to find the hidden cells of the `outcomes`. `limits` are under their names in `Companions`."""
+    """How to find the hidden cells of the `outcomes`. `limits` are under their names in `Companions`.
+
+    A value is at its limit if it lies within that limit's `slack`, which is relative, and allows for rounding.
+    """
 
     limits: dict[str, RowReader]
+    slack: dict[str, Array]
     integrate: bool
     outcomes: slice
     names: list[str]
@@ -53,19 +59,16 @@ class Hiding(NamedTuple):
         low = high = stand_ins = y
         if "low" in self.limits or "high" in self.limits:
             least, most = limit("low", -np.inf), limit("high", np.inf)
-            unknown = np.isnan(least) | np.isnan(most)
-            refuse(unknown & ~np.isnan(y), "a limit of censoring is NaN, where ∓inf would censor nothing", least, most)
-            crossed = (least > most) | (least == np.inf) | (most == -np.inf) | ((least == y) & (most == y))
+            below = (y <= least * (1 + self.slack.get("low", 0) * np.sign(least))) & (least > -np.inf)
+            above = (y >= most * (1 - self.slack.get("high", 0) * np.sign(most))) & (most < np.inf)
+            crossed = (least > most) | (least == np.inf) | (most == -np.inf) | (below & above)
             refuse(crossed, "the limits of censoring cross", least, most)
-            stand_ins = np.minimum(np.maximum(y, least), most)
-            low = np.where((y <= least) & (least > -np.inf), -np.inf, stand_ins)
-            high = np.where((y >= most) & (most < np.inf), np.inf, stand_ins)
+            stand_ins = np.where(below, least, np.where(above, most, y))
+            low, high = np.where(below, -np.inf, stand_ins), np.where(above, np.inf, stand_ins)
         if self.integrate and (absent := np.isnan(y)).any():
             lower, upper = limit("lower", -np.inf), limit("upper", np.inf)
             guess = self.fill
             if "lower" in self.limits or "upper" in self.limits:
-                unknown = np.isnan(lower) | np.isnan(upper)
-                refuse(absent & unknown, "a missing cell's bound is NaN, where ∓inf would leave it open", lower, upper)
                 crossed = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
                 refuse(absent & crossed, "the bounds of a missing cell cross", lower, upper)
                 guess = _middle(lower, upper, self.fill)
@@ -85,6 +88,31 @@ def _middle(lower: Array, upper: Array, fill: Array | float) -> Array:
         return np.where(closed, (lower + upper) / 2, np.where(np.isfinite(near), near, fill))
 
 
+class Piles(NamedTuple):
+    """Equal exact values at the ends of each outcome. Both fields have a row for the bottom, and one for the top."""
+
+    ends: Array  # the largest of minus the exact values, and of the values
+    counts: Array  # the rows there, if they are far more than the ties nearby would explain; otherwise 0
+
+    @classmethod
+    def of(cls, y: Array, exact: Array) -> "Piles":
+        """Of a block."""
+        signed = np.where(exact, [-y, y], -np.inf)
+        ends = signed.max(1)
+        counts = (signed == ends[:, None]).sum(1) * np.isfinite(ends)
+        counts[counts < _PILE] = 0
+        for side, j in np.argwhere(counts):
+            ties = np.unique(signed[side, exact[:, j], j], return_counts=True)[1][-_NEIGHBOURS - 1 : -1]
+            if len(ties) < _FEWEST_NEIGHBOURS or counts[side, j] < _PILE * ties.max() ** 2:
+                counts[side, j] = 0
+        return cls(ends, counts)
+
+    def merge(self, other: "Piles") -> "Piles":
+        """Append the rows of `other`."""
+        ends = np.maximum(self.ends, other.ends)
+        return Piles(ends, np.where(self.ends == ends, self.counts, 0) + np.where(other.ends == ends, other.counts, 0))
+
+
 class Census(NamedTuple):
     """The hidden cells of a run of rows."""
 
@@ -92,6 +120,7 @@ class Census(NamedTuple):
     totals: Array  # (k,): the weighted sums of the cells that are not missing
     together: Array  # (k, k): whether any row says something of both
     most_bounded: int  # hidden cells with a finite end, in one row
+    piles: Piles
 
     @classmethod
     def of(cls, y: Array, boxes: Boxes, weights: Array | None) -> "Census":
@@ -103,12 +132,24 @@ class Census(NamedTuple):
         kinds = ~hidden, open_below & seen, open_above & seen, hidden & ~open_below & ~open_above, ~seen
         some = seen.astype(np.float32)
         most = np.count_nonzero(hidden & seen, axis=1).max()
-        return cls(np.array([weights @ kind for kind in kinds]), weights @ (y * seen), some.T @ some > 0, int(most))
+        return cls(
+            np.array([weights @ kind for kind in kinds]),
+            weights @ (y * seen),
+            some.T @ some > 0,
+            int(most),
+            Piles.of(y, ~hidden),
+        )
 
     def merge(self, other: "Census") -> "Census":
         """Append the rows of `other`."""
         most = max(self.most_bounded, other.most_bounded)
-        return Census(self.weights + other.weights, self.totals + other.totals, self.together | other.together, most)
+        return Census(
+            self.weights + other.weights,
+            self.totals + other.totals,
+            self.together | other.together,
+            most,
+            self.piles.merge(other.piles),
+        )
 
     @property
     def means(self) -> Array:

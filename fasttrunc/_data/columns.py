@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.extras import is_instance
 from .._base.types import Array, Names
-from .table import as_table
+from .table import Table, as_table
 
 
 class Columns(NamedTuple):
@@ -38,7 +38,12 @@ def as_columns(data: Any) -> Columns:
         array = data if np.ma.isMaskedArray(data) else np.asarray(data)
         return Columns(len(array), array.shape[1], None, lambda j: array[:, j])
     table = as_table(data)
-    return as_columns(table.read(slice(None)))._replace(names=table.names, row_labels=table.index)
+    if is_instance(data, "pandas", "Series") or is_instance(data, "polars", "Series"):
+        return Columns(table.n, 1, table.names, lambda j: data, table.index)
+    values = table.read(slice(None))
+    if not isinstance(data, Table) and (dtype := np.asarray(data).dtype).kind == "f":
+        values = values.astype(dtype, copy=False)  # their precision decides which values are at a limit
+    return as_columns(values)._replace(names=table.names, row_labels=table.index)
 
 
 def numbers(column: Any, label: Hashable) -> Callable[[slice | Array], Array]:

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple, TypeGuard
 import numpy as np
 
 from .._base.extras import is_instance, require
-from .._base.types import Array, Names
-from . import labels
+from .._base.types import Array
+from .containers import is_dask
 
 # What messages call the companions that users pass in pairs.
 SUBJECTS = {"low": "censored[0]", "high": "censored[1]", "lower": "missing[0]", "upper": "missing[1]"}
-_OPEN = {"low": -np.inf, "high": np.inf, "lower": -np.inf, "upper": np.inf}
+OPEN = {"low": -np.inf, "high": np.inf, "lower": -np.inf, "upper": np.inf}
 _CHOICES = "raise", "drop", "integrate"
 
 
@@ -55,31 +55,27 @@ class Companions(NamedTuple):
         """With these in place of its own."""
         return self._replace(**values)
 
-    def covering(self, names: Names) -> "Companions":
-        """A pandas limit that is labelled with some of these outcomes leaves the others open, as in a `Box`."""
-        filled = {}
-        for name, values in self.given().items():
-            own = labels.of(values) if name in _OPEN and is_instance(values, "pandas", "Series", "DataFrame") else None
-            if own and names and not labels.is_default(own) and set(own) < set(names) and len(set(own)) == len(own):
-                filled[name] = values.astype(float).reindex(list(names), axis=values.ndim - 1, fill_value=_OPEN[name])
-        return self.including(filled)
-
     def matched(self, index: object) -> "Companions":
         """In the order of rows in memory that have this pandas index, or None."""
         given = self.given().items()
-        return self.including({name: _matched(values, index, SUBJECTS.get(name, name)) for name, values in given})
+        loaded = {name: values.compute() if is_dask(values) else values for name, values in given}
+        return self.including(
+            {name: matched_to(index, each, SUBJECTS.get(name, name)) for name, each in loaded.items()}
+        )
 
 
 def _is_pair(value: object) -> TypeGuard[Sequence[object]]:
     return isinstance(value, tuple | list) and len(value) == 2
 
 
-def _matched(values: Any, index: Any, name: str) -> Any:
-    if is_instance(values, "dask.array", "Array") or is_instance(values, "dask.dataframe", "DataFrame", "Series"):
-        values = values.compute()
-    if index is None or not is_instance(values, "pandas", "Series", "DataFrame") or values.index.equals(index):
+def matched_to(index: Any, values: Any, name: str) -> Any:
+    """A companion in the order of rows in memory that have this pandas index, or None."""
+    if index is None or not is_instance(values, "pandas", "Series", "DataFrame"):
         return values
     own = values.index
+    index = _levels_like(index, own, name)
+    if own.equals(index):
+        return values
     found = own.get_indexer(index) if own.is_unique else np.array([-1])
     default = own.equals(require("pandas", "pandas", "a Series").RangeIndex(len(index)))
     if default and ((found < 0).any() or _stacked(found)):  # nobody chose these labels, and they do not match
@@ -91,6 +87,20 @@ def _matched(values: Any, index: Any, name: str) -> Any:
             f"Correct the index, or pass {name}.to_numpy() to go by position"
         )
     return values.iloc[found]
+
+
+def _levels_like(index: Any, own: Any, name: str) -> Any:
+    """The data's index with the levels that a companion's has, in that order. Levels go by name if all have one."""
+    names, wanted = list(index.names), list(own.names)
+    if index.nlevels == 1 or names == wanted or None in names or None in wanted:
+        return index
+    if not set(wanted) <= set(names):
+        raise ValueError(
+            f"{name} cannot be matched to the data's index: its levels are {wanted}, and the data's are {names}. "
+            f"Correct their names, or pass {name}.to_numpy() to go by position"
+        )
+    levels = [index.get_level_values(level) for level in wanted]
+    return type(own).from_arrays(levels) if hasattr(own, "levels") else levels[0]
 
 
 def _stacked(found: Array) -> bool:

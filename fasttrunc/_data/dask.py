@@ -12,6 +12,7 @@ from .._base.types import Array, Names
 from .._warnings import DataWarning
 from .columns import Columns, as_columns
 from .companions import SUBJECTS, Companions
+from .containers import is_dask, is_frame, shape_of
 from .levels import Levels
 from .merging import merged
 from .table import as_table, check_dtype, check_width
@@ -25,16 +26,6 @@ class Partition(NamedTuple):
 
     rows: Any
     companions: Companions
-
-
-def is_frame(data: object) -> bool:
-    """Whether this is a Dask DataFrame or Series."""
-    return is_instance(data, "dask.dataframe", "DataFrame", "Series")
-
-
-def is_dask(data: object) -> bool:
-    """Whether this is a Dask array or frame."""
-    return is_instance(data, "dask.array", "Array") or is_frame(data)
 
 
 def columns_of(data: Any) -> tuple[int, Names]:
@@ -176,6 +167,8 @@ def _shares(data: Any, blocks: list[Any], values: Any, name: str) -> list[Any]:
             f"{name} in a pandas {type(values).__name__} cannot be matched to a Dask frame, whose index may repeat in "
             "each partition: pass columns of that frame, or a plain array to go by position"
         )
+    if not (is_dask(values) or isinstance(values, np.ndarray)) and len(shape := shape_of(values)) in (1, 2):
+        values = as_table(values).read(slice(None)).reshape(shape)  # NumPy would make objects of missing values
     if not is_frame(values):
         values = values if is_dask(values) else arrays.from_array(np.asanyarray(values), asarray=False)
         if not values.ndim:

@@ -1,12 +1,14 @@
 """Turn what a scan found into errors and warnings."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._base.extras import is_instance
+from .._base.types import Array
 from .cells import ABOVE, BELOW, BETWEEN, EXACT, Census
+from .companions import SUBJECTS
 from .scan import Scan, Tester
 
 
@@ -87,4 +89,34 @@ def edge_warning(scan: Scan) -> str | None:
         "the fit badly. If the data are rounded, put the edge half a rounding step beyond the last value kept. "
         "If values were clipped to the edge, the data are censored, not truncated: give that limit as censored=, "
         "and leave it out of the region."
+    )
+
+
+def flags_warning(name: str, chunks: Iterable[Array]) -> str | None:
+    """Describe limits by row that are all 0 or 1 in some column. They are read only while that may be so."""
+    zeros = ones = others = np.zeros(1, bool)
+    for limits in chunks:
+        zeros = zeros | (limits == 0).any(0)
+        ones = ones | (limits == 1).any(0)
+        others = others | (np.isfinite(limits) & (limits != 0) & (limits != 1)).any(0)
+        if others.all():
+            break
+    if not (zeros & ones & ~others).any():
+        return None
+    return (
+        f"{SUBJECTS[name]} holds only 0 and 1, and they were taken as limits. If they are flags that say which values "
+        "are censored, pass them as booleans, as in flags == 1"
+    )
+
+
+def pile_warning(census: Census, names: Sequence[Hashable] | None) -> str | None:
+    """Describe equal exact values at one end of a column."""
+    if not census.piles.counts.any():
+        return None
+    side, j = np.unravel_index(census.piles.counts.argmax(), census.piles.counts.shape)
+    value = float(census.piles.ends[side, j] * (1 if side else -1))
+    return (
+        f"column {column_name(int(j), names)} has {census.piles.counts[side, j]:,} values of {value!r} at its "
+        f"{'top' if side else 'bottom'}, which were taken as exact. If they are censored, give that very number as "
+        "their limit"
     )

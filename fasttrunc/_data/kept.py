@@ -1,39 +1,49 @@
 """The companions that a result keeps for its check: copies of its own, which find their rows in any order."""
 
+import copy
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base.runtime import Runner
 from .._base.types import Array
-from . import dask
+from . import containers, dask
 from .companions import SUBJECTS, Companions
 from .design import Design
+from .per_cell import named_columns
 from .reader import Reader
 from .scan import Scan, Tester, row_keys
 
 
 class Kept(NamedTuple):
-    """`keys` stand for the rows that count, if those were in memory. `digest` is as in `Scan`."""
+    """`keys` stand for the rows that count, if those were in memory. `digest` is as in `Scan`.
+
+    `counted` says which rows those are, unless all are. `named` has the companions that only name columns.
+    """
 
     companions: Companions = Companions()
     keys: Array | None = None
     digest: tuple[int, int] | None = None
+    counted: Array | None = None
+    named: Companions = Companions()
 
     @classmethod
     def of(cls, reader: Reader | None, scan: Scan | None) -> "Kept":
         """From the rows that were fitted, if there were any."""
         if reader is None or scan is None or not (reader.companions.given() or reader.companions.missing != "raise"):
             return cls()
-        return cls(reader.copies(), np.concatenate(scan.keys) if scan.keys else None, scan.digest)
+        keys = np.concatenate(scan.keys) if scan.keys else None
+        counted = None if reader.weights is None else reader.weights > 0
+        named = {name: copy.copy(values) for name, values in reader.companions.given().items() if _only_names(values)}
+        return cls(reader.copies(), keys, scan.digest, counted, Companions().including(named))
 
     def scanned(
         self, data: object, given: Companions, design: Design, oracle: Tester, runner: Runner
     ) -> tuple[Reader, Scan]:
         """Read these rows with the `given` companions, and with the kept ones for the rest."""
         own = {name: values for name, values in self.companions.given().items() if name not in given.given()}
-        if own and self.keys is not None and not dask.is_dask(data):
-            own = self._in_order(design, data, own)
+        own = self._for_rows(design, data, own)
         reader = Reader(data, given._replace(**own), design)
         scan = reader.scan(oracle, runner)
         if (
@@ -51,26 +61,42 @@ class Kept(NamedTuple):
         """These rows in memory, with the kept limits alone. Any NaN is a missing cell."""
         data = data.compute() if dask.is_dask(data) else data
         own = {name: values for name, values in self.companions.given().items() if name in SUBJECTS}
-        if own and self.keys is not None:
+        return Reader(data, Companions(missing="integrate").including(self._for_rows(design, data, own)), design)
+
+    def _for_rows(self, design: Design, data: object, own: dict[str, Any]) -> dict[str, Any]:
+        """Columns that were named are read from these data, if they have them."""
+        present = set(containers.column_labels(data) or ())
+        named = {
+            name: values
+            for name, values in self.named.given().items()
+            if name in own and set(named_columns(values)) <= present
+        }
+        own = {name: values for name, values in own.items() if name not in named}
+        if own and self.keys is not None and not dask.is_dask(data):
             own = self._in_order(design, data, own)
-        return Reader(data, Companions(missing="integrate").including(own), design)
+        return own | named
 
     def _in_order(self, design: Design, data: object, own: dict[str, Any]) -> dict[str, Any]:
         """Equal rows are interchangeable. If the rows are not the fitted ones, the companions go by position."""
         assert self.keys is not None
         table = design.table(data, lenient=True)
-        weights = self.companions.weights
         keys = np.concatenate([row_keys(table.read(rows)) for rows in table.chunks() or [slice(0)]])
-        counted = np.arange(len(self.keys)) if weights is None else np.flatnonzero(weights)
+        counted = np.arange(len(self.keys)) if self.counted is None else np.flatnonzero(self.counted)
         order = np.argsort(keys, kind="stable")
         mine = np.argsort(self.keys, kind="stable")
         wanted = self.keys[mine]
         places = np.searchsorted(keys[order], wanted) + np.arange(len(wanted)) - np.searchsorted(wanted, wanted)
         if places[-1] >= len(keys) or (keys[order[places]] != wanted).any():
             return own
-        spare = np.empty(0, np.int64) if weights is None else np.flatnonzero(weights == 0)
+        spare = np.empty(0, np.int64) if self.counted is None else np.flatnonzero(~self.counted)
         if len(keys) > len(wanted) and not len(spare):
             return own
         sources = np.resize(spare, len(keys)) if len(spare) else np.empty(len(keys), np.int64)
         sources[order[places]] = counted[mine]
         return {name: values[sources] if values.ndim > (name != "weights") else values for name, values in own.items()}
+
+
+def _only_names(values: Any) -> bool:
+    """Whether a companion names columns, and holds no rows of its own."""
+    vectors = isinstance(values, Mapping) and any(containers.shape_of(entry) for entry in values.values())
+    return bool(named_columns(values)) and not vectors

@@ -3,13 +3,15 @@
 The default labels of pandas and Polars (0, 1, … or column_0, …) count only where they do match.
 """
 
-from collections.abc import Hashable, Iterator
+import re
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
 
 from .._base.extras import is_instance
 from .._base.types import Names
+from .._warnings import caution
 
 
 def of(value: Any, axis: int = -1) -> Names:
@@ -102,3 +104,53 @@ def refuse_two_orders(*candidates: Names) -> None:
                 f"parameters are labelled in two orders, {list(other)!s:.200} and {list(labels)!s:.200}, and the "
                 "data have no labels to settle it: pass a DataFrame, or put them in one order"
             )
+
+
+def sources(own: Names, names: Names, subject: str, *, lenient: bool, quiet: bool = False) -> list[int] | None:
+    """For each of the fitted columns, the place of its entry among a companion's, or −1; None to go by position.
+
+    Entries for other columns are left out only if every fitted one has its own: otherwise they may be misspelt.
+    Labels such as "mass_err" go by position if they name the columns in order. If `lenient`, so do any others,
+    with a warning unless `quiet`.
+    """
+    if own is None or names is None or own == names:
+        return None
+    covers = set(names) <= set(own)
+    if is_default(own) and not covers:
+        return None
+    if set(own) & set(names) or not own:
+        matched = tuple(label for label in own if label in names) if covers else own
+        positions(matched, names, subject)
+        place = {label: i for i, label in enumerate(own)}
+        return [place.get(name, -1) for name in names]
+
+    hinted = tuple(_named_by(str(label), names) for label in own)
+    if hinted == names:
+        return None
+    listing = f"the labels of {subject}, {list(own)!s:.200},"
+    if len(hinted) == len(names) and set(hinted) == set(names):
+        raise ValueError(
+            f"{listing} seem not to be in the order of {list(names)!s:.200}. "
+            "Put them in that order, or pass a plain array to go by position"
+        )
+    if not lenient or len(own) != len(names):
+        positions(own, names, subject)
+    if not quiet:
+        caution(f"{listing} are not those of {list(names)!s:.200}, so they went by position. Pass an array to say so")
+    return None
+
+
+def _named_by(label: str, names: tuple[Hashable, ...]) -> Hashable:
+    """The longest name that is a word of the label; or, among several names, one with which it begins or ends."""
+    text = _words(label)
+    tests: list[Callable[[str], bool]] = [lambda name: f" {name} " in f" {text} "]
+    if len(names) > 1:
+        tests += [text.startswith, text.endswith]
+    for test in tests:
+        if found := [name for name in names if test(_words(str(name)))]:
+            return max(found, key=lambda name: (len(str(name)), str(name) in label))
+    return None
+
+
+def _words(label: str) -> str:
+    return " ".join(re.findall(r"[^\W_]+", label.casefold()))

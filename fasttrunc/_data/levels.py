@@ -26,6 +26,7 @@ class Levels(NamedTuple):
             declared = tuple(column.dtype.categories) if column.dtype == polars.Enum else None
             return cls(frozenset(column.unique().drop_nulls().to_list()), declared)
         if is_instance(column, "pandas", "Series"):
+            column = _without_views(column, slice(None))
             arrow = getattr(column.dtype, "pyarrow_dtype", None)
             if hasattr(arrow, "ordered"):  # a dictionary, whose order means something only if it says so
                 values = column.array.__arrow_array__().unify_dictionaries().to_pandas()
@@ -53,6 +54,16 @@ class Levels(NamedTuple):
         return tuple(str(value) for value in self.declared or _sorted(self.present) if value in self.present)
 
 
+def _without_views(column: Any, rows: slice | Array) -> Any:
+    """Some rows of a pandas column. Little can be done with Arrow's `string_view`, so that becomes Python's text."""
+    if str(getattr(column.dtype, "pyarrow_dtype", "")) != "string_view":
+        return column.iloc[rows]
+    values = column.array.__arrow_array__()
+    if isinstance(rows, slice):
+        return type(column)(values[rows].to_pylist(), dtype=object)
+    return type(column)([values[row].as_py() for row in rows.tolist()], dtype=object)
+
+
 def _sorted(values: Iterable[Any]) -> tuple[Hashable, ...]:
     with contextlib.suppress(TypeError):
         return tuple(sorted(values))
@@ -62,7 +73,7 @@ def _sorted(values: Iterable[Any]) -> tuple[Hashable, ...]:
 def codes(column: Any, rows: slice | Array, levels: tuple[str, ...], label: Hashable | None) -> Array:
     """The position of each value among the levels, or −1 if it is missing. Without a `label`, so is a stranger."""
     if is_instance(column, "pandas", "Series"):
-        found, seen = column.iloc[rows].factorize()
+        found, seen = _without_views(column, rows).factorize()
     elif is_instance(column, "polars", "Series"):
         polars = require("polars", "polars", "a Polars frame")
         part = column[rows].fill_nan(None) if column.dtype.is_float() else column[rows]

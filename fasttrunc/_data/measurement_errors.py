@@ -1,36 +1,37 @@
 """Known measurement errors: matched to the columns that they belong to, and checked."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from .._base.types import Array, Names
+from .._base.checks import unmasked
+from .._base.types import Array
 from . import per_cell
 from .cells import Boxes
+from .containers import shape_of
 
 _SLACK = 1e-7  # on the scale of its diagonal, how far a covariance may be from symmetric and semi-definite: float32's
 
 
-def shared(errors: Any, k: int, names: Names) -> Array | None:
-    """The standard deviations, as one row, if all rows have the same; None if each has its own."""
-    values = per_cell.shared(errors, k, names, "errors")
-    if values is not None and (found := fault(values)):
+def checked(shared: Array) -> Array:
+    """Standard deviations that all rows have, as one row."""
+    if found := fault(shared):
         raise ValueError(f"errors {found[1]}")
-    return values
+    return shared
 
 
-def as_errors(errors: Any, n: int, k: int, names: Names) -> Callable[[slice | Array], Array]:
-    """A reader of each row's standard deviations, or of its covariance."""
-    errors = errors if hasattr(errors, "shape") else np.asarray(errors)
-    if tuple(errors.shape) not in [(n, k), (n, k, k), *[(n,)] * (k == 1)]:
-        raise ValueError(
-            f"errors must be standard deviations of shape ({k},) or ({n}, {k}), or covariances of shape "
-            f"({n}, {k}, {k}), but have shape {tuple(errors.shape)}"
-        )
-    if len(errors.shape) == 3:
-        return lambda rows: per_cell.numbers(errors[rows], "errors")
-    return per_cell.by_row(errors, n, k, names, "errors")
+def are_covariances(errors: Any) -> bool:
+    """Whether each row has a matrix."""
+    return not isinstance(errors, Mapping | str) and len(shape_of(errors)) == 3
+
+
+def covariances(errors: Any, n: int, k: int) -> per_cell.RowReader:
+    """A reader of each row's."""
+    errors = errors if hasattr(errors, "shape") else np.asarray(unmasked(errors))
+    if tuple(errors.shape) != (n, k, k):
+        raise per_cell.misshapen("errors", k, n, tuple(errors.shape))
+    return lambda rows: per_cell.numbers(errors[rows], "errors")
 
 
 def fault(errors: Array) -> tuple[int, str] | None:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,14 +12,15 @@ from .._base.blas_threads import serial_blas
 from .._base.lazy import lazy
 from .._base.runtime import Runner
 from .._base.types import Array, Names
-from . import dask, measurement_errors, per_cell
+from . import containers, dask, measurement_errors, per_cell
 from .cells import Boxes, Census, Hiding
+from .columns import as_columns
 from .companions import SUBJECTS, Companions
 from .design import Design
 from .error_bins import tamed
 from .findings import column_name, refuse_missing, refuse_outside
 from .merging import T, merged
-from .per_cell import RowReader
+from .per_cell import Fitting, PerCell, RowReader
 from .scan import Block, Dropped, Scan, Sums, Tester, outcome_columns, scan_block, sums_of
 from .table import Table, as_table, as_weights
 
@@ -81,40 +82,51 @@ class _ReadingPlan(NamedTuple):
 
     design: Design | None
     outcomes: tuple[int, Names]
-    shared: Companions  # those that all rows have alike, each as one row
+    cells: dict[str, PerCell]  # for the errors and the limits, under their names in `Companions`
+    missing: str
+    rounding: Array | float  # of the outcomes, as in `containers.rounding`
     places: dict[int, int] | None = None  # as in `Design.table`
     fill: Array | float = 0.0  # the stand-ins of missing cells
 
+    def table(self, data: object) -> Table:
+        return self.design.table(data, self.places) if self.design else as_table(data)
+
     def part(self, data: object, companions: Companions) -> _LocalRows:
-        table = self.design.table(data, self.places) if self.design else as_table(data)
+        table = self.table(data)
         own = companions.matched(table.index)
-        weights = as_weights(own.weights, table.n)
-        readers = self.readers(own, table.n)
-        errors = readers.pop("errors", None)
-        dropped = None
-        if self.shared.missing == "drop":
+        holed = dropped = None
+        if self.missing == "drop":
             holed = np.concatenate([np.isnan(table.read(rows)).any(1) for rows in table.chunks() or [slice(0)]])
-            if holed.any():
-                whole = 1.0 if weights is None else weights
-                dropped = np.where(holed, whole, 0.0)
-                weights = np.where(holed, 0.0, whole)
-        integrate = self.shared.missing == "integrate"
+        weights = as_weights(own.weights, table.n, holed)
+        if holed is not None and holed.any():
+            whole = 1.0 if weights is None else weights
+            dropped = np.where(holed, whole, 0.0)
+            weights = np.where(holed, 0.0, whole)
+        readers = self.readers(own, table)
+        errors = readers.pop("errors", None)
+        integrate = self.missing == "integrate"
         if not (readers or integrate):
             return _LocalRows(table, weights, errors, None, dropped)
         k, names = self.outcomes
-        first = len(self.design.slopes) if self.design else 0
         called = [f"column {column_name(j, names)}" for j in range(k)]
-        hiding = Hiding(readers, integrate, slice(first, first + k), called, self.fill)
+        slack = {name: np.maximum(self.cells[name].rounding, self.rounding) for name in readers}
+        hiding = Hiding(readers, slack, integrate, self.columns, called, self.fill)
         return _LocalRows(table, weights, errors, hiding.applied, dropped)
 
-    def readers(self, own: Companions, n: int) -> dict[str, RowReader]:
+    @property
+    def columns(self) -> slice:
+        """The outcomes' own, in the table."""
+        first = len(self.design.slopes) if self.design else 0
+        return slice(first, first + self.outcomes[0])
+
+    def readers(self, own: Companions, table: Table) -> dict[str, RowReader]:
         """For the companions that have a number for each cell."""
-        readers: dict[str, RowReader] = {name: partial(_same, row) for name, row in self.shared.given().items()}
-        for name, values in own.given().items():
-            if name in SUBJECTS:
-                readers[name] = per_cell.by_row(values, n, *self.outcomes, SUBJECTS[name])
-            elif name == "errors":
-                readers[name] = measurement_errors.as_errors(values, n, *self.outcomes)
+        readers = {
+            name: cell.reader(name, getattr(own, name), table.n, lambda rows: table.read(rows)[:, self.columns])
+            for name, cell in self.cells.items()
+        }
+        if own.errors is not None and "errors" not in readers:
+            readers["errors"] = measurement_errors.covariances(own.errors, table.n, self.outcomes[0])
         return readers
 
 
@@ -123,45 +135,56 @@ class Reader:
 
     def __init__(self, data: object, companions: Companions | None = None, design: Design | None = None) -> None:
         self.companions = companions = companions or Companions()
-        self._data = data
         self._design = design
         self._part: _LocalRows | None = None
+        whole = data
         if design:
             outcomes = len(design.outcomes), design.names and tuple(map(design.label, design.outcomes))
             self.names: Names = design.table_names
             self.d = len(self.names)
         else:
+            named = [label for values in companions.given().values() for label in per_cell.named_columns(values)]
+            data = containers.without(data, named)
             table = None if dask.is_dask(data) else as_table(data)
             outcomes = self.d, self.names = (table.d, table.names) if table else dask.columns_of(data)
-            data = table or data
-        companions = companions.covering(outcomes[1])
-        shared = _shared(companions, *outcomes)
-        self.shared_errors: Array | None = shared.errors
-        self._by_row = companions.including(dict.fromkeys(shared.given()))
-        self._layout = _ReadingPlan(design, outcomes, shared)
+        self._data = data
+        cells, self._by_row = _resolved(companions, Fitting(whole, *outcomes))
+        shared = "errors" in cells and cells["errors"].shared
+        self.shared_errors = measurement_errors.checked(cells["errors"].constant) if shared else None
+        rounding = _rounding(data, design, outcomes[0]) if {"low", "high"} & cells.keys() else 0.0
+        self._layout = _ReadingPlan(design, outcomes, cells, companions.missing, rounding)
         if dask.is_dask(data):
             if design:  # the columns are found once, since leaving some out moves the others
                 data, places = dask.only(data, design.places(dask.schema_of(data)))
                 self._layout = self._layout._replace(places=places)
             self._partitions = dask.partitions(data, self._by_row)
         else:
-            self._source = data
-            self._part = self._layout.part(data, self._by_row)
+            self._source = data if design else table
+            self._part = self._layout.part(self._source, self._by_row)
         self.table: Table | None = self._part.table if self._part else None
         self.weights: Array | None = self._part.weights if self._part else None
 
     def copies(self) -> Companions:
-        """The companions in the order of the rows, out of reach of the caller's later edits."""
+        """Out of reach of the caller's later edits. For rows in memory they are arrays, in the rows' order."""
+        given = self.companions.given()
         if self.table is None:
-            own = {
-                name: each if dask.is_dask(each) else copy.deepcopy(each) for name, each in self._by_row.given().items()
-            }
-        else:
-            readers = self._layout.readers(self._by_row.matched(self.table.index), self.table.n)
-            own = {name: read(slice(None)).copy() for name, read in readers.items()}
-            own["weights"] = copy.copy(self.weights)
-        own |= {name: row[0].copy() for name, row in self._layout.shared.given().items()}
-        return self.companions._replace(**own)
+            return self.companions.including({name: _copied(values) for name, values in given.items()})
+        own = {"weights": self.weights.copy()} if "weights" in given and self.weights is not None else {}
+        for name, read in self._layout.readers(self._by_row.matched(self.table.index), self.table).items():
+            cell = self._layout.cells.get(name)
+            own[name] = cell.constant[0].copy() if cell and cell.shared else read(slice(None)).copy()
+        return self.companions.including(own)
+
+    def limits_by_row(self, name: str) -> Iterator[Array]:
+        """Those columns of one end of `censored` that hold numbers by row, a chunk at a time and only when asked."""
+        cell = self._layout.cells.get(name)
+        if cell is None or not (numeric := (cell.source >= 0) & ~cell.flags).any():
+            return
+        parts = [(self._source, self._by_row)] if self._part else (each.compute() for each in self._partitions)
+        for data, companions in parts:
+            table = self._layout.table(data)
+            read = self._layout.readers(companions.matched(table.index), table)[name]
+            yield from (read(rows)[:, numeric] for rows in table.chunks())
 
     def fold(
         self, func: Callable[..., T], oracle: Tester | None, runner: Runner, work: float,
@@ -210,7 +233,7 @@ class Reader:
         """Read every row once, and raise if any is not finite or lies outside."""
         context = len(self._design.context) if self._design else 0
         work = self.d * (4 + self.d / 40)
-        limits_by_row = bool(SUBJECTS.keys() & self._by_row.given())
+        limits_by_row = any(not cell.shared for name, cell in self._layout.cells.items() if name in SUBJECTS)
         func = partial(scan_block, context=context, keep=self._part is not None, limits_by_row=limits_by_row)
         if self.companions.missing == "integrate":
             self._fill(context, runner)
@@ -234,18 +257,30 @@ class Reader:
             self._part = self._layout.part(self._source, self._by_row)
 
 
-def _shared(companions: Companions, k: int, names: Names) -> Companions:
-    rows = {
-        name: per_cell.shared(values, k, names, SUBJECTS[name])
-        for name, values in companions.given().items()
-        if name in SUBJECTS
-    }
-    errors = None if companions.errors is None else measurement_errors.shared(companions.errors, k, names)
-    return Companions(errors=errors, missing=companions.missing).including(rows)
+def _resolved(companions: Companions, fitting: Fitting) -> tuple[dict[str, PerCell], Companions]:
+    """How each companion serves the fitted columns; and those parts of them that have an entry for each row."""
+    cells = {}
+    by_row = companions.given()
+    for name, values in by_row.items():
+        if name == "weights":
+            by_row[name] = containers.column(fitting.data, values, name) if isinstance(values, str) else values
+        elif not (name == "errors" and measurement_errors.are_covariances(values)):
+            cells[name], by_row[name] = per_cell.resolved(name, values, fitting)
+    return cells, companions.including(by_row)
 
 
-def _same(row: Array, rows: slice | Array) -> Array:
-    return row
+def _rounding(data: object, design: Design | None, k: int) -> Array:
+    if design is None:
+        return containers.roundings(data, range(k))
+    columns = dask.schema_of(data) if dask.is_dask(data) else as_columns(data)
+    places = design.places(columns)
+    return containers.roundings(columns, [places[j] for j in design.outcomes])
+
+
+def _copied(values: Any) -> Any:
+    if isinstance(values, Mapping):
+        return {label: _copied(entry) for label, entry in values.items()}
+    return values if dask.is_dask(values) else copy.deepcopy(values)
 
 
 def _census(context: int, oracle: None, block: Block) -> Gathered:

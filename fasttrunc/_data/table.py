@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.checks import MAX_DIMENSION
+from .._base.checks import MAX_DIMENSION, unmasked
 from .._base.extras import is_instance, require
 from .._base.types import Array, Names
 from . import labels
@@ -74,8 +74,8 @@ def check_dtype(dtype: np.dtype[np.generic]) -> None:
         raise TypeError(f"the data must be real numbers, but hold {held}")
 
 
-def as_weights(weights: Any, n: int) -> Array | None:
-    """Return one finite, non-negative float for each of n rows."""
+def as_weights(weights: Any, n: int, dropped: Array | None = None) -> Array | None:
+    """Return one finite, non-negative float for each of n rows. A row that is `dropped` may have none."""
     if weights is None:
         return None
     if np.shape(weights) != (n,):
@@ -84,6 +84,8 @@ def as_weights(weights: Any, n: int) -> Array | None:
         values = as_table(weights).read(slice(None))[:, 0]
     except TypeError:
         raise TypeError("weights must be real numbers") from None
+    if dropped is not None:
+        values = np.where(dropped & np.isnan(values), 0.0, values)
     bad = ~(np.isfinite(values) & (values >= 0))
     if bad.any():
         raise ValueError(f"weights must be finite and not negative, but row {bad.argmax()} has {values[bad][0]}")
@@ -94,7 +96,7 @@ def _from_array(data: object, point: int | None) -> Table:
     if is_instance(data, "scipy.sparse", "sparray", "spmatrix"):
         raise TypeError("the data are sparse: convert them with .toarray()")
     try:
-        array = np.asarray(data)
+        array = np.asarray(unmasked(data) if isinstance(data, list | tuple) else data)
     except ValueError:
         raise ValueError("the data's rows have different lengths") from None
     if array.ndim == 0 and array.dtype.kind not in "biuf":
@@ -121,6 +123,8 @@ def _from_objects(array: Array, subject: str) -> Array:
         raise TypeError(f"{subject} text, where real numbers are needed")
     if any(issubclass(kind, complex | np.complexfloating) for kind in kinds):
         raise TypeError(f"{subject} complex numbers, where real numbers are needed")
+    if absent := [kind for kind in kinds if kind.__name__ == "NAType"]:  # pandas' own missing value
+        array = np.reshape([None if isinstance(each, absent[0]) else each for each in array.flat], array.shape)
     try:
         return array.astype(np.float64)
     except (TypeError, ValueError) as error:
@@ -134,6 +138,9 @@ def _from_pandas(data: Any, needed: Needed) -> Table:
         if needed and dtype.kind not in "biuf" and position not in needed(frame.shape[1], names):
             frame = frame.copy(deep=False)
             frame.isetitem(position, False)
+        elif _needs_conversion(dtype):
+            frame = frame.copy(deep=False)
+            frame.isetitem(position, _converted(frame.iloc[:, position]))
         elif isinstance(dtype, np.dtype) and dtype.kind == "O":
             _from_objects(frame.iloc[:, position].dropna().to_numpy(), f"column {name!r} holds")
         elif dtype.kind not in "biuf":
@@ -148,12 +155,25 @@ def _from_pandas(data: Any, needed: Needed) -> Table:
     return Table(len(frame), frame.shape[1], names, read, frame.index)
 
 
+def _needs_conversion(dtype: Any) -> bool:
+    """A big-endian column cannot be indexed, and pandas sees no numbers in Arrow's decimals and nulls."""
+    return not getattr(dtype, "isnative", True) or str(getattr(dtype, "pyarrow_dtype", "")).startswith(
+        ("decimal", "null")
+    )
+
+
+def _converted(column: Any) -> Array:
+    if isinstance(column.dtype, np.dtype):
+        return column.to_numpy().astype(column.dtype.newbyteorder("="))
+    return column.array.__arrow_array__().cast("float64").to_numpy()
+
+
 def _from_polars(data: Any, needed: Needed) -> Table:
     polars = require("polars", "polars", "a Polars frame")
     frame = data.to_frame() if isinstance(data, polars.Series) else data
     names = tuple(frame.columns) if frame.columns != [""] else None
     for position, (name, dtype) in enumerate(frame.schema.items()):
-        if not (dtype.is_numeric() or dtype == polars.Boolean):
+        if not (dtype.is_numeric() or dtype in (polars.Boolean, polars.Null)):
             if not needed or position in needed(frame.width, names):
                 raise _not_numeric(name, dtype)
             frame = frame.with_columns(polars.lit(False).alias(name))

@@ -1,11 +1,13 @@
 """Pictures of a fit, in one or two of its columns."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._base.types import Array, ColumnChoice, Names
+from .._data.containers import column_labels, is_dask
+from .._data.design import Design
 from .._data.table import as_table
 from .._distribution import TruncatedNormal
 from .._moments import Moments
@@ -68,8 +70,10 @@ def draw(
     return canvas.finish(ax, labels, status, None if uncut else canvas.shading(oracle.soft, d > len(shown)))
 
 
-def _read(data: object, d: int, names: Names, shown: list[int]) -> Cells:
-    table = as_table(data)
+def _read(data: Any, d: int, names: Names, shown: list[int]) -> Cells:
+    data = data.compute() if is_dask(data) else data
+    given = column_labels(data)
+    table = Design.of_all(d, names).table(data) if names and given and set(names) < set(given) else as_table(data)
     if table.d != d:
         raise ValueError(f"the fit has {d} columns, but the data have {table.d}")
     table = table.conformed(names)

@@ -32,6 +32,8 @@ from .cell_counts import CellCounts, any_hidden, counts_of, facts, kind_of
 from .check import Check, Scanned
 from .evidence import OfMoments, OfRows
 
+_FREQUENCIES = "taken as frequencies, of {:,} rows. If they are sampling weights, the errors are wrong"
+
 
 class Ending(NamedTuple):
     """How a fit ended, and what a fit row by row kept. The fields are as in `Result`."""
@@ -61,6 +63,7 @@ class Result(Stored):
         "_typical",
         "_counted",
         "_cells",
+        "_weighted_rows",
     )
     status: Status
     mc_error: float
@@ -72,6 +75,7 @@ class Result(Stored):
     _typical: Array | None  # the variances of a typical row's measurement errors
     _counted: tuple[float, ...] | None  # the fields of a `Counted`; up to format 3, the first two
     _cells: CellCounts | None
+    _weighted_rows: int | None  # how many rows there were, if they had weights
     _kept = Kept()  # the rows' companions, which are not stored
     cov: Array
     _evidence: OfMoments | OfRows
@@ -87,6 +91,8 @@ class Result(Stored):
         self._counted = ending.counted and tuple(ending.counted)
         self._data = data
         self._kept = Kept.of(reader, scan)
+        weighted = reader is not None and reader.companions.weights is not None
+        self._weighted_rows = scan.rows - scan.dropped.rows if scan and weighted else None
         self._cells = counts_of(reader, scan)
 
     def _announced(self) -> Self:
@@ -243,6 +249,7 @@ class Result(Stored):
         known = {
             "region": repr(region),
             "rows": f"{self.n_samples:,.10g}" + ", with measurement errors" * (self._typical is not None),
+            **({"weights": _FREQUENCIES.format(self._weighted_rows)} if self._weighted_rows else {}),
             **({"rows outside": f"{self._counted[0]:,.10g}"} if self._counted else {}),
             **facts(self._cells),
             "mass kept": summary.probability(self.log_mass),

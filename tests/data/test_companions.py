@@ -75,6 +75,82 @@ def test_every_container_and_partitioning_agrees_with_numpy(tmp_path_factory, ki
     assert plain.mean.item() == pytest.approx(np.average(frame.y, weights=frame.w))
 
 
+def assay(seed):
+    """Two outcomes with every companion, each of which depends on the row and on the column."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(rng.multivariate_normal([0, 1], [[1, 0.5], [0.5, 2]], 120), columns=["a", "b"])
+    for j, column in enumerate("ab"):
+        y = frame[column]
+        frame[f"{column}_se"] = rng.uniform(0.1, 0.2 + 0.3 * j, 120)
+        frame[f"{column}_low"] = np.where(rng.random(120) < 0.2, np.nan, rng.uniform(-1, j, 120))
+        frame[f"{column}_high"] = rng.uniform(1.1 + j, 3, 120)
+        frame[f"{column}_lower"], frame[f"{column}_upper"] = np.floor(y), np.floor(y) + 1 + j
+        frame[column] = y.mask(rng.random(120) < 0.2)
+    return frame.assign(w=rng.integers(0, 4, 120))
+
+
+def companions(get, weights):
+    ends = {name: get(name) for name in ("se", "low", "high", "lower", "upper")}
+    pairs = {"censored": (ends["low"], ends["high"]), "missing": (ends["lower"], ends["upper"])}
+    return {"errors": ends["se"], "weights": weights, **pairs}
+
+
+def assay_held(frame, kind, parts):
+    """The data and all their companions, with labelled columns in the wrong order."""
+
+    def labelled(source, name):
+        return source[[f"b_{name}", f"a_{name}"]].rename(columns={f"a_{name}": "a", f"b_{name}": "b"})
+
+    data, lazy = frame[["a", "b"]], dd.from_pandas(frame, npartitions=parts)
+    by_name = companions(lambda name: {"b": f"b_{name}", "a": f"a_{name}"}, "w")
+    in_polars = companions(lambda name: pl.from_pandas(labelled(frame, name)), pl.Series(frame.w.to_numpy()))
+    if kind.endswith("names"):
+        return {"pandas": frame, "polars": pl.from_pandas(frame), "dask": lazy}[kind.split()[0]], by_name
+    if kind == "lists of names, repeated index":
+        return frame.set_index(frame.index % 7), companions(lambda name: [f"a_{name}", f"b_{name}"], "w")
+    if kind == "shuffled pandas":
+        return data.sample(frac=1, random_state=parts), companions(lambda name: labelled(frame[::-1], name), frame.w)
+    if kind == "dicts of series":
+        return data[::-1], companions(lambda name: dict(labelled(frame, name).items()), frame.w)
+    if kind == "levels in another order":
+        frame = frame.set_index(pd.MultiIndex.from_product([range(11)] * 2, names=["site", "day"])[:120])
+        return frame[["a", "b"]], companions(lambda name: labelled(frame, name).swaplevel(), frame.w.swaplevel())
+    if kind == "nullable with a dask array":
+        nullable = frame.convert_dtypes()
+        in_order = companions(lambda name: nullable[[f"a_{name}", f"b_{name}"]], nullable.w)
+        return da.from_array(data.to_numpy(), (120 // parts, 1)), in_order
+    if kind == "dask":
+        return lazy[["a", "b"]], companions(lambda name: labelled(lazy, name), lazy.w)
+    return (pl.from_pandas(data) if kind == "polars" else lazy[["a", "b"]]), in_polars
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        *("pandas names", "polars names", "dask names", "lists of names, repeated index", "shuffled pandas"),
+        *(
+            "dicts of series",
+            "levels in another order",
+            "nullable with a dask array",
+            "dask",
+            "polars",
+            "dask and polars",
+        ),
+    ],
+)
+@settings(max_examples=2)
+@given(parts=st.integers(1, 3), seed=st.integers(0, 99), regression=st.booleans())
+def test_every_companion_in_every_container_agrees_with_numpy(kind, parts, seed, regression):
+    frame = assay(seed)
+    plain = companions(lambda name: frame[[f"a_{name}", f"b_{name}"]].fillna(-INF).to_numpy(), frame.w.to_numpy())
+    expected = ft.fit(frame[["a", "b"]].to_numpy(), ft.Box(), **plain)
+    data, given = assay_held(frame, kind, parts)
+    result = ft.regress(data, ft.Box(), [0, 1], **given) if regression else ft.fit(data, ft.Box(), **given)
+    np.testing.assert_allclose(result.cov, expected.cov, rtol=1e-6)
+    assert result.loglik == pytest.approx(expected.loglik, abs=1e-6)
+    assert result.check(data).pvalue > 1e-4
+
+
 def test_positions_after_a_shuffle_are_not_trusted():
     frame = claims()
     with dask.config.set({"dataframe.shuffle.method": "disk"}), pytest.warns(ft.DataWarning, match="from a shuffle"):

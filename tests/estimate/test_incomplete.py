@@ -196,10 +196,10 @@ def test_intervals_that_all_share_a_point_have_no_variance():
     ("region", "options", "message"),
     [
         (ft.Box(), {"censored": (1, 0)}, "limits of censoring cross"),
-        (ft.Box(), {"censored": (np.nan, None)}, "NaN"),
         (ft.Box(), {"censored": 0}, "a pair"),
         (ft.Box(), {"censored": ([0, 1, 2], None)}, r"censored\[0\] must be a number, or of shape"),
-        (ft.Box(), {"censored": (None, "high")}, r"censored\[1\] must be real"),
+        (ft.Box(), {"censored": (None, 1j)}, r"censored\[1\] must be real"),
+        (ft.Box(), {"censored": (None, "high")}, r"censored\[1\] names the column 'high'"),
         (ft.Box(), {"missing": (1, 0)}, "bounds of a missing cell cross: 1.0 and 0.0 in row 3, column 1"),
         (ft.Box(), {"missing": "ignore"}, "missing must be"),
         (ft.Box(), {"missing": "raise"}, 'row 3, column 1.*missing="drop".*missing="integrate"'),
