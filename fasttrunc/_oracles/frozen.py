@@ -21,16 +21,21 @@ import numba
 import numpy as np
 from numba.core.ccallback import CFunc
 from numba.core.dispatcher import Dispatcher
+from numba.core.errors import NumbaPerformanceWarning
 from numba.core.typing import Signature
 from numba.experimental.jitclass.base import JitClassType
 from numba.extending import is_jitted
 
+from .._warnings import caution
+
 # Numba knows these by identity, and nobody keeps settings in them.
 _LIBRARIES = {"builtins", "cmath", "ctypes", "heapq", "math", "numba", "numpy", "operator", "random", "scipy"}
 _REMEMBERED = 512  # copies; each oracle has two entries
+_SWEEP = 10  # compilations of one function, which suggest a loop
 _COPY = "__frozen__"  # marks the globals of a copy
 
 _copies: dict[Hashable, Dispatcher] = {}
+_compilations: WeakKeyDictionary[CodeType, int] = WeakKeyDictionary()
 _first_seen: WeakKeyDictionary[FunctionType, int] = WeakKeyDictionary()
 
 
@@ -125,12 +130,25 @@ _UNBOUND = object()
 def frozen(func: object, key: Hashable, role: Hashable, jit: Callable[[FunctionType], Dispatcher]) -> Dispatcher:
     """Return `jit` of a copy of `func`, whose fingerprint is `key`. `role` tells one `jit` from another."""
     if (copy := _copies.pop((key, role), None)) is None:
+        if role is not None:
+            _count_compilation(source_of(func).__code__)
         copy = jit(plain := _Copier().function(source_of(func)))
         _copies[Fingerprint(plain if inspect.isfunction(func) else copy).key, role] = copy  # as pickles bring it back
     _copies[key, role] = copy  # the newest come last
     for old in list(_copies)[:-_REMEMBERED] if len(_copies) > _REMEMBERED else ():
         _copies.pop(old, None)
     return copy
+
+
+def _count_compilation(code: CodeType) -> None:
+    """Numba never frees what it has compiled, so a sweep over a closure's values is pointed to `args`, once."""
+    _compilations[code] = _compilations.get(code, 0) + 1
+    if _compilations[code] == _SWEEP:
+        caution(
+            f"the oracle {code.co_name} has been compiled {_SWEEP} times, with other values in its closure or globals. "
+            "Each takes a moment, and about a megabyte for good. Pass what changes as args=, which compiles once",
+            NumbaPerformanceWarning,
+        )
 
 
 def frozen_helper(func: Dispatcher) -> Dispatcher:

@@ -67,14 +67,21 @@ class Function(Shape):
     def _shown(self) -> State:
         return {"func": "<from another Python>", "columns": self.columns} if self._foreign else super()._shown()
 
-    def _order(self, seen: Names) -> None:
-        """We cannot know what the function does with an argument, so we do not reorder it."""
+    def _order(self, seen: Names) -> list[int] | None:
+        """A model finds its own columns. A function's arguments are not reordered: we cannot know their use."""
+        if not self._foreign and isinstance(self._call, VectorizedIndicator) and (features := self._call.features):
+            if seen and not set(features) & set(seen) and len(features) == len(seen):
+                if not labels.is_default(seen):
+                    labels.sources(features, seen, "the model", lenient=True)
+                return None
+            return labels.positions(features, seen, "the model")
         for name, own in self._arg_labels:
             if seen and own and own != seen and set(own) == set(seen):
                 raise ValueError(
                     f"{name} is labelled {list(own)}, but a compiled oracle gets it as a plain array, beside the "
                     f"columns {list(seen)}. Put it in that order, or pass its .to_numpy() if the order is meant"
                 )
+        return None
 
     def _state(self) -> State:
         """A compiled function is stored as its frozen copy; an importable one by name too, for other Pythons."""
@@ -141,6 +148,7 @@ class Oracle(Function):
     vectorized : bool, default False
         If true, `func` is any Python callable from an (m, d) array to m booleans, such as a
         classifier's ``predict``, and `args` may hold anything. Calls to it never overlap.
+        A model that was trained on a frame is given one, with its own columns, found by label.
         It cannot be copied, so it is checked at each use, and raises if its answers have changed.
     columns : sequence, optional
         Positions or DataFrame labels. The function sees only these columns, in this order.

@@ -3,9 +3,10 @@
 A scalar's type and its bytes both come from one NumPy conversion, so they cannot disagree.
 """
 
+import array as arrays
 import contextlib
 import enum
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -18,6 +19,7 @@ from numba.core.base import BaseContext
 from numba.core.typing import Signature
 from numba.extending import intrinsic, is_jitted
 
+from .._base.checks import is_masked
 from .._kernels.codegen import Values
 from .._kernels.native import borrow
 from .._stored import read_only
@@ -40,7 +42,7 @@ def own_copy(value: object, soft: bool, name: str = "args") -> Any:
     with contextlib.suppress(ValueError, TypeError):
         array = np.array(_plain(value), order="C")
         array = array.astype(array.dtype.newbyteorder("="), copy=False)
-        if array.dtype in _DTYPES and not np.ma.is_masked(value):
+        if array.dtype in _DTYPES and _is_array_like(value) and not is_masked(value):
             if array.ndim or isinstance(value, np.ndarray):
                 return read_only(array)
             if not isinstance(value, enum.Enum):
@@ -112,6 +114,17 @@ def unpacker(kind: types.Type) -> Callable[[int], tuple[object, ...]]:
         return build(kind)
 
     return intrinsic(lambda typing, params: (kind(types.int64), emit))
+
+
+def _is_array_like(value: object) -> bool:
+    """Whether it is indexed as its array is. NumPy also makes one of a mapping's keys, and of any object's items."""
+    if isinstance(value, enum.Enum):
+        return np.ndim(value.value) == 0
+    if isinstance(value, Mapping):
+        return False
+    if hasattr(value, "__array__") or isinstance(value, int | float | complex | range | arrays.array | memoryview):
+        return True
+    return isinstance(value, Sequence) and all(map(_is_array_like, value))
 
 
 def _plain(value: object) -> Any:

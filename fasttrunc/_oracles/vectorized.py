@@ -6,11 +6,14 @@ import pickle
 import threading
 import uuid
 from collections.abc import Callable, Hashable
+from functools import partial
+from importlib.util import find_spec
 from weakref import WeakValueDictionary
 
 import numpy as np
 
-from .._base.types import Array
+from .._base.extras import require
+from .._base.types import Array, Names
 from .._kernels import membership
 from .._kernels.native import address_of
 from .._regions.probes import USE_SELECTION, Probes, UserIndicator
@@ -62,15 +65,23 @@ class VectorizedIndicator(UserIndicator):
         with _registry.lock:
             self._turn = _turns.setdefault(self._owner, _Turn())
 
+    @property
+    def features(self) -> Names:
+        """The columns that a method's object was trained on, if that is an estimator that was given a frame."""
+        names = getattr(getattr(self.func, "__self__", self.func), "feature_names_in_", None)
+        return None if names is None else tuple(map(str, names))
+
     def check(self) -> None:
         self.verify(self.compile)
 
     def compile(self, errors: list[BaseException]) -> Compiled:
+        as_given = _framer(self.features)
+
         def call(block: int, rows: int, d: int, out: int) -> None:
             try:
                 x = np.ctypeslib.as_array((ctypes.c_double * (rows * d)).from_address(block)).reshape(rows, d)
                 with self._turn.lock:
-                    answer = np.array(self.func(x.copy(), *self.args))
+                    answer = np.array(self.func(as_given(x.copy()), *self.args))
                 if self.soft:
                     x[:, 0] = answer = _probabilities(answer, x)
                 ctypes.memmove(out, (answer > 0 if self.soft else _booleans(answer, rows)).tobytes(), rows)
@@ -87,6 +98,20 @@ class VectorizedIndicator(UserIndicator):
 
 def _load(call: bytes, soft: bool, probes: Probes, owner: Hashable) -> VectorizedIndicator:
     return VectorizedIndicator(*pickle.loads(call), soft, probes, owner)  # type: ignore[call-arg]
+
+
+def _framer(features: Names) -> Callable[[Array], object]:
+    """Such an estimator needs a frame again. Points of another width are passed on, for it to refuse."""
+    if features is None:
+        return lambda x: x
+    names = list(features)
+    if find_spec("pandas") or not find_spec("polars"):
+        frame = partial(
+            require("pandas", "pandas", "a model that was trained on a frame").DataFrame, columns=names, copy=False
+        )
+    else:
+        frame = partial(require("polars", "polars", "a frame").DataFrame, schema=names, orient="row")
+    return lambda x: frame(x) if x.shape[1] == len(names) else x
 
 
 def _booleans(hits: Array, rows: int) -> Array:
