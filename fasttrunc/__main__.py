@@ -9,6 +9,7 @@ import numpy as np
 from . import Oracle, fit
 from ._ahead import compile_everything
 from ._base.types import Array
+from ._kernels.jit import cache_folder
 from ._kernels.notice import NOTICE
 
 
@@ -22,6 +23,9 @@ def _main() -> None:
     parser = argparse.ArgumentParser(prog="python -m fasttrunc", description="Fit a simulated example.")
     parser.add_argument("--compile", action="store_true", help="compile every kernel into the cache on disk instead")
     if parser.parse_args().compile:
+        if (folder := cache_folder()) is None:
+            parser.exit(1, "there is nowhere to write the kernels: set NUMBA_CACHE_DIR to a folder that is writable\n")
+        print(f"compiling into {folder}")
         NOTICE.pending = False
         compile_everything(lambda route: print(f"compiling for {route}", flush=True))
     else:

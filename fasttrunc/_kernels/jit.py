@@ -11,6 +11,7 @@ from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
 
+from .cache import KernelCache
 from .notice import NOTICE
 
 # Full fastmath would assume away infinite bounds and NaN.
@@ -40,6 +41,14 @@ def require_jit() -> None:
         )
 
 
+def cache_folder() -> str | None:
+    """Where newly compiled kernels are kept; None if there is nowhere to write."""
+    with contextlib.suppress(RuntimeError):
+        cache = KernelCache(cache_folder, _DIGEST)
+        return cache.cache_path if cache.writable() else None
+    return None
+
+
 def kernel(func: Callable[..., object] | None = None, /, **options: object) -> Dispatcher:
     """Compile lazily, without the GIL or reference counts, and cache on disk where that is possible.
 
@@ -50,8 +59,8 @@ def kernel(func: Callable[..., object] | None = None, /, **options: object) -> D
         func.__qualname__ += f"_{_DIGEST:08x}"
         dispatcher = numba.njit(func, nogil=True, **{**_SHARED, **options})
         if not numba.config.DISABLE_JIT:
-            with contextlib.suppress(RuntimeError):  # no writable folder: compile in each process
-                dispatcher.enable_caching()
+            with contextlib.suppress(RuntimeError):  # no source file: compile in each process
+                dispatcher._cache = KernelCache(func, _DIGEST)
         return dispatcher
 
     return decorate if func is None else decorate(func)

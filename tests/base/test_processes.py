@@ -35,9 +35,11 @@ def python(code, cwd=None, timeout=None, **environment):
     return done.stdout
 
 
+PROBLEM = Ridge.half_space(12, 20_000, 0.3, 0)  # made once, since its last bits depend on the threads that BLAS has
+
+
 def one_fit(seed):
-    problem = Ridge.half_space(12, 20_000, 0.3, 0)
-    return ft.fit(problem.x, problem.oracle, rng=seed)
+    return ft.fit(PROBLEM.x, PROBLEM.oracle, rng=seed)
 
 
 def test_threads_at_once_leave_blas_as_it_was():
@@ -177,6 +179,33 @@ def test_an_install_with_nowhere_to_write(tmp_path):
     )
     blocked = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], os.devnull)
     assert python(["-c", code], tmp_path, **blocked) == "converged\n"
+    refused = subprocess.run(
+        [sys.executable, "-m", "fasttrunc", "--compile"], cwd=tmp_path, env=os.environ | blocked, capture_output=True
+    )
+    assert refused.returncode == 1 and b"nowhere to write" in refused.stderr and not refused.stdout
+
+
+@posix
+def test_a_cache_serves_though_it_cannot_be_written_and_the_times_have_changed(tmp_path):
+    """Numba's test of a folder is made to fail, as permissions would not make it for the superuser."""
+    shutil.copytree(Path(ft.__file__).parent, tmp_path / "fasttrunc", ignore=shutil.ignore_patterns("__pycache__"))
+    code = """
+import fasttrunc as ft
+from fasttrunc._kernels.notice import NOTICE
+ft.Box(0).contains([1.0])
+print(NOTICE.pending)
+"""
+    locked = """
+from numba.core import caching
+def refuse(self):
+    raise PermissionError
+caching.InTreeCacheLocator.ensure_cache_path = refuse
+"""
+    assert python(["-c", code], tmp_path, NUMBA_CACHE_DIR="") == "False\n"
+    for path in tmp_path.rglob("*.py"):
+        os.utime(path, (1e9, 1e9))
+    for home in (os.devnull, str(tmp_path / "home")):
+        assert python(["-c", locked + code], tmp_path, NUMBA_CACHE_DIR="", HOME=home, XDG_CACHE_HOME=home) == "True\n"
 
 
 def test_the_demonstration():
