@@ -167,7 +167,7 @@ class Job:
         if options.method != "auto":
             ending = ending._replace(method=options.method)
         if found.lost and ending.status == "converged":
-            where = f" in {found.lost} of {len(found.cov)} directions" * (len(found.cov) > 1)
+            where = f" in {found.lost} of {len(found.cov)} directions" if len(found.cov) > 1 else ""
             ending = ending._replace(
                 reason=f"the measurement errors explain all the spread{where}, so the true covariance is estimated to "
                 "be singular. Its standard errors are only a rough guide there. Are the errors overstated?"

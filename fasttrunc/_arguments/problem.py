@@ -72,8 +72,9 @@ class Problem:
         if rank == len(cov):
             return None
         constant = [column_name(int(j), names) for j in np.flatnonzero(cov.diagonal() == 0)]
-        causes = [f"constant columns ({', '.join(constant[:8])})"] * bool(constant)
-        causes += ["collinear columns"] * (rank + len(constant) < len(cov))
+        causes = [f"constant columns ({', '.join(constant[:8])})"] if constant else []
+        if rank + len(constant) < len(cov):
+            causes.append("collinear columns")
         return (
             f"the data have {' and '.join(causes)}, so their rank is {rank}, not {len(cov)}. "
             "They are fitted in the subspace that they span, and the covariance is singular."
@@ -160,6 +161,6 @@ def _refuse_few(n: float, d: int, least: int) -> None:
     if n < least:
         hint = ". Rows are observations: are the data transposed?" if 1 < n < d and n % 1 == 0 else ""
         raise ValueError(
-            f"too few rows: {n:g} sample{'s' * (n != 1)} in {d} dimensions, where at least {least} are needed "
+            f"too few rows: {n:g} sample{'' if n == 1 else 's'} in {d} dimensions, where at least {least} are needed "
             f"(a weight counts as that many rows){hint}"
         )

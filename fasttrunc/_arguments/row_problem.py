@@ -88,7 +88,7 @@ def read_regression(
 
 def _refuse_large(terms: int, outcomes: int, n: float | None) -> None:
     if terms + outcomes > MAX_DIMENSION + 1:
-        hint = ". Rows are observations: are the data transposed?" * (n is not None and n < terms + outcomes)
+        hint = ". Rows are observations: are the data transposed?" if n is not None and n < terms + outcomes else ""
         raise ValueError(
             f"the regression has {terms:,} terms and {outcomes:,} outcomes, and the limit is {MAX_DIMENSION:,} "
             f"columns beside an intercept (each level of a predictor is a term){hint}"
@@ -97,7 +97,7 @@ def _refuse_large(terms: int, outcomes: int, n: float | None) -> None:
         raise ValueError("too few rows: the data have none, or every weight is zero")
     if n is not None and n < terms:
         raise ValueError(
-            f"too few rows: {n:g} sample{'s' * (n != 1)} for {terms} terms (a weight counts as that many rows)"
+            f"too few rows: {n:g} sample{'' if n == 1 else 's'} for {terms} terms (a weight counts as that many rows)"
         )
 
 
@@ -129,7 +129,7 @@ def _revised(design: Design, scan: Scan) -> Design:
     for i, (j, own, (start, stop)) in enumerate(zip(design.predictors, levels, pairwise(design.starts), strict=True)):
         if own and scan.sums.n:
             shares = scan.sums.mean[start:stop]
-            held = np.append([1 - shares.sum() > _ABSENT] * (j != design.saturated), shares > _ABSENT)
+            held = (shares if j == design.saturated else np.append(1 - shares.sum(), shares)) > _ABSENT
             levels[i] = _several(tuple(compress(own, held)), design.label(j))
     if tuple(levels) != design.levels or design.saturated is None:
         return design._replace(levels=tuple(levels))

@@ -68,7 +68,7 @@ class Design(NamedTuple):
     @property
     def terms(self) -> tuple[Hashable, ...]:
         """With the intercept first."""
-        return ("intercept",) * self.intercept + self.slopes
+        return ("intercept", *self.slopes) if self.intercept else self.slopes
 
     @property
     def table_names(self) -> tuple[Hashable, ...]:
@@ -97,7 +97,8 @@ class Design(NamedTuple):
                 coded.append((start, columns.column(places[j]), levels, label, np.c_[1 - whole : len(levels)]))
             else:
                 numeric.append((start + whole, j))
-                negated += [start] * whole
+                if whole:
+                    negated.append(start)
         readers = [(i, numbers(columns.column(places[j]), self.label(j))) for i, j in numeric]
         limits = [i for i, j in enumerate(self.context, first + len(self.outcomes)) if j in self.limits]
 

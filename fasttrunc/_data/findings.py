@@ -28,7 +28,7 @@ def refuse_missing(scan: Scan, names: Sequence[Hashable] | None, missing: str) -
         if missing == "integrate":
             advice = '. Only the fitted columns can be integrated over: drop these rows, or pass missing="drop"'
         place = f"in row {row}, column {column_name(column, names)}"
-        raise ValueError(f"the data have {held} {place}{advice * bool(np.isnan(value))}")
+        raise ValueError(f"the data have {held} {place}{advice if np.isnan(value) else ''}")
     if not np.isfinite(scan.sums.cov.trace()):
         raise ValueError("the data are so large that their variance overflows float64: rescale them")
 
@@ -47,7 +47,9 @@ def refuse_outside(scan: Scan, oracle: Tester, data: object) -> None:
         advice = "They miss it narrowly, which looks like rounding: widen the region to the rounding limits."
     else:
         advice = f"Every recorded row must lie inside: correct the region, or keep {_selection(data)}."
-    where = "lie outside the region" + ": they have probability 0 of being recorded" * oracle.soft
+    where = "lie outside the region"
+    if oracle.soft:
+        where += ": they have probability 0 of being recorded"
     raise ValueError(f"{scan.outside} of {scan.tested} rows {where} (rows {numbers}). {advice}")
 
 
@@ -56,7 +58,7 @@ def _selection(data: Any) -> str:
     if data is None:
         return "only those that do"
     if is_instance(data, "polars", "DataFrame", "Series"):
-        return f"data.filter(region.contains(data){'.tolist()' * (len(data.shape) == 1)})"
+        return f"data.filter(region.contains(data){'.tolist()' if len(data.shape) == 1 else ''})"
     return f"{'data' if hasattr(data, 'shape') else 'np.asarray(data)'}[region.contains(data)]"
 
 

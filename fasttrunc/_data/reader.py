@@ -65,7 +65,7 @@ class _LocalRows(NamedTuple):
         errors = self.errors and self.errors(picked)
         x, boxes = self.table.read(picked), None
         if self.hide:
-            x, boxes = self.hide(x, picked, f" of partition {place[0]}" * (place[0] > 0))
+            x, boxes = self.hide(x, picked, f" of partition {place[0]}" if place[0] else "")
             errors = None if errors is None else measurement_errors.where_seen(errors, boxes)
         dropped = Dropped()
         if self.dropped is not None:

@@ -190,12 +190,13 @@ def scan_block(
         return scan
     own = [each.reshape(len(x), -1) for each in (weights, errors) if each is not None and len(each) == len(x)]
     if boxes := block.boxes:
-        own += [boxes.low, boxes.high] * limits_by_row
+        if limits_by_row:
+            own += [boxes.low, boxes.high]
         with np.errstate(over="ignore", invalid="ignore"):
             scan.census = Census.of(x[:, outcome_columns(block, context)], boxes, weights)
     if own:
         keys = row_keys(boxes.raw if boxes else x)
-        scan.keys = [keys] * keep
+        scan.keys = [keys] if keep else []
         scan.digest = int(keys.sum()), int(keys @ (row_keys(np.hstack(own)) | np.uint64(1)))
     if errors is not None and (fault := measurement_errors.fault(errors)):
         scan.bad_errors = int(numbers[fault[0]]), fault[1]

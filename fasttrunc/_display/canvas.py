@@ -56,4 +56,5 @@ def finish(ax: "Axes", labels: list[str], status: str, shading: str | None) -> "
 
 def shading(soft: bool, partial: bool) -> str:
     """What the shaded area is."""
-    return ("chance of being recorded" if soft else "region") + ", at the other columns' means" * partial
+    what = "chance of being recorded" if soft else "region"
+    return f"{what}, at the other columns' means" if partial else what

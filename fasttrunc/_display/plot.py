@@ -59,8 +59,8 @@ def draw(
 
     oracle = fitted._program.compile()
     uncut = not (oracle.soft or oracle.deciding_columns)
-    least = np.diag(_THINNEST * sd) ** 2
-    normals = [(n.mean[shown], n.cov[np.ix_(shown, shown)] + least * (not wide.all())) for n in (naive, fitted)]
+    least = 0.0 if wide.all() else np.diag(_THINNEST * sd) ** 2
+    normals = [(n.mean[shown], n.cov[np.ix_(shown, shown)] + least) for n in (naive, fitted)]
     if len(shown) == 1:
         _histogram(ax, np.linspace(low[0], high[0], 1000), inside, points, normals, None if uncut else mass)
     else:

@@ -59,7 +59,7 @@ def render(title: str, status: str, reason: str, facts: dict[str, str], tables: 
     html = [heading(title, reason, status != "converged"), _table(list(facts.items()))]
     for header, rows, more in tables:
         widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-        rest = [f"… and {more} more"] * (more > 0)
+        rest = [f"… and {more} more"] if more else []
         padded = ([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])] for name, *cells in (header, *rows))
         lines += ["", *("  ".join(cells).rstrip() for cells in padded), *rest]
         html += [_table(rows, header), *rest]
@@ -70,7 +70,7 @@ def render(title: str, status: str, reason: str, facts: dict[str, str], tables: 
 
 def heading(title: str, text: str, alarming: bool) -> str:
     """In HTML."""
-    colour = ' style="background:#c0392b;color:white;padding:4px"' * alarming
+    colour = ' style="background:#c0392b;color:white;padding:4px"' if alarming else ""
     return f"<div{colour}><b>{escape(title)}</b> {escape(text)}</div>"
 
 

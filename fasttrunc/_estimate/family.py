@@ -1,11 +1,14 @@
 """Which parameters are free, as a subspace of steps."""
 
 from enum import Enum
+from typing import TypeVar
 
 import numpy as np
 
 from .._base.types import Array
 from .._frame.model import Model, bordered
+
+T = TypeVar("T")
 
 
 class Family(Enum):
@@ -24,7 +27,13 @@ class Family(Enum):
 
     def size(self, rank: int) -> int:
         """How many there are."""
-        return rank * (self is not Family.COV) + rank * (rank + 1) // 2 * (self is not Family.MEAN)
+        return sum(self.fitted(rank, rank * (rank + 1) // 2))
+
+    def fitted(self, of_mean: T, of_cov: T) -> list[T]:
+        """Keep the item for the mean if the mean is fitted, and likewise the item for the covariance."""
+        if self is Family.BOTH:
+            return [of_mean, of_cov]
+        return [of_mean if self is Family.MEAN else of_cov]
 
     def origin(self, model: Model) -> Array:
         """The point about which a change of precision leaves the fixed parameters alone."""

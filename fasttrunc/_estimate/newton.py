@@ -139,7 +139,7 @@ class _Iteration(Generic[P]):
     def _verdict(self, quadratic: Quadratic[P], before: float) -> Status | None:
         """Finish when a measurement shows the error to be within `tol`, and the maximum's side of the boundary."""
         now, margin = self.variance, quadratic.margin
-        usual = max(self.rule.variance, _ROUNDING * quadratic.exact)
+        usual = max(self.rule.variance, _ROUNDING if quadratic.exact else 0.0)
         if self.rule.rough:
             return "converged" if now <= usual else None
         # The margin comes from this measurement alone, so its noise counts as well as the error left.

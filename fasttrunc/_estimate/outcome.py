@@ -47,7 +47,7 @@ class Verdict:
     def explained(self, tol: float) -> str:
         """The reason as sentences, if there is one."""
         short = f" The simulation error is about {self.error:.2g} standard errors, for tol={tol:g}."
-        return self.reason and f"{self.reason}." + short * (self.status == "budget")
+        return self.reason and f"{self.reason}." + (short if self.status == "budget" else "")
 
 
 class Measured(NamedTuple):

@@ -104,7 +104,7 @@ class RowFrame:
         outcomes[:, 0] = sums.mean[slopes : slopes + k]
         fitted = coef.T @ (design := design[1 + slopes - p :])
         shift = self.white[:1] @ (fitted - outcomes * np.eye(1, outcomes.shape[1]))
-        residuals = [outcomes - fitted] * (typical is not None)
+        residuals = [] if typical is None else [outcomes - fitted]
         self._map = np.vstack(
             [self.terms @ design, self.white @ (outcomes - fitted), *residuals, picked @ fitted, shift]
         )
@@ -172,7 +172,7 @@ def least_squares(sums: Sums, slopes: int, k: int, intercept: bool) -> tuple[Arr
     white = whitened_terms(sums, slopes, intercept)[intercept:, intercept:]
     explained = white @ moments[:slopes, outcomes]
     coef = white.T @ explained
-    first = [sums.mean[outcomes] - sums.mean[:slopes] @ coef] * intercept
+    first = [sums.mean[outcomes] - sums.mean[:slopes] @ coef] if intercept else []
     residual = moments[outcomes, outcomes] - explained.T @ explained
     sd = np.sqrt(moments.diagonal()[outcomes])
     shares, vectors = la.eigh(residual / np.maximum(np.outer(sd, sd), 1e-300))

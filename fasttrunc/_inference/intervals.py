@@ -84,7 +84,7 @@ class Intervals(NamedTuple):
         u, weight = self.u, self.censored
         p = len(u.coef)
         lean, doubt = np.zeros((2, len(i)))
-        moving = np.flatnonzero(error > _FLAT * (of == "corr"))
+        moving = np.flatnonzero(error > (_FLAT if of == "corr" else 0.0))
         i, j, error = i[moving], j[moving], error[moving]
         if len(moving) and (weight < 1 or of == "cov"):
             rows = i if of == "coef" else i + p

@@ -151,7 +151,7 @@ def uncertainty(
     base = bordered(1 + length, offset, square)
     singles = None
     most = None
-    of_mean = square.diagonal() * (family is not Family.COV)
+    of_mean = np.zeros(len(square)) if family is Family.COV else square.diagonal().copy()
     if family is Family.BOTH:
         of_mean += square.diagonal() * length + offset * offset
     elif family is Family.MEAN:

@@ -97,7 +97,8 @@ def chain_move(rank: int, width: int) -> float:
 
 def row(k: int, p: int, calls: float, *, noisy: bool = False) -> float:
     """One row's share of a pass with k outcomes and p terms, in which it takes this many oracle calls."""
-    return 50 + (k + p) * (8 + 4 * k) + noisy * k**3 * (15 + 4 * _PRODUCT * (k + p)) + calls * row_proposal(k)
+    of_errors = k**3 * (15 + 4 * _PRODUCT * (k + p)) if noisy else 0.0
+    return 50 + (k + p) * (8 + 4 * k) + of_errors + calls * row_proposal(k)
 
 
 def hidden_cells(k: int, bounded: int) -> float:
@@ -117,7 +118,7 @@ def oracle_call(width: int) -> float:
 
 def python_call(python: bool) -> float:
     """What one call costs beyond a compiled oracle's."""
-    return _PYTHON * python
+    return _PYTHON if python else 0.0
 
 
 def pooled_draw(rank: int, width: int) -> float:

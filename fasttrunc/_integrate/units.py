@@ -69,7 +69,7 @@ class Units:
 
     def __init__(self, simulation: Simulation, rank: int, work: float, *, summed: bool = True) -> None:
         self._simulation = simulation
-        self._rank = rank * summed
+        self._rank = rank if summed else 0
         self._work = work
         self._groups = group_count(rank)
         self.count = self._groups * math.ceil(work / (self._groups * max(costs.UNIT, costs.unit_setup(rank))))

@@ -44,8 +44,8 @@ def pool(scores: Array, controls: Array, mean: Array, half: Array) -> float:
     for g in range(groups):
         score = scores[g]
         control = controls[g] if len(controls) else scores[g]
-        share = 1.0 * (len(controls) > 0)
-        sign = (1 - 2 * (g % 2)) / groups * (groups > 1)
+        share = 1.0 if len(controls) else 0.0
+        sign = (1 - 2 * (g % 2)) / groups if groups > 1 else 0.0
         for i in range(len(mean)):
             value = score[i] + share * control[i]
             mean[i] += value / groups
@@ -53,7 +53,7 @@ def pool(scores: Array, controls: Array, mean: Array, half: Array) -> float:
     for g in range(groups):
         score = scores[g]
         control = controls[g] if len(controls) else scores[g]
-        share = 1.0 * (len(controls) > 0)
+        share = 1.0 if len(controls) else 0.0
         for i in range(len(mean)):
             deviation = score[i] + share * control[i] - mean[i]
             squares += deviation * deviation

@@ -122,15 +122,15 @@ def descend(
             counts[STALLS] += 1
             for i in range(d + 1):
                 for j in range(d):
-                    theta[i, j] = state.safe[i, j] = 0.9 * state.safe[i, j] + 0.1 * (i == j)
+                    theta[i, j] = state.safe[i, j] = 0.9 * state.safe[i, j] + (0.1 if i == j else 0.0)
             continue
         _copy(theta, state.safe)
         counts[STEPS] += 1
         x = rows[n]
         y = w.y[hit]
         step = 1 / (rule.curvature * (counts[STEPS] + rule.offset))
-        mean_step = step * rule.fit_mean
-        cov_step = 0.5 * step * rule.fit_cov
+        mean_step = step if rule.fit_mean else 0.0
+        cov_step = 0.5 * step if rule.fit_cov else 0.0
         length = distance = 0.0
         for i in range(d):
             theta[d, i] -= mean_step * (y[i] - x[i])

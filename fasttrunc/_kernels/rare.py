@@ -189,7 +189,7 @@ def _restart(w: RareScratch, scale: float) -> None:
     for j in range(len(w.centre)):
         w.centre[j] = w.best[j]
         for m in range(j + 1):
-            w.factor[j, m] = scale * (j == m)
+            w.factor[j, m] = scale if j == m else 0.0
 
 
 @kernel

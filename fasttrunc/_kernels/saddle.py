@@ -114,7 +114,7 @@ def _evaluate(f: SaddleProblem, cavity: Array, rank: int) -> float:
             z[k] += row[k] * multiplier
     for j in range(q):
         row = f.factor[j]
-        reached = state[MEAN, j] + (j >= rank) * state[SD, j] ** 2 * state[MULTIPLIER, j]
+        reached = state[MEAN, j] + (state[SD, j] ** 2 * state[MULTIPLIER, j] if j >= rank else 0.0)
         for k in range(min(j + 1, rank)):
             reached += row[k] * z[k]
         state[RESIDUAL, j] = state[VALUE, j] - reached
@@ -152,7 +152,7 @@ def _newton(f: SaddleProblem, rank: int) -> bool:
         cov = f.cov[f.order[i]]
         for j in range(i + 1):
             matrix[i, j] = scale[i] * cov[f.order[j]] * scale[j]
-        matrix[i, i] += state[VARIANCE, i] + (i >= rank) * (1 - state[VARIANCE, i])
+        matrix[i, i] += 1.0 if i >= rank else state[VARIANCE, i]
         state[STEP, i] = -scale[i] * state[RESIDUAL, i]
     if solve_definite(matrix, state[STEP]):
         return False

@@ -143,7 +143,9 @@ def _point_function(func: object, n_args: int, copy: FunctionType) -> Dispatcher
     inner.disable_compile()
     counted = pointer and len(others) == n_args + 1
     integer = isinstance(signature.return_type, types.Integer)
-    call = f"inner(x{'.ctypes' * raw}, {'len(x), ' * counted}*args){' != 0' * integer}"
+    call = f"inner({'x.ctypes' if raw else 'x'}, {'len(x), ' if counted else ''}*args)"
+    if integer:
+        call += " != 0"
     adapter = eval(f"lambda x, *args: {call}", {"inner": inner, "__name__": copy.__module__})
     adapter.__name__ = copy.__name__
     return numba.njit(adapter)
@@ -197,7 +199,7 @@ def _loop(point: Dispatcher, arg_types: types.BaseTuple, soft: bool) -> Dispatch
     if soft and not isinstance(returned, types.Boolean | types.Integer | types.Float):
         raise TypeError(f"the selection {name} must return one probability, but returns {returned}")
     if not soft and not isinstance(returned, types.Boolean):
-        hint = USE_SELECTION * isinstance(returned, types.Float)
+        hint = USE_SELECTION if isinstance(returned, types.Float) else ""
         raise TypeError(f"the oracle {name} must return one boolean, such as x[0] > 0, but returns {returned}{hint}")
     address_of(loop)
     return loop
@@ -214,7 +216,7 @@ def _explained(func: Any, soft: bool, foreign: bool) -> Iterator[None]:
         if "matmul(" in reason:
             remedy = "Numba multiplies only float arrays of one dtype: convert both with np.asarray(w, float)"
         message = f"Numba cannot compile the oracle {func.__name__}: {reason}\n{remedy}, {OTHERWISE[soft]}."
-        raise TypeError(message + f" Or else {FROM_ANOTHER_PYTHON}." * foreign) from None
+        raise TypeError(f"{message} Or else {FROM_ANOTHER_PYTHON}." if foreign else message) from None
     except (LookupError, AssertionError, SystemError) as error:  # how Numba meets bytecode that is not this Python's
         if foreign:
             raise ValueError(f"the oracle {func.__name__} cannot be compiled: {FROM_ANOTHER_PYTHON}") from error

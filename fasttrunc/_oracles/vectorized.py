@@ -118,7 +118,7 @@ def _booleans(hits: Array, rows: int) -> Array:
     if hits.shape not in ((rows,), (rows, 1)):
         raise ValueError(f"a vectorized oracle must return one boolean a row, but gave shape {hits.shape} for {rows}")
     if hits.dtype != bool and not (hits.dtype.kind in "iu" and ((hits == 0) | (hits == 1)).all()):
-        hint = USE_SELECTION * (hits.dtype.kind == "f")
+        hint = USE_SELECTION if hits.dtype.kind == "f" else ""
         raise TypeError(f"a vectorized oracle must return booleans (or integers 0 and 1), not these {hits.dtype}{hint}")
     return hits != 0
 

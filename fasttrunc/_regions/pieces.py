@@ -26,7 +26,9 @@ class Piece(NamedTuple):
         normals, ends, _ = self.slabs
         d = self.slabs.normals.shape[1]
         faces = Faces(np.vstack([-normals, normals]), np.append(-ends[:, 0], ends[:, 1]))
-        signed = [(Cut(faces, np.arange(d)), True)] * bool(len(normals)) + list(self.others)
+        signed = list(self.others)
+        if len(normals):
+            signed.insert(0, (Cut(faces, np.arange(d)), True))
         onward = [[i + 1, OUTSIDE][:: 1 if holds else -1] for i, (_, holds) in enumerate(signed)]
         return Program(tuple(cut for cut, _ in signed), np.where(np.equal(onward, len(signed)), INSIDE, onward), d)
 

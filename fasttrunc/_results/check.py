@@ -95,7 +95,7 @@ class Check(Stored):
         verdict = "THE MODEL DOES NOT FIT" if self.findings else "no misfit found"
         largest = np.sort(np.argsort(-self.skew_shift)[:_LISTED])
         shifts = ", ".join(f"{self.skew_shift[j]:.2g} for {self._names[j]}" for j in largest)
-        rest = ", and less for the others" * (len(largest) < len(self._names))
+        rest = ", and less for the others" if len(largest) < len(self._names) else ""
         return (
             f"Model check: {verdict} ({chance(self.pvalue)}, on {rows})",
             f"{_CAVEAT} {shifts}{rest}. {self._left_out}".rstrip(),

@@ -96,7 +96,9 @@ class OfMoments:
         """Where nothing can be drawn it is that of an untruncated normal, and `mc_error` dominates."""
         measured = self.measured
         n = self.data.n
-        base = bordered(1.0, 0 * measured.mean, measured.cov) * (self.family is not None)
+        base = bordered(1.0, 0 * measured.mean, measured.cov)
+        if self.family is None:
+            base = np.zeros_like(base)
         scale = (1 + self.mc_error**2) / n
         if self.family is not None and self.counted and not self.counted.n_outside:
             return replace(untruncated(measured.mean, measured.cov, scale, self.family), cov=self.cov)
@@ -138,5 +140,6 @@ class OfRows:
             return np.block([[np.zeros((len(rows), p, p)), half[..., :p].transpose(0, 2, 1)], [half]])
 
         whole = self._record["free"] == Family.BOTH.value
-        excess = self._record["inverse"] - whole * np.eye(entries.size)
-        return Uncertainty(*self._estimate, whole * gain @ gain.T, modes_of(excess, steps, gain[:, : p + size], p))
+        excess = self._record["inverse"] - np.eye(entries.size) if whole else self._record["inverse"]
+        base = gain @ gain.T if whole else np.zeros((len(gain), len(gain)))
+        return Uncertainty(*self._estimate, base, modes_of(excess, steps, gain[:, : p + size], p))

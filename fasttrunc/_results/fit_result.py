@@ -168,7 +168,7 @@ class FitResult(Result):
         naive = self._data
         ends = self._conf_int(0.95, "mean", "natural", "mean", summary.SHOWN)[0]
         table = summary.columns(names, self.mean, self.mean_se, ends, naive.mean, self.cov, self.cov_se, naive.cov)
-        note = ", less a constant" * (self._log_chance is None)
+        note = ", less a constant" if self._log_chance is None else ""
         return self._summary("normal fit", self.distribution.region, [table], names, naive.cov, note)
 
     def plot(self, data: object = None, *, columns: ColumnChoice = None, ax: "Axes | None" = None) -> "Axes":

@@ -190,9 +190,9 @@ class Result(Stored):
                 raise ValueError(f"the fit had limits in {name}=, which a pickle does not keep: pass them again")
         missing = (self._cells["missing"] if self._cells else "raise") if missing is None else missing
         given = Companions.of(weights, errors if self._summed else None, censored, missing)
-        left_out = ["Censored and missing cells were drawn from the fit, so they can show no misfit."] * any_hidden(
-            self._cells
-        )
+        left_out = []
+        if any_hidden(self._cells):
+            left_out.append("Censored and missing cells were drawn from the fit, so they can show no misfit.")
         if self._counted and math.isnan(Counted(*self._counted).discord):
             left_out.append("The count of the rows outside was not tested.")
         return self._check(partial(kept.scanned, data, given), " ".join(left_out))
@@ -248,12 +248,12 @@ class Result(Stored):
         uncut = any_hidden(self._cells) and region._is_everything
         known = {
             "region": repr(region),
-            "rows": f"{self.n_samples:,.10g}" + ", with measurement errors" * (self._typical is not None),
+            "rows": f"{self.n_samples:,.10g}" + ("" if self._typical is None else ", with measurement errors"),
             **({"weights": _FREQUENCIES.format(self._weighted_rows)} if self._weighted_rows else {}),
             **({"rows outside": f"{self._counted[0]:,.10g}"} if self._counted else {}),
             **facts(self._cells),
             "mass kept": summary.probability(self.log_mass),
-            "log-likelihood": f"{self._evidence.loglik:,.6g}" + f" ± {error:.1g}" * (error > 0) + note,
+            "log-likelihood": f"{self._evidence.loglik:,.6g}" + (f" ± {error:.1g}" if error > 0 else "") + note,
             "method": f"{self.method}, {self.n_draws:,} oracle calls",
             "simulation error": f"{self.mc_error:.2g} standard errors",
         }

@@ -79,7 +79,7 @@ class CountedStep:
         count, odds = self.count, self.odds
         self._information = information
         precise = self._exact and information.features.complete  # if not, the errors of H must not be multiplied
-        self._resolved = odds.lost >= max(RESOLVED[precise], abs(self.guess) / _MOST_WEIGHT * (not precise))
+        self._resolved = odds.lost >= (RESOLVED[1] if precise else max(RESOLVED[0], abs(self.guess) / _MOST_WEIGHT))
         self.normal = self._inverse(odds.gradient)
         self.leverage = odds.squared_length(self.normal)
         alone = odds.log + inner(odds.gradient, step - self.guess * self.normal) + odds.shared
@@ -99,7 +99,7 @@ class CountedStep:
             self.flatness = 1 / FLATTEST
         elif self._resolved and length < _NEAR and abs(self.guess) > _CONCAVE * odds.lost:
             least, direction = self._flattest()
-            unsure = _ERROR_OF_H * abs(self.guess) / odds.lost * (not precise)
+            unsure = 0.0 if precise else _ERROR_OF_H * abs(self.guess) / odds.lost
             self.flatness = max(self.flatness, 1 / max(least - unsure, FLATTEST))
             if least + unsure < 0:  # a saddle, which Newton's method would not leave
                 whole = scoring + math.copysign(_ESCAPE, inner(score, direction)) * direction

@@ -93,7 +93,7 @@ class ChosenFeatures(Features):
         self._directions[0] = np.append(1, -vectors @ self._origin)
         self._directions[1:, 1:] = vectors.T
         alone = np.arange(len(core), count) + 1
-        own = [[0 * alone, alone]] * (family is not Family.COV) + [[alone, alone]] * (family is not Family.MEAN)
+        own = family.fitted(of_mean=[0 * alone, alone], of_cov=[alone, alone])
         self._left, self._right = np.hstack([_pairs(len(core), family), *own])
         sums = count + 1 + np.arange(len(forms))
         self.pairs = np.array([np.append(self._left, 0 * sums), np.append(self._right, sums)])

@@ -116,7 +116,9 @@ class MomentObjective(Objective[Model]):
         family = self._family
         request = self._request(model, wanted)
         # A batch that may be the last also keeps a sample to search for flat directions in.
-        keep = max(request.keep, rows_wanted(model, family) * (wanted.may_finish and model.rank > CORE))
+        keep = request.keep
+        if wanted.may_finish and model.rank > CORE:
+            keep = max(keep, rows_wanted(model, family))
         try:
             batch = self._integrator.integrate(model, request._replace(keep=keep, patient=previous is None))
         except LostMassError:
@@ -175,7 +177,9 @@ class MomentObjective(Objective[Model]):
 
     def _request(self, model: Model, wanted: Accuracy) -> Request:
         r = model.rank
-        features = Family.BOTH.size(r) * (r <= CORE) if self._features is None else self._features
+        features = self._features
+        if features is None:
+            features = Family.BOTH.size(r) if r <= CORE else 0
         least, most = (each * features for each in _DRAWS_PER_FEATURE)
         keep = max(
             least,

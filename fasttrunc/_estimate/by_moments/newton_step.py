@@ -143,7 +143,9 @@ def newton_step(
     if not batch.exact:  # how the groups' own steps would differ, which covers weights and correlations
         noise = (_HEAVY_TAILS if batch.doubt else 1) * scatter / (count * freedom)
         noise += batch.allowance
-    parts = np.array(_PARTS[: len(counts)]) * (not information.features.complete and len(counts) > REST + 1)
+    parts = np.array(_PARTS[: len(counts)])
+    if information.features.complete or len(counts) <= REST + 1:
+        parts[:] = 0
     return NewtonStep(step, information, along, parts, counts, seen, noise * (counts > 0), freedom, inner(plain, plain))
 
 
@@ -190,7 +192,8 @@ def _read(
 
     def read(i: int) -> tuple[Readings, Array, list[Array]]:
         groups, fold = halves[i], folds[i]
-        readings = Readings(model, family, fold.information, halves[-1 - i].plain * (len(halves) > 1))
+        other = halves[-1 - i].plain if len(halves) > 1 else np.zeros_like(halves[0].plain)
+        readings = Readings(model, family, fold.information, other)
         values = fold.information.values
         whole = readings.of(groups.scores + groups.controls if len(groups.controls) else groups.scores, fold.scores)
         along = readings.of_features(fold.scores[:, : len(values)] / values + fold.controls[:, : len(values)])

@@ -29,11 +29,11 @@ class Readings:
             nu = model.nu
         of_columns, of_axes = _gains(model, cov)
         gains = np.pad(la.unit_rows(np.vstack([of_columns, of_axes])), ((0, 0), (1, 0)))
-        mean = np.broadcast_to(np.append(1, cov @ nu * (family is Family.BOTH)), gains.shape)
+        mean = np.broadcast_to(np.append(1, cov @ nu if family is Family.BOTH else np.zeros(len(nu))), gains.shape)
         # Each reading's other factor, and its variance if the Hessian were the identity.
-        means = [(mean, np.sum(mean**2, 1) + np.sum(gains * mean, 1) ** 2)] * (family is not Family.COV)
-        variances = [(gains, np.full(len(gains), 2.0))] * (family is not Family.MEAN)
-        self._right, plain = map(np.concatenate, zip(*means, *variances, strict=True))
+        means = mean, np.sum(mean**2, 1) + np.sum(gains * mean, 1) ** 2
+        variances = gains, np.full(len(gains), 2.0)
+        self._right, plain = map(np.concatenate, zip(*family.fitted(means, variances), strict=True))
         self._left = np.resize(gains, self._right.shape)
         self._of_axes = np.arange(len(plain)) % len(gains) >= len(of_columns)
         self.counts = np.bincount(self._of_axes)

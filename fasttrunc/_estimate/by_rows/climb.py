@@ -49,7 +49,7 @@ def climbed(
             hint = f"The likelihood may have no maximum: very few cells decide {least_known(last, passes.design)}"
             return replace(outcome, reason=f"{outcome.reason}. {hint}")
         return outcome
-    return replace(outcome, status="boundary", error=outcome.error * (outcome.method != "exact"), reason=reason)
+    return replace(outcome, status="boundary", error=0.0 if outcome.method == "exact" else outcome.error, reason=reason)
 
 
 def loglik_at(outcome: Outcome[RowModel]) -> tuple[float, float]:

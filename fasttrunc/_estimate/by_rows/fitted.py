@@ -67,7 +67,7 @@ class Fitted:
 
     def means(self, data: object, truncated: bool, runner: Runner, seed: int) -> Array:
         """Of the outcomes, for each row."""
-        design = self.design._replace(absent=self.design.outcomes + self.design.context * (not truncated))
+        design = self.design._replace(absent=self.design.outcomes + (() if truncated else self.design.context))
         reader = Reader(data, None, design)
         scan = reader.scan(None, runner)
         frame = self.frame() if truncated and self.cov.any() else None
@@ -78,7 +78,7 @@ class Fitted:
             each = float(np.clip(_DRAWS / max(scan.rows, 1), *_EACH))
             integrator = integrator or Draws(each, 0.0, each * _CALLS_EACH, seed)
         slow = isinstance(integrator, Draws)
-        work = costs.row(1, len(self.coef), _EACH[0] * slow)
+        work = costs.row(1, len(self.coef), _EACH[0] if slow else 0)
         func = partial(
             _means, Fitted(design, self.region, self.sums, self.coef, self.cov, self.examples), frame, integrator
         )

@@ -81,7 +81,7 @@ class Passes:
         draws = integrator.draws * self.weight / self.rows if isinstance(integrator, Draws) else 0.0
         scanned = isinstance(integrator, Quadrature) and integrator.scans(self.view, frame)
         nodes = _NODES**frame.rank if isinstance(integrator, BoxCubature) and not integrator.alike else 0
-        total = self.fold(func, frame, draws * self._rate + nodes, _SCANNED * scanned)
+        total = self.fold(func, frame, draws * self._rate + nodes, _SCANNED if scanned else 0)
         self._latest = total.calls + total.drawn.draws
         self.calls = self.calls + self._latest
         self._rate = total.calls / (draws * total.rows) if draws and total.calls else self._rate
@@ -93,7 +93,7 @@ class Passes:
         p = len(frame.coef)
         noisy = frame.typical is not None
         work = costs.row(k, p, calls + scanned, noisy=noisy)
-        most = _VALUES / (self.reader.d + k**3 * noisy + scanned)
+        most = _VALUES / (self.reader.d + (k**3 if noisy else 0) + scanned)
         size = min(most, _WORK / work)
         if self.census:  # each block then pays for an information matrix, and for each kind of row that it holds
             work += costs.hidden_cells(k, self.census.most_bounded)

@@ -48,13 +48,13 @@ def recession(passes: Passes, frame: RowFrame) -> str | None:
 def moved_terms(change: Array, design: Design, frame: RowFrame) -> str:
     """Name those whose coefficients a change moves."""
     squares = second_moments(frame.sums, False).diagonal()[: frame.slopes]
-    sizes = np.abs(change) * np.sqrt(np.append([1.0] * design.intercept, squares))
+    sizes = np.abs(change) * np.sqrt(np.append(1.0, squares) if design.intercept else squares)
     return quoted([design.terms[j] for j in np.flatnonzero(sizes > _NAMED * sizes.max())])
 
 
 def quoted(names: list[Hashable]) -> str:
     """The first few."""
-    return ", ".join(map(repr, names[:_MOST_NAMED])) + ", …" * (len(names) > _MOST_NAMED)
+    return ", ".join(map(repr, names[:_MOST_NAMED])) + (", …" if len(names) > _MOST_NAMED else "")
 
 
 def _along_edges(passes: Passes, frame: RowFrame) -> Array | None:

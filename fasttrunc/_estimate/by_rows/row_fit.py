@@ -148,9 +148,10 @@ def _evidence(outcome: Outcome[RowModel], family: Family | None, scan: Scan, sin
         n = scan.sums.n
         log_mass = min(math.log(n) - float(sums.log_inverse), 0.0)
         inverse[chosen] = np.nan
-        for information in [sums.information - sums.missing_information] * (not singular) + [sums.information] * (
-            singular or not frame.incomplete
-        ):
+        candidates = [] if singular else [sums.information - sums.missing_information]
+        if singular or not frame.incomplete:
+            candidates.append(sums.information)
+        for information in candidates:
             if len(free) and (found := la.definite_inverse(np.asarray(information)[chosen] / n)) is not None:
                 inverse[chosen] = found
                 break

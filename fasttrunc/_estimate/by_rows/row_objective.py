@@ -197,7 +197,8 @@ class RowObjective(Objective[RowModel]):
         bounded = passes.census.most_bounded + len(passes.view.deciding_columns)
         most = 1 if drawing or passes.census.most_bounded > EXACT_UP_TO else min(bounded, EXACT_UP_TO)
         draws = (1 + drawing) * self._flatness * self._node_noise / (wanted.variance * passes.weight)
-        draws = max(draws, 2 * _LAST_PAIRS[0] * wanted.may_finish / passes.weight)
+        if wanted.may_finish:
+            draws = max(draws, 2 * _LAST_PAIRS[0] / passes.weight)
         if self._faint:  # the information itself must then be measured, to a share of its flattest part
             pairs = (_LAST_PAIRS if wanted.may_finish else _PAIRS)[1] * len(self.free) * self._flatness**2
             draws = max(draws, min(2 * pairs * self._node_noise, _MOST_CELL_DRAWS) / passes.weight)

@@ -141,7 +141,7 @@ class RowQuadratic(Quadratic[RowModel]):
         """
         promised = float((self._score - self._hessian @ move.step / 2) @ move.step)
         spurious = self._n * move.gains[STIFF] * len(self.free) * self.noise[STIFF] / self.flatness
-        variance = self.sums.variance + spurious**2 * bool(self.sums.drawn.weight)
+        variance = self.sums.variance + (spurious**2 if self.sums.drawn.weight else 0.0)
         if not self.exact:
             variance += (self._n * promised) ** 2 * NONLINEAR * float(move.step @ self._expected @ move.step)
         return self.loglik + self._n * promised - spurious, variance
@@ -182,7 +182,7 @@ class RowQuadratic(Quadratic[RowModel]):
             return
         if self.exact and abs(values[flattest]) < 10 * floor:
             self.flat = True
-        elif values[0] < -_FLATTEST * (not self.exact) and self.parameters.frame.typical is None:
+        elif values[0] < (0.0 if self.exact else -_FLATTEST) and self.parameters.frame.typical is None:
             escape = math.copysign(_ESCAPE, self._score @ vectors[:, 0]) * self._hessian @ vectors[:, 0]
             self._score = self._score + escape
             self._whole = self._nearest(self._score)
@@ -228,6 +228,6 @@ def _bend(values: Array, step: Array, floor: float) -> float:
 
 def _raised(expected: Array, values: Array, vectors: Array, floor: float, *, concave: bool) -> tuple[Array, float]:
     """The observed information from its spectrum, made definite, as only a maximum need make it; and its flatness."""
-    values = np.where(values > 0, np.maximum(values, floor), np.maximum(-values * (not concave), _FLATTEST))
+    values = np.where(values > 0, np.maximum(values, floor), _FLATTEST if concave else np.maximum(-values, _FLATTEST))
     half = expected @ vectors
     return (half * values) @ half.T, 1 / min(float(values.min()), 1)

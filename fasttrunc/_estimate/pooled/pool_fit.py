@@ -82,7 +82,7 @@ class PoolFit:
                 assert self.judgement is not None
                 rule.report(math.sqrt(rule.n * self.judgement.variance))
                 if status := self._verdict(self.judgement, rule):
-                    return self._outcome(status, BOUNDARY * (status == "boundary"), rule)
+                    return self._outcome(status, BOUNDARY if status == "boundary" else "", rule)
                 self._extend(self.judgement, rule, insist)
                 self._maximise()
             reason = f"the estimate still moved after {_ROUNDS} rounds of draws. "

@@ -61,8 +61,11 @@ def name(row: Array, names: list[str], sd: Array) -> str:
     sizes = np.abs(row) * np.where(sd > 0, sd, np.finfo(float).tiny)
     large = np.flatnonzero(sizes > _SLIGHT * sizes.max())
     shown = np.sort(large[np.argsort(-sizes[large])[:_NAMED]])
-    terms = [f"{'−' if row[j] < 0 else '+'} {f'{abs(row[j]):.3g}·' * bool(abs(row[j]) != 1)}{names[j]}" for j in shown]
-    return " ".join(terms + ["+ …"] * (len(shown) < len(large))).removeprefix("+ ")
+    factors = ["" if abs(value) == 1 else f"{abs(value):.3g}·" for value in row]
+    terms = [f"{'−' if row[j] < 0 else '+'} {factors[j]}{names[j]}" for j in shown]
+    if len(shown) < len(large):
+        terms.append("+ …")
+    return " ".join(terms).removeprefix("+ ")
 
 
 def _axes(fitted: Fitted, measured: Array) -> Array:

@@ -56,4 +56,4 @@ def near_edge(seen: Array, drawn: Array, leaves: Callable[[Array, float], Array]
         if not (len(seen) and len(drawn)):
             break
         size *= _SHORTER
-    return drawn[: len(drawn) * (not len(seen))]
+    return drawn[:0] if len(seen) else drawn

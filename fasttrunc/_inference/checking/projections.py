@@ -73,7 +73,8 @@ class Projections:
         spread = self.fitted.sums.cov[(self.fitted.outcomes,) * 2]
         moves = axes @ self._measured
         moves *= (np.sqrt(((axes @ spread) * axes).sum(1)) / (moves * axes).sum(1))[:, None]
-        return [*([1.0, -1.0] * (len(spread) > 1)), *moves, *-moves]
+        stretches = [1.0, -1.0] if len(spread) > 1 else []
+        return [*stretches, *moves, *-moves]
 
     def leaves(self, move: Displacement, rows: Array, size: float) -> Array:
         """Which rows this much of a move takes out of the region."""

@@ -78,14 +78,14 @@ def _misshapen(along: Projections, test: Misshapen) -> str:
         remedy = "log" if right else "square"
     else:
         what = "heavier in the tails" if heavy else "flatter"
-        remedy = "log" * heavy
+        remedy = "log" if heavy else ""
     remedies = [
         f"Check the {'selection' if along.fitted.view.soft else 'region'}",
         "look for outliers, or for groups to fit apart",
     ]
-    remedies += ["add a predictor"] * residual + [
-        "or fit a transformed column" + (remedy and f", such as its {remedy}")
-    ]
+    if residual:
+        remedies.append("add a predictor")
+    remedies.append("or fit a transformed column" + (f", such as its {remedy}" if remedy else ""))
     subject = f"The {'residuals' if residual else 'values'} of {_label(along, test.direction)}"
     return f"{subject} are {what} than the fit allows ({chance(test.pvalue)}). {'; '.join(remedies)}."
 

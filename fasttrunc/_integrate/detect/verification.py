@@ -134,8 +134,9 @@ def _beyond(slabs: Slabs, program: Program) -> Program:
     lower[columns], upper[columns] = low[axial], high[axial]
     normals = np.vstack([-slabs.normals[~axial], slabs.normals[~axial]])
     offsets = np.append(-low[~axial], high[~axial])
-    hull: list[Indicator] = [Bounds(lower, upper)] * bool(axial.any())
-    hull += [Faces(normals[offsets < np.inf], offsets[offsets < np.inf])] * bool((offsets < np.inf).any())
+    hull: list[Indicator] = [Bounds(lower, upper)] if axial.any() else []
+    if (finite := offsets < np.inf).any():
+        hull.append(Faces(normals[finite], offsets[finite]))
     gaps = [Faces(np.outer([-1, 1], slabs.normals[j]), np.array([-a, b])) for j, a, b in slabs.gaps if b - a < np.inf]
 
     first = len(hull) + len(gaps)  # of the region's own cuts

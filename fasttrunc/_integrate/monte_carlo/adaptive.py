@@ -248,7 +248,7 @@ class MonteCarlo(Integrator):
         hopeless = not self._insist and self._spent > costs.PERSEVERE and to_finish > left
         if hopeless or (_ENOUGH * least > left and self._found) or left <= 0:
             if self._doubt:
-                more = ", or raise max_draws" * self.simulation.capped
+                more = ", or raise max_draws" if self.simulation.capped else ""
                 raise ExhaustedError(f"{self._doubt}. Use a built-in region or columns= if you can{more}")
             if self.rejection_only and method.rate < _RARE:
                 raise ExhaustedError(

@@ -52,7 +52,7 @@ class Chains(Method):
         self.price = costs.chain_move(r, width) + costs.python_call(python)
         self._rank = r
         self._groups = min(group_count(r), _MAX_GROUPS)
-        self.count = self._groups * max(per_group, _PER_PYTHON_GROUP * python)
+        self.count = self._groups * (max(per_group, _PER_PYTHON_GROUP) if python else per_group)
         self.x: Array | None = None
         self._slowest = _FIRST_GUESS
         self._pattern = [0, 1]

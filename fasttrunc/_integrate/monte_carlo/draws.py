@@ -91,7 +91,7 @@ def propose(
 
     colour = np.multiply(model.colour.T, scale[:, None], out=np.empty(model.colour.shape[::-1], real))
     centre = np.concatenate([model.to_x(shift)] * TILE)
-    sobol = sobol_directions((r - k) * (r <= SOBOL_DIMENSIONS))
+    sobol = sobol_directions(r - k if r <= SOBOL_DIMENSIONS else 0)
     return Proposal(centre, colour[:k], colour[k:], shift, scale, tilt, log_weight, cells, guide, sobol), log_factor
 
 
@@ -117,7 +117,7 @@ def run_units(
     real = q.colour.dtype
     rows = layout.rows
     units = len(seeds)
-    wide = 2 * units * moments * (r + 1) ** 2
+    wide = 2 * units * (r + 1) ** 2 if moments else 0
     sizes = [rows * (r - k), rows * width, rows * width, 2 * rows * (r + 1), (r + 1) ** 2]
     buffer = buffers.take(wide + sum(sizes))
     totals = buffer[:wide].reshape(2, -1, r + 1, r + 1)

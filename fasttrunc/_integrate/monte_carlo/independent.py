@@ -83,7 +83,7 @@ class Rejection(Method):
         hits = max(self._hits, efficiency)
         fresh = costs.fresh_pair(r, width)
         product = hits * costs.summed_hit(r)
-        test = costs.tested_pair(r, width * self._sides / 2, k, hits * bool(self._share))
+        test = costs.tested_pair(r, width * self._sides / 2, k, hits if self._share else 0.0)
         each = test + product + self._sides * costs.oracle_call(width)
         rounds = min(round(math.sqrt(fresh / (each * _SHARED_ERROR * efficiency))), _MAX_ROUNDS)
         rounds = int(max(1, min(rounds, calls / (_SPAN * r)))) if r > SOBOL_DIMENSIONS else 1

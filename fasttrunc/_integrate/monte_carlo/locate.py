@@ -101,7 +101,8 @@ def _widened(model: Model, simulation: Simulation) -> Array:
         x = model.mean + width * offsets
         chances = simulation.oracle.probability(x)
         best = np.argsort(-chances, kind="stable")[: min(np.count_nonzero(chances), _EXAMPLES)]
-        found = found + [x[best]] * bool(len(best))
+        if len(best):
+            found.append(x[best])
         fruitful = fruitful + (chances.max() > _STRONG)
         if fruitful == _FRUITFUL:
             break

@@ -34,7 +34,7 @@ class Method:
 
     def __init__(self, simulation: Simulation, model: Model) -> None:
         self.simulation = simulation
-        self.oracle_price = costs.oracle_call(len(model.centre)) * (not simulation.oracle.program.built_in)
+        self.oracle_price = 0.0 if simulation.oracle.program.built_in else costs.oracle_call(len(model.centre))
         self._reached = (1.0, 1.0)  # the latest batch's effective draws, and its variance
 
     def cost(self, model: Model, request: Request) -> float:

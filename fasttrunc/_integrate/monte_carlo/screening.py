@@ -172,7 +172,7 @@ def run_screened(
     q = q._replace(shift=q.shift.astype(real), scale=q.scale.astype(real))
     rows = layout.rows
     units = len(seeds)
-    wide = units * moments * (r + 1) ** 2
+    wide = units * (r + 1) ** 2 if moments else 0
     sizes = [(rows + 2) * r, rows * r, rows * width, 4 * rows * (r + 1), (r + 1) ** 2]
     buffer = buffers.take(wide + sum(sizes))
     totals = buffer[:wide].reshape(-1, r + 1, r + 1)

@@ -59,7 +59,7 @@ class PolytopeIntegrator(Integrator):
             return self._untilted_mass(model, rtol, work)
         simulation = self.simulation
         plan = tilt.plan._replace(net=sobol_net(self._model.rank))
-        rounding = _SINGLE * plan.rank * (plan.factor.dtype == np.float32)
+        rounding = _SINGLE * plan.rank if plan.factor.dtype == np.float32 else 0.0
         points = NET_POINTS
         most = max(work / (2 * _REPLICATES * self._placement.price), NET_POINTS)
         while True:

@@ -50,7 +50,9 @@ def _rule(model: Model, piece: Slabs) -> tuple[Array, Array, float] | None:
     # The face that binds most cuts only the innermost axis, where steepness costs nothing; the next, only two axes.
     binding = normals[np.argsort(offsets - normals @ mean)[:r]]
     basis = np.linalg.qr(np.column_stack([binding.T, np.eye(r)]))[0][:, ::-1]
-    bounding = np.vstack([np.eye(r), -np.eye(r), *[linear @ basis / (steepness or 1)] * (steepness * reach > _DEPTH)])
+    bounding = np.vstack([np.eye(r), -np.eye(r)])
+    if steepness * reach > _DEPTH:
+        bounding = np.vstack([bounding, linear @ basis / steepness])
     offsets = np.concatenate([offsets - normals @ peak, np.full(2 * r, reach), [_DEPTH / (steepness or 1)]])
     normals = np.pad(np.vstack([normals @ basis, bounding]), ((0, 0), (3 - r, 0)))
     nodes = _nodes(normals, offsets[: len(normals)], np.append([0] * (3 - r), linear @ basis), r)

@@ -92,10 +92,10 @@ def _run(
 ) -> tuple[Accumulator, TiltedScratch]:
     units = len(seeds)
     real = plan.factor.dtype
-    width = len(plan.centre) * (len(plan.colour) > 0)
+    width = len(plan.centre) if len(plan.colour) else 0
     r = int(np.count_nonzero(plan.kinds != TESTED))
     rows = np.empty((2 * r + 4 + max(PANEL, r + 1), lanes), real)
-    order = (r + 1) * summed
+    order = r + 1 if summed else 0
     scratch = TiltedScratch(
         z=rows[: r + 1],
         e=rows[r + 1 : 2 * r + 1],

@@ -100,5 +100,5 @@ class Tilting(Method):
         faces = outer.slabs.count if outer else 1
         careful = self._tilt.careful if self._tilt else 0
         filtered = outer is None or not outer.complete
-        self.price = costs.tilted_draw(r, faces, careful, width * filtered)
+        self.price = costs.tilted_draw(r, faces, careful, width if filtered else 0)
         self.price += costs.python_call(self.simulation.oracle.python)
