@@ -12,8 +12,8 @@ import fasttrunc as ft
 from fasttrunc._base.blas_threads import serial_blas
 from fasttrunc._base.runtime import Buffers
 from fasttrunc._integrate.monte_carlo.chains import _lines
-from fasttrunc._integrate.monte_carlo.draws import Layout, propose, run_units
-from fasttrunc._integrate.polytope.tilted import run_tilted
+from fasttrunc._integrate.proposals.draws import Layout, propose, run_units
+from fasttrunc._integrate.proposals.tilted import run_tilted
 from fasttrunc._kernels import chains, draws, generator, membership, projection
 from fasttrunc._kernels.tilted import _draw_lanes
 from tests import twins

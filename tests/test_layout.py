@@ -51,3 +51,12 @@ def test_imports_run_one_way():
             if isinstance(node, ast.ImportFrom) and node.level:
                 target = resolve_name("." * node.level + (node.module or ""), package).split(".")[1:2]
                 assert all(LEVELS[name] <= LEVELS[Path(path.parts[0]).stem] for name in target), path
+
+
+def test_the_integrators_folders_import_one_way():
+    order = ["line", "proposals", "pool", "detect", "monte_carlo", "polytope", "quadric", "stacked"]
+    for path, tree in MODULES.items():
+        if path.parts[0] == "_integrate" and path.parts[1] in order:
+            relative = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) and node.level == 2]
+            folders = {(node.module or "").partition(".")[0] for node in relative} & set(order)
+            assert folders <= set(order[: order.index(path.parts[1])]), path

@@ -15,7 +15,7 @@ from distributed import Client, LocalCluster
 import fasttrunc as ft
 from fasttrunc._integrate.monte_carlo import adaptive
 from fasttrunc._integrate.monte_carlo.chains import Chains
-from fasttrunc._integrate.monte_carlo.independent import Rejection
+from fasttrunc._integrate.proposals.independent import Rejection
 
 from ..blocks import Blocks, line, sphere
 from ..reference import Ridge

@@ -12,7 +12,7 @@ from fasttrunc._base.runtime import Runner
 from fasttrunc._frame.model import Model
 from fasttrunc._integrate.monte_carlo import adaptive
 from fasttrunc._integrate.monte_carlo.hearing import Hearing, heard
-from fasttrunc._integrate.monte_carlo.independent import Importance
+from fasttrunc._integrate.proposals.independent import Importance
 from fasttrunc._integrate.simulation import Simulation
 
 from ..reference import flat

@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 import fasttrunc as ft
-from fasttrunc._integrate.polytope import tilting
+from fasttrunc._integrate.monte_carlo import tilting
 
 from ..blocks import Blocks, line, sphere
 from ..reference import equicorrelated_box, flat, newton_gap, population, rejection_sample

@@ -14,7 +14,7 @@ from scipy import integrate, special, stats
 import fasttrunc as ft
 from fasttrunc._integrate.monte_carlo import adaptive
 from fasttrunc._integrate.monte_carlo.chains import Chains
-from fasttrunc._integrate.monte_carlo.independent import Rejection
+from fasttrunc._integrate.proposals.independent import Rejection
 from fasttrunc.sklearn import TruncatedCovariance
 
 from ..reference import Probit, probit

@@ -100,7 +100,7 @@ def test_nothing_comes_silently_from_a_batch_in_doubt(monkeypatch, batches_only)
     result = ft.fit(twins.x, twins.oracle, rng=0)
     monkeypatch.setattr(MonteCarlo, "_overlooked", lambda *_: "of a made-up doubt")
     monkeypatch.setattr(
-        "fasttrunc._integrate.monte_carlo.adaptive.METHODS", (ft._integrate.monte_carlo.independent.Rejection,)
+        "fasttrunc._integrate.monte_carlo.adaptive.METHODS", (ft._integrate.proposals.independent.Rejection,)
     )
     with pytest.warns(ft.ConvergenceWarning, match="standard errors may be wrong, since of a made-up doubt"):
         _ = result.mean_se

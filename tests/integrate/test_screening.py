@@ -8,9 +8,9 @@ import fasttrunc as ft
 from fasttrunc._base.runtime import Runner
 from fasttrunc._frame.model import Model, join
 from fasttrunc._integrate.monte_carlo import surrogate as surrogates
-from fasttrunc._integrate.monte_carlo.independent import Rejection
 from fasttrunc._integrate.monte_carlo.screening import Screening
 from fasttrunc._integrate.monte_carlo.surrogate import Surrogate
+from fasttrunc._integrate.proposals.independent import Rejection
 from fasttrunc._integrate.simulation import Simulation
 
 from ..twin_regions import Twins

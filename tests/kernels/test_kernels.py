@@ -12,8 +12,8 @@ from fasttrunc._estimate.family import Family
 from fasttrunc._estimate.paper import _Descent
 from fasttrunc._frame.model import Model
 from fasttrunc._integrate.monte_carlo.chains import _lines
-from fasttrunc._integrate.monte_carlo.draws import Layout, propose, run_units
-from fasttrunc._integrate.monte_carlo.tables import ProposalTable
+from fasttrunc._integrate.proposals.draws import Layout, propose, run_units
+from fasttrunc._integrate.proposals.tables import ProposalTable
 from fasttrunc._kernels import chains, paper, rare
 from fasttrunc._kernels.draws import TOTAL
 from fasttrunc._kernels.projection import project, workspace

@@ -7,8 +7,8 @@ from scipy import special, stats
 
 import fasttrunc as ft
 from fasttrunc._frame.model import Model, split
-from fasttrunc._integrate.polytope.tilt import Tilt
-from fasttrunc._integrate.polytope.tilted import calibrated, run_tilted
+from fasttrunc._integrate.proposals.tilt import Tilt
+from fasttrunc._integrate.proposals.tilted import calibrated, run_tilted
 from fasttrunc._kernels import lines, normal
 from fasttrunc._kernels.generator import sobol_net
 from fasttrunc._regions.pieces import pieces_of

@@ -7,8 +7,8 @@ import numpy as np
 from ..._frame.model import Model
 from ..._regions.slabs import Slabs, declared_slabs
 from .. import costs
-from ..polytope.tilt import Tilt
-from ..polytope.tilted import LANES, run_tilted
+from ..proposals.tilt import Tilt
+from ..proposals.tilted import LANES, run_tilted
 from ..simulation import OuterPolytope, Simulation
 from .faces import detect_faces
 from .verification import verified

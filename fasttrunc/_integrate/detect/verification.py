@@ -19,9 +19,9 @@ from ..._regions.geometry import Bounds, Faces
 from ..._regions.program import Cut, Indicator, Program
 from ..._regions.slabs import Slabs, declared_slabs
 from ..interface import UNSEEN
-from ..monte_carlo.independent import Rejection
-from ..polytope.tilt import Tilt
-from ..polytope.tilted import LANES, run_tilted
+from ..proposals.independent import Rejection
+from ..proposals.tilt import Tilt
+from ..proposals.tilted import LANES, run_tilted
 from ..simulation import ExhaustedError, Simulation
 from ..witnesses import rough_log_mass, wide_spreads
 from .faces import test_moves

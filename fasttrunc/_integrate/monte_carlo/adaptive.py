@@ -11,19 +11,19 @@ from ..._frame.model import Model
 from ..._regions.pieces import pieces_of
 from .. import costs
 from ..interface import Integral, Integrator, LogMass, Request
-from ..polytope.tilting import Tilting
 from ..pool.hits import FEW_DIRECTIONS, MOST_DIRECTIONS
+from ..proposals.independent import Importance, Rejection
+from ..proposals.method import Method
 from ..simulation import ExhaustedError, FarPieceError, LostMassError, Simulation, no_volume, out_of_calls
 from . import searches
 from .chains import Chains
 from .hearing import heard
-from .independent import Importance, Rejection
 from .locate import by_rejection, by_search
-from .method import Method
 from .pooling import Pooling
 from .resampling import Resampler
 from .screening import Screening
 from .searches import Search
+from .tilting import Tilting
 
 # Ties go to the earlier. For one normal in few directions, `Pooling` takes the place of `Importance`.
 METHODS: tuple[type[Method], ...] = (Rejection, Importance, Tilting, Screening, Chains)

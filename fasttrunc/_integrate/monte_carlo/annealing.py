@@ -9,9 +9,9 @@ from scipy import special
 from ..._frame.model import Model
 from .. import costs
 from ..interface import Integral, LogMass
+from ..proposals.independent import Rejection
 from ..simulation import ExhaustedError
 from .chains import Chains
-from .independent import Rejection
 
 _STAGE = 20_000  # effective draws for each stage of annealing, which give its ratio to half a percent
 _FEWEST_STAGE = 4000  # in many dimensions, where each costs more

@@ -11,9 +11,9 @@ from ..._kernels.chains import MoveDirections, sweep
 from ..._regions.program import MembershipOracle
 from .. import costs
 from ..interface import Integral, Request
+from ..proposals.method import Method
 from ..simulation import Simulation, no_volume, out_of_calls
 from ..units import group_count
-from .method import Method
 
 _LENGTH = 16  # a run lasts at least this many autocorrelation times of its slowest coordinate
 _STUCK = 0.2  # the largest share of a coordinate's variance that may lie between the chains' means

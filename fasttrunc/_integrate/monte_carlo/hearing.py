@@ -14,9 +14,9 @@ from scipy import special
 from ..._base.types import Array
 from ..._frame.model import Model
 from ..interface import Integral
+from ..proposals.independent import Rejection
 from ..simulation import Simulation
 from ..witnesses import points_wanted, rough_log_mass, wide_spreads, witness_rows
-from .independent import Rejection
 
 _DRAWS = 512  # at each wide spread
 _FEWEST, _MOST = 100, 4000  # draws that show how far out a point is

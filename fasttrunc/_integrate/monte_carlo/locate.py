@@ -10,9 +10,9 @@ from ..._base.types import Array
 from ..._frame.model import Model, split
 from ..._regions.geometry import Quadric
 from ..._regions.pieces import Piece
+from ..proposals.independent import Rejection
 from ..simulation import ExhaustedError, Simulation
 from .chains import Chains
-from .independent import Rejection
 
 Found = tuple[Model, Array]  # the model in a frame that whitens its truncated form, and some points inside
 

@@ -13,9 +13,9 @@ from ..pool.coverage import Coverage, HitSample
 from ..pool.hits import HitPool
 from ..pool.normals import Normals
 from ..pool.rounds import Rounds
+from ..proposals.method import Method
 from ..simulation import Simulation
 from ..witnesses import points_of_pieces
-from .method import Method
 
 _FIRST_RATE = 0.3  # effective draws for each call, as in most regions
 _PROPOSALS = 10  # that a round usually has

@@ -14,10 +14,10 @@ from ..._kernels.screened import CALLS, LIGHTEST, Screen, ScreenScratch, accumul
 from ..._regions.program import MembershipOracle
 from .. import costs
 from ..interface import UNSEEN, Integral, Request
+from ..proposals.draws import Layout, carved, lay_out, propose
+from ..proposals.method import MASS_KNOWN, Method
 from ..simulation import Simulation
 from ..units import Totals, Units, group_count
-from .draws import Layout, carved, lay_out, propose
-from .method import MASS_KNOWN, Method
 from .surrogate import Surrogate
 
 _PILOT_HITS = 500  # enough for the surrogate's fifteen terms; three times as many fit everyday rules no better

@@ -12,10 +12,10 @@ from ..._frame.model import Model, split
 from ..._warnings import ConvergenceWarning
 from .. import costs
 from ..interface import Integral, Integrator, LogMass, Request
+from ..proposals.method import Method
 from ..simulation import ExhaustedError
 from .annealing import annealed, counted
 from .chains import Chains
-from .method import Method
 
 # Searches disagree if their logs of the mass, or their means in standard deviations, differ by this much and also by
 # this many standard errors.

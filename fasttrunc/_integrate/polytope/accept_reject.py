@@ -13,10 +13,10 @@ from ..._regions.program import MembershipOracle
 from .. import costs
 from ..interface import Integrator, Sampler
 from ..monte_carlo.resampling import Resampler
+from ..proposals.tilt import Tilt
+from ..proposals.tilted import LANES, lanes_for, run_tilted
 from ..simulation import EmptyError
 from .placement import Placement
-from .tilt import Tilt
-from .tilted import LANES, lanes_for, run_tilted
 
 _ROUGH = 3e-3  # the error of a mass that only shares out approximate draws
 _FAIR, _PATIENCE = 1e-3, 1e10  # exact draws are made if this share is accepted, or if this much work would do

@@ -17,12 +17,12 @@ from ..._regions.slabs import Slabs
 from .. import costs
 from ..interface import Integral, Integrator, LogMass, Request, Sampler
 from ..monte_carlo.adaptive import MonteCarlo
+from ..proposals.tilted import LANES, calibrated, run_tilted
 from ..simulation import EmptyError, ExhaustedError, OuterPolytope, Simulation
 from ..units import Units
 from . import cubature
 from .accept_reject import TiltedSampler
 from .placement import Placement
-from .tilted import LANES, calibrated, run_tilted
 
 _REPLICATES = 16  # shifted Sobol nets, whose spread gives the error to a fifth
 _NET_ORDER = 0.75  # the error is taken to fall as this power of the points: between Monte Carlo's ½ and a net's 1

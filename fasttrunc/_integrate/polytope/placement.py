@@ -11,7 +11,7 @@ from ..._base.types import Array
 from ..._frame.model import Model
 from ..._regions.slabs import Slabs
 from .. import costs
-from .tilt import Tilt
+from ..proposals.tilt import Tilt
 
 _REMOTE = 100.0  # a face is remote if its distance from the frame's centre is this many times its own scale
 _NO_INTERIOR = 1e-9  # a radius, relative to the faces' distances

@@ -11,11 +11,11 @@ from ..detect.faces import ANCHORS
 from ..detect.outer_polytope import detect_outer_polytope
 from ..detect.verification import confirmed
 from ..interface import UNSEEN, Integral, Request
-from ..monte_carlo.method import Method
+from ..proposals.method import Method
+from ..proposals.tilt import Tilt
+from ..proposals.tilted import LANES, calibrated, lanes_for, run_tilted
 from ..simulation import Simulation, out_of_calls
 from ..units import Units, group_count
-from .tilt import Tilt
-from .tilted import LANES, calibrated, lanes_for, run_tilted
 
 _FIRST_RATE = 0.5
 _FIRST_GAIN = 0.02  # the share of the variance that the control variates are first taken to leave
