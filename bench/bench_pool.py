@@ -8,7 +8,7 @@ import pytest
 
 import fasttrunc as ft
 from fasttrunc._estimate.by_moments import reduced_fit, route
-from fasttrunc._integrate.monte_carlo import adaptive
+from fasttrunc._integrate.monte_carlo import adaptive, prospects
 from tests.estimate.test_far_pieces import PIECES, rows_of
 from tests.reference import flat
 
@@ -28,7 +28,7 @@ def solved_by(few, *args, **options):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(reduced_fit, "_worth_searching", lambda *_: False)
         patch.setattr(route, "FEW_DIRECTIONS", few)
-        patch.setattr(adaptive, "FEW_DIRECTIONS", few)
+        patch.setattr(prospects, "FEW_DIRECTIONS", few)
         patch.setattr(adaptive, "MOST_DIRECTIONS", few)
         return ft.fit(*args, **options)
 

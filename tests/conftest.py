@@ -2,7 +2,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from fasttrunc._estimate.by_moments import reduced_fit, route
-from fasttrunc._integrate.monte_carlo import adaptive
+from fasttrunc._integrate.monte_carlo import adaptive, prospects
 from fasttrunc._integrate.monte_carlo.screening import Screening
 
 from .reference import Ridge
@@ -25,7 +25,7 @@ def batches_only(monkeypatch):
     """The solver for many directions, on a problem that is small enough to have an exact answer."""
     monkeypatch.setattr(reduced_fit, "_worth_searching", lambda *_: False)
     monkeypatch.setattr(route, "FEW_DIRECTIONS", 0)
-    monkeypatch.setattr(adaptive, "FEW_DIRECTIONS", 0)
+    monkeypatch.setattr(prospects, "FEW_DIRECTIONS", 0)
     monkeypatch.setattr(adaptive, "MOST_DIRECTIONS", 0)
 
 

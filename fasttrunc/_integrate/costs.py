@@ -12,13 +12,11 @@ _INVERSION, _CAREFUL = 8.0, 200.0  # a truncated normal variate and its innovati
 _ORACLE = 10.0  # what a user's rule is taken to spend on one column: about one logarithm
 _PYTHON = 20.0  # what a vectorized oracle adds for each point
 
-# The least that a method counts as costing, until it has drawn: what setting it up takes.
-WEIGHTS_SETUP, CHAINS_SETUP = 4e6, 5e7
-SCREENING_SETUP = 8e7  # likewise: on less work it would save milliseconds, and add seconds to the first compilation
-DETECTION = 8e6  # likewise, to learn the faces of an opaque region
-SURROGATE = 2e6  # to fit a surrogate and integrate it, beside its pilot
-STRATIFIED = 0.7  # tables also stratify, which only a measured variance shows
-UNTRIED_CHAINS = 1.5  # chains must promise to be this much cheaper, since their mixing is a guess
+# The work still to be done, from which each of these is worth setting up.
+WEIGHTS_SETUP = 4e6  # weighted draws
+CHAINS_SETUP = 5e7  # Markov chains
+SCREENING_SETUP = 8e7  # a surrogate: on less work it would save milliseconds, and add seconds to the first compilation
+DETECTION = 8e6  # a search for the faces of an opaque region
 
 SEARCH = 1e8  # spent on looking for a first hit
 PERSEVERE = 4e9  # spent on a goal that looks out of reach, unless the user set the budget

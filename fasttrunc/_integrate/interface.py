@@ -16,6 +16,7 @@ from .simulation import EmptyError, Simulation
 # N draws can miss a part of the region that holds 3/N of its mass, and that can move a statistic by 3 of its
 # standard deviations. So no batch errs by less than this over N.
 UNSEEN = 9.0
+MASS_KNOWN = 30  # effective draws that give the mass to a fifth
 
 
 class Request(NamedTuple):
@@ -61,6 +62,13 @@ class Integral:
         """E[ỹỹᵀ] over all groups."""
         total = self.sums.sum(0)
         return total / total[0, 0]
+
+    @property
+    def mass(self) -> float | None:
+        """The region's, if the batch has measured it to a fifth."""
+        if self.log_mass is None or self.effective <= MASS_KNOWN:
+            return None
+        return max(math.exp(self.log_mass), 1e-100)
 
     @lazy
     def sample_size(self) -> float:

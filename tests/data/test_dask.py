@@ -13,7 +13,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import fasttrunc as ft
-from fasttrunc._integrate.monte_carlo import adaptive
+from fasttrunc._integrate.monte_carlo import adaptive, prospects
 from fasttrunc._integrate.monte_carlo.chains import Chains
 from fasttrunc._integrate.proposals.independent import Rejection
 
@@ -106,6 +106,7 @@ def test_calls_to_a_vectorized_oracle_take_turns_on_a_threaded_worker():
 def test_chains_and_tilted_draws_on_a_cluster(client, block, method, monkeypatch):
     if method == "chains":  # weighted draws cost about as much here, so chance would choose
         monkeypatch.setattr(adaptive, "METHODS", (Rejection, Chains))
+        monkeypatch.setattr(prospects, "_RAREST", np.inf)
     problem = Blocks(24, 100, [block] * 12)
     local = ft.fit(problem.x, problem.oracle, tol=1, rng=1)
     assert local.method == method

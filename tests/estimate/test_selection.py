@@ -12,7 +12,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import fasttrunc as ft
-from fasttrunc._integrate.monte_carlo import adaptive
+from fasttrunc._integrate.monte_carlo import adaptive, prospects
 from fasttrunc._integrate.monte_carlo.chains import Chains
 from fasttrunc._integrate.proposals.independent import Rejection
 from fasttrunc.sklearn import TruncatedCovariance
@@ -112,6 +112,7 @@ def test_rare_and_wide_selections(d, mass):
 
 def test_chains_weigh_their_moves(soft, monkeypatch, batches_only):
     monkeypatch.setattr(adaptive, "METHODS", (Rejection, Chains))
+    monkeypatch.setattr(prospects, "_RAREST", np.inf)
     monkeypatch.setattr(Rejection, "cost", lambda *_: 1e30)
     result = ft.fit(soft.x, soft.region, rng=0)
     assert result.method == "chains" and soft.distance(result.mean, result.cov) < 0.4

@@ -77,7 +77,7 @@ def prepared(region, model, runner, budget=1e9):
     oracle = region._program(D, None).compile()
     simulation = Simulation(oracle, runner, np.random.default_rng(0), budget, 1e-6, np.empty((0, D)))
     plain, method = Rejection(simulation, model), Screening(simulation, model)
-    method.observe(model, plain.draw(model, 2000, 0), plain)
+    method.observe(model, plain.draw(model, 2000, 0))
     assert method.prepare(model)
     return method
 

@@ -1,7 +1,8 @@
-"""Monte Carlo for any region: each batch is drawn by the method that would reach the goal with the least work."""
+"""Monte Carlo for any region: a method from `prospects` draws each batch, and witnesses judge it."""
 
 import math
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -11,8 +12,8 @@ from ..._frame.model import Model
 from ..._regions.pieces import pieces_of
 from .. import costs
 from ..interface import Integral, Integrator, LogMass, Request
-from ..pool.hits import FEW_DIRECTIONS, MOST_DIRECTIONS
-from ..proposals.independent import Importance, Rejection
+from ..pool.hits import MOST_DIRECTIONS
+from ..proposals.independent import Rejection
 from ..proposals.method import Method
 from ..simulation import ExhaustedError, FarPieceError, LostMassError, Simulation, no_volume, out_of_calls
 from . import searches
@@ -20,13 +21,11 @@ from .chains import Chains
 from .hearing import heard
 from .locate import by_rejection, by_search
 from .pooling import Pooling
+from .prospects import METHODS, Prospect, suited
 from .resampling import Resampler
 from .screening import Screening
 from .searches import Search
 from .tilting import Tilting
-
-# Ties go to the earlier. For one normal in few directions, `Pooling` takes the place of `Importance`.
-METHODS: tuple[type[Method], ...] = (Rejection, Importance, Tilting, Screening, Chains)
 
 _GROWTH = 8  # the most that a batch grows on the last one, in case the measured rate was a fluke
 _ENOUGH = 0.4  # the share of the effective draws asked for that will do
@@ -73,9 +72,7 @@ class MonteCarlo(Integrator):
     ) -> None:
         super().__init__(simulation)
         kinds = (Rejection,) if rejection_only else METHODS
-        if model.rank <= FEW_DIRECTIONS and not moving:
-            kinds = tuple(Pooling if kind is Importance else kind for kind in kinds)
-        self.methods = [kind(simulation, model) for kind in kinds if not (needs_mass and kind.correlated)]
+        self.methods = {kind: kind(simulation, model) for kind in kinds if not (needs_mass and kind.correlated)}
         self.rejection_only = rejection_only
         self._model = model
         self._located = located
@@ -91,12 +88,13 @@ class MonteCarlo(Integrator):
         self._unit_cost = math.inf  # for each effective draw, in the latest batch that was good enough
         self._found = False  # whether any draw has hit the region
         self._doubt: str | None = None  # the latest, which may be why the calls run out
-        self._latest = self.methods[-1]
+        self._latest = self.methods[Rejection]
+        self._mass = 1.0  # as the latest batch that could measure it did
 
     def integrate(self, model: Model, request: Request) -> Integral:
         """Draw until a batch is large enough."""
         while True:
-            method = self._cheapest(model, request)
+            method = self._chosen(model, request)
             if self._unfit(method, model):
                 self._give_way()
                 continue
@@ -108,10 +106,13 @@ class MonteCarlo(Integrator):
             self._found |= batch.effective > 0
             batch.doubt = batch.doubt or self._overlooked(model, batch)
             self._doubt = batch.doubt or self._doubt
-            for each in self.methods:
-                each.observe(model, batch, method)
+            method.tried = True
+            self._mass = batch.mass or (self._mass if method.correlated else min(self._mass, method.rate))
+            for each in self.methods.values():
+                if type(each) is not Rejection or each is not method:
+                    each.observe(model, batch)
             # A batch in doubt is not worth a step if another method has been drawing soundly.
-            spoilt = batch.doubt and not method.correlated and any(m.correlated and m.tried for m in self.methods)
+            spoilt = batch.doubt and not method.correlated and self._has_tried(Chains)
             if batch.effective >= _ENOUGH * request.effective and not spoilt:
                 self._unit_cost = method.price / method.rate
                 self._latest = method
@@ -140,7 +141,7 @@ class MonteCarlo(Integrator):
         """For the model that this was made for: frames that whiten its truncated form, each found independently."""
         simulation, model = self.simulation, self._model
         if self._located:
-            return [Search(model, self, self.methods)]
+            return [Search(model, self, cast(Chains | None, self.methods.get(Chains)))]
         count = 1 if self._connected else _SEARCHES
         found = by_rejection(model, simulation) or [by_search(model, simulation) for _ in range(count)]
         return [MonteCarlo(replace(simulation, examples=points), frame).searches[0] for frame, points in found]
@@ -148,30 +149,32 @@ class MonteCarlo(Integrator):
     @property
     def assumes_nothing(self) -> bool:
         outer = self.simulation.outer
-        if self._guarded and isinstance(self._latest, Importance | Chains):
+        if self._guarded and self._latest.local:
             return False
-        return outer is None or outer.complete or not any(isinstance(m, Tilting) and m.tried for m in self.methods)
+        return outer is None or outer.complete or not self._has_tried(Tilting)
 
     def confirm(self, model: Model, batch: Integral) -> bool:
-        shares = [method.confirm(model) for method in self.methods]
+        shares = [method.confirm(model) for method in self.methods.values()]
         batch.missed = sum(share or 0.0 for share in shares)
         return None not in shares and self._stands(batch)
 
     def learn(self, batch: Integral, variance: float) -> None:
-        for method in self.methods:
-            method.learn(batch, self._latest, variance)
+        self._latest.learn(batch, variance)
+
+    def _has_tried(self, kind: type[Method]) -> bool:
+        return kind in self.methods and self.methods[kind].tried
 
     def _unfit(self, method: Method, model: Model) -> bool:
         """Whether a pool would do better; or it might leave out a known piece; or it has cost as much as a pool."""
-        if isinstance(method, Importance) and model.rank <= FEW_DIRECTIONS:
-            return True
+        if method is self.methods.get(Pooling):
+            return self._moving
         if not self._guarded:
             return False
-        if isinstance(method, Importance | Chains) and self._in_pieces:
+        if method.local and self._in_pieces:
             return True
         pooled = costs.pooled_fit(model.rank, len(model.centre), self.simulation.goal)
-        from_normals = isinstance(method, Rejection | Screening)
-        return self._moving and model.rank <= MOST_DIRECTIONS and from_normals and self._spent > pooled
+        tilted = method is self.methods.get(Tilting)
+        return self._moving and model.rank <= MOST_DIRECTIONS and not tilted and self._spent > pooled
 
     @lazy
     def _in_pieces(self) -> bool:
@@ -180,13 +183,13 @@ class MonteCarlo(Integrator):
 
     def _stands(self, batch: Integral) -> bool:
         """The last hearing. After weights or chains, a share of the calls also goes to plain draws."""
-        if isinstance(self._latest, Importance | Chains):
+        if self._latest.local:
             return self._unopposed(self._drawn_from, batch, _PLAIN_SHARE * self._calls)
         return batch is self._agreed or self._unopposed(self._drawn_from, batch)
 
     def _unopposed(self, model: Model, batch: Integral, plain: float = 0.0) -> bool:
         """Hear the witnesses. If they object, change the way of drawing."""
-        if not self._guarded or isinstance(self._latest, Pooling):
+        if not self._guarded or self._latest is self.methods.get(Pooling):
             return True
         hearing = heard(self.simulation, model, batch, plain)
         if hearing.thin or (hearing.far and model.rank <= MOST_DIRECTIONS):
@@ -204,12 +207,12 @@ class MonteCarlo(Integrator):
         if model.rank <= MOST_DIRECTIONS and self._moving:
             raise FarPieceError
         if model.rank <= MOST_DIRECTIONS:
-            self.methods[:] = [Pooling(simulation, model)]
+            self.methods = {Pooling: Pooling(simulation, model)}
             return
         self._doubt = "the region has a piece far from the rest, which only plain draws can weigh in so many directions"
         if len(self.methods) == 1:
-            self.methods[0].unseen *= _GROWTH
-        del self.methods[1:]
+            self.methods[Rejection].unseen *= _GROWTH
+        self.methods = {Rejection: self.methods[Rejection]}
 
     def _overlooked(self, model: Model, batch: Integral) -> str | None:
         """A selection's weights can be even, and yet miss a rare part where it is far stronger. Examples show it."""
@@ -223,16 +226,34 @@ class MonteCarlo(Integrator):
             return None
         return "the draws miss a rare part of the region where the selection is far stronger than elsewhere"
 
-    def _cheapest(self, model: Model, request: Request) -> Method:
-        """Preparing can show a method to be dearer than it had promised, so it must then be the cheapest still."""
-        candidates = list(self.methods)
-        ready: list[Method] = []
-        while (best := min(candidates, key=lambda method: method.cost(model, request))) not in ready:
-            if best.prepare(model):
-                ready.append(best)
-            else:
-                candidates.remove(best)
-        return best
+    def _chosen(self, model: Model, request: Request) -> Method:
+        """Each method that suits is tried once, in the table's order. After that, the least measured cost decides.
+
+        A surrogate is measured anew before each batch, by its own pilot.
+        """
+        if len(self.methods) == 1:
+            return next(iter(self.methods.values()))
+
+        def cost(method: Method) -> float:
+            return method.cost(model, request)
+
+        plain = self.methods[Rejection]
+        measured = [method for method in self.methods.values() if method.tried]
+        best = min([plain, *measured], key=cost)
+        prospect = Prospect(
+            model.rank, self._mass, best.rate, cost(best) if measured else 0.0, self._has_tried(Screening)
+        )
+        candidates = [method for kind, method in self.methods.items() if method.tried and kind is not Screening]
+        ready = [plain]
+        for kind in suited(self.simulation, prospect, request):
+            method = self.methods.get(kind)
+            if method and method not in candidates and method.prepare(model):
+                if not method.tried:
+                    return method
+                ready.append(method)
+        return next(
+            method for method in sorted(ready + candidates, key=cost) if method in ready or method.prepare(model)
+        )
 
     def _size(self, method: Method, request: Request) -> float:
         wanted = min(method.calls(method.effective_for(request), request.variance), _GROWTH * self._work / method.price)

@@ -10,7 +10,7 @@ from ..._frame.model import Model, bordered, storage
 from ..._kernels.chains import MoveDirections, sweep
 from ..._regions.program import MembershipOracle
 from .. import costs
-from ..interface import Integral, Request
+from ..interface import Integral
 from ..proposals.method import Method
 from ..simulation import Simulation, no_volume, out_of_calls
 from ..units import group_count
@@ -42,7 +42,8 @@ class _ChainGroup(NamedTuple):
 class Chains(Method):
     """Groups of chains that persist from one batch to the next."""
 
-    name, correlated = "chains", True
+    name = "chains"
+    correlated = local = True
 
     def __init__(self, simulation: Simulation, model: Model, per_group: int = _PER_GROUP) -> None:
         super().__init__(simulation, model)
@@ -60,11 +61,7 @@ class Chains(Method):
         self._ample = False
         self._seen: tuple[Model, Integral] | None = None  # their latest batch with many hits, or else with any
 
-    def cost(self, model: Model, request: Request) -> float:
-        return max(costs.UNTRIED_CHAINS * super().cost(model, request), costs.CHAINS_SETUP)
-
-    def observe(self, model: Model, batch: Integral, method: Method) -> None:
-        super().observe(model, batch, method)
+    def observe(self, model: Model, batch: Integral) -> None:
         self._searched += batch.work
         ample = batch.effective >= _AMPLE and not batch.doubt
         if ample or (len(batch.sample) and not self._ample):

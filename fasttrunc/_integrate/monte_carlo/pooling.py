@@ -8,7 +8,7 @@ import numpy as np
 from ..._base.types import Array
 from ..._frame.model import Model, split
 from .. import costs
-from ..interface import Integral, Request
+from ..interface import Integral
 from ..pool.coverage import Coverage, HitSample
 from ..pool.hits import HitPool
 from ..pool.normals import Normals
@@ -38,10 +38,6 @@ class Pooling(Method):
         self._pool = HitPool(simulation, model)
         self._rounds = Rounds(self._pool, Normals.of(np.zeros((1, r)), np.eye(r)[None]))
         self._pieces = simulation.examples[:0]
-
-    def cost(self, model: Model, request: Request) -> float:
-        work = super().cost(model, request)
-        return work if self.tried else max(work, costs.WEIGHTS_SETUP)
 
     def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Integral:
         pool, rounds, simulation = self._pool, self._rounds, self.simulation

@@ -9,13 +9,12 @@ from ..._base.runtime import Buffers
 from ..._base.types import Array, Real
 from ..._frame.model import Model, storage, working_type
 from ..._kernels.draws import TILE, Accumulator, Proposal
-from ..._kernels.generator import SOBOL_DIMENSIONS
 from ..._kernels.screened import CALLS, LIGHTEST, Screen, ScreenScratch, accumulate_screened
 from ..._regions.program import MembershipOracle
 from .. import costs
 from ..interface import UNSEEN, Integral, Request
 from ..proposals.draws import Layout, carved, lay_out, propose
-from ..proposals.method import MASS_KNOWN, Method
+from ..proposals.method import Method
 from ..simulation import Simulation
 from ..units import Totals, Units, group_count
 from .surrogate import Surrogate
@@ -28,15 +27,21 @@ _COMMON = 0.9  # the largest mass that a pilot is sized for: beyond it, plain dr
 # stiff directions; this halves the variance there for a third more calls.
 _SLOPE = 8.0
 _LEAST = 0.1  # chance of a call, which bounds the weights
-_HOPED = 0.15  # the most of the answers' variance that a surrogate is taken to leave, until its pilot shows the truth
 _FEWEST_ERRORS = 0.02  # ten in a pilot: it cannot vouch for fewer
 # The variance along the worst direction is 1 to 5 times the surrogate's squared error, and far more in a thin region.
-_FIRST_AMPLIFIED = 1.25  # hopeful, so that it gets measured
-_FORGIVEN = 0.2  # of a measured excess over that, for each batch by another method
+_FIRST_AMPLIFIED = 1.25  # until a batch has measured it
+_FADING = 0.3  # the share of any excess over that which is forgotten with each later batch
 # The variance that is allowed for unseen parts, over that of the draws. At this share, the calls that ignore the
 # surrogate hold as many hits as those that verify a detected face.
 _UNSEEN_SHARE = 0.1
 _SAMPLED = 0.5  # the sample may be as large as this share of the exact draws that would give the batch's variance
+
+
+def pilot_work(rank: int, mass: float) -> float:
+    """What it takes to fit a surrogate."""
+    return (
+        _PILOT_HITS / mass * (costs.screened_proposal(rank) + costs.screened_call(rank, rank) + costs.oracle_call(rank))
+    )
 
 
 class Screening(Method):
@@ -56,37 +61,20 @@ class Screening(Method):
         self._errors = 1.0  # its mean squared error on the pilot, over the mass
         self._amplified = _FIRST_AMPLIFIED
 
-    def cost(self, model: Model, request: Request) -> float:
-        """It serves only requests for precise moments, and needs a mass to size its pilot by."""
-        if not self._mass or request.variance == math.inf or not request.moments:
-            return math.inf
-        width, r = model.colour.shape
-        pilot = self._pilot_calls * (costs.screened_proposal(r) + costs.screened_call(r, width) + self.oracle_price)
-        work = super().cost(model, request) + pilot + costs.SURROGATE
-        return work if self.tried else max(work, costs.SCREENING_SETUP)
-
     def effective_for(self, request: Request) -> float:
         """Its variance falls faster than its sample grows, and the search for flat directions needs the sample."""
         return max(request.effective, min(request.keep, _SAMPLED / request.variance))
 
-    def observe(self, model: Model, batch: Integral, method: Method) -> None:
-        super().observe(model, batch, method)
-        usable = model.rank > SOBOL_DIMENSIONS and not self.simulation.oracle.soft
-        if usable and batch.effective > MASS_KNOWN and batch.log_mass is not None:
-            self._mass = max(math.exp(batch.log_mass), 1e-100)
-            self._reckon(model, min(_LEAST + self._mass, 1.0), self._mass)
+    def observe(self, model: Model, batch: Integral) -> None:
+        """A surrogate is poor far from the estimate, so what an early batch measured of it fades."""
+        self._mass = batch.mass or self._mass
+        self._amplified -= _FADING * (self._amplified - _FIRST_AMPLIFIED)
 
-    def learn(self, batch: Integral, method: Method, variance: float) -> None:
-        """A surrogate is poor far from the estimate, so the next is hoped to be good. Noise is slowly forgiven."""
-        if method is self:
-            self._amplified = max((variance - batch.allowance) * batch.effective / self._errors, 1.0)
-        else:
-            self._amplified -= _FORGIVEN * (self._amplified - _FIRST_AMPLIFIED)
-        hoped = _HOPED * max(1 - self._mass, 1 - _COMMON)
-        self._reached = 1.0, self._amplified * min(self._errors, hoped)
+    def learn(self, batch: Integral, variance: float) -> None:
+        self._amplified = max((variance - batch.allowance) * batch.effective / self._errors, 1.0)
 
     def prepare(self, model: Model) -> bool:
-        """Fit the surrogate to a pilot, in which the oracle is asked about every proposal."""
+        """Fit the surrogate to a pilot, in which the oracle is asked about every proposal. That measures its worth."""
         if not self._mass or self.simulation.left < 4 * max(self._pilot_calls, 2 * TILE * group_count(model.rank)):
             return False
         kept = min(_PILOT_MISSES * self._mass / max(1 - self._mass, 1 - _COMMON), 1.0)
@@ -98,6 +86,7 @@ class Screening(Method):
             self._mass = 0.0  # until another method has measured it here
             return False
 
+        self.tried = True
         self._surrogate, guesses = Surrogate.fitted(model, totals.sample, hits, kept)
         shares = np.abs(totals.weights) / np.abs(totals.weights).sum()
         errors = np.abs(hits - guesses)
@@ -121,7 +110,6 @@ class Screening(Method):
         effective = max(float(sums[:, 0, 0].sum()), 0.0)
         log_mass = min(math.log(effective / proposals), 0.0) if effective else -math.inf
         made = int(totals.weight_sums[CALLS])
-        self._mass = 0.0  # until `observe` hears that this batch has measured it
         return Integral(
             self.name, sums, totals.sample, totals.weights, effective, made, log_mass, unseen=UNSEEN / least
         )

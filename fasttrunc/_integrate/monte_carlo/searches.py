@@ -12,7 +12,6 @@ from ..._frame.model import Model, split
 from ..._warnings import ConvergenceWarning
 from .. import costs
 from ..interface import Integral, Integrator, LogMass, Request
-from ..proposals.method import Method
 from ..simulation import ExhaustedError
 from .annealing import annealed, counted
 from .chains import Chains
@@ -31,15 +30,18 @@ class Search(NamedTuple):
 
     model: Model
     integrator: Integrator
-    methods: list[Method]
+    chains: Chains | None
 
 
 def pooled_mass(searches: list[Search], rtol: float, work: float) -> LogMass:
     """The mean of the searches' own; or if they disagree, the largest."""
     each = []
     for search, batch in zip(searches, _batches(searches, rtol, work), strict=True):
-        chains = (method for method in search.methods if isinstance(method, Chains))
-        each.append(counted(batch) or annealed(search.model, next(chains), batch))
+        mass = counted(batch)
+        if mass is None:
+            assert search.chains is not None
+            mass = annealed(search.model, search.chains, batch)
+        each.append(mass)
     logs, errors = np.array(each).T
     for a, b in combinations(each, 2):
         if abs(a.log - b.log) > max(_MATERIAL, _SIGNIFICANT * math.hypot(a.error, b.error)):

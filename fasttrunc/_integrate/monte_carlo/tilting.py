@@ -10,15 +10,15 @@ from .. import costs
 from ..detect.faces import ANCHORS
 from ..detect.outer_polytope import detect_outer_polytope
 from ..detect.verification import confirmed
-from ..interface import UNSEEN, Integral, Request
+from ..interface import UNSEEN, Integral
 from ..proposals.method import Method
 from ..proposals.tilt import Tilt
 from ..proposals.tilted import LANES, calibrated, lanes_for, run_tilted
 from ..simulation import Simulation, out_of_calls
 from ..units import Units, group_count
 
-_FIRST_RATE = 0.5
-_FIRST_GAIN = 0.02  # the share of the variance that the control variates are first taken to leave
+_FIRST_RATE = 0.5  # effective draws for each call, by which the first batch is sized
+_FIRST_GAIN = 0.02  # likewise: the share of the variance that the control variates leave
 _SMOOTH = 1.0  # in place of `UNSEEN`, where nothing filters the draws: only the tail of the weights can hide
 _ROUNDING = 0.1  # of the error allowed, for float32
 _DEGENERATE = 4  # how much dearer a batch in doubt makes this method look
@@ -37,12 +37,6 @@ class Tilting(Method):
         self._hits: tuple[Model, Array] | None = None
         self._price(model)
 
-    def cost(self, model: Model, request: Request) -> float:
-        """Where the slabs are known it goes first: its draws show what rejection would cost, but not the reverse."""
-        if self.simulation.outer is None:
-            return max(super().cost(model, request), costs.DETECTION)
-        return super().cost(model, request) if self.tried else 0.0
-
     def prepare(self, model: Model) -> bool:
         simulation = self.simulation
         hits = self._hits
@@ -60,8 +54,7 @@ class Tilting(Method):
     def confirm(self, model: Model) -> float | None:
         return confirmed(self.simulation, model) if self.tried else 0.0
 
-    def observe(self, model: Model, batch: Integral, method: Method) -> None:
-        super().observe(model, batch, method)
+    def observe(self, model: Model, batch: Integral) -> None:
         if self.simulation.outer is None and len(batch.sample) >= ANCHORS:
             self._hits = model, batch.sample[:ANCHORS]
 

@@ -11,11 +11,11 @@ from ..._frame.model import Model, working_type
 from ..._kernels.draws import TILE, TOTAL, UNEVEN, Proposal
 from ..._kernels.generator import SOBOL_DIMENSIONS
 from .. import costs
-from ..interface import UNSEEN, Integral, Request, effective_size
+from ..interface import MASS_KNOWN, UNSEEN, Integral, effective_size
 from ..simulation import Simulation, out_of_calls
 from ..units import Totals, Units, group_count, kept_hits
 from .draws import blend, lay_out, propose, run_units
-from .method import MASS_KNOWN, Method
+from .method import Method
 from .tables import DEFENSIVE, ProposalTable
 
 _SHARES = np.array([0, 0.25, 0.5, 0.7, 0.85, 1])  # of the way from the model to the data, for the proposal
@@ -27,9 +27,8 @@ _MAX_ROUNDS = 24  # uses of one block of normals: three passes of rotations mix 
 # each round adds this much to the variance, times the share of pairs that hit (fitted to rules in 30 to 150 columns).
 _SHARED_ERROR = 0.06
 _SPAN = 10  # fresh rows for each dimension that the control variate needs, to span the space well
-_FIRST_RATE, _FIRST_WEIGHTED_RATE = 0.35, 0.1  # hopeful guesses, so that each method is tried before it is ruled out
+_FIRST_RATE = 0.35  # effective draws for each call, by which the first batch is sized
 _REDUNDANT = 0.3  # a correlation of mirrored hits at which fresh points are worth their higher price
-_WEIGHTED = 2.0  # weights are first taken to raise the variance of an effective draw so much: they spoil the control
 
 _PILOTS = 4  # rounds of learning the tables, at most
 _PILOT_CALLS, _MAX_PILOT_CALLS = 8192, 1 << 19  # in the first, and in any
@@ -58,16 +57,11 @@ class Rejection(Method):
     def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Integral:
         return self._simulate(model, *self._propose(model), calls, keep, moments)
 
-    def observe(self, model: Model, batch: Integral, method: Method) -> None:
-        """Weighted draws measure the mass too, which keeps the rate fresh."""
-        super().observe(model, batch, method)
-        if batch.effective > MASS_KNOWN and batch.log_mass is not None:
-            mass = max(math.exp(batch.log_mass), 1e-100)
-            if method is self:
-                self._pairing = self.rate / mass
-            else:
-                self.rate = self._hits = min(mass * self._pairing, 1 / self._sides)
-                self._rounds(model, 0, math.inf)
+    def observe(self, model: Model, batch: Integral) -> None:
+        """A batch by another method measures the mass too, and so shows what plain draws would now cost."""
+        if batch.mass is not None:
+            self.rate = self._hits = min(batch.mass * self._pairing, 1 / self._sides)
+            self._rounds(model, 0, math.inf)
 
     def _propose(self, model: Model, tables: Sequence[ProposalTable] = ()) -> tuple[Proposal, float]:
         self._real = self._real or working_type(model)
@@ -111,6 +105,8 @@ class Rejection(Method):
         if q.mirrored and r > SOBOL_DIMENSIONS and _mirror_correlation(totals, self._hits) > _REDUNDANT:
             self._sides = 1
             self.rate = min(self.rate * (1 + totals.overlap), 1.0)
+        if batch.mass is not None:
+            self._pairing = self.rate / batch.mass
         return batch
 
 
@@ -122,35 +118,21 @@ class Importance(Rejection):
     """
 
     name = "importance"
-    rate = _FIRST_WEIGHTED_RATE
+    local = True
     _boldest = len(_SHARES)
     _latest: tuple[Model, Integral] | None = None  # the latest batch with any hits
-    _heard = False
-
-    def cost(self, model: Model, request: Request) -> float:
-        work = super().cost(model, request)
-        return work if self.tried else max(work * (costs.STRATIFIED if model.leading else 1.0), costs.WEIGHTS_SETUP)
 
     def prepare(self, model: Model) -> bool:
-        """Choose the blend. It declines to be plain rejection, or to go first."""
+        """Choose the blend. It declines if its draws would be those of plain rejection."""
         if self._latest:
             self._share = self._best_share(*self._latest)
-        elif self._heard:  # with no hit to learn from, propose where the frame says that the draws lie
+        else:  # with no hit to learn from, propose where the frame says that the draws lie
             self._share = float(model.divergence[model.leading :].sum() > _ALIKE)
-        return self._heard and (self._share > 0 or model.leading > 0)
+        return self._share > 0 or model.leading > 0
 
-    def observe(self, model: Model, batch: Integral, method: Method) -> None:
-        Method.observe(self, model, batch, method)
-        self._heard = True
-        self._latest = (model, batch) if len(batch.sample) else self._latest
-        if not self.tried and isinstance(method, Rejection):  # it can do whatever rejection can
-            self.rate = max(method.rate, _FIRST_WEIGHTED_RATE)
-            self.price = method.price
-
-    def learn(self, batch: Integral, method: Method, variance: float) -> None:
-        super().learn(batch, method, variance)
-        if not self.tried and isinstance(method, Rejection):
-            self._reached = batch.effective, variance * _WEIGHTED
+    def observe(self, model: Model, batch: Integral) -> None:
+        if len(batch.sample):
+            self._latest = model, batch
 
     def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Integral:
         tables = self._tables(model, calls)

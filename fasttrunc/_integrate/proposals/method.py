@@ -1,4 +1,4 @@
-"""What each way of drawing offers, so that the cheapest can be chosen for every batch."""
+"""What every way of drawing offers."""
 
 import math
 
@@ -7,12 +7,11 @@ from .. import costs
 from ..interface import UNSEEN, Integral, Request
 from ..simulation import Simulation
 
-MASS_KNOWN = 30  # effective draws that give the mass to a fifth
 _FIRST_TRY = 8  # calls for each effective draw wanted, before the rate is known
 
 
 class Method:
-    """A way to draw. It keeps its own measurements, and `MonteCarlo` only asks it questions.
+    """A way to draw. It keeps its own measurements, and knows of other methods only through their batches.
 
     Attributes
     ----------
@@ -20,6 +19,10 @@ class Method:
         What `FitResult.method` calls it.
     correlated
         Whether its draws depend on one another.
+    local
+        Whether it draws only near the data, so that it can miss a far piece of the region.
+    tried
+        Whether it has been measured.
     rate, price
         The effective draws and the work (see `costs`) of one oracle call.
     oracle_price
@@ -27,7 +30,7 @@ class Method:
     """
 
     name: str
-    correlated = tried = False
+    correlated = local = tried = False
     rate = price = 1.0
     unseen = UNSEEN
     order = 1.0  # variance falls as the number of draws to this power
@@ -38,7 +41,7 @@ class Method:
         self._reached = (1.0, 1.0)  # the latest batch's effective draws, and its variance
 
     def cost(self, model: Model, request: Request) -> float:
-        """The work to reach the goal by this method."""
+        """The work to reach the goal by this method, as far as it has been measured."""
         return (self.price + self.oracle_price) * self.calls(request.effective, request.goal)
 
     def effective_for(self, request: Request) -> float:
@@ -57,14 +60,12 @@ class Method:
         """Test what its draws have assumed. Return the share of the mass that they may miss, or None if it fails."""
         return 0.0
 
-    def observe(self, model: Model, batch: Integral, method: "Method") -> None:
-        """Hear of a batch, from any method."""
-        self.tried |= method is self
+    def observe(self, model: Model, batch: Integral) -> None:
+        """Hear of a batch, which any method may have drawn."""
 
-    def learn(self, batch: Integral, method: "Method", variance: float) -> None:
-        """Hear what variance a batch turned out to have."""
-        if method is self:
-            self._reached = batch.effective, variance
+    def learn(self, batch: Integral, variance: float) -> None:
+        """Hear what variance a batch of its own turned out to have."""
+        self._reached = batch.effective, variance
 
     def calls(self, effective: float, variance: float) -> float:
         """The oracle calls that would give both."""

@@ -1,0 +1,54 @@
+"""Which ways of drawing suit a region. docs/method.md has the same table in words."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ..._kernels.generator import SOBOL_DIMENSIONS
+from .. import costs
+from ..interface import Request
+from ..pool.hits import FEW_DIRECTIONS
+from ..proposals.independent import Importance, Rejection
+from ..proposals.method import Method
+from ..simulation import Simulation
+from .chains import Chains
+from .pooling import Pooling
+from .screening import Screening, pilot_work
+from .tilting import Tilting
+
+METHODS: tuple[type[Method], ...] = (Rejection, Tilting, Pooling, Importance, Screening, Chains)
+
+_RARE = 0.05  # a mass below which weights gain more than they spoil of the control variate
+_RARE_IN_FEW = 0.15  # likewise for a pool, whose draws are more even
+_RAREST = 0.2  # effective draws for each call, times the directions, below which chains pay
+
+
+class Prospect(NamedTuple):
+    """What the batches so far have shown. Before the first, the `work` is 0."""
+
+    rank: int
+    mass: float
+    rate: float  # effective draws for each call, by the best method so far
+    work: float  # to reach the goal by that method
+    screened: bool  # whether a surrogate has been set up
+
+
+def suited(simulation: Simulation, prospect: Prospect, request: Request) -> Iterator[type[Method]]:
+    """The methods that are worth a trial, in order. Plain rejection is always there to fall back on."""
+    rank, mass, rate, work, screened = prospect
+    few = rank <= FEW_DIRECTIONS
+    outer = simulation.outer
+    if outer is not None or work > costs.DETECTION:
+        yield Tilting
+    if (
+        work > costs.WEIGHTS_SETUP
+        and mass < (_RARE_IN_FEW if few else _RARE)
+        and not (outer and outer.complete and rate > _RARE)
+    ):
+        yield Pooling if few else Importance
+    precise_moments = request.moments and request.variance < math.inf
+    large = (screened or work > costs.SCREENING_SETUP) and work > pilot_work(rank, mass)
+    if large and precise_moments and rank > SOBOL_DIMENSIONS and not simulation.oracle.soft:
+        yield Screening
+    if work > costs.CHAINS_SETUP and rate < _RAREST / rank:
+        yield Chains
