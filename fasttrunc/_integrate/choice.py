@@ -30,12 +30,12 @@ def exact_integrator(simulation: Simulation, model: Model) -> Integrator | None:
     program = simulation.oracle.program
     if not model.rank:  # the region holds everything, or nothing
         share = simulation.oracle.probability(model.centre[None])[0]
-        return Uncut(simulation, share) if share else Union(simulation, [])
+        return Uncut(simulation, model, share) if share else Union(simulation, model, [])
     if model.rank == 1:
         return Line.applied(simulation, model)
     if not program.built_in:
         return None
-    if ellipsoids := Ellipsoids.applied(simulation):
+    if ellipsoids := Ellipsoids.applied(simulation, model):
         return ellipsoids
     most = cubature.MOST_FACES.get(model.rank, 0) // _FACES_EACH
     pieces = [piece.slabs for piece in (most and pieces_of(program, most, flat=True)) or ()]
@@ -76,7 +76,7 @@ def by_searching(simulation: Simulation, model: Model) -> Integrator:
     each = [found_piece for piece in pieces if (found_piece := _of_curved_piece(simulation, model, piece))]
     if not each and not program.built_in:
         raise LostError
-    return each[0] if len(each) == 1 else Union(simulation, each)
+    return each[0] if len(each) == 1 else Union(simulation, model, each)
 
 
 def _of_flat_pieces(simulation: Simulation, model: Model, pieces: list[Slabs]) -> Integrator:
@@ -86,8 +86,8 @@ def _of_flat_pieces(simulation: Simulation, model: Model, pieces: list[Slabs]) -
         if (slabs.normals @ model.colour).any():
             each.append(PolytopeIntegrator(simulation, model, slabs))
         elif slabs.hold(model.centre[None]).all():
-            return Uncut(simulation)
-    return each[0] if len(each) == 1 else Union(simulation, each)
+            return Uncut(simulation, model)
+    return each[0] if len(each) == 1 else Union(simulation, model, each)
 
 
 def _of_curved_piece(simulation: Simulation, model: Model, piece: Piece) -> Integrator | None:
@@ -96,7 +96,7 @@ def _of_curved_piece(simulation: Simulation, model: Model, piece: Piece) -> Inte
         return _of_flat_pieces(simulation, model, [piece.slabs])
     program = piece.program()
     own = replace(simulation, oracle=program.compile(), outer=None)
-    if ellipsoids := Ellipsoids.applied(own):
+    if ellipsoids := Ellipsoids.applied(own, model):
         return ellipsoids
     points = interior_points(model, piece, simulation.rng)
     if not len(points) and program.built_in:

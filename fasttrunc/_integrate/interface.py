@@ -122,35 +122,42 @@ class Sampler(ABC):
 
 
 class Integrator(ABC):
-    """Integrals of any normal over one region. It serves the solver, the standard errors and `TruncatedNormal`.
+    """Integrals of a normal over one region. It serves the solver, the standard errors and `TruncatedNormal`.
 
-    `work` is in the units of `costs`. An integrator is `exact` if its integrals need no draws.
+    The mass, the moments and the sampler are those of the integrator's own `model`. Only `integrate` takes another
+    normal, as each step of a fit needs. `work` is in the units of `costs`. An `exact` integrator needs no draws.
     """
 
     exact = False
 
-    def __init__(self, simulation: Simulation) -> None:
+    def __init__(self, simulation: Simulation, model: Model) -> None:
         self.simulation = simulation
+        self.model = model
 
     @abstractmethod
     def integrate(self, model: Model, request: Request) -> Integral:
         """The mass and the moments in the model's frame, with the means to find the fourth moments."""
 
     @abstractmethod
-    def sampler(self, model: Model) -> Sampler:
+    def sampler(self) -> Sampler:
         """A way to independent draws."""
 
-    def mass(self, model: Model, rtol: float, work: float) -> LogMass:
+    def mass(self, rtol: float, work: float) -> LogMass:
         """To a relative error `rtol`, or as near as this much work comes. This form is for exact integrators."""
         try:
-            return LogMass(self.integrate(model, Request(0)).log_mass or 0.0, 0.0)
+            return LogMass(self.integrate(self.model, Request(0)).log_mass or 0.0, 0.0)
         except EmptyError:
             return LogMass(-math.inf, 0.0)
 
-    def moments(self, model: Model, work: float) -> tuple[Array, Array]:
+    def moments(self, work: float) -> tuple[Array, Array]:
         """The mean and covariance after truncation, in the oracle's coordinates."""
+        model = self.model
         mean, cov = split(self.integrate(model, Request(0, work=work)).moments)
         return model.to_x(mean), model.colour @ cov @ model.colour.T
+
+    def cdf(self, x: Array) -> Array | None:
+        """The distribution function of one column at all these values, if the integrator can give them at once."""
+        return None
 
     @property
     def assumes_nothing(self) -> bool:

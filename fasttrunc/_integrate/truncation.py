@@ -22,7 +22,6 @@ from . import costs
 from .choice import by_searching, by_structure, exact_integrator
 from .detect.outer_polytope import declared
 from .interface import Integrator, LogMass, Sampler
-from .line.one_direction import Line
 from .monte_carlo.adaptive import MonteCarlo
 from .monte_carlo.locate import LostError
 from .polytope.boxes import MOST_COLUMNS, box_masses
@@ -92,19 +91,19 @@ class Truncation:
         """A built-in region that holds nearly everything is measured by its outside, so that 1 − mass is right too."""
         program = self._whole.oracle.program
         if self._hint and not self._structured:
-            return self._fitted_mass or self._mass(max(rtol, _FIT_RTOL), costs.ANSWER)
+            return self._fitted_mass or self._integrator.mass(max(rtol, _FIT_RTOL), costs.ANSWER)
         if not program.built_in:
-            return self._mass(rtol, costs.INTEGRAL)
+            return self._integrator.mass(rtol, costs.INTEGRAL)
         may_be_near_one = self._integrator.exact or self._sampler.log_bound > math.log(_NEAR_ONE)
-        rough = self._mass(max(rtol, _ROUGH), costs.INTEGRAL) if may_be_near_one else None
+        rough = self._integrator.mass(max(rtol, _ROUGH), costs.INTEGRAL) if may_be_near_one else None
         if rough is None or rough.log < math.log(_NEAR_ONE if rough.error else _EXACTLY_NEAR_ONE):
-            return rough if rough and rough.error <= rtol else self._mass(rtol, costs.INTEGRAL)
+            return rough if rough and rough.error <= rtol else self._integrator.mass(rtol, costs.INTEGRAL)
         whole = replace(self._whole, oracle=program.complement().compile())
         wanted = min(rtol / max(-rough.log, rough.error, 1e-300), _OUTSIDE_RTOL)
         try:
-            log, error = Truncation(self._mean, self._cov, Findings(), whole)._mass(wanted, costs.INTEGRAL)
+            log, error = Truncation(self._mean, self._cov, Findings(), whole)._integrator.mass(wanted, costs.INTEGRAL)
         except ExhaustedError:  # the outside is too slight to be found, and the mass is right without it
-            return self._mass(rtol, costs.INTEGRAL)
+            return self._integrator.mass(rtol, costs.INTEGRAL)
         return LogMass(math.log1p(-math.exp(log)), error * math.exp(log) / -math.expm1(log))
 
     def log_masses_below(self, upper: Array, rtol: float) -> Array:
@@ -147,20 +146,21 @@ class Truncation:
 
     def cdf_on_line(self, upper: Array) -> Array | None:
         """In one dimension, all the values at once; None if the region's profile is not known."""
-        line = self._structured
-        return line.cdf(self.space.start, upper) if isinstance(line, Line) and self.space.whole else None
+        return self._structured.cdf(upper) if self._structured and self._own_space.whole else None
 
     def moments(self) -> tuple[Array, Array]:
         """The mean and covariance after truncation."""
-        integrator = self._integrator  # which may change `space`
-        return self.space.extend(*integrator.moments(self.space.start, costs.INTEGRAL / 2))
+        return self._space.extend(*self._integrator.moments(costs.INTEGRAL / 2))
 
     def located(self) -> tuple[Subspace, Model, Integrator]:
         """The normal, in a frame that whitens its truncated form or the data that it was fitted to; and an integrator.
 
         With no such data, the frame of an exact integrator is the normal's own.
         """
-        space, simulation, model = self._fitted if self._hint else (self.space, self._simulation, self.space.start)
+        if self._hint:
+            space, simulation, model = self._fitted
+        else:
+            space, simulation, model = self._own_space, self._simulation, self._own_space.start
         if exact := exact_integrator(simulation, model):
             return space, model, exact
         simulation.outer = simulation.outer or declared(simulation)
@@ -175,9 +175,10 @@ class Truncation:
         misses = 0
         draws = self._reduced_variates(size)
         while filled < size:
-            x = u = next(draws)[: size - filled]
-            if not self.space.whole:
-                x = self.space.impose(self._mean + rng.standard_normal((len(u), colour().shape[1])) @ colour().T, u)
+            space, u = next(draws)
+            x = u = u[: size - filled]
+            if not space.whole:
+                x = space.impose(self._mean + rng.standard_normal((len(u), colour().shape[1])) @ colour().T, u)
             inside = self._whole.oracle.contains(x)  # rounding can carry a point across the edge
             x = x if inside.all() else x[inside]
             out[filled : filled + len(x)] = x
@@ -188,13 +189,13 @@ class Truncation:
         return out
 
     @lazy
-    def space(self) -> Subspace:
+    def _own_space(self) -> Subspace:
         """Whitened by the normal itself."""
         return Subspace(self._whole.oracle, self._mean, self._cov, self._active)
 
     @lazy
     def _simulation(self) -> Simulation:
-        space = self.space
+        space = self._own_space
         return replace(self._whole, oracle=space.oracle, examples=space.restrict(self._whole.examples))
 
     @lazy
@@ -211,30 +212,32 @@ class Truncation:
 
     @lazy
     def _structured(self) -> Integrator | None:
-        return by_structure(self._simulation, self.space.start)
+        return by_structure(self._simulation, self._own_space.start)
+
+    @property
+    def _space(self) -> Subspace:
+        """The coordinates of `_integrator`."""
+        return self._own_space if self._structured or self._hint is None else self._fitted[0]
 
     @lazy
     def _integrator(self) -> Integrator:
         if self._structured:
             return self._structured
         if self._hint is None:
-            return by_searching(self._simulation, self.space.start)
-        self.space, simulation, model = self._fitted
+            return by_searching(self._simulation, self._own_space.start)
+        _, simulation, model = self._fitted
         return MonteCarlo(simulation, model, guarded=True)
 
     @lazy
     def _sampler(self) -> Sampler:
-        return self._integrator.sampler(self.space.start)
+        return self._integrator.sampler()
 
-    def _mass(self, rtol: float, work: float) -> LogMass:
-        return self._integrator.mass(self.space.start, rtol, work)
-
-    def _reduced_variates(self, size: int) -> Iterator[Array]:
-        """Blocks of draws of u, without end."""
-        if self.space.start.rank and not isinstance(self._structured, PolytopeIntegrator):
-            yield from self._plain(size)
+    def _reduced_variates(self, size: int) -> Iterator[tuple[Subspace, Array]]:
+        """Blocks of draws of u without end, each with the space that defines its u."""
+        if self._own_space.start.rank and not isinstance(self._structured, PolytopeIntegrator):
+            yield from ((self._own_space, u) for u in self._plain(size))
         sampler = self._sampler
-        most = max(_VALUES // max(self.space.start.rank, 1), 1)
+        most = max(_VALUES // max(self._own_space.start.rank, 1), 1)
         sampler.expect(size)
         tried = 0
         made = 0
@@ -245,7 +248,7 @@ class Truncation:
             tried = tried + count
             made = made + len(u)
             size = size - len(u)
-            yield u
+            yield self._space, u
             before = bound
             bound = sampler.log_bound
             if before not in (None, bound):  # a piece has given up exact draws, so the share accepted is out of date
@@ -253,7 +256,7 @@ class Truncation:
 
     def _plain(self, size: int) -> Iterator[Array]:
         """Rejection, while the mass is common. Without structure: while it is fair, or the end is near."""
-        model = self.space.start
+        model = self._own_space.start
         simulation = self._simulation
         r = model.rank
         tried = 0

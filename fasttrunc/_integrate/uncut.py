@@ -16,8 +16,8 @@ class Uncut(Integrator):
 
     exact = True
 
-    def __init__(self, simulation: Simulation, share: float = 1.0) -> None:
-        super().__init__(simulation)
+    def __init__(self, simulation: Simulation, model: Model, share: float = 1.0) -> None:
+        super().__init__(simulation, model)
         self._log_share = math.log(share)
 
     def integrate(self, model: Model, request: Request) -> Integral:
@@ -25,8 +25,8 @@ class Uncut(Integrator):
         nothing = np.empty((0, model.rank)), np.empty(0)
         return Integral("exact", sums, *nothing, math.inf, 0, self._log_share, covariance=model.covariance_of)
 
-    def sampler(self, model: Model) -> Sampler:
-        return _PlainSampler(model, self._log_share, self.simulation.rng)
+    def sampler(self) -> Sampler:
+        return _PlainSampler(self.model, self._log_share, self.simulation.rng)
 
 
 @dataclass

@@ -23,8 +23,8 @@ _ROUGH = 0.03  # the relative error of a first look at each piece, which decides
 class Union(Integrator):
     """Every integral is the pieces' own, weighted by their masses. With no pieces, the region is empty."""
 
-    def __init__(self, simulation: Simulation, pieces: Sequence[Integrator]) -> None:
-        super().__init__(simulation)
+    def __init__(self, simulation: Simulation, model: Model, pieces: Sequence[Integrator]) -> None:
+        super().__init__(simulation, model)
         self._pieces = pieces
         self.exact = all(piece.exact for piece in pieces)
 
@@ -43,39 +43,40 @@ class Union(Integrator):
         nodes = np.concatenate([rule.sample for rule in rules])
         return Integral.of_nodes(nodes, np.concatenate(weights), float(special.logsumexp(logs)))
 
-    def sampler(self, model: Model) -> Sampler:
-        return UnionSampler([piece.sampler(model) for piece in self._pieces], self.simulation.rng)
+    def sampler(self) -> Sampler:
+        return UnionSampler([piece.sampler() for piece in self._pieces], self.simulation.rng)
 
-    def mass(self, model: Model, rtol: float, work: float) -> LogMass:
+    def mass(self, rtol: float, work: float) -> LogMass:
         """A piece with a share s of the mass gets s of the work, and needs only the error rtol/√s."""
         masses: dict[Integrator, LogMass] = {}
         total = -math.inf
-        ranked = self._ranked(model)
+        ranked = self._ranked()
         for i, (log_bound, piece) in enumerate(ranked):
             if log_bound + math.log(len(ranked) - i) < total + math.log(_NEGLIGIBLE * rtol):
                 break
-            masses[piece] = piece.mass(model, _ROUGH, work / len(ranked))
+            masses[piece] = piece.mass(_ROUGH, work / len(ranked))
             total = float(np.logaddexp(total, masses[piece].log))
         if total == -math.inf:
             return LogMass(-math.inf, 0.0)
         for piece, (log, error) in masses.items():
             if log > -math.inf and error * math.exp((log - total) / 2) > rtol:
-                masses[piece] = piece.mass(model, rtol * math.exp((total - log) / 2), work * math.exp(log - total))
+                masses[piece] = piece.mass(rtol * math.exp((total - log) / 2), work * math.exp(log - total))
         logs, errors = np.array(list(masses.values())).T
         total = float(special.logsumexp(logs))
         return LogMass(total, float(np.linalg.norm(np.exp(logs - total) * errors)))
 
-    def moments(self, model: Model, work: float) -> tuple[Array, Array]:
+    def moments(self, work: float) -> tuple[Array, Array]:
         """A piece counts by what it adds to them: a slight one far away can hold most of a variance."""
-        ranked = self._ranked(model)
+        ranked = self._ranked()
+        model = self.model
         parts: dict[Integrator, _Component] = {}
         slight = -math.inf
         for i, (log_bound, piece) in enumerate(ranked):
             if log_bound + math.log((len(ranked) - i) * (model.rank - 4 * log_bound)) < slight:
                 break
-            log = piece.mass(model, _ROUGH, work / (2 * len(ranked))).log
+            log = piece.mass(_ROUGH, work / (2 * len(ranked))).log
             if log > -math.inf:
-                parts[piece] = _Component(log, *piece.moments(model, work * _FIRST_LOOK / len(ranked)))
+                parts[piece] = _Component(log, *piece.moments(work * _FIRST_LOOK / len(ranked)))
                 if len(parts).bit_count() == 1:  # the whole changes slowly, so it is pooled seldom
                     slight = _slight(model, _pooled(parts.values()))
         if not parts:
@@ -84,13 +85,13 @@ class Union(Integrator):
         for piece, part in parts.items():
             if (influence := _influence(part, whole)) > _MOMENTS_ERROR / (len(parts) * _ROUGH):
                 rtol = _MOMENTS_ERROR / math.sqrt(influence)
-                log = piece.mass(model, rtol, work * influence).log if len(parts) > 1 else 0.0
-                parts[piece] = _Component(log, *piece.moments(model, work * influence))
+                log = piece.mass(rtol, work * influence).log if len(parts) > 1 else 0.0
+                parts[piece] = _Component(log, *piece.moments(work * influence))
         return _pooled(parts.values())[1:]
 
-    def _ranked(self, model: Model) -> list[tuple[float, Integrator]]:
+    def _ranked(self) -> list[tuple[float, Integrator]]:
         """The pieces that may hold anything, with the logs of bounds on their masses, the largest first."""
-        bounded = [(piece.sampler(model).log_bound, piece) for piece in self._pieces]
+        bounded = [(piece.sampler().log_bound, piece) for piece in self._pieces]
         return sorted((pair for pair in bounded if pair[0] > -math.inf), key=lambda pair: -pair[0])
 
 

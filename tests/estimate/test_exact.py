@@ -110,7 +110,7 @@ def test_a_region_of_low_rank_is_fitted_in_its_own_dimensions():
     x = rejection_sample(mean, cov, region.contains, 2000, rng)
     result = ft.fit(x, region, rng=0)
     with result.distribution._open(rng) as truncation:
-        assert truncation.space.start.rank == 4 and widths == {1}
+        assert truncation.located()[0].start.rank == 4 and widths == {1}
     assert newton_gap(x, rejection_sample(result.mean, result.cov, region.contains, 100_000, rng)) < 0.2
 
 

@@ -23,8 +23,8 @@ class Line(Integrator):
 
     exact = True
 
-    def __init__(self, simulation: Simulation, origin: Array, direction: Array, profile: Profile) -> None:
-        super().__init__(simulation)
+    def __init__(self, simulation: Simulation, model: Model, origin: Array, direction: Array, profile: Profile) -> None:
+        super().__init__(simulation, model)
         self._origin = origin
         self._direction = direction
         self._inverse = la.left_inverse(direction[:, None])[0]
@@ -39,12 +39,13 @@ class Line(Integrator):
         if oracle.program.built_in:
             if len(origin) == 1:  # the edges then keep all their digits, however far they are from the mean
                 origin, direction = np.zeros(1), np.ones(1)
-            return cls(simulation, origin, direction, limits.intervals(Lines(oracle, origin[None], direction[None])))
+            intervals = limits.intervals(Lines(oracle, origin[None], direction[None]))
+            return cls(simulation, model, origin, direction, intervals)
         if simulation.left < 2 * SCAN_CALLS:
             return None
         profile, calls = scanned(oracle, origin, direction)
         simulation.calls += calls
-        return profile and cls(simulation, origin, direction, profile)
+        return profile and cls(simulation, model, origin, direction, profile)
 
     def integrate(self, model: Model, request: Request) -> Integral:
         profile, sign = self.in_frame(model)
@@ -54,22 +55,22 @@ class Line(Integrator):
         points, weights = profiles.three_points(*shape)
         return Integral.of_nodes(sign * points[:, None], weights, log_mass)
 
-    def mass(self, model: Model, rtol: float, work: float) -> LogMass:
-        return LogMass(min(float(profiles.cumulants(self._profile, *self._normal(model))[0, 0]), 0.0), 0.0)
+    def mass(self, rtol: float, work: float) -> LogMass:
+        return LogMass(min(float(profiles.cumulants(self._profile, *self._normal())[0, 0]), 0.0), 0.0)
 
-    def moments(self, model: Model, work: float) -> tuple[Array, Array]:
-        log_mass, mean, variance = profiles.cumulants(self._profile, *self._normal(model))[:3, 0]
+    def moments(self, work: float) -> tuple[Array, Array]:
+        log_mass, mean, variance = profiles.cumulants(self._profile, *self._normal())[:3, 0]
         if not log_mass > -math.inf:
             raise EmptyError
         return self._origin + mean * self._direction, variance * np.outer(self._direction, self._direction)
 
-    def sampler(self, model: Model) -> Sampler:
-        mean, sd = self._normal(model)
+    def sampler(self) -> Sampler:
+        mean, sd = self._normal()
         return LineSampler(self._profile, mean.item(), sd.item(), self._origin, self._direction, self.simulation.rng)
 
-    def cdf(self, model: Model, x: Array) -> Array:
+    def cdf(self, x: Array) -> Array:
         """For a model of one column, whose direction is then positive."""
-        mean, sd = self._normal(model)
+        mean, sd = self._normal()
         out = np.empty(len(x))
         upper = (x - self._origin[0]) / self._direction[0]
         kernels.cumulate(self._profile, mean.item(), sd.item(), upper, out, np.empty((8, kernels.TERMS)))
@@ -81,7 +82,8 @@ class Line(Integrator):
         ends = (self._profile.ends - self._inverse @ (model.centre - self._origin)) / abs(stretch)
         return self._profile._replace(ends=ends), math.copysign(1.0, stretch)
 
-    def _normal(self, model: Model) -> tuple[Array, Array]:
+    def _normal(self) -> tuple[Array, Array]:
         """The model's mean and standard deviation, in s."""
+        model = self.model
         mean = self._inverse @ (model.mean - self._origin)
         return np.array([mean]), np.abs(self._inverse @ model.colour) / np.sqrt(model.t)

@@ -70,11 +70,10 @@ class MonteCarlo(Integrator):
         needs_mass: bool = False,
         insist: bool = False,
     ) -> None:
-        super().__init__(simulation)
+        super().__init__(simulation, model)
         kinds = (Rejection,) if rejection_only else METHODS
         self.methods = {kind: kind(simulation, model) for kind in kinds if not (needs_mass and kind.correlated)}
         self.rejection_only = rejection_only
-        self._model = model
         self._located = located
         self._connected = connected
         self._guarded = guarded and not rejection_only and not simulation.oracle.program.convex
@@ -123,13 +122,13 @@ class MonteCarlo(Integrator):
             if lost and not request.patient and self.rejection_only:
                 raise LostMassError
 
-    def mass(self, model: Model, rtol: float, work: float) -> LogMass:
+    def mass(self, rtol: float, work: float) -> LogMass:
         return searches.pooled_mass(self.searches, rtol, work)
 
-    def moments(self, model: Model, work: float) -> tuple[Array, Array]:
+    def moments(self, work: float) -> tuple[Array, Array]:
         return searches.pooled_moments(self.searches, work)
 
-    def sampler(self, model: Model) -> Resampler:
+    def sampler(self) -> Resampler:
         return self._resampler
 
     @lazy
@@ -139,7 +138,7 @@ class MonteCarlo(Integrator):
     @lazy
     def searches(self) -> list[Search]:
         """For the model that this was made for: frames that whiten its truncated form, each found independently."""
-        simulation, model = self.simulation, self._model
+        simulation, model = self.simulation, self.model
         if self._located:
             return [Search(model, self, cast(Chains | None, self.methods.get(Chains)))]
         count = 1 if self._connected else _SEARCHES
@@ -203,7 +202,7 @@ class MonteCarlo(Integrator):
 
     def _give_way(self) -> None:
         """To a pool; or in too many directions for one, to the model's own draws, and then to ever more of them."""
-        simulation, model = self.simulation, self._model
+        simulation, model = self.simulation, self.model
         if model.rank <= MOST_DIRECTIONS and self._moving:
             raise FarPieceError
         if model.rank <= MOST_DIRECTIONS:

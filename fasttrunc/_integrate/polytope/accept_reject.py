@@ -94,7 +94,7 @@ class TiltedSampler(Sampler):
 
     @lazy
     def _rough_mass(self) -> float:
-        return self._integrator.mass(self._placement.model, _ROUGH, costs.ANSWER).log
+        return self._integrator.mass(_ROUGH, costs.ANSWER).log
 
 
 def _accepted(oracle: MembershipOracle, seed: np.uint64, plan: Plan, image: Array, count: int) -> Array:

@@ -38,27 +38,26 @@ class PolytopeIntegrator(Integrator):
     """One convex piece. Where tilting fails, `MonteCarlo` takes over, from a point inside."""
 
     def __init__(self, simulation: Simulation, model: Model, slabs: Slabs) -> None:
-        super().__init__(simulation)
+        super().__init__(simulation, model)
         self.exact = slabs.single and cubature.suits(model.rank, [slabs])
-        self._model = model
         self._slabs = slabs
 
     def integrate(self, model: Model, request: Request) -> Integral:
         return cubature.integrated(model, self._slabs) if self.exact else self._monte_carlo.integrate(model, request)
 
-    def sampler(self, model: Model) -> Sampler:
+    def sampler(self) -> Sampler:
         return self._sampler
 
-    def mass(self, model: Model, rtol: float, work: float) -> LogMass:
+    def mass(self, rtol: float, work: float) -> LogMass:
         """By tilted draws on scrambled Sobol nets, which grow until their spread is small enough."""
         if batch := self._nodes:
             return LogMass(float(batch.log_mass or 0.0), 0.0)
         if (tilt := self._placement.tilt(100 * rtol)) is None:  # a mass needs far less of float32 than a variance does
             return LogMass(-math.inf, 0.0)
         if not tilt.at_saddle:
-            return self._untilted_mass(model, rtol, work)
+            return self._untilted_mass(rtol, work)
         simulation = self.simulation
-        plan = tilt.plan._replace(net=sobol_net(self._model.rank))
+        plan = tilt.plan._replace(net=sobol_net(self.model.rank))
         rounding = _SINGLE * plan.rank if plan.factor.dtype == np.float32 else 0.0
         points = NET_POINTS
         most = max(work / (2 * _REPLICATES * self._placement.price), NET_POINTS)
@@ -80,14 +79,14 @@ class PolytopeIntegrator(Integrator):
             growth = min((error / (_AIM * rtol)) ** (1 / _NET_ORDER), _GROWTH, most / points)
             points *= 2 ** max(1, round(math.log2(max(growth, 1))) - (growth * points > most / 2))
         if effective <= _DEGENERATE and len(self._placement.interior):
-            return self._monte_carlo.mass(model, rtol, work)
+            return self._monte_carlo.mass(rtol, work)
         if not totals.any():  # neither draws nor a linear programme find any volume
             return LogMass(-math.inf, 0.0)
         mean = totals.mean() / (blocks * NET_POINTS)
         log = math.log(mean) + tilt.log_saddle if mean else -math.inf
         return LogMass(min(log, 0.0), math.hypot(error, rounding))
 
-    def moments(self, model: Model, work: float) -> tuple[Array, Array]:
+    def moments(self, work: float) -> tuple[Array, Array]:
         model = self._placement.model
         simulation = self.simulation
         if batch := self._nodes:
@@ -97,7 +96,7 @@ class PolytopeIntegrator(Integrator):
         if (tilt := self._placement.tilt(_MOMENTS_ERROR)) is None:
             raise EmptyError
         if not tilt.at_saddle:
-            return self._monte_carlo.moments(self._model, work)
+            return self._monte_carlo.moments(work)
         # Work in z, whitened anew after each round: that is what the control variates need, at any scale.
         r = model.rank
         draws = float(max(_FIRST_DRAWS, 8 * model.rank))
@@ -113,7 +112,7 @@ class PolytopeIntegrator(Integrator):
             totals = units.run(run_tilted, plan, regression, LANES[1], math.ceil(draws / (units.count * LANES[1])), 0)
             if totals.weight_sums[TOTAL] ** 2 <= (_DEGENERATE + r) * totals.weight_sums[SQUARES]:
                 if 4 * draws * price > work:
-                    return self._monte_carlo.moments(self._model, work)
+                    return self._monte_carlo.moments(work)
                 draws *= 4
                 continue
             sums = totals.sums
@@ -128,20 +127,19 @@ class PolytopeIntegrator(Integrator):
                 return tilt.plan.centre + tilt.to_x(model) @ mean, image @ image.T
             draws = min(draws * min(max((error / (_AIM * _MOMENTS_ERROR)) ** 2, 2), _GROWTH), work / (2 * price))
 
-    def _untilted_mass(self, model: Model, rtol: float, work: float) -> LogMass:
+    def _untilted_mass(self, rtol: float, work: float) -> LogMass:
         """Far out, the half-space at the nearest point bounds it. Each further face takes about log(distance) off."""
         if (distance := self._placement.distance) < _UNDERFLOWS:
-            return self._monte_carlo.mass(model, rtol, work)
-        return LogMass(float(special.log_ndtr(-distance)), model.rank * math.log(distance))
+            return self._monte_carlo.mass(rtol, work)
+        return LogMass(float(special.log_ndtr(-distance)), self.model.rank * math.log(distance))
 
     @lazy
     def _placement(self) -> Placement:
-        """For the model that the integrator was made for, as is all that follows from it."""
-        return Placement(self._model, self._slabs)
+        return Placement(self.model, self._slabs)
 
     @lazy
     def _sampler(self) -> Sampler:
-        return TiltedSampler(self, self._placement, lambda: self._monte_carlo.sampler(self._model))
+        return TiltedSampler(self, self._placement, lambda: self._monte_carlo.sampler())
 
     @lazy
     def _nodes(self) -> Integral | None:
@@ -157,4 +155,4 @@ class PolytopeIntegrator(Integrator):
         oracle = Piece(slabs, ()).program().compile() if slabs.single else self.simulation.oracle
         outer = OuterPolytope(slabs, True, slabs.normals[:0])
         own = replace(self.simulation, oracle=oracle, outer=outer, examples=points[oracle.contains(points)])
-        return MonteCarlo(own, self._model, located=False, connected=slabs.single)
+        return MonteCarlo(own, self.model, located=False, connected=slabs.single)

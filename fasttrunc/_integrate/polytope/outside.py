@@ -30,9 +30,8 @@ class Outside(Integrator, Sampler):
     """
 
     def __init__(self, simulation: Simulation, model: Model, slabs: Slabs, units: Array, ends: Array) -> None:
-        super().__init__(simulation)
+        super().__init__(simulation, model)
         self._rng = simulation.rng
-        self._model = model
         self._slabs = slabs
         self._units = units
         self._sign = np.where(ends[:, 0] > -ends[:, 1], -1.0, 1.0)  # work in the lower tail, where nothing cancels
@@ -59,7 +58,7 @@ class Outside(Integrator, Sampler):
     def log_bound(self) -> float:
         return float(special.logsumexp(self._logs))
 
-    def mass(self, model: Model, rtol: float, work: float) -> LogMass:
+    def mass(self, rtol: float, work: float) -> LogMass:
         count = 0
         total = 0.0
         squares = 0.0
@@ -74,6 +73,7 @@ class Outside(Integrator, Sampler):
         return LogMass(min(self.log_bound + math.log(total / count), 0.0), error)
 
     def integrate(self, model: Model, request: Request) -> Integral:
+        assert model is self.model
         count = max(int(request.work / self._price), _FIRST_DRAWS)
         sums = np.zeros((1, model.rank + 1, model.rank + 1))
         squares = 0.0
@@ -84,17 +84,17 @@ class Outside(Integrator, Sampler):
         total = sums[0, 0, 0]
         return Integral("importance", sums, y, weights, total**2 / squares, 0, self.log_bound + math.log(total / count))
 
-    def sampler(self, model: Model) -> Sampler:
+    def sampler(self) -> Sampler:
         return self
 
     def attempt(self, count: int) -> Array:
         kept = [y[self._rng.random(len(y)) < weights] for y, weights in self._draws(count)]
-        return self._model.to_x(np.concatenate(kept))
+        return self.model.to_x(np.concatenate(kept))
 
     def _draws(self, count: int, evenly: float = 0.0) -> Iterator[tuple[Array, Array]]:
         """A share `evenly` of the draws goes to all the gaps alike, however little they hold."""
         rng = self._rng
-        r = self._model.rank
+        r = self.model.rank
         shares = special.softmax(self._logs)
         picked = shares + evenly * ((shares > 0) / np.count_nonzero(shares) - shares)
         most = max(_VALUES // max(r, self._slabs.count), 1)
@@ -105,5 +105,5 @@ class Outside(Integrator, Sampler):
             along = self._sign[gap] * special.ndtri_exp(self._high[gap] + depth)
             units = self._units[gap]
             y += (along - np.einsum("ij,ij->i", y, units))[:, None] * units
-            overlap = np.maximum(np.count_nonzero(~self._slabs.hold(self._model.to_x(y)), axis=1), 1)
+            overlap = np.maximum(np.count_nonzero(~self._slabs.hold(self.model.to_x(y)), axis=1), 1)
             yield y, shares[gap] / picked[gap] / overlap

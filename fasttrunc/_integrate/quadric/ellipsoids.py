@@ -36,18 +36,18 @@ class Ellipsoids(Integrator):
 
     exact = True
 
-    def __init__(self, simulation: Simulation, centre: Array, white: Array, intervals: Intervals) -> None:
-        super().__init__(simulation)
+    def __init__(self, simulation: Simulation, model: Model, centre: Array, white: Array, intervals: Intervals) -> None:
+        super().__init__(simulation, model)
         self._centre = centre
         self._white = white
         self._intervals = intervals
 
     @classmethod
-    def applied(cls, simulation: Simulation) -> Self | None:
+    def applied(cls, simulation: Simulation, model: Model) -> Self | None:
         """None unless the region is of this kind, and every shell is thick enough."""
         found = concentric(simulation.oracle.program)
         thick = found and all(high - low > _THINNEST * low for low, high in found[2])
-        return cls(simulation, *found) if found and thick else None
+        return cls(simulation, model, *found) if found and thick else None
 
     def integrate(self, model: Model, request: Request) -> Integral:
         mixture = self.mixture(model)
@@ -65,14 +65,15 @@ class Ellipsoids(Integrator):
             pinned=[distance / np.abs(distance).max()],
         )
 
-    def moments(self, model: Model, work: float) -> tuple[Array, Array]:
-        return self.mixture(model).moments(model)
+    def moments(self, work: float) -> tuple[Array, Array]:
+        return self.mixture(self.model).moments(self.model)
 
-    def sampler(self, model: Model) -> Sampler:
+    def sampler(self) -> Sampler:
+        model = self.model
         shells = []
         for interval in self._intervals:
             with contextlib.suppress(EmptyError):
-                mixture = Ellipsoids(self.simulation, self._centre, self._white, [interval]).mixture(model)
+                mixture = Ellipsoids(self.simulation, model, self._centre, self._white, [interval]).mixture(model)
                 shells.append(ShellSampler(self.simulation, model, mixture))
         return UnionSampler(shells, self.simulation.rng)
 

@@ -41,7 +41,7 @@ class ShellSampler(Sampler):
         share = math.exp(self._mixture.log_mass - self.log_bound)
         if share < _FAIR and size * costs.plain_draw(model.rank, 0) > share * _PATIENCE:
             frame = model.reframed(join(self._mixture.to_y[1:, 0], self._cov_of_y()), 0.0)
-            self._instead = MonteCarlo(replace(self._simulation, examples=self._points_inside()), frame).sampler(frame)
+            self._instead = MonteCarlo(replace(self._simulation, examples=self._points_inside()), frame).sampler()
             self._instead.reason = f"tilting accepts only {share:.0e} of its proposals in this thin shell"
             self._instead.expect(size)
 
