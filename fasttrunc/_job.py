@@ -16,7 +16,6 @@ from ._data.findings import edge_warning, flags_warning, pile_warning
 from ._data.reader import Reader
 from ._data.scan import Scan
 from ._distribution import Effort, MeanAndCov, TruncatedNormal
-from ._estimate.by_moments.counted import CountedQuadratic
 from ._estimate.by_moments.reduced_fit import MomentProblem, fit_moments
 from ._estimate.by_rows.fitted import Fitted
 from ._estimate.by_rows.records import RowProblem
@@ -132,8 +131,7 @@ class Job:
             information = StoredInformation(space.lift(model.colour), model.nu, model.t, measured.information)
             ending = ending._replace(information=information)
         if problem.n_outside is not None:
-            last = outcome.last and outcome.last.quadratic
-            source = last.counted if isinstance(last, CountedQuadratic) else measured
+            source = outcome.last.quadratic if outcome.last else measured
             log_odds, alone = (source.log_odds, source.alone) if source else (math.nan, None)
             ending = _with_count(ending, data.n, problem.n_outside, log_odds, alone)
         return ending, self._distribution(problem, MeanAndCov(mean, cov), found)

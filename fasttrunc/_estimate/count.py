@@ -15,12 +15,53 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
+from .._base.types import Array
+
 NOTHING_OUTSIDE = "n_outside says that rows were lost, but the region records every row: give the region that lost them"
 # The least 1 − α at which Var_out t is taken from that difference: by draws, and exactly. Below it the last term of the
 # information is left out, and then μ is about as small.
 RESOLVED = 1e-2, 1e-7
 # The `discord` between the count and the rows that chance explains: four standard errors, or one fit in 15,000.
 CHANCE = 16.0
+NO_MISS = 0.5  # if no draw has missed the region, so many are taken to have
+
+
+class MassTerm(NamedTuple):
+    """What the mass a of a region adds to one row's untruncated log-likelihood: h(log a), with two derivatives.
+
+        h(x) = −x                 with no count;
+        h(x) = R·log(1 − eˣ)      with a count, if the region is where rows were recorded;
+        h(x) = R·x                with a count, if the region is where rows were lost.
+
+    With the statistics t, the gradient of log a is d = E_region t − E_all t.
+    """
+
+    value: float
+    slope: float
+    bend: float
+
+    @classmethod
+    def of(cls, count: "Count | None", log_mass: float, *, outside: bool = False) -> "MassTerm":
+        """The region is where rows were recorded, unless it is the `outside`."""
+        if count is None:
+            return cls(-log_mass, -1.0, 0.0)
+        ratio = count.ratio
+        if log_mass >= 0:
+            return cls(-math.inf, 0.0, 0.0)
+        if outside:
+            return cls(ratio * log_mass, ratio, 0.0)
+        lost = -math.expm1(log_mass)
+        odds = math.exp(log_mass) / lost
+        log_lost = math.log(lost) if odds > 1 else -math.log1p(odds)
+        return cls(ratio * log_lost, -ratio * odds, -ratio * odds / lost)
+
+    def expected(self, in_region: Array, in_all: Array) -> Array:
+        """What the score takes away from the data's statistics, given their expectations."""
+        return (1 + self.slope) * in_all - self.slope * in_region
+
+    def information(self, in_region: Array, in_all: Array, gradient: Array) -> Array:
+        """The observed information, given the covariances of the statistics and the gradient d."""
+        return self.expected(in_region, in_all) - self.bend * np.outer(gradient, gradient)
 
 
 class Count(NamedTuple):

@@ -10,6 +10,8 @@ from typing import Generic, NamedTuple, TypeVar
 
 from .._base.types import Array
 from .boundary import Margin
+from .count import RowsAlone
+from .line_search import Height
 
 P = TypeVar("P")  # the parameters
 
@@ -18,6 +20,7 @@ P = TypeVar("P")  # the parameters
 STIFF, SITES, REST = range(3)
 # A Newton step of length ℓ misses by skewness·ℓ²/2. A squared normal has skewness 2.8, and a far tail more: take 4.
 NONLINEAR = 4.0
+_SLIGHT = 1e-5  # the squared length of a step, in standard errors, below which only rounding can lower the likelihood
 
 
 class Accuracy(NamedTuple):
@@ -35,6 +38,10 @@ class Quadratic(ABC, Generic[P]):
 
     Attributes
     ----------
+    height
+        The log-likelihood at the parameters.
+    log_odds, alone
+        If the lost rows were counted: the log odds of the mass after the step, and what the rows alone say of them.
     counts
         The directions of each kind.
     seen
@@ -60,6 +67,7 @@ class Quadratic(ABC, Generic[P]):
     parameters: P
     method: str
     exact: bool
+    height: Height
     margin: Margin
     counts: Array
     groups: Array
@@ -72,6 +80,14 @@ class Quadratic(ABC, Generic[P]):
     affordable = 0.0
     doubt: str | None = None
     unbounded = False
+    log_odds = math.nan
+    alone: RowsAlone | None = None
+
+    def overshot(self, after: Height, n: float) -> bool:
+        """Whether the step from here has lowered the likelihood of n rows by more than the step's own noise does."""
+        if self.exact and n * self.seen @ self.counts < _SLIGHT:
+            return not math.isfinite(after.value)
+        return after.below(self.height, float(self.noise @ self.counts))
 
     @abstractmethod
     def trusted(self, gains: Array) -> float:

@@ -15,7 +15,8 @@ from .simulation import EmptyError, Simulation
 
 # N draws can miss a part of the region that holds 3/N of its mass, and that can move a statistic by 3 of its
 # standard deviations. So no batch errs by less than this over N.
-UNSEEN = 9.0
+_MISSED = 3.0
+UNSEEN = _MISSED**2
 MASS_KNOWN = 30  # effective draws that give the mass to a fifth
 
 
@@ -70,6 +71,14 @@ class Integral:
             return None
         return max(math.exp(self.log_mass), 1e-100)
 
+    @property
+    def log_mass_variance(self) -> float:
+        """From the spread of the groups' total weights."""
+        if self.exact:
+            return 0.0
+        totals = self.sums[:, 0, 0].astype(np.float64)
+        return float(totals.var(ddof=1) / totals.mean() ** 2 / len(totals)) + (_MISSED / self.effective) ** 2
+
     @lazy
     def sample_size(self) -> float:
         """What the sample would be worth, if its draws were independent."""
@@ -83,9 +92,13 @@ class Integral:
         return replace(half, sample=self.sample[rows], weights=self.weights[rows])
 
     def thinned(self, rows: int) -> "Integral":
-        """With an even part of the sample, of at least this many rows."""
+        """With an even part of the sample, of at least this many rows. A quadrature rule keeps all its nodes."""
         stride = len(self.sample) // max(rows, 1)
-        return self if stride < 2 else replace(self, sample=self.sample[::stride], weights=self.weights[::stride])
+        return (
+            self
+            if stride < 2 or self.exact
+            else replace(self, sample=self.sample[::stride], weights=self.weights[::stride])
+        )
 
     @property
     def allowance(self) -> float:

@@ -5,16 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._base import linalg as la
 from ..._base.lazy import lazy
 from ..._base.types import Array
 from ..._frame.model import Model
 from ..._integrate.choice import exact_integrator
 from ..._integrate.interface import Integral, Integrator, Request
 from ..._integrate.simulation import EmptyError, ExhaustedError
-from ..boundary import SURE, Margin
-from ..count import NOTHING_OUTSIDE, RESOLVED, Count, Counted, log_odds_of
+from ..boundary import Margin
+from ..count import NO_MISS, NOTHING_OUTSIDE, RESOLVED, Count, Counted, log_odds_of
 from ..family import Family
+from ..line_search import Height
 from ..objective import REST, STIFF, Quadratic
 from ..outcome import StoppingRule
 from .counted_step import FLATTEST, CountedStep, Odds, controlled
@@ -25,23 +25,30 @@ from .newton_step import GroupScores, NewtonStep, newton_step
 
 MASS = -1  # the kind of direction that is added
 _NEARLY_ALL = 1e-3  # an exact 1 − α below this is taken from the outside's own integral
-_NO_MISS, _UNSEEN = 0.5, 3.0  # of N draws: the misses that none are taken for, and that can go unseen
 _KURTOSIS = 4.0  # about that of one draw's part in the error of the moments
 _SECOND_ORDER = 0.25  # the most that ℓ is corrected by: the series holds only for short steps
 _NO_FLOOR = 1e-30  # of the precision: lost rows cannot make up for a density that tends to 0
 _PATIENCE = 1e10  # multiply-adds on draws, a few seconds' worth, that any count is given
 _HOPELESS = 400.0  # a `discord` of 20 standard errors
 _WATCHED = 3  # steps, over which that has not halved
-_ROUNDING = 1e-9  # in one row's log-likelihood
 
 
 class CountedQuadratic(MomentQuadratic):
     """It adds the mass to the kinds of direction."""
 
     def __init__(
-        self, model: Model, family: Family, batch: Integral, found: NewtonStep, keep: float, counted: CountedStep
+        self,
+        model: Model,
+        family: Family,
+        batch: Integral,
+        found: NewtonStep,
+        keep: float,
+        height: Height,
+        counted: CountedStep,
     ) -> None:
-        super().__init__(model, family, batch, found, keep, bounded=True)
+        super().__init__(model, family, batch, found, keep, height, bounded=True)
+        self.log_odds = counted.log_odds
+        self.alone = counted.alone
         self.counted = counted
         odds = counted.odds
         leverage = 0.0 if self.exact else counted.weakest_leverage()
@@ -113,7 +120,6 @@ class CountedObjective(MomentObjective):
         super().__init__(family, integrator, rule, cautious=cautious)
         self._count = count
         self._start = start
-        self._rule = rule
         self._insist = insist
         self._discords: list[float] = []  # of the latest steps
 
@@ -128,14 +134,18 @@ class CountedObjective(MomentObjective):
         odds = self._odds(model, batch)
         if odds is None and previous is None:
             raise ValueError(NOTHING_OUTSIDE)
-        if odds is None or (isinstance(previous, CountedQuadratic) and self._worse(model, odds, previous)):
+        if odds is None:
+            return None
+        ratio = self._count.ratio
+        value = self._untruncated(model) - ratio * float(np.logaddexp(0, odds.log))
+        height = Height(value, (ratio * (1 - odds.lost)) ** 2 * odds.variance)
+        if previous and previous.overshot(height, self._rule.n):
             return None
         counted = CountedStep(model, self._family, batch, self._count, odds)
         shifted = replace(model, target=model.data_moments + counted.guess * odds.gradient)
-        sample = batch if batch.exact else batch.thinned(rows)
-        found = newton_step(shifted, self._family, cuts, sample, injected, self._runner, counted.amendment)
+        found = newton_step(shifted, self._family, cuts, batch.thinned(rows), injected, self._runner, counted.amendment)
         self._give_up_if_futile(model, batch, counted)
-        return CountedQuadratic(model, self._family, batch, found, self._keep, counted)
+        return CountedQuadratic(model, self._family, batch, found, self._keep, height, counted)
 
     def _give_up_if_futile(self, model: Model, batch: Integral, counted: CountedStep) -> None:
         """Steps soon reconcile a right count with the rows. If they do not, precision is not worth its cost."""
@@ -164,14 +174,13 @@ class CountedObjective(MomentObjective):
                 return Odds(batch.log_mass - outside.log_mass, 0.0, gradient)
             if batch.log_mass > -(RESOLVED[1] ** 2):
                 return None
-        log_mass = min(batch.log_mass, -_NO_MISS / batch.effective)
+        log_mass = min(batch.log_mass, -NO_MISS / batch.effective)
         lost = -math.expm1(log_mass)
         gradient = self._family.project((inside - model.moments) / lost, model)
         gradient[0, 0] = 0
         if batch.exact:
             return Odds(log_odds_of(log_mass), 0.0, gradient)
-        totals = batch.sums[:, 0, 0].astype(np.float64)
-        variance = totals.var(ddof=1) / totals.mean() ** 2 / len(totals) + (_UNSEEN / batch.effective) ** 2
+        variance = batch.log_mass_variance
         return Odds(
             log_odds_of(log_mass), variance / lost**2, gradient, shared_noise(model, self._family, batch) / lost
         )
@@ -181,19 +190,3 @@ class CountedObjective(MomentObjective):
         simulation = self._integrator.simulation
         complement = simulation.oracle.program.complement().compile()
         return exact_integrator(replace(simulation, oracle=complement, outer=None), self._start)
-
-    def _worse(self, model: Model, odds: Odds, previous: CountedQuadratic) -> bool:
-        """Whether the likelihood has fallen by more than the noise of the masses and of the step explains."""
-        now, now_variance = self._loglik(model, odds)
-        before, variance = self._loglik(previous.parameters, previous.counted.odds)
-        slack = SURE * math.sqrt(variance + now_variance) + float(previous.noise @ previous.counts)
-        return not now >= before - slack - _ROUNDING * (1 + abs(before))
-
-    def _loglik(self, model: Model, odds: Odds) -> tuple[float, float]:
-        """For each recorded row, less a constant; and its variance."""
-        data = model.data_moments
-        plain = model.nu @ data[0, 1:] - model.t @ data.diagonal()[1:] / 2 - model.log_integral
-        if self._family is not Family.BOTH:  # the frame then follows the draws
-            plain -= la.log_determinant(model.colour) / 2
-        ratio = self._count.ratio
-        return float(plain - ratio * np.logaddexp(0, odds.log)), (ratio * (1 - odds.lost)) ** 2 * odds.variance

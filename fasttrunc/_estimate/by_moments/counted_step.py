@@ -16,14 +16,15 @@ from ..._frame.model import Model
 from ..._integrate.interface import Integral
 from ..count import RESOLVED, Count, RowsAlone
 from ..family import Family
+from ..line_search import escape
 from .information import Information, inner
 
 _FAINT = 1e-9  # a squared γ that says nothing of the multiplier, as at a centre of symmetry
 _LEAST_SIGNAL = 0.25  # the share of γ's squared length that is taken to be real, however noisy it is
 _ROUNDS, _SOLVED = 12, 1e-4  # of conjugate gradients; and the squared relative error that a step may keep
 FLATTEST = 0.05  # the least share of its first two terms that the information is trusted to be
-# A saddle is looked for when the squared step is this short, unless μ/(1 − α) is this small; and left by this step.
-_NEAR, _CONCAVE, _ESCAPE = 0.01, 0.1, 0.3
+_NEAR = 0.01  # a saddle is looked for when the squared length of the step is below this
+_CONCAVE = 0.1  # the likelihood has no saddle where μ/(1 − α) is below this
 _MOST_WEIGHT = 4.0  # of μ/(1 − α), by which the information's last term multiplies the error of an approximate H
 _ERROR_OF_H = 0.15  # relative, when it is approximate
 
@@ -101,8 +102,8 @@ class CountedStep:
             least, direction = self._flattest()
             unsure = 0.0 if precise else _ERROR_OF_H * abs(self.guess) / odds.lost
             self.flatness = max(self.flatness, 1 / max(least - unsure, FLATTEST))
-            if least + unsure < 0:  # a saddle, which Newton's method would not leave
-                whole = scoring + math.copysign(_ESCAPE, inner(score, direction)) * direction
+            if least + unsure < 0:  # a saddle
+                whole = scoring + escape(inner(score, direction)) * direction
         return whole - step
 
     def outside_excess(self, step: Array) -> Array:

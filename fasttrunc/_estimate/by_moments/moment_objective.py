@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._base import linalg as la
 from ..._base.types import Array
 from ..._frame.model import Model
 from ..._integrate import costs
@@ -12,6 +13,7 @@ from ..._integrate.interface import Integral, Integrator, Request
 from ..._integrate.simulation import LostMassError
 from ..boundary import EXACT_FLOOR, FLOOR, KEEP
 from ..family import Family
+from ..line_search import UNKNOWN, Height
 from ..newton import GROWTH
 from ..objective import REST, SITES, STIFF, Accuracy, Move, Objective, Quadratic
 from ..outcome import StoppingRule
@@ -23,7 +25,6 @@ from .newton_step import NewtonStep, newton_step
 from .reframing import followed
 
 _CAUTIOUS_KEEP = 0.5  # in place of `KEEP`, for plain rejection, which pays dearly for lost mass
-_OVERSHOT = 4  # a step that doubles the distance from the data's moments is halved
 _ROUGH = 0.1  # the squared relative error of a step along a stiff direction, which is known only roughly
 # See `noise_ceiling` for these three.
 _CEILING = 0.02
@@ -44,12 +45,20 @@ class MomentQuadratic(Quadratic[Model]):
     """
 
     def __init__(
-        self, model: Model, family: Family, batch: Integral, found: NewtonStep, keep: float, *, bounded: bool = False
+        self,
+        model: Model,
+        family: Family,
+        batch: Integral,
+        found: NewtonStep,
+        keep: float,
+        height: Height,
+        *,
+        bounded: bool = False,
     ) -> None:
+        self.height = height
         self.parameters = model
         self.batch = batch
         self.information = found.information
-        self.misfit = found.misfit
         self.method = batch.method
         self.exact = batch.exact
         self.doubt = batch.doubt
@@ -98,12 +107,13 @@ class MomentObjective(Objective[Model]):
     """The log-likelihood in a `Model`. The data's moments are those that its frame whitens, or its `target`."""
 
     exact_goal = 1e-24  # nothing but rounding is left
-    most_halvings = 3  # the distance between moments need not fall along a good step
+    most_halvings = 3  # a simulated mass can be too low by more than its variance shows
 
     def __init__(self, family: Family, integrator: Integrator, rule: StoppingRule, *, cautious: bool) -> None:
         self._family = family
         self._integrator = integrator
         self._runner = integrator.simulation.runner
+        self._rule = rule
         self._usual = rule.variance
         self._keep = _CAUTIOUS_KEEP if cautious else KEEP
         self._features: int | None = None  # how many the latest information had
@@ -168,12 +178,21 @@ class MomentObjective(Objective[Model]):
         self, model: Model, cuts: Cuts, batch: Integral, rows: int, injected: float, previous: Quadratic[Model] | None
     ) -> MomentQuadratic | None:
         """The quadratic of a batch, with the information from so many `rows`; None if the last step overshot."""
-        found = newton_step(
-            model, self._family, cuts, batch if batch.exact else batch.thinned(rows), injected, self._runner
-        )
-        if isinstance(previous, MomentQuadratic) and found.misfit > _OVERSHOT * previous.misfit + 1:
+        height = UNKNOWN
+        if batch.log_mass is not None:
+            height = Height(self._untruncated(model) - batch.log_mass, batch.log_mass_variance)
+        if previous and previous.overshot(height, self._rule.n):
             return None
-        return MomentQuadratic(model, self._family, batch, found, self._keep)
+        found = newton_step(model, self._family, cuts, batch.thinned(rows), injected, self._runner)
+        return MomentQuadratic(model, self._family, batch, found, self._keep, height)
+
+    def _untruncated(self, model: Model) -> float:
+        """The mean log density of a row before truncation, less a constant."""
+        data = model.data_moments
+        value = model.nu @ data[0, 1:] - model.t @ data.diagonal()[1:] / 2 - model.log_integral
+        if self._family is not Family.BOTH:  # the frame then follows the draws
+            value -= la.log_determinant(model.colour) / 2
+        return float(value)
 
     def _request(self, model: Model, wanted: Accuracy) -> Request:
         r = model.rank

@@ -42,7 +42,6 @@ class NewtonStep(NamedTuple):
     seen: Array  # the step's mean square along them, in the Hessian's metric
     noise: Array  # the part of that which the batch's own error explains
     freedom: int  # the independent groups that `noise` was measured on, less their means
-    misfit: float  # the squared distance of the batch's moments from the data's
 
     def mean_squares(self, step: Array) -> Array:
         """`seen`, for another step. Along the readings it is taken to be as along the rest."""
@@ -146,7 +145,7 @@ def newton_step(
     parts = np.array(_PARTS[: len(counts)])
     if information.features.complete or len(counts) <= REST + 1:
         parts[:] = 0
-    return NewtonStep(step, information, along, parts, counts, seen, noise * (counts > 0), freedom, inner(plain, plain))
+    return NewtonStep(step, information, along, parts, counts, seen, noise * (counts > 0), freedom)
 
 
 def _cross_fitted(

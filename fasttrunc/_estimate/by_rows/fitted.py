@@ -77,7 +77,7 @@ class Fitted:
             integrator = integrator or BoxCubature.applied(self.view, frame, scan.rows, own_errors=False)
             each = float(np.clip(_DRAWS / max(scan.rows, 1), *_EACH))
             integrator = integrator or Draws(each, 0.0, each * _CALLS_EACH, seed)
-        slow = isinstance(integrator, Draws)
+        slow = integrator is not None and not integrator.exact
         work = costs.row(1, len(self.coef), _EACH[0] if slow else 0)
         func = partial(
             _means, Fitted(design, self.region, self.sums, self.coef, self.cov, self.examples), frame, integrator
@@ -96,7 +96,7 @@ def _means(
     if frame is None or integrator is None or not len(means):
         return Gathered([means])
     outcomes = fitted.outcomes
-    block.x[:, outcomes] = fitted.examples[0, outcomes] if isinstance(integrator, Draws) else means
+    block.x[:, outcomes] = means if integrator.exact else fitted.examples[0, outcomes]
     rows = frame.rows(block)
     shift = np.zeros((frame.size, len(means)))
     normals = RowNormals.of(Natural.standard(frame.size, len(frame.coef)), frame, rows)

@@ -39,9 +39,16 @@ class RowAccumulator(NamedTuple):
             other.failure[0],
             None if other.failure[1] is None else other.failure[1] + self.rows,
         )
-        sums = {name: getattr(self, name) + getattr(other, name) for name in self._fields[:-3]}
         return RowAccumulator(
-            **sums,
+            rows=self.rows + other.rows,
+            loglik=self.loglik + other.loglik,
+            variance=self.variance + other.variance,
+            score=self.score + other.score,
+            information=self.information + other.information,
+            missing_information=self.missing_information + other.missing_information,
+            calls=self.calls + other.calls,
+            log_masses=self.log_masses + other.log_masses,
+            expected=self.expected + other.expected,
             drawn=self.drawn.merge(other.drawn),
             log_inverse=np.logaddexp(self.log_inverse, other.log_inverse),
             failure=self.failure or failure,

@@ -18,16 +18,11 @@ from ..._frame.row_normals import Natural
 from ..._frame.view import View
 from ..._integrate import costs
 from ..._integrate.stacked.hidden_cells import HiddenCells
-from ..._integrate.stacked.quadrature import Quadrature
-from ..._integrate.stacked.row_boxes import BoxCubature
-from ..._integrate.stacked.row_draws import Draws
 from ..._integrate.stacked.row_integral import RowIntegrator
 from ..count import Count
 from .likelihood import RowAccumulator, accumulate_rows
 
 _VALUES = 1 << 19  # in a block's arrays, at most
-_SCANNED = 300  # values for each row whose oracle is scanned
-_NODES = 15  # along each side of a box, in effect: the work of a cubature is that of so many calls
 _WORK = 3e7  # a block is cut no finer than this work, beside which NumPy's overhead is slight
 _UNDIVIDED = 1000  # rows with hidden cells
 _FEWEST = 16  # or than these rows
@@ -66,7 +61,7 @@ class Passes:
 
     def affords(self, integrator: RowIntegrator, needed: float) -> bool:
         """Whether another pass is likely to fit the budget, and worth its time if the goal takes `needed` draws."""
-        if not isinstance(integrator, Draws):
+        if integrator.exact:
             return self._latest <= self.left
         calls = integrator.draws * self.weight * self._rate
         price = costs.row_proposal(len(self.view.seen))
@@ -78,22 +73,20 @@ class Passes:
     ) -> RowAccumulator:
         """Sum over all the rows."""
         func = partial(accumulate_rows, frame, model, integrator, cells)
-        draws = integrator.draws * self.weight / self.rows if isinstance(integrator, Draws) else 0.0
-        scanned = isinstance(integrator, Quadrature) and integrator.scans(self.view, frame)
-        nodes = _NODES**frame.rank if isinstance(integrator, BoxCubature) and not integrator.alike else 0
-        total = self.fold(func, frame, draws * self._rate + nodes, _SCANNED if scanned else 0)
+        draws = 0.0 if integrator.exact else integrator.draws * self.weight / self.rows
+        total = self.fold(func, frame, draws * self._rate, integrator.nodes(self.view, frame))
         self._latest = total.calls + total.drawn.draws
         self.calls = self.calls + self._latest
         self._rate = total.calls / (draws * total.rows) if draws and total.calls else self._rate
         return total
 
-    def fold(self, func: Callable[..., T], frame: RowFrame, calls: float = 0.0, scanned: int = 0) -> T:
-        """Merge `func(view, block)` over blocks that suit its work: so many `calls` and `scanned` values a row."""
+    def fold(self, func: Callable[..., T], frame: RowFrame, calls: float = 0.0, nodes: int = 0) -> T:
+        """Merge `func(view, block)` over blocks that suit its work: so many `calls` and `nodes` a row."""
         k = frame.size
         p = len(frame.coef)
         noisy = frame.typical is not None
-        work = costs.row(k, p, calls + scanned, noisy=noisy)
-        most = _VALUES / (self.reader.d + (k**3 if noisy else 0) + scanned)
+        work = costs.row(k, p, calls + nodes, noisy=noisy)
+        most = _VALUES / (self.reader.d + (k**3 if noisy else 0) + nodes)
         size = min(most, _WORK / work)
         if self.census:  # each block then pays for an information matrix, and for each kind of row that it holds
             work += costs.hidden_cells(k, self.census.most_bounded)

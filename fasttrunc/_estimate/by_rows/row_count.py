@@ -9,10 +9,9 @@ from ..._base import linalg as la
 from ..._base.types import Array
 from ..._frame.parameters import parameters
 from ..._frame.row_normals import Natural
-from ..count import Count, RowsAlone, log_odds_of
+from ..count import NO_MISS, Count, MassTerm, RowsAlone, log_odds_of
 from .likelihood import RowAccumulator
 
-_NO_MISS = 0.5  # the misses that none are taken for
 _LEAST_LOST = 1e-10  # a 1 − α below which rounding spoils its gradient
 NONE_LOST = "the fitted normal has next to nothing outside the region, though n_outside says that rows were lost"
 
@@ -30,7 +29,7 @@ def with_count(sums: RowAccumulator, count: Count, model: Natural, fitted: Array
     """For a pass with so many `draws`. `fitted` has the positions of the free parameters."""
     if not math.isfinite(sums.loglik):
         return WithCount(sums)
-    highest = -max(_NO_MISS / draws, _LEAST_LOST)
+    highest = -max(NO_MISS / draws, _LEAST_LOST)
     log_odds = log_odds_of(min(sums.log_masses / n, highest))
     if sums.log_masses / n > highest:
         sums = sums._replace(loglik=sums.loglik + n * count.loglik(log_odds))
@@ -40,22 +39,25 @@ def with_count(sums: RowAccumulator, count: Count, model: Natural, fitted: Array
     both = np.append(1, model.cov @ model.nu)
     second = np.outer(both, both) + np.pad(model.cov, (1, 0)) / 2
     squares = np.outer(both[1:], both[1:]) + model.cov
-    gradient = (sums.expected / n - free.gradient(np.column_stack([both[1:], squares / 2]))) / lost
+    inside = np.divide(sums.expected, n)
+    everywhere = free.gradient(np.column_stack([both[1:], squares / 2]))
+    gradient = inside - everywhere
 
-    multiplier = count.multiplier(log_odds)
-    along = np.outer(gradient, gradient)
-    outside = (free.between(model.cov, second) - sums.information / n) / lost - (1 - lost) * along
-    growth = max(1 - multiplier / lost, 1) ** 2
+    term = MassTerm.of(count, sums.log_masses / n)
+    observed = term.information(np.divide(sums.information, n), free.between(model.cov, second), gradient)
+    # Steps are scaled by a definite matrix, which leaves out the term that changes sign with the multiplier.
+    expected = sums.information + n * count.curvature(log_odds) * np.outer(gradient, gradient) / lost**2
+    growth = max(1 - count.multiplier(log_odds) / lost, 1) ** 2
     return WithCount(
         sums._replace(
             loglik=sums.loglik + n * count.loglik(log_odds),
             variance=sums.variance * growth,
-            score=sums.score + n * multiplier * gradient,
-            information=sums.information + n * count.curvature(log_odds) * along,
-            missing_information=sums.missing_information - n * multiplier * outside,
+            score=sums.score + sums.expected - n * term.expected(inside, everywhere),
+            information=expected,
+            missing_information=sums.missing_information + expected - n * observed,
         ),
         growth,
-        alone=_rows_alone(sums, log_odds, gradient[fitted], fitted, n),
+        alone=_rows_alone(sums, log_odds, gradient[fitted] / lost, fitted, n),
     )
 
 

@@ -90,8 +90,7 @@ def estimate(
     record = _evidence(outcome, family, scan, lost > 0)
     if outcome.status == "converged" and np.isnan(record["inverse"]).any():
         outcome = replace(outcome, status="budget", reason=_NOT_DEFINITE)
-    last = outcome.last and outcome.last.quadratic
-    alone = last.alone if isinstance(last, RowQuadratic) else None
+    alone = outcome.last.quadratic.alone if outcome.last else None
     return RowEstimate(coef, cov, outcome, passes.calls, lost, typical, record, alone)
 
 

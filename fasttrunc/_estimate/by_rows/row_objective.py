@@ -16,20 +16,18 @@ from ..._integrate.stacked.hidden_cells import OUTSIDE, HiddenCells, common_line
 from ..._integrate.stacked.quadrature import Quadrature
 from ..._integrate.stacked.row_boxes import BoxCubature
 from ..._integrate.stacked.row_draws import OUT_OF_CALLS, Draws
+from ..._integrate.stacked.row_integral import RowIntegrator
 from ..._kernels.profiles import Profile
-from ..boundary import SURE
 from ..family import Family
 from ..objective import REST, Accuracy, Move, Objective, Quadratic
 from .degeneracy import degenerate
 from .passes import Passes
 from .recession import recession
 from .row_count import with_count
-from .row_quadratic import TOO_FLAT, RowModel, RowQuadratic, loglik_of
+from .row_quadratic import TOO_FLAT, RowModel, RowQuadratic, height_of
 
 # The variance at which exact steps end. Where rows are so many that a pass is dear, it is 0.003 standard errors.
 _EXACT_GOAL, _MANY, _FINE_ENOUGH = 1e-18, 100_000, 1e-5
-_ROUNDING = 1e-9  # in one row's log-likelihood
-_SLIGHT = 1e-5  # a step's squared length, in standard errors, below which only rounding can lower the likelihood
 # The `weakest` information at which it is asked whether some coefficient is infinite; and at which one that is, is.
 _SUSPECT, _VANISHED = 0.1, 1e-6
 _NARROWER = 100.0  # a precision at which the frame no longer suits the model, and is replaced by the model's own
@@ -80,7 +78,7 @@ class RowObjective(Objective[RowModel]):
         self._whole = True  # whether the rows are all of the data
         self._measured = False  # whether there was one
         self._line: tuple[Profile | None, int] | None = None
-        self._quadratures: dict[RowFrame, Quadrature | BoxCubature | None] = {}
+        self._quadratures: dict[RowFrame, RowIntegrator | None] = {}
 
     def on_sample(self, sample: Passes) -> "RowObjective":
         """The same objective, over other rows."""
@@ -96,21 +94,20 @@ class RowObjective(Objective[RowModel]):
         model = self._reframed(parameters)
         n = self.passes.weight
         integrator = self._quadrature(model.frame) or self._draws(wanted)
-        cells = self._hidden_cells(model.frame, wanted, isinstance(integrator, Draws))
+        cells = self._hidden_cells(model.frame, wanted, not integrator.exact)
         if self._measured and not self.passes.affords(integrator, 1 / wanted.goal):
             raise self._failure(OUT_OF_CALLS, None)
         sums = self.passes.run(model.frame, model.natural, integrator, cells)
         if sums.failure:
             raise self._failure(*sums.failure)
-        draws, pairs = (
-            (n * integrator.draws, n * integrator.pairs) if isinstance(integrator, Draws) else (math.inf,) * 2
-        )
+        draws = n * integrator.draws
+        pairs = n * integrator.pairs
         doubt = alone = None
         if self.passes.binomial:
             sums, self._growth, doubt, alone = with_count(
                 sums, self.passes.binomial, model.natural, self.free, n, draws
             )
-        if isinstance(previous, RowQuadratic) and _worse(loglik_of(sums, model.frame, n), sums.variance, previous, n):
+        if previous and previous.overshot(height_of(sums, model.frame, n), n):
             return None
         if not math.isfinite(sums.loglik):
             raise ExhaustedError("the likelihood is not finite at the start: some row's covariance is singular")
@@ -130,7 +127,7 @@ class RowObjective(Objective[RowModel]):
             raise ExhaustedError(
                 "the information is singular: a few rows, perhaps with no errors, outweigh all others"
             ) from None
-        if cells and not isinstance(integrator, Draws) and not quadratic.exact:
+        if cells and integrator.exact and not quadratic.exact:
             quadratic.method = "importance"
         if quadratic.weakest < _SUSPECT:
             self.search_for_recession(model.frame)
@@ -147,7 +144,7 @@ class RowObjective(Objective[RowModel]):
         still = quadratic.reach < _NEARBY and quadratic.seen.max() < 2 * quadratic.noise.max()
         self._still_passes = self._still_passes + 1 if still else 0
         self._flatness = quadratic.flatness
-        self._faint |= not (quadratic.exact or isinstance(integrator, Draws)) and self._flatness > _FAINT
+        self._faint |= integrator.exact and not quadratic.exact and self._flatness > _FAINT
         self._measured = True
         return quadratic
 
@@ -174,7 +171,7 @@ class RowObjective(Objective[RowModel]):
             return model
         return RowModel.standard(old.about(self.passes.view, *model.estimate, old.typical))
 
-    def _quadrature(self, frame: RowFrame) -> Quadrature | BoxCubature | None:
+    def _quadrature(self, frame: RowFrame) -> RowIntegrator | None:
         passes = self.passes
         if self._exact and frame not in self._quadratures:
             examples = frame.rows(passes.examples)
@@ -228,10 +225,3 @@ def free_parameters(frame: RowFrame, family: Family | None) -> Array:
     """The positions of those that are fitted."""
     linear = parameters(frame.size, len(frame.coef)).linear
     return np.flatnonzero(np.where(linear, family in (Family.BOTH, Family.MEAN), family in (Family.BOTH, Family.COV)))
-
-
-def _worse(loglik: float, variance: float, previous: RowQuadratic, n: float) -> bool:
-    """Whether the likelihood has fallen by more than noise and rounding, or is no number."""
-    if previous.exact and n * previous.seen @ previous.counts < _SLIGHT:
-        return not math.isfinite(loglik)
-    return not loglik >= previous.loglik - SURE * math.sqrt(variance + previous.sums.variance) - _ROUNDING * n

@@ -12,7 +12,7 @@ from ..._frame.parameters import parameters
 from ..._frame.row_frame import RowFrame
 from ..._frame.row_normals import Natural
 from ..boundary import EXACT_FLOOR, FLOOR, KEEP, Margin
-from ..count import RowsAlone
+from ..line_search import Height, escape
 from ..objective import NONLINEAR, REST, STIFF, Move, Quadratic
 from .barrier import Constraints
 from .likelihood import RowAccumulator
@@ -24,7 +24,6 @@ _FLATTEST = 0.05  # the least share of the expected information that a step trus
 _FLATTEST_DRAWN, _NO_INFORMATION, _ROUNDING = 0.003, 1e-3, 1e-7
 _LEAST_DRAWN = 0.5  # rows' worth of information: with less, draws cannot tell a maximum from a slow rise without end
 _STILL = 0.01  # a step's squared length, in standard errors, at which the score has all but vanished
-_ESCAPE = 0.2  # the length of the step that leaves a saddle
 _HELD = 1.1  # a step that leaves under this times `KEEP` of the least precision was held back by that constraint
 
 
@@ -71,11 +70,7 @@ class RowQuadratic(Quadratic[RowModel]):
         A step along which the likelihood has very little curvature, if there is one.
     flat
         Whether it has none there, and the score has vanished.
-    alone
-        What the rows say of the mass, if the lost ones were counted.
     """
-
-    alone: RowsAlone | None = None
 
     def __init__(
         self, model: RowModel, free: Array, sums: RowAccumulator, n: float, draws: float, pairs: float, *, concave: bool
@@ -84,6 +79,7 @@ class RowQuadratic(Quadratic[RowModel]):
         self.parameters = model
         self.free = free
         self.sums = sums
+        self.height = height_of(sums, frame, n)
         self.exact = draws == math.inf
         self.method = "exact" if self.exact else "rejection"
         self._n = n
@@ -131,7 +127,7 @@ class RowQuadratic(Quadratic[RowModel]):
     @property
     def loglik(self) -> float:
         """Before the step, in the data's units, and without the probabilities of a selection."""
-        return loglik_of(self.sums, self.parameters.frame, self._n)
+        return self._n * self.height.value
 
     def loglik_after(self, move: Move[RowModel]) -> tuple[float, float]:
         """As the quadratic predicts it, less the gain that the score's own noise promises; and its variance.
@@ -183,8 +179,7 @@ class RowQuadratic(Quadratic[RowModel]):
         if self.exact and abs(values[flattest]) < 10 * floor:
             self.flat = True
         elif values[0] < (0.0 if self.exact else -_FLATTEST) and self.parameters.frame.typical is None:
-            escape = math.copysign(_ESCAPE, self._score @ vectors[:, 0]) * self._hessian @ vectors[:, 0]
-            self._score = self._score + escape
+            self._score = self._score + escape(self._score @ vectors[:, 0]) * self._hessian @ vectors[:, 0]
             self._whole = self._nearest(self._score)
         elif not self.exact and values[0] < floor and self.parameters.frame.typical is None:
             self.doubt = TOO_FLAT
@@ -209,10 +204,11 @@ class RowQuadratic(Quadratic[RowModel]):
         return Margin(value, float(functional @ self._solved(functional)), least, floor)
 
 
-def loglik_of(sums: RowAccumulator, frame: RowFrame, n: float) -> float:
+def height_of(sums: RowAccumulator, frame: RowFrame, n: float) -> Height:
     """Add the normal's constant, the frame's volume, and the maximum over the directions that are not fitted."""
     rank = frame.colour.shape[1]
-    return sums.loglik - n * ((rank * math.log(2 * math.pi) + rank - frame.size) / 2 + frame.log_volume)
+    constant = (rank * math.log(2 * math.pi) + rank - frame.size) / 2 + frame.log_volume
+    return Height(sums.loglik / n - constant, sums.variance / n**2)
 
 
 def _bend(values: Array, step: Array, floor: float) -> float:

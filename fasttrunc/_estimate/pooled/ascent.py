@@ -4,7 +4,6 @@ The barrier is μ·log det T, where μ is the pool's own variance. It keeps a pr
 zero at about its simulation error, and moves any other by less than that error. A count needs none.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from ..._base import linalg as la
 from ..._base.types import Array
 from ..._integrate.pool.coverage import HitSample
 from ..boundary import KEEP
+from ..line_search import Height, escape
 from .pool_likelihood import PoolLikelihood, PoolPoint
 
 _STEPS, _HALVINGS = 50, 40
@@ -26,8 +26,7 @@ _REACH = 8  # a climb may divide the pool's effective size by this; beyond, the 
 KEPT = 1 / 16  # the share of its precision that one climb leaves any direction, before the pool looks from there
 _SAMPLE, _SAMPLE_EACH = 1500, 20  # hits for the information: at least, and for each parameter
 _FLATTEST = 1e-12  # a curvature, relative to the diagonal, that is lost in rounding
-_ESCAPE = 0.3  # the length of a step that leaves a saddle
-_ROUNDING = 1e-13  # of the log-likelihood's largest term
+_ROUNDING = 1e-14  # the squared length of a step that rounding alone can cause
 
 
 class Metric(NamedTuple):
@@ -58,7 +57,7 @@ def ascended(
     """
     free = likelihood.free
     size = max(_SAMPLE, _SAMPLE_EACH * len(point.score))
-    settled = max(_COUNT_SETTLED * variance, _ROUNDING / 10) if likelihood.count else _SETTLED * variance
+    settled = max(_COUNT_SETTLED * variance, _ROUNDING) if likelihood.count else _SETTLED * variance
     most = point.weighed.effective
     floor = KEPT * point.precision
     for _ in range(_STEPS):
@@ -68,7 +67,7 @@ def ascended(
         direction = (point.score - 2 * barrier * likelihood.vector(point.cov)) @ metric.white
         length = float(direction @ direction)
         if likelihood.count and not metric.definite:
-            direction[0] += math.copysign(_ESCAPE, direction[0])
+            direction[0] += escape(direction[0])
         elif length < settled:
             return point, True
 
@@ -88,16 +87,16 @@ def _improved(
     likelihood: PoolLikelihood, point: PoolPoint, metric: Metric, direction: Array, barrier: float, fewest: float
 ) -> tuple[PoolPoint, float, bool] | None:
     """Halve the step until it gains. Also return the share taken, and whether a larger gain lay out of reach."""
-    before = _height(point, barrier) - _ROUNDING * (1 + abs(point.log_mass))
+    before = _height(point, barrier)
     step = likelihood.step(metric.white @ direction)
     limited = False
     for share in 0.5 ** np.arange(_HALVINGS):
         if not la.definite((1 - KEEP) * point.precision - share * step[1:, 1:], 0.0):
             continue
         trial = likelihood.at(point.theta + share * step)
-        if trial and likelihood.count and trial.loglik < before:
+        if trial and likelihood.count and Height(trial.loglik).below(before):
             trial = _onto_the_ridge(likelihood, point, metric, share * direction, trial)
-        if trial and _height(trial, barrier) >= before:
+        if trial and not _height(trial, barrier).below(before):
             if trial.weighed.effective >= fewest:
                 return trial, share, limited
             limited = True
@@ -120,5 +119,5 @@ def _onto_the_ridge(
     )
 
 
-def _height(point: PoolPoint, barrier: float) -> float:
-    return point.loglik + barrier * float(np.log(point.precisions).sum())
+def _height(point: PoolPoint, barrier: float) -> Height:
+    return Height(point.loglik + barrier * float(np.log(point.precisions).sum()))

@@ -1,14 +1,6 @@
 """The log-likelihood on a pool of hits, which is an ordinary smooth function of the natural parameters.
 
-For one row it is E log φ + h(log a), where E is over the data, and a is the mass of the pool's region:
-
-    h(x) = −x                 with no count;
-    h(x) = R·log(1 − eˣ)      with R rows lost for each one recorded, and a pool of the inside;
-    h(x) = R·x                with that count, and a pool of the outside.
-
-Let t be the statistics, and d = E_pool t − E_all t, which is the gradient of log a. Then
-
-    score = t̄ + h′·E_pool t − (1 + h′)·E_all t,    information = −h′·Var_pool t + (1 + h′)·Var_all t − h″·ddᵀ.
+For one row it is E log φ + h(log a). Here E is over the data, and h is the `MassTerm` of the pool's region.
 """
 
 import math
@@ -26,7 +18,7 @@ from ..._integrate.pool.hits import GROUPS, HitPool, Weighed
 from ..._integrate.pool.normals import Normals
 from ..by_moments.features import every_feature
 from ..by_moments.information import feature_covariance, inner
-from ..count import Count, RowsAlone
+from ..count import Count, MassTerm, RowsAlone
 from ..family import Family
 
 
@@ -90,19 +82,6 @@ class PoolLikelihood:
         scale = self.features.scale
         return (first[:, left] * second[:, right] + first[:, right] * second[:, left]) * scale * scale[:, None]
 
-    def mass_term(self, log_mass: float) -> tuple[float, float, float]:
-        """That is h, with its first two derivatives."""
-        if self.count is None:
-            return -log_mass, -1.0, 0.0
-        ratio = self.count.ratio
-        if log_mass >= 0:
-            return -math.inf, 0.0, 0.0
-        if self.outside:
-            return ratio * log_mass, ratio, 0.0
-        lost = -math.expm1(log_mass)
-        odds = math.exp(log_mass) / lost
-        return ratio * (math.log(lost) if odds > 1 else -math.log1p(odds)), -ratio * odds, -ratio * odds / lost
-
 
 class PoolPoint:
     """The likelihood at θ. `precisions` are the eigenvalues of T, in rising order."""
@@ -117,9 +96,9 @@ class PoolPoint:
         self._repeats = repeats
         self._shift = repeats.shift / (1 + repeats.size) + 0 * theta
         self.log_mass = weighed.log_mass + repeats.offset / (1 + repeats.size) + inner(self._shift, theta)
-        term, self._slope, self._bend = likelihood.mass_term(self.log_mass)
+        self._term = MassTerm.of(likelihood.count, self.log_mass, outside=likelihood.outside)
         form = normal.forms[0]
-        self.loglik = float(normal.log_heights[0] - np.vdot(form @ likelihood.data, form) / 2 + term)
+        self.loglik = float(normal.log_heights[0] - np.vdot(form @ likelihood.data, form) / 2 + self._term.value)
 
     @lazy
     def cov(self) -> Array:
@@ -131,24 +110,20 @@ class PoolPoint:
     def score(self) -> Array:
         """Along the free parameters."""
         moments = self.weighed.moments + self._shift
-        return self._likelihood.vector(self._likelihood.data + self._slope * moments - (1 + self._slope) * self._whole)
+        return self._likelihood.vector(self._likelihood.data - self._term.expected(moments, self._whole))
 
     @property
     def precision(self) -> Array:
-        """That is T."""
+        """The precision matrix T."""
         return -self.theta[1:, 1:]
 
     def spread(self, sample: HitSample) -> Array:
-        """That is Var_pool t."""
+        """The covariance of the statistics in the pool."""
         return feature_covariance(self._likelihood.features, sample.places.points[:, 1:], sample.weights)[0]
 
     def information(self, spread: Array) -> Array:
         """The observed one, along all the parameters."""
-        information = -self._slope * spread
-        if self._likelihood.count:
-            information += (1 + self._slope) * self._whole_spread
-            information -= self._bend * np.outer(self.gradient, self.gradient)
-        return information
+        return self._term.information(spread, self._whole_spread, self.gradient) if self._likelihood.count else spread
 
     def rows_alone(self, spread: Array, n: float) -> RowsAlone | None:
         """For n rows. A pool of the outside shows the inside as what the whole normal has left over."""
@@ -173,12 +148,12 @@ class PoolPoint:
 
     def unsteadiness(self, white: Array) -> float:
         """The relative error that the noise in h′ gives the information, whose inverse is white·whiteᵀ."""
-        if not self._bend:
+        if not self._term.bend:
             return 0.0
         free = self._likelihood.free
         of_log_mass = self._deviations[:, 0, 0] + self.group_errors @ white @ (self.gradient[free] @ white)
         largest = la.eigh(white.T @ self._whole_spread[free, free] @ white)[0][-1]
-        return float(-self._bend * np.linalg.norm(of_log_mass) * largest)
+        return float(-self._term.bend * np.linalg.norm(of_log_mass) * largest)
 
     def influence(self, points: Array) -> Array:
         """What a weight of 1 at each point adds to the score."""
@@ -187,14 +162,16 @@ class PoolPoint:
         columns = np.ascontiguousarray(points.T)
         products = columns[left]
         products *= columns[right]
-        products *= self._slope * likelihood.features.scale[likelihood.free, None]
+        products *= self._term.slope * likelihood.features.scale[likelihood.free, None]
         products += self._per_weight[:, None]
         return products.T
 
     @lazy
     def group_errors(self) -> Array:
         """Rows whose squares add up to the variance of the score."""
-        return self._slope * self._likelihood.vector(self._deviations) + self._deviations[:, 0, :1] * self._per_weight
+        return (
+            self._term.slope * self._likelihood.vector(self._deviations) + self._deviations[:, 0, :1] * self._per_weight
+        )
 
     @property
     def mass(self) -> LogMass:
@@ -210,7 +187,9 @@ class PoolPoint:
     def _per_weight(self) -> Array:
         """The part of `influence` that is the same at every point."""
         likelihood = self._likelihood
-        return self._bend * self.gradient[likelihood.free] - self._slope * likelihood.vector(self.weighed.moments)
+        return self._term.bend * self.gradient[likelihood.free] - self._term.slope * likelihood.vector(
+            self.weighed.moments
+        )
 
     @lazy
     def _whole(self) -> Array:
@@ -220,13 +199,13 @@ class PoolPoint:
 
     @lazy
     def _whole_spread(self) -> Array:
-        """That is Var_all t."""
+        """The covariance of the statistics before truncation."""
         of_means = self._likelihood.features.of_steps(self._whole - self.cov)
         return self._likelihood.products(self._whole) - 2 * np.outer(of_means, of_means)
 
     @lazy
     def gradient(self) -> Array:
-        """That is d."""
+        """The gradient of the log mass."""
         return self._likelihood.features.of_steps(self.weighed.moments - self._whole)
 
 

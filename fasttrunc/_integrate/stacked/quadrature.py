@@ -1,6 +1,7 @@
 """A region that cuts one direction of the outcomes needs no draws, whatever limits each row has."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..._kernels.profiles import Profile
 from ..._regions.line_search import Lines
 from ..line import limits, profiles
 from ..line.line_scan import REACH, SCAN_CALLS, scanned
-from .row_integral import Masses, RowError, RowIntegral
+from .row_integral import Masses, RowError, RowIntegral, RowIntegrator
 
 # An oracle that reads a row's other columns is scanned for each row. These are the first cells' edges, in the row's
 # standard deviations from its recorded value. A hard one is followed further, which costs it little.
@@ -23,11 +24,13 @@ _FINENESS = 1, 4, 16  # parts of each such cell: the least that misses nothing o
 _CHECKED, _CHECK_GRID = 32, np.linspace(-8, 8.1, 2048)
 _NEGLIGIBLE = 1e-13  # of the probability at the recorded value
 _MOST_CELLS = 600  # for each row, on average
+_SCANNED = 300  # about the calls of one row's scan
 _PASSES = 12  # that a budget must allow
 _COVERED = 0.75 * REACH  # a scan that serves all rows must reach well beyond each
 
 
-class Quadrature(NamedTuple):
+@dataclass(frozen=True)
+class Quadrature(RowIntegrator):
     """The direction is y[0]. `common` is the profile of all rows, where a unit is `stretch` of that."""
 
     common: Profile | None = None
@@ -65,9 +68,9 @@ class Quadrature(NamedTuple):
                 return cls(fineness=fineness), calls
         return None, calls
 
-    def scans(self, view: View, frame: RowFrame) -> bool:
-        """Whether each pass asks the oracle about each row."""
-        return frame.rank > 0 and not view.oracle.program.built_in and not self.common
+    def nodes(self, view: View, frame: RowFrame) -> int:
+        """An oracle without a common profile is scanned for each row, in each pass."""
+        return _SCANNED if frame.rank and not (view.oracle.program.built_in or self.common) else 0
 
     def cumulants(self, view: View, frame: RowFrame, rows: Rows, normals: RowNormals) -> tuple[Array, int]:
         """Of y[0] in each row, as `profiles.cumulants` gives them; and the oracle calls."""

@@ -6,7 +6,7 @@ one that serves censoring.
 
 import copy
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,13 +20,15 @@ from ..._regions.line_search import Lines
 from ..line import limits
 from .completion import Completion
 from .hidden_cells import HiddenCells, deciding, separable
-from .row_integral import Masses, RowError, RowIntegral
+from .row_integral import Masses, RowError, RowIntegral, RowIntegrator
 
 # The most rows with normals of their own, by the outcomes that are cut. With more, a pass would take over a second.
 _MOST_ROWS = {2: 100_000, 3: 3000}
+_NODES = 15  # along each side of a box, in effect
 
 
-class BoxCubature(NamedTuple):
+@dataclass(frozen=True)
+class BoxCubature(RowIntegrator):
     """`alike` says that all rows have one normal and one box, so that one integral serves them."""
 
     alike: bool
@@ -40,10 +42,12 @@ class BoxCubature(NamedTuple):
         alike = not (frame.slopes or view.by_row or own_errors)
         return cls(alike) if alike or rows <= _MOST_ROWS[cut] else None
 
+    def nodes(self, view: View, frame: RowFrame) -> int:
+        return 0 if self.alike else _NODES**frame.rank
+
     def integrate(
         self, view: View, frame: RowFrame, rows: Rows, normals: RowNormals, place: tuple[int, int]
     ) -> Iterator[RowIntegral]:
-        """As in `RowIntegrator`."""
         n = len(rows.weights)
         own = rows.taken(slice(1))._replace(weights=rows.weights.sum(keepdims=True)) if self.alike else rows
         own = own._replace(y=own.y.copy(), residuals=own.residuals.copy())

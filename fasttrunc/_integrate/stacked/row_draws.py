@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..._frame.view import View
 from ..._kernels import rare, row_draws
 from ..._kernels.row_draws import FIRST, FOUND, TRIES
 from ..._regions.program import MembershipOracle
-from .row_integral import Masses, RowError, RowIntegral
+from .row_integral import Masses, RowError, RowIntegral, RowIntegrator
 
 OUT_OF_CALLS = "the oracle calls ran out"
 _BLOCK, _PYTHON_BLOCK = 256, 16384  # proposals that are tested at a time
@@ -100,13 +101,15 @@ def _seed(rng: np.random.Generator) -> np.uint64:
     return np.uint64(rng.bit_generator.random_raw())
 
 
-class Draws(NamedTuple):
+@dataclass(frozen=True)
+class Draws(RowIntegrator):
     """One pass of draws. Each figure but `seed` is for one unit of weight."""
 
-    draws: float
-    pairs: float  # of draws, whose differences give the information
-    budget: float
-    seed: int
+    exact = False
+    draws: float = 0.0
+    pairs: float = 0.0  # of draws, whose differences give the information
+    budget: float = 0.0
+    seed: int = 0
 
     def integrate(
         self, view: View, frame: RowFrame, rows: Rows, normals: RowNormals, place: tuple[int, int]

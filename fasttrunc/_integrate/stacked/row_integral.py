@@ -1,7 +1,9 @@
 """The integrator's interface, for a stack of normals: what each row's truncated normal expects of its statistic."""
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from ..._base.types import Array
 from ..._frame.row_frame import RowFrame, Rows
@@ -40,10 +42,22 @@ class RowError(Exception):
         self.calls = calls
 
 
-class RowIntegrator(Protocol):
-    """`Integrator.integrate`, for all the rows of a block at once."""
+class RowIntegrator(ABC):
+    """`Integrator.integrate`, for all the rows of a block at once.
 
+    `draws` and `pairs` of draws are counted for one unit of weight. They are infinite if the integrals are `exact`.
+    """
+
+    exact = True
+    draws = math.inf
+    pairs = math.inf
+
+    @abstractmethod
     def integrate(
         self, view: View, frame: RowFrame, rows: Rows, normals: RowNormals, place: tuple[int, int]
     ) -> Iterator[RowIntegral]:
         """In one or more parts. `place` tells the block from all others."""
+
+    def nodes(self, view: View, frame: RowFrame) -> int:
+        """The work of a quadrature for each row, as a number of oracle calls."""
+        return 0
