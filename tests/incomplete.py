@@ -118,6 +118,14 @@ class Incomplete:
 
     def loglik(self, vector):
         """`vector` has the coefficients, and then the covariance's upper triangle."""
+        recorded, log_mass = self.by_row(vector)
+        weights = self.options.get("weights", np.ones(len(recorded)))
+        if "n_outside" in self.options:
+            return weights @ recorded + special.xlogy(self.options["n_outside"], -np.expm1(log_mass[0]))
+        return weights @ (recorded - log_mass)
+
+    def by_row(self, vector):
+        """The logs of each row's integral over its box, and over the region."""
         n, k = self.low.shape
         coef, cov = vector[: k * self.terms.shape[1]].reshape(-1, k), np.zeros((k, k))
         cov[np.triu_indices(k)] = cov.T[np.triu_indices(k)] = vector[coef.size :]
@@ -126,12 +134,7 @@ class Incomplete:
         normals = self.terms @ coef @ extend.T, extend @ own @ extend.T + np.diag(np.eye(k + 1)[k])
         unseen = np.full((n, k + 1), INF)
         low, high = np.column_stack([self.low, -unseen[:, 0]]), np.column_stack([self.high, unseen[:, 0]])
-        weights = self.options.get("weights", np.ones(n))
-        recorded = weights @ log_integrals(*normals, low, high, self.boxes)
-        log_mass = log_integrals(*normals, -unseen, unseen, self.boxes)
-        if "n_outside" in self.options:
-            return recorded + special.xlogy(self.options["n_outside"], -np.expm1(log_mass[0]))
-        return recorded - weights @ log_mass
+        return log_integrals(*normals, low, high, self.boxes), log_integrals(*normals, -unseen, unseen, self.boxes)
 
     def compared(self, result):
         """The Newton step that is left, in standard errors; our standard errors over SciPy's; and our excess loglik."""

@@ -9,7 +9,7 @@ import numpy as np
 from ..._base.types import Array
 from ..._data.scan import Block
 from ..._frame.parameters import parameters
-from ..._frame.row_frame import RowFrame
+from ..._frame.row_frame import RowFrame, Rows
 from ..._frame.row_normals import Natural, RowNormals, outer_squares
 from ..._frame.view import View
 from ..._integrate.stacked.completion import CellDraws, Completion
@@ -55,30 +55,56 @@ class RowAccumulator(NamedTuple):
         )
 
 
-def accumulate_rows(
-    frame: RowFrame, model: Natural, integrator: RowIntegrator, cells: HiddenCells | None, view: View, block: Block
-) -> RowAccumulator:
-    """Everything that a step needs of one block. A model that is impossible for some row has no finite likelihood."""
-    total = RowAccumulator(block.rows)
-    if not len(block.x):
-        return total
-    if cells and (cells.most_exact > 1 or cells.faint):  # these integrals are costly, and limits make rows alike
-        block = block.distinct()
-    with np.errstate(all="ignore"):
-        try:
-            rows = frame.rows(block)
-            hidden = Completion(frame, model, cells, view, block, rows) if cells else None
-            normals = RowNormals.of(model, frame, rows)
-            if not np.isfinite(normals.observed).all():
-                return total._replace(loglik=-math.inf)
-            noisy = frame.typical is not None
-            if hidden:
-                total = total.merge(_of_hidden(hidden, model, normals, noisy))
-            parts = integrator.integrate(view, frame, rows, normals, block.place)
-            return reduce(RowAccumulator.merge, (_summed(part, model, noisy) for part in parts), total)
-        except RowError as error:
-            row = None if error.row is None else int(block.numbers[error.row])
-            return RowAccumulator(block.rows, calls=error.calls, failure=(error.reason, row))
+class RowLikelihood(NamedTuple):
+    """The likelihood at the parameters `model`, with the means to integrate over the region and over hidden cells."""
+
+    frame: RowFrame
+    model: Natural
+    integrator: RowIntegrator
+    cells: HiddenCells | None
+
+    def sums(self, view: View, block: Block) -> RowAccumulator:
+        """The log-likelihood, score and information of a block. The first is −inf if some row is impossible."""
+        total = RowAccumulator(block.rows)
+        if not len(block.x):
+            return total
+        if self.cells and (self.cells.most_exact > 1 or self.cells.faint):
+            block = block.distinct()  # these integrals are costly, and limits make rows alike
+        with np.errstate(all="ignore"):
+            try:
+                rows, hidden, normals = self._completed(view, block)
+                if not np.isfinite(normals.observed).all():
+                    return total._replace(loglik=-math.inf)
+                noisy = self.frame.typical is not None
+                if hidden:
+                    total = total.merge(_of_hidden(hidden, self.model, normals, noisy))
+                parts = self.integrator.integrate(view, self.frame, rows, normals, block.place)
+                return reduce(RowAccumulator.merge, (_summed(part, self.model, noisy) for part in parts), total)
+            except RowError as error:
+                row = None if error.row is None else int(block.numbers[error.row])
+                return RowAccumulator(block.rows, calls=error.calls, failure=(error.reason, row))
+
+    def scores(self, view: View, block: Block) -> Array:
+        """The score of each row, for a weight of 1: of shape (rows, parameters). It may raise `RowError`."""
+        with np.errstate(all="ignore"):
+            rows, hidden, normals = self._completed(view, block._replace(weights=None))
+            scores = _statistics(rows.x, normals.statistic(normals.observed), hidden.covs() if hidden else 0.0)
+            for part in self.integrator.integrate(view, self.frame, rows, normals, block.place):
+                expected = _statistics(part.rows.x, part.mean, part.covs())
+                np.subtract.at(scores, part.which, part.rows.weights[:, None] * expected)
+        return scores
+
+    def _completed(self, view: View, block: Block) -> tuple[Rows, Completion | None, RowNormals]:
+        """The rows with each hidden cell at its mean, and their normals."""
+        rows = self.frame.rows(block)
+        hidden = Completion(self.frame, self.model, self.cells, view, block, rows) if self.cells else None
+        return rows, hidden, RowNormals.of(self.model, self.frame, rows)
+
+
+def _statistics(x: Array, mean: Array, cov: Array | float) -> Array:
+    """The expectations of the parameters' statistics in each row, if η has this mean and covariance."""
+    entries = np.concatenate([mean[:, None] * x, (mean[:, None] * mean + cov) / 2], axis=1)
+    return parameters(len(mean), len(x)).gradient(entries).T
 
 
 def _of_hidden(hidden: Completion, model: Natural, normals: RowNormals, noisy: bool) -> RowAccumulator:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -14,13 +13,11 @@ from ..._data.merging import T
 from ..._data.reader import Reader
 from ..._data.scan import Block
 from ..._frame.row_frame import RowFrame
-from ..._frame.row_normals import Natural
 from ..._frame.view import View
 from ..._integrate import costs
-from ..._integrate.stacked.hidden_cells import HiddenCells
 from ..._integrate.stacked.row_integral import RowIntegrator
 from ..count import Count
-from .likelihood import RowAccumulator, accumulate_rows
+from .likelihood import RowAccumulator, RowLikelihood
 
 _VALUES = 1 << 19  # in a block's arrays, at most
 _WORK = 3e7  # a block is cut no finer than this work, beside which NumPy's overhead is slight
@@ -68,13 +65,11 @@ class Passes:
         hopeless = not self.insist and needed * self._rate > self.left and calls * price > costs.PERSEVERE
         return calls < 2 * self.left and not hopeless
 
-    def run(
-        self, frame: RowFrame, model: Natural, integrator: RowIntegrator, cells: HiddenCells | None
-    ) -> RowAccumulator:
+    def run(self, likelihood: RowLikelihood) -> RowAccumulator:
         """Sum over all the rows."""
-        func = partial(accumulate_rows, frame, model, integrator, cells)
+        frame, integrator = likelihood.frame, likelihood.integrator
         draws = 0.0 if integrator.exact else integrator.draws * self.weight / self.rows
-        total = self.fold(func, frame, draws * self._rate, integrator.nodes(self.view, frame))
+        total = self.fold(likelihood.sums, frame, draws * self._rate, integrator.nodes(self.view, frame))
         self._latest = total.calls + total.drawn.draws
         self.calls = self.calls + self._latest
         self._rate = total.calls / (draws * total.rows) if draws and total.calls else self._rate

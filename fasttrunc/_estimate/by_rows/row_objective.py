@@ -21,6 +21,7 @@ from ..._kernels.profiles import Profile
 from ..family import Family
 from ..objective import REST, Accuracy, Move, Objective, Quadratic
 from .degeneracy import degenerate
+from .likelihood import RowLikelihood
 from .passes import Passes
 from .recession import recession
 from .row_count import with_count
@@ -97,7 +98,7 @@ class RowObjective(Objective[RowModel]):
         cells = self._hidden_cells(model.frame, wanted, not integrator.exact)
         if self._measured and not self.passes.affords(integrator, 1 / wanted.goal):
             raise self._failure(OUT_OF_CALLS, None)
-        sums = self.passes.run(model.frame, model.natural, integrator, cells)
+        sums = self.passes.run(RowLikelihood(model.frame, model.natural, integrator, cells))
         if sums.failure:
             raise self._failure(*sums.failure)
         draws = n * integrator.draws

@@ -74,8 +74,18 @@ class Completion:
         if len(rows.residuals):
             rows.residuals.T[scaled.which] += self._moved * scaled.scale
         pairs, owners, values = map(np.concatenate, zip(*self._entries or [_NO_ENTRIES], strict=True))
-        self.spread = self._spread(pairs, owners, values, len(block.x))
+        self._lower = pairs, owners, values
+        self.spread = self._spreads() if own_errors else self._summed_spread()
         self.information = self._information(pairs, owners, values)
+
+    def covs(self) -> Array:
+        """The covariance of η in each row, of shape (k, k, rows)."""
+        weights = self._scaled.block.weights
+        covs = self._spreads() if weights is None else self._spreads() / weights
+        if self._to_statistic is not None:
+            return covs
+        white = self._scaled.white
+        return np.einsum("ab,bcn,dc->adn", white, covs, white, optimize=True)
 
     def _add(self, part: Part) -> None:
         scaled = self._scaled
@@ -121,12 +131,16 @@ class Completion:
         pairs = np.maximum(first, second) * self._free.k + np.minimum(first, second)
         self._entries.append((pairs.ravel(), np.repeat(rows, len(a)), (cov[:, a, b] * weights[:, None]).ravel()))
 
-    def _spread(self, pairs: Array, rows: Array, values: Array, n: int) -> Array:
+    def _summed_spread(self) -> Array:
         k = self._free.k
-        if self._to_statistic is None:
-            lower = np.bincount(pairs, values, k * k).reshape(k, k)
-            return (self._scaled.white @ (lower + np.tril(lower, -1).T) @ self._scaled.white.T)[..., None]
-        spread = np.zeros((k, k, n))
+        pairs, _, values = self._lower
+        lower = np.bincount(pairs, values, k * k).reshape(k, k)
+        return (self._scaled.white @ (lower + np.tril(lower, -1).T) @ self._scaled.white.T)[..., None]
+
+    def _spreads(self) -> Array:
+        k = self._free.k
+        pairs, rows, values = self._lower
+        spread = np.zeros((k, k, len(self._scaled.block.x)))
         own = self._scaled.which[rows]
         spread[pairs // k, pairs % k, own] = spread[pairs % k, pairs // k, own] = values
         return spread

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -110,10 +111,13 @@ class Quadrature(RowIntegrator):
         mean = normals.mean + along * (centre - normals.mean[0])
         line = _LineShape(along, variance, skewness, excess)
         summed = _shared_information if normals.gain.shape[2] == 1 else _information
-        spread, information = summed(rows, outer_squares(normals.gain[:, 1:]), mean, line)
+        across = outer_squares(normals.gain[:, 1:])
+        spread, information = summed(rows, across, mean, line)
         n = len(rows.weights)
         masses = Masses(log_mass, np.zeros(n), -log_mass)
-        yield RowIntegral(np.arange(n), rows, normals, mean, spread, information, masses, calls)
+        yield RowIntegral(
+            np.arange(n), rows, normals, mean, spread, partial(line.covs, across), information, masses, calls
+        )
 
     def _scanned(self, frame: RowFrame, lines: Lines, rows: Rows) -> tuple[Profile | None, Array, int]:
         edges = _EDGES if lines.oracle.soft else np.concatenate([[-_HARD_REACH], _EDGES, [_HARD_REACH]])
@@ -133,14 +137,18 @@ class _LineShape(NamedTuple):
     skewness: Array
     excess: Array
 
+    def covs(self, across: Array) -> Array:
+        """The covariance of η in each row. `across` is that given y[0]."""
+        return across + self.along[:, None] * self.along * self.variance
+
 
 def _information(rows: Rows, across: Array, mean: Array, line: _LineShape) -> tuple[Array, Array]:
-    """The `spread` and `information` of `RowIntegral`. `across` is the covariance of η given y[0]."""
+    """The `spread` and `information` of `RowIntegral`."""
     k, n = mean.shape
     weights = rows.weights
     free = parameters(k, len(rows.x))
     b = line.along * np.sqrt(line.variance)
-    cov = across + b[:, None] * b
+    cov = line.covs(across)
     spread = weights * cov
     both = np.vstack([rows.x, mean])
     squares = b[free.left[~free.linear]] * b[free.right[~free.linear] - free.p] * (2 * free.scale[~free.linear, None])

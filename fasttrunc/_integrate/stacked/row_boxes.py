@@ -57,7 +57,7 @@ class BoxCubature(RowIntegrator):
         mean = np.broadcast_to(completed.statistic(completed.observed), normals.mean.shape)
         log_mass = np.broadcast_to(found.log_masses, n)
         masses = Masses(log_mass, np.zeros(n), -log_mass)
-        yield RowIntegral(np.arange(n), rows, normals, mean, found.spread, found.information, masses, 0)
+        yield RowIntegral(np.arange(n), rows, normals, mean, found.spread, found.covs, found.information, masses, 0)
 
 
 def _hidden_in_region(view: View, frame: RowFrame, rows: Rows) -> tuple[RowFrame, Block]:
@@ -75,4 +75,4 @@ def _hidden_in_region(view: View, frame: RowFrame, rows: Rows) -> tuple[RowFrame
     if (empty := (low >= high).any(1)).any():
         raise RowError("the region has no volume there", int(empty.argmax()), 0)
     residuals = (fitted.colour @ rows.y).T
-    return fitted, Block.of(residuals)._replace(boxes=Boxes(low, high, residuals))
+    return fitted, Block.of(residuals)._replace(weights=rows.weights, boxes=Boxes(low, high, residuals))

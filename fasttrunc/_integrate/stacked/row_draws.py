@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -139,9 +140,9 @@ class Draws(RowIntegrator):
                 raise RowError(error.reason, row, spent + error.calls) from None
             spent += drawn.calls
             information = _information(own, theirs, drawn.z, pairs[some] / copies[some], rng)
-            yield RowIntegral(
-                picked, own, theirs, *_moments(own.weights, theirs, drawn.z), information, drawn.masses, drawn.calls
-            )
+            mean, spread = _moments(own.weights, theirs, drawn.z)
+            covs = partial(_covs, theirs.gain, drawn.z)
+            yield RowIntegral(picked, own, theirs, mean, spread, covs, information, drawn.masses, drawn.calls)
 
 
 def _shared_out(total: float, sizes: Array) -> Array:
@@ -156,17 +157,21 @@ def _moments(weights: Array, normals: RowNormals, z: Array) -> tuple[Array, Arra
     each, _, k = z.shape
     gain = normals.gain
     mean = np.divide(z.sum(0).T, each, dtype=np.float64, order="C")
-    if gain.shape[2] == 1:
-        scaled = (z if np.ptp(weights) == 0 else z * np.sqrt(weights / weights.max(), dtype=z.dtype)[:, None]).reshape(
-            -1, k
-        )
-        spread = ((scaled.T @ scaled).astype(np.float64) * (weights.max() / each) - (weights * mean) @ mean.T)[
-            ..., None
-        ]
-    else:
-        lanes = z.transpose(2, 0, 1).copy()
-        spread = weights * (np.einsum("ahn,bhn->abn", lanes, lanes) / each - mean[:, None] * mean)
-    return normals.statistic(mean), np.einsum("acn,bcn->abn", np.einsum("abn,bcn->acn", gain, spread), gain)
+    if gain.shape[2] > 1:
+        return normals.statistic(mean), weights * _covs(gain, z)
+    if np.ptp(weights):
+        z = z * np.sqrt(weights / weights.max(), dtype=z.dtype)[:, None]
+    scaled = z.reshape(-1, k)
+    spread = (scaled.T @ scaled).astype(np.float64) * (weights.max() / each) - (weights * mean) @ mean.T
+    return normals.statistic(mean), (gain[..., 0] @ spread @ gain[..., 0].T)[..., None]
+
+
+def _covs(gain: Array, z: Array) -> Array:
+    """The covariance of η among each row's draws."""
+    lanes = z.transpose(2, 0, 1).copy()
+    mean = lanes.mean(1, dtype=np.float64)
+    of_z = np.einsum("ahn,bhn->abn", lanes, lanes) / len(z) - mean[:, None] * mean
+    return np.einsum("acn,bcn->abn", np.einsum("abn,bcn->acn", gain, of_z), gain)
 
 
 def _information(rows: Rows, normals: RowNormals, z: Array, pairs: Array, rng: np.random.Generator) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from ..._base.types import Array
@@ -27,6 +27,7 @@ class RowIntegral(NamedTuple):
     normals: RowNormals
     mean: Array  # (k, n)
     spread: Array  # (k, k, n): weight times covariance; or (k, k, 1), their sum, if the rows share their factor
+    covs: Callable[[], Array]  # each row's own covariance, of shape (k, k, n or 1)
     information: Array  # the weighted sum of the covariances of the parameters' statistics
     masses: Masses
     calls: int
