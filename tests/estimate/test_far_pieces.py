@@ -171,9 +171,13 @@ def test_unread_columns_stay_where_they_were_verified():
     """The small ball holds no row, and the fitted mean lies in it."""
     x = np.random.default_rng(0).multivariate_normal(np.zeros(20), 0.5 + 0.5 * np.eye(20), 20_000)
     x = x[x[:, 0] > 0]
-    result, exact = ft.fit(x, lambda p: p[0] > 0 or np.sum(p[1:] ** 2) < 1, rng=0), ft.fit(x, ft.Box(0, columns=0))
-    for each in result, pickle.loads(pickle.dumps(result)):
-        assert each.mass == pytest.approx(exact.mass, rel=0.01) and each.loglik == pytest.approx(exact.loglik, abs=1)
+    region = ft.Oracle(lambda p: p[0] > 0 or np.sum(p[1:] ** 2) < 1)
+    exact = ft.fit(x, ft.Box(0, columns=0))
+    results = [ft.fit(x, region, rng=seed) for seed in range(4)]
+    assert any(result.method == "exact" for result in results)  # which has left the other columns unread
+    for each in *results, *pickle.loads(pickle.dumps(results)):
+        assert each.mass == pytest.approx(exact.mass, rel=0.01)
+        assert each.loglik == pytest.approx(exact.loglik, abs=3 * each.loglik_error + 0.01)
 
 
 @pytest.mark.parametrize("seed", [7, 18, 40, 171, 403, 837])
