@@ -10,8 +10,8 @@ from typing import Generic, NamedTuple, TypeVar
 
 from .._base.types import Array
 from .boundary import Margin
+from .climbing import Height
 from .count import RowsAlone
-from .line_search import Height
 
 P = TypeVar("P")  # the parameters
 

@@ -10,10 +10,8 @@ from .._regions.pieces import pieces_of
 from .monte_carlo.locate import interior_points
 from .simulation import Simulation
 
-# A part of the region with a share ε of the mass moves the estimate by up to ε·z·√n standard errors, where z is about
-# the square of its distance. So N = 2.3·z·√n/tol points miss a part that is worth twice `tol` once in 100 times.
-_DISTANCE = 12.0  # that z
-_MISSED = 2.3
+_DISTANCE = 12.0  # the squared distance of a far part of the region, where nothing better is known
+_MISSED = 2.3  # exp(−2·2.3) is 1%
 _MOST_VALUES = 1 << 22  # in the rows that are heard
 _MOST_PIECES = 64  # of a shape, in each of which a point is sought
 
@@ -38,9 +36,9 @@ def rough_log_mass(model: Model) -> float:
     return -float(model.divergence.sum())
 
 
-def points_wanted(simulation: Simulation) -> float:
-    """That N."""
-    return _MISSED * _DISTANCE / math.sqrt(simulation.goal)
+def points_wanted(simulation: Simulation, distance: float = _DISTANCE) -> float:
+    """The hits that would show any part at this squared distance that matters. `detect.verifier` has the reason."""
+    return _MISSED * distance / math.sqrt(simulation.goal)
 
 
 def witness_rows(simulation: Simulation) -> Array:

@@ -279,8 +279,10 @@ def test_the_regressors_score_ranks_the_right_model_first():
 
 
 def test_limits_by_row_against_scipy():
-    frame = claims(1500).assign(top=lambda f: np.where(f.x > 1, INF, 3.0)).query("y <= top")
+    frame = claims(9000).query("g == 'a' and se < 1").assign(top=lambda f: np.where(f.x > 1, INF, 2.0))
+    frame = frame.query("y <= top")
     design, y = np.column_stack([np.ones(len(frame)), frame.x]), frame[["y"]].to_numpy()
+    pvalues = []
     for region, log_mass in [
         (ft.Box("floor", "top"), between(frame.floor, frame.top)),
         (ft.Box(["floor"], columns="y") & ~ft.Box("top", columns="y"), between(frame.floor, frame.top)),
@@ -288,8 +290,10 @@ def test_limits_by_row_against_scipy():
     ]:
         result = pickle.loads(pickle.dumps(ft.regress(frame, region, "y", "x")))
         Survey(design, y, np.ones(1), log_mass).assert_exact(result)
-        assert np.isfinite(result.predict(frame, truncated=True)).all() and result.check(frame).pvalue >= 0
+        assert np.isfinite(result.predict(frame, truncated=True)).all()
         assert "floor" in result.summary()
+        pvalues.append(result.check(frame).pvalue)
+    assert pvalues[0] == pytest.approx(pvalues[1], abs=0.02) and pvalues[0] > 0.01  # the first two are right
     assert ft.Box("floor", "top").contains(frame[["top", "y", "floor"]]).all()
     assert not CLAIMED.contains(frame.assign(floor=INF)).any()
 

@@ -10,13 +10,14 @@ import fasttrunc as ft
 from fasttrunc._base.runtime import Runner
 from fasttrunc._estimate import averaging, newton
 from fasttrunc._estimate.boundary import Margin
-from fasttrunc._estimate.by_moments import moment_objective, newton_step, route
+from fasttrunc._estimate.by_moments import information, moment_objective, newton_step, route
 from fasttrunc._estimate.by_moments.directions import by_columns, choose_features
 from fasttrunc._estimate.by_moments.features import Features
 from fasttrunc._estimate.by_moments.information import Information
 from fasttrunc._estimate.by_moments.sites import Sites
 from fasttrunc._estimate.family import Family
 from fasttrunc._frame.model import Model
+from fasttrunc._inference import standard_errors
 from fasttrunc._integrate.interface import Integral
 from fasttrunc._kernels.algebra import shrink
 
@@ -180,6 +181,21 @@ def test_shrink_flattens_noise_and_keeps_a_real_distortion():
     assert values[0] == before[0] and np.std(values[1:]) < 0.3 * np.std(before[1:])
 
 
+def test_shrink_keeps_the_noise_of_the_information_out_of_the_step(monkeypatch):
+    """For untruncated draws the true inverse information is the identity."""
+    y = np.random.default_rng(0).normal(size=(1500, 10))
+    model = Model.standard(np.zeros(10), np.eye(10))
+    batch = Integral("", np.eye(11)[None], y, np.ones(len(y)), len(y))
+
+    def error():
+        found = Information(model, Family.BOTH, Features(10), None, batch)
+        return np.linalg.norm(found.excess(np.eye(len(found.values))))
+
+    with_it = error()
+    monkeypatch.setattr(information, "shrink", lambda *_: None)
+    assert error() > 2 * with_it
+
+
 def test_sites_give_the_hessian_of_independent_cuts():
     """Half-normals, rotated: the full covariance of the features is the twin."""
     rng = np.random.default_rng(0)
@@ -191,6 +207,19 @@ def test_sites_give_the_hessian_of_independent_cuts():
     expected = full.to_step(full.excess(full.coordinates(gap)))
     assert np.abs(expected).max() > 0.5
     np.testing.assert_allclose(sites.to_step(sites.inverse_excess(sites.of_steps(gap))), expected, atol=0.08)
+
+
+def test_sites_make_the_standard_errors_of_many_cuts_right(monkeypatch):
+    problem = Blocks(40, 8000, [line((0, np.inf))] * 40)
+    alone = ft.fit(ft.Moments(8000, problem.x.mean[:1], problem.x.cov[:1, :1]), ft.Box(0))  # by quadrature
+
+    def error():
+        result = ft.fit(problem.x, problem.region, rng=0)
+        return abs(np.median(result.cov_se.diagonal()) / alone.cov_se[0, 0] - 1)
+
+    assert error() < 0.1
+    monkeypatch.setattr(standard_errors, "Sites", lambda *_: None)
+    assert error() > 0.2
 
 
 def test_both_halves_of_a_batch_can_use_the_sites_at_once():

@@ -12,9 +12,9 @@ from ..._integrate.choice import exact_integrator
 from ..._integrate.interface import Integral, Integrator, Request
 from ..._integrate.simulation import EmptyError, ExhaustedError
 from ..boundary import Margin
+from ..climbing import Height
 from ..count import NO_MISS, NOTHING_OUTSIDE, RESOLVED, Count, Counted, log_odds_of
 from ..family import Family
-from ..line_search import Height
 from ..objective import REST, STIFF, Quadratic
 from ..outcome import StoppingRule
 from .counted_step import FLATTEST, CountedStep, Odds, controlled

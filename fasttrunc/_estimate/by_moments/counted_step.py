@@ -14,9 +14,9 @@ from ..._base import linalg as la
 from ..._base.types import Array
 from ..._frame.model import Model
 from ..._integrate.interface import Integral
+from ..climbing import escape
 from ..count import RESOLVED, Count, RowsAlone
 from ..family import Family
-from ..line_search import escape
 from .information import Information, inner
 
 _FAINT = 1e-9  # a squared γ that says nothing of the multiplier, as at a centre of symmetry

@@ -12,8 +12,8 @@ from ..._integrate import costs
 from ..._integrate.interface import Integral, Integrator, Request
 from ..._integrate.simulation import LostMassError
 from ..boundary import EXACT_FLOOR, FLOOR, KEEP
+from ..climbing import UNKNOWN, Height
 from ..family import Family
-from ..line_search import UNKNOWN, Height
 from ..newton import GROWTH
 from ..objective import REST, SITES, STIFF, Accuracy, Move, Objective, Quadratic
 from ..outcome import StoppingRule

@@ -12,7 +12,7 @@ from ..._frame.parameters import parameters
 from ..._frame.row_frame import RowFrame
 from ..._frame.row_normals import Natural
 from ..boundary import EXACT_FLOOR, FLOOR, KEEP, Margin
-from ..line_search import Height, escape
+from ..climbing import Height, escape
 from ..objective import NONLINEAR, REST, STIFF, Move, Quadratic
 from .barrier import Constraints
 from .likelihood import RowAccumulator

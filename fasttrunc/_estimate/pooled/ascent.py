@@ -13,7 +13,7 @@ from ..._base import linalg as la
 from ..._base.types import Array
 from ..._integrate.pool.coverage import HitSample
 from ..boundary import KEEP
-from ..line_search import Height, escape
+from ..climbing import Height, escape
 from .pool_likelihood import PoolLikelihood, PoolPoint
 
 _STEPS, _HALVINGS = 50, 40

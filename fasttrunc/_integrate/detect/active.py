@@ -18,8 +18,9 @@ from ..._frame.model import Model
 from ..._regions.embedding import ActiveSubspace, Embedded
 from ..._regions.line_search import Lines
 from ..simulation import Simulation
-from ..witnesses import points_wanted, rough_log_mass, wide_spreads
+from ..witnesses import points_wanted, rough_log_mass
 from .faces import edge_normals
+from .verifier import Trial, counterexamples
 
 _MOST_COLUMNS = 64  # and at most half of all, beyond which a fit in every direction costs little more
 _MOST_ROWS = 16  # of dense combinations: each costs a normal, which is 32 calls for each dimension
@@ -29,7 +30,6 @@ _SLICE_CALLS = 0.1 / 32  # times those that plain draws need: the square of the 
 _POOL, _POOL_VALUES = 512, 1 << 15
 _BLOCK = 128  # pairs in one look of a first search
 _LOOKS = 1.0, 1.5, 1.0, 2.5, 1.0, 1.5, 2.5, 2.5  # its spreads, relative to the data's
-_WIDE_PAIRS = 1024  # that are verified at each wide spread
 _FEWEST_HITS = 0.02  # the share of a first search that must be inside, or it has shown nothing
 _PAIRS_USED = 16  # that are bisected together for columns; and of which a few are tried for a normal:
 _TRIED = 4
@@ -62,16 +62,15 @@ class ActiveSearch:
         """`active` itself, if it stands at the `fitted` normal of u. If not, a larger one, or None."""
         simulation = self._simulation
         pairs = _Pairs(simulation, self._data.centre, self._cov, self._pool, active)
-        hits = points_wanted(simulation)
-        most = min(max(1 / simulation.goal, 2 * hits), simulation.left / 4)  # what plain draws would have cost anyway
-        halfway = replace(fitted, nu=fitted.nu / 2, t=(fitted.t + 1) / 2)
 
-        found, reached = pairs.among_draws(fitted, 1.0, hits, most)
-        if reached < hits and not len(found):  # the mass is too small for that, so draws nearer the data join in
-            found = pairs.among_draws(halfway, 1.0, hits / 2, min(hits, most / 4))[0]
-        for spread in wide_spreads(rough_log_mass(fitted), simulation.rng):
-            for normal in fitted.widened(spread), None:
-                found = found if len(found) else pairs.among_draws(normal, spread, math.inf, _WIDE_PAIRS / 2)[0]
+        def disagreeing(trial: Trial) -> tuple[Array, float]:
+            """A wide trial also widens what the oracle is taken not to read, and is repeated about the data."""
+            found, reached = pairs.among_draws(trial.normal, trial.spread, trial.hits, trial.draws)
+            if trial.spread != 1 and not len(found):
+                found = pairs.among_draws(None, trial.spread, trial.hits, trial.draws)[0]
+            return found, reached
+
+        found = counterexamples(simulation, fitted, points_wanted(simulation), rough_log_mass(fitted), disagreeing)
         if not len(found):
             return active
         dense = bool(len(active.rows))

@@ -23,19 +23,16 @@ from ..proposals.independent import Rejection
 from ..proposals.tilt import Tilt
 from ..proposals.tilted import LANES, run_tilted
 from ..simulation import ExhaustedError, Simulation
-from ..witnesses import rough_log_mass, wide_spreads
+from ..witnesses import points_wanted, rough_log_mass
 from .faces import test_moves
+from .verifier import Trial, counterexamples, most_draws
 
 _VALUES = 1 << 22  # in the points that are held at a time
 _ORIGINS = 4096  # draws inside the faces, which are moved across them
 _DEPTHS = math.log(0.003), math.log(6)  # how far across, in standard deviations: uniform in the log
 _FEWEST = 8  # crossings of each face
-_WIDE = 1.5  # the spread, relative to the data's, of the draws that look for a piece near them
-_WIDE_DRAWS = 512  # at each spread wider than the model's
-_BUDGET_SHARE = 1 / 8  # of the calls that are left, for one trial
 _TAIL_RATIO = 5  # the normal's tail beyond a face, over that of the data's own normal, which the face has narrowed
 _ROUNDS = 4  # of dropping faces, after which none is trusted
-_MISSED = 2.3  # see `confirmed`: exp(−2·2.3) is 1%
 _MOST_LEVERAGE = 50.0  # a face with more is far out, where little lies beyond it; or it leaves too little mass to try
 _STRAYS = 256  # points found beyond the faces that are kept, to say which have fallen
 
@@ -63,24 +60,30 @@ def verified(
 def confirmed(simulation: Simulation, model: Model) -> float | None:
     """Look for the region among draws from the model that lie beyond the detected faces.
 
-    A part there with a share ε of the mass moves the estimate by ε·z·√n standard errors, where z is its `_leverage`.
-    Draws with N hits miss it with the chance exp(−Nε). So with N = 2.3·z·√n/tol, a part that is worth twice `tol`
-    is missed once in a hundred times. Where the mass is too small for that, draws nearer the data join in.
-
-    Return 1/N, about the share that may still lie beyond. If there is a hit, drop its faces and return None.
+    Return about the share that may still lie beyond, if none is found.
+    If there is a hit, drop its faces and return None.
     """
     assert simulation.outer is not None
     slabs = simulation.outer.slabs
     known = declared_slabs(simulation.oracle.program)[0]
     if np.array_equal(slabs.ends, known.ends):
         return 0.0
-    hits = _MISSED * _leverage(model, slabs) / math.sqrt(simulation.goal)
-    own = replace(simulation, oracle=_beyond(slabs, simulation.oracle.program).compile())
-    broken = np.zeros(slabs.count, bool)
-    for normal, calls in _trials(simulation, model, slabs, hits):
-        strays = normal.to_x(Rejection(own, normal).draw(normal, calls, _STRAYS, moments=False).sample)
-        broken |= ~slabs.hold(strays).all(0)
-        simulation.calls = own.calls
+    hits = points_wanted(simulation, _leverage(model, slabs))
+    log_mass = _log_mass_within(simulation, model, slabs)
+    beyond = replace(simulation, oracle=_beyond(slabs, simulation.oracle.program).compile())
+
+    def strays(trial: Trial) -> tuple[Array, float]:
+        """These draws test only what lies beyond the faces, so their hits are reckoned from the mass."""
+        draws, reached = trial.draws, 0.0
+        if trial.normal is model and log_mass > math.log(hits / draws):
+            draws, reached = hits / math.exp(log_mass), hits
+        elif trial.normal is model:
+            draws = (draws if log_mass > -math.log(draws) else min(hits, draws)) / 3
+        sample = Rejection(beyond, trial.normal).draw(trial.normal, draws, _STRAYS, moments=False).sample
+        simulation.calls = beyond.calls
+        return trial.normal.to_x(sample), reached
+
+    broken = np.logical_not(slabs.hold(counterexamples(simulation, model, hits, log_mass, strays)).all(0))
     if not broken.any():
         return 1 / hits
     simulation.outer = simulation.outer.keeping(_standing(slabs, broken, known))
@@ -105,22 +108,13 @@ def _leverage(model: Model, slabs: Slabs) -> float:
     return min(float(np.max((nearest**2 + 2 * under_model) / np.maximum(variances, 1e-300))), _MOST_LEVERAGE)
 
 
-def _trials(simulation: Simulation, model: Model, slabs: Slabs, hits: float) -> list[tuple[Model, float]]:
-    """The normals to draw from, and how many draws: in all no more than plain draws would have cost anyway."""
-    most = min(max(1 / simulation.goal, 2 * hits), _BUDGET_SHARE * simulation.left)
-    log_mass = -math.inf
-    if tilt := Tilt.of(model, slabs, filtered=True):
-        out = run_tilted(simulation.oracle, simulation.seeds(1), tilt.plan, None, LANES[1], 1, 0)
-        simulation.calls += LANES[1]
-        log_mass = tilt.log_saddle + math.log(out.weight_sums[0, TOTAL] / LANES[1] + 1e-300)
-    spreads = wide_spreads(log_mass if tilt else rough_log_mass(model), simulation.rng)
-    wider = [(model.widened(spread), min(_WIDE_DRAWS, most)) for spread in spreads[1:]]
-    if log_mass > math.log(hits / most):
-        return [(model, hits / math.exp(log_mass)), *wider]
-    halfway = replace(model, nu=model.nu / 2, t=(model.t + 1) / 2)
-    wide = replace(model, nu=0 * model.nu, t=np.full(model.rank, _WIDE**-2))
-    few = min(hits, most) / 3
-    return [(model, most / 3 if log_mass > -math.log(most) else few), (halfway, few), (wide, few), *wider]
+def _log_mass_within(simulation: Simulation, model: Model, slabs: Slabs) -> float:
+    """Of the part of the region that lies within the slabs, roughly."""
+    if (tilt := Tilt.of(model, slabs, filtered=True)) is None:
+        return min(rough_log_mass(model), math.log(simulation.goal))
+    out = run_tilted(simulation.oracle, simulation.seeds(1), tilt.plan, None, LANES[1], 1, 0)
+    simulation.calls += LANES[1]
+    return tilt.log_saddle + math.log(out.weight_sums[0, TOTAL] / LANES[1] + 1e-300)
 
 
 def _beyond(slabs: Slabs, program: Program) -> Program:
@@ -150,11 +144,11 @@ def _broken(simulation: Simulation, frame: Model, slabs: Slabs, guess: Callable[
     """Which slabs each trial breaks: the data's own rows, and then draws moved across each face."""
     checks = math.ceil(UNSEEN / math.sqrt(simulation.goal))
     rows = max(_VALUES // len(frame.centre), LANES[1])
-    most = min(max(1 / simulation.goal, checks), _BUDGET_SHARE * simulation.left)  # what plain draws would cost anyway
+    most = most_draws(simulation, checks)
     if checks > most:
         raise ExhaustedError
     model = guess(slabs)
-    for points in simulation.rows(math.ceil(min(_MISSED * _leverage(model, slabs) / UNSEEN * checks, most)), rows):
+    for points in simulation.rows(math.ceil(min(points_wanted(simulation, _leverage(model, slabs)), most)), rows):
         yield np.logical_not(slabs.hold(points).all(0))
 
     if (tilt := Tilt.of(model, slabs, filtered=True)) is None:
