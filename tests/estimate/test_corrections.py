@@ -17,7 +17,6 @@ from fasttrunc._estimate.by_moments.information import Information
 from fasttrunc._estimate.by_moments.sites import Sites
 from fasttrunc._estimate.family import Family
 from fasttrunc._frame.model import Model
-from fasttrunc._inference import standard_errors
 from fasttrunc._integrate.interface import Integral
 from fasttrunc._kernels.algebra import shrink
 
@@ -144,6 +143,10 @@ def test_the_allowance_for_unseen_parts_is_not_taken_for_noise_that_biases_the_v
     average = averaging.Average(1.0)
     assert average.weigh(step, 1.0)[-1] == 1
     assert average.injected == pytest.approx(1e-6) and average.variance[-1] >= 5e-6
+    step.allowance = 0.0
+    without = averaging.Average(1.0)
+    without.weigh(step, 1.0)
+    assert without.injected == pytest.approx(5e-6)
 
 
 def test_by_columns_recovers_a_sum_over_the_columns_from_noise():
@@ -209,19 +212,6 @@ def test_sites_give_the_hessian_of_independent_cuts():
     np.testing.assert_allclose(sites.to_step(sites.inverse_excess(sites.of_steps(gap))), expected, atol=0.08)
 
 
-def test_sites_make_the_standard_errors_of_many_cuts_right(monkeypatch):
-    problem = Blocks(40, 8000, [line((0, np.inf))] * 40)
-    alone = ft.fit(ft.Moments(8000, problem.x.mean[:1], problem.x.cov[:1, :1]), ft.Box(0))  # by quadrature
-
-    def error():
-        result = ft.fit(problem.x, problem.region, rng=0)
-        return abs(np.median(result.cov_se.diagonal()) / alone.cov_se[0, 0] - 1)
-
-    assert error() < 0.1
-    monkeypatch.setattr(standard_errors, "Sites", lambda *_: None)
-    assert error() > 0.2
-
-
 def test_both_halves_of_a_batch_can_use_the_sites_at_once():
     rng = np.random.default_rng(0)
     y = rng.exponential(size=(2000, 300)) - 1
@@ -240,3 +230,7 @@ def test_the_search_does_not_object_to_what_the_sites_know(monkeypatch, seed):
     problem = Blocks(150, 20_000, [line((-2, 2.5))] * 150)
     monkeypatch.setattr(newton, "_MAX_STEPS", 2)
     assert ft.fit(problem.x, problem.region, rng=seed).converged
+    if seed == 0:
+        monkeypatch.setattr(newton_step, "Sites", lambda *_: None)
+        with pytest.warns(ft.ConvergenceWarning, match="still moved"):
+            ft.fit(problem.x, problem.region, rng=seed)

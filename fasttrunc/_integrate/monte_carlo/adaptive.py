@@ -94,7 +94,7 @@ class MonteCarlo(Integrator):
         """Draw until a batch is large enough."""
         while True:
             method = self._chosen(model, request)
-            if self._unfit(method, model):
+            if self._unfit(method, model, request):
                 self._give_way()
                 continue
             self._check_prospects(method, request)
@@ -163,8 +163,8 @@ class MonteCarlo(Integrator):
     def _has_tried(self, kind: type[Method]) -> bool:
         return kind in self.methods and self.methods[kind].tried
 
-    def _unfit(self, method: Method, model: Model) -> bool:
-        """Whether a pool would do better; or it might leave out a known piece; or it has cost as much as a pool."""
+    def _unfit(self, method: Method, model: Model, request: Request) -> bool:
+        """Whether a pool would do better; or it might leave out a known piece; or it costs as much as a pool."""
         if method is self.methods.get(Pooling):
             return self._moving
         if not self._guarded:
@@ -172,8 +172,9 @@ class MonteCarlo(Integrator):
         if method.local and self._in_pieces:
             return True
         pooled = costs.pooled_fit(model.rank, len(model.centre), self.simulation.goal)
+        ahead = method.cost(model, request) if method.correlated else 0.0  # chains are dear from the first batch on
         tilted = method is self.methods.get(Tilting)
-        return self._moving and model.rank <= MOST_DIRECTIONS and not tilted and self._spent > pooled
+        return self._moving and model.rank <= MOST_DIRECTIONS and not tilted and self._spent + ahead > pooled
 
     @lazy
     def _in_pieces(self) -> bool:

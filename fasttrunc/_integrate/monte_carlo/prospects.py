@@ -18,8 +18,8 @@ from .tilting import Tilting
 
 METHODS: tuple[type[Method], ...] = (Rejection, Tilting, Pooling, Importance, Screening, Chains)
 
-_RARE = 0.05  # a mass below which weights gain more than they spoil of the control variate
-_RARE_IN_FEW = 0.15  # likewise for a pool, whose draws are more even
+_RARE = 0.15  # a mass below which weights may gain more than they spoil of the control variate
+_FAIR = 0.05  # effective draws for each call, at which tilting serves a region that is a polytope
 _NEARLY_ALL = 0.8  # effective draws for each call, above which weighted draws have nothing left to gain
 _RAREST = 0.2  # effective draws for each call, times the directions, below which chains pay
 
@@ -41,8 +41,8 @@ def suited(simulation: Simulation, prospect: Prospect, request: Request) -> Iter
     outer = simulation.outer
     if outer is not None or work > costs.DETECTION:
         yield Tilting
-    served = rate > (_RARE if outer and outer.complete else _NEARLY_ALL)
-    if work > costs.WEIGHTS_SETUP and mass < (_RARE_IN_FEW if few else _RARE) and not served:
+    served = rate > (_FAIR if outer and outer.complete else _NEARLY_ALL)
+    if work > costs.WEIGHTS_SETUP and mass < _RARE and not served:
         yield Pooling if few else Importance
     precise_moments = request.moments and request.variance < math.inf
     large = (screened or work > costs.SCREENING_SETUP) and work > pilot_work(rank, mass)
