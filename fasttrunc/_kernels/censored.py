@@ -153,3 +153,22 @@ def add_rows(
         for a in range(q):
             for b in range(a + 1):
                 sums.information[a, b] += product[a, b]
+
+
+@helper
+def add_count(rows: CensoredRows, lost: float, estimate: Array, sums: CensoredSums) -> None:
+    """Add a count to the sums of n truncated rows that share one normal: n·log α + lost·log(1 − α)."""
+    log, slope, stretch, flat, across, along = _of_outcome(
+        rows.limits[0, 0], rows.limits[0, 1], estimate[0], estimate[1]
+    )
+    outside = -math.expm1(log)
+    odds = math.exp(log) / outside if lost else 0.0
+    first = sums.totals[WEIGHT] - lost * odds  # the derivative in log α
+    second = lost * odds / outside if lost else 0.0  # and minus the next
+    sums.totals[LOGLIK] += sums.totals[WEIGHT] * log + (lost * math.log(outside) if lost else 0.0)
+    sums.totals[HIDDEN] += lost
+    sums.score[0] += first * slope
+    sums.score[1] += first * stretch
+    sums.information[0, 0] += first * flat + second * slope * slope
+    sums.information[1, 0] += first * across + second * slope * stretch
+    sums.information[1, 1] += first * along + second * stretch * stretch

@@ -4,7 +4,7 @@ Without truncation the log-likelihood is concave in Olsen's parameters, (coeffic
 concave in the natural ones, (coefficients, ½)/sd². A step (δ, g) starts in the same direction in both, and their
 informations differ by the score alone. So one pass over the rows serves either, and a step uses one that is definite.
 
-`advance` takes one step from the sums over all the rows. `solve` sums and steps in turn, for rows in one block.
+`advance` takes one step from the sums over all the rows. `solve` sums and steps in turn, for each of many data sets.
 """
 
 import math
@@ -12,7 +12,18 @@ from typing import NamedTuple
 
 from .._base.types import Array
 from .blas import solve_definite
-from .censored import DEPTH, HIDDEN, LOG_MASSES, LOGLIK, OUTCOME, WEIGHT, CensoredRows, CensoredSums, add_rows
+from .censored import (
+    DEPTH,
+    HIDDEN,
+    LOG_MASSES,
+    LOGLIK,
+    OUTCOME,
+    WEIGHT,
+    CensoredRows,
+    CensoredSums,
+    add_count,
+    add_rows,
+)
 from .jit import helper, kernel
 
 MOVING, CONVERGED, NO_MAXIMUM = range(3)
@@ -142,17 +153,36 @@ def advance(sums: CensoredSums, goal: float, state: CensoredState, factor: Array
     return MOVING if numbers[DRIFTING] < _MOST_DRIFTING and math.isfinite(length) else NO_MAXIMUM
 
 
+class CensoredSets(NamedTuple):
+    """Some data sets among one run of rows."""
+
+    spans: Array  # (sets, 2): where the rows of each begin and end
+    limits: Array  # (sets, 2): likewise for its rows of `CensoredRows.limits`
+    lost: Array  # (sets,): the count of the rows outside its limits; NaN if there is none
+
+
 @kernel
 def solve(
-    rows: CensoredRows, goal: float, state: CensoredState, strip: Array, product: Array, sums: CensoredSums
-) -> int:
-    """Go on from the trial estimate until there is a verdict. The last `sums` are those next to the maximum."""
-    status = MOVING
-    while status == MOVING:
-        _clear(sums)
-        add_rows(rows, state.trial, state.centre, strip, product, sums)
-        status = advance(sums, goal, state, product)
-    return status
+    rows: CensoredRows, sets: CensoredSets, goal: float, states: CensoredState,
+    strip: Array, product: Array, every: CensoredSums, verdicts: Array,
+) -> None:  # fmt: skip
+    """For each set, go on from the trial estimate until there is a verdict.
+
+    The fields of `states` and of `every` have a first axis for the sets. The last sums are those next to the maximum.
+    """
+    for s in range(len(verdicts)):
+        a, b = sets.spans[s, 0], sets.spans[s, 1]
+        limits = rows.limits[sets.limits[s, 0] : sets.limits[s, 1]]
+        own = CensoredRows(rows.x[a:b], rows.low[a:b], rows.high[a:b], rows.weights[a:b], limits)
+        state = CensoredState(states.trial[s], states.base[s], states.step[s], states.centre[s], states.numbers[s])
+        sums = CensoredSums(every.totals[s], every.score[s], every.information[s], every.reach[s])
+        verdicts[s] = MOVING
+        while verdicts[s] == MOVING:
+            _clear(sums)
+            add_rows(own, state.trial, state.centre, strip, product, sums)
+            if sets.lost[s] >= 0:
+                add_count(own, sets.lost[s], state.trial, sums)
+            verdicts[s] = advance(sums, goal, state, product)
 
 
 @helper

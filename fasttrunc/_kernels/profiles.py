@@ -8,14 +8,17 @@ from numpy.polynomial import legendre
 from .._base.types import Array
 from .jit import helper, kernel
 from .lines import FOURTH_FAR, FOURTH_THIN, OPEN
-from .normal import DENSITY, exp, log, raw_moments, shape
+from .normal import DENSITY, exp, inline, log, raw_moments, shape
 
 TERMS = 16
 NODES, _SHARES = legendre.leggauss(TERMS)
 _DEPTH = 36.0  # in the log: what lies further below the highest cell is lost in rounding
 # Over one panel, the nodes integrate to 1e-11 a normal of this width in standard deviations, or this fall in its log.
 _WIDTH, _FALL = 4.0, 16.0
-_MAX_STEPS, _SETTLED = 100, 1e-22  # of Newton's method, and the squared step at which it ends
+_MAX_STEPS = 100  # of Newton's method
+_CLOSED_STEPS = 20  # of those, in closed form
+SETTLED = 1e-20  # the squared length of a last step
+_LINES = 32  # that take their steps side by side
 
 
 class Profile(NamedTuple):
@@ -182,70 +185,93 @@ def cumulate(p: Profile, mean: float, sd: float, upper: Array, out: Array, w: Ar
         out[i] = min(np.exp(part - whole - _fall(own, origin, mean, sd)), 1.0) if part > -np.inf else 0.0
 
 
+@inline
+def _of_one_interval(low: float, high: float, mean: float, sd: float) -> tuple[float, float, float, float, float]:
+    """A column of `cumulants`, in closed form. The log mass is NaN where that would lose its digits."""
+    a = max((low - mean) / sd, -OPEN)
+    b = min((high - mean) / sd, OPEN)
+    sign = 1.0 if a + b >= 0 else -1.0
+    a, b = (a, b) if a + b >= 0 else (-b, -a)
+    mass, m1, m2, m3, m4 = raw_moments(a, b)
+    spread, skewness, excess = shape(m1, m2, m3, m4)
+    log_mass = log(mass) - max(a, 0.0) ** 2 / 2 if (a < FOURTH_FAR) & (b - a > FOURTH_THIN) else np.nan
+    return log_mass, mean + sign * sd * m1, sd * sd * spread, sign * skewness, excess
+
+
 @kernel(fastmath={"contract", "arcp", "nsz"})
 def interval_cumulants(low: Array, high: Array, mean: Array, sd: Array, out: Array) -> None:
-    """`cumulants` for one interval a row, in closed form. The log mass is NaN where that would lose its digits."""
+    """`cumulants` for one interval a row, as `_of_one_interval` gives them."""
     log_mass = out[0]
     centre = out[1]
     variance = out[2]
     skewness = out[3]
     excess = out[4]
     for i in range(len(mean)):
-        a = max((low[i] - mean[i]) / sd[i], -OPEN)
-        b = min((high[i] - mean[i]) / sd[i], OPEN)
-        sign = 1.0 if a + b >= 0 else -1.0
-        a, b = (a, b) if a + b >= 0 else (-b, -a)
-        mass, m1, m2, m3, m4 = raw_moments(a, b)
-        spread, skew, excess[i] = shape(m1, m2, m3, m4)
-        log_mass[i] = log(mass) - max(a, 0.0) ** 2 / 2 if (a < FOURTH_FAR) & (b - a > FOURTH_THIN) else np.nan
-        centre[i] = mean[i] + sign * sd[i] * m1
-        variance[i] = sd[i] * sd[i] * spread
-        skewness[i] = sign * skew
+        log_mass[i], centre[i], variance[i], skewness[i], excess[i] = _of_one_interval(low[i], high[i], mean[i], sd[i])
 
 
-@helper
-def _newton_step(nu: float, t: float, floor: float, sums: Array) -> tuple[float, float, float]:
-    """A step towards mean 0 and variance 1, given E yᵏ in `sums`: the new ν and t, and the step's squared length.
+@inline
+def _newton_step(
+    nu: float, t: float, floor: float, mean: float, variance: float, skewness: float, excess: float
+) -> tuple[float, float, float]:
+    """A step towards mean 0 and variance 1, from these cumulants: the new ν and t, and the step's squared length.
 
     It is damped by its length, and keeps a quarter of t. Where no t above `floor` will do, it matches the mean alone.
     """
-    m1 = sums[1]
-    m2 = sums[2]
-    m3 = sums[3]
-    m4 = sums[4]
-    h11 = m2 - m1 * m1
-    h12 = (m3 - m1 * m2) / 2
-    h22 = (m4 - m2 * m2) / 4
-    shrink = min((h11 * (1 - m2) / 2 + h12 * m1) / (h11 * h22 - h12 * h12), t - max(t / 4, floor))
-    shift = -(m1 + h12 * shrink) / h11
-    length = h11 * shift * shift + 2 * h12 * shift * shrink + h22 * shrink * shrink
-    if not length < np.inf:
-        return nu, t, length
+    third = skewness * np.sqrt(variance) / 2  # the slope of ½(y − mean)² on y
+    rest = variance * variance * (excess + 2 - skewness * skewness) / 4  # and the variance that this leaves
+    slope = mean + third
+    gap = (1 - variance - mean * mean) / 2 + slope * mean
+    shrink = min(gap / rest, t - max(t / 4, floor))
+    shift = -mean / variance - slope * shrink
+    length = mean * mean / variance + rest * shrink * shrink
     return nu + shift / (1 + length), t - shrink / (1 + length), length
 
 
-@kernel
-def match(p: Profile, floor: float, out: Array, w: Array) -> None:
-    """For each line, the (ν, t) whose normal, times the probability, has mean 0 and variance 1.
+@kernel(fastmath={"contract", "arcp", "nsz"})
+def match_intervals(low: Array, high: Array, floor: float, out: Array) -> None:
+    """Begin `match` for lines with one interval each, whose ends are in standard units. It goes in closed form.
 
-    Each row of `out` ends with the squared length of the last Newton step.
+    A line is left where it is once that form would lose its digits.
     """
-    about, raw = w[0], w[1]
-    for line in range(len(out)):
-        nu, t = 0.0, 1.0
-        length = np.inf
-        for _ in range(_MAX_STEPS):
-            sd = 1 / np.sqrt(t)
-            origin = _moments(p, line, nu / t, sd, -np.inf, np.inf, w)[1]
-            power = 1.0
-            for k in range(5):
-                raw[k] = about[k] * power
-                power *= sd
-            for k in range(4):  # Pascal's triangle carries the moments from the origin to 0
-                for j in range(4, k, -1):
-                    raw[j] += origin * raw[j - 1]
-            nu, t, length = _newton_step(nu, t, floor, raw)
-            if not _SETTLED <= length < np.inf:
+    for first in range(0, len(low), _LINES):
+        last = min(first + _LINES, len(low))
+        nus, ts, lengths = out[0, first:last], out[1, first:last], out[2, first:last]
+        lows, highs = low[first:last], high[first:last]
+        for _ in range(_CLOSED_STEPS):
+            moving = 0
+            for i in range(last - first):
+                sd = 1 / np.sqrt(ts[i])
+                found = _of_one_interval(lows[i], highs[i], nus[i] / ts[i], sd)
+                nu, t, length = _newton_step(nus[i], ts[i], floor, found[1], found[2], found[3], found[4])
+                moves = (found[0] <= 1) & (length < np.inf) & (lengths[i] >= SETTLED)  # a NaN fails
+                nus[i] = nu if moves else nus[i]
+                ts[i] = t if moves else ts[i]
+                lengths[i] = length if moves else lengths[i]
+                moving += moves & (length >= SETTLED)
+            if not moving:
                 break
-        out[line, 0], out[line, 1] = nu, t
-        out[line, 2] = length
+
+
+@kernel
+def match(p: Profile, centres: Array, scales: Array, floor: float, out: Array, w: Array) -> None:
+    """For each i, the normal whose product with the probability has the mean `centres[i]` and the sd `scales[i]`.
+
+    It is on line i, or on the only one. `out[:, i]` holds a start, and gets the answer: ν and t in those standard
+    units, and the squared length of the last Newton step.
+    """
+    for i in range(len(centres)):
+        nu, t, length = out[0, i], out[1, i], out[2, i]
+        line = i if len(p.first) > 2 else 0
+        for _ in range(_MAX_STEPS):
+            if length < SETTLED:
+                break
+            sd = 1 / np.sqrt(t)
+            origin = _moments(p, line, centres[i] + scales[i] * nu / t, scales[i] * sd, -np.inf, np.inf, w)[1]
+            variance, skewness, excess = shape(w[0, 1], w[0, 2], w[0, 3], w[0, 4])
+            mean = (origin - centres[i]) / scales[i] + sd * w[0, 1]
+            next_nu, next_t, length = _newton_step(nu, t, floor, mean, variance / t, skewness, excess)
+            if not length < np.inf:
+                break
+            nu, t = next_nu, next_t
+        out[0, i], out[1, i], out[2, i] = nu, t, length

@@ -105,7 +105,7 @@ def test_the_exact_rows_lie_in_a_tiny_part_of_the_range(compiled_only):
 @pytest.mark.parametrize("route", ["at once", "by blocks", "dask"])
 def test_weights_and_both_limits_by_each_route(compiled_only, monkeypatch, route, intercept):
     if route != "at once":
-        for name, rows in [("_AT_ONCE", 500), ("_SAMPLE", 200), ("_BLOCK", 300)]:
+        for name, rows in [("AT_ONCE", 500), ("_SAMPLE", 200), ("_BLOCK", 300)]:
             monkeypatch.setattr(one_outcome, name, rows)
     rng = np.random.default_rng(0)
     x = rng.normal(1, 1, (2000, 3))
@@ -136,7 +136,7 @@ def test_a_level_with_no_estimate_never_converges(seed, value):
 @pytest.mark.parametrize("route", ["at once", "by blocks"])
 def test_truncation_by_limits(compiled_only, monkeypatch, route, by_row, censored):
     if route != "at once":
-        for name, rows in [("_AT_ONCE", 500), ("_SAMPLE", 400), ("_BLOCK", 300)]:
+        for name, rows in [("AT_ONCE", 500), ("_SAMPLE", 400), ("_BLOCK", 300)]:
             monkeypatch.setattr(one_outcome, name, rows)
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"x": rng.normal(size=3000), "floor": rng.normal(size=3000) if by_row else 0.0})

@@ -59,8 +59,8 @@ def solve(
         return PoolFit(start, family, count, simulation).run(rule, insist=route.insist)
 
     if auto and (exact := exact_integrator(simulation, start)):
-        if family is Family.BOTH and isinstance(exact, Line) and not count and (model := solved_line(start, exact)):
-            return Outcome("converged", 0.0, "exact", parameters=model)
+        if family is Family.BOTH and isinstance(exact, Line) and not count and (found := solved_line(start, exact)):
+            return found
         return climbed(exact)
 
     few = auto and start.rank <= FEW_DIRECTIONS

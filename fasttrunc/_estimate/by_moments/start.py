@@ -12,12 +12,13 @@ import numpy as np
 from ..._frame.model import Model
 from ..._integrate.line.one_direction import Line
 from ..._integrate.line.profiles import matched_normals, of_intervals
+from ..._kernels.profiles import SETTLED
 from ..._regions.slabs import Slabs
-from ..boundary import FLOOR
+from ..boundary import BOUNDARY, EXACT_FLOOR
+from ..outcome import Outcome
 
 # The least precision to start from, relative to the data's. A line alone can ask for none where all together do not.
 _START_FLOOR = 0.01
-_SOLVED = 1e-20  # the squared length of a last Newton step
 
 
 def matched(frame: Model, slabs: Slabs) -> Model:
@@ -28,7 +29,7 @@ def matched(frame: Model, slabs: Slabs) -> Model:
         return frame
     owner = slabs.owner
     ends = (slabs.ends - (slabs.normals @ frame.centre)[owner, None]) / sd[owner, None]
-    lines = matched_normals(of_intervals(ends, slabs.first), _START_FLOOR)
+    lines = matched_normals(of_intervals(ends, slabs.first), np.zeros(len(sd)), np.ones(len(sd)), _START_FLOOR).T
     if not np.isfinite(lines).all():
         return frame
     rows /= sd[:, None]
@@ -40,9 +41,13 @@ def matched(frame: Model, slabs: Slabs) -> Model:
     return replace(model, nu=share * model.nu, t=1 - share * (1 - model.t))
 
 
-def solved_line(frame: Model, line: Line) -> Model | None:
-    """The estimate itself in one direction, unless it lies near the boundary, where the solver must judge."""
+def solved_line(frame: Model, line: Line) -> Outcome[Model] | None:
+    """The whole fit in one direction; None if its steps do not settle."""
     profile, sign = line.in_frame(frame)
-    nu, t, length = matched_normals(profile, FLOOR / 2)[0]
-    solved = length < _SOLVED and t > FLOOR
-    return Model(frame.centre, frame.colour, np.array([sign * nu]), np.array([t])) if solved else None
+    nu, t, length = matched_normals(profile, np.zeros(1), np.ones(1), EXACT_FLOOR / 2)[:, 0]
+    if not length < SETTLED:
+        return None
+    model = Model(frame.centre, frame.colour, np.array([sign * nu]), np.array([t]))
+    if t < EXACT_FLOOR:
+        return Outcome("boundary", 0.0, "exact", BOUNDARY, parameters=model)
+    return Outcome("converged", 0.0, "exact", parameters=model)

@@ -40,15 +40,20 @@ def attempt(problem: RowProblem, coef: Array, cov: Array, runner: Runner) -> Att
     if frame and (frame.rank > 1 or frame.colour.shape != cov.shape):
         return None
 
+    along, move = (frame.white[0], frame.colour[:, 0]) if frame else (np.ones(1), np.ones(1))
+    direction = Direction(slopes, along, move if view.deciding_columns else None)
+    start = np.append(coef @ along, math.sqrt(along @ cov @ along))
+    return concluded(maximum(problem.reader, scan, view, direction, start, runner), frame, coef, scan.sums.n)
+
+
+def concluded(found: OneOutcome, frame: RowFrame | None, coef: Array, n: float) -> Attempt:
+    """For all the outcomes, whose least squares are `coef`. Of several, the solver had the first of their `frame`."""
     along, colour = (frame.white[0], frame.colour) if frame else (np.ones(1), np.ones((1, 1)))
     move = colour[:, 0]
-    truncated = bool(view.deciding_columns)
-    start = np.append(coef @ along, math.sqrt(along @ cov @ along))
-    found = maximum(problem.reader, scan, view, Direction(slopes, along, move if truncated else None), start, runner)
     estimate = found.estimate
-    change = estimate[:-1] - start[:-1]
+    change = estimate[:-1] - coef @ along
     colour = np.column_stack([estimate[-1] * move, colour[:, 1:]])
-    evidence = _evidence(found, frame, change, estimate[-1], scan.sums.n) if found.converged else None
+    evidence = _evidence(found, frame, change, estimate[-1], n) if found.converged else None
     return Attempt(coef + np.outer(change, move), colour @ colour.T, evidence)
 
 
@@ -65,7 +70,7 @@ def _evidence(found: OneOutcome, frame: RowFrame | None, change: Array, sd: floa
     gain = np.zeros((p + k, p + k))
     gain[:p, :p] = terms.T
     gain[p, p] = sd
-    loglik = found.loglik
+    loglik = float(found.loglik)
     if frame:
         turn = np.diag(np.append(np.full(p, 1 / sd), 1 / sd**2))
         turn[:p, p] = -math.sqrt(2) * np.linalg.solve(terms.T, change) / sd**2

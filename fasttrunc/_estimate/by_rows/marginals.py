@@ -8,7 +8,7 @@ import numpy as np
 from ..._base.types import Array
 from ..._data.scan import Block
 from ..._integrate.line import profiles
-from .one_outcome import Direction, solved
+from .one_outcome import Direction, only, solved
 
 _VANISHED = 1e-6  # of the start's sd: an outcome that has no maximum, and has shrunk to this, keeps its start
 
@@ -24,7 +24,8 @@ def marginal_start(rows: Block, means: Array, coef: Array, cov: Array) -> tuple[
     sd = np.sqrt(cov.diagonal())
     hidden = rows.boxes.low < rows.boxes.high
     for j in np.flatnonzero(hidden.any(0)):
-        found = solved(Direction(len(means), np.eye(k)[j]).rows(None, rows), np.append(coef[:, j], sd[j]), means)
+        own = Direction(len(means), np.eye(k)[j]).rows(None, rows)
+        found = solved(own, only(own), np.append(coef[:, j], sd[j])[None], means[None]).taken(0)
         if found.converged or _VANISHED < found.estimate[-1] / sd[j] < 1 / _VANISHED:
             coef[:, j], sd[j] = found.estimate[:-1], found.estimate[-1]
 

@@ -14,11 +14,11 @@ from ..._data.reader import Gathered, Reader
 from ..._data.scan import Block, Scan
 from ..._frame.view import View
 from ..._integrate.line import limits
-from ..._kernels.censored import STRIP, CensoredRows, CensoredSums, add_rows
-from ..._kernels.one_outcome import BASE_LOGLIK, CONVERGED, MOVING, CensoredState, advance, solve
+from ..._kernels.censored import STRIP, WEIGHT, CensoredRows, CensoredSums, add_rows
+from ..._kernels.one_outcome import BASE_LOGLIK, CONVERGED, MOVING, CensoredSets, CensoredState, advance, solve
 from ..._regions.line_search import Lines
 
-_AT_ONCE = 30_000  # rows that are solved in one call of the kernel
+AT_ONCE = 30_000  # rows that are solved in one call of the kernel
 _SAMPLE = 20_000  # of more rows than that, so many give the start
 # The squared length of a last step, in standard errors: near rounding, and where each pass costs much.
 _GOAL, _GOAL_BY_BLOCKS = 1e-12, 1e-5
@@ -47,10 +47,11 @@ class Direction(NamedTuple):
         else:
             low = high = block.x[:, self.slopes : self.slopes + len(self.along)] @ self.along
         weights = np.ones(len(block.x)) if block.weights is None else block.weights
-        arrays = block.x, low, high, weights, self._limits(view, block)
+        arrays = block.x, low, high, weights, self.limits(view, block)
         return CensoredRows(*(np.require(each, np.float64, ["C", "W"]) for each in arrays))
 
-    def _limits(self, view: View | None, block: Block) -> Array:
+    def limits(self, view: View | None, block: Block) -> Array:
+        """Those of u in each row, or one pair for all, or none."""
         if self.move is None or view is None:
             return _NO_LIMITS
         table = block.x if view.by_row else block.x[:1]
@@ -60,21 +61,29 @@ class Direction(NamedTuple):
 
 
 class OneOutcome(NamedTuple):
-    """Where the solver ended, with the sums of its last pass."""
+    """Where the solver ended, with the sums of its last pass. Every array may have a first axis for the data sets."""
 
-    converged: bool
+    converged: Array
     state: CensoredState
     sums: CensoredSums
 
     @property
     def estimate(self) -> Array:
         """The coefficients, with any intercept first, and then the sd. Without a maximum, the best that were found."""
-        return _uncentred(self.state) @ (self.state.trial if self.converged else self.state.base)
+        found = np.where(self.converged[..., None], self.state.trial, self.state.base)
+        if _has_intercept(self.state):
+            found[..., 0] -= (self.state.centre * found[..., 1:-1]).sum(-1)
+        return found
 
     @property
-    def loglik(self) -> float:
+    def loglik(self) -> Array:
         """At the estimate."""
-        return float(self.state.numbers[BASE_LOGLIK])
+        return self.state.numbers[..., BASE_LOGLIK]
+
+    def taken(self, which: Array | int) -> "OneOutcome":
+        """Of some of the data sets, or of one."""
+        state = CensoredState(*(field[which] for field in self.state))
+        return OneOutcome(self.converged[which], state, CensoredSums(*(field[which] for field in self.sums)))
 
     def inverse(self, n: float, terms: Array | None) -> tuple[Array, Array | None]:
         """`terms` as in `RowFrame`, and the inverse of one row's information in the frame that they make.
@@ -99,8 +108,10 @@ def maximum(reader: Reader, scan: Scan, view: View, outcome: Direction, start: A
     means = scan.sums.mean[: outcome.slopes]
     few = few_rows(reader, scan, runner)
     rows = outcome.rows(view, few)
-    found = _highest(rows, start, means) if len(rows.limits) and scan.incomplete else solved(rows, start, means)
-    if scan.rows <= _AT_ONCE:
+    found = (highest_of_two if len(rows.limits) and scan.incomplete else solved)(
+        rows, only(rows), start[None], means[None]
+    ).taken(0)
+    if scan.rows <= AT_ONCE:
         return found
 
     state = _state(found.estimate if found.converged else start, means)
@@ -111,48 +122,69 @@ def maximum(reader: Reader, scan: Scan, view: View, outcome: Direction, start: A
         func = partial(_summed, outcome, state.trial, state.centre)
         sums = reader.fold(func, view if len(rows.limits) else None, runner, work, _BLOCK).sums
         status = advance(sums, _GOAL_BY_BLOCKS, state, factor)
-    return OneOutcome(status == CONVERGED, state, sums)
+    return OneOutcome(np.array(status == CONVERGED), state, sums)
 
 
 def few_rows(reader: Reader, scan: Scan, runner: Runner) -> Block:
     """In memory: all the rows, or a sample if they are many."""
-    if scan.rows > _AT_ONCE:
+    if scan.rows > AT_ONCE:
         return reader.sample(_SAMPLE / scan.sums.n, runner).whole()
     if reader.table:
         return reader.whole()
     return Block.joined(reader.fold(_gathered, None, runner, 0).parts)
 
 
-def solved(rows: CensoredRows, start: Array, means: Array) -> OneOutcome:
-    """For rows in memory, whose predictors have these `means`."""
-    state = _state(start, means)
-    sums = _no_sums(len(start))
-    return OneOutcome(solve(rows, _GOAL, state, *_scratch(len(start)), sums) == CONVERGED, state, sums)
+def only(rows: CensoredRows) -> CensoredSets:
+    """All the rows as one data set."""
+    return CensoredSets(np.array([[0, len(rows.x)]]), np.array([[0, len(rows.limits)]]), np.array([np.nan]))
 
 
-def _highest(rows: CensoredRows, start: Array, means: Array) -> OneOutcome:
+def solved(rows: CensoredRows, sets: CensoredSets, starts: Array, means: Array) -> OneOutcome:
+    """For data sets in memory. Each has a row of `starts`, and one of its predictors' `means`."""
+    state = _state(starts, means)
+    sums = _no_sums(starts.shape[1], len(starts))
+    verdicts = np.empty(len(starts), np.int64)
+    solve(rows, sets, _GOAL, state, *_scratch(starts.shape[1]), sums, verdicts)
+    return OneOutcome(verdicts == CONVERGED, state, sums)
+
+
+def highest_of_two(rows: CensoredRows, sets: CensoredSets, starts: Array, means: Array) -> OneOutcome:
     """Censored and truncated rows can have two maxima: a narrow normal that the limits hardly cut, and a wide one.
 
     The first start ignores the truncation. That problem is concave, so its maximum owes nothing to the stand-ins.
     """
-    narrow = solved(rows._replace(limits=_NO_LIMITS), start, means).estimate
-    first, second = (solved(rows, each, means) for each in (narrow, np.append(narrow[:-1], _WIDER * narrow[-1])))
-    return second if second.loglik > first.loglik + _HIGHER * rows.weights.sum() else first
+    narrow = solved(rows, sets._replace(limits=0 * sets.limits), starts, means).estimate
+    wide = np.column_stack([narrow[:, :-1], _WIDER * narrow[:, -1]])
+    first, second = (solved(rows, sets, each, means) for each in (narrow, wide))
+    higher = second.loglik > first.loglik + _HIGHER * first.sums.totals[:, WEIGHT]
+    for own, other in zip(
+        (first.converged, *first.state, *first.sums), (second.converged, *second.state, *second.sums), strict=True
+    ):
+        own[higher] = other[higher]
+    return first
 
 
 def _state(start: Array, means: Array) -> CensoredState:
-    trial = np.array(start)
-    centre = np.zeros(len(means))
-    if len(start) > len(means) + 1:
-        centre += means
-        trial[0] += centre @ trial[1:-1]
-    return CensoredState(trial, trial.copy(), np.zeros(len(trial)), centre, np.array([-math.inf, 1, 1, 0, 0]))
+    numbers = np.empty((*start.shape[:-1], 5))
+    numbers[:] = -math.inf, 1, 1, 0, 0
+    state = CensoredState(
+        np.array(start, order="C"), np.empty(start.shape), np.zeros(start.shape), np.zeros(means.shape), numbers
+    )
+    if _has_intercept(state):
+        state.centre[:] = means
+        state.trial[..., 0] += (means * start[..., 1:-1]).sum(-1)
+    state.base[:] = state.trial
+    return state
+
+
+def _has_intercept(state: CensoredState) -> bool:
+    return state.trial.shape[-1] > state.centre.shape[-1] + 1
 
 
 def _uncentred(state: CensoredState) -> Array:
     """The matrix that carries an estimate from the state's terms to the data's own."""
     matrix = np.eye(len(state.trial))
-    if len(state.trial) > len(state.centre) + 1:
+    if _has_intercept(state):
         matrix[0, 1:-1] = -state.centre
     return matrix
 
@@ -178,8 +210,8 @@ def _gathered(view: None, block: Block) -> Gathered:
     return Gathered([block])
 
 
-def _no_sums(size: int) -> CensoredSums:
-    return CensoredSums(np.zeros(5), np.zeros(size), np.zeros((size, size)), np.zeros(size + 1))
+def _no_sums(size: int, *sets: int) -> CensoredSums:
+    return CensoredSums(*(np.zeros((*sets, *shape)) for shape in ((5,), (size,), (size, size), (size + 1,))))
 
 
 def _scratch(size: int) -> tuple[Array, Array]:

@@ -73,11 +73,25 @@ def three_points(mean: Array, variance: Array, skewness: Array, excess: Array) -
     return np.stack([mean + sd * a, mean + sd * b, mean], -1), weights
 
 
-def matched_normals(profile: Profile, floor: float) -> Array:
-    """For each line: the ν and t ≥ `floor` that give mean 0 and variance 1, and the last step's squared length."""
-    out = np.empty((len(profile.first) - 1, 3))
-    kernels.match(profile, floor, out, np.empty((8, TERMS)))
+def matched_normals(profile: Profile, centres: Array, scales: Array, floor: float) -> Array:
+    """The normals that give these means and standard deviations after truncation, each on its line or on the only one.
+
+    The rows of the answer are ν and t ≥ `floor` in those standard units, and the squared length of the last step.
+    """
+    out = np.empty((3, len(centres)))
+    out[0], out[1], out[2] = 0.0, 1.0, np.inf
+    if is_one_interval(profile):
+        low, high = profile.ends.T
+        kernels.match_intervals((low - centres) / scales, (high - centres) / scales, floor, out)
+    kernels.match(profile, centres, scales, floor, out, np.empty((8, TERMS)))
     return out
+
+
+def is_one_interval(profile: Profile) -> bool:
+    """Whether each line has a single cell, with a constant probability."""
+    return (
+        len(profile.ends) == len(profile.first) - 1 and not len(profile.series) and bool(np.diff(profile.first).all())
+    )
 
 
 def interval_cumulants(low: Array, high: Array, mean: Array, sd: Array) -> Array:
