@@ -11,14 +11,20 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.types import Array
-from .blas import gram
+from .blas import outer_gram
 from .jit import helper, kernel
-from .normal import DENSITY, exp, interval
+from .native import start, view
+from .normal import DENSITY, exp, interval, log
 
 # Entries of `CensoredSums.totals`.
 LOGLIK, WEIGHT, HIDDEN, LOG_MASSES, INVERSE_MASSES = range(5)
 # The last entries of `CensoredSums.reach`.
 OUTCOME, DEPTH = -2, -1
+
+# Rows of a strip's scratch space, which has a column for each row of the data. `_SEEN` and `_CUT` take two each.
+_MEAN, _LEAST, _MOST, _LOW, _HIGH, _SLOPE, _ACROSS, _FLAT = range(8)
+_SEEN, _CUT, LANES = 8, 10, 12
+Terms = tuple[float, float, float, float, float, float]  # as in `_of_interval`
 
 STRIP = 256  # rows in one matrix product
 _OPEN = 26.0  # standard deviations, beyond which an end's density is below 1e-147
@@ -46,7 +52,7 @@ class CensoredSums(NamedTuple):
 
 
 @helper
-def _of_interval(a: float, b: float, width: float) -> tuple[float, float, float, float, float, float]:
+def _of_interval(a: float, b: float, width: float) -> Terms:
     """For z in [a, b]: the log probability; its slopes in δ and g; and the information in δδ, δg and gg."""
     sign = 1.0
     if a + b < 0:
@@ -55,8 +61,8 @@ def _of_interval(a: float, b: float, width: float) -> tuple[float, float, float,
         middle = a + width / 2
         variance = width * width / 12
         mean = middle * (1 - variance)
-        log = math.log(DENSITY * width) - middle * middle / 2 + variance * (middle * middle - 1) / 2
-        return log, sign * mean, 1 - mean * mean - variance, 1.0, -sign * mean, 1 + mean * mean
+        log_mass = math.log(DENSITY * width) - middle * middle / 2 + variance * (middle * middle - 1) / 2
+        return log_mass, sign * mean, 1 - mean * mean - variance, 1.0, -sign * mean, 1 + mean * mean
     a = max(a, -_OPEN)
     above = max(a, 0.0)
     closed = (b - above) * (b + above) < _OPEN**2
@@ -64,20 +70,20 @@ def _of_interval(a: float, b: float, width: float) -> tuple[float, float, float,
     mass = interval(a, b, closed)[2]
     at_a = DENSITY / mass * exp(-0.5 * min(a, 0.0) ** 2)
     at_b = DENSITY / mass * exp(-0.5 * (b - above) * (b + above)) if closed else 0.0
-    log = math.log(mass) - above * above / 2
+    log_mass = math.log(mass) - above * above / 2
     mean = at_a - at_b
     if a > _FAR:
-        return log, sign * mean, b * at_b - a * at_a, 1.0, -sign * mean, 1 + mean * mean
+        return log_mass, sign * mean, b * at_b - a * at_a, 1.0, -sign * mean, 1 + mean * mean
     of_a = at_a * (at_a - a)
     of_b = at_b * (at_b + b)
     both = at_a * at_b
     across = both * (a + b) - a * of_a - b * of_b
     along = a * a * of_a + b * b * of_b - 2 * a * b * both
-    return log, sign * mean, b * at_b - a * at_a, max(of_a + of_b - 2 * both, 0.0), sign * across, along
+    return log_mass, sign * mean, b * at_b - a * at_a, max(of_a + of_b - 2 * both, 0.0), sign * across, along
 
 
 @helper
-def _of_outcome(low: float, high: float, mean: float, sd: float) -> tuple[float, float, float, float, float, float]:
+def _of_outcome(low: float, high: float, mean: float, sd: float) -> Terms:
     """As `_of_interval`, in the outcome's units. An empty interval gives NaN."""
     if not low < high:
         return np.nan, 0.0, 0.0, 0.0, 0.0, 0.0
@@ -87,29 +93,76 @@ def _of_outcome(low: float, high: float, mean: float, sd: float) -> tuple[float,
 
 
 @helper
-def _of_row(
-    rows: CensoredRows, i: int, mean: float, sd: float, log_height: float, sums: CensoredSums
-) -> tuple[float, float, float, float, float, float]:
-    """As `_of_interval`, for row i."""
-    low, high = rows.low[i], rows.high[i]
-    least, most = -np.inf, np.inf
-    if len(rows.limits):
-        own = min(i, len(rows.limits) - 1)
-        least, most = rows.limits[own, 0], rows.limits[own, 1]
-    if low == high:
-        z = (low - mean) / sd
-        seen = log_height - z * z / 2, z, 1 - z * z, 1.0, -z, 1 + z * z
-        sums.reach[OUTCOME] = max(sums.reach[OUTCOME], abs(low))
-    else:
-        seen = _of_outcome(max(low, least), min(high, most), mean, sd)
-        sums.totals[HIDDEN] += rows.weights[i]
-    if not len(rows.limits):
-        return seen
-    cut = _of_outcome(least, most, mean, sd)
-    sums.reach[DEPTH] = max(sums.reach[DEPTH], -cut[0])
-    sums.totals[LOG_MASSES] += rows.weights[i] * cut[0]
-    sums.totals[INVERSE_MASSES] += rows.weights[i] * exp(-cut[0])
-    return seen[0] - cut[0], seen[1] - cut[1], seen[2] - cut[2], seen[3] - cut[3], seen[4] - cut[4], seen[5] - cut[5]
+def _half_lines(low: Array, high: Array, means: Array, sd: float, logs: Array, hazards: Array) -> None:
+    """For each row that is bounded on one side alone: its log probability, and the size of its slope in δ.
+
+    These are the usual rows, and they cost far less in a loop that vectorises. Other rows get values of no meaning.
+    """
+    for i in range(len(means)):
+        logs[i] = max(low[i] - means[i], means[i] - high[i], -_OPEN * sd) / sd
+    for i in range(len(means)):
+        a = logs[i]
+        mass, hazards[i] = interval(a, 0.0, False)[2:4]
+        logs[i] = log(mass) - max(a, 0.0) ** 2 / 2
+
+
+@helper
+def _of_row(low: float, high: float, mean: float, sd: float, of_half_line: tuple[float, float]) -> Terms:
+    """As `_of_outcome`, given what `_half_lines` found."""
+    a = max(low - mean, mean - high) / sd
+    if (low == -np.inf) == (high == np.inf) or not -_OPEN < a < _FAR:
+        return _of_outcome(low, high, mean, sd)
+    log_mass, hazard = of_half_line
+    sign = 1.0 if high == np.inf else -1.0
+    flat = hazard * (hazard - a)
+    return log_mass, sign * hazard, -a * hazard, flat, -sign * a * flat, a * a * flat
+
+
+@helper
+def _add_outcomes(rows: CensoredRows, top: int, sd: float, lanes: Array, sums: CensoredSums) -> None:
+    """For a strip of rows with the means `lanes[_MEAN]`: add what concerns g alone, and leave the rest in the lanes."""
+    means = lanes[_MEAN]
+    truncated = len(rows.limits) > 0
+    low, high, weights = rows.low[top:], rows.high[top:], rows.weights[top:]
+    least, most = lanes[_LEAST], lanes[_MOST]
+    lower, upper = (lanes[_LOW], lanes[_HIGH]) if truncated else (low, high)  # the cell's own ends, within the limits
+    if truncated:
+        for i in range(len(means)):
+            own = min(top + i, len(rows.limits) - 1)
+            least[i], most[i] = rows.limits[own, 0], rows.limits[own, 1]
+            lower[i], upper[i] = max(low[i], least[i]), min(high[i], most[i])
+        _half_lines(least, most, means, sd, lanes[_CUT], lanes[_CUT + 1])
+    _half_lines(lower, upper, means, sd, lanes[_SEEN], lanes[_SEEN + 1])
+
+    log_height = math.log(DENSITY / sd)
+    loglik = stretch = along = hidden = largest = 0.0
+    for i in range(len(means)):
+        weight = weights[i]
+        if low[i] == high[i]:
+            z = (low[i] - means[i]) / sd
+            seen = log_height - z * z / 2, z, 1 - z * z, 1.0, -z, 1 + z * z
+            largest = max(largest, abs(low[i]))
+        else:
+            seen = _of_row(lower[i], upper[i], means[i], sd, (lanes[_SEEN, i], lanes[_SEEN + 1, i]))
+            hidden += weight
+        cut = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+        if truncated:
+            cut = _of_row(least[i], most[i], means[i], sd, (lanes[_CUT, i], lanes[_CUT + 1, i]))
+            sums.reach[DEPTH] = max(sums.reach[DEPTH], -cut[0])
+            sums.totals[LOG_MASSES] += weight * cut[0]
+            sums.totals[INVERSE_MASSES] += weight * exp(-cut[0])
+        loglik += weight * (seen[0] - cut[0])
+        stretch += weight * (seen[2] - cut[2])
+        along += weight * (seen[5] - cut[5])
+        lanes[_SLOPE, i] = weight * (seen[1] - cut[1])
+        lanes[_ACROSS, i] = weight * (seen[4] - cut[4])
+        lanes[_FLAT, i] = weight * max(seen[3] - cut[3], 0.0)  # a normal varies less in an interval than in a wider one
+    q = len(sums.score) - 1
+    sums.totals[LOGLIK] += loglik
+    sums.totals[HIDDEN] += hidden
+    sums.score[q] += stretch
+    sums.information[q, q] += along
+    sums.reach[OUTCOME] = max(sums.reach[OUTCOME], largest)
 
 
 @kernel
@@ -118,54 +171,63 @@ def add_rows(
 ) -> None:
     """Add to the sums at an estimate: q coefficients, and then the sd. The predictors are taken about `centre`.
 
-    `strip` has the shape (STRIP, q + 1), and `product` that of the information.
+    `strip` has the shape (LANES + q, STRIP), and `product` that of the information.
     """
     q = len(estimate) - 1
     first = q - len(centre)
-    sd = estimate[q]
-    log_height = math.log(DENSITY / sd)
+    gram = view(start(product), (q, q), np.float64)
     for top in range(0, len(rows.x), STRIP):
         count = min(STRIP, len(rows.x) - top)
-        for i in range(top, top + count):
-            row = strip[i - top]
-            terms = row[first:q]
-            values = rows.x[i]
-            row[0] = 1.0
-            for j in range(len(centre)):
-                terms[j] = values[j] - centre[j]
-            mean = 0.0
-            for j in range(q):
-                mean += estimate[j] * row[j]
-                sums.reach[j] = max(sums.reach[j], abs(row[j]))
-            log, slope, stretch, flat, across, along = _of_row(rows, i, mean, sd, log_height, sums)
-            weight = rows.weights[i]
-            sums.totals[LOGLIK] += weight * log
-            sums.totals[WEIGHT] += weight
-            sums.score[q] += weight * stretch
-            sums.information[q, q] += weight * along
-            root = math.sqrt(weight * max(flat, 0.0))  # a normal varies less in an interval than in a wider one
-            for j in range(q):
-                sums.score[j] += weight * slope * row[j]
-                sums.information[q, j] += weight * across * row[j]
-                row[j] *= root
-            row[q] = 0.0
-        gram(strip[:count], product)
+        lanes = view(start(strip), (LANES + q, count), np.float64)
+        terms, means, roots = lanes[LANES:], lanes[_MEAN], lanes[_FLAT]
+        x, weights = rows.x[top:], rows.weights[top:]
+        total = 0.0
+        for i in range(count):
+            terms[0, i] = 1.0
+            means[i] = 0.0
+            total += weights[i]
+        sums.totals[WEIGHT] += total
+        for j in range(q):
+            term, reach = terms[j], 1.0
+            if j >= first:
+                middle, reach = centre[j - first], 0.0
+                for i in range(count):
+                    term[i] = value = x[i, j - first] - middle
+                    reach = max(reach, abs(value))
+            sums.reach[j] = max(sums.reach[j], reach)
+            coefficient = estimate[j]
+            for i in range(count):
+                means[i] += coefficient * term[i]
+
+        _add_outcomes(rows, top, estimate[q], lanes, sums)
+        for i in range(count):
+            roots[i] = math.sqrt(roots[i])
+        for j in range(q):
+            term, slopes, crossed = terms[j], lanes[_SLOPE], lanes[_ACROSS]
+            slope = across = 0.0
+            for i in range(count):
+                slope += slopes[i] * term[i]
+                across += crossed[i] * term[i]
+                term[i] *= roots[i]
+            sums.score[j] += slope
+            sums.information[q, j] += across
+        outer_gram(terms, gram)
         for a in range(q):
             for b in range(a + 1):
-                sums.information[a, b] += product[a, b]
+                sums.information[a, b] += gram[a, b]
 
 
 @helper
 def add_count(rows: CensoredRows, lost: float, estimate: Array, sums: CensoredSums) -> None:
     """Add a count to the sums of n truncated rows that share one normal: n·log α + lost·log(1 − α)."""
-    log, slope, stretch, flat, across, along = _of_outcome(
+    log_mass, slope, stretch, flat, across, along = _of_outcome(
         rows.limits[0, 0], rows.limits[0, 1], estimate[0], estimate[1]
     )
-    outside = -math.expm1(log)
-    odds = math.exp(log) / outside if lost else 0.0
+    outside = -math.expm1(log_mass)
+    odds = math.exp(log_mass) / outside if lost else 0.0
     first = sums.totals[WEIGHT] - lost * odds  # the derivative in log α
     second = lost * odds / outside if lost else 0.0  # and minus the next
-    sums.totals[LOGLIK] += sums.totals[WEIGHT] * log + (lost * math.log(outside) if lost else 0.0)
+    sums.totals[LOGLIK] += sums.totals[WEIGHT] * log_mass + (lost * math.log(outside) if lost else 0.0)
     sums.totals[HIDDEN] += lost
     sums.score[0] += first * slope
     sums.score[1] += first * stretch

@@ -170,3 +170,15 @@ def test_no_point_of_a_grid_is_higher_where_the_likelihood_is_not_concave():
         assert best(floor) >= max(
             loglik(at, np.ones((len(y), 1)), y, high, np.ones(len(y)), (floor, INF)) for at in grid
         )
+
+
+def test_missing_outcomes_above_a_floor_say_nothing():
+    """Such a row's own interval is the region's, so its two terms cancel."""
+    x = np.random.default_rng(0).normal(size=(600, 2))
+    x = x[x[:, 0] > -0.5]
+    holed = x.copy()
+    holed[::3, 0] = np.nan
+    found = ft.regress(holed, ft.Box(lower=-0.5), 0, 1, missing="integrate")
+    expected = ft.regress(holed, ft.Box(lower=-0.5), 0, 1, missing="drop")
+    np.testing.assert_allclose([found.coef, found.coef_se], [expected.coef, expected.coef_se], rtol=1e-6)
+    assert found.loglik == pytest.approx(expected.loglik)

@@ -14,7 +14,7 @@ from ..._data.reader import Gathered, Reader
 from ..._data.scan import Block, Scan
 from ..._frame.view import View
 from ..._integrate.line import limits
-from ..._kernels.censored import STRIP, WEIGHT, CensoredRows, CensoredSums, add_rows
+from ..._kernels.censored import LANES, STRIP, WEIGHT, CensoredRows, CensoredSums, add_rows
 from ..._kernels.one_outcome import BASE_LOGLIK, CONVERGED, MOVING, CensoredSets, CensoredState, advance, solve
 from ..._regions.line_search import Lines
 
@@ -79,6 +79,25 @@ class OneOutcome(NamedTuple):
     def loglik(self) -> Array:
         """At the estimate."""
         return self.state.numbers[..., BASE_LOGLIK]
+
+    @property
+    def has_intercept(self) -> bool:
+        """Whether the first term is a constant."""
+        return _has_intercept(self.state)
+
+    @classmethod
+    def stored(cls, trial: Array, centre: Array, loglik: float, totals: Array, information: Array) -> "OneOutcome":
+        """A maximum, from the parts of its state and its sums that a result needs."""
+        state = CensoredState(trial, trial, 0 * trial, centre, np.full(5, loglik))
+        return cls(np.array(True), state, _no_sums(len(trial))._replace(totals=totals, information=information))
+
+    def scaled(self, factor: float) -> "OneOutcome":
+        """The same maximum, for the exact outcome times this factor."""
+        trial = np.append(factor * self.state.trial[:-1], abs(factor) * self.state.trial[-1])
+        information = self.sums.information.copy()
+        information[-1, :-1] *= math.copysign(1, factor)
+        loglik = self.loglik - self.sums.totals[WEIGHT] * math.log(abs(factor))
+        return self.stored(trial, self.state.centre, loglik, self.sums.totals, information)
 
     def taken(self, which: Array | int) -> "OneOutcome":
         """Of some of the data sets, or of one."""
@@ -215,4 +234,4 @@ def _no_sums(size: int, *sets: int) -> CensoredSums:
 
 
 def _scratch(size: int) -> tuple[Array, Array]:
-    return np.empty((STRIP, size)), np.empty((size, size))
+    return np.empty((LANES + size, STRIP)), np.empty((size, size))
