@@ -45,7 +45,8 @@ def newton(objective: Objective[P], start: P, rule: StoppingRule, variance: floa
         if run.good_enough:  # the calls ran out on accuracy beyond `tol`
             return run.outcome("converged")
         reason = str(error)
-    return run.outcome("boundary") if run.heading_out > 1 else run.outcome("budget", reason)
+    shown = run.heading_out > 1 and objective.assumes_nothing
+    return run.outcome("boundary") if shown else run.outcome("budget", reason)
 
 
 class _Iteration(Generic[P]):

@@ -78,8 +78,8 @@ def test_a_diagonal_has_no_volume():
 @pytest.mark.parametrize("region", [ft.Box(0) | ft.Box(upper=0), lambda x: x.min() > 0 or x.max() < 0])
 @pytest.mark.parametrize("heard", [False, True])
 def test_two_orthants_in_many_directions_are_not_converged(region, heard, monkeypatch):
-    """The witnesses object first. Without them, the weights and the chains still show their own failure."""
-    message = "plain draws" if heard else "do not mix|degenerate"
+    """The witnesses object first. Without them, draws that can miss a piece still lead to no verdict."""
+    message = "plain draws" if heard else "do not mix|degenerate|cap of"
     if not heard:
         monkeypatch.setattr(
             route, "MonteCarlo", lambda *args, **options: MonteCarlo(*args, **options | {"guarded": False})

@@ -148,7 +148,7 @@ class MonteCarlo(Integrator):
     @property
     def assumes_nothing(self) -> bool:
         outer = self.simulation.outer
-        if self._guarded and self._latest.local:
+        if self._latest.local and not self.simulation.oracle.program.convex:
             return False
         return outer is None or outer.complete or not self._has_tried(Tilting)
 
