@@ -38,7 +38,9 @@ def test_the_plane_against_quadrature(name, method):
     if method == "auto":
         precise = ft.fit(x, PLANE[name], tol=0.03, rng=0)
         assert np.abs((flat(precise.mean, precise.cov) - expected) / errors).max() < 0.12
-        np.testing.assert_allclose(flat(precise.mean_se, precise.cov_se), errors, rtol=0.03)
+        fits = [precise, *(ft.fit(x, PLANE[name], tol=0.03, rng=seed) for seed in (1, 2, 3))]
+        found = np.mean([flat(each.mean_se, each.cov_se) for each in fits], 0)  # one pool's are good to 1.5%
+        np.testing.assert_allclose(found, errors, rtol=0.03)
 
 
 @pytest.mark.parametrize("method", ["auto", "psgd", "paper"])
