@@ -299,9 +299,12 @@ class TruncatedNormal(Stored):
             raise ValueError(f"the distribution has dimension {len(self.mean)}, but the points have {table.d}")
         return table.conformed(self._names)
 
+    @property
+    def _findings(self) -> Findings:
+        return Findings(self._hint, self._outer, self._active, self._fitted_mass)
+
     def _open(self, rng: np.random.Generator) -> AbstractContextManager[Truncation]:
-        found = Findings(self._hint, self._outer, self._active, self._fitted_mass)
-        return Truncation.opened(self.mean, self.cov, self._program, found, rng, self._workers)
+        return Truncation.opened(self.mean, self.cov, self._program, self._findings, rng, self._workers)
 
     def __repr__(self) -> str:
         return f"TruncatedNormal(mean={self.mean!r}, cov={self.cov!r}, region={self.region!r})"

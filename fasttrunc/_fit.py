@@ -116,14 +116,7 @@ def fit(
     options = Options.checked(method, tol, restarts, max_draws, workers, executor, rng, progress)
     region = as_region(region)
     companions = Companions.of(weights, errors, censored, missing)
-    terms = {
-        "errors": errors is not None,
-        "n_outside": n_outside is not None,
-        "censored or missing cells": companions.hides,
-    }
-    for name, given in terms.items():
-        if given and method == "paper":
-            raise ValueError(f'method="paper" has no place for {name}: use "auto" or "psgd"')
+    options.refuse_unsuited(companions, counted=n_outside is not None)
     with Runner(options.workers, options.executor) as runner, progress_bar(options.progress, options.tol) as report:
         problem = read_problem(
             data, region, companions, known_mean, known_cov, n_outside, runner, needs_rows=method == "paper"

@@ -16,7 +16,7 @@ from ._data.findings import edge_warning, flags_warning, pile_warning
 from ._data.reader import Reader
 from ._data.scan import Scan
 from ._distribution import Effort, MeanAndCov, TruncatedNormal
-from ._estimate.by_moments.reduced_fit import MomentProblem, fit_moments
+from ._estimate.by_moments.reduced_fit import Earlier, MomentProblem, fit_moments
 from ._estimate.by_rows.fitted import Fitted
 from ._estimate.by_rows.records import RowProblem
 from ._estimate.by_rows.row_fit import estimate
@@ -34,7 +34,7 @@ from ._moments import Moments
 from ._regions.region import Region
 from ._results.fit_result import FitResult
 from ._results.regression_result import RegressionResult
-from ._results.result import Ending
+from ._results.result import Ending, RowFacts
 from ._warnings import caution
 
 _LOGLIK_ERROR = 0.03  # wanted: it moves the p-value of a likelihood-ratio test by 3% of itself
@@ -44,12 +44,13 @@ _ROUGH_RTOL = 5e-3  # the most that a mass errs by
 
 @dataclass(frozen=True)
 class Job:
-    """One call of `fit` or `regress`."""
+    """One call of `fit` or `regress`. A fit may learn from an `earlier` one in the same region."""
 
     region: Region
     options: Options
     runner: Runner
     rule: StoppingRule
+    earlier: Earlier | None = None
 
     def fit(self, problem: Problem) -> FitResult:
         """Errors that all rows share only add to the covariance, unless they are larger than it in some direction."""
@@ -88,7 +89,7 @@ class Job:
             coef = plain.mean[None]
             cov = plain.cov
         fitted = Fitted(design, self.region, scan.sums, coef, cov, examples)
-        return RegressionResult._of(fitted, scanned, ending, self._effort(), plain)
+        return RegressionResult._of(fitted, RowFacts.of(scanned.reader, scan), ending, self._effort(), plain)
 
     def _by_moments(self, problem: Problem) -> tuple[Ending, TruncatedNormal]:
         options, data = self.options, problem.moments
@@ -106,7 +107,7 @@ class Job:
             n=self.rule.n,
         )
         moments = MomentProblem(
-            data.mean, data.cov, problem.naive, problem.family, problem.count, simulation, problem.rows_at
+            data.mean, data.cov, problem.naive, problem.family, problem.count, simulation, problem.rows_at, self.earlier
         )
         reduced = fit_moments(moments, declared, whitened, self.rule, options.route)
 
@@ -179,22 +180,25 @@ class Job:
         return Ending(verdict.status, verdict.error, int(calls), verdict.method, verdict.explained(self.rule.tol))
 
     def _distribution(self, problem: Problem, normal: MeanAndCov, found: Findings) -> TruncatedNormal:
-        """Through the user's own function, the mass is measured about as precisely as the estimate, and no more."""
-        effort = self._effort()
-        if not problem.oracle.program.built_in:
-            effort = effort._replace(rtol=max(effort.rtol, min(math.sqrt(self.rule.variance), _ROUGH_RTOL)))
+        effort = self._effort(built_in=problem.oracle.program.built_in)
         return TruncatedNormal._fitted(normal, self.region, problem.moments._names, found, effort)
 
-    def _effort(self) -> Effort:
+    def _effort(self, *, built_in: bool = True) -> Effort:
         seed = int(self.options.rng.bit_generator.random_raw()) >> 1
-        return Effort(min(_LOGLIK_ERROR / self.rule.n, _MASS_RTOL), seed, self.options.workers)
+        return Effort(mass_rtol(self.rule.n, self.rule.tol, built_in=built_in), seed, self.options.workers)
+
+
+def mass_rtol(n: float, tol: float, *, built_in: bool) -> float:
+    """Through the user's own function, the mass is measured about as precisely as the estimate, and no more."""
+    rtol = min(_LOGLIK_ERROR / n, _MASS_RTOL)
+    return rtol if built_in else max(rtol, min(tol / math.sqrt(n), _ROUGH_RTOL))
 
 
 def _warn_of_rows(reader: Reader, scan: Scan, outcomes: Names) -> None:
-    caution(edge_warning(scan))
+    caution(edge_warning(scan.sums.n, len(scan.sums.mean), scan.edge_rows, scan.edge_weight))
     if scan.census and (reader.companions.low is not None or reader.companions.high is not None):
         flags = [flags_warning(end, reader.limits_by_row(end)) for end in ("low", "high")]
-        caution(flags[0] or flags[1] or pile_warning(scan.census, outcomes))
+        caution(flags[0] or flags[1] or pile_warning(scan.census.piles, outcomes))
 
 
 def _with_count(ending: Ending, n: float, n_outside: float, log_odds: float, alone: RowsAlone | None) -> Ending:

@@ -2,6 +2,12 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+Caution = tuple[type[Warning], str]
+_HELD: ContextVar[list[Caution] | None] = ContextVar("held", default=None)
 
 
 class ConvergenceWarning(UserWarning):
@@ -16,7 +22,21 @@ def caution(message: str | None, kind: type[Warning] = DataWarning) -> None:
     """Give any warning in the name of the user's own line, however deep in the package it arose."""
     if not message:
         return
+    if (held := _HELD.get()) is not None:
+        held.append((kind, message))
+        return
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
         level, frame = level + 1, frame.f_back
     warnings.warn(message, kind, stacklevel=level)
+
+
+@contextmanager
+def withheld() -> Iterator[list[Caution]]:
+    """Collect this thread's calls of `caution`, in place of giving their warnings."""
+    held: list[Caution] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._base import checks as check
 from .._base.types import Seed
+from .._data.companions import Companions
 from .._estimate.outcome import Route
 
 METHODS = ("auto", "psgd", "paper")
@@ -61,6 +62,17 @@ class Options:
             check.generator(rng),
             check.flag(progress, "progress"),
         )
+
+    def refuse_unsuited(self, companions: Companions, *, counted: bool) -> None:
+        """Raise for a part of the likelihood that the method lacks."""
+        terms = {
+            "errors": companions.errors is not None,
+            "n_outside": counted,
+            "censored or missing cells": companions.hides,
+        }
+        for name, given in terms.items():
+            if given and self.method == "paper":
+                raise ValueError(f'method="paper" has no place for {name}: use "auto" or "psgd"')
 
     @property
     def route(self) -> Route:

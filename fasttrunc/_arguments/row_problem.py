@@ -24,6 +24,7 @@ from .._frame.row_frame import second_moments
 from .._frame.view import View
 from .._moments import Moments
 from .._regions.probes import probe_edge
+from .._regions.program import Program
 from .._regions.region import Region, listed, positions_of
 
 _ABSENT = 1e-12  # the share of the weight that rounding can give a level with no rows
@@ -40,9 +41,38 @@ def read_regression(
     runner: Runner,
 ) -> RowProblem:
     """Check what is cheap first, then read the rows once."""
+    columns = columns_of(data)
+    n = columns.n if companions.weights is None and columns.n else None
+    design, program = design_of(data, columns, region, outcomes, predictors, intercept, n)
+    while True:
+        _refuse_large(len(design.terms), len(design.outcomes), n)
+        reader = Reader(data if dask.is_dask(data) else columns, companions, design)
+        view = View(program, design)
+        scan = reader.scan(view, runner)
+        if (revised := _revised(design, scan)) == design:
+            break
+        design = revised
+    _refuse_large(len(design.terms), len(design.outcomes), scan.sums.n)
+    if scan.census:
+        refuse_unseen(scan.census, tuple(map(design.label, design.outcomes)), pairs=True)
+    examples = np.array(scan.examples)[:, view.seen]
+    sd = np.sqrt(scan.sums.cov.diagonal())[view.seen]
+    probe_edge(view.oracle, examples[0], sd * (view.outcomes >= 0), examples)
+    return RowProblem(reader, view, design, scan)
+
+
+def columns_of(data: object) -> Columns:
+    """Those of a regression's data. Of Dask data, they hold no rows."""
     if isinstance(data, Moments):
         raise TypeError("regress needs the rows themselves, not Moments: each row has its own mass")
-    columns = dask.schema_of(data) if dask.is_dask(data) else as_columns(data)
+    return dask.schema_of(data) if dask.is_dask(data) else as_columns(data)
+
+
+def design_of(
+    data: object, columns: Columns, region: Region, outcomes: ColumnChoice, predictors: ColumnChoice,
+    intercept: bool, n: int | None,
+) -> tuple[Design, Program]:  # fmt: skip
+    """What a regression reads, and its region on those columns. `n` is the number of rows, if that is known."""
     ys = positions_of(listed(outcomes, "outcomes"), columns.d, columns.names, "outcomes")
     given = (
         list(predictors)
@@ -58,7 +88,7 @@ def read_regression(
         raise ValueError(f"column {columns.label(min(both))!r} is both an outcome and a predictor")
     if not (xs or intercept):
         raise ValueError("there are no predictors and no intercept. To hold the mean at 0, use fit with known_mean")
-    _refuse_large(len(xs) + intercept, len(ys), columns.n if companions.weights is None and columns.n else None)
+    _refuse_large(len(xs) + intercept, len(ys), n)
     design = Design(columns.d, columns.names, tuple(ys), tuple(xs), intercept=intercept, visible=columns.visible)
     program = region._program(*design.visible_columns, ys)
     context = sorted(set(program.columns) - set(ys))
@@ -68,22 +98,7 @@ def read_regression(
     design = design._replace(limits=tuple(j for j in context if j in program.flat_columns))
     for j in (*ys, *context):
         numbers(columns.column(j), columns.label(j))
-
-    while True:
-        _refuse_large(len(design.terms), len(ys), columns.n if companions.weights is None and columns.n else None)
-        reader = Reader(data if dask.is_dask(data) else columns, companions, design)
-        view = View(program, design)
-        scan = reader.scan(view, runner)
-        if (revised := _revised(design, scan)) == design:
-            break
-        design = revised
-    _refuse_large(len(design.terms), len(ys), scan.sums.n)
-    if scan.census:
-        refuse_unseen(scan.census, tuple(map(design.label, ys)), pairs=True)
-    examples = np.array(scan.examples)[:, view.seen]
-    sd = np.sqrt(scan.sums.cov.diagonal())[view.seen]
-    probe_edge(view.oracle, examples[0], sd * (view.outcomes >= 0), examples)
-    return RowProblem(reader, view, design, scan)
+    return design, program
 
 
 def _refuse_large(terms: int, outcomes: int, n: float | None) -> None:

@@ -12,7 +12,7 @@ from .._base.types import Array
 from .per_cell import RowReader
 
 KINDS = EXACT, BELOW, ABOVE, BETWEEN, MISSING = range(5)
-_PILE = 4  # rows, times the square of the most ties among the nearest values: rounded tails can be that steep
+PILE = 4  # rows, times the square of the most ties among the nearest values: rounded tails can be that steep
 _NEIGHBOURS, _FEWEST_NEIGHBOURS = 10, 3  # distinct values that are compared with a pile: at most, and at least
 _OPEN_END = 1e3  # an end of an interval that is this many times as large as the other, and as 1, stands for infinity
 
@@ -100,10 +100,10 @@ class Piles(NamedTuple):
         signed = np.where(exact, [-y, y], -np.inf)
         ends = signed.max(1)
         counts = (signed == ends[:, None]).sum(1) * np.isfinite(ends)
-        counts[counts < _PILE] = 0
+        counts[counts < PILE] = 0
         for side, j in np.argwhere(counts):
             ties = np.unique(signed[side, exact[:, j], j], return_counts=True)[1][-_NEIGHBOURS - 1 : -1]
-            if len(ties) < _FEWEST_NEIGHBOURS or counts[side, j] < _PILE * ties.max() ** 2:
+            if len(ties) < _FEWEST_NEIGHBOURS or counts[side, j] < PILE * ties.max() ** 2:
                 counts[side, j] = 0
         return cls(ends, counts)
 

@@ -47,6 +47,11 @@ class Companions(NamedTuple):
         """Whether a cell may be known only to lie in some interval."""
         return self.missing == "integrate" or self.low is not None or self.high is not None
 
+    @property
+    def plain(self) -> bool:
+        """Whether weights and limits are all that the rows have."""
+        return self.errors is None
+
     def given(self) -> dict[str, Any]:
         """Those that are not None."""
         return {name: values for name, values in self._asdict().items() if values is not None and name != "missing"}

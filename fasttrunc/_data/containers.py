@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import unmasked
-from .._base.extras import is_instance
+from .._base.extras import is_instance, require
 from .._base.types import Array, Names
 from . import labels
 from .columns import Columns
@@ -76,6 +76,51 @@ def column(data: Any, label: str, subject: str) -> Any:
 def columns_at(frame: Any, positions: list[int]) -> Any:
     """A frame of the same kind, with just these."""
     return frame[:, positions] if is_instance(frame, "polars", "DataFrame") else frame.iloc[:, positions]
+
+
+def rows_at(values: Any, rows: Array) -> Any:
+    """A container of the same kind, with just the rows at these positions. Their pandas labels are dropped."""
+    if is_instance(values, "pandas", "Series", "DataFrame"):
+        return values.iloc[rows].reset_index(drop=True)
+    return values[rows]
+
+
+def joined(vectors: list[Any]) -> Any:
+    """One after another, in the kind of container that the first has."""
+    if is_instance(vectors[0], "polars", "Series"):
+        polars = require("polars", "polars", "a Polars frame")
+        alike = len({vector.dtype for vector in vectors}) == 1
+        return polars.concat([each if alike else polars.Series(list(map(str, each))) for each in vectors])
+    if is_instance(vectors[0], "pandas", "Series"):
+        pandas = require("pandas", "pandas", "a Series")
+        return pandas.concat(map(pandas.Series, vectors), ignore_index=True)
+    return np.concatenate(vectors)
+
+
+def factorized(values: Any, n: int, subject: str) -> tuple[Array, Array]:
+    """The distinct entries of a vector in order, and the position of each row's entry among them."""
+    if (shape := shape_of(values)) != (n,):
+        raise ValueError(
+            f"{subject} must name a column, or have an entry for each of the {n} rows, not the shape {shape}"
+        )
+    if is_instance(values, "pandas", "Series", "Index", "Categorical"):
+        codes, distinct = values.factorize(sort=True)
+        absent = codes < 0
+    else:
+        array = values.to_numpy() if is_instance(values, "polars", "Series") else np.asanyarray(values)
+        if array.dtype.kind in "OU" and not np.ma.isMaskedArray(array):
+            absent = np.array(
+                [each is None or is_missing(each) or each != each for each in np.array(values, object)], bool
+            )
+        else:
+            absent = np.ma.getmaskarray(array) | np.ma.getdata(array != array)
+        try:
+            distinct, codes = np.unique(np.ma.getdata(array)[~absent], return_inverse=True)
+        except TypeError:
+            raise TypeError(f"the entries of {subject} must be all text or all numbers") from None
+    if absent.any():
+        raise ValueError(f"{subject} is missing in row {absent.argmax()}: drop such rows, or give them a value")
+    return np.asarray(distinct), codes
 
 
 def without(data: Any, names: Sequence[str]) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.extras import is_instance
 from .._base.types import Array
-from .cells import ABOVE, BELOW, BETWEEN, EXACT, Census
+from .cells import ABOVE, BELOW, BETWEEN, EXACT, Census, Piles
 from .companions import SUBJECTS
 from .scan import Scan, Tester
 
@@ -78,16 +78,14 @@ def refuse_unseen(census: Census, names: Sequence[Hashable] | None, *, pairs: bo
         )
 
 
-def edge_warning(scan: Scan) -> str | None:
-    """Describe a pile of rows on the edge, if it is large enough to move the fit."""
-    n = scan.sums.n
-    d = len(scan.sums.mean)
+def edge_warning(n: float, d: int, rows: int, weight: float) -> str | None:
+    """Describe a pile of rows on the edge, if it is large enough to move the fit. They stand for this `weight`."""
     # A box drawn tightly round the data has 2d rows on its edge, which is no sign of rounding.
     many = max(5, min(2 * d + 1, 0.05 * n), min(0.005 * n, 0.5 * np.sqrt(n)))
-    if scan.edge_weight < many or (scan.edge_rows < 3 and scan.edge_weight < 0.02 * n):
+    if weight < many or (rows < 3 and weight < 0.02 * n):
         return None
     return (
-        f"about {min(scan.edge_weight / n, 1):.1%} of the rows lie exactly on the region's edge, which can bias "
+        f"about {min(weight / n, 1):.1%} of the rows lie exactly on the region's edge, which can bias "
         "the fit badly. If the data are rounded, put the edge half a rounding step beyond the last value kept. "
         "If values were clipped to the edge, the data are censored, not truncated: give that limit as censored=, "
         "and leave it out of the region."
@@ -111,14 +109,14 @@ def flags_warning(name: str, chunks: Iterable[Array]) -> str | None:
     )
 
 
-def pile_warning(census: Census, names: Sequence[Hashable] | None) -> str | None:
+def pile_warning(piles: Piles, names: Sequence[Hashable] | None) -> str | None:
     """Describe equal exact values at one end of a column."""
-    if not census.piles.counts.any():
+    if not piles.counts.any():
         return None
-    side, j = np.unravel_index(census.piles.counts.argmax(), census.piles.counts.shape)
-    value = float(census.piles.ends[side, j] * (1 if side else -1))
+    side, j = np.unravel_index(piles.counts.argmax(), piles.counts.shape)
+    value = float(piles.ends[side, j] * (1 if side else -1))
     return (
-        f"column {column_name(int(j), names)} has {census.piles.counts[side, j]:,} values of {value!r} at its "
+        f"column {column_name(int(j), names)} has {piles.counts[side, j]:,} values of {value!r} at its "
         f"{'top' if side else 'bottom'}, which were taken as exact. If they are censored, give that very number as "
         "their limit"
     )

@@ -217,6 +217,12 @@ class Reader:
         assert self._part is not None
         return self._part.block(slice(None), (0, 0))
 
+    @property
+    def dropped_rows(self) -> Array:
+        """The positions of the rows in memory that were left out for a NaN."""
+        assert self._part is not None
+        return np.flatnonzero(() if self._part.dropped is None else self._part.dropped)
+
     def rows_at(self, fractions: Array) -> Array:
         """The rows in memory that are found at these fractions of the total weight."""
         assert self.table is not None

@@ -244,7 +244,7 @@ def _test(scan: Scan, oracle: Tester, block: Block, context: int) -> None:
         sizes = measurement_errors.variances(errors)
         columns = outcome_columns(block, context)
         sd[columns] = np.std(x[:, columns], 0, where=sizes <= np.quantile(sizes, _PRECISE, 0))
-    scan.edge_rows, scan.edge_weight = _on_edge(oracle, x, weights * judged, sd, x.shape[1] - context)
+    scan.edge_rows, scan.edge_weight = _edge_sample(oracle, x, weights * judged, sd, x.shape[1] - context)
 
 
 def row_keys(x: Array) -> Array:
@@ -284,12 +284,17 @@ def sums_of(x: Array, weights: Array | None, context: int = 0) -> Sums:
     return Sums(n, x[0] + offset, cov)
 
 
-def _on_edge(oracle: Tester, x: Array, weights: Array, sd: Array, moved: int) -> tuple[int, float]:
-    """A row is on the edge if the smallest nudge, one way or the other, takes it outside."""
+def _edge_sample(oracle: Tester, x: Array, weights: Array, sd: Array, moved: int) -> tuple[int, float]:
+    """The rows of a subsample that lie there, and the weight that they stand for."""
     stride = max(1, len(x) // max(256, 8192 // x.shape[1]))
     picked = x[::stride]
-    # Unequal entries, so that the nudge is parallel to no face that people would write.
-    nudge = (1e-9 * sd + 1e-14 * np.abs(picked)) * (1.5 + np.sin(np.arange(1, len(sd) + 1)))
-    nudge[:, moved:] = 0
-    edge = ~(oracle.contains(picked + nudge) & oracle.contains(picked - nudge))
+    edge = on_edge(oracle, picked, sd, moved)
     return int(np.count_nonzero(weights[::stride] * edge)), stride * float(weights[::stride] @ edge)
+
+
+def on_edge(oracle: Tester, x: Array, sd: Array, moved: int) -> Array:
+    """A row is on the edge if the smallest nudge of its first `moved` columns, one way or the other, takes it out."""
+    # Unequal entries, so that the nudge is parallel to no face that people would write.
+    nudge = (1e-9 * sd + 1e-14 * np.abs(x)) * (1.5 + np.sin(np.arange(1, x.shape[1] + 1)))
+    nudge[:, moved:] = 0
+    return ~(oracle.contains(x + nudge) & oracle.contains(x - nudge))

@@ -12,6 +12,7 @@ from .._base.types import Array, Names
 from . import labels
 
 NO_LIMIT = 1e150  # stands for an infinite limit, which a face that ignores it would multiply by 0
+MANY = "For many data sets, use fit_many or regress_many"
 _CHUNK = 1 << 18  # values; wide data take longer chunks, so that merging stays cheap beside the product
 Needed = Callable[[int, Names], set[int]] | None  # from the number of columns and their labels to some positions
 
@@ -44,6 +45,8 @@ def as_table(data: Any, point: int | None = None, needed: Needed = None) -> Tabl
     """
     if isinstance(data, Table):
         return data
+    if is_grouped(data):
+        raise TypeError(f"the data are a groupby. {MANY}, with the frame itself and by=")
     if is_instance(data, "polars", "LazyFrame"):
         raise TypeError("a Polars LazyFrame cannot be read: pass data.collect()")
     if is_instance(data, "dask.dataframe", "DataFrame", "Series") or is_instance(data, "dask.array", "Array"):
@@ -56,6 +59,11 @@ def as_table(data: Any, point: int | None = None, needed: Needed = None) -> Tabl
         table = _from_array(data, point)
     check_width(table.n, table.d)
     return table
+
+
+def is_grouped(values: object) -> bool:
+    """Whether this is a groupby, of pandas, Polars or Dask."""
+    return type(values).__name__.endswith("GroupBy")
 
 
 def check_width(n: float, d: int) -> None:
@@ -98,11 +106,12 @@ def _from_array(data: object, point: int | None) -> Table:
     try:
         array = np.asarray(unmasked(data) if isinstance(data, list | tuple) else data)
     except ValueError:
-        raise ValueError("the data's rows have different lengths") from None
+        raise ValueError(f"the data's rows have different lengths. {MANY}") from None
     if array.ndim == 0 and array.dtype.kind not in "biuf":
         raise TypeError(f"the data must be an array or a DataFrame of real numbers, not a {type(data).__name__}")
     if array.ndim > 2:
-        raise ValueError(f"the data must have shape (n, d) or (n,), not {array.shape}")
+        many = f". {MANY}" if array.ndim == 3 else ""
+        raise ValueError(f"the data must have shape (n, d) or (n,), not {array.shape}{many}")
     if array.dtype == object:
         array = _from_objects(array, "the data hold")
     check_dtype(array.dtype)

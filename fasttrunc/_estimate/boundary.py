@@ -52,4 +52,4 @@ class Margin(NamedTuple):
 
         The standard errors grow as 1/t². Where t is small, an error well within `tol` can change them by a third.
         """
-        return (_SHARP * (self.value - self.floor)) ** 2 / (self.leverage or 1)
+        return (_SHARP * (self.value - self.floor)) ** 2 / (self.leverage + 1e-300)

@@ -142,6 +142,13 @@ class Model:
         frame = Model.standard(self.to_x(mean), self.colour @ factor, target)
         return frame.with_natural((self.nu - self.t * mean) @ factor, (factor.T * self.t) @ factor)
 
+    def bridge_to(self, other: "Model") -> Array:
+        """The matrix that carries ỹ from this frame to another."""
+        bridge = np.eye(self.rank + 1)
+        bridge[1:, 0] = other.to_y(self.centre)
+        bridge[1:, 1:] = other.white @ self.colour
+        return bridge
+
     def step_to(self, other: "Model") -> Array:
         """The step that leads from this normal to another."""
         bridge = other.white @ self.colour

@@ -4,7 +4,6 @@ The information is the identity plus a correction of low rank, so its inverse ha
 """
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -25,7 +24,7 @@ from .._integrate.detect.outer_polytope import CURVED_ABOVE, detect_outer_polyto
 from .._integrate.interface import Integral, Integrator, Request
 from .._integrate.truncation import Truncation
 from .._moments import Moments
-from .._warnings import ConvergenceWarning
+from .._warnings import ConvergenceWarning, caution
 from .count_information import CountInformation
 from .uncertainty import Uncertainty, modes_of
 
@@ -124,7 +123,7 @@ def _sample(model: Model, integrator: Integrator, wanted: int, features: int) ->
 
 
 def _warn(doubt: str) -> None:
-    warnings.warn(f"the standard errors may be wrong, since {doubt}", ConvergenceWarning, stacklevel=2)
+    caution(f"the standard errors may be wrong, since {doubt}", ConvergenceWarning)
 
 
 def uncertainty(

@@ -8,7 +8,6 @@ is that of an untruncated normal, plus some *modes*:
 where the indices b and d count among the columns of the square matrix S.
 """
 
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
@@ -18,7 +17,7 @@ import numpy as np
 from .._base import linalg as la
 from .._base.lazy import lazy
 from .._base.types import Array
-from .._warnings import ConvergenceWarning
+from .._warnings import ConvergenceWarning, caution
 
 Modes = Iterator[tuple[Array, Array]]  # batches of λ and of Mᵏ, the largest first
 
@@ -105,11 +104,8 @@ class Uncertainty:
         """A variance may be negative only by the rounding of terms of these sizes."""
         sound = variances >= -_ROUNDING * np.abs(sizes)
         if not sound.all():
-            warnings.warn(
-                "some standard errors are NaN: the information is singular, or too nearly so to be inverted",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
+            message = "some standard errors are NaN: the information is singular, or too nearly so to be inverted"
+            caution(message, ConvergenceWarning)
         return np.sqrt(self.scale * np.where(sound, np.maximum(variances, 0), np.nan))
 
 

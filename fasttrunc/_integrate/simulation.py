@@ -64,6 +64,7 @@ class Simulation:
     rows_at: Callable[[Array], Array] | None = None  # more of them: the data, by fractions of their total weight
     n: float = 0.0  # that total
     outer: OuterPolytope | None = None  # until the faces have been looked for
+    detected: OuterPolytope | None = None  # by an earlier fit: these faces need only be verified
     capped: bool = True  # whether the user can raise the budget, by `max_draws`
     calls: int = 0
     buffers: Buffers = field(default_factory=Buffers)

@@ -3,9 +3,7 @@
 from typing import TypedDict
 
 from .._data.cells import EXACT, KINDS, MISSING
-from .._data.companions import SUBJECTS
-from .._data.reader import Reader
-from .._data.scan import Scan
+from .._data.companions import SUBJECTS, Companions
 
 _CALLED = "exact", "censored below", "censored above", "in an interval", "missing"
 
@@ -19,13 +17,12 @@ class CellCounts(TypedDict):
     limits: list[str]  # the arguments that gave any
 
 
-def counts_of(reader: Reader | None, scan: Scan | None) -> CellCounts | None:
+def counts_of(companions: Companions, weights: list[float] | None, dropped: int) -> CellCounts | None:
     """None for a fit that had neither `censored` nor `missing`."""
-    if reader is None or scan is None or not (scan.census or reader.companions.missing == "drop"):
+    if not (weights or companions.missing == "drop"):
         return None
-    limits = sorted({SUBJECTS[name].partition("[")[0] for name in reader.companions.given() if name in SUBJECTS})
-    weights = scan.census.weights.sum(1).tolist() if scan.census else []
-    return CellCounts(weights=weights, dropped=scan.dropped.rows, missing=reader.companions.missing, limits=limits)
+    limits = sorted({SUBJECTS[name].partition("[")[0] for name in companions.given() if name in SUBJECTS})
+    return CellCounts(weights=weights or [], dropped=dropped, missing=companions.missing, limits=limits)
 
 
 def any_hidden(counts: CellCounts | None) -> bool:

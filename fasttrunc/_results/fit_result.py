@@ -13,11 +13,12 @@ from .._estimate.by_rows.fitted import Fitted
 from .._estimate.count import Counted
 from .._estimate.family import Family
 from .._inference.standard_errors import StoredInformation
+from .._moments import Moments
 from .._stored import read_only
 from .._warnings import DataWarning
 from .check import Check, Scanned, check
 from .evidence import OfMoments, OfRows
-from .result import Ending, Result
+from .result import Ending, Result, RowFacts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -74,12 +75,20 @@ class FitResult(Result):
 
     @classmethod
     def _of(cls, problem: Problem, ending: Ending, true: TruncatedNormal, measured: TruncatedNormal | None) -> Self:
+        rows = RowFacts.of(problem.reader, problem.scan)
+        return cls._made(problem.moments, rows, problem.family, problem.log_chance, ending, true, measured)
+
+    @classmethod
+    def _made(
+        cls, data: Moments, rows: RowFacts, family: Family | None, log_chance: float | None,
+        ending: Ending, true: TruncatedNormal, measured: TruncatedNormal | None = None,
+    ) -> Self:  # fmt: skip
         self = cls._blank()
-        self._record(ending, problem.moments, problem.reader, problem.scan)
+        self._record(ending, data, rows)
         self.distribution = true
         self._measured = measured
-        self._free = problem.family.value if problem.family else None
-        self._log_chance = problem.log_chance
+        self._free = family.value if family else None
+        self._log_chance = log_chance
         self._information = ending.information and tuple(ending.information)
         return self
 

@@ -14,7 +14,6 @@ from .._display import regression_plot, summary
 from .._display.marks import Cells
 from .._distribution import Effort
 from .._estimate.by_rows.fitted import Fitted
-from .._estimate.by_rows.records import RowProblem
 from .._estimate.family import Family
 from .._frame.row_frame import least_squares
 from .._moments import Moments
@@ -24,7 +23,7 @@ from .cell_counts import any_hidden
 from .check import Check, Scanned, check
 from .evidence import OfMoments, OfRows
 from .fit_result import FitResult
-from .result import Ending, Result
+from .result import Ending, Result, RowFacts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,10 +61,9 @@ class RegressionResult(Result):
         raise TypeError("a RegressionResult comes from fasttrunc.regress")
 
     @classmethod
-    def _of(cls, fitted: Fitted, problem: RowProblem, ending: Ending, effort: Effort, plain: FitResult | None) -> Self:
+    def _of(cls, fitted: Fitted, rows: RowFacts, ending: Ending, effort: Effort, plain: FitResult | None) -> Self:
         self = cls._blank()
-        data = Moments._from_sums(fitted.sums, problem.reader.names)
-        self._record(ending, data, problem.reader, problem.scan)
+        self._record(ending, Moments._from_sums(fitted.sums, fitted.design.table_names), rows)
         self.coef = fitted.coef
         self.cov = fitted.cov
         self._region = fitted.region

@@ -1,7 +1,7 @@
 """What the results of `fit` and `regress` share."""
 
+import copy
 import math
-import warnings
 from functools import partial
 from typing import ClassVar, NamedTuple, Self, cast
 
@@ -27,7 +27,7 @@ from .._inference.uncertainty import correlations
 from .._moments import Moments
 from .._regions.region import Region
 from .._stored import Stored, read_only
-from .._warnings import ConvergenceWarning, DataWarning
+from .._warnings import ConvergenceWarning, caution
 from .cell_counts import CellCounts, any_hidden, counts_of, facts, kind_of
 from .check import Check, Scanned
 from .evidence import OfMoments, OfRows
@@ -47,6 +47,26 @@ class Ending(NamedTuple):
     typical: Array | None = None
     counted: Counted | None = None
     information: StoredInformation | None = None
+
+
+class RowFacts(NamedTuple):
+    """What a result keeps of its rows, beside their moments. The fields are as in `Result`."""
+
+    cells: CellCounts | None = None
+    weighted: int | None = None
+    kept: Kept = Kept()
+
+    @classmethod
+    def of(cls, reader: Reader | None, scan: Scan | None) -> "RowFacts":
+        """From the rows that were read, if there were any."""
+        if reader is None or scan is None:
+            return cls()
+        weighted = None if reader.companions.weights is None else scan.rows - scan.dropped.rows
+        return cls(
+            counts_of(reader.companions, scan.census and scan.census.weights.sum(1).tolist(), scan.dropped.rows),
+            weighted,
+            Kept.of(reader, scan),
+        )
 
 
 class Result(Stored):
@@ -80,7 +100,7 @@ class Result(Stored):
     cov: Array
     _evidence: OfMoments | OfRows
 
-    def _record(self, ending: Ending, data: Moments, reader: Reader | None, scan: Scan | None) -> None:
+    def _record(self, ending: Ending, data: Moments, rows: RowFacts) -> None:
         self.status = ending.status
         self.mc_error = ending.mc_error
         self.n_draws = ending.n_draws
@@ -90,18 +110,23 @@ class Result(Stored):
         self._typical = ending.typical
         self._counted = ending.counted and tuple(ending.counted)
         self._data = data
-        self._kept = Kept.of(reader, scan)
-        weighted = reader is not None and reader.companions.weights is not None
-        self._weighted_rows = scan.rows - scan.dropped.rows if scan and weighted else None
-        self._cells = counts_of(reader, scan)
+        self._kept = rows.kept
+        self._weighted_rows = rows.weighted
+        self._cells = rows.cells
 
     def _announced(self) -> Self:
         """Warn the caller of `fit` or `regress` of a failure, or of a singular estimate."""
         if not self.converged:
-            warnings.warn(f'status "{self.status}": {self._reason}', ConvergenceWarning, stacklevel=3)
-        elif self._reason:
-            warnings.warn(self._reason, DataWarning, stacklevel=3)
+            caution(f'status "{self.status}": {self._reason}', ConvergenceWarning)
+        else:
+            caution(self._reason)
         return self
+
+    def _without_rows(self) -> Self:
+        """A copy that keeps no companions, as its pickle would not."""
+        other = copy.copy(self)
+        del vars(other)["_kept"]
+        return other
 
     @property
     def converged(self) -> bool:

@@ -73,6 +73,25 @@ class Features:
         half.ravel()[self._flat] = coordinates * self.scale
         return half + half.T
 
+    def to_steps(self, coordinates: Array) -> Array:
+        """`to_step` along the last axis, if these are all the features."""
+        steps = np.zeros((*coordinates.shape[:-1], self.rank + 1, self.rank + 1))
+        steps[..., self.pairs[0], self.pairs[1]] = coordinates * self.scale
+        return steps + steps.swapaxes(-1, -2)
+
+    def products(self, moments: Array) -> Array:
+        """The covariance of all the features, if ỹ were normal with mean 0 and these moments (Isserlis, 1918)."""
+        left, right = self.pairs
+        first, second = moments[left], moments[right]
+        return (
+            (first[:, left] * second[:, right] + first[:, right] * second[:, left]) * self.scale * self.scale[:, None]
+        )
+
+    def carried(self, information: Array, frame: Model, other: Model) -> Array:
+        """An information along all the features of one frame, as one along those of another."""
+        bridge = self.products(frame.bridge_to(other))  # the same products of entries serve
+        return bridge @ information @ bridge.T
+
 
 class ChosenFeatures(Features):
     """All products of a few directions, and some quadratic forms ½ (y − origin)ᵀW(y − origin)."""

@@ -39,9 +39,7 @@ class Flattest(NamedTuple):
 
     def in_frame(self, model: Model) -> Array:
         """The same statistics, in the frame of another."""
-        bridge = np.eye(model.rank + 1)
-        bridge[1:, 0] = self.model.to_y(model.centre)
-        bridge[1:, 1:] = self.model.white @ model.colour
+        bridge = model.bridge_to(self.model)
         steps = bridge.T @ self.steps @ bridge
         steps[:, 0, 0] = 0
         return steps

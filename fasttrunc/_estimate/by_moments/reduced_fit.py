@@ -3,13 +3,16 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from ..._base import linalg as la
 from ..._base.types import Array
-from ..._frame.model import Model, join
+from ..._frame.model import Model, bordered, join
 from ..._frame.subspace import Subspace
 from ..._integrate.detect.active import ActiveSearch
 from ..._integrate.pool.hits import FEW_DIRECTIONS
 from ..._integrate.simulation import OuterPolytope, Simulation
+from ..._integrate.truncation import Findings
 from ..._regions.embedding import ActiveSubspace
 from ..count import RESOLVED, Count
 from ..family import Family
@@ -22,7 +25,17 @@ from .route import solve
 _NARROW, _MANY_DRAWS = 5, 5e4
 _REFITS = 3  # after a verification has found more of them
 _AMPLE = 8  # times the calls of plain draws and of a search, that a budget must allow for one to be tried
+_ALIKE = 0.02  # the mean square difference of two data sets' parameters: chance alone gives that at 100 rows
+_LEAST_PRECISION = 0.05  # of a start that is carried over: nearer the boundary, the data's own normal is safer
 _SEARCH_CALLS = 600  # for each dimension, at most
+
+
+class Earlier(NamedTuple):
+    """What a fit of other rows found in the same region. It spares a search, but is verified anew."""
+
+    found: Findings
+    mean: Array
+    cov: Array
 
 
 class MomentProblem(NamedTuple):
@@ -35,6 +48,7 @@ class MomentProblem(NamedTuple):
     binomial: Count | None
     simulation: Simulation
     rows_at: RowsAt
+    earlier: Earlier | None = None
 
     @property
     def solved(self) -> bool:
@@ -59,18 +73,18 @@ def fit_moments(
     opaque = route.method == "auto" and not problem.solved and not whole.oracle.program.built_in
     if opaque and _worth_searching(problem, declared.start.rank, data.rank):
         search = ActiveSearch(whole, data, problem.naive[1])
-        active = search.first()
+        active = search.resumed(problem.earlier.found.active) if problem.earlier else search.first()
         for _ in range(_REFITS):
             if active is None or active.size >= declared.start.rank:
                 break
             space = Subspace(whole.oracle, *problem.naive, active)
-            found = _solved(problem, space, rule, route, whole.budget / 2)._replace(active=active)
+            found = _solved(problem, space, active, rule, route, whole.budget / 2)
             if found.outcome.status == "budget":
                 break
             active = search.verified(active, found.outcome.parameters)
             if active and active is found.active:
                 return found._replace(active=active._replace(held=problem.naive[0]))
-    return _solved(problem, declared, rule, route, whole.budget)
+    return _solved(problem, declared, None, rule, route, whole.budget)
 
 
 def _worth_searching(problem: MomentProblem, declared: int, rank: int) -> bool:
@@ -81,16 +95,51 @@ def _worth_searching(problem: MomentProblem, declared: int, rank: int) -> bool:
     return affordable and declared > (_NARROW if draws > _MANY_DRAWS else FEW_DIRECTIONS)
 
 
-def _solved(problem: MomentProblem, space: Subspace, rule: StoppingRule, route: Route, budget: float) -> ReducedFit:
+def _solved(
+    problem: MomentProblem,
+    space: Subspace,
+    active: ActiveSubspace | None,
+    rule: StoppingRule,
+    route: Route,
+    budget: float,
+) -> ReducedFit:
     whole = problem.simulation
     if problem.family is None or problem.solved or not space.start.rank:
-        return ReducedFit(space, Outcome("converged", 0.0, "exact", parameters=space.start), None, None)
+        return ReducedFit(space, Outcome("converged", 0.0, "exact", parameters=space.start), None, active)
     rows_at = (lambda at: space.restrict(problem.rows_at(at))) if whole.rows_at else None
     examples = space.restrict(whole.examples)
     simulation = replace(whole, oracle=space.oracle, budget=budget, examples=examples, rows_at=rows_at)
-    outcome = solve(_start(problem, space), problem.family, problem.binomial, simulation, rule, route, problem.rows_at)
+    start = _start(problem, space)
+    near = None
+    if (earlier := problem.earlier) and _same_columns(earlier.found.active, active):
+        simulation.detected = earlier.found.outer if space.by_columns else None
+        near = _carried_over(earlier, space) if problem.family is Family.BOTH else None
+    outcome = solve(start, problem.family, problem.binomial, simulation, rule, route, problem.rows_at, near)
     whole.calls = simulation.calls
-    return ReducedFit(space, outcome, simulation.outer, None)
+    return ReducedFit(space, outcome, simulation.outer, active)
+
+
+def _same_columns(first: ActiveSubspace | None, second: ActiveSubspace | None) -> bool:
+    return first is second or bool(first and second and np.array_equal(first.columns, second.columns))
+
+
+def _carried_over(earlier: Earlier, space: Subspace) -> Model | None:
+    """The data's normal, moved in (ν, T) as the earlier fit moved its own. None unless the data are alike."""
+    frame, hint = space.start, earlier.found.hint
+    if hint is None or frame.rank < len(frame.centre):
+        return None
+    natural = []
+    for mean, cov in (earlier.mean, earlier.cov), (hint.mean, hint.cov):
+        precision = la.definite_inverse(frame.white @ space.restrict_cov(cov) @ frame.white.T)
+        if precision is None:
+            return None
+        natural.append(bordered(0.0, precision @ frame.to_y(space.restrict(mean)), precision - np.eye(frame.rank)))
+    fitted, of_data = natural
+    if np.mean(of_data**2) > _ALIKE:
+        return None
+    moved = fitted - of_data
+    model = frame.with_natural(moved[0, 1:], np.eye(frame.rank) + moved[1:, 1:])
+    return model if model.t.min() > _LEAST_PRECISION else None
 
 
 def _start(problem: MomentProblem, space: Subspace) -> Model:

@@ -30,12 +30,14 @@ from .counted import CountedObjective
 from .moment_objective import MomentObjective
 from .start import matched, solved_line
 
+_NEAR = 2.0  # the squared distance between the estimates from two samples, in standard errors
+
 
 def solve(
     start: Model, family: Family, count: Count | None, simulation: Simulation,
-    rule: StoppingRule, route: Route, rows: RowsAt,
+    rule: StoppingRule, route: Route, rows: RowsAt, near: Model | None = None,
 ) -> Outcome[Model]:  # fmt: skip
-    """`start` is the naive estimate. Only Algorithm 1 reads the `rows`."""
+    """`start` is the naive estimate. Only Algorithm 1 reads the `rows`. Batches begin `near`, if that is given."""
     auto = route.method == "auto"
     simulation.outer = declared(simulation) if start.rank > 1 else None
     if route.method == "paper":
@@ -49,6 +51,8 @@ def solve(
         objective = MomentObjective(family, integrator, rule, cautious=not auto)
         if count:
             objective = CountedObjective(family, integrator, rule, count, start, cautious=not auto, insist=route.insist)
+        if near and auto and not integrator.exact:
+            return newton(objective, near, rule, min(_NEAR / rule.n, 1.0))
         return newton(objective, guess(simulation.outer.slabs) if simulation.outer else start, rule)
 
     def by_batches() -> Outcome[Model]:

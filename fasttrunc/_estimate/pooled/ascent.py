@@ -63,7 +63,9 @@ def ascended(
     for _ in range(_STEPS):
         if spread is None:
             spread = point.spread(HitSample.of(likelihood.pool, point.weighed, size))
-        metric = Metric.of((point.information(spread) + 2 * barrier * likelihood.products(point.cov))[free, free])
+        metric = Metric.of(
+            (point.information(spread) + 2 * barrier * likelihood.features.products(point.cov))[free, free]
+        )
         direction = (point.score - 2 * barrier * likelihood.vector(point.cov)) @ metric.white
         length = float(direction @ direction)
         if likelihood.count and not metric.definite:

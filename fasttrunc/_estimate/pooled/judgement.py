@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..._base import linalg as la
+from ..._base.types import Array
 from ..._frame.model import bordered
 from ..._integrate.pool.coverage import Coverage, HitSample
 from ..._integrate.pool.hits import GROUPS
@@ -15,6 +16,7 @@ from .pool_likelihood import PoolLikelihood, PoolPoint
 
 ONE_HIT = 0.25  # the share of the variance allowed that a single hit, anywhere, may add
 LEVERAGE = 0.2  # the share of the information along any direction that a single hit may hold
+DOUBT = 1 + math.sqrt(2 / (GROUPS - 1))  # raises a variance from so few groups by one standard error
 _FEWEST = 5000  # effective hits for the standard errors
 _FEWEST_EACH = 40  # and at least so many for each parameter, which biases the variances by 2.5%
 _INFORMATION_ERROR = 0.1  # relative, along the noisiest direction
@@ -23,6 +25,16 @@ _SAMPLE = 2000  # hits on which the error is judged
 _SAMPLE_EACH = 20  # and at least so many for each parameter
 _SHARP = 5  # times `Margin.sharp_variance`, which leaves the standard errors within a tenth
 _SHARPER = 4  # the most that the variance is cut by for that; and in each round, while the boundary is in doubt
+
+
+def fewest_hits(parameters: int) -> int:
+    """The effective hits that the standard errors need."""
+    return max(_FEWEST, _FEWEST_EACH * parameters)
+
+
+def sharpened(allowed: Array | float, margin: Margin) -> Array:
+    """The variance that gives the standard errors too, if `tol` allows this one. The margin may hold arrays."""
+    return np.clip(_SHARP * margin.sharp_variance(), allowed / _SHARPER, allowed)
 
 
 class Judgement:
@@ -60,8 +72,7 @@ class Judgement:
 
         errors = point.group_errors @ white
         along = np.sum((errors @ la.unit_rows(np.array(axes)).T) ** 2, 0).max()
-        doubt = 1 + math.sqrt(2 / (GROUPS - 1))  # one standard error of a variance from so few groups
-        self.noise = float(max(np.vdot(errors, errors) / len(white), doubt * along))
+        self.noise = float(max(np.vdot(errors, errors) / len(white), DOUBT * along))
         self.risk = float(self.coverage.risks_after(likelihood.repeats.size).max())
         self._unsteadiness = point.unsteadiness(white)
         self.leverage = float(self.coverage.leverages.max())
@@ -81,7 +92,7 @@ class Judgement:
         """The factor by which the pool must grow to give the standard errors, if there is a finite estimate."""
         if self.margin.outside:
             return 0.0
-        fewest = max(_FEWEST, _FEWEST_EACH * len(self.information))
+        fewest = fewest_hits(len(self.information))
         rough = self.coverage.roughness / _INFORMATION_ERROR**2
         return max(self.leverage / LEVERAGE, rough, fewest / self.point.weighed.effective)
 
@@ -94,4 +105,4 @@ class Judgement:
         if self._unsteadiness:
             steady = self.variance * (_COUNTED_ERROR / self._unsteadiness) ** 2
             return min(allowed, max(allowed / _SHARPER**2, steady))
-        return min(allowed, max(allowed / _SHARPER, _SHARP * self.margin.sharp_variance()))
+        return float(sharpened(allowed, self.margin))

@@ -8,7 +8,7 @@ import numpy as np
 from ..._base import linalg as la
 from ..._base.lazy import lazy
 from ..._base.types import Array
-from ..._frame.model import Model, bordered, split
+from ..._frame.model import Model, split
 from ..._integrate import costs
 from ..._integrate.interface import LogMass
 from ..._integrate.pool.coverage import HitSample
@@ -37,7 +37,7 @@ _THIN_GROWTH = 1.0  # the most while some place is thin, since the next proposal
 _FIRST_GROWTH = 3.0  # the most for the first proposals that are fitted to the hits
 _MOST_GROWTH = 10.0
 
-_NEAR = 1.0  # the last round must have looked within this squared distance, and this log ratio of the least precision
+NEAR = 1.0  # the last round must have looked within this squared distance, and this log ratio of the least precision
 _SINKING = 2 * KEPT  # the least share of the barrier that a round keeps, on the way to the boundary
 _SUNK = 10 * FLOOR  # the least precision at which that way has ended
 
@@ -52,9 +52,15 @@ _LAST_SAMPLE_EACH = 100  # and at least so many for each parameter
 
 
 class PoolFit:
-    """One run. If under half the rows were lost and counted, the pool is that of the outside: the rarer side."""
+    """One run. If under half the rows were lost and counted, the pool is that of the outside: the rarer side.
 
-    def __init__(self, start: Model, family: Family, count: Count | None, simulation: Simulation) -> None:
+    A pool that is to be `shared` keeps every hit, however many there are.
+    """
+
+    def __init__(
+        self, start: Model, family: Family, count: Count | None, simulation: Simulation, *, shared: bool = False
+    ) -> None:
+        self._shared = shared
         self._start = start
         self._family = family
         self._simulation = simulation
@@ -77,7 +83,8 @@ class PoolFit:
         """Draw until the error is within `tol`. With `insist`, spend the whole budget even if that looks hopeless."""
         own = self.pool.simulation
         try:
-            self._begin()
+            if self.judgement is None:
+                self._begin()
             for _ in range(_ROUNDS):
                 assert self.judgement is not None
                 rule.report(math.sqrt(rule.n * self.judgement.variance))
@@ -96,6 +103,12 @@ class PoolFit:
         finally:
             self._simulation.calls = own.calls
         return self._outcome("budget", reason, rule)
+
+    def turn_to(self, moments: Array, rows: Array) -> None:
+        """Let the next run fit other data on the same pool: their moments in its frame, and some of their rows."""
+        self._likelihood.data = moments
+        self._rounds.hear(rows)
+        self._maximise()
 
     @lazy
     def _rounds(self) -> Rounds:
@@ -158,7 +171,7 @@ class PoolFit:
             return False
         step = self._likelihood.vector(judgement.point.theta - self._looked.theta)
         ratio = judgement.point.precisions[0] / self._looked.precisions[0]
-        return abs(step @ judgement.information @ step) < _NEAR and abs(math.log(ratio)) < _NEAR
+        return abs(step @ judgement.information @ step) < NEAR and abs(math.log(ratio)) < NEAR
 
     def _extend(self, judgement: Judgement, rule: StoppingRule, insist: bool) -> None:
         """Draw one more round, and set the barrier for the variance that it should leave."""
@@ -189,9 +202,10 @@ class PoolFit:
         pool, likelihood, point = self.pool, self._likelihood, judgement.point
         full = pool.hits.points.size / _STORED
         ample = min(point.weighed.effective / (_AMPLE_EACH * len(point.score)), _SLIGHT / judgement.leverage)
+        ample = 0.0 if self._shared else ample
         room = 1 / max(full, ample) - 1  # how much the pool should still grow, as a multiple of its size
         steady = self._settled and not len(thin.points) and self._looked_near(judgement)
-        if room < _LEAST_GROWTH and steady and judgement.shortfall <= 1:
+        if room < _LEAST_GROWTH and steady and not self._shared and judgement.shortfall <= 1:
             thin = judgement.coverage.thin(ONE_HIT * goal, likelihood.repeats.size + calls / pool.draws)
             if not len(thin.points):
                 fresh, size = pool.repeated(point.weighed.normal, calls)
@@ -221,8 +235,6 @@ class PoolFit:
         """The information is turned to the model's own frame."""
         features = self._likelihood.features
         sample = HitSample.of(self.pool, point.weighed, max(_LAST_SAMPLE, _LAST_SAMPLE_EACH * features.size))
-        turn = bordered(1.0, np.zeros(model.rank), model.white @ self._start.colour)
-        bridge = self._likelihood.products(turn)  # the same products of entries also turn the statistics
         mass = point.mass
         log_odds = log_odds_of(mass.log) if self._likelihood.count else math.nan
         if self._outside:
@@ -230,7 +242,7 @@ class PoolFit:
             mass = LogMass(math.log1p(-math.exp(mass.log)), mass.error * math.exp(-log_odds))
         spread = point.spread(sample)
         alone = point.rows_alone(spread, n) if self._likelihood.count else None
-        return Measured(bridge @ point.information(spread) @ bridge.T, mass, log_odds, alone)
+        return Measured(features.carried(point.information(spread), self._start, model), mass, log_odds, alone)
 
 
 def distance(outcome: Outcome[Model], other: Model) -> float:

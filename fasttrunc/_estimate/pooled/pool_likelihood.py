@@ -75,13 +75,6 @@ class PoolLikelihood:
         whole[self.free] = vector
         return self.features.to_step(whole)
 
-    def products(self, moments: Array) -> Array:
-        """The covariance of the statistics if ỹ were normal with mean 0 and these moments (Isserlis, 1918)."""
-        left, right = self.features.pairs
-        first, second = moments[left], moments[right]
-        scale = self.features.scale
-        return (first[:, left] * second[:, right] + first[:, right] * second[:, left]) * scale * scale[:, None]
-
 
 class PoolPoint:
     """The likelihood at θ. `precisions` are the eigenvalues of T, in rising order."""
@@ -201,7 +194,7 @@ class PoolPoint:
     def _whole_spread(self) -> Array:
         """The covariance of the statistics before truncation."""
         of_means = self._likelihood.features.of_steps(self._whole - self.cov)
-        return self._likelihood.products(self._whole) - 2 * np.outer(of_means, of_means)
+        return self._likelihood.features.products(self._whole) - 2 * np.outer(of_means, of_means)
 
     @lazy
     def gradient(self) -> Array:

@@ -58,6 +58,10 @@ class ActiveSearch:
             found = self._grown(ActiveSubspace.of_rows(np.empty((0, d))), dense=True)
         return found
 
+    def resumed(self, active: ActiveSubspace | None) -> ActiveSubspace | None:
+        """In place of `first`, from what an earlier fit in the same region found."""
+        return active and self._grown(active._replace(held=None), dense=bool(len(active.rows)))
+
     def verified(self, active: ActiveSubspace, fitted: Model) -> ActiveSubspace | None:
         """`active` itself, if it stands at the `fitted` normal of u. If not, a larger one, or None."""
         simulation = self._simulation

@@ -47,7 +47,7 @@ def filled_polytope(simulation: Simulation, frame: Model, guess: Callable[[Slabs
     if simulation.oracle.contains(data.to_x(simulation.rng.standard_normal((_LOOK, frame.rank)))).mean() > _COMMON:
         return None
     known = declared_slabs(simulation.oracle.program)[0]
-    found = detect_faces(simulation, data, known, curved=False)
+    found = simulation.detected or detect_faces(simulation, data, known, curved=False)
     if found is None or found.slabs.count < _FEWEST_FACES:
         return None
     if (tilt := Tilt.of(guess(found.slabs), found.slabs, filtered=True)) is None:
@@ -71,7 +71,7 @@ def detect_outer_polytope(
     if simulation.outer is None:
         known = declared_slabs(simulation.oracle.program)[0]
         frame = model if model.target is None else model.reframed(model.target)
-        if found := detect_faces(simulation, frame, known, curved=model.rank > CURVED_ABOVE):
+        if found := simulation.detected or detect_faces(simulation, frame, known, curved=model.rank > CURVED_ABOVE):
             if for_tilting and _slight(simulation, model, found.slabs):
                 guess = None
             standing = verified(simulation, frame, found.slabs, known, guess) if guess else known

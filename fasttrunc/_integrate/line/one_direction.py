@@ -76,6 +76,10 @@ class Line(Integrator):
         kernels.cumulate(self._profile, mean.item(), sd.item(), upper, out, np.empty((8, kernels.TERMS)))
         return np.where(np.isnan(x), np.nan, out)
 
+    def along(self, images: Array) -> tuple[Profile, Array, float]:
+        """The profile of along·x + offset, with those two. The oracle's coordinates are x·`images`."""
+        return self._profile, images @ self._inverse, -float(self._inverse @ self._origin)
+
     def in_frame(self, model: Model) -> tuple[Profile, float]:
         """The profile as a function of sign·y, where y is the model's coordinate; and that sign."""
         stretch = (self._inverse @ model.colour).item()

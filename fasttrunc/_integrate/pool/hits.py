@@ -128,6 +128,11 @@ class HitPool:
         """Those of the latest round."""
         return self._rounds[-1]
 
+    @property
+    def groups(self) -> Array:
+        """The independent group to which each hit belongs."""
+        return np.repeat(np.arange(len(self._ends) - 1) % GROUPS, np.diff(self._ends))
+
     def draw(self, proposals: Normals) -> None:
         """Make about as many draws from each as its amount, and keep the hits."""
         proposals, units = self._in_units(proposals)

@@ -1,0 +1,302 @@
+"""The first and the last step of many small fits: from each data set's rows to its moments, and to its errors.
+
+Data set s has the rows `spans[s, 0]` to `spans[s, 1]` of one table. `weights` has no entries if every weight is 1.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.types import Array
+from .blas import gram
+from .jit import helper, kernel
+
+ROWS_AT_A_TIME = 256  # in one matrix product
+_OFF_CENTRE = 1e3  # variances: sums about a point that is further from the mean lose digits, and are made again
+_EDGE = 2.5e-9  # the width of a region's edge, in standard deviations
+_ROUNDING = 2.5e-14  # relative
+
+
+class SetMoments(NamedTuple):
+    """The total weight, the mean and the covariance of each data set."""
+
+    n: Array
+    mean: Array
+    cov: Array
+
+    def taken(self, which: Array | slice) -> "SetMoments":
+        """Of some of the sets."""
+        return SetMoments(self.n[which], self.mean[which], self.cov[which])
+
+
+@helper
+def _dot(left: Array, right: Array) -> float:
+    total = 0.0
+    for j in range(len(left)):
+        total += left[j] * right[j]
+    return total
+
+
+@helper
+def _sums_of_one_column(x: Array, weights: Array, origin: float, total: Array) -> None:
+    n = first = second = 0.0
+    if len(weights):
+        for i in range(len(x)):
+            value = x[i, 0] - origin
+            n += weights[i]
+            first += weights[i] * value
+            second += weights[i] * value * value
+    else:
+        n = float(len(x))
+        flat = x.reshape(len(x))
+        for i in range(len(x)):
+            value = flat[i] - origin
+            first += value
+            second += value * value
+    total[0, 0], total[1, 0], total[1, 1] = second, first, n
+
+
+@helper
+def _sums_of_columns(x: Array, weights: Array, origin: Array, strip: Array, product: Array, total: Array) -> None:
+    """The lower triangle of Σ weight·zzᵀ, where z = (x − origin, 1)."""
+    d = len(origin)
+    for a in range(d + 1):
+        for b in range(a + 1):
+            total[a, b] = 0.0
+    for top in range(0, len(x), ROWS_AT_A_TIME):
+        count = min(ROWS_AT_A_TIME, len(x) - top)
+        for i in range(count):
+            root = math.sqrt(weights[top + i]) if len(weights) else 1.0
+            row, values = strip[i], x[top + i]
+            for j in range(d):
+                row[j] = root * (values[j] - origin[j])
+            row[d] = root
+        gram(strip[:count], product)
+        for a in range(d + 1):
+            for b in range(a + 1):
+                total[a, b] += product[a, b]
+
+
+@kernel
+def sum_sets(x: Array, weights: Array, spans: Array, out: SetMoments, strip: Array, space: Array) -> None:
+    """The sums are about a set's first row, so a constant column has a variance of exactly 0. No set may be empty.
+
+    `strip` has the shape (ROWS_AT_A_TIME, d + 1), and `space` (2, d + 1, d + 1).
+    """
+    d = x.shape[1]
+    total = space[0]
+    for s in range(len(out.n)):
+        rows, own = x[spans[s, 0] : spans[s, 1]], weights[spans[s, 0] : spans[s, 1]]
+        mean, cov = out.mean[s], out.cov[s]
+        for j in range(d):
+            mean[j] = rows[0, j]
+        for _ in range(2):
+            if d == 1:
+                _sums_of_one_column(rows, own, mean[0], total)
+            else:
+                _sums_of_columns(rows, own, mean, strip, space[1], total)
+            out.n[s] = n = total[d, d]
+            off_centre = False
+            for a in range(d):
+                shift = total[d, a] / n
+                mean[a] += shift
+                for b in range(a + 1):
+                    cov[a, b] = cov[b, a] = (total[a, b] - shift * total[d, b]) / n
+                off_centre |= shift * shift > _OFF_CENTRE * cov[a, a]
+            if not off_centre:
+                break
+
+
+@kernel
+def whiten_sets(matrices: Array, whites: Array, pivots: Array, row: Array) -> None:
+    """The inverse of each matrix's Cholesky factor. `whites` must be zero at first, and `row` is scratch.
+
+    `pivots` get the least share of a variance that the earlier columns leave, or 0 if a matrix is not definite.
+    """
+    for s in range(len(matrices)):
+        matrix, white = matrices[s], whites[s]
+        pivots[s] = 1.0
+        for a in range(len(matrix)):
+            left = matrix[a, a]
+            for b in range(a):
+                row[b] = _dot(white[b, : b + 1], matrix[a])
+                left -= row[b] * row[b]
+            white[a, a] = scale = 1 / math.sqrt(left)
+            for b in range(a):
+                for j in range(b + 1):
+                    white[a, j] -= scale * row[b] * white[b, j]
+            share = left / matrix[a, a]
+            pivots[s] = min(pivots[s], share) if 0 < left < np.inf else 0.0
+
+
+def whitened(matrices: Array) -> tuple[Array, Array]:
+    """The `whites` and the `pivots` of `whiten_sets`."""
+    whites = np.zeros(matrices.shape)
+    pivots = np.empty(len(matrices))
+    whiten_sets(np.ascontiguousarray(matrices), whites, pivots, np.empty(matrices.shape[1]))
+    return whites, pivots
+
+
+class Strays(NamedTuple):
+    """For each set: whether a row lies outside the region; and the number and the weight of the rows on its edge."""
+
+    outside: Array
+    edge_rows: Array
+    edge_weight: Array
+
+
+@kernel
+def count_strays(u: Array, weights: Array, spans: Array, ends: Array, sd: Array, out: Strays) -> None:
+    """For regions that keep the values u between two `ends`. A NaN is not judged. `out` must be zero at first."""
+    for s in range(len(sd)):
+        values = u[spans[s, 0] : spans[s, 1]]
+        low, high = ends[s, 0], ends[s, 1]
+        inner_low = low + _EDGE * sd[s] + _ROUNDING * abs(low) if low > -np.inf else low
+        inner_high = high - _EDGE * sd[s] - _ROUNDING * abs(high) if high < np.inf else high
+        near = 0
+        for i in range(len(values)):
+            near += (values[i] < inner_low) | (values[i] > inner_high)
+        out.edge_rows[s] = near
+        for i in range(len(values) if near else 0):
+            out.outside[s] |= (values[i] < low) | (values[i] > high)
+            if (values[i] < inner_low) | (values[i] > inner_high):
+                out.edge_weight[s] += weights[spans[s, 0] + i] if len(weights) else 1.0
+
+
+@kernel
+def count_cells(low: Array, high: Array, weights: Array, spans: Array, kinds: Array, ties: Array) -> None:
+    """For each set of one outcome: the weight of each kind of cell, and the most exact values that tie at an extreme.
+
+    The kinds are, in order: exact, censored below, censored above, in an interval, and missing.
+    """
+    for s in range(len(ties)):
+        least, most = np.inf, -np.inf
+        at_least = at_most = 0
+        for i in range(spans[s, 0], spans[s, 1]):
+            exact = low[i] == high[i]
+            below, above = low[i] == -np.inf, high[i] == np.inf
+            kind = 0 if exact else 4 if below & above else 1 if below else 2 if above else 3
+            kinds[s, kind] += weights[i]
+            if exact & (low[i] <= least):
+                at_least = at_least + 1 if low[i] == least else 1
+                least = low[i]
+            if exact & (low[i] >= most):
+                at_most = at_most + 1 if low[i] == most else 1
+                most = low[i]
+        ties[s] = max(at_least, at_most)
+
+
+class LeastSquares(NamedTuple):
+    """Each set's ordinary regression of k outcomes on p terms. A mean is a regression on one."""
+
+    n: Array
+    coef: Array  # (sets, p, k)
+    cov: Array  # (sets, k, k): of the residuals
+    leverage: Array  # (sets, p): the diagonal of the inverse of the terms' mean squares
+
+    def taken(self, which: Array | slice) -> "LeastSquares":
+        """Of some of the sets."""
+        return LeastSquares(self.n[which], self.coef[which], self.cov[which], self.leverage[which])
+
+
+class CutFits(NamedTuple):
+    """Each set's fit in the r directions u that are cut. They whiten the residuals of its least squares."""
+
+    slopes: Array  # (sets, k, r): of the outcomes on u
+    change: Array  # (sets, p, r): the coefficients of u, less those of least squares
+    cov: Array  # (sets, r, r)
+    modes: Array  # (sets, modes, p + r, r): independent errors in `change` and `cov`, each of one standard error
+    inflation: Array  # (sets,): the factor by which the simulation raises every variance
+
+
+class SetEstimates(NamedTuple):
+    """For all k outcomes."""
+
+    coef: Array
+    coef_se: Array
+    cov: Array
+    cov_se: Array
+    corr_se: Array
+
+
+@helper
+def _trace(c: tuple[float, float, float], r: tuple[float, float, float], z: tuple[float, float, float]) -> float:
+    """tr(CRCZ), for symmetric 2 × 2 matrices that are given by their entries aa, ab and bb."""
+    aa = c[0] * c[0] * r[0] + 2 * c[0] * c[1] * r[1] + c[1] * c[1] * r[2]
+    ab = c[0] * c[1] * r[0] + (c[0] * c[2] + c[1] * c[1]) * r[1] + c[1] * c[2] * r[2]
+    bb = c[1] * c[1] * r[0] + 2 * c[1] * c[2] * r[1] + c[2] * c[2] * r[2]
+    return aa * z[0] + 2 * ab * z[1] + bb * z[2]
+
+
+@kernel
+def complete_sets(plain: LeastSquares, cut: CutFits, out: SetEstimates, images: Array, diagonals: Array) -> None:
+    """Given u, the outcomes are an ordinary regression with the slopes B and a residual covariance R.
+
+    So coef = least squares + change·Bᵀ, and Σ = R + B·V·Bᵀ, where V is the covariance of u.
+    The errors in B, in R and in the fit of u are independent.
+    With Q = B·V²·Bᵀ, the first two give tr(CΣ) the variance 2·tr(CRC(R + 2Q))/n.
+
+    `images` has the shape (modes + 1, k, r), and `diagonals` (modes + 2, k).
+    """
+    _, p, k = plain.coef.shape
+    modes, r = cut.modes.shape[1], cut.cov.shape[1]
+    for s in range(len(plain.n)):
+        slopes, n, inflation = cut.slopes[s], plain.n[s], cut.inflation[s]
+        for a in range(k):
+            for m in range(modes + 1):
+                matrix = cut.modes[s, m, p:] if m < modes else cut.cov[s]
+                for j in range(r):
+                    images[m, a, j] = _dot(matrix[j], slopes[a])
+                diagonals[m, a] = _dot(images[m, a], slopes[a])
+            rest = plain.cov[s, a, a] - _dot(slopes[a], slopes[a])
+            rest = rest if rest > _ROUNDING * plain.cov[s, a, a] else 0.0
+            out.cov[s, a, a] = rest + diagonals[modes, a]
+            diagonals[modes, a] = rest
+            diagonals[modes + 1, a] = rest + 2 * _dot(images[modes, a], images[modes, a])
+
+            for i in range(p):
+                change = cut.change[s, i]
+                out.coef[s, i, a] = plain.coef[s, i, a] + _dot(change, slopes[a])
+                variance = rest * (plain.leverage[s, i] + _dot(change, change)) / n
+                for m in range(modes):
+                    variance += _dot(cut.modes[s, m, i], slopes[a]) ** 2
+                out.coef_se[s, i, a] = math.sqrt(inflation * variance)
+
+            for b in range(a + 1):
+                between = plain.cov[s, a, b] - _dot(slopes[a], slopes[b]) if b < a else rest
+                value = out.cov[s, a, b] = out.cov[s, b, a] = between + _dot(images[modes, a], slopes[b])
+                own = rest, between, diagonals[modes, b]
+                wider = (
+                    diagonals[modes + 1, a],
+                    between + 2 * _dot(images[modes, a], images[modes, b]),
+                    diagonals[modes + 1, b],
+                )
+                unit = 1 / (math.sqrt(out.cov[s, a, a]) * math.sqrt(out.cov[s, b, b]))
+                slope = -value * unit / (2 * out.cov[s, a, a]), unit / 2, -value * unit / (2 * out.cov[s, b, b])
+                of_cov = 2 * _trace((0.0, 0.5, 0.0), own, wider) / n
+                of_corr = 2 * _trace(slope, own, wider) / n
+                for m in range(modes):
+                    moved = _dot(images[m, a], slopes[b])
+                    of_cov += moved * moved
+                    of_corr += (slope[0] * diagonals[m, a] + unit * moved + slope[2] * diagonals[m, b]) ** 2
+                out.cov_se[s, a, b] = out.cov_se[s, b, a] = math.sqrt(inflation * of_cov)
+                out.corr_se[s, a, b] = out.corr_se[s, b, a] = math.sqrt(inflation * max(of_corr, 0.0)) if b < a else 0.0
+
+
+@kernel
+def remote_rows(x: Array, spans: Array, means: Array, whites: Array, out: Array, squares: Array, offset: Array) -> None:
+    """The positions of each set's rows that lie farthest from its mean, in its own metric. The last two are scratch."""
+    for s in range(len(out)):
+        for j in range(len(squares)):
+            squares[j], out[s, j] = -1.0, spans[s, 0]
+        nearest = 0
+        for i in range(spans[s, 0], spans[s, 1]):
+            square = 0.0
+            for a in range(len(offset)):
+                offset[a] = x[i, a] - means[s, a]
+                square += _dot(whites[s, a, : a + 1], offset) ** 2
+            if square > squares[nearest]:
+                squares[nearest], out[s, nearest] = square, i
+                for j in range(len(squares)):
+                    nearest = j if squares[j] < squares[nearest] else nearest
