@@ -2,6 +2,8 @@
 
 from ._distribution import TruncatedNormal
 from ._fit import fit, regress
+from ._fit_many import fit_many, regress_many
+from ._many.collected import Results
 from ._moments import Moments
 from ._oracles.oracle import Oracle, Selection
 from ._regions.shapes import Ball, Box, Ellipsoid, HalfSpace, Polytope
@@ -23,8 +25,11 @@ __all__ = [
     "Oracle",
     "Polytope",
     "RegressionResult",
+    "Results",
     "Selection",
     "TruncatedNormal",
     "fit",
+    "fit_many",
     "regress",
+    "regress_many",
 ]

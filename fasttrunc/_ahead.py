@@ -8,6 +8,7 @@ import numpy as np
 from ._base.types import Array
 from ._distribution import TruncatedNormal
 from ._fit import fit, regress
+from ._fit_many import fit_many
 from ._oracles.oracle import Oracle, Selection
 from ._regions.region import Region
 from ._regions.shapes import Ball, Box, Ellipsoid, HalfSpace, Polytope
@@ -36,6 +37,11 @@ def compile_everything(report: Callable[[str], None]) -> None:
         for rows in (_ROWS, _STREAMED):
             fit(rng.normal(size=rows), Box(), censored=(0, None))
         fit(np.where(x > 1.5, np.nan, x), Box(), missing="integrate")
+        report("many data sets")
+        sets = np.abs(rng.normal(size=(4, _ROWS, 2)))
+        fit_many(sets, Box(lower=0, columns=0))
+        fit_many(sets[..., 0], Box(), censored=(0.5, None))
+        fit_many(sets, Oracle(_few, (1.0,)), rng=0)
         report("the paper's algorithm")
         fit(x[x[:, 0] > 0], Box(lower=0, columns=0), method="paper", restarts=1, tol=10, rng=0)
 

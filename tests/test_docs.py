@@ -35,8 +35,8 @@ def test_examples_run_and_links_resolve(page, tmp_path, monkeypatch):
 
 
 def test_the_docstring_examples():
-    run(ft.fit.__doc__, {}, "fit")
-    run(ft.regress.__doc__, {}, "regress")
+    for func in ft.fit, ft.regress, ft.fit_many, ft.regress_many:
+        run(func.__doc__, {}, func.__name__)
 
 
 def test_the_reference_names_everything_public():

@@ -23,7 +23,8 @@ LAYERS = [
     "_arguments",
     "_results",
     "_job",
-    "_fit",
+    "_many",
+    "_fit _fit_many",
     "_ahead",
     "sklearn __main__ __init__",
 ]
