@@ -182,3 +182,12 @@ def test_missing_outcomes_above_a_floor_say_nothing():
     expected = ft.regress(holed, ft.Box(lower=-0.5), 0, 1, missing="drop")
     np.testing.assert_allclose([found.coef, found.coef_se], [expected.coef, expected.coef_se], rtol=1e-6)
     assert found.loglik == pytest.approx(expected.loglik)
+
+
+@pytest.mark.parametrize("options", [{"censored": (-99, None)}, {"missing": "integrate"}])
+@pytest.mark.parametrize("region", [ft.Box(), ft.Box(-1, columns=0), ft.HalfSpace([1, 2], 1)])
+def test_limits_that_hide_no_cell_change_nothing(region, options):
+    x = np.random.default_rng(0).normal(size=(500, 3)) * [3, 0.5, 1]
+    x = x[region.contains(x[:, :2])]
+    found, expected = (ft.regress(x, region, [0, 1], 2, **each) for each in (options, {}))
+    np.testing.assert_allclose([found.coef, found.cov], [expected.coef, expected.cov], rtol=1e-6)

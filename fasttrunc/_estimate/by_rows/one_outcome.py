@@ -41,7 +41,7 @@ class Direction(NamedTuple):
 
     def rows(self, view: View | None, block: Block) -> CensoredRows:
         """In the one form that the kernels are compiled for."""
-        if block.boxes:
+        if block.boxes and (block.boxes.low < block.boxes.high).any():
             column = self.along.argmax()
             low, high = block.boxes.low[:, column], block.boxes.high[:, column]
         else:
