@@ -46,6 +46,12 @@ class Parameters:
         flat = entries.reshape(self.k * (self.p + self.k), *entries.shape[2:])
         return ((flat[self._own] + flat[self._mirror]).T * self._half).T
 
+    def bilinear(self, left: Array, right: Array) -> Array:
+        """The gradients of the functions rightᵀ·step·left, as rows. `right` has p entries before those that count."""
+        ends = right[:, self.p :]
+        (rows, columns), (mirrored, across) = (np.divmod(each, self.p + self.k) for each in (self._own, self._mirror))
+        return (ends[:, rows] * left[:, columns] + ends[:, mirrored] * left[:, across]) * self._half
+
     def hessian(self, entries: Array) -> Array:
         """Likewise for second derivatives, of shape (k, p + k, k, p + k)."""
         return self.gradient(self.gradient(entries).transpose(1, 2, 0))

@@ -5,6 +5,7 @@ The information is the identity plus a correction of low rank, so its inverse ha
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ from .._integrate.truncation import Truncation
 from .._moments import Moments
 from .._warnings import ConvergenceWarning, caution
 from .count_information import CountInformation
+from .functionals import LowRank
 from .uncertainty import Uncertainty, modes_of
 
 _CORE = 24  # twice the solver's: this is measured once
@@ -150,16 +152,19 @@ def uncertainty(
     base = bordered(1 + length, offset, square)
     singles = None
     most = None
+    parts: tuple[LowRank, ...] = ()
     of_mean = np.zeros(len(square)) if family is Family.COV else square.diagonal().copy()
     if family is Family.BOTH:
         of_mean += square.diagonal() * length + offset * offset
     elif family is Family.MEAN:
         base[:] = 0
+        parts = (LowRank(np.eye(len(base)), _of_mean_alone, square),)
     else:  # less what the steps that would move the mean contribute
         base -= np.outer(base[0], base[0]) / (1 + length)
         singles = np.array([2 / ((1 + 2 * length) * (1 + length) ** 2)]), offset[:, None]
+        parts = (LowRank(np.append(0, offset)[:, None], np.multiply, singles[0][None]),)
     if information is None:
-        return Uncertainty(mean[None], cov, scale, base, lambda: iter(()), singles, of_mean[None])
+        return Uncertainty(mean[None], cov, scale, base, lambda: iter(()), singles, of_mean[None], parts)
 
     size = len(information.values)
     sites = information.sites
@@ -173,6 +178,9 @@ def uncertainty(
             moves = np.vstack([moves, w := sites.directions, np.sqrt(2) * (w @ centre)[:, None] * w])
         moved = gain @ moves.T
         of_mean += np.einsum("ij,ij->i", moved @ excess, moved)
+    whole = np.vstack([np.append(1, centre), np.pad(gain, ((0, 0), (1, 0)))])
+    parts += (LowRank(whole, partial(_coordinates, information, family, centre), excess),)
+    excess = excess.astype(real)
     if family is Family.MEAN:
         excess[:] = 0
     elif sites and family is Family.BOTH and model.rank > _EXACT_UP_TO:
@@ -182,8 +190,20 @@ def uncertainty(
         singles = 2 * own, gain @ sites.directions.T
         most = size + _COMPONENTS
         own[:] = 0
-    whole = np.vstack([np.append(1, centre), np.pad(gain, ((0, 0), (1, 0)))])
-    modes = modes_of(
-        excess.astype(real), lambda rows: np.array(list(map(information.to_step, rows)), real), whole, 1, most
-    )
-    return Uncertainty(mean[None], cov, scale, base, modes, singles, of_mean[None])
+    modes = modes_of(excess, lambda rows: np.array(list(map(information.to_step, rows)), real), whole, 1, most)
+    return Uncertainty(mean[None], cov, scale, base, modes, singles, of_mean[None], parts)
+
+
+def _of_mean_alone(left: Array, right: Array) -> Array:
+    return left[:, :1] * right[:, 1:]
+
+
+def _coordinates(information: Information, family: Family, centre: Array, left: Array, right: Array) -> Array:
+    """Of the functions Θ → rightᵀΘ·left, on the steps that the family allows. `right` starts with 0."""
+    coordinates = information.bilinear(right, left)
+    if family is not Family.COV or not information.sites:
+        return coordinates
+    mean = np.append(1, centre)
+    miss = left[:, 1:] * (right @ mean)[:, None] + right[:, 1:] * (left @ mean)[:, None]
+    multiplier = np.pad(family.multiplier(miss, centre), ((0, 0), (1, 0)))
+    return coordinates - information.bilinear(multiplier, np.broadcast_to(mean, multiplier.shape))

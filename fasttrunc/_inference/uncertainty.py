@@ -18,6 +18,7 @@ from .._base import linalg as la
 from .._base.lazy import lazy
 from .._base.types import Array
 from .._warnings import ConvergenceWarning, caution
+from .functionals import Entries, LowRank
 
 Modes = Iterator[tuple[Array, Array]]  # batches of λ and of Mᵏ, the largest first
 
@@ -32,6 +33,7 @@ class Uncertainty:
     """The covariance above, with `base` for S.
 
     `singles` are further modes λ·vvᵀ of Σ alone. `of_coef` is n times the variance of B, if the modes lack some.
+    `parts` hold all that is beyond the base once more, in the form that suits a few entries at a time.
     """
 
     coef: Array
@@ -41,6 +43,19 @@ class Uncertainty:
     modes: Callable[[], Modes]
     singles: tuple[Array, Array] | None = None
     of_coef: Array | None = None
+    parts: tuple[LowRank, ...] = ()
+
+    def covariance(self, entries: Entries) -> Array:
+        """Of some entries of M."""
+        p = len(self.coef)
+        a, b = entries.rows, p + entries.columns
+        total = self.base[np.ix_(a, a)] * self.base[np.ix_(b, b)] + self.base[np.ix_(a, b)] * self.base[np.ix_(b, a)]
+        for part in self.parts:
+            coordinates = part.of(entries, p)
+            total += coordinates @ part.matrix @ coordinates.T
+        lost = np.isnan(np.vstack(self.standard_errors)[entries])
+        total[lost] = total[:, lost] = np.nan
+        return self.scale * la.symmetric(total)
 
     @lazy
     def standard_errors(self) -> tuple[Array, Array]:

@@ -17,6 +17,7 @@ from .._estimate.count import Counted
 from .._estimate.family import Family
 from .._frame.model import bordered
 from .._frame.parameters import parameters
+from .._inference.functionals import LowRank
 from .._inference.standard_errors import StoredInformation, uncertainty_of, untruncated
 from .._inference.uncertainty import Uncertainty, modes_of
 from .._integrate.interface import LogMass
@@ -142,4 +143,5 @@ class OfRows:
         whole = self._record["free"] == Family.BOTH.value
         excess = self._record["inverse"] - np.eye(entries.size) if whole else self._record["inverse"]
         base = gain @ gain.T if whole else np.zeros((len(gain), len(gain)))
-        return Uncertainty(*self._estimate, base, modes_of(excess, steps, gain[:, : p + size], p))
+        parts = (LowRank(gain[:, : p + size], entries.bilinear, excess),) if size else ()
+        return Uncertainty(*self._estimate, base, modes_of(excess, steps, gain[:, : p + size], p), parts=parts)
