@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 
+from .._base.checks import flag
 from .._base.extras import is_instance, require
 from .._base.types import Array
 from .containers import is_dask
@@ -12,6 +13,8 @@ from .containers import is_dask
 # What messages call the companions that users pass in pairs.
 SUBJECTS = {"low": "censored[0]", "high": "censored[1]", "lower": "missing[0]", "upper": "missing[1]"}
 OPEN = {"low": -np.inf, "high": np.inf, "lower": -np.inf, "upper": np.inf}
+VECTORS = "weights", "clusters"  # the companions that have one entry for a whole row
+_SETTINGS = "missing", "robust", "sampled"  # the fields that have none
 _CHOICES = "raise", "drop", "integrate"
 
 
@@ -19,6 +22,7 @@ class Companions(NamedTuple):
     """Arguments that can have an entry for each row, in any container; or None. And what a NaN in the data means.
 
     `low` and `high` are the limits of censoring, and `lower` and `upper` the bounds of a NaN cell.
+    If the rows were `sampled`, their weights are sampling weights.
     """
 
     weights: Any = None
@@ -28,6 +32,9 @@ class Companions(NamedTuple):
     lower: Any = None
     upper: Any = None
     missing: str = "raise"
+    clusters: Any = None
+    robust: bool = False
+    sampled: bool = False
 
     @classmethod
     def of(cls, weights: object, errors: object, censored: object, missing: object) -> "Companions":
@@ -42,6 +49,19 @@ class Companions(NamedTuple):
         lower, upper = missing if _is_pair(missing) else (None, None)
         return cls(weights, errors, low, high, lower, upper, missing if isinstance(missing, str) else "integrate")
 
+    def with_design(self, robust: object, clusters: object, sampling_weights: object) -> "Companions":
+        """With the arguments that say how the rows were sampled."""
+        sampled = sampling_weights is not None
+        if sampled and self.weights is not None:
+            raise ValueError(
+                "weights and sampling_weights cannot be combined: weights say how often a row occurred, and "
+                "sampling_weights how many members of the population it stands for. Give one of them"
+            )
+        robust = flag(robust, "robust") or sampled or clusters is not None
+        return self._replace(
+            weights=sampling_weights if sampled else self.weights, clusters=clusters, robust=robust, sampled=sampled
+        )
+
     @property
     def hides(self) -> bool:
         """Whether a cell may be known only to lie in some interval."""
@@ -50,11 +70,11 @@ class Companions(NamedTuple):
     @property
     def plain(self) -> bool:
         """Whether weights and limits are all that the rows have."""
-        return self.errors is None
+        return self.errors is None and not self.robust
 
     def given(self) -> dict[str, Any]:
         """Those that are not None."""
-        return {name: values for name, values in self._asdict().items() if values is not None and name != "missing"}
+        return {name: values for name, values in self._asdict().items() if values is not None and name not in _SETTINGS}
 
     def including(self, values: Mapping[str, Any]) -> "Companions":
         """With these in place of its own."""

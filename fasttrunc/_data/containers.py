@@ -78,6 +78,50 @@ def columns_at(frame: Any, positions: list[int]) -> Any:
     return frame[:, positions] if is_instance(frame, "polars", "DataFrame") else frame.iloc[:, positions]
 
 
+def with_columns(frame: Any, columns: dict[str, Array]) -> Any:
+    """A new pandas or Polars frame, with these columns added at its end, or in place of those with their labels."""
+    if is_instance(frame, "polars", "DataFrame"):
+        series = require("polars", "polars", "a Polars frame").Series
+        return frame.with_columns(series(name, values) for name, values in columns.items())
+    frame = frame.assign(**{name: values for name, values in columns.items() if name in frame.columns})
+    added = type(frame)({name: values for name, values in columns.items() if name not in frame.columns}, frame.index)
+    return require("pandas", "pandas", "a frame").concat([frame, added], axis=1) if added.shape[1] else frame
+
+
+def with_cells(data: Any, source: Any, positions: list[int], values: Array, changed: Array) -> Any:
+    """A copy of the data, whose columns at these positions hold the `values` where those have `changed`.
+
+    The positions are in the `source`, which may have further columns. Those of them that are meant are added.
+    Floats keep their type, and other numbers become float64.
+    """
+
+    def filled(column: Any, j: int) -> Array:
+        dtype = np.float32 if rounding(column.dtype) == _SINGLE else np.float64
+        return np.where(changed[:, j], values[:, j], as_table(column).read(slice(None))[:, 0]).astype(dtype)
+
+    if is_instance(data, "polars", "Series"):
+        return type(data)(data.name, filled(data, 0))
+    if is_instance(data, "pandas", "Series"):
+        return type(data)(filled(data, 0), data.index, name=data.name)
+    if is_instance(data, "polars", "DataFrame"):
+        return with_columns(data, {source.columns[at]: filled(source[:, at], j) for j, at in enumerate(positions)})
+    if is_instance(data, "pandas", "DataFrame"):
+        frame = data.copy()
+        for j, at in enumerate(positions):
+            if at < data.shape[1]:
+                frame.isetitem(at, filled(source.iloc[:, at], j))
+            else:
+                frame[source.columns[at]] = filled(source.iloc[:, at], j)
+        return frame
+    array = np.array(unmasked(data))
+    array = array.astype(array.dtype if array.dtype.kind in "fO" else np.float64)
+    table = array.reshape(len(array), -1 if array.size else len(positions))
+    table[:, positions] = np.where(changed, values, table[:, positions])
+    if isinstance(data, np.ma.MaskedArray):
+        return np.ma.masked_array(array, array != array)
+    return array.tolist() if isinstance(data, list) else array
+
+
 def rows_at(values: Any, rows: Array) -> Any:
     """A container of the same kind, with just the rows at these positions. Their pandas labels are dropped."""
     if is_instance(values, "pandas", "Series", "DataFrame"):
@@ -97,8 +141,11 @@ def joined(vectors: list[Any]) -> Any:
     return np.concatenate(vectors)
 
 
-def factorized(values: Any, n: int, subject: str) -> tuple[Array, Array]:
-    """The distinct entries of a vector in order, and the position of each row's entry among them."""
+def factorized(values: Any, n: int, subject: str, needed: Array | bool = True) -> tuple[Array, Array]:
+    """The distinct entries of a vector in order, and the position of each row's entry among them.
+
+    A row that is not `needed` may lack its entry, and then gets −1.
+    """
     if (shape := shape_of(values)) != (n,):
         raise ValueError(
             f"{subject} must name a column, or have an entry for each of the {n} rows, not the shape {shape}"
@@ -115,10 +162,11 @@ def factorized(values: Any, n: int, subject: str) -> tuple[Array, Array]:
         else:
             absent = np.ma.getmaskarray(array) | np.ma.getdata(array != array)
         try:
-            distinct, codes = np.unique(np.ma.getdata(array)[~absent], return_inverse=True)
+            codes = np.full(n, -1)
+            distinct, codes[~absent] = np.unique(np.ma.getdata(array)[~absent], return_inverse=True)
         except TypeError:
             raise TypeError(f"the entries of {subject} must be all text or all numbers") from None
-    if absent.any():
+    if (absent := absent & needed).any():
         raise ValueError(f"{subject} is missing in row {absent.argmax()}: drop such rows, or give them a value")
     return np.asarray(distinct), codes
 

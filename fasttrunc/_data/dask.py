@@ -57,6 +57,17 @@ def map_rows(data: Any, test: Callable[[Any], Array], kind: type) -> Any:
     return rows.map_blocks(lambda block: test(block), drop_axis=1, meta=np.empty(0, kind))
 
 
+def map_parts(data: Any, func: Callable[..., Any]) -> Any:
+    """Lazy data of the same kind: `func(rows, part=number)` of each partition."""
+    if is_frame(data):
+        return data.map_partitions(
+            lambda rows, partition_info=None: func(rows, part=partition_info["number"]), meta=func(data._meta)
+        )
+    rows = data if data.ndim == 1 else data.rechunk({1: -1})
+    meta = func(np.empty((0, *data.shape[1:]), data.dtype))
+    return rows.map_blocks(lambda block, block_id=None: func(block, part=block_id[0]), meta=meta)
+
+
 def schema_of(data: Any) -> Columns:
     """The columns of some data, with none of their rows."""
     return as_columns(data._meta if is_frame(data) else np.empty((0, columns_of(data)[0]), data.dtype))

@@ -1,7 +1,6 @@
 """The companions that a result keeps for its check: copies of its own, which find their rows in any order."""
 
 import copy
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from .._base.types import Array
 from . import containers, dask
 from .companions import SUBJECTS, Companions
 from .design import Design
-from .per_cell import named_columns
+from .per_cell import named_columns, only_names
 from .reader import Reader
 from .scan import Scan, Tester, row_keys
 
@@ -35,8 +34,10 @@ class Kept(NamedTuple):
             return cls()
         keys = np.concatenate(scan.keys) if scan.keys else None
         counted = None if reader.weights is None else reader.weights > 0
-        named = {name: copy.copy(values) for name, values in reader.companions.given().items() if _only_names(values)}
-        return cls(reader.copies(), keys, scan.digest, counted, Companions().including(named))
+        given = reader.companions._replace(clusters=None).given()
+        named = {name: copy.copy(values) for name, values in given.items() if only_names(values)}
+        digest = None if reader.companions.sampled else scan.digest  # their scale depends on the order of a sum
+        return cls(reader.copies(), keys, digest, counted, Companions().including(named))
 
     def scanned(
         self, data: object, given: Companions, design: Design, oracle: Tester, runner: Runner
@@ -63,6 +64,22 @@ class Kept(NamedTuple):
         own = {name: values for name, values in self.companions.given().items() if name in SUBJECTS}
         return Reader(data, Companions(missing="integrate").including(self._for_rows(design, data, own)), design)
 
+    def of_fitted_rows(self, design: Design, data: Any, name: str) -> Array | None:
+        """A companion that went by row, in the order of these rows in memory; None unless they are the fitted ones."""
+        values = self.companions.given().get(name)
+        if values is None or self.keys is None:
+            return None
+        try:
+            keys = _keys_of(design, data)
+        except ValueError:  # they lack the outcomes
+            return None
+        if len(keys) == len(values) and np.array_equal(keys if self.counted is None else keys[self.counted], self.keys):
+            return values
+        if self.counted is not None and not self.counted.all() and name != "weights":  # such rows have no keys
+            return None
+        found = self._in_order(design, data, {name: values})[name]
+        return None if found is values else found
+
     def _for_rows(self, design: Design, data: object, own: dict[str, Any]) -> dict[str, Any]:
         """Columns that were named are read from these data, if they have them."""
         present = set(containers.column_labels(data) or ())
@@ -79,8 +96,7 @@ class Kept(NamedTuple):
     def _in_order(self, design: Design, data: object, own: dict[str, Any]) -> dict[str, Any]:
         """Equal rows are interchangeable. If the rows are not the fitted ones, the companions go by position."""
         assert self.keys is not None
-        table = design.table(data, lenient=True)
-        keys = np.concatenate([row_keys(table.read(rows)) for rows in table.chunks() or [slice(0)]])
+        keys = _keys_of(design, data)
         counted = np.arange(len(self.keys)) if self.counted is None else np.flatnonzero(self.counted)
         order = np.argsort(keys, kind="stable")
         mine = np.argsort(self.keys, kind="stable")
@@ -96,7 +112,6 @@ class Kept(NamedTuple):
         return {name: values[sources] if values.ndim > (name != "weights") else values for name, values in own.items()}
 
 
-def _only_names(values: Any) -> bool:
-    """Whether a companion names columns, and holds no rows of its own."""
-    vectors = isinstance(values, Mapping) and any(containers.shape_of(entry) for entry in values.values())
-    return bool(named_columns(values)) and not vectors
+def _keys_of(design: Design, data: object) -> Array:
+    table = design.table(data, lenient=True)
+    return np.concatenate([row_keys(table.read(rows)) for rows in table.chunks() or [slice(0)]])

@@ -12,7 +12,7 @@ from .._base.checks import unmasked
 from .._base.extras import is_instance
 from .._base.types import Array, Names
 from . import containers, labels
-from .companions import OPEN, SUBJECTS, matched_to
+from .companions import OPEN, SUBJECTS, Companions, matched_to
 from .table import as_table
 
 RowReader = Callable[[slice | Array], Array]
@@ -90,6 +90,14 @@ def entries_of(values: Any, fitting: Fitting | None = None) -> tuple[Names, list
     return labels.of(values), containers.items(values) if shape else [np.asanyarray(values)[()]]
 
 
+def all_named(companions: Companions) -> list[str]:
+    """The columns of the data that any of them names. Text in a vector of clusters names no column."""
+    given = companions.given()
+    if not isinstance(companions.clusters, str):
+        given.pop("clusters", None)
+    return [label for values in given.values() for label in named_columns(values)]
+
+
 def named_columns(values: Any) -> list[str]:
     """The columns of the data that a companion names."""
     if isinstance(values, str):
@@ -101,6 +109,21 @@ def named_columns(values: Any) -> list[str]:
     else:
         return []
     return [str(entry) for entry in entries if isinstance(entry, str)]
+
+
+def only_names(values: Any) -> bool:
+    """Whether a companion names columns, and holds no rows of its own."""
+    vectors = isinstance(values, Mapping) and any(containers.shape_of(entry) for entry in values.values())
+    return bool(named_columns(values)) and not vectors
+
+
+def plain(values: Any) -> str | list[Any] | dict[Hashable, Any]:
+    """Such a companion, in Python's own types."""
+    if isinstance(values, str):
+        return values
+    own, entries = entries_of(values) or (None, [])
+    entries = [str(entry) if isinstance(entry, str) else _number(entry, "an entry") for entry in entries]
+    return dict(zip(own, entries, strict=True)) if own and not labels.is_default(own) else entries
 
 
 def numbers(values: object, subject: str) -> Array:

@@ -15,12 +15,13 @@ from .._base.types import Array, Names
 from . import containers, dask, measurement_errors, per_cell
 from .cells import Boxes, Census, Hiding
 from .columns import as_columns
-from .companions import SUBJECTS, Companions
+from .companions import SUBJECTS, VECTORS, Companions
 from .design import Design
 from .error_bins import tamed
 from .findings import column_name, refuse_missing, refuse_outside
 from .merging import T, merged
 from .per_cell import Fitting, PerCell, RowReader
+from .sampling import Tally, cluster_labels, tally_of
 from .scan import Block, Dropped, Scan, Sums, Tester, outcome_columns, scan_block, sums_of
 from .table import Table, as_table, as_weights
 
@@ -53,6 +54,8 @@ class _LocalRows(NamedTuple):
     errors: RowReader | None
     hide: Callable[[Array, slice | Array, str], tuple[Array, Boxes]] | None = None
     dropped: Array | None = None
+    clusters: Array | None = None
+    scale: float = 1.0  # of the weights
 
     def block(self, rows: slice, place: tuple[int, int]) -> Block:
         """Rows of weight zero do not exist, so they are not read."""
@@ -61,7 +64,7 @@ class _LocalRows(NamedTuple):
         if self.weights is not None and not self.weights[rows].all():
             numbers = np.flatnonzero(self.weights[rows])
             picked = numbers + (rows.start or 0)
-        weights = None if self.weights is None else self.weights[picked]
+        weights = None if self.weights is None else self.weights[picked] * self.scale
         errors = self.errors and self.errors(picked)
         x, boxes = self.table.read(picked), None
         if self.hide:
@@ -70,7 +73,8 @@ class _LocalRows(NamedTuple):
         dropped = Dropped()
         if self.dropped is not None:
             dropped = Dropped(int(np.count_nonzero(self.dropped[rows])), float(self.dropped[rows].sum()))
-        return Block(x, weights, errors, numbers, count, place, boxes, dropped)
+        clusters = None if self.clusters is None else self.clusters[picked]
+        return Block(x, weights, errors, numbers, count, place, boxes, dropped, clusters)
 
     def blocks(self, size: int | None, number: int) -> list[Callable[[], Block]]:
         chunks = self.table.chunks(size) or [slice(0, 0)]
@@ -87,11 +91,12 @@ class _ReadingPlan(NamedTuple):
     rounding: Array | float  # of the outcomes, as in `containers.rounding`
     places: dict[int, int] | None = None  # as in `Design.table`
     fill: Array | float = 0.0  # the stand-ins of missing cells
+    scale: float = 1.0  # gives sampling weights a mean of 1
 
     def table(self, data: object) -> Table:
         return self.design.table(data, self.places) if self.design else as_table(data)
 
-    def part(self, data: object, companions: Companions) -> _LocalRows:
+    def part(self, data: object, companions: Companions, *, partition: bool = False) -> _LocalRows:
         table = self.table(data)
         own = companions.matched(table.index)
         holed = dropped = None
@@ -105,13 +110,15 @@ class _ReadingPlan(NamedTuple):
         readers = self.readers(own, table)
         errors = readers.pop("errors", None)
         integrate = self.missing == "integrate"
+        clusters = None if own.clusters is None else cluster_labels(own.clusters, table.n, weights, whole=not partition)
+        rows = _LocalRows(table, weights, errors, None, dropped, clusters, self.scale)
         if not (readers or integrate):
-            return _LocalRows(table, weights, errors, None, dropped)
+            return rows
         k, names = self.outcomes
         called = [f"column {column_name(j, names)}" for j in range(k)]
         slack = {name: np.maximum(self.cells[name].rounding, self.rounding) for name in readers}
         hiding = Hiding(readers, slack, integrate, self.columns, called, self.fill)
-        return _LocalRows(table, weights, errors, hiding.applied, dropped)
+        return rows._replace(hide=hiding.applied)
 
     @property
     def columns(self) -> slice:
@@ -137,14 +144,14 @@ class Reader:
         self.companions = companions = companions or Companions()
         self._design = design
         self._part: _LocalRows | None = None
+        self.tally = Tally()
         whole = data
         if design:
             outcomes = len(design.outcomes), design.names and tuple(map(design.label, design.outcomes))
             self.names: Names = design.table_names
             self.d = len(self.names)
         else:
-            named = [label for values in companions.given().values() for label in per_cell.named_columns(values)]
-            data = containers.without(data, named)
+            data = containers.without(data, per_cell.all_named(companions))
             table = None if dask.is_dask(data) else as_table(data)
             outcomes = self.d, self.names = (table.d, table.names) if table else dask.columns_of(data)
         self._data = data
@@ -166,14 +173,25 @@ class Reader:
 
     def copies(self) -> Companions:
         """Out of reach of the caller's later edits. For rows in memory they are arrays, in the rows' order."""
-        given = self.companions.given()
+        companions = self.companions._replace(clusters=None)
+        given = companions.given()
         if self.table is None:
-            return self.companions.including({name: _copied(values) for name, values in given.items()})
+            return companions.including({name: _copied(values) for name, values in given.items()})
         own = {"weights": self.weights.copy()} if "weights" in given and self.weights is not None else {}
         for name, read in self._layout.readers(self._by_row.matched(self.table.index), self.table).items():
             cell = self._layout.cells.get(name)
             own[name] = cell.constant[0].copy() if cell and cell.shared else read(slice(None)).copy()
-        return self.companions.including(own)
+        return companions.including(own)
+
+    def portable(self) -> dict[str, Any]:
+        """Those companions that serve any rows, in a plain form: they are constants, or the names of columns."""
+        found = {}
+        for name, values in self.companions._replace(clusters=None).given().items():
+            if name in self._layout.cells and self._layout.cells[name].shared:
+                found[name] = self._layout.cells[name].constant[0].tolist()
+            elif per_cell.only_names(values):
+                found[name] = per_cell.plain(values)
+        return found
 
     def limits_by_row(self, name: str) -> Iterator[Array]:
         """Those columns of one end of `censored` that hold numbers by row, a chunk at a time and only when asked."""
@@ -243,7 +261,11 @@ class Reader:
         func = partial(scan_block, context=context, keep=self._part is not None, limits_by_row=limits_by_row)
         if self.companions.missing == "integrate":
             self._fill(context, runner)
+        if self.companions.sampled or self.companions.clusters is not None:
+            self._count(runner)
         scan = self.fold(func, oracle, runner, work, local=True)
+        if self.companions.sampled:
+            scan.sums = scan.sums._replace(n=self.tally.rows)  # the weights add up to that, but for rounding
         refuse_missing(scan, self.names, self.companions.missing)
         if oracle is not None:
             refuse_outside(scan, oracle, None if self._design else self._data)
@@ -252,6 +274,17 @@ class Reader:
             if scan.errors.any_huge(measured := true + scan.errors.typical(true)):
                 scan.tamed = self.fold(partial(_tamed_sums, context, centre, measured), None, runner, work, local=True)
         return scan
+
+    def _count(self, runner: Runner) -> None:
+        """Count the clusters, and give sampling weights a mean of 1."""
+        self.tally = self.fold(tally_of, None, runner, self.d, local=True)
+        if self.tally.clusters == 1:
+            raise ValueError(
+                "all the rows are in one cluster, and clustered errors need many: at least 2, and better 30"
+            )
+        if self.companions.sampled and self.tally.rows:
+            self._layout = self._layout._replace(scale=self._layout.scale * self.tally.rows / self.tally.weight)
+            self._part = self._part and self._part._replace(scale=self._layout.scale)
 
     def _fill(self, context: int, runner: Runner) -> None:
         """Find the columns' means, which stand in for missing cells."""
@@ -268,8 +301,17 @@ def _resolved(companions: Companions, fitting: Fitting) -> tuple[dict[str, PerCe
     cells = {}
     by_row = companions.given()
     for name, values in by_row.items():
-        if name == "weights":
-            by_row[name] = containers.column(fitting.data, values, name) if isinstance(values, str) else values
+        if name in VECTORS and isinstance(values, str):
+            by_row[name] = containers.column(fitting.data, values, name)
+        elif (
+            name == "clusters"
+            and dask.is_dask(fitting.data)
+            and containers.index_of(values) is None
+            and not dask.is_dask(values)
+        ):
+            by_row[name] = containers.factorized(values, len(values), name)[1]  # only numbers can be cut up
+        elif name in VECTORS:
+            continue
         elif not (name == "errors" and measurement_errors.are_covariances(values)):
             cells[name], by_row[name] = per_cell.resolved(name, values, fitting)
     return cells, companions.including(by_row)
@@ -325,6 +367,6 @@ def _fold_partition(
     func: Callable[..., T], layout: _ReadingPlan, size: int | None,
     oracle: Tester | None, number: int, partition: dask.Partition,
 ) -> T:  # fmt: skip
-    part = layout.part(*partition)
+    part = layout.part(*partition, partition=True)
     with serial_blas:
         return merged(func(oracle, read()) for read in part.blocks(size, number))

@@ -56,6 +56,7 @@ class Block(NamedTuple):
     place: tuple[int, int]  # the same in every pass, and in no other block
     boxes: Boxes | None = None  # if cells may be hidden
     dropped: Dropped = Dropped()
+    clusters: Array | None = None  # each row's label: a number, or text
 
     @classmethod
     def of(cls, x: Array) -> "Block":
@@ -92,7 +93,10 @@ class Block(NamedTuple):
         errors = self.errors if self.errors is None or len(self.errors) != len(self.x) else self.errors[rows]
         weights = None if self.weights is None else self.weights[rows]
         boxes = self.boxes and self.boxes.taken(rows)
-        return self._replace(x=self.x[rows], weights=weights, errors=errors, numbers=self.numbers[rows], boxes=boxes)
+        clusters = None if self.clusters is None else self.clusters[rows]
+        return self._replace(
+            x=self.x[rows], weights=weights, errors=errors, numbers=self.numbers[rows], boxes=boxes, clusters=clusters
+        )
 
 
 class Sums(NamedTuple):

@@ -1,0 +1,41 @@
+"""What must be known of sampling weights and clusters before the rows are summed."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.types import Array
+from .containers import factorized
+from .scan import Block
+
+
+class Tally(NamedTuple):
+    """The rows that count, their total weight, and the distinct labels of their clusters."""
+
+    rows: int = 0
+    weight: float = 0.0
+    labels: Array = np.empty(0)
+
+    @property
+    def clusters(self) -> int:
+        """How many there are; 0 for none."""
+        return len(self.labels)
+
+    def merge(self, other: "Tally") -> "Tally":
+        """Add the rows of `other`."""
+        both = [each.labels for each in (self, other) if each.clusters] or [self.labels]
+        return Tally(self.rows + other.rows, self.weight + other.weight, np.unique(np.concatenate(both)))
+
+
+def tally_of(oracle: None, block: Block) -> Tally:
+    """That of one block."""
+    tally = Tally(len(block.x), len(block.x) if block.weights is None else float(block.weights.sum()))
+    return tally if block.clusters is None else tally._replace(labels=np.unique(block.clusters))
+
+
+def cluster_labels(values: Any, n: int, weights: Array | None, *, whole: bool) -> Array:
+    """Numbers or text. Those of the `whole` data are codes, but those of a partition must match any other's."""
+    distinct, codes = factorized(values, n, "clusters", True if weights is None else weights > 0)
+    if whole or not len(distinct):
+        return codes
+    return (distinct.astype(str) if distinct.dtype.kind in "OT" else distinct)[codes]
