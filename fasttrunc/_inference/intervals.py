@@ -17,6 +17,7 @@ from scipy import special
 
 from .._base import linalg as la
 from .._base.types import Array
+from .sandwich import Sandwich
 from .uncertainty import Uncertainty, correlations
 
 Quantity = Literal["coef", "cov", "corr"]
@@ -32,11 +33,15 @@ _STEP = 1e-30  # imaginary, for a derivative
 
 
 class Intervals(NamedTuple):
-    """Of one result. The natural parameters are those of Σ + `typical`. `censored` is the weight of Olsen's."""
+    """Of one result. The natural parameters are those of Σ + `typical`. `censored` is the weight of Olsen's.
+
+    Robust `errors` stretch an interval as a higher level would: its shape is the likelihood's own.
+    """
 
     u: Uncertainty
     typical: Array
     censored: float
+    errors: Uncertainty | Sandwich
 
     def limits(self, of: Quantity, method: IntervalKind, z: float, entries: tuple[Array, Array]) -> Array:
         """Rows (lower, upper) for some entries, z standard errors wide.
@@ -44,7 +49,7 @@ class Intervals(NamedTuple):
         Wald's are formed on the log scale for variances, and on Fisher's for correlations.
         """
         i, j = entries
-        centre, error = self._estimates(of, i, j)
+        centre, error = self._estimates(of, i, j, self.errors)
         lean, doubt = self._shape(of, i, j, error) if method == "natural" else np.zeros((2, len(i)))
         ends = centre[:, None] + error[:, None] * _fieller(z, lean, doubt)
         wald = z * error[:, None] * _SIDES
@@ -67,20 +72,26 @@ class Intervals(NamedTuple):
 
     def pvalues(self, entries: tuple[Array, Array]) -> Array:
         """That each coefficient is 0: one less the level at which its natural interval reaches 0."""
-        centre, error = self._estimates("coef", *entries)
+        centre, error = self._estimates("coef", *entries, self.errors)
         lean, doubt = self._shape("coef", *entries, error)
         wald = centre / np.where(error > 0, error, np.nan)
         z = wald / np.maximum(np.sqrt(np.maximum(1 - wald * lean, 0) ** 2 + wald * wald * doubt), _FLAT)
         return 2 * special.ndtr(-np.abs(z))
 
-    def _estimates(self, of: Quantity, i: Array, j: Array) -> tuple[Array, Array]:
+    def _estimates(self, of: Quantity, i: Array, j: Array, errors: Uncertainty | Sandwich) -> tuple[Array, Array]:
         u = self.u
         if of == "corr":
-            return correlations(u.cov)[0][i, j], u.corr_se[i, j]
-        return (u.coef if of == "coef" else u.cov)[i, j], u.standard_errors[of == "cov"][i, j]
+            return correlations(u.cov)[0][i, j], errors.corr_se[i, j]
+        return (u.coef if of == "coef" else u.cov)[i, j], errors.standard_errors[of == "cov"][i, j]
 
     def _shape(self, of: Quantity, i: Array, j: Array, error: Array) -> tuple[Array, Array]:
-        """The `lean` and `doubt` of `_fieller`."""
+        """The `lean` and `doubt` of `_fieller`, for entries with these errors."""
+        own = self._estimates(of, i, j, self.u)[1]
+        lean, doubt = self._own_shape(of, i, j, own)
+        ratio = error / np.where(own > 0, own, np.inf)
+        return lean * ratio, doubt * ratio**2
+
+    def _own_shape(self, of: Quantity, i: Array, j: Array, error: Array) -> tuple[Array, Array]:
         u, weight = self.u, self.censored
         p = len(u.coef)
         lean, doubt = np.zeros((2, len(i)))

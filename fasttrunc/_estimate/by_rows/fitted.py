@@ -1,6 +1,6 @@
 """What a fitted regression says of given rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,18 +12,23 @@ from ..._base.types import Array
 from ..._data import dask
 from ..._data.design import Design
 from ..._data.reader import Gathered, Reader
-from ..._data.scan import Block, Sums
+from ..._data.scan import Block, Scan, Sums
 from ..._frame.row_frame import RowFrame
 from ..._frame.row_normals import Natural, RowNormals
 from ..._frame.view import View
 from ..._integrate import costs
+from ..._integrate.stacked.box_nodes import EXACT_UP_TO
+from ..._integrate.stacked.hidden_cells import HiddenCells, common_line
 from ..._integrate.stacked.quadrature import Quadrature
 from ..._integrate.stacked.row_boxes import BoxCubature
 from ..._integrate.stacked.row_draws import Draws
 from ..._integrate.stacked.row_integral import RowError, RowIntegrator
 from ..._regions.region import Region
+from .likelihood import RowLikelihood
 
 _DRAWS, _EACH = 1 << 23, (1024, 65536)  # for the truncated means: in all, and for each row within these
+_SCORE_DRAWS = 1 << 19  # for the rows' scores, in all
+_SCORE_DRAWS_EACH = 64  # and for each row at least, which adds under 1% to a robust error
 _CALLS_EACH = 1e5  # for one draw, at most
 _ROWS = 8192, 64  # in a block: without draws, and with
 
@@ -55,6 +60,31 @@ class Fitted:
         cov = self.cov if typical is None else self.cov + np.diag(typical)
         return RowFrame(self.view, self.sums, len(self.design.slopes), self.coef, cov, typical, incomplete=incomplete)
 
+    def integrator(
+        self, frame: RowFrame, rows: int, each: float, seed: int, *, own_errors: bool = False
+    ) -> RowIntegrator:
+        """For so many rows: exact if that is possible, and otherwise with `each` draws for a row."""
+        line = Quadrature.applied(self.view, frame, frame.rows(Block.of(self.examples)), 1, np.inf)[0]
+        exact = line or BoxCubature.applied(self.view, frame, rows, own_errors=own_errors)
+        return exact or Draws(each, 0.0, each * _CALLS_EACH, seed)
+
+    def hidden_cells(self, frame: RowFrame, each: float, seed: int) -> HiddenCells:
+        """Likewise for the integrals over censored and missing cells."""
+        return HiddenCells(EXACT_UP_TO, each, each * _CALLS_EACH, seed, common_line(self.view, frame)[0])
+
+    def likelihood(
+        self, reader: Reader, scan: Scan, typical: Array | None, seed: int, *, counted: bool
+    ) -> RowLikelihood:
+        """At the estimate and in its frame, for the scores of these rows."""
+        frame = self.frame(typical, incomplete=scan.incomplete or counted)
+        each = max(_SCORE_DRAWS / scan.rows, _SCORE_DRAWS_EACH)
+        own_errors = typical is not None and reader.shared_errors is None
+        integrator = replace(self, examples=np.array(scan.examples)).integrator(
+            frame, scan.rows, each, seed, own_errors=own_errors
+        )
+        cells = self.hidden_cells(frame, each, seed) if scan.incomplete else None
+        return RowLikelihood(frame, Natural.standard(frame.size, len(frame.coef)), integrator, cells)
+
     def linear(self, table: Array, coef: Array | None = None) -> Array:
         """The means before truncation, by these coefficients or the fitted ones."""
         coef = self.coef if coef is None else coef
@@ -71,17 +101,11 @@ class Fitted:
         reader = Reader(data, None, design)
         scan = reader.scan(None, runner)
         frame = self.frame() if truncated and self.cov.any() else None
-        integrator: RowIntegrator | None = None
-        if frame:
-            integrator = Quadrature.applied(self.view, frame, frame.rows(Block.of(self.examples)), 1, np.inf)[0]
-            integrator = integrator or BoxCubature.applied(self.view, frame, scan.rows, own_errors=False)
-            each = float(np.clip(_DRAWS / max(scan.rows, 1), *_EACH))
-            integrator = integrator or Draws(each, 0.0, each * _CALLS_EACH, seed)
+        each = float(np.clip(_DRAWS / max(scan.rows, 1), *_EACH))
+        integrator = self.integrator(frame, scan.rows, each, seed) if frame else None
         slow = integrator is not None and not integrator.exact
         work = costs.row(1, len(self.coef), _EACH[0] if slow else 0)
-        func = partial(
-            _means, Fitted(design, self.region, self.sums, self.coef, self.cov, self.examples), frame, integrator
-        )
+        func = partial(_means, replace(self, design=design), frame, integrator)
         means = np.concatenate(reader.fold(func, self.view if frame else None, runner, work, _ROWS[slow]).parts)
         if len(lost := np.flatnonzero(np.isnan(means[:, 0]))):
             raise ValueError(f"row {lost[0]} has no mean after truncation: no part of the region was found for it")

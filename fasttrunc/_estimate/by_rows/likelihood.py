@@ -5,6 +5,7 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..._base.types import Array
 from ..._data.scan import Block
@@ -84,14 +85,18 @@ class RowLikelihood(NamedTuple):
                 row = None if error.row is None else int(block.numbers[error.row])
                 return RowAccumulator(block.rows, calls=error.calls, failure=(error.reason, row))
 
-    def scores(self, view: View, block: Block) -> Array:
-        """The score of each row, for a weight of 1: of shape (rows, parameters). It may raise `RowError`."""
+    def scores(self, view: View, block: Block, *, truncated: bool = True) -> Array:
+        """The score of each row, for a weight of 1: of shape (rows, parameters). It may raise `RowError`.
+
+        Unless `truncated`, it is the statistic alone, without its mean over the region.
+        """
         with np.errstate(all="ignore"):
             rows, hidden, normals = self._completed(view, block._replace(weights=None))
-            scores = _statistics(rows.x, normals.statistic(normals.observed), hidden.covs() if hidden else 0.0)
-            for part in self.integrator.integrate(view, self.frame, rows, normals, block.place):
-                expected = _statistics(part.rows.x, part.mean, part.covs())
-                np.subtract.at(scores, part.which, part.rows.weights[:, None] * expected)
+            scores = statistics(rows.x, normals.statistic(normals.observed), hidden.covs() if hidden else 0.0)
+            for part in self.integrator.integrate(view, self.frame, rows, normals, block.place) if truncated else ():
+                expected = statistics(part.rows.x, part.mean, part.covs())
+                shares = part.rows.weights, (part.which, np.arange(len(expected)))
+                scores -= sparse.csr_array(shares, (len(scores), len(expected))) @ expected
         return scores
 
     def _completed(self, view: View, block: Block) -> tuple[Rows, Completion | None, RowNormals]:
@@ -101,7 +106,7 @@ class RowLikelihood(NamedTuple):
         return rows, hidden, RowNormals.of(self.model, self.frame, rows)
 
 
-def _statistics(x: Array, mean: Array, cov: Array | float) -> Array:
+def statistics(x: Array, mean: Array, cov: Array | float) -> Array:
     """The expectations of the parameters' statistics in each row, if η has this mean and covariance."""
     entries = np.concatenate([mean[:, None] * x, (mean[:, None] * mean + cov) / 2], axis=1)
     return parameters(len(mean), len(x)).gradient(entries).T

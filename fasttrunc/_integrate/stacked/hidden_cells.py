@@ -5,7 +5,7 @@ needs nothing more. Here lengths are in the frame's standard deviation of each o
 own axes and the work grows with their number alone.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain
 from typing import NamedTuple
 
@@ -155,20 +155,37 @@ def common_line(view: View, frame: RowFrame) -> tuple[Profile | None, int]:
 
 def imputed(view: View, frame: RowFrame, block: Block, seed: int) -> Array:
     """The block's table with one draw in each hidden cell, from the frame's own normal given all that is known."""
-    scaled = Scaled(frame, Natural.standard(frame.size, len(frame.coef)), block, frame.rows(block))
     rng = np.random.default_rng([seed, *block.place])
+
+    def drawn(normal: Conditional, nodes: Nodes) -> Array:
+        picked = (nodes.shares.cumsum(1)[:, :-1] < rng.random((len(nodes.shares), 1))).sum(1)
+        values, vectors = np.linalg.eigh(normal.residual)
+        noise = each_times(vectors, np.sqrt(np.maximum(values, 0)) * rng.standard_normal(values.shape))
+        return each_times(normal.gain, nodes.points[np.arange(len(picked)), :, picked]) + noise
+
+    return _filled(view, frame, block, HiddenCells(0, _IMPUTED_FROM, seed=seed), drawn)
+
+
+def conditional_means(view: View, frame: RowFrame, block: Block, cells: HiddenCells) -> Array:
+    """Likewise, with the mean of each hidden cell."""
+
+    def mean(normal: Conditional, nodes: Nodes) -> Array:
+        return each_times(normal.gain, np.einsum("ncj,nj->nc", nodes.points, nodes.shares))
+
+    return _filled(view, frame, block, cells, mean)
+
+
+def _filled(
+    view: View, frame: RowFrame, block: Block, cells: HiddenCells, offsets: Callable[[Conditional, Nodes], Array]
+) -> Array:
+    """`offsets` are from the cells' means without their bounds."""
+    scaled = Scaled(frame, Natural.standard(frame.size, len(frame.coef)), block, frame.rows(block))
     table = block.x.copy()
     with np.errstate(all="ignore"):
-        for rows, hidden, normal, nodes in HiddenCells(0, _IMPUTED_FROM, seed=seed).parts(view, scaled, block.place):
-            picked = (nodes.shares.cumsum(1)[:, :-1] < rng.random((len(rows), 1))).sum(1)
-            values, vectors = np.linalg.eigh(normal.residual)
-            noise = each_times(vectors, np.sqrt(np.maximum(values, 0)) * rng.standard_normal(values.shape))
-            u = normal.mean + each_times(normal.gain, nodes.points[np.arange(len(rows)), :, picked]) + noise
-            cells = rows[:, None], hidden
-            values = scaled.values(rows, hidden, u)
-            table[scaled.which[cells[0]], frame.slopes + hidden] = np.clip(
-                values, scaled.low[cells], scaled.high[cells]
-            )
+        for rows, hidden, normal, nodes in cells.parts(view, scaled, block.place):
+            own = rows[:, None], hidden
+            values = scaled.values(rows, hidden, normal.mean + offsets(normal, nodes))
+            table[scaled.which[own[0]], frame.slopes + hidden] = np.clip(values, scaled.low[own], scaled.high[own])
     return table
 
 

@@ -73,8 +73,10 @@ class Quadrature(RowIntegrator):
         """An oracle without a common profile is scanned for each row, in each pass."""
         return _SCANNED if frame.rank and not (view.oracle.program.built_in or self.common) else 0
 
-    def cumulants(self, view: View, frame: RowFrame, rows: Rows, normals: RowNormals) -> tuple[Array, int]:
-        """Of y[0] in each row, as `profiles.cumulants` gives them; and the oracle calls."""
+    def cumulants(
+        self, view: View, frame: RowFrame, rows: Rows, normals: RowNormals, ends: Array | None = None
+    ) -> tuple[Array, int]:
+        """Of y[0] in each row, or of its part between two `ends`, as `profiles.cumulants` gives them; and the calls."""
         mean = normals.mean[0]
         lines = _lines(view, frame, rows)
         sd = np.broadcast_to(normals.sd, mean.shape)
@@ -82,17 +84,21 @@ class Quadrature(RowIntegrator):
         if not frame.rank:
             return np.array([np.log(view.oracle.probability(lines.origins)), mean, sd * sd, 0 * sd, 0 * sd]), 0
         if program.built_in and program.convex:
-            return profiles.interval_cumulants(*limits.limits(lines), mean, sd), 0
+            low, high = limits.limits(lines)
+            if ends is not None:
+                low, high = np.maximum(low, ends[:, 0]), np.minimum(high, ends[:, 1])
+            return profiles.interval_cumulants(low, high, mean, sd), 0
         if program.built_in:
-            return profiles.cumulants(limits.intervals(lines), mean, sd), 0
+            return profiles.cumulants(limits.intervals(lines), mean, sd, ends), 0
         if self.common and (np.abs(rows.shift + rows.y[0]) + _scale(frame, rows)[:, 0]).max() < _COVERED * self.stretch:
-            out = profiles.cumulants(self.common, (rows.shift + mean) / self.stretch, sd / self.stretch)
+            ends = None if ends is None else (rows.shift[:, None] + ends) / self.stretch
+            out = profiles.cumulants(self.common, (rows.shift + mean) / self.stretch, sd / self.stretch, ends)
             out[1], out[2] = out[1] * self.stretch - rows.shift, out[2] * self.stretch**2
             return out, 0
         profile, _, calls = self._scanned(frame, lines, rows)
         if profile is None:
             raise RowError("the region is too intricate along the outcome to be integrated for each row", None, calls)
-        return profiles.cumulants(profile, mean, sd), calls
+        return profiles.cumulants(profile, mean, sd, ends), calls
 
     def integrate(
         self, view: View, frame: RowFrame, rows: Rows, normals: RowNormals, place: tuple[int, int]
