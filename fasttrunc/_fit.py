@@ -8,11 +8,12 @@ from numpy.typing import ArrayLike
 
 from ._arguments.options import Options
 from ._arguments.problem import read_problem
-from ._arguments.row_problem import read_regression
+from ._arguments.row_problem import formula_of, read_regression
 from ._base import checks as check
 from ._base.runtime import Runner
 from ._base.types import ColumnChoice, Companion, Limits, Seed
 from ._data.companions import Companions
+from ._data.formula import is_formula
 from ._display.progress import progress_bar
 from ._estimate.outcome import StoppingRule
 from ._job import Job
@@ -31,6 +32,9 @@ def fit(
     missing: Literal["raise", "drop", "integrate"] | Limits = "raise",
     errors: Companion = None,
     weights: ArrayLike | None = None,
+    robust: bool = False,
+    clusters: object = None,
+    sampling_weights: ArrayLike | None = None,
     known_mean: ArrayLike | None = None,
     known_cov: ArrayLike | None = None,
     method: Literal["auto", "psgd", "paper"] = "auto",
@@ -65,7 +69,13 @@ def fit(
         (n, d, d). The region acts on the measured values, and the estimate is that of the true ones.
     weights : array_like or label, optional
         Frequency weights: a weight of 3 is three equal rows. A Series is matched by its index.
-        A column that is named here, or in the three arguments above, is not fitted.
+        A column that is named here, or in the arguments before and after, is not fitted.
+    robust : bool, default False
+        Give sandwich errors, which hold for the estimate's spread even if the model is wrong. They mend no bias.
+    clusters : array_like or label, optional
+        Each row's cluster, within which rows may depend on each other. It implies `robust`.
+    sampling_weights : array_like or label, optional
+        The inverse of each row's probability of being sampled, on any scale. It implies `robust`.
     known_mean, known_cov : array_like, optional
         Hold that part fixed. Labelled ones are matched to the columns by label.
     method : {"auto", "psgd", "paper"}, default "auto"
@@ -115,7 +125,7 @@ def fit(
     """
     options = Options.checked(method, tol, restarts, max_draws, workers, executor, rng, progress)
     region = as_region(region)
-    companions = Companions.of(weights, errors, censored, missing)
+    companions = Companions.of(weights, errors, censored, missing).with_design(robust, clusters, sampling_weights)
     options.refuse_unsuited(companions, counted=n_outside is not None)
     with Runner(options.workers, options.executor) as runner, progress_bar(options.progress, options.tol) as report:
         problem = read_problem(
@@ -137,6 +147,9 @@ def regress(
     missing: Literal["raise", "drop", "integrate"] | Limits = "raise",
     errors: Companion = None,
     weights: ArrayLike | None = None,
+    robust: bool = False,
+    clusters: object = None,
+    sampling_weights: ArrayLike | None = None,
     tol: float = 0.25,
     max_draws: int | None = None,
     workers: int | None = None,
@@ -156,14 +169,15 @@ def regress(
         Without ``columns=`` it sees the outcomes. With it, it may name any numeric column, which gives each row
         limits of its own: ``Box(lower="deductible", columns="loss")``. Such a limit may be infinite.
     outcomes, predictors : label, position, or sequence of them
-        A text, categorical or boolean predictor becomes indicators, less its first level.
+        A text, categorical or boolean predictor becomes indicators, less its first level. For a frame in memory,
+        `outcomes` may be a formula, such as ``"y ~ a*b + I(c**2)"``, which needs formulaic.
     intercept : bool, default True
         Without one, the first such predictor keeps all its levels, unless other terms add up to a constant.
     censored, missing : optional
         As in `fit`, for the k outcomes. A NaN in any other column that is read can only be dropped.
     errors : array_like, optional
         Known measurement errors of the k outcomes, as in `fit`.
-    weights, tol, max_draws, workers, executor, rng, progress
+    weights, robust, clusters, sampling_weights, tol, max_draws, workers, executor, rng, progress
         As in `fit`. Dask data are worked on where they lie, whatever the executor.
 
     Returns
@@ -191,9 +205,18 @@ def regress(
     options = Options.checked("auto", tol, None, max_draws, workers, executor, rng, progress)
     region = as_region(region)
     intercept = check.flag(intercept, "intercept")
-    companions = Companions.of(weights, errors, censored, missing)
+    companions = Companions.of(weights, errors, censored, missing).with_design(robust, clusters, sampling_weights)
     with Runner(options.workers, options.executor) as runner, progress_bar(options.progress, options.tol) as report:
+        formula = None
+        if isinstance(outcomes, str) and is_formula(outcomes, data):
+            formula = formula_of(outcomes, predictors, intercept, [data], companions)
+            data, outcomes, predictors, intercept = (
+                formula.expanded(data),
+                formula.outcomes,
+                formula.predictors,
+                formula.intercept,
+            )
         scanned = read_regression(data, region, outcomes, predictors, intercept, companions, runner)
         job = Job(region, options, runner, StoppingRule(scanned.scan.sums.n, options.tol, report))
-        result = job.regress(scanned)
+        result = job.regress(scanned, formula.record if formula else None)
     return result._announced()

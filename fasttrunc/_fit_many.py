@@ -7,11 +7,13 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike
 
 from ._arguments.options import Options
+from ._arguments.row_problem import formula_of
 from ._base import checks as check
 from ._base.types import ColumnChoice, Companion, Limits, Seed
 from ._data.companions import Companions
+from ._data.formula import is_formula
 from ._many.collected import Results
-from ._many.data_sets import data_sets
+from ._many.data_sets import data_sets, with_formula
 from ._many.plan import ManyPlan, Specification, counts_of_sets, regions_of
 from ._many.routes import solve_many
 from ._regions.region import Region, listed
@@ -30,6 +32,9 @@ def fit_many(
     missing: Literal["raise", "drop", "integrate"] | Limits = "raise",
     errors: Companion = None,
     weights: ArrayLike | None = None,
+    robust: bool = False,
+    clusters: object = None,
+    sampling_weights: ArrayLike | None = None,
     known_mean: ArrayLike | None = None,
     known_cov: ArrayLike | None = None,
     method: Literal["auto", "psgd", "paper"] = "auto",
@@ -57,10 +62,10 @@ def fit_many(
         The columns whose values group the rows, which are not fitted; or a value for each row.
     n_outside : float, sequence or dict, optional
         One count for all the sets, or one for each.
-    censored, missing, errors, weights : optional
+    censored, missing, errors, weights, clusters, sampling_weights : optional
         As in `fit`. With `by`, they are given for the whole table. Otherwise one whose first axis runs over the sets
         gives each set its own, and any other serves them all.
-    known_mean, known_cov, method, tol, restarts, max_draws, workers, rng
+    robust, known_mean, known_cov, method, tol, restarts, max_draws, workers, rng
         As in `fit`, for every set.
     executor : concurrent.futures.Executor, optional
         Spreads the sets that need a fit of their own, and the draws of a shared pool.
@@ -90,7 +95,7 @@ def fit_many(
     ((100, 1, 1), 1.0)
     """
     options = Options.checked(method, tol, restarts, max_draws, workers, executor, rng, progress)
-    companions = Companions.of(weights, errors, censored, missing)
+    companions = Companions.of(weights, errors, censored, missing).with_design(robust, clusters, sampling_weights)
     options.refuse_unsuited(companions, counted=n_outside is not None)
     sets = data_sets(data, by, companions, None)
     regions = regions_of(region, sets)
@@ -110,6 +115,9 @@ def regress_many(
     missing: Literal["raise", "drop", "integrate"] | Limits = "raise",
     errors: Companion = None,
     weights: ArrayLike | None = None,
+    robust: bool = False,
+    clusters: object = None,
+    sampling_weights: ArrayLike | None = None,
     tol: float = 0.25,
     max_draws: int | None = None,
     workers: int | None = None,
@@ -125,8 +133,11 @@ def regress_many(
         As in `fit_many`, but without `Moments`.
     outcomes, predictors, intercept
         As in `regress`. A predictor has the levels of all the sets. Where a set lacks one, the coefficients that it
-        cannot compare with the others' are NaN, and ``results[i]`` has its own terms.
-    censored, missing, errors, weights, tol, max_draws, workers, executor, rng, progress
+        cannot compare with the others' are NaN, and ``results[i]`` has its own terms. A formula learns its
+        levels and transforms from all the sets together.
+    censored, missing, errors, weights, robust, clusters, sampling_weights
+        As in `fit_many`.
+    tol, max_draws, workers, executor, rng, progress
         As in `fit_many`.
 
     Returns
@@ -154,6 +165,11 @@ def regress_many(
     options = Options.checked("auto", tol, None, max_draws, workers, executor, rng, progress)
     listing = list(predictors) if isinstance(predictors, Iterator) else predictors
     regression = Specification(listed(outcomes, "outcomes"), listing, check.flag(intercept, "intercept"))
-    sets = data_sets(data, by, Companions.of(weights, errors, censored, missing), len(regression.outcomes))
+    companions = Companions.of(weights, errors, censored, missing).with_design(robust, clusters, sampling_weights)
+    sets = data_sets(data, by, companions, len(regression.outcomes))
+    if isinstance(outcomes, str) and is_formula(outcomes, sets.typical.data):
+        formula = formula_of(outcomes, listing, regression.intercept, list(sets.tables()), companions, by)
+        regression = Specification(tuple(formula.outcomes), formula.predictors, formula.intercept, formula.record)
+        sets = data_sets(with_formula(formula, data, by), by, companions, len(regression.outcomes))
     regions = regions_of(region, sets)
     return solve_many(ManyPlan.of_regressions(options, sets, regions[0], regression), sets, regions, None)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ._base.runtime import Runner
 from ._base.types import Array, Names
 from ._data.design import Design
 from ._data.findings import edge_warning, flags_warning, pile_warning
+from ._data.formula import FormulaRecord
 from ._data.reader import Reader
 from ._data.scan import Scan
 from ._distribution import Effort, MeanAndCov, TruncatedNormal
@@ -34,8 +36,11 @@ from ._moments import Moments
 from ._regions.region import Region
 from ._results.fit_result import FitResult
 from ._results.regression_result import RegressionResult
-from ._results.result import Ending, RowFacts
+from ._results.result import Ending, Result, RowFacts
+from ._results.robust import robust_record
 from ._warnings import caution
+
+R = TypeVar("R", bound=Result)
 
 _LOGLIK_ERROR = 0.03  # wanted: it moves the p-value of a likelihood-ratio test by 3% of itself
 _MASS_RTOL = 1e-4
@@ -53,9 +58,19 @@ class Job:
     earlier: Earlier | None = None
 
     def fit(self, problem: Problem) -> FitResult:
+        """With robust errors, if the rows' companions ask for those."""
+        if problem.reader is None or problem.scan is None:
+            return self._fitted(problem)
+        _warn_of_rows(problem.reader, problem.scan, problem.moments._names)
+        return self._with_errors(self._fitted(problem), problem.reader, problem.scan)
+
+    def _with_errors(self, result: R, reader: Reader, scan: Scan) -> R:
+        if reader.companions.robust:
+            result._robust = robust_record(result, reader, scan, self.runner, self.options.rng)
+        return result
+
+    def _fitted(self, problem: Problem) -> FitResult:
         """Errors that all rows share only add to the covariance, unless they are larger than it in some direction."""
-        if problem.reader and problem.scan:
-            _warn_of_rows(problem.reader, problem.scan, problem.moments._names)
         if (problem.scan and problem.scan.incomplete) or not problem.naive[1].any():
             return self._by_rows(problem)
         if problem.errors is None:
@@ -70,7 +85,7 @@ class Job:
         true = self._distribution(problem, MeanAndCov(measured.mean, cov), Findings())
         return FitResult._of(problem, ending._replace(typical=problem.errors), true, measured)
 
-    def regress(self, scanned: RowProblem) -> RegressionResult:
+    def regress(self, scanned: RowProblem, formula: FormulaRecord | None = None) -> RegressionResult:
         """With no predictors, errors or limits by row, this is `fit`."""
         design, scan = scanned.design, scanned.scan
         examples = np.array(scan.examples)
@@ -89,7 +104,9 @@ class Job:
             coef = plain.mean[None]
             cov = plain.cov
         fitted = Fitted(design, self.region, scan.sums, coef, cov, examples)
-        return RegressionResult._of(fitted, RowFacts.of(scanned.reader, scan), ending, self._effort(), plain)
+        result = RegressionResult._of(fitted, RowFacts.of(scanned.reader, scan), ending, self._effort(), plain)
+        result._formula = formula
+        return self._with_errors(result, scanned.reader, scan)
 
     def _by_moments(self, problem: Problem) -> tuple[Ending, TruncatedNormal]:
         options, data = self.options, problem.moments

@@ -39,6 +39,9 @@ _ADDED: State = {
     "fitted_mass": None,
     "information": None,
     "weighted_rows": None,
+    "robust": None,
+    "portable": None,
+    "formula": None,
 }
 _RENAMED = {"outline": "outer"}  # in format 3
 

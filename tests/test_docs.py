@@ -4,12 +4,21 @@ import re
 from pathlib import Path
 
 import matplotlib
+import numpy as np
+import pandas as pd
 import pytest
 
 import fasttrunc as ft
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def invented_schools():
+    """With the columns of the table that docs/reporting.md reads, which is not ours to ship."""
+    rng = np.random.default_rng(0)
+    schools = pd.DataFrame(rng.uniform(1, 60, (200, 4)), columns=["ell", "meals", "mobility", "pw"])
+    return schools.assign(emer=rng.normal(0.2 * schools.ell, 10).clip(0), dnum=rng.integers(40, size=200))
 
 
 def run(text, names, title):
@@ -24,6 +33,7 @@ def run(text, names, title):
 def test_examples_run_and_links_resolve(page, tmp_path, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
+    invented_schools().to_csv("apiclus2.csv")
     text, names = page.read_text(encoding="utf-8"), {"__name__": "example"}
     for kind, code in re.findall(r"^```(python|pycon)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
         if kind == "python":
@@ -31,7 +41,7 @@ def test_examples_run_and_links_resolve(page, tmp_path, monkeypatch):
         else:
             run(code, names, page.name)
     for target in re.findall(r"\]\(([^)#]+)", text):
-        assert (page.parent / target).exists()
+        assert target.startswith("https://") or (page.parent / target).exists()
 
 
 def test_the_docstring_examples():

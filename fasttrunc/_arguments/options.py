@@ -65,6 +65,9 @@ class Options:
 
     def refuse_unsuited(self, companions: Companions, *, counted: bool) -> None:
         """Raise for a part of the likelihood that the method lacks."""
+        if counted and (companions.sampled or companions.clusters is not None):
+            design = "sampling_weights" if companions.sampled else "clusters"
+            raise ValueError(f"n_outside cannot be combined with {design}, since the lost rows' {design} are not known")
         terms = {
             "errors": companions.errors is not None,
             "n_outside": counted,

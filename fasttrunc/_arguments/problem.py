@@ -97,6 +97,8 @@ def read_problem(
     lost = None if n_outside is None else check.amount(n_outside, "n_outside")
     weights, errors = companions.weights, companions.errors
     reader = None if isinstance(data, Moments) else Reader(data, companions)
+    if reader is None and companions.robust:
+        raise ValueError("robust errors need the score of each row, so they need the rows themselves, not Moments")
     if reader is None and weights is not None:
         raise ValueError("weights cannot be applied to Moments: pass them to Moments.of")
     if reader is None and (companions.hides or companions.missing != "raise"):

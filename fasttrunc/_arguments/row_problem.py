@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable
 from itertools import compress, pairwise
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -10,12 +11,13 @@ from .._base import linalg as la
 from .._base.checks import MAX_DIMENSION
 from .._base.runtime import Runner
 from .._base.types import Array, ColumnChoice
-from .._data import dask
+from .._data import dask, per_cell
 from .._data.cells import EXACT
 from .._data.columns import Columns, as_columns, is_boolean, numbers
 from .._data.companions import Companions
 from .._data.design import Design
 from .._data.findings import refuse_unseen
+from .._data.formula import Formula
 from .._data.levels import Levels
 from .._data.reader import Reader
 from .._data.scan import Scan
@@ -59,6 +61,16 @@ def read_regression(
     sd = np.sqrt(scan.sums.cov.diagonal())[view.seen]
     probe_edge(view.oracle, examples[0], sd * (view.outcomes >= 0), examples)
     return RowProblem(reader, view, design, scan)
+
+
+def formula_of(
+    text: str, predictors: object, intercept: bool, frames: list[Any], companions: Companions, by: object = None
+) -> Formula:
+    """Learned from these frames. A dot stands for no column that a companion or `by` names."""
+    if predictors is not None and (isinstance(predictors, str) or not np.iterable(predictors) or list(predictors)):
+        raise ValueError(f"the formula {text!r} names the predictors, so none may be given beside it")
+    reserved = [*per_cell.all_named(companions), *per_cell.named_columns(by)]
+    return Formula.learned(text, frames, reserved, intercept=intercept, drop=companions.missing == "drop")
 
 
 def columns_of(data: object) -> Columns:

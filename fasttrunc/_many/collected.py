@@ -11,10 +11,15 @@ from .._base.lazy import lazy
 from .._base.types import Array
 from .._data import labels
 from .._data.design import Design
+from .._data.formula import FormulaRecord
+from .._display import frames
 from .._distribution import MeanAndCov
+from .._estimate.family import Family
 from .._regions.region import Region
 from .._results.fit_result import FitResult
+from .._results.parameter_names import Naming
 from .._results.regression_result import RegressionResult
+from .._results.reporting import table_rows
 from .._results.result import Result
 from .._stored import State, Stored, read_only
 from .._warnings import ConvergenceWarning, caution, withheld
@@ -64,6 +69,7 @@ class Results(Stored):
         "_tol",
         "_seed",
         "_workers",
+        "_formula",
     )
     groups: Array
     _codes: Array  # positions in `STATUSES`
@@ -76,6 +82,7 @@ class Results(Stored):
     _tol: float
     _seed: int
     _workers: int | None
+    _formula: FormulaRecord | None
 
     def __init__(self) -> None:
         raise TypeError("Results come from fasttrunc.fit_many or fasttrunc.regress_many")
@@ -89,6 +96,7 @@ class Results(Stored):
         self.groups = np.array(groups)
         self._layout = plan.design
         self._regression = plan.regression is not None
+        self._formula = plan.regression.formula if plan.regression else None
         self._regions = regions
         self._tol = plan.options.tol
         self._seed = seed
@@ -172,7 +180,10 @@ class Results(Stored):
         estimate = MeanAndCov(part["coef"][place].copy(), part["cov"][place].copy())
         region = self._regions[i % len(self._regions)]
         setting = Setting(self._layout, self._regression, region, self._tol, self._seed + i, self._workers)
-        return rebuilt(record, estimate, self._codes[i] == _BOUNDARY, setting)
+        result = rebuilt(record, estimate, self._codes[i] == _BOUNDARY, setting)
+        if isinstance(result, RegressionResult):
+            result._formula = self._formula
+        return result
 
     def __iter__(self) -> Iterator[Any]:
         return map(self.__getitem__, range(len(self)))
@@ -235,6 +246,25 @@ class Results(Stored):
     def cov_se(self) -> Array:
         """The standard errors of `cov`."""
         return self._gathered("cov_se", self.cov.shape[1:])
+
+    def table(self, level: float = 0.95) -> Any:
+        """Return the sets' tables, stacked. Needs pandas.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+
+        Returns
+        -------
+        pandas.DataFrame
+            As `FitResult.table` gives it, indexed by group and parameter. An invalid set has NaN.
+        """
+        first = next(iter(self._alone.values()), None)
+        naming = Naming(self._layout, self._regression, first._naming.family if first else Family.BOTH)
+        coef = (self.coef, self.coef_se) if self._regression else (self.mean[:, None], self.mean_se[:, None])
+        estimates = *coef, self.cov, self.cov_se, self._gathered("corr_se", self.cov.shape[1:])
+        rows = table_rows(naming, estimates, self._codes == _BOUNDARY, level)
+        return frames.frame(rows, naming.of_table(), self.groups)
 
     def _coefficients(self, name: str, stored: str) -> Array:
         if self._regression != (name == stored):

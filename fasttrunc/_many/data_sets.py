@@ -10,7 +10,8 @@ import numpy as np
 from .._base.extras import is_instance
 from .._base.types import Array
 from .._data import containers, labels, per_cell
-from .._data.companions import SUBJECTS, Companions, matched_to
+from .._data.companions import SUBJECTS, VECTORS, Companions, matched_to
+from .._data.formula import Formula
 from .._data.table import is_grouped
 from .._moments import Moments
 
@@ -91,6 +92,22 @@ def data_sets(data: Any, by: Any, companions: Companions, outcomes: int | None) 
     return found
 
 
+def with_formula(formula: Formula, data: Any, by: Any) -> Any:
+    """The data with the formula's columns. A set that cannot give them stays as it is, so its own fit refuses it."""
+
+    def expanded(item: Any) -> Any:
+        try:
+            return formula.expanded(item)
+        except (TypeError, ValueError):
+            return item
+
+    if by is not None:
+        return formula.expanded(data)
+    return (
+        {key: expanded(item) for key, item in data.items()} if isinstance(data, Mapping) else list(map(expanded, data))
+    )
+
+
 class _Listed(DataSets):
     """A companion whose first axis runs over the sets gives each its own."""
 
@@ -113,7 +130,7 @@ class _Listed(DataSets):
         layouts = [_layout_of(item) for item in (self._items if isinstance(self._items, list) else self._items[:1])]
         self._usual = Counter(filter(None, layouts)).most_common(1)[0][0] if any(layouts) else None
         self._first = self._items[layouts.index(self._usual)]
-        named = {label for values in companions.given().values() for label in per_cell.named_columns(values)}
+        named = set(per_cell.all_named(companions))
         width, names = self._usual or (1, None)
         self._k = outcomes or width - len(named & set(names or ()))
         for name, values in companions.given().items():
@@ -135,11 +152,9 @@ class _Listed(DataSets):
             return True
         n, k = "n" if np.ptp(self.sizes) else int(self.sizes[0]), self._k
         single = (
-            [(n,)]
-            if name == "weights"
-            else [(k,), (n, k), (n,) if k == 1 else (), (n, k, k) if name == "errors" else ()]
+            [(n,)] if name in VECTORS else [(k,), (n, k), (n,) if k == 1 else (), (n, k, k) if name == "errors" else ()]
         )
-        if name == "weights" and len(shape) == 1 and not per_cell.named_columns(values):
+        if name in VECTORS and len(shape) == 1 and (name == "clusters" or not per_cell.named_columns(values)):
             return False
         if shape in single and len(self) > 1:
             raise ValueError(
@@ -189,8 +204,7 @@ class _Grouped(DataSets):
         self._starts = np.append(0, np.cumsum(self.sizes))
         self._data = data if outcomes else containers.without(data, named)
 
-        also = [label for values in companions.given().values() for label in per_cell.named_columns(values)]
-        width, names = _layout_of(containers.without(self._data, also)) or (1, None)
+        width, names = _layout_of(containers.without(self._data, per_cell.all_named(companions))) or (1, None)
         fitting = per_cell.Fitting(data, outcomes or width, names)
         self.companions = companions
         self._by_row = {
@@ -234,7 +248,7 @@ def _layout_of(item: Any) -> tuple[int, tuple[Hashable, ...] | None] | None:
 def _goes_by_row(name: str, values: Any, fitting: per_cell.Fitting) -> bool:
     if isinstance(values, Mapping):
         return any(containers.shape_of(entry) for entry in values.values())
-    if name == "weights" or isinstance(values, str):
+    if name in VECTORS or isinstance(values, str):
         return not isinstance(values, str)
     return per_cell.entries_of(values, fitting) is None
 

@@ -15,6 +15,7 @@ from .._base.types import Array, ColumnChoice
 from .._data import containers, dask, labels
 from .._data.columns import Columns, as_columns
 from .._data.design import Design
+from .._data.formula import FormulaRecord
 from .._data.levels import Levels
 from .._data.reader import Reader
 from .._estimate.by_moments.reduced_fit import Earlier
@@ -35,6 +36,12 @@ class Specification(NamedTuple):
     outcomes: tuple[Any, ...]
     predictors: ColumnChoice
     intercept: bool
+    formula: FormulaRecord | None = None  # that gave those
+
+    @property
+    def arguments(self) -> tuple[tuple[Any, ...], ColumnChoice, bool]:
+        """As `read_regression` takes them."""
+        return self.outcomes, self.predictors, self.intercept
 
 
 @dataclass(frozen=True)
@@ -46,23 +53,24 @@ class ManyPlan:
     regression: Specification | None
     known_mean: object = None
     known_cov: object = None
+    portable: dict[str, Any] | None = None  # as in `Reader`, of the companions that all sets share
 
     @classmethod
     def of_fits(cls, options: Options, sets: DataSets, region: Region, known_mean: Any, known_cov: Any) -> "ManyPlan":
         """Raise for a fault in the arguments, which every set would share."""
         data, companions = sets.typical
         if isinstance(data, Moments):
-            d, names = len(data.mean), data._names
+            d, names, portable = len(data.mean), data._names, None
         else:
             reader = Reader(_without_rows(data), companions)
-            d, names = reader.d, reader.names
+            d, names, portable = reader.d, reader.names, reader.portable()
         _, mean, cov = labels.conformed_normal(known_mean, known_cov, names, ("known_mean", "known_cov"))
         if mean is not None:
             check.vector(mean, "known_mean", d)
         if cov is not None:
             check.covariance(cov, "known_cov", d, definite=True)
         region._refuse_limits_by_row()
-        return cls(options, Design.of_all(d, names), None, known_mean, known_cov)
+        return cls(options, Design.of_all(d, names), None, known_mean, known_cov, portable)
 
     @classmethod
     def of_regressions(cls, options: Options, sets: DataSets, region: Region, regression: Specification) -> "ManyPlan":
@@ -70,9 +78,8 @@ class ManyPlan:
         data, companions = sets.typical
         own = columns_of(data)
         columns = own if dask.is_dask(data) else own._replace(column=lambda j: _of_all(sets, own, j))
-        design = design_of(data, columns, region, *regression, None)[0]
-        Reader(_without_rows(data), companions, design)
-        return cls(options, design, regression)
+        design = design_of(data, columns, region, *regression.arguments, None)[0]
+        return cls(options, design, regression, portable=Reader(_without_rows(data), companions, design).portable())
 
     @property
     def table_design(self) -> Design | None:
@@ -94,8 +101,10 @@ class ManyPlan:
         """One set, as `fit` or `regress` takes it."""
         options = replace(self.options, rng=np.random.default_rng(seed))
         if self.regression:
-            scanned = read_regression(own.data, region, *self.regression, own.companions, runner)
-            return Job(region, options, runner, self.rule(scanned.scan.sums.n)).regress(scanned)
+            scanned = read_regression(own.data, region, *self.regression.arguments, own.companions, runner)
+            return Job(region, options, runner, self.rule(scanned.scan.sums.n)).regress(
+                scanned, self.regression.formula
+            )
         problem = read_problem(
             own.data, region, own.companions, self.known_mean, self.known_cov, n_outside, runner,
             needs_rows=options.method == "paper",

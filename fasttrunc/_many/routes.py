@@ -83,4 +83,4 @@ def _together(
 def _of_run(_: None, plan: ManyPlan, sets: DataSets, run: range, func: Callable[[Stack], T]) -> list[T]:
     """A bad set's numbers are NaN, and it is left to its own fit."""
     with np.errstate(all="ignore"):
-        return [func(stack) for stack in stacks_of(plan, sets, run)]
+        return [func(stack._replace(portable=plan.portable)) for stack in stacks_of(plan, sets, run)]

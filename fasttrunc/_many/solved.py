@@ -59,7 +59,7 @@ class Solved(NamedTuple):
             each["weighted_rows"] = stack.rows
         if companions.missing == "drop":
             each["dropped"] = stack.dropped
-        shared: Record = {"given": list(companions.given()), "missing": companions.missing}
+        shared: Record = {"given": list(companions.given()), "missing": companions.missing, "limits": stack.portable}
         return cls(stack.which, estimates, loglik, np.zeros(len(loglik), bool), each, shared, cautions)
 
 
@@ -81,7 +81,7 @@ def rebuilt(record: Record, estimate: MeanAndCov, boundary: bool, setting: Setti
     given = Companions(missing=record["missing"]).including(dict.fromkeys(record["given"], True))
     kinds = record["kinds"].tolist() if "kinds" in record else None
     weighted = int(record["weighted_rows"]) if "weighted_rows" in record else None
-    rows = RowFacts(counts_of(given, kinds, int(record.get("dropped", 0))), weighted)
+    rows = RowFacts(counts_of(given, kinds, int(record.get("dropped", 0))), weighted, portable=record["limits"])
     program = region._program(*design.visible_columns, design.outcomes if setting.regression else None)
     effort = Effort(mass_rtol(sums.n, setting.tol, built_in=program.built_in), setting.seed, setting.workers)
     examples = record.get("examples", np.empty((0, len(sums.mean))))

@@ -48,6 +48,7 @@ class Stack(NamedTuple):
     block: Block
     companions: Companions
     caution: str | None = None  # about the companions
+    portable: dict[str, Any] | None = None  # as in `Reader`
 
     @property
     def weights(self) -> Array:
@@ -64,7 +65,7 @@ class Stack(NamedTuple):
         if kept.all():
             return self
         own = self.which[kept], self.spans[kept], self.moments.taken(kept), self.dropped[kept], self.rows[kept]
-        return Stack(*own, self.block, self.companions, self.caution)
+        return Stack(*own, self.block, self.companions, self.caution, self.portable)
 
     def evenly(self, count: int) -> Array:
         """The positions of so many rows of each set, spread evenly over it."""

@@ -1,6 +1,6 @@
 """What a result keeps of its censored, missing and dropped cells."""
 
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 from .._data.cells import EXACT, KINDS, MISSING
 from .._data.companions import SUBJECTS, Companions
@@ -15,14 +15,25 @@ class CellCounts(TypedDict):
     dropped: int  # rows
     missing: str  # as in `Companions`
     limits: list[str]  # the arguments that gave any
+    ends: NotRequired[list[str]]  # which of their ends did, under the names in `Companions`; from format 4
 
 
 def counts_of(companions: Companions, weights: list[float] | None, dropped: int) -> CellCounts | None:
     """None for a fit that had neither `censored` nor `missing`."""
     if not (weights or companions.missing == "drop"):
         return None
-    limits = sorted({SUBJECTS[name].partition("[")[0] for name in companions.given() if name in SUBJECTS})
-    return CellCounts(weights=weights or [], dropped=dropped, missing=companions.missing, limits=limits)
+    ends = [name for name in companions.given() if name in SUBJECTS]
+    limits = sorted({SUBJECTS[name].partition("[")[0] for name in ends})
+    return CellCounts(weights=weights or [], dropped=dropped, missing=companions.missing, limits=limits, ends=ends)
+
+
+def ends_given(counts: CellCounts | None) -> list[str]:
+    """The ends that had limits. An older result knows only the arguments, so both ends of each count."""
+    if counts is None:
+        return []
+    return counts.get(
+        "ends", [name for name, subject in SUBJECTS.items() if subject.startswith(tuple(counts["limits"]))]
+    )
 
 
 def any_hidden(counts: CellCounts | None) -> bool:
@@ -42,5 +53,9 @@ def facts(counts: CellCounts | None) -> dict[str, str]:
         found["rows dropped"] = f"{counts['dropped']:,}, for a missing value"
     if counts and counts["weights"]:
         weights = counts["weights"]
-        found["cells"] = ", ".join(f"{weights[kind]:,.10g} {_CALLED[kind]}" for kind in KINDS if weights[kind])
+        found["cells"] = ", ".join(
+            f"{weights[kind]:,.{4 if weights[kind] % 1 and weights[kind] < 1e4 else 10}g} {_CALLED[kind]}"
+            for kind in KINDS
+            if weights[kind]
+        )
     return found

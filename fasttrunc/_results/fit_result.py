@@ -18,6 +18,7 @@ from .._stored import read_only
 from .._warnings import DataWarning
 from .check import Check, Scanned, check
 from .evidence import OfMoments, OfRows
+from .parameter_names import Naming
 from .result import Ending, Result, RowFacts
 
 if TYPE_CHECKING:
@@ -51,6 +52,8 @@ class FitResult(Result):
         The truncated log-likelihood, summed over the rows.
     loglik_error : float
         One standard error of the simulation in `loglik`.
+    params, param_names, aic
+        The free parameters as one vector, their names, and Akaike's criterion.
     n_samples : int or float
         The number of rows, or their total weight.
     n_draws : int
@@ -127,11 +130,29 @@ class FitResult(Result):
     @property
     def mean_se(self) -> Array:
         """The standard errors of `mean`."""
-        return read_only(self._evidence.uncertainty.standard_errors[0][0])
+        return read_only(self._errors.standard_errors[0][0])
 
     @property
     def _family(self) -> Family | None:
         return Family(self._free) if self._free else None
+
+    @property
+    def _coefficients(self) -> Array:
+        return self.mean[None]
+
+    @property
+    def _threads(self) -> int | None:
+        return self.distribution._workers
+
+    @property
+    def _naming(self) -> Naming:
+        return Naming(Design.of_all(len(self.mean), self.feature_names), False, self._family)
+
+    @property
+    def _fitted(self) -> Fitted:
+        """As a regression on nothing."""
+        region, mean = self.distribution.region, self.mean[None]
+        return Fitted(self._naming.design, region, self._data._sums, mean, self.cov, self._data.mean[None])
 
     @lazy
     def _evidence(self) -> OfMoments | OfRows:
@@ -197,17 +218,21 @@ class FitResult(Result):
         -------
         matplotlib.axes.Axes
         """
-        hidden = None if data is None else self._cells_of(data, Design.of_all(len(self.mean), self.feature_names))
+        hidden = None if data is None else self._cells_of(data, self._naming.design)
         return plot.draw(self.distribution, self._data, self.mass, self.status, data, hidden and hidden[1], columns, ax)
 
     def _check(self, scanned: Scanned, left_out: str) -> Check:
-        """As a regression on nothing."""
         law = self._measured or self.distribution
-        design = Design.of_all(len(self.mean), self.feature_names)
-        fitted = Fitted(design, law.region, self._data._sums, self.mean[None], self.cov, self.mean[None])
         counted = Counted(*self._counted) if self._counted else None
         return check(
-            scanned, fitted, self._typical, self._family, None if self._summed else law, law._workers, left_out, counted
+            scanned,
+            self._fitted,
+            self._typical,
+            self._family,
+            None if self._summed else law,
+            law._workers,
+            left_out,
+            counted,
         )
 
     def __repr__(self) -> str:

@@ -1,7 +1,7 @@
 """What `regress` returns."""
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 
@@ -9,20 +9,26 @@ from .._base import checks
 from .._base.lazy import lazy
 from .._base.runtime import Runner
 from .._base.types import Array, ColumnChoice
+from .._data import containers, dask
 from .._data.design import Design
-from .._display import regression_plot, summary
+from .._data.formula import Formula
+from .._display import frames, regression_plot, summary
 from .._display.marks import Cells
 from .._distribution import Effort
 from .._estimate.by_rows.fitted import Fitted
 from .._estimate.family import Family
 from .._frame.row_frame import least_squares
+from .._inference.wald import quantile_of
 from .._moments import Moments
 from .._regions.region import Region
 from .._stored import State, read_only
-from .cell_counts import any_hidden
+from .._warnings import caution
+from .cell_counts import any_hidden, ends_given
 from .check import Check, Scanned, check
 from .evidence import OfMoments, OfRows
 from .fit_result import FitResult
+from .parameter_names import Naming
+from .predictions import NewRows, censored_means, effect_rows
 from .result import Ending, Result, RowFacts
 
 if TYPE_CHECKING:
@@ -44,11 +50,22 @@ class RegressionResult(Result):
         The share of the population that is recorded: n / Σ 1/αᵢ, over the rows' own masses.
     method : str
         "exact", "rejection", or "importance" if only hidden cells were drawn; with no predictors, any route of `fit`.
-    status, converged, mc_error, loglik, loglik_error, n_samples, n_draws
+    status, converged, mc_error, loglik, loglik_error, n_samples, n_draws, params, param_names, aic
         As in `FitResult`.
     """
 
-    _fields = (*Result._fields, "coef", "cov", "_region", "_layout", "_examples", "_seed", "_workers", "_plain")
+    _fields = (
+        *Result._fields,
+        "coef",
+        "cov",
+        "_region",
+        "_layout",
+        "_examples",
+        "_seed",
+        "_workers",
+        "_plain",
+        "_formula",
+    )
     coef: Array
     _region: Region
     _layout: Design
@@ -94,7 +111,7 @@ class RegressionResult(Result):
     @property
     def coef_se(self) -> Array:
         """The standard errors of `coef`."""
-        return read_only(self._evidence.uncertainty.standard_errors[0])
+        return read_only(self._errors.standard_errors[0])
 
     def conf_int(
         self,
@@ -119,7 +136,7 @@ class RegressionResult(Result):
         """
         return self._conf_int(level, of, method, "coef")
 
-    def predict(self, data: object, truncated: bool = False) -> Array:
+    def predict(self, data: object, truncated: bool = False, *, censored: bool = False) -> Array:
         """Return each row's mean outcomes.
 
         Parameters
@@ -129,16 +146,73 @@ class RegressionResult(Result):
         truncated : bool, default False
             If true, the mean among recorded rows without measurement errors. The data then need any other columns
             that the region reads. Where the fit needed draws, so does this: it errs by up to 3% of a residual.
+        censored : bool, default False
+            If true, the mean after clipping to the fit's limits. With `truncated` too, that is the mean of what is
+            recorded. Limits that were given by row, and not as names of columns, serve only the fitted rows.
 
         Returns
         -------
         ndarray
             Shape (n, k).
         """
-        if checks.flag(truncated, "truncated") and self._plain:
+        truncated = checks.flag(truncated, "truncated")
+        if checks.flag(censored, "censored") and {"low", "high"} & set(ends_given(self._cells)):
+            data = self._in_memory(data)
+            rows = NewRows.of(
+                self._fitted, data, self._companions_for(data, ["low", "high"]), truncated=truncated, drop=False
+            )
+            return censored_means(self._fitted, rows, truncated, self._seed, self._workers)
+        if truncated and self._plain:
             return np.tile(self._plain.distribution.moments().mean, (len(self.predict(data)), 1))
         with Runner(self._workers) as runner:
-            return self._fitted.means(data, truncated, runner, self._seed)
+            return self._fitted.means(self._expanded(data), truncated, runner, self._seed)
+
+    def marginal_effects(self, data: object, truncated: bool = False, *, censored: bool = False) -> Any:
+        """Return the average effect of each predictor on what `predict` gives. Needs pandas.
+
+        The effect of a number is a slope, through every term that holds it. That of a level is its difference from the
+        first level. Limits stay as they are. Standard errors are by the delta method, and take the rows as fixed.
+
+        Parameters
+        ----------
+        data : array_like, DataFrame, or Dask array or frame
+            The rows to average over, with the fit's weights.
+        truncated, censored : bool, default False
+            As in `predict`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the columns of `table`, and a row for each predictor or level, and each outcome.
+        """
+        truncated = checks.flag(truncated, "truncated")
+        self._refuse_boundary()
+        plain = data.compute() if dask.is_dask(data) and not self._formula else data  # type: ignore[attr-defined]
+        expanded = self._expanded(plain)
+        companions = self._companions_for(expanded, ["low", "high"] if checks.flag(censored, "censored") else [])
+        drop = self._cells is not None and self._cells["missing"] == "drop"
+        companions = companions._replace(weights=self._weights_for(expanded))
+        rows = NewRows.of(self._fitted, expanded, companions, truncated=truncated, drop=drop)
+        source = (Formula(self._formula), plain) if self._formula else None
+        names, found = effect_rows(
+            self._fitted, rows, source, truncated, self._seed, self._covariance, quantile_of(0.95)
+        )
+        return frames.frame(found, self._naming.by_outcome(names))
+
+    def _in_memory(self, data: Any) -> Any:
+        data = self._expanded(data)
+        return data.compute() if dask.is_dask(data) else data
+
+    def _weights_for(self, data: Any) -> Any:
+        if self._weighted_rows is None:
+            return None
+        name = (self._portable or {}).get("weights")
+        if name in (containers.column_labels(data) or ()):
+            return name
+        weights = self._kept.of_fitted_rows(self._layout, data, "weights")
+        if weights is None:
+            caution("the fit had weights, but they are not known for these rows, so all of them count equally")
+        return weights
 
     def summary(self) -> str:
         """Return tables of the fit beside ordinary least squares: a string that notebooks show as HTML."""
@@ -149,13 +223,13 @@ class RegressionResult(Result):
         p = self._intervals.pvalues((entries[0], entries[1])).reshape(ends.shape[:2])
         terms = list(map(str, self.terms))
         spreads = np.array([self.cov.diagonal(), self.cov_se.diagonal(), residual.diagonal()]).T
-        tables = [
+        each = [
             summary.coefficients(
                 name, terms, self.coef[:, j], self.coef_se[:, j], p[:, j], ends[:, j], ols[:, j], tuple(spreads[j])
             )
             for j, name in enumerate(names[: summary.SHOWN])
         ]
-        return self._summary("regression", self._region, tables, names, residual)
+        return self._summary("regression", self._region, each, names, residual)
 
     def plot(self, data: object = None, *, columns: ColumnChoice = None, ax: "Axes | None" = None) -> "Axes":
         """Draw an outcome against its fitted mean, or a predictor, with the fit and least squares. Needs Matplotlib.
@@ -173,6 +247,7 @@ class RegressionResult(Result):
         -------
         matplotlib.axes.Axes
         """
+        data = None if data is None else self._expanded(data)
         if self._plain and columns is None:
             outcomes = None if data is None else self._fitted.rows(data)
             return self._plain.plot(outcomes, ax=ax)
@@ -194,8 +269,19 @@ class RegressionResult(Result):
         return self._plain._evidence if self._plain else self._of_rows(self.coef)
 
     @property
+    def _coefficients(self) -> Array:
+        return self.coef
+
+    @property
+    def _threads(self) -> int | None:
+        return self._workers
+
+    @property
+    def _naming(self) -> Naming:
+        return Naming(self._layout, True, Family.BOTH, self._formula["groups"] if self._formula else None)
+
+    @property
     def _fitted(self) -> Fitted:
-        """Made anew for each use, since an interrupt stops its compiled region for good."""
         return Fitted(self._layout, self._region, self._data._sums, self.coef, self.cov, self._examples)
 
     @lazy

@@ -3,36 +3,44 @@
 import copy
 import math
 from functools import partial
-from typing import ClassVar, NamedTuple, Self, cast
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
-from scipy import special
 
 from .._base import checks
 from .._base.lazy import lazy
-from .._base.types import Array
-from .._data.companions import Companions
+from .._base.types import Array, Seed
+from .._data import dask
+from .._data.companions import SUBJECTS, Companions
 from .._data.design import Design
+from .._data.formula import Formula, FormulaRecord
 from .._data.kept import Kept
 from .._data.reader import Reader
 from .._data.scan import Scan
 from .._display import summary
 from .._display.marks import Cells
+from .._estimate.by_rows.fitted import Fitted
 from .._estimate.by_rows.records import RowEvidence
 from .._estimate.count import Counted
 from .._estimate.outcome import Status
 from .._inference.intervals import UNCUT, IntervalKind, Intervals, Quantity
+from .._inference.row_scores import RowScorer
+from .._inference.sandwich import RobustRecord
 from .._inference.standard_errors import StoredInformation
 from .._inference.uncertainty import correlations
+from .._inference.wald import quantile_of
 from .._moments import Moments
 from .._regions.region import Region
 from .._stored import Stored, read_only
 from .._warnings import ConvergenceWarning, caution
-from .cell_counts import CellCounts, any_hidden, counts_of, facts, kind_of
+from .cell_counts import CellCounts, any_hidden, counts_of, ends_given, facts, kind_of
 from .check import Check, Scanned
 from .evidence import OfMoments, OfRows
+from .imputation import Imputer
+from .reporting import Reporting
 
-_FREQUENCIES = "taken as frequencies, of {:,} rows. If they are sampling weights, the errors are wrong"
+_FREQUENCIES = "taken as frequencies, of {:,} rows. For sampling weights, use sampling_weights="
+_NOT_INDEPENDENT = "The check takes the rows for independent ones of equal weight, so its p may be too small."
 
 
 class Ending(NamedTuple):
@@ -55,6 +63,7 @@ class RowFacts(NamedTuple):
     cells: CellCounts | None = None
     weighted: int | None = None
     kept: Kept = Kept()
+    portable: dict[str, Any] | None = None
 
     @classmethod
     def of(cls, reader: Reader | None, scan: Scan | None) -> "RowFacts":
@@ -66,10 +75,11 @@ class RowFacts(NamedTuple):
             counts_of(reader.companions, scan.census and scan.census.weights.sum(1).tolist(), scan.dropped.rows),
             weighted,
             Kept.of(reader, scan),
+            reader.portable(),
         )
 
 
-class Result(Stored):
+class Result(Reporting, Stored):
     """Subclasses give `cov`, and the `_evidence`."""
 
     _fields: ClassVar[tuple[str, ...]] = (
@@ -84,6 +94,8 @@ class Result(Stored):
         "_counted",
         "_cells",
         "_weighted_rows",
+        "_robust",
+        "_portable",
     )
     status: Status
     mc_error: float
@@ -96,6 +108,9 @@ class Result(Stored):
     _counted: tuple[float, ...] | None  # the fields of a `Counted`; up to format 3, the first two
     _cells: CellCounts | None
     _weighted_rows: int | None  # how many rows there were, if they had weights
+    _robust: RobustRecord | None = None
+    _portable: dict[str, Any] | None  # as in `Reader`
+    _formula: FormulaRecord | None = None
     _kept = Kept()  # the rows' companions, which are not stored
     cov: Array
     _evidence: OfMoments | OfRows
@@ -113,6 +128,7 @@ class Result(Stored):
         self._kept = rows.kept
         self._weighted_rows = rows.weighted
         self._cells = rows.cells
+        self._portable = rows.portable
 
     def _announced(self) -> Self:
         """Warn the caller of `fit` or `regress` of a failure, or of a singular estimate."""
@@ -149,11 +165,6 @@ class Result(Stored):
         return math.exp(self.log_mass)
 
     @property
-    def loglik(self) -> float:
-        """The truncated log-likelihood, summed over the rows; NaN if `log_mass` is −inf."""
-        return self._evidence.loglik
-
-    @property
     def loglik_error(self) -> float:
         """One standard error of the simulation in `loglik`; 0 where that is exact, and NaN where it is NaN."""
         return self._evidence.loglik_error
@@ -161,7 +172,7 @@ class Result(Stored):
     @property
     def cov_se(self) -> Array:
         """The standard errors of `cov`."""
-        return read_only(self._evidence.uncertainty.standard_errors[1])
+        return read_only(self._errors.standard_errors[1])
 
     @lazy
     def corr(self) -> Array:
@@ -171,7 +182,7 @@ class Result(Stored):
     @property
     def corr_se(self) -> Array:
         """The standard errors of `corr`."""
-        return read_only(self._evidence.uncertainty.corr_se)
+        return read_only(self._errors.corr_se)
 
     def check(
         self,
@@ -216,11 +227,78 @@ class Result(Stored):
         missing = (self._cells["missing"] if self._cells else "raise") if missing is None else missing
         given = Companions.of(weights, errors if self._summed else None, censored, missing)
         left_out = []
+        if self._robust and (self._robust["sampled"] or self._robust["clusters"]):
+            given = given._replace(sampled=self._robust["sampled"])
+            left_out.append(_NOT_INDEPENDENT)
         if any_hidden(self._cells):
             left_out.append("Censored and missing cells were drawn from the fit, so they can show no misfit.")
         if self._counted and math.isnan(Counted(*self._counted).discord):
             left_out.append("The count of the rows outside was not tested.")
-        return self._check(partial(kept.scanned, data, given), " ".join(left_out))
+        return self._check(partial(kept.scanned, self._expanded(data), given), " ".join(left_out))
+
+    def impute(self, data: object, draws: int | None = None, rng: Seed = None) -> Any:
+        """Return the data with each censored or missing cell filled in, given its row, its bounds and the region.
+
+        Means understate the spread, so use draws for anything but a cell's best guess. Draws take the estimate as
+        known, so they leave out its own uncertainty.
+
+        Parameters
+        ----------
+        data : array_like, DataFrame, Series, or Dask array or frame
+            Any NaN among the fitted columns is a missing cell. If the fit's limits or errors were given by row, and
+            not as names of columns, these must be the rows that were fitted. It is never changed.
+        draws : int, optional
+            The number of random completions. By default, each cell gets its conditional mean.
+        rng : optional
+            Anything that `numpy.random.default_rng` takes.
+
+        Returns
+        -------
+        container or list of them
+            Of the same kind as `data`, with its labels. An outcome that a formula transforms is a further column.
+        """
+        count = None if draws is None else checks.count(draws, "draws")
+        if not self.cov.any() or isinstance(data, Moments):
+            raise ValueError("cells can be imputed only in rows, and from a fit that has some spread")
+        names = [*SUBJECTS, *(["errors"] if self._typical is not None else [])]
+        companions = self._companions_for(data if dask.is_dask(data) else self._expanded(data), names)
+        drop = self._cells is not None and self._cells["missing"] == "drop"
+        formula = Formula(self._formula) if self._formula else None
+        imputer = Imputer(
+            self._fitted, self._typical, companions._replace(missing="integrate"), drop, formula, self._threads
+        )
+        if count is None:
+            return imputer.completed(data, None)
+        return [imputer.completed(data, int(seed)) for seed in checks.generator(rng).integers(1 << 62, size=count)]
+
+    @property
+    def _threads(self) -> int | None:
+        """The fit's `workers`."""
+        raise NotImplementedError
+
+    def _expanded(self, data: Any) -> Any:
+        """With the columns of the formula, if there is one."""
+        return Formula(self._formula).expanded(data) if self._formula else data
+
+    def _companions_for(self, data: Any, names: list[str]) -> Companions:
+        """Those of the fit's companions that have these names, for other rows or the same."""
+        portable = self._portable or {}
+        given = ends_given(self._cells)
+        found = {}
+        for name in names:
+            if name in portable:
+                found[name] = portable[name]
+            elif name == "errors" and not self._summed and self._typical is not None:
+                found[name] = np.sqrt(self._typical)
+            elif name in given or name == "errors":
+                found[name] = None if dask.is_dask(data) else self._kept.of_fitted_rows(self._fitted.design, data, name)
+                if found[name] is None:
+                    raise ValueError(
+                        f"the fit's {SUBJECTS.get(name, name)} went by row, so it is known only for the fitted rows, "
+                        "in memory and with their outcomes, and a pickle does not keep it. "
+                        "Give the fit a column's name instead"
+                    )
+        return Companions().including(found)
 
     def _cells_of(self, data: object, design: Design) -> tuple[Array, Cells] | None:
         """For a picture: the design's table, and its outcomes. None if the fit hid no cell, or these are other rows."""
@@ -236,14 +314,28 @@ class Result(Stored):
         raise NotImplementedError
 
     @property
+    def _fitted(self) -> Fitted:
+        """Made anew for each use, since an interrupt stops its compiled region for good."""
+        raise NotImplementedError
+
+    @property
+    def _lost(self) -> float:
+        return self._counted[0] if self._counted else 0.0
+
+    def _moment_scorer(self) -> RowScorer:
+        evidence = self._evidence
+        white = evidence.measured._white if isinstance(evidence, OfMoments) else np.empty((0, len(self.cov)))
+        return RowScorer.by_moments(self._fitted, white, counted=self._counted is not None or not len(white))
+
+    @property
     def _intervals(self) -> Intervals:
         typical = np.diag(np.zeros(len(self.cov)) if self._typical is None else self._typical)
-        return Intervals(self._evidence.uncertainty, typical, self.mass**UNCUT if any_hidden(self._cells) else 0.0)
+        censored = self.mass**UNCUT if any_hidden(self._cells) else 0.0
+        return Intervals(self._evidence.uncertainty, typical, censored, self._errors)
 
     def _conf_int(self, level: float, of: str, method: IntervalKind, first: str, columns: int | None = None) -> Array:
         """For the first `columns`, or all. `first` is what the coefficients are called."""
-        if checks.positive(level, "level") >= 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level}")
+        width = quantile_of(level)
         if of not in (first, "cov", "corr"):
             raise ValueError(f'of must be "{first}", "cov" or "corr", not {of!r}')
         if method not in ("wald", "natural"):
@@ -253,7 +345,7 @@ class Result(Stored):
         out = np.empty((len(known.coef) if of == first else d, d, 2))
         i, j = np.indices(out.shape[:2]).reshape(2, -1) if of == first else np.triu_indices(d)
         quantity = "coef" if of == first else cast(Quantity, of)
-        ends = self._intervals.limits(quantity, method, special.ndtri((1 + level) / 2), (i, j))
+        ends = self._intervals.limits(quantity, method, width, (i, j))
         out[i, j] = ends
         if of != first:
             out[j, i] = ends
@@ -274,7 +366,7 @@ class Result(Stored):
         known = {
             "region": repr(region),
             "rows": f"{self.n_samples:,.10g}" + ("" if self._typical is None else ", with measurement errors"),
-            **({"weights": _FREQUENCIES.format(self._weighted_rows)} if self._weighted_rows else {}),
+            **self._sampling(),
             **({"rows outside": f"{self._counted[0]:,.10g}"} if self._counted else {}),
             **facts(self._cells),
             "mass kept": summary.probability(self.log_mass),
@@ -289,6 +381,17 @@ class Result(Stored):
             ends = self._conf_int(0.95, "corr", "natural", "")
             tables = [*tables, summary.correlations(names, self.corr, self.corr_se, ends, correlations(naive)[0])]
         return summary.render(title, self.status, self._reason, known, tables)
+
+    def _sampling(self) -> dict[str, str]:
+        """For a summary: what the weights were taken for, and whether the errors are robust."""
+        known = {}
+        if self._weighted_rows:
+            sampled = self._robust and self._robust["sampled"]
+            known["weights"] = "sampling weights" if sampled else _FREQUENCIES.format(self._weighted_rows)
+        if self._robust:
+            clusters = self._robust["clusters"]
+            known["standard errors"] = "robust (sandwich)" + (f", for {clusters:,} clusters" if clusters else "")
+        return known
 
     def _of_rows(self, coef: Array) -> OfRows:
         assert self._summed is not None
