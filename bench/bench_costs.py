@@ -140,3 +140,16 @@ def test_error_beside_theorem_one(row, d, n):
         errors.append([np.sum(miss**2) for miss in misses])
     of_mean, of_cov = np.sqrt(np.mean(errors, 0)).tolist()
     row(SCALING, {"d": d, "n": n, "d/√n": d / n**0.5, "mean error": of_mean, "covariance error": of_cov})
+
+
+@pytest.mark.parametrize("name", ["robust", "clusters"])
+def test_robust_errors_in_many_columns(compare, name):
+    rng = np.random.default_rng(0)
+    x, region = rng.normal(size=(60_000, 500)) + rng.normal(size=(60_000, 1)), ft.Box(-0.5, columns=0)
+    x = x[region.contains(x)]
+    options = {"robust": True} if name == "robust" else {"clusters": np.arange(len(x)) % 100}
+    compare(
+        (f"`{name}=` with s.e., one cut, d = 500, n = 38,000", lambda seed: ft.fit(x, region, **options).cov_se),
+        ("without it", lambda seed: ft.fit(x, region).cov_se),
+        rounds=3,
+    )

@@ -72,3 +72,25 @@ def test_surveys(row, name):
         return ft.regress(data[kept], region, range(k), [k, k + 1], errors=errors[kept], rng=rng), coef, cov
 
     record(row, name, replicate)
+
+
+@pytest.mark.parametrize("name", ["Tobit", "a half-space", "Tobit with sampling weights"])
+def test_clustered_rows(row, name):
+    """A third of the variance is shared within each of 150 clusters, as is half of the predictor's."""
+    weighted = name.endswith("weights")
+
+    def replicate(rng):
+        clusters = rng.integers(150, size=6000)
+        z = (rng.normal(size=(150, 3))[clusters] + np.sqrt(2) * rng.normal(size=(6000, 3))) / np.sqrt(3)
+        if name == "a half-space":
+            x, region = MEAN + z @ np.linalg.cholesky(COV).T, ft.HalfSpace(-SCORE, 0.5)
+            return ft.fit(x[kept := region.contains(x)], region, clusters=clusters[kept]), MEAN, COV
+        x = rng.normal(size=150)[clusters] + rng.normal(size=6000)
+        y = np.maximum(0.2 + 0.5 * x + z[:, 0], 0)
+        chances = np.where(y > 1, 0.9, 0.3) if weighted else np.full(6000, 0.5)
+        kept = rng.random(6000) < chances
+        options = {"clusters": clusters[kept], "sampling_weights": 1 / chances[kept] if weighted else None}
+        result = ft.regress(np.column_stack([y, x])[kept], ft.Box(), 0, 1, censored=(0, None), **options)
+        return result, np.array([[0.2], [0.5]]), np.eye(1)
+
+    record(row, f"{name}, in clusters", replicate)
