@@ -41,7 +41,7 @@ def interruptibly(call: Callable[[], T], oracle: Stoppable) -> T:
     """Python hears Ctrl-C only on the main thread, and only between kernels. So a long one runs on another."""
     if threading.current_thread() is not threading.main_thread():
         return call()
-    with _Pool(1, "fasttrunc") as pool:
+    with _Pool(1) as pool:
         future = pool.submit(_serially, call)
         try:
             return future.result()
@@ -52,6 +52,17 @@ def interruptibly(call: Callable[[], T], oracle: Stoppable) -> T:
 
 class _Pool(ThreadPoolExecutor):
     """Once the main thread has ended, Python's pools refuse work. A thread that outlives it then does its own."""
+
+    def __init__(self, workers: int) -> None:
+        started: list[threading.Thread] = []
+        super().__init__(workers, "fasttrunc", lambda: started.append(threading.current_thread()))
+        self._started = started
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        """Python's own list misses a thread if Ctrl-C came while the thread was being started."""
+        super().shutdown(wait, cancel_futures=cancel_futures)
+        for thread in self._started if wait else ():
+            thread.join()
 
     def submit(self, fn: Callable[..., T], /, *args: object, **kwargs: object) -> Future[T]:
         if threading.main_thread().is_alive():
@@ -143,7 +154,7 @@ class Runner:
             yield from (func(oracle, *task) for task in tasks)
             self._slow = time.perf_counter() - started > 0.02
         else:
-            self._pool = self._pool or _Pool(self.workers, "fasttrunc")
+            self._pool = self._pool or _Pool(self.workers)
             yield from self._spread(self._pool, 2 * self.workers, func, oracle, tasks)
 
     def each(self, func: Callable[[U], T], items: Iterable[U], work: float) -> list[T]:
