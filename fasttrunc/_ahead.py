@@ -49,6 +49,7 @@ def compile_everything(report: Callable[[str], None]) -> None:
 def _regions(scale: float) -> Iterator[tuple[str, int, Region]]:
     small = Oracle(_small, (scale,))
     yield "one cut", 2, HalfSpace([1, 1], 0)
+    yield "two tails", 1, ~Box(-scale, scale)
     yield "one soft cut", 1, Selection(_fading, (scale,))
     yield "a polygon", 2, Polytope([[1, 0], [0, 1], [-1, -1]], np.full(3, scale))
     yield "a box", 14, Box(-scale, 2 * scale)

@@ -106,25 +106,6 @@ def scatter(rows: Array, pairs: Array, scale: Array, weights: Array, block: Arra
 
 
 @kernel
-def shrink(values: Array, spread: float, band: float) -> None:
-    """Pull towards 1 the eigenvalues that differ from it by noise alone, of variance `spread`.
-
-    Where |log λ| < band, λ − 1 is scaled by 1 − spread / mean (λ − 1)², after Ledoit and Wolf (2004).
-    """
-    count = 0
-    squares = 1e-300
-    least = 2e-16 * len(values) * max(values[len(values) - 1], 1e-3) if len(values) else 0.0
-    for a in range(len(values)):
-        values[a] = max(values[a], least)  # rounding can leave a flat direction no curvature at all
-        if abs(np.log(values[a])) < band:
-            count += 1
-            squares += (values[a] - 1) ** 2
-    for a in range(len(values)):
-        if abs(np.log(values[a])) < band:
-            values[a] -= (values[a] - 1) * min(1.0, spread * count / squares)
-
-
-@kernel
 def step_lengths(scores: Array, steps: Array, values: Array, stiff: Array, scaled: Array) -> tuple[float, float, float]:
     """Sum the squared lengths of the steps score/λ + step, given in rows of coordinates over the eigenvectors.
 

@@ -201,12 +201,7 @@ def by_profile(sets: Projected, profile: Profile, each: Record, cautions: dict[i
     variance = 1 / t
     mean = nu * variance
     normal = centre + sets.sd * mean, sets.sd * np.sqrt(variance)
-    if profiles.is_one_interval(profile):
-        low, high = np.broadcast_to(profile.ends.T, (2, len(mean)))
-        log_mass, middle, spread, skewness, excess = profiles.interval_cumulants(low, high, *normal)
-        log_mass += profile.log_top
-    else:
-        log_mass, middle, spread, skewness, excess = profiles.cumulants(profile, *normal)
+    log_mass, middle, spread, skewness, excess = profiles.line_cumulants(profile, *normal)
     spread /= sets.sd**2
     # The information is that of y, and of what ½y² leaves after its regression on y.
     n = sets.plain.n

@@ -107,7 +107,7 @@ class ManyPlan:
             )
         problem = read_problem(
             own.data, region, own.companions, self.known_mean, self.known_cov, n_outside, runner,
-            needs_rows=options.method == "paper",
+            options.method,
         )  # fmt: skip
         d, names = self.design.width, self.design.names
         if len(problem.moments.mean) != d:

@@ -10,15 +10,14 @@ import fasttrunc as ft
 from fasttrunc._base.runtime import Runner
 from fasttrunc._estimate import averaging, newton
 from fasttrunc._estimate.boundary import Margin
-from fasttrunc._estimate.by_moments import information, moment_objective, newton_step, route
+from fasttrunc._estimate.by_moments import flattest, information, moment_objective, newton_step, route
 from fasttrunc._estimate.by_moments.directions import by_columns, choose_features
 from fasttrunc._estimate.by_moments.features import Features
-from fasttrunc._estimate.by_moments.information import Information
+from fasttrunc._estimate.by_moments.information import Information, shrink
 from fasttrunc._estimate.by_moments.sites import Sites
 from fasttrunc._estimate.family import Family
 from fasttrunc._frame.model import Model
 from fasttrunc._integrate.interface import Integral
-from fasttrunc._kernels.algebra import shrink
 
 from ..blocks import Blocks, line, sphere
 from ..reference import equicorrelated_box
@@ -228,9 +227,12 @@ def test_both_halves_of_a_batch_can_use_the_sites_at_once():
 def test_the_search_does_not_object_to_what_the_sites_know(monkeypatch, seed):
     """Every one of 150 trimmed columns is somewhat flat, so there is always another to be found."""
     problem = Blocks(150, 20_000, [line((-2, 2.5))] * 150)
-    monkeypatch.setattr(newton, "_MAX_STEPS", 2)
-    assert ft.fit(problem.x, problem.region, rng=seed).converged
+    found = []
+    monkeypatch.setattr(moment_objective, "flatter", lambda *args: found.append(flattest.flatter(*args)) or found[-1])
+    with monkeypatch.context() as patch:
+        patch.setattr(newton, "_MAX_STEPS", 2)
+        assert ft.fit(problem.x, problem.region, rng=seed).converged and found == [None]
     if seed == 0:
-        monkeypatch.setattr(newton_step, "Sites", lambda *_: None)
-        with pytest.warns(ft.ConvergenceWarning, match="still moved"):
-            ft.fit(problem.x, problem.region, rng=seed)
+        monkeypatch.setattr(flattest, "_by_sites", lambda information, steps: np.ones(len(steps)))
+        ft.fit(problem.x, problem.region, rng=seed)
+        assert any(found)

@@ -10,12 +10,13 @@ from ..._base.lazy import lazy
 from ..._base.types import Array
 from ..._frame.model import Model
 from ..._integrate.interface import Integral
-from ..._kernels.algebra import scatter, shrink, step_lengths
+from ..._kernels.algebra import scatter, step_lengths
 from ..family import Family
 from .features import Features
 from .sites import Sites
 
 _LANES = 256  # draws at a time, whose features stay in cache
+_ROUNDING = 2e-16
 _DISTORTED = 0.4  # a direction is stiff if the log of its curvature is at least this far from 0
 # Sampling spreads eigenvalues within 2 of their standard deviations (Marchenko and Pastur); this leaves a margin.
 _NOISE_BAND, _WIDEST_BAND = 2.5, 0.7
@@ -43,7 +44,8 @@ class Information:
         cov, spread = _covariance(features, batch)
         values, self.vectors = la.eigh(cov) if features.size else (cov.diagonal(), cov)
         band = min(_NOISE_BAND * spread**0.5, _WIDEST_BAND)
-        self.values = np.array(values)
+        least = _ROUNDING * len(values) * values.max(initial=1e-3)  # rounding can leave a flat direction no curvature
+        self.values = np.maximum(values, least)
         shrink(self.values, spread, band)
         self.stiff = features.identity[np.abs(np.log(self.values)) > max(band, _DISTORTED)]
 
@@ -113,6 +115,16 @@ class Information:
         units = self.features.identity
         overlap = (self.features.bilinear(*self.sites.factors()) @ self.vectors).T
         return units / self.values - np.linalg.inv(units + self.sites.excess(overlap) @ overlap.T)
+
+
+def shrink(values: Array, spread: float, band: float) -> None:
+    """Pull towards 1 the eigenvalues that differ from it by noise alone, of variance `spread`.
+
+    Where |log λ| < band, λ − 1 is scaled by 1 − spread / mean (λ − 1)², after Ledoit and Wolf (2004).
+    """
+    near = np.abs(np.log(values)) < band
+    excess = values[near] - 1
+    values[near] -= excess * min(1.0, spread * len(excess) / (excess @ excess + 1e-300))
 
 
 def _covariance(features: Features, batch: Integral) -> tuple[Array, float]:

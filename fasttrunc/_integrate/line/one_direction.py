@@ -49,17 +49,17 @@ class Line(Integrator):
 
     def integrate(self, model: Model, request: Request) -> Integral:
         profile, sign = self.in_frame(model)
-        log_mass, *shape = profiles.cumulants(profile, sign * model.nu / model.t, model.t**-0.5)[:, 0]
+        log_mass, *shape = profiles.line_cumulants(profile, sign * model.nu / model.t, model.t**-0.5)[:, 0]
         if not log_mass > -math.inf:
             raise EmptyError
         points, weights = profiles.three_points(*shape)
         return Integral.of_nodes(sign * points[:, None], weights, log_mass)
 
     def mass(self, rtol: float, work: float) -> LogMass:
-        return LogMass(min(float(profiles.cumulants(self._profile, *self._normal())[0, 0]), 0.0), 0.0)
+        return LogMass(min(float(profiles.line_cumulants(self._profile, *self._normal())[0, 0]), 0.0), 0.0)
 
     def moments(self, work: float) -> tuple[Array, Array]:
-        log_mass, mean, variance = profiles.cumulants(self._profile, *self._normal())[:3, 0]
+        log_mass, mean, variance = profiles.line_cumulants(self._profile, *self._normal())[:3, 0]
         if not log_mass > -math.inf:
             raise EmptyError
         return self._origin + mean * self._direction, variance * np.outer(self._direction, self._direction)

@@ -64,6 +64,16 @@ def cumulants(profile: Profile, mean: Array, sd: Array, ends: Array | None = Non
     return out
 
 
+def line_cumulants(profile: Profile, mean: Array, sd: Array) -> Array:
+    """`cumulants`, in closed form where the profile allows that. Its kernel compiles in a third of the time."""
+    if not is_one_interval(profile):
+        return cumulants(profile, mean, sd)
+    low, high = np.broadcast_to(profile.ends.T, (2, len(mean)))
+    found = interval_cumulants(low, high, mean, sd)
+    found[0] += profile.log_top
+    return found
+
+
 def three_points(mean: Array, variance: Array, skewness: Array, excess: Array) -> tuple[Array, Array]:
     """Points and weights with these cumulants, along a new last axis. A step needs no higher moment than the fourth."""
     half = np.sqrt(excess + 3 - 0.75 * skewness**2)
@@ -83,7 +93,8 @@ def matched_normals(profile: Profile, centres: Array, scales: Array, floor: floa
     if is_one_interval(profile):
         low, high = profile.ends.T
         kernels.match_intervals((low - centres) / scales, (high - centres) / scales, floor, out)
-    kernels.match(profile, centres, scales, floor, out, np.empty((8, TERMS)))
+    if not (out[2] < kernels.SETTLED).all():  # most fits never need this kernel, and are spared its compilation
+        kernels.match(profile, centres, scales, floor, out, np.empty((8, TERMS)))
     return out
 
 
