@@ -17,6 +17,7 @@ from ..._integrate.interface import Integrator
 from ..._integrate.line.one_direction import Line
 from ..._integrate.monte_carlo.adaptive import MonteCarlo
 from ..._integrate.pool.hits import FEW_DIRECTIONS
+from ..._integrate.quadric.ellipsoids import Ellipsoids
 from ..._integrate.simulation import FarPieceError, Simulation
 from .. import paper
 from ..count import Count
@@ -27,8 +28,10 @@ from ..paper import RowsAt
 from ..pooled.pool_fit import PoolFit, distance
 from ..restarts import settle
 from .counted import CountedObjective
+from .features import CORE
 from .moment_objective import MomentObjective
 from .start import matched, solved_line
+from .wide_ellipsoid import solved_ellipsoid
 
 _NEAR = 2.0  # the squared distance between the estimates from two samples, in standard errors
 
@@ -63,9 +66,13 @@ def solve(
         return PoolFit(start, family, count, simulation).run(rule, insist=route.insist)
 
     if auto and (exact := exact_integrator(simulation, start)):
-        if family is Family.BOTH and isinstance(exact, Line) and not count and (found := solved_line(start, exact)):
-            return found
-        return climbed(exact)
+        found = None
+        if family is Family.BOTH and not count:
+            if isinstance(exact, Line):
+                found = solved_line(start, exact)
+            elif isinstance(exact, Ellipsoids) and start.rank > CORE:
+                found = solved_ellipsoid(start, exact, rule.n)
+        return found or climbed(exact)
 
     few = auto and start.rank <= FEW_DIRECTIONS
     if few and not simulation.outer:

@@ -7,7 +7,7 @@ normal is a finite mixture of such products, with complex weights, and every mom
 
 import contextlib
 import math
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -29,6 +29,14 @@ _SPACINGS = (0.2, 0.05, 0.0125)  # tried in turn, until every other node gives t
 _AGREED = 1e-6  # halving the spacing squares the error
 _ALIKE = 1e-12  # the relative difference below which two shapes are concentric and similar
 _THINNEST = 1e-7  # a shell's relative thickness, below which its two edges cancel too far
+
+
+class DiagonalShape(NamedTuple):
+    """The squared distance Σ scales·(z − centre)² + constant, where z is a standard normal."""
+
+    scales: Array
+    centre: Array
+    constant: float
 
 
 class Ellipsoids(Integrator):
@@ -79,16 +87,27 @@ class Ellipsoids(Integrator):
 
     def mixture(self, model: Model) -> NodeMixture:
         """The truncated normal, node by node."""
-        sd = model.t**-0.5
-        mean = model.nu / model.t
-        image = self._white @ (model.colour * sd)
-        offset = self._white @ (self._centre - model.to_x(mean))
+        shape, vectors = self.diagonalised(model)
+        mixture, origin = self.centred(shape)
+        to_y = np.eye(model.rank + 1)
+        to_y[1:, 1:] = model.t[:, None] ** -0.5 * vectors
+        to_y[1:, 0] = model.nu / model.t + to_y[1:, 1:] @ origin
+        return mixture._replace(to_y=to_y)
+
+    def diagonalised(self, model: Model) -> tuple[DiagonalShape, Array]:
+        """The shape along its own axes in the model's standard coordinates, and those axes as columns."""
+        image = self._white @ (model.colour * model.t**-0.5)
+        offset = self._white @ (self._centre - model.mean)
         scales, vectors = la.eigh(image.T @ image)
         scales = np.maximum(scales, np.finfo(float).eps * scales[-1])
         centre = offset @ image @ vectors / scales
         # Off the subspace of singular data, the distance has a constant part.
         constant = np.sum((offset - image @ (vectors @ centre)) ** 2) if len(offset) > model.rank else 0.0
+        return DiagonalShape(scales, centre, constant), vectors
 
+    def centred(self, shape: DiagonalShape) -> tuple[NodeMixture, Array]:
+        """The truncated standard normal about its own mean, with no `to_y`; and that mean."""
+        scales, centre, constant = shape
         # Each interval is a difference of two tails: those on its side of the middle, which do not cancel.
         middle = scales @ (1 + centre**2)
         terms = []
@@ -111,14 +130,12 @@ class Ellipsoids(Integrator):
         variances = 1 / (1 + added)
         means = added * centre * variances
         origin = (weights @ means).real
-        to_y = np.eye(model.rank + 1)
-        to_y[1:, 1:] = sd[:, None] * vectors
-        to_y[1:, 0] = mean + to_y[1:, 1:] @ origin
         low, high = intervals[0]
         node = float(terms[0][1][0][:1].real.sum())
         saddle = node, low if node < 0 else high if node else 0.0
         log_mass = min(top + math.log(total), 0.0)
-        return NodeMixture(weights, means - origin, variances, to_y, log_mass, scales, centre, (low, high), saddle)
+        nodes = weights, means - origin, variances
+        return NodeMixture(*nodes, np.empty((0, 0)), log_mass, scales, centre, (low, high), saddle), origin
 
 
 def concentric(program: Program) -> tuple[Array, Array, Intervals] | None:
@@ -147,9 +164,10 @@ def _tail(scales: Array, centre: Array, level: float, above: bool) -> tuple[Arra
     """The nodes, their weights, and the log of the weights' unit, for Q above or below a level."""
     if not 0 < level < math.inf:  # an empty tail
         return np.empty(0), np.empty(0), -math.inf
+    order = np.argsort(scales, kind="stable")
     for spacing in _SPACINGS:
         nodes, weights = out = np.empty((2, round(_REACH / spacing)), complex)
-        log_unit = descend_contour(scales, centre**2, level, above, spacing, out)
+        log_unit = descend_contour(scales[order], centre[order] ** 2, level, above, spacing, out)
         if math.isfinite(log_unit) and abs(2 * weights[::2].sum().real / weights.sum().real - 1) < _AGREED:
             return nodes, weights, log_unit
     raise ExhaustedError(
