@@ -11,7 +11,7 @@ import numpy as np
 from .._integrate.simulation import ExhaustedError
 from .averaging import Average
 from .boundary import BOUNDARY, FINEST
-from .objective import Accuracy, Move, Objective, P, Quadratic
+from .objective import REST, Accuracy, Move, Objective, P, Quadratic
 from .outcome import Outcome, Status, StoppingRule
 
 _MAX_STEPS = 100
@@ -25,6 +25,7 @@ _SLIGHT, _ROUNDING = 1e-7, 1e-13
 # at most this many times the variance allowed. An information that is off by a third then costs less than `tol`.
 _NEXT_TO = 8
 _APPROACH = 2.5, 3.75  # times that variance: the aim before the last one, which then passes 9 times in 10; the most
+_UNEVEN = 30  # times the noise of the rest, from which one kind of direction is known to hold nearly all of it
 _STILL = 1e-6  # an exact step's squared length, in standard errors, that only rounding keeps from 0
 _SMALLEST = 0.3  # of the draws that the goal is worth: the least that a finishing one adds, or noise would fail it
 
@@ -123,9 +124,16 @@ class _Iteration(Generic[P]):
             near, near_enough = (share * self.rule.variance for share in _APPROACH)
             finish = aim / max(1 - aim / (now or aim), _SMALLEST)
             variance = max(now / GROWTH, finish if now < near_enough else near * now / (now - near))
-            leverage = self.last.quadratic.margin.leverage if self.last else 0.0
-            variance = min(variance, self.objective.noise_ceiling(self.parameters, leverage))
+            variance = min(variance, self._noisiest())
         return Accuracy(variance, self.goal, now, self.average.injected, now < GROWTH * self.rule.variance)
+
+    def _noisiest(self) -> float:
+        """The variance along the worst kind of direction at which the rest would reach their ceiling."""
+        if self.last is None:
+            return self.objective.noise_ceiling(self.parameters, 0.0)
+        quadratic = self.last.quadratic
+        excess = max(quadratic.noise.max() / quadratic.noise[REST] / _UNEVEN, 1.0) if quadratic.noise[REST] else 1.0
+        return excess * self.objective.noise_ceiling(self.parameters, quadratic.margin.leverage)
 
     def _halve(self) -> None:
         """The line search: the last step made things worse, so take half of it instead."""

@@ -17,6 +17,7 @@ from .._base import linalg as la
 from .._base.lazy import lazy
 from .._base.types import Array, Real
 
+WIDE = 128  # directions, above which products of matrices outweigh all other work
 _SINGLE_RANGE, _SINGLE_THINNEST = 1e20, 1e-6  # the scales, and least eigenvalue of a correlation, that suit float32
 
 
@@ -157,8 +158,8 @@ class Model:
 
 
 def storage(rank: int) -> Real:
-    """The type for matrices of this order: above 128, float32 halves the cost, and errs far below the noise."""
-    return np.float32 if rank > 128 else np.float64
+    """The type for matrices of this order. For wide ones, float32 halves the cost, and errs far below the noise."""
+    return np.float32 if rank > WIDE else np.float64
 
 
 def working_type(model: Model) -> Real:

@@ -36,7 +36,7 @@ def halves(rank: int) -> float:
 
 def unit_setup(rank: int) -> float:
     """To clear, finish and hand over one unit's sums, many times over: a unit should be longer than this."""
-    return 200.0 * rank**2
+    return 200.0 * rank**2 + 50 * _PRODUCT * rank**3
 
 
 def fresh_pair(rank: int, width: int) -> float:

@@ -17,7 +17,7 @@ from .simulation import Simulation
 
 _TASK_ENTRIES = 1 << 20  # of the sums that one task returns, unless a single unit has more
 # Up to each rank, so many groups. Sobol nets gain from being long; above that, the groups' sums stay near 32 MB.
-_GROUPS = (8, 16), (256, 32), (512, 16), (math.inf, 8)
+_GROUPS = (8, 16), (256, 32), (400, 16), (math.inf, 8)
 _JUDGED = 100  # hits, below which the largest weight says nothing
 # One draw may carry this share of the weights' variance, or `_CHANCE`/√effective if that lies between the two.
 _DOMINANT, _CHANCE = (0.04, 0.25), 10

@@ -21,7 +21,7 @@ from .chains import Chains
 from .hearing import heard
 from .locate import by_rejection, by_search
 from .pooling import Pooling
-from .prospects import METHODS, Prospect, suited
+from .prospects import METHODS, Prospect, keeps_tilting, suited
 from .resampling import Resampler
 from .screening import Screening
 from .searches import Search
@@ -233,6 +233,12 @@ class MonteCarlo(Integrator):
         """
         if len(self.methods) == 1:
             return next(iter(self.methods.values()))
+        if (
+            type(self._latest) is Tilting
+            and keeps_tilting(self.simulation, self._latest.rate)
+            and self._latest.prepare(model)
+        ):
+            return self._latest
 
         def cost(method: Method) -> float:
             return method.cost(model, request)

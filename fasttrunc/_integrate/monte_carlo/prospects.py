@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from ..._frame.model import WIDE
 from ..._kernels.generator import SOBOL_DIMENSIONS
 from .. import costs
 from ..interface import Request
@@ -20,6 +21,7 @@ METHODS: tuple[type[Method], ...] = (Rejection, Tilting, Pooling, Importance, Sc
 
 _RARE = 0.15  # a mass below which weights may gain more than they spoil of the control variate
 _FAIR = 0.05  # effective draws for each call, at which tilting serves a region that is a polytope
+_GOOD = 0.3  # effective draws for each call, at which no other method is tried among very many faces
 _NEARLY_ALL = 0.8  # effective draws for each call, above which weighted draws have nothing left to gain
 _RAREST = 0.2  # effective draws for each call, times the directions, below which chains pay
 
@@ -32,6 +34,11 @@ class Prospect(NamedTuple):
     rate: float  # effective draws for each call, by the best method so far
     work: float  # to reach the goal by that method
     screened: bool  # whether a surrogate has been set up
+
+
+def keeps_tilting(simulation: Simulation, rate: float) -> bool:
+    """Among very many faces, tilted draws leave noise along those alone. Other draws need several times the steps."""
+    return simulation.outer is not None and simulation.outer.slabs.count > WIDE and rate > _GOOD
 
 
 def suited(simulation: Simulation, prospect: Prospect, request: Request) -> Iterator[type[Method]]:

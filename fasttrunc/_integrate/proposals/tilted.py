@@ -19,11 +19,11 @@ _RIDGE = 0.5  # of its diagonal, added to a covariance that comes from fewer dra
 
 
 class Regression(NamedTuple):
-    """The control variate: Σ weight·ỹỹᵀ is taken less coefficients·(Σ weight·e·ỹᵀ − Σ weight·variance·slopes)."""
+    """The control variate: Σ weight·ỹzᵀ is taken less coefficients·(Σ weight·e·zᵀ − Σ weight·variance·slopes)."""
 
     to_y: Array  # (r + 1, r + 1), from (1, z)
     coefficients: Array  # (r, r): those of y on the innovations e
-    slopes: Array  # (r, r): how y moves with each innovation, when the other faces stay put
+    slopes: Array  # (r, r): how z moves with each innovation, when the other faces stay put
 
 
 def lanes_for(draws: float, python: bool) -> int:
@@ -34,7 +34,7 @@ def lanes_for(draws: float, python: bool) -> int:
 def calibrated(oracle: MembershipOracle, seed: Array, tilt: Tilt, lanes: int) -> tuple[Plan, Regression]:
     """From one block: the plan with weights of mean 1, and the regression of y on the innovations.
 
-    Cov(e, y) is J = variances·slopes. If y is white, then Cov(e) is JJᵀ plus the covariance of e − J·y, which is
+    Cov(e, y) is J = variances·slopes·to_yᵀ. If y is white, then Cov(e) is JJᵀ plus the covariance of e − J·y, which is
     small and so needs few draws; and if y is not, that term makes up for it. Where the oracle or a tested face
     filters the draws, the coefficients shrink by the share of the squared weights that is left.
     """
@@ -42,13 +42,14 @@ def calibrated(oracle: MembershipOracle, seed: Array, tilt: Tilt, lanes: int) ->
     scratch = _run(oracle, seed, plan, False, lanes, 1, 0)[1]
     to_y = tilt.to_y
     unfiltered, weights = scratch.lane[[UNFILTERED, WEIGHT]].astype(np.float64)
-    slopes = to_y[1:, 1:].T.copy()
+    slopes = np.eye(len(to_y) - 1)
+    slopes[: plan.rank, : plan.rank] = duals
     total = unfiltered.sum()
-    slopes[: plan.rank] = duals @ slopes[: plan.rank]
     sd = np.sqrt(np.maximum(scratch.variances / total, 1e-300))[:, None]
     real = storage(len(sd))
-    linear = slopes * sd
-    residuals = scratch.e / sd.astype(scratch.e.dtype) - (linear @ to_y[1:, 1:]).astype(real) @ scratch.z[1:]
+    linear = slopes @ to_y[1:, 1:].T * sd
+    y = to_y[1:, 1:].astype(real) @ scratch.z[1:]
+    residuals = scratch.e / sd.astype(scratch.e.dtype) - linear.astype(real) @ y
     residuals = (residuals - residuals @ (unfiltered / total)[:, None]) * np.sqrt(unfiltered / total)
     cov = residuals @ residuals.T
     la.diagonal(cov)[:] *= 1 + _RIDGE * min(1, len(sd) / lanes)
@@ -77,10 +78,11 @@ def run_tilted(
         return out._replace(moments=out.weight_sums[:, TOTAL, None, None], control=out.control[:0])
     to_y, coefficients, slopes = regression
     moments, control = (sums.astype(to_y.dtype, copy=False) for sums in out[:2])
-    errors = control[:, 1:] @ to_y.T
+    errors = control[:, 1:]
     errors[:, :, 1:] -= control[:, 0, 1:, None] * slopes
-    sums = to_y @ moments @ to_y.T
+    sums = to_y @ moments
     sums[:, 1:] -= coefficients @ errors
+    sums = sums @ to_y.T
     sums[:, 0] = sums[:, :, 0]
     sums = (sums + sums.transpose(0, 2, 1)) / 2
     narrow = to_y.astype(out.sample.dtype)
