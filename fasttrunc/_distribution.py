@@ -140,6 +140,11 @@ class TruncatedNormal(Stored):
         self._workers = effort.workers
         return self
 
+    def _with_cov(self, cov: Array) -> Self:
+        """Nothing that a fit found holds for another covariance."""
+        effort = Effort(self._rtol, self._seed, self._workers)
+        return self._fitted(MeanAndCov(self.mean, cov), self.region, self._names, Findings(), effort)
+
     def _state(self) -> State:
         hint, outer = self._hint, self._outer
         plain: State = {"hint": hint and tuple(hint), "outer": outer and (*outer.slabs, outer.others)}
@@ -276,6 +281,10 @@ class TruncatedNormal(Stored):
     @lazy
     def _white(self) -> Array:
         return la.left_inverse(self._colour) if self._colour.size else self._colour.T
+
+    @lazy
+    def _precision(self) -> Array:
+        return read_only(self._white.T @ self._white)
 
     @lazy
     def _log_normaliser(self) -> float:

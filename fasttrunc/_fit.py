@@ -128,9 +128,7 @@ def fit(
     companions = Companions.of(weights, errors, censored, missing).with_design(robust, clusters, sampling_weights)
     options.refuse_unsuited(companions, counted=n_outside is not None)
     with Runner(options.workers, options.executor) as runner, progress_bar(options.progress, options.tol) as report:
-        problem = read_problem(
-            data, region, companions, known_mean, known_cov, n_outside, runner, needs_rows=method == "paper"
-        )
+        problem = read_problem(data, region, companions, known_mean, known_cov, n_outside, runner, method)
         job = Job(region, options, runner, StoppingRule(problem.moments.n, options.tol, report))
         result = job.fit(problem)
     return result._announced()

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import numpy as np
 
 from . import _fit
+from ._base import checks as _checks
 from ._base import extras as _extras
 from ._base.types import Array as _Array
 from ._base.types import Names as _Names
@@ -34,6 +35,8 @@ class TruncatedCovariance(BaseEstimator):
     known_mean, known_cov, method, tol, restarts, max_draws, workers
         As in `fasttrunc.fit`.
     random_state : int, RandomState or Generator, optional
+    shrinkage : float or "auto", optional
+        If given, the covariance is `FitResult.shrunk_cov` with that argument.
 
     Attributes
     ----------
@@ -48,6 +51,8 @@ class TruncatedCovariance(BaseEstimator):
         Present if the columns had text labels.
     """
 
+    shrinkage: float | Literal["auto"] | None = None  # for an estimator that was pickled before it had one
+
     def __init__(
         self,
         region: object,
@@ -60,8 +65,10 @@ class TruncatedCovariance(BaseEstimator):
         max_draws: int | None = None,
         workers: int | None = None,
         random_state: _Seed | np.random.RandomState = None,
+        shrinkage: float | Literal["auto"] | None = None,
     ) -> None:
         self.region = region
+        self.shrinkage = shrinkage
         self.known_mean = known_mean
         self.known_cov = known_cov
         self.method = method
@@ -74,10 +81,18 @@ class TruncatedCovariance(BaseEstimator):
     def fit(self, X: object, y: object = None) -> Self:
         """Fit the rows of `X`, which must all lie inside the region. `y` is ignored."""
         checked = validate_data(self, X)
-        self.result_ = _fit.fit(_replace(_as_table(checked), names=_labels.of(X)), **_options(self))
+        options = _options(self)
+        if options.pop("shrinkage") is not None:
+            _checks.shrinkage(self.shrinkage)
+        self.result_ = _fit.fit(_replace(_as_table(checked), names=_labels.of(X)), **options)
+        self._shrunk = (
+            None
+            if self.shrinkage is None
+            else self.result_.distribution._with_cov(self.result_.shrunk_cov(self.shrinkage))
+        )
         self.location_ = self.result_.mean.copy()
-        self.covariance_ = self.result_.cov.copy()
-        self.precision_ = self.result_.precision.copy()
+        self.covariance_ = self._distribution.cov.copy()
+        self.precision_ = self._distribution._precision.copy()
         return self
 
     def mahalanobis(self, X: object) -> _Array:
@@ -88,7 +103,11 @@ class TruncatedCovariance(BaseEstimator):
     def score(self, X: object, y: object = None) -> float:
         """Return the mean truncated log-likelihood of the rows: −inf if any lies outside. `y` is ignored."""
         rows = self._rows(X)
-        return float(self.result_.distribution.logpdf(rows).mean())
+        return float(self._distribution.logpdf(rows).mean())
+
+    @property
+    def _distribution(self) -> Any:
+        return getattr(self, "_shrunk", None) or self.result_.distribution
 
     def _rows(self, X: object) -> _Array:
         return _checked(self, X, lambda: self.result_.feature_names)

@@ -1,6 +1,8 @@
 """From the user's arguments to checked moments: everything that can be refused is refused here."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,8 +20,9 @@ from .._estimate.count import NOTHING_OUTSIDE, Count
 from .._estimate.family import Family
 from .._moments import Moments
 from .._regions.probes import probe_edge
-from .._regions.program import MembershipOracle
+from .._regions.program import MembershipOracle, Program
 from .._regions.region import Region
+from .._regions.structure import reduce
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,11 @@ class Problem:
         names = self.moments._names
         if rank == len(cov):
             return None
+        if rank < (n := self.moments.n) <= len(cov) - (self.known_mean is not None):
+            return (
+                f"the data have {n:g} rows for {len(cov)} columns, so the covariance is singular, of rank {rank}. "
+                "For one that can be inverted, use shrunk_cov(). Rows are observations: are the data transposed?"
+            )
         constant = [column_name(int(j), names) for j in np.flatnonzero(cov.diagonal() == 0)]
         causes = [f"constant columns ({', '.join(constant[:8])})"] if constant else []
         if rank + len(constant) < len(cov):
@@ -89,8 +97,7 @@ def read_problem(
     known_cov: object,
     n_outside: object,
     runner: Runner,
-    *,
-    needs_rows: bool,
+    method: str = "auto",
 ) -> Problem:
     """Check what is cheap first, then read the rows once."""
     region._refuse_limits_by_row()
@@ -103,7 +110,7 @@ def read_problem(
         raise ValueError("weights cannot be applied to Moments: pass them to Moments.of")
     if reader is None and (companions.hides or companions.missing != "raise"):
         raise ValueError("censored= and missing= need the rows themselves: Moments do not say which cells were hidden")
-    if needs_rows and (reader is None or reader.table is None):
+    if method == "paper" and (reader is None or reader.table is None):
         raise ValueError('method="paper" takes a row a step, so it needs rows in memory, not Moments or Dask data')
     d, names = (reader.d, reader.names) if reader else (len(data.mean), data._names)
     own, known_mean, known_cov = labels.conformed_normal(known_mean, known_cov, names, ("known_mean", "known_cov"))
@@ -112,9 +119,11 @@ def read_problem(
     mean = None if known_mean is None else check.vector(known_mean, "known_mean", d)
     cov = None if known_cov is None else check.covariance(known_cov, "known_cov", d, definite=True)
     spread_by_count = bool(lost) and d == 1 and reader is not None and errors is None and mean is None
-    least = 1 if cov is not None or spread_by_count else d if mean is not None else d + 1
+    spare = None if cov is not None or spread_by_count else int(mean is None)
+    reduces = method == "auto" and errors is None and not companions.hides
+    refuse_few = partial(_refuse_few, d=d, spare=spare, program=lambda: region._program(d, names) if reduces else None)
     if reader and reader.table and weights is None:
-        _refuse_few(reader.table.n, d, least)
+        refuse_few(reader.table.n)
     oracle = region._program(d, names).compile()
     if lost and not oracle.soft and not oracle.program.deciding_columns:
         raise ValueError(NOTHING_OUTSIDE)
@@ -122,12 +131,12 @@ def read_problem(
     if reader is None:
         shared = None if errors is None else _shared_errors(errors, d, names)
         problem = Problem(data, oracle, mean, cov, np.empty((0, d)), _variances(shared))
-        _refuse_few(data.n, d, least)
+        refuse_few(data.n)
         if not oracle.contains(data.mean[None])[0] and oracle.program.convex:
             raise ValueError("the mean of these moments lies outside the region, so their rows cannot lie inside")
     else:
         scan = reader.scan(oracle, runner)
-        _refuse_few(scan.sums.n, d, least)
+        refuse_few(scan.sums.n)
         moments = Moments._from_sums(scan.sums, names)
         examples = np.array(scan.examples)
         problem = Problem(moments, oracle, mean, cov, examples, _variances(reader.shared_errors), scan, reader)
@@ -157,12 +166,27 @@ def _variances(shared: Array | None) -> Array | None:
     return shared[0] ** 2 if shared is not None and shared.any() else None
 
 
-def _refuse_few(n: float, d: int, least: int) -> None:
+def _refuse_few(n: float, d: int, spare: int | None, program: Callable[[], Program | None]) -> None:
+    """A fit needs `spare` more rows than it has directions to fit; if that is None, one row will do.
+
+    Given the region's `program`, those are only the directions that it reads.
+    """
     if n == 0:
         raise ValueError("the data have no rows, or none with any weight")
-    if n < least:
-        hint = ". Rows are observations: are the data transposed?" if 1 < n < d and n % 1 == 0 else ""
-        raise ValueError(
-            f"too few rows: {n:g} sample{'' if n == 1 else 's'} in {d} dimensions, where at least {least} are needed "
-            f"(a weight counts as that many rows){hint}"
-        )
+    if n >= (least := 1 if spare is None else d + spare):
+        return
+    why = ""
+    if spare is not None and (region := program()):
+        reduction = reduce(region, np.ones(d))
+        directions = len(reduction.columns) + len(reduction.rows)
+        if n >= (least := max(directions, 1) + spare):
+            return
+        advice = "" if region.built_in else " (if your function ignores some columns, give it columns=)"
+        why = f", since the region reads {directions} direction{'' if directions == 1 else 's'}{advice}"
+    elif spare is not None:
+        why = ", since errors, hidden cells and the other methods fit every direction"
+    hint = ". Rows are observations: are the data transposed?" if 1 < n < d and n % 1 == 0 else ""
+    raise ValueError(
+        f"too few rows: {n:g} sample{'' if n == 1 else 's'} in {d} dimensions, where at least {least} are needed{why}. "
+        f"A weight counts as that many rows{hint}"
+    )

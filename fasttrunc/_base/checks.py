@@ -90,6 +90,15 @@ def count(value: Any, name: str) -> int:
     return int(value)
 
 
+def shrinkage(value: object) -> float | None:
+    """Return a share from 0 to 1, or None for "auto"."""
+    if isinstance(value, str) and value == "auto":
+        return None
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
+        raise ValueError(f'shrinkage must be "auto" or a number from 0 to 1, not {value!r:.80}')
+    return float(value)
+
+
 def flag(value: object, name: str) -> bool:
     """Return True or False."""
     if not isinstance(value, bool | np.bool_):

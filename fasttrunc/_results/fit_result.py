@@ -105,10 +105,10 @@ class FitResult(Result):
         """The covariance before truncation."""
         return self.distribution.cov
 
-    @lazy
+    @property
     def precision(self) -> Array:
         """The (pseudo-)inverse of `cov`."""
-        return read_only(self.distribution._white.T @ self.distribution._white)
+        return self.distribution._precision
 
     @property
     def feature_names(self) -> Names:

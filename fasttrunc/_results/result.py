@@ -3,7 +3,7 @@
 import copy
 import math
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self, cast
+from typing import Any, ClassVar, Literal, NamedTuple, Self, cast
 
 import numpy as np
 
@@ -183,6 +183,29 @@ class Result(Reporting, Stored):
     def corr_se(self) -> Array:
         """The standard errors of `corr`."""
         return read_only(self._errors.corr_se)
+
+    def shrunk_cov(self, shrinkage: float | Literal["auto"] = "auto") -> Array:
+        """Return `cov` with its correlations shrunk towards 0, which suits data with few rows for each column.
+
+        Parameters
+        ----------
+        shrinkage : float or "auto", default "auto"
+            The share of each correlation that is taken away, from 0 to 1. "auto" is Σ corr_se² / Σ corr², off the
+            diagonal (Schäfer and Strimmer, 2005).
+
+        Returns
+        -------
+        ndarray
+            The shape of `cov`, with the same variances.
+        """
+        others = ~np.eye(len(self.cov), dtype=bool)
+        if (share := checks.shrinkage(shrinkage)) is None:
+            pairs = others & ~np.isnan(self.corr)
+            noise, size = (float(np.sum(each[pairs] ** 2)) for each in (self.corr_se, self.corr))
+            if math.isnan(noise):
+                raise ValueError("the fit has no standard errors to estimate the shrinkage from: give it as a number")
+            share = noise / size if size > noise else 1.0
+        return np.where(others, (1 - share) * self.cov, self.cov)
 
     def check(
         self,
