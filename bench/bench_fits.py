@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import fasttrunc as ft
+from fasttrunc import baseline
 from tests.reference import Ridge, equicorrelated_box, flat, newton_gap, population, rejection_sample
 
 from . import rivals
@@ -137,3 +138,30 @@ def test_peers(race, row, peer, shape, d, n):
     ]
     times = {"fasttrunc s": seconds, "gap": gaps[0], "peer s": theirs, "its gap": gaps[1], "ratio": theirs / seconds}
     row("Peers", {"peer": peer, "region": shape, "d": d, "n": n, **times})
+
+
+@pytest.mark.parametrize(("name", "d", "n"), [("ball", 1000, 3000), ("floors", 500, 1000), ("floors", 1000, 3000)])
+def test_few_rows_for_each_column(race, row, name, d, n):
+    """One strong factor and a few weak ones. At the maximum, one pass of draws has the rows' means, to about 0.25."""
+    rng = np.random.default_rng(0)
+    loadings = np.vstack([rng.uniform(0.5, 1.5, d), rng.normal(0, 0.25, (5, d))])
+    x = rng.normal(size=(3 * n, 6)) @ loadings + rng.normal(size=(3 * n, d)) * rng.uniform(1, 2.5, d)
+    floors, radius = np.median((x / x.std(0)).min(1)) * x.std(0), np.quantile(np.linalg.norm(x, axis=1), 0.7)
+    region = ft.Box(floors) if name == "floors" else ft.Ball(np.zeros(d), radius)
+
+    def inside(y):
+        return (y >= floors).all(1) if name == "floors" else np.einsum("ij,ij->i", y, y) <= radius**2
+
+    x = x[inside(x)][:n]
+    fitted = ft.fit(x, region, rng=0)
+    factor = np.linalg.cholesky(fitted.cov).T
+    (ours, fits), (whole, _), (single, (moments, *_)) = race(
+        lambda seed: ft.fit(x, region, rng=seed),
+        lambda seed: rivals.vectorised(x, inside, seed),
+        lambda seed: baseline._by_rejection(inside, rng, fitted.mean, factor, x.mean(0), 16 * n),
+        rounds=2,
+    )
+    assert all(fit.converged for fit in fits)
+    misfit = float(np.sqrt(n * np.mean(moments[0] ** 2 / x.var(0))))
+    ratios = {"× a whole fit": whole / ours, "× one pass": single / ours}
+    row("Few rows for each column", {"region": name, "d": d, "n": n, "fasttrunc s": ours, "misfit": misfit, **ratios})

@@ -2,12 +2,14 @@
 
 import io
 import subprocess
+from functools import partial
 
 import numpy as np
 from scipy import optimize, special
 from scipy.linalg import solve_triangular
 
 import fasttrunc as ft
+from fasttrunc import baseline
 from fasttrunc._estimate.paper import CURVATURE
 from fasttrunc._kernels.paper import Settings
 from tests import twins
@@ -28,27 +30,13 @@ def python_loop(x, inside, seed):
 
 
 def vectorised(x, inside, seed):
-    """`descend`, with draws by rejection."""
-    rng = np.random.default_rng(seed)
-
-    def moments(centre, factor, origin, quota):
-        hits, linear, square, tried = 0, 0, 0, 0
-        while hits < quota:
-            rows = int(min(1.1 * (quota - hits) * (tried + 1) / (hits + 1) + 16, 4096))  # no more than it needs
-            tried += rows
-            proposals = rng.standard_normal((rows, len(centre))) @ factor
-            proposals += centre
-            kept = proposals[inside(proposals)] - origin
-            hits += len(kept)
-            linear += kept.sum(0)
-            square += kept.T @ kept
-        return linear / hits, square / hits
-
-    return descend(x, moments)
+    """The package's baseline. It calls the NumPy rule directly, which spares it the checks of an `Oracle`."""
+    sampler = partial(baseline._by_rejection, inside, np.random.default_rng(seed))
+    return baseline._descend(ft.Moments(*summarise(x)), sampler, 0.25)[0]
 
 
 def tilted(x, lower, upper, seed):
-    """`descend`, with weighted draws in a box by sequential conditioning."""
+    """The baseline's steps, with weighted draws in a box by sequential conditioning."""
     rng = np.random.default_rng(seed)
 
     def moments(centre, factor, origin, quota):
@@ -62,32 +50,7 @@ def tilted(x, lower, upper, seed):
             square += points.T @ points
         return linear / total, square / total
 
-    return descend(x, moments)
-
-
-def descend(x, moments, tol=0.25):
-    """Careful NumPy on all BLAS threads: whitened, batched, projected gradient steps, averaged after a warm-up.
-
-    It averages over n/tol² effective draws, the fewest that reach `tol`, and spends nothing on a stopping rule.
-    """
-    n, mean, cov = summarise(x)
-    d, colour = len(mean), np.linalg.cholesky(cov)
-    white = solve_triangular(colour, np.eye(d), lower=True)
-    nu, values, vectors = np.zeros(d), np.ones(d), np.eye(d)
-    averaged, quota = 24, n / tol**2 / 24
-    total = np.zeros((d + 1, d))
-    for step in range(-16, averaged):
-        factor = (colour @ vectors / np.sqrt(values)).T
-        centre = mean + (nu @ vectors / np.sqrt(values)) @ factor
-        linear, square = moments(centre, factor, mean, quota if step >= 0 else quota / 4)
-        nu = nu - white @ linear / 2
-        precision = (vectors * values) @ vectors.T + (white @ square @ white.T - np.eye(d)) / 2
-        values, vectors = np.linalg.eigh(precision)
-        values = values.clip(0.02)
-        if step >= 0:
-            total += np.vstack([(vectors * values) @ vectors.T, nu]) / averaged
-    spread = colour @ np.linalg.inv(total[:d])
-    return mean + spread @ total[d], spread @ colour.T
+    return baseline._descend(ft.Moments(*summarise(x)), moments, 0.25)[0]
 
 
 def minimised(x, low):

@@ -1,5 +1,6 @@
 """The mean and covariance of a multivariate normal, or a regression, from truncated samples."""
 
+from . import baseline as baseline
 from ._distribution import TruncatedNormal
 from ._fit import fit, regress
 from ._fit_many import fit_many, regress_many

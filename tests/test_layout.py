@@ -25,7 +25,7 @@ LAYERS = [
     "_job",
     "_many",
     "_fit _fit_many",
-    "_ahead",
+    "_ahead baseline",
     "sklearn __main__ __init__",
 ]
 LEVELS = {name: level for level, layer in enumerate(LAYERS) for name in layer.split()}

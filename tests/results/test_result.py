@@ -12,7 +12,7 @@ from fasttrunc._stored import FORMAT, restore
 
 
 def test_the_public_names():
-    assert {name for name in dir(ft) if not name.startswith("_")} - {"sklearn"} == set(ft.__all__)
+    assert {name for name in dir(ft) if not name.startswith("_")} - {"sklearn", "baseline"} == set(ft.__all__)
     assert all(getattr(ft, name).__doc__ for name in ft.__all__)
 
 
