@@ -139,7 +139,7 @@ def _descend(data: Moments, sampler: Sampler, tol: float) -> tuple[MeanAndCov, s
 
 
 def _left(way: Array, first: Array, last: Array, n: float) -> float:
-    """The Newton step that is left along the way travelled, in standard errors, from the first and last gradients."""
+    """The Newton step that is left along `way`, in standard errors, from the first and last gradients."""
     metric = np.append(np.full(len(way) - 1, 0.5), 1)[:, None]
     length, before, after = ((metric * way * each).sum() for each in (way, first, last))
     return float(after * np.sqrt(n / min(before - after, length))) if before > after else 0.0

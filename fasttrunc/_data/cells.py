@@ -13,7 +13,8 @@ from .per_cell import RowReader
 
 KINDS = EXACT, BELOW, ABOVE, BETWEEN, MISSING = range(5)
 PILE = 4  # rows, times the square of the most ties among the nearest values: rounded tails can be that steep
-_NEIGHBOURS, _FEWEST_NEIGHBOURS = 10, 3  # distinct values that are compared with a pile: at most, and at least
+_NEIGHBOURS = 10  # distinct values that are compared with a pile, at most
+_FEWEST_NEIGHBOURS = 3  # with fewer distinct values, no pile is reported
 _OPEN_END = 1e3  # an end of an interval that is this many times as large as the other, and as 1, stands for infinity
 
 

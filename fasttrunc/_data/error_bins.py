@@ -11,7 +11,8 @@ import numpy as np
 from .._base.types import Array
 
 _HUGE = 100.0  # an error variance this many times a column's measured one leaves its cell a hundredth of the weight
-_GRID_STEP, _GRID_MARGIN = 0.5, 7.0  # in the log of the variances that are tried; and how far below the least
+_GRID_STEP = 0.5  # between the logs of the variances that are tried
+_GRID_MARGIN = 7.0  # the grid starts this far below the log of the least variance
 _NO_ERROR = -1100  # the key of errors of zero: below any float's exponent
 
 

@@ -11,7 +11,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 CENSORED = "#762a83"
-_MOST_POINTS, _MOST_INTERVALS = 5000, 400
+_MOST_POINTS = 5000  # in one picture
+_MOST_INTERVALS = 400  # in one picture
 _MOST_LIMITS = 6  # that get a line each: more are limits by row, which the marks show well enough
 _BINS = 8, 80  # at least, and at most
 _MARKERS = {(-1, 0): "<", (1, 0): ">", (0, -1): "v", (0, 1): "^"}  # by the side on which each axis is open

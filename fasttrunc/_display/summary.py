@@ -11,7 +11,8 @@ import numpy as np
 
 from .._base.types import Array
 
-SHOWN, CORRELATED = 60, 8  # the most rows of a table; and the most columns whose correlations are listed
+SHOWN = 60  # rows of a table, at most
+CORRELATED = 8  # correlations are listed for up to this many columns
 _WHOLE = 3  # the place of an error's second figure from which whole numbers have five figures of it
 _INFERENCE = "s.e.", "z", "p", "95% interval"
 _METHOD = '{} are by Fieller\'s method, as in conf_int(method="natural"){}.'

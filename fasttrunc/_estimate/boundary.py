@@ -13,12 +13,12 @@ BOUNDARY = (
     "been counted, give fit their number as n_outside; or pass known_mean or known_cov"
 )
 
-# The least precision, relative to the data's, that counts as finite: with draws, and without.
-FLOOR, EXACT_FLOOR = 1e-4, 1e-7
+FLOOR = 1e-4  # the least precision, relative to the data's, that counts as finite in a fit with draws
+EXACT_FLOOR = 1e-7  # the same, in a fit without draws
 SURE = 3.5  # standard deviations of the simulation, for any verdict that rests on draws
 FINEST = 2e-7  # the variance at which a doubt about the boundary is given up: the margin is then near the floor
 KEEP = 0.25  # the share of its precision that a step leaves any direction
-_SINKING = 0.02  # a precision below which draws grow so dear that a clear prediction is not followed further
+_SINKING = 0.02  # a precision below which draws cost so much that a clear prediction is not followed further
 _SHARP = 0.02  # see `Margin.sharp_variance`
 
 

@@ -19,12 +19,13 @@ _ROUGH_STEPS = 8  # for an estimate that is only a start
 _AIM = 0.8  # of the variance wanted: a measurement that falls just short would cost another step
 GROWTH = 12  # the most that one measurement cuts the variance by: beyond that, `quadratic_remainder` would waste it
 _REFINE = 4  # while the side of the boundary is in doubt, each step cuts the variance by this: the error halves
-# Exact steps also end when they stop shrinking, if they are this share of the variance allowed, or float32's rounding.
-_SLIGHT, _ROUNDING = 1e-7, 1e-13
+_SLIGHT = 1e-7  # exact steps that stop shrinking end the fit, if they are below this share of the variance allowed
+_ROUNDING = 1e-13  # the squared length of a step that float32's rounding alone can give
 # The last measurement must be made next to the estimate: along each kind of direction, the mean square of its step is
 # at most this many times the variance allowed. An information that is off by a third then costs less than `tol`.
 _NEXT_TO = 8
-_APPROACH = 2.5, 3.75  # times that variance: the aim before the last one, which then passes 9 times in 10; the most
+_APPROACH = 2.5  # times that variance: the aim of the step before the last. The last then passes 9 times in 10
+_NEAR_ENOUGH = 3.75  # times that variance: from here on, the next step aims to be the last
 _UNEVEN = 30  # times the noise of the rest, from which one kind of direction is known to hold nearly all of it
 _STILL = 1e-6  # an exact step's squared length, in standard errors, that only rounding keeps from 0
 _SMALLEST = 0.3  # of the draws that the goal is worth: the least that a finishing one adds, or noise would fail it
@@ -121,7 +122,7 @@ class _Iteration(Generic[P]):
         now, variance = self.variance, math.inf
         if self._known:
             aim = _AIM * self.goal
-            near, near_enough = (share * self.rule.variance for share in _APPROACH)
+            near, near_enough = _APPROACH * self.rule.variance, _NEAR_ENOUGH * self.rule.variance
             finish = aim / max(1 - aim / (now or aim), _SMALLEST)
             variance = max(now / GROWTH, finish if now < near_enough else near * now / (now - near))
             variance = min(variance, self._noisiest())

@@ -30,17 +30,21 @@ RowsAt = Callable[[Array], Array]  # from fractions of the total weight to the r
 
 CURVATURE = 0.01  # λ: with averaging, too small is harmless and too large is slow
 _FIRST_STEP = 0.02  # over d: a longer one can leave the region without mass
-_FIRST_RADIUS, _MAX_RADIUS = 2.0, 1024.0  # of the set that iterates are projected onto
+_FIRST_RADIUS = 2.0  # of the set that iterates are projected onto
+_MAX_RADIUS = 1024.0  # the radius grows no further
 _RADIUS_GROWTH = 1.5
 _PRESSED = 0.01  # the share of projected steps that shows the radius to be too small
-_PATIENCE, _MAX_STALLS = 200_000, 50  # proposals for one draw, and failed draws in one run
+_PATIENCE = 200_000  # proposals for one draw, after which the draw has failed
+_MAX_STALLS = 50  # failed draws in one run
 _FIRST_PASS = 2000  # steps, for data with fewer rows: a shorter average is mostly its start
 _BURN_IN = 0.25  # of the first pass, left out of the average
 _STAGE_GROWTH = 0.5, 3  # the least and the most that a stage adds, as a multiple of the steps so far
 _AIM = 0.7  # of the variance or the calls allowed: the rest is a margin, and pays for the checks
 _CHECK_NOISE = 0.4  # of `tol` or of the step measured, allowed as the check's own error: it adds 8% to either
-_CHECK_DRAWS, _CHECK_DRAWS_EACH = 1000, 40  # at least, and for each feature
-_CHUNK, _CHUNK_VALUES = 256, 1 << 16  # the fewest steps between looks at the radius, and the most values read for them
+_CHECK_DRAWS = 1000  # draws that check the estimate, at least
+_CHECK_DRAWS_EACH = 40  # and for each feature
+_CHUNK = 256  # the fewest steps between two looks at the radius
+_CHUNK_VALUES = 1 << 16  # the most values that are read for those steps
 _PYTHON_TRIES = 32  # proposals for each call of a vectorized oracle
 _GOLDEN = (math.sqrt(5) - 1) / 2
 

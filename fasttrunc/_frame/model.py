@@ -18,7 +18,8 @@ from .._base.lazy import lazy
 from .._base.types import Array, Real
 
 WIDE = 128  # directions, above which products of matrices outweigh all other work
-_SINGLE_RANGE, _SINGLE_THINNEST = 1e20, 1e-6  # the scales, and least eigenvalue of a correlation, that suit float32
+_SINGLE_RANGE = 1e20  # float32 serves scales between this and its inverse
+_SINGLE_THINNEST = 1e-6  # and correlation matrices whose least eigenvalue is above this
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,8 @@ from .._integrate.stacked.row_draws import draw
 from .._integrate.stacked.row_integral import RowError
 
 _DRAWS = 1 << 22  # in all
-_FEWEST, _MOST = 256, 65536  # for each row
+_FEWEST = 256  # draws for each row
+_MOST = 65536  # draws for each row
 _CALLS_EACH = 1e5  # for one draw, at most
 _VALUES = 1 << 20  # in a block
 _NODES = 64  # about the values that a row takes without draws

@@ -33,13 +33,16 @@ from .uncertainty import Uncertainty, modes_of
 _CORE = 24  # twice the solver's: this is measured once
 _DRAWS_EACH = 100  # effective draws for each feature, which biases the variances by 1%
 _DRAWS = 15_000  # and at least, which gives an eigenvalue of the information to 3%
-_FEW, _FEW_DRAWS = 3, 5000  # in so few dimensions the draws are Sobol points, which need only so many
-_FRAME_DRAWS, _FRAME_DRAWS_EACH = 20_000, 40  # for moments that only set a frame: at least, and for each dimension
+_FEW = 3  # in up to this many dimensions, Sobol points are very accurate
+_FEW_DRAWS = 5000  # so this many of them are enough
+_FRAME_DRAWS = 20_000  # for moments that only set a frame, at least
+_FRAME_DRAWS_EACH = 40  # and for each dimension
 _MAX_VALUES = 2e7  # in the sample
 _ATTEMPTS = 4  # at a sample that is worth enough
 _SEARCHES = 8  # samples in which flatter directions are sought
 _USABLE = 5  # draws for each feature, with which the variances are a quarter too large
-_EXACT_UP_TO, _COMPONENTS = 128, 12  # see `uncertainty`
+_EXACT_UP_TO = 128  # above this rank, the sites' modes are too costly to keep in full
+_COMPONENTS = 12  # the largest of them that are kept then; see `uncertainty`
 
 
 class StoredInformation(NamedTuple):

@@ -20,7 +20,8 @@ from .simulation import Simulation
 from .uncut import Uncut
 from .union import Union
 
-_MOST_PIECES, _MOST_CURVED = 1024, 32  # a flat piece takes a millisecond or more, and a curved one up to a second
+_MOST_PIECES = 1024  # a flat piece takes a millisecond or more
+_MOST_CURVED = 32  # a curved piece takes up to a second
 _FEW = 3  # dimensions, up to which flat pieces are exact
 _FACES_EACH = 4  # that a piece of a union is taken to have, before it has been cut out
 

@@ -1,6 +1,6 @@
 """The cost model. Work is in nominal nanoseconds of one core, fitted to the kernels' timings on an AVX-512 machine.
 
-It is reckoned from counts and never from the clock, so that a seed fixes every choice. Only ratios
+Work is estimated from counts and never from the clock, so that a seed fixes every choice. Only ratios
 matter, and to within a factor of two: they pick among methods, and size batches and tasks.
 """
 
@@ -8,7 +8,8 @@ _NORMAL = 0.8  # one normal variate
 _PRODUCT = 0.022  # one multiply-add of a float32 matrix product
 _GRAM = 0.016  # the same in a symmetric product, which needs half of them
 _TEST = 0.7  # to write and test one column of one point
-_INVERSION, _CAREFUL = 8.0, 200.0  # a truncated normal variate and its innovation, in a vector; and alone, by interval
+_INVERSION = 8.0  # a truncated normal variate and its innovation, in a vector
+_CAREFUL = 200.0  # the same, for an interval that needs scalar code
 _ORACLE = 10.0  # what a user's rule is taken to spend on one column: about one logarithm
 _PYTHON = 20.0  # what a vectorized oracle adds for each point
 
@@ -20,7 +21,8 @@ DETECTION = 8e6  # a search for the faces of an opaque region
 
 SEARCH = 1e8  # spent on looking for a first hit
 PERSEVERE = 4e9  # spent on a goal that looks out of reach, unless the user set the budget
-ANSWER, INTEGRAL = 3e8, 2e9  # spent on a mass or on moments: by the solver's methods, and by a region's structure
+ANSWER = 3e8  # the work that the solver's methods may spend on one mass, or on moments
+INTEGRAL = 2e9  # the work that an integral by a region's structure may spend
 UNIT = 1e8  # the longest unit of work: longer groups are cut up, so that many workers can share them
 
 

@@ -26,10 +26,10 @@ class Request(NamedTuple):
     effective: float  # at least about this many effective draws
     keep: int = 0  # rows for the sample
     variance: float = math.inf  # wanted from this batch
-    goal: float = math.inf  # wanted in the end, which decides whether a dearer method pays
+    goal: float = math.inf  # wanted in the end, which decides whether a costlier method pays
     work: float = 0.0  # a batch is not made smaller than this
     moments: bool = True  # if not, the sums need hold only each group's total weight
-    patient: bool = True  # if not, `LostMassError` is raised when draws have become far dearer
+    patient: bool = True  # if not, `LostMassError` is raised when draws have become far costlier
 
 
 @dataclass

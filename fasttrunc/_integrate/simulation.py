@@ -30,7 +30,7 @@ class EmptyError(ExhaustedError):
 
 
 class LostMassError(Exception):
-    """Draws have become far dearer than they were before the last step."""
+    """Draws cost far more than they did before the last step."""
 
 
 class FarPieceError(Exception):

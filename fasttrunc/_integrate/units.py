@@ -19,8 +19,8 @@ _TASK_ENTRIES = 1 << 20  # of the sums that one task returns, unless a single un
 # Up to each rank, so many groups. Sobol nets gain from being long; above that, the groups' sums stay near 32 MB.
 _GROUPS = (8, 16), (256, 32), (400, 16), (math.inf, 8)
 _JUDGED = 100  # hits, below which the largest weight says nothing
-# One draw may carry this share of the weights' variance, or `_CHANCE`/√effective if that lies between the two.
-_DOMINANT, _CHANCE = (0.04, 0.25), 10
+_DOMINANT = (0.04, 0.25)  # the least and the most share of the weights' variance that one draw may carry
+_CHANCE = 10  # between those, the share is this number over the root of the effective draws
 _FAINTEST = 1e-22  # a largest weight that leaves float32 room for the lesser ones
 
 

@@ -17,7 +17,8 @@ _MOST_PIECES = 64  # of a shape, in each of which a point is sought
 
 _NEGLIGIBLE = 1e-4  # the share of the mass in the smallest piece that wide normals look for
 _REACHED = 1.6  # standard deviations of the widest, at which such a piece lies
-_NEAREST, _NARROW = 1.2, 0.3  # the least spread of a wider normal, and of the narrower one
+_NEAREST = 1.2  # the least spread of a wider normal
+_NARROW = 0.3  # the least spread of the narrower normal
 _RUNGS = 3  # wider normals, which change from one look to the next
 
 

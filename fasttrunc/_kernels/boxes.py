@@ -13,7 +13,8 @@ from .jit import helper, kernel
 from .lines import OPEN
 from .normal import interval, invert, log
 
-_ROUNDS, _SETTLED = 20, 1e-3  # of Newton's method for the tilt, and its squared residual: any tilt is unbiased
+_ROUNDS = 20  # of Newton's method for the tilt. Any tilt is unbiased, so few will do
+_SETTLED = 1e-3  # the squared residual that ends those rounds
 _EDGE = 1e-6  # how near a variance may come to 0 or 1, which rounding could cross
 _EXACT = {"contract", "arcp", "nsz"}
 

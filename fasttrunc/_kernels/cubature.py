@@ -16,7 +16,8 @@ from .lines import line_moments
 
 _ORDER = 10  # of Gauss's rule, which Kronrod's extends to 21 points
 _MAX_PANELS = 1 << 14  # on one level
-FULL, FAILED = -1, -2  # in place of a count: there is no room for the nodes; or the panels never agreed
+FULL = -1  # in place of a count: there is no room for the nodes
+FAILED = -2  # in place of a count: the panels never agreed
 
 
 def _kronrod(n: int) -> tuple[Array, Array, Array]:

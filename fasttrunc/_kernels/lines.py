@@ -8,9 +8,10 @@ from .generator import STEP, fraction, word
 from .jit import helper, kernel
 from .normal import DENSITY, exp, interval, invert, log, raw_moments, shape
 
-# Beyond these, in standard deviations, the closed forms lose more than 1e-9 of the variance to cancellation.
-FAR, THIN = 30.0, 1e-2
-FOURTH_FAR, FOURTH_THIN = 8.0, 0.2  # likewise for the fourth moment, to 1e-6
+FAR = 30.0  # beyond this many standard deviations, the closed forms lose over 1e-9 of the variance to cancellation
+THIN = 1e-2  # so they do in an interval that is thinner than this
+FOURTH_FAR = 8.0  # as `FAR`, for the fourth moment, to 1e-6
+FOURTH_THIN = 0.2  # as `THIN`, likewise
 OPEN = 1e4  # a bound as far as this from the mean stands for infinity
 _DEPTH = 40.0  # a density is followed until its log has fallen this far
 _NODES, _SHARES = (np.array(legendre.leggauss(32)) + np.array([[1], [0]])) / 2  # enough for that, to rounding

@@ -29,7 +29,8 @@ from .jit import helper, kernel
 MOVING, CONVERGED, NO_MAXIMUM = range(3)
 # Entries of `CensoredState.numbers`. `POWER` is that of 1/sd in the step's parameters.
 BASE_LOGLIK, SHARE, POWER, PASSES, DRIFTING = range(5)
-_OLSEN, _NATURAL = 1.0, 2.0
+_OLSEN = 1.0  # that power in Olsen's parameters
+_NATURAL = 2.0  # and in the natural parameters
 
 _MOST_PASSES = 300  # 1/sd at most doubles in a step, so a start that is 10¹² times too wide takes 40
 _STILL = 1e-3  # standard deviations: the most that a last step may move any row's mean

@@ -13,8 +13,8 @@ from .normal import DENSITY, exp, inline, log, raw_moments, shape
 TERMS = 16
 NODES, _SHARES = legendre.leggauss(TERMS)
 _DEPTH = 36.0  # in the log: what lies further below the highest cell is lost in rounding
-# Over one panel, the nodes integrate to 1e-11 a normal of this width in standard deviations, or this fall in its log.
-_WIDTH, _FALL = 4.0, 16.0
+_WIDTH = 4.0  # the nodes integrate a panel to 1e-11, if it is at most this many standard deviations wide
+_FALL = 16.0  # and the log of the density falls by at most this much across it
 _MAX_STEPS = 100  # of Newton's method
 _CLOSED_STEPS = 20  # of those, in closed form
 SETTLED = 1e-20  # the squared length of a last step

@@ -23,13 +23,15 @@ _FITTED = 9
 _UNIT = 3
 _MIRRORED = 2
 _WIDE = 2
-_ROUNDS, _SHRUNK_ROUNDS = 100, 300  # of fitting, at most: each travels about a standard deviation
+_ROUNDS = 100  # of fitting, at most. Each round moves the normal by about a standard deviation
+_SHRUNK_ROUNDS = 300  # of fitting, for a normal that had to shrink to find hits
 _SCALES = 1e-12, 1e4  # between which the region is looked for
 _EVEN = 0.2  # weights are raised to a power under 1 until they are worth this share of the hits
 _INFLATED = 1.2  # the fitted covariance, since too narrow a proposal costs far more than too wide a one
-# A normal that had to shrink to find hits can have even weights long before it covers the target. So it must go this
-# many rounds without the log of its volume growing by this much; such growth is about 0.3 a round.
-_CALM, _GROWING = 12, 0.4
+# A normal that had to shrink to find hits can have even weights long before it covers the target. So its volume must
+# stop growing for this many rounds.
+_CALM = 12
+_GROWING = 0.4  # a rise in the log of the volume that counts as growth, which is about 0.3 a round
 _WIDER = 1.3  # the search's scale, each round, while no point inside is known
 _PATIENCE = 200  # proposals for each effective draw, at most
 

@@ -24,7 +24,8 @@ _RESOLVED = 1e-9  # a smaller share is lost in the covariances' rounding, and th
 _SOFTNESS = 0.3
 _NEARLY = 1e-2
 _STEADY = 1.5
-_MAX_STEPS, _MAX_HALVINGS = 300, 30
+_MAX_STEPS = 300  # of Newton's method
+_MAX_HALVINGS = 30  # of one step
 _SETTLED = 1e-18  # the squared gradient of ψ, over each draw's own spread, that counts as zero
 
 MEAN, LOW, HIGH, SD, CAVITY, VALUE, MULTIPLIER, VARIANCE, LOG_P, RESIDUAL, STEP, TRIAL = range(

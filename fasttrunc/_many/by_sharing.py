@@ -41,7 +41,8 @@ from .stack import Stack, asked, cautions_of, completed, least_squares_of
 FEWEST = 3  # sets, for which sharing pays
 _LEAST_SHARE = 0.002  # of the sets that are left: an anchor that serves fewer has failed
 _FAILURES = 2  # after which the remaining sets are fitted one by one
-_CANDIDATES, _VOTERS = 24, 256  # sets that are tried as the centre of an anchor, and that are compared with each
+_CANDIDATES = 24  # sets that are tried as the centre of an anchor
+_VOTERS = 256  # sets that are compared with each candidate
 _NEAR = 0.5  # the squared distance between the moments of similar sets, beyond what chance gives
 _CHANCE = 3.0  # times the mean squared distance of two samples from one population
 _LINE_REACH = 50.0  # the same distance for a line, whose scan stays fine for many standard deviations

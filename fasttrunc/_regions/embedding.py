@@ -11,7 +11,8 @@ from .._kernels import membership
 from .._kernels.native import address_of
 from .program import Compiled, Cut, Indicator, MembershipOracle, Program
 
-_VALUES, _PYTHON_VALUES = 1 << 12, 1 << 20  # tested at a time: they stay in cache, or make Python's calls long
+_VALUES = 1 << 12  # values that are tested at a time, which stay in cache
+_PYTHON_VALUES = 1 << 20  # an oracle in Python needs longer calls
 
 
 class ActiveSubspace(NamedTuple):

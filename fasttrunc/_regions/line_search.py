@@ -9,7 +9,8 @@ from .._base.types import Array
 from .._kernels.edges import bisect
 from .program import MembershipOracle
 
-_STRIP, _AT_ONCE = 1 << 13, 1 << 25  # values that are tested at a time; and in one kernel, so that Ctrl-C gets through
+_STRIP = 1 << 13  # values that are tested at a time
+_AT_ONCE = 1 << 25  # values in one call of a kernel, so that Ctrl-C gets through
 _LONG_CALL = 1500  # points for which Python's own cost of a call is worth paying
 ROUNDS = 48  # of bisection, which take a bracket down to rounding
 

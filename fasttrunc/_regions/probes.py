@@ -13,8 +13,10 @@ Probes = dict[int, tuple[Array, Array, bool]]  # by dimension: points, their ans
 USE_SELECTION = ". If that is the probability of being recorded, use Selection(func)"
 _KEPT = 16  # points on each side
 _CLOUD = np.geomspace(0.25, 8, 64)[:, None]  # how far the first points stray, in standard deviations
-# Three rounds of eight steps bracket an edge to 1/512 of a segment: any change that would move a fit crosses a probe.
-_ROUNDS, _STEPS = 3, 8
+# Three rounds of eight steps bracket an edge to 1/512 of a segment. So any change that would move a fit crosses a
+# probe.
+_ROUNDS = 3
+_STEPS = 8  # in each round
 _SAME = 1e-5  # relative: a probability may round otherwise in another block, or on another machine
 
 

@@ -16,7 +16,8 @@ from .._kernels.native import address_of
 
 T = TypeVar("T")
 
-_SLOW, _TIMED = 2e-6, 64  # seconds for a point, at which work that counts as light takes a second; and points timed
+_SLOW = 2e-6  # seconds for a point, at which work that counts as light takes a second
+_TIMED = 64  # points that are timed
 # What Numba's terse exceptions mean in an oracle.
 _CAUSES: dict[tuple[type, str], str] = {
     (IndexError, "index is out of bounds"): (

@@ -15,7 +15,8 @@ from .information import Information, inner
 _SHARES = (1.0, 0.74, 0.49, 0.35, 0.25)  # falling by about √2; a smaller share is better spent on a projection
 _WEAKEST = 128  # coordinates among which the least precision is sought, which saves a large eigenproblem
 _AGREED = 1e-6  # ADMM ends when its two iterates agree to a thousandth
-_ROUNDS, _WIDE_ROUNDS = 200, 20  # each is an eigendecomposition, so wide data get few
+_ROUNDS = 200  # of the projection, at most
+_WIDE_ROUNDS = 20  # wide data get fewer rounds, since each is an eigendecomposition
 _WIDE = 32
 
 

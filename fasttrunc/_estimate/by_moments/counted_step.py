@@ -21,7 +21,8 @@ from .information import Information, inner
 
 _FAINT = 1e-9  # a squared γ that says nothing of the multiplier, as at a centre of symmetry
 _LEAST_SIGNAL = 0.25  # the share of γ's squared length that is taken to be real, however noisy it is
-_ROUNDS, _SOLVED = 12, 1e-4  # of conjugate gradients; and the squared relative error that a step may keep
+_ROUNDS = 12  # of conjugate gradients, at most
+_SOLVED = 1e-4  # the squared relative error that a step may keep
 FLATTEST = 0.05  # the least share of its first two terms that the information is trusted to be
 _NEAR = 0.01  # a saddle is looked for when the squared length of the step is below this
 _CONCAVE = 0.1  # the likelihood has no saddle where μ/(1 − α) is below this

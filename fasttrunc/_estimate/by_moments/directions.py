@@ -1,7 +1,7 @@
-"""Where to measure the curvature: along the region's known cuts, and wherever the solver has had to travel.
+"""Where to measure the curvature: along the region's known cuts, and wherever the solver has had to move.
 
 Truncation flattens the likelihood along a few directions, which for most rules nothing declares. A flat direction
-shows only as travel: the estimate lies far from the data's own normal along it. So the way travelled is split into
+shows only in the estimate, which lies far from the data's own normal along it. So that displacement is split into
 its shift, the axes that stand out, the radius and the rest, and each part is a feature.
 """
 
@@ -54,7 +54,7 @@ def choose_features(
 ) -> Features:
     """All features in up to `core` dimensions. In more, all products of about half as many directions, and some others.
 
-    With a `score`, the travel includes that step. `noise` is the variance that simulation gives each of its entries.
+    With a `score`, the displacement includes that step. `noise` is the simulation variance of each of its entries.
     """
     r = model.rank
     if r <= core:

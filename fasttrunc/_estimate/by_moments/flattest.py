@@ -1,7 +1,7 @@
 """Search a sample for directions that are flatter than the features show.
 
 A thin region pins some statistic: between two close ellipsoids, their quadratic form hardly varies. The solver need
-not have travelled along it, and a feature that is slightly off it shows none of its flatness. But the sample does:
+not have moved along it, and a feature that is slightly off it shows none of its flatness. But the sample does:
 it is the Hessian's least eigenvector. That is sought by a block gradient method (Knyazev's LOBPCG, 2001), in which
 most of the sample proposes directions. The rest weighs them, so the curvatures found are hardly overfitted.
 """
@@ -24,9 +24,12 @@ from .information import Information
 
 _FLATTER = 0.75  # a curvature that falls to this share was wrong by enough to matter: 15% in a standard error
 _PROGRESS = 0.9  # the search goes on while a round leaves less than this share
-_ROUNDS, _MOST = 12, 6  # of the search, each of which can divide a curvature by 3; and directions that are sought
-_ROWS_EACH, _MOST_VALUES = 4, 8e6  # draws for each parameter, which give a curvature to a quarter; and values in all
-_PROPOSING, _FEWEST = 0.75, 200  # the share of the sample that proposes; and the least that the rest must be worth
+_ROUNDS = 12  # of the search, each of which can divide a curvature by 3
+_MOST = 6  # directions that are sought, at most
+_ROWS_EACH = 4  # draws for each parameter, which give a curvature to a quarter
+_MOST_VALUES = 8e6  # values in the whole sample, at most
+_PROPOSING = 0.75  # the share of the sample that proposes a direction
+_FEWEST = 200  # the rest must be worth this many draws to test the direction
 _BLOCK = 4096  # rows at a time, which stay in cache from one step to the next
 _REDUNDANT = 1e-8  # the squared length of a combination of unit steps that adds nothing
 

@@ -18,8 +18,9 @@ from .sites import Sites
 _LANES = 256  # draws at a time, whose features stay in cache
 _ROUNDING = 2e-16
 _DISTORTED = 0.4  # a direction is stiff if the log of its curvature is at least this far from 0
-# Sampling spreads eigenvalues within 2 of their standard deviations (Marchenko and Pastur); this leaves a margin.
-_NOISE_BAND, _WIDEST_BAND = 2.5, 0.7
+# Sampling spreads eigenvalues within 2 of their standard deviations (Marchenko and Pastur). This leaves a margin.
+_NOISE_BAND = 2.5
+_WIDEST_BAND = 0.7  # eigenvalues farther than this from 1 are never taken for noise
 
 
 class Information:

@@ -30,10 +30,12 @@ _ROUGH = 0.1  # the squared relative error of a step along a stiff direction, wh
 _CEILING = 0.02
 _WEAKEST = 0.1
 WOBBLE = 0.2
-# The sample that gives the information. With 40 draws for each feature it errs by a fifth, which serves on the way;
-# with 300, by a twelfth. Between those, it is 4% of the draws that a batch is worth, or less for a short step.
-_DRAWS_PER_FEATURE, _KEPT = (40, 300), 0.04
-_SAMPLE, _SAMPLE_VALUES = (600, 4000), 4e6  # draws whatever the features, which the sites need; and values at most
+# The least and the most draws for each feature, in the sample that gives the information. With 40 the information errs
+# by a fifth, which serves on the way. With 300 it errs by a twelfth.
+_DRAWS_PER_FEATURE = (40, 300)
+_KEPT = 0.04  # within those limits, the sample is this share of the draws that a batch is worth
+_SAMPLE = (600, 4000)  # the least sample, which the sites need, grows with the rank between these sizes
+_SAMPLE_VALUES = 4e6  # values in the whole sample, at most
 _SAMPLE_RANK = 4  # the first figure is added again for each so many dimensions, up to the second
 _DRAWS_PER_DIMENSION = 6  # the fewest in a batch: its covariance must be well clear of singular
 
@@ -87,7 +89,7 @@ class MomentQuadratic(Quadratic[Model]):
         return min(share, longest / (length or 1))
 
     def step(self, gains: Array) -> Array:
-        """Along the features, Newton's method may still be travelling when the rest needs only averaging."""
+        """Along the features, Newton's method may still be under way when the rest needs only averaging."""
         step = gains[REST] * self._whole
         return step if gains[STIFF] == gains[REST] else step + (gains[STIFF] - gains[REST]) * self._measured
 

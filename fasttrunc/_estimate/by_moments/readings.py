@@ -14,7 +14,8 @@ from .features import bilinear
 from .information import Information
 
 _COLUMNS = 32  # that are read: an error that few columns share shows in other kinds of direction
-_AXES, _BLOCK = 2, 8  # principal axes that are read; and the block in which they are sought
+_AXES = 2  # principal axes whose variances are read
+_BLOCK = 8  # vectors in the block iteration that finds those axes
 
 
 class Readings:

@@ -20,9 +20,10 @@ from ..outcome import Outcome, Route, StoppingRule
 from ..paper import RowsAt
 from .route import solve
 
-# A search for the directions that an oracle reads pays if they are too many for a pool; or above so many, if this many
-# draws are wanted.
-_NARROW, _MANY_DRAWS = 5, 5e4
+# If many draws are wanted, a search for the directions that an oracle reads pays above this many columns. Otherwise it
+# pays only if the columns are too many for a pool.
+_NARROW = 5
+_MANY_DRAWS = 5e4  # this many draws count as many
 _REFITS = 3  # after a verification has found more of them
 _AMPLE = 8  # times the calls of plain draws and of a search, that a budget must allow for one to be tried
 _ALIKE = 0.02  # the mean square difference of two data sets' parameters: chance alone gives that at 100 rows

@@ -18,9 +18,9 @@ from ..family import Family
 _RIDGE = 0.02  # shares a cumulant among nearly parallel sites, and costs a lone site 2% of its own
 _ROOT2 = np.sqrt(2)
 _FLATTEST = 0.02  # the least curvature that the length of a step along one site is judged by
-# Many overlapping sites can add up to no curvature at all. Their term is then scaled down by these shares in turn,
-# until no direction is flatter than this fraction of the flattest site.
-_SHARES, _LEEWAY = (1.0, 0.9, 0.7, 0.4, 0.0), 0.5
+# Many overlapping sites can add up to no curvature at all. Their term is then scaled by these shares in turn.
+_SHARES = (1.0, 0.9, 0.7, 0.4, 0.0)
+_LEEWAY = 0.5  # the scaling ends when no direction is flatter than this fraction of the flattest site
 
 
 class Sites:

@@ -12,7 +12,8 @@ _FIRST_WEIGHT = 0.1  # the barrier's, for one row's information
 _LAST_WEIGHT = 1e-4  # as a share of what pressing on to a constraint gains
 _FINE_WEIGHT = 1e-13  # the last, where an estimate may lie on a constraint, as a singular one does
 _TOUCHING = 1e-10  # of a constraint's own scale: any nearer, and rounding would decide on which side a step ends
-_TO_BOUNDARY, _MAX_ROUNDS = 0.9, 200  # of the way there, at most, which matches the weight's fall by 10
+_TO_BOUNDARY = 0.9  # a step goes at most this share of the way, which matches the barrier's fall by a factor of 10
+_MAX_ROUNDS = 200  # of Newton's method
 
 
 class Constraints:

@@ -17,9 +17,10 @@ from .passes import Passes
 from .row_objective import RowObjective
 from .row_quadratic import RowModel, RowQuadratic
 
-# The sample has so many rows at least, and for each parameter; it is used if that is under a third of them.
-_SAMPLE, _THINNING = (10_000, 120), 3
-_LARGER, _LARGER_FROM = 10, 50  # from so many times those rows, a larger sample comes between: it saves a whole pass
+_SAMPLE = (10_000, 120)  # rows of the sample that gives a start: at least, and for each parameter
+_THINNING = 3  # the sample is used if the data have this many times its rows
+_LARGER = 10  # a second sample has this many times the rows of the first
+_LARGER_FROM = 50  # with this many times the first sample's rows, a second sample saves a whole pass
 _LARGER_VALUES = 1 << 21  # in that one at most, so that memory stays fixed
 _SPANNED = 0.5  # the least share of their spread that the sample's predictors must have, in any direction
 _SAMPLE_TOL = 1.0  # in the sample's own standard errors, which at most doubles its variance

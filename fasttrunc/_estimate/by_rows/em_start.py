@@ -19,7 +19,8 @@ from ..._kernels.hidden import fill_missing
 from .passes import Passes
 
 _PASSES = 30, 10  # at most: if no cell is bounded; and otherwise, when so many cost about one of Newton's
-_BURN_IN, _SWEEPS = 3, 4  # of Gibbs sampling, from the stand-ins in each pass. What bias is left, Newton's steps remove
+_BURN_IN = 3  # sweeps of Gibbs sampling that are discarded, since each pass starts from the stand-ins
+_SWEEPS = 4  # sweeps that are averaged. Newton's steps remove the bias that is left
 _SETTLED = 1e-10  # the mean square of a change, after which one Newton step ends the fit
 _NOISY = 1.0  # the same with draws, in squared standard errors: what is left is then about as small as their noise
 _MEMORY = 8  # earlier passes that Anderson's (1965) extrapolation uses

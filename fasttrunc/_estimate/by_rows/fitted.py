@@ -26,7 +26,8 @@ from ..._integrate.stacked.row_integral import RowError, RowIntegrator
 from ..._regions.region import Region
 from .likelihood import RowLikelihood
 
-_DRAWS, _EACH = 1 << 23, (1024, 65536)  # for the truncated means: in all, and for each row within these
+_DRAWS = 1 << 23  # for the truncated means of all rows together
+_EACH = (1024, 65536)  # the least and the most draws for one row
 _SCORE_DRAWS = 1 << 19  # for the rows' scores, in all
 _SCORE_DRAWS_EACH = 64  # and for each row at least, which adds under 1% to a robust error
 _CALLS_EACH = 1e5  # for one draw, at most

@@ -20,7 +20,8 @@ from .passes import Passes
 from .row_quadratic import RowModel
 
 _COLLAPSED = 1e-4  # of a true variance: a start in the reach of any maximum at zero
-_OTHER_ERRORS, _ROUNDS = 10.0, 4  # a change of the measured variance by which the typical errors were wrong; and tries
+_OTHER_ERRORS = 10.0  # if a measured variance changes by this factor, the typical errors were wrong
+_ROUNDS = 4  # fits with new typical errors, at most
 _LEAST_SHARE = 1e-3  # of the measured variance, that a start takes to be true
 _SLIGHT = 0.1  # errors that are all under this share of the true covariance cannot stand in for it
 _MOST_DRAWN = 2000  # rows: with more, the draws cannot tell two maxima apart, and seldom need to

@@ -20,10 +20,11 @@ from ..._regions.line_search import Lines
 
 AT_ONCE = 30_000  # rows that are solved in one call of the kernel
 _SAMPLE = 20_000  # of more rows than that, so many give the start
-# The squared length of a last step, in standard errors: near rounding, and where each pass costs much.
-_GOAL, _GOAL_BY_BLOCKS = 1e-12, 1e-5
+_GOAL = 1e-12  # the squared length of a last step, in standard errors. It is near rounding
+_GOAL_BY_BLOCKS = 1e-5  # the same, for data that are read by blocks, where a pass costs much
 _BLOCK = 16_384  # rows
-_ROW_WORK, _TERM_WORK = 60, 3  # for each row, and for each of its terms
+_ROW_WORK = 60  # the work of one row
+_TERM_WORK = 3  # the further work for each of its terms
 _WIDER = 30.0  # a second start's sd, relative to the first's: its density is then flat where the rows are
 _HIGHER = 1e-7  # in one row's log-likelihood: less is the same maximum
 _NO_LIMITS = np.empty((0, 2))

@@ -23,7 +23,8 @@ from .passes import Passes
 # In the residuals' standard deviations. A row this near the edge puts its mean a thousand of them away, which counts
 # as no finite estimate, as a millionth of the precision does. The others show that no more of the region lies beyond.
 _DISTANCES = 1e-3, 0.1, 1.0, 3.0, 10.0, 100.0
-_NAMED, _MOST_NAMED = 1e-4, 6  # a term is named if it has this share of the largest change; and so many at most
+_NAMED = 1e-4  # a term is named if it has this share of the largest change
+_MOST_NAMED = 6  # terms in one message
 _ALONE = 1 - 1e-9  # of a direction's information: the share that must lie in the rows on the edge
 
 

@@ -27,14 +27,16 @@ from .recession import recession
 from .row_count import with_count
 from .row_quadratic import TOO_FLAT, RowModel, RowQuadratic, height_of
 
-# The variance at which exact steps end. Where rows are so many that a pass is dear, it is 0.003 standard errors.
-_EXACT_GOAL, _MANY, _FINE_ENOUGH = 1e-18, 100_000, 1e-5
-# The `weakest` information at which it is asked whether some coefficient is infinite; and at which one that is, is.
-_SUSPECT, _VANISHED = 0.1, 1e-6
+_EXACT_GOAL = 1e-18  # the variance at which exact steps end
+_MANY = 100_000  # above this many rows, a pass costs too much for that goal
+_FINE_ENOUGH = 1e-5  # the goal is then this squared length, which is 0.003 standard errors
+_SUSPECT = 0.1  # if the `weakest` information is below this, the fit looks for an infinite coefficient
+_VANISHED = 1e-6  # if it has found one, the fit ends when the `weakest` information is below this
 _NARROWER = 100.0  # a precision at which the frame no longer suits the model, and is replaced by the model's own
-# Pairs of draws for the information, at least and for each parameter: on the way, where it may err by a fifth;
-# and at the end, where the standard errors are to be right to 1 or 2%.
-_PAIRS, _LAST_PAIRS = (2000, 25), (20_000, 100)
+# Pairs of draws for the information, at least and for each parameter. On the way, it may err by a fifth.
+_PAIRS = (2000, 25)
+# The same at the end, where the standard errors are to be right to 1 or 2%.
+_LAST_PAIRS = (20_000, 100)
 _SETTLED = 3 / _LAST_PAIRS[0]  # the mean square of a last step that leaves those standard errors as they were measured
 _FAINT = 100.0  # the flatness from which hidden cells are drawn as in `by_complement`, where that suits them
 _NEARBY = 0.01  # the `reach` of a last step there. Towards a maximum at infinity, steps gain nothing but stay longer

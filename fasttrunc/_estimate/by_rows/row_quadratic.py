@@ -19,9 +19,9 @@ from .likelihood import RowAccumulator
 
 TOO_FLAT = "the likelihood is too nearly flat in some direction for draws to show a maximum"
 _FLATTEST = 0.05  # the least share of the expected information that a step trusts the observed to be
-# Where the likelihood need not be concave, that is at most this with draws. Without, a share is taken for zero if it
-# is that of a thousandth of a row, or within the error of cubature.
-_FLATTEST_DRAWN, _NO_INFORMATION, _ROUNDING = 0.003, 1e-3, 1e-7
+_FLATTEST_DRAWN = 0.003  # the highest floor on that share with draws, where the likelihood need not be concave
+_NO_INFORMATION = 1e-3  # without draws, the information of this share of one row is taken for zero
+_ROUNDING = 1e-7  # so is a share within the error of cubature
 _LEAST_DRAWN = 0.5  # rows' worth of information: with less, draws cannot tell a maximum from a slow rise without end
 _STILL = 0.01  # a step's squared length, in standard errors, at which the score has all but vanished
 _HELD = 1.1  # a step that leaves under this times `KEEP` of the least precision was held back by that constraint

@@ -16,7 +16,8 @@ from ..boundary import KEEP
 from ..climbing import Height, escape
 from .pool_likelihood import PoolLikelihood, PoolPoint
 
-_STEPS, _HALVINGS = 50, 40
+_STEPS = 50  # of Newton's method, at most
+_HALVINGS = 40  # of one step, at most
 _SETTLED = 0.1  # of the pool's variance along one direction: the squared length of a step that is not worth taking
 # Likewise with a count. Its information holds (1 + h′)·Var_all t, which in a small region multiplies any error in h′.
 _COUNT_SETTLED = 1e-8
@@ -24,7 +25,8 @@ _STALE = 0.02  # the squared length of a step after which the covariance is meas
 _STALE_EACH = 2e-4  # and so much more for each parameter
 _REACH = 8  # a climb may divide the pool's effective size by this; beyond, the pool knows too little
 KEPT = 1 / 16  # the share of its precision that one climb leaves any direction, before the pool looks from there
-_SAMPLE, _SAMPLE_EACH = 1500, 20  # hits for the information: at least, and for each parameter
+_SAMPLE = 1500  # hits for the information, at least
+_SAMPLE_EACH = 20  # and for each parameter
 _FLATTEST = 1e-12  # a curvature, relative to the diagonal, that is lost in rounding
 _ROUNDING = 1e-14  # the squared length of a step that rounding alone can cause
 

@@ -129,7 +129,7 @@ class Reweighting:
             np.zeros((count, GROUPS, size + 1)),
             np.zeros(count, bool),
         )
-        travelled = np.full(count, np.inf)  # since the information was measured
+        moved = np.full(count, np.inf)  # since the information was measured
         moving = np.flatnonzero((targets * targets).sum(1) < 2 * NEAR)
 
         def measured(sets: Array) -> Array:
@@ -137,7 +137,7 @@ class Reweighting:
             mean, spread = self._in_sample(found.steps[sets])
             found.information[sets] = spread + self._offsets[1]
             found.whites[sets] = whitened(found.information[sets])[0]
-            travelled[sets] = 0
+            moved[sets] = 0
             return mean + self._offsets[0] + found.steps[sets] @ self._offsets[1]
 
         def stepped(sets: Array, mean: Array) -> tuple[Array, Array]:
@@ -146,12 +146,12 @@ class Reweighting:
             lengths = (scores * scores).sum(1)
             steps = np.einsum("sa,sab->sb", scores, found.whites[sets]) / (1 + lengths[:, None])
             found.steps[sets] += steps
-            travelled[sets] += np.sqrt(lengths)
+            moved[sets] += np.sqrt(lengths)
             return steps, lengths
 
         stepped(moving, measured(moving))
         for _ in range(_STEPS):
-            measured(moving[travelled[moving] ** 2 > _STALE])
+            measured(moving[moved[moving] ** 2 > _STALE])
             sums = self._sums(found.steps[moving])
             totals = sums[..., -1].sum(1)
             sums /= totals[:, None, None]
@@ -162,7 +162,7 @@ class Reweighting:
             sums[..., :-1] -= sums[..., -1:] * mean[:, None, :-1]
             sums[..., -1] -= 1 / GROUPS
             found.errors[moving] = sums * math.sqrt(GROUPS / (GROUPS - 1))
-            found.settled[moving] = (lengths < _SETTLED * size * allowed[moving]) & (travelled[moving] ** 2 <= _STALE)
+            found.settled[moving] = (lengths < _SETTLED * size * allowed[moving]) & (moved[moving] ** 2 <= _STALE)
             moving = moving[~found.settled[moving] & (lengths < 2 * NEAR)]
             if not len(moving):
                 break

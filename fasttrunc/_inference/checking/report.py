@@ -17,7 +17,8 @@ Pictured = Misshapen | EmptyPart | BareEdge
 _LEVEL = 0.05  # of a finding
 _MOST_FINDINGS = 8
 _PANELS = 3  # in a picture
-_SHOWN, _EDGE_BINS = 8, 20  # standard deviations in a picture; and bins towards an edge
+_SHOWN = 8  # a picture reaches this many standard deviations from the mean
+_EDGE_BINS = 20  # bins in the picture of an edge
 
 
 class Panel(TypedDict):

@@ -19,11 +19,13 @@ from ..._estimate.outcome import StoppingRule
 from ..._frame.row_frame import true_cov
 from .replicates import Comparison
 
-_TIED, _LOOKED_AT = 0.25, 2048  # a column is taken to be rounded if this share of so many rows repeat another's value
+_TIED = 0.25  # a column is taken to be rounded if this share of the rows repeat another row's value
+_LOOKED_AT = 2048  # rows that are compared
 _WIDER = 1.6  # a space this much wider than its neighbours holds a step of the rounding that has no row
 _UNEVEN = 1.3  # how much wider the last step may be than its neighbour, as on a log scale
 _MOVED = 1e-6  # of a step: a limit that is nearer than this to the middle of its step is already there
-_TOL, _CALLS = 0.25, 1e8  # for a fit with other limits
+_TOL = 0.25  # of a fit with other limits
+_CALLS = 1e8  # that such a fit may make
 
 
 def round_alike(both: Comparison, outcomes: slice) -> bool:

@@ -10,7 +10,8 @@ from .projections import Projections
 from .smooth_tests import RIDGE, thinned
 
 SKEWNESS = 0.1
-_VALUES, _FEWEST = 1 << 18, 4000  # of the replicates that are used; so many give it to a tenth
+_VALUES = 1 << 18  # values of the replicates that are used
+_FEWEST = 4000  # draws, at least. So many give the shift to a tenth
 
 
 def skew_shift(along: Projections, family: Family | None, boxes: Boxes | None) -> Array:

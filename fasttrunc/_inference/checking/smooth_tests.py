@@ -14,9 +14,10 @@ from scipy import special
 from ..._base import linalg as la
 from ..._base.types import Array
 
-# c. With a larger one, or a third feature, 200 rows no longer give p-values that hold among a hundred columns.
-_KNEE, _FEATURES = 2.0, 2
-_SPREAD, _SPREAD_EACH = 4000, 30  # degrees of freedom for the covariances: at least, and for each shared term
+_KNEE = 2.0  # c. With a larger one, 200 rows no longer give p-values that hold among a hundred columns
+_FEATURES = 2  # a third feature would spoil those p-values too
+_SPREAD = 4000  # degrees of freedom for the covariances, at least
+_SPREAD_EACH = 30  # and for each shared term
 _VALUES = 1 << 18  # that are worked on at a time
 RIDGE = 1e-4  # far above float32's rounding, for terms that others repeat, or that the replicates used do not vary
 _LEVEL = 0.05  # at which `_effective_count` matches the tests to independent ones

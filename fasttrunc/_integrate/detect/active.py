@@ -25,9 +25,9 @@ from .verifier import Trial, counterexamples
 _MOST_COLUMNS = 64  # and at most half of all, beyond which a fit in every direction costs little more
 _MOST_ROWS = 16  # of dense combinations: each costs a normal, which is 32 calls for each dimension
 _SLICE_CALLS = 0.1 / 32  # times those that plain draws need: the square of the most that a first search may find
-# Draws of what the oracle does not read: at least so many, and so many values. Sums of two of them serve as new ones,
-# at a cost of d each. That many pairs are verified at a time.
-_POOL, _POOL_VALUES = 512, 1 << 15
+# Draws of what the oracle does not read, at least. Sums of two of them serve as new draws, at a cost of d each.
+_POOL = 512
+_POOL_VALUES = 1 << 15  # values in those draws, at least
 _BLOCK = 128  # pairs in one look of a first search
 _LOOKS = 1.0, 1.5, 1.0, 2.5, 1.0, 1.5, 2.5, 2.5  # its spreads, relative to the data's
 _FEWEST_HITS = 0.02  # the share of a first search that must be inside, or it has shown nothing

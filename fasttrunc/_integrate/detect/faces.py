@@ -26,7 +26,8 @@ _EDGE_ROUNDS = 24  # of bisection, from the grid's widest step to well under the
 _TESTS = 6  # points at which an edge is tested for flatness
 _FLAT_TESTS = 2  # of which so many must hold
 _TEST_REACH = 0.1  # of the way to other anchors, at which they lie
-_RAYS, _RAY_REACH = 48, 2.5  # so long, one ray in nine meets a face at 3
+_RAYS = 48  # that look for a face in one round
+_RAY_REACH = 2.5  # in standard deviations. One ray in nine then meets a face at 3
 # A normal comes from how far the edge shifts along the ray, for a nudge along each axis. The ray may graze
 # the edge, which multiplies the shift by up to `_SLOPE`. The rounds give each shift to 1e-7 of the nudge.
 _NUDGE = 1e-5
@@ -37,10 +38,12 @@ _CLOSE = 3.0  # a curved cut that is further from the mean is mild, or is spread
 _NEW = 0.1  # the squared distance that `_is_new` asks for
 _PATIENCE = 3  # normals in a row that add nothing, after which the search ends; and one more for each two found
 _MOST_EACH = 4  # oblique cuts, for each dimension
-# Oblique faces may cost this share of rejection's calls, or so many in any case. The fitted normal is wider than the
-# data's, and its mass is about the square of that one's.
-_OF_REJECTION, _CHEAP = 0.1, 30_000
-_PILOT, _RARE = 128, 0.05  # where so many draws show a smaller mass, any price pays
+# Oblique faces may cost this share of rejection's calls. The fitted normal is wider than the data's, so its mass is
+# taken as the square of the mass under the data's normal.
+_OF_REJECTION = 0.1
+_CHEAP = 30_000  # they may cost this many calls in any case
+_PILOT = 128  # draws that estimate the mass
+_RARE = 0.05  # below this mass, faces are worth any number of calls
 _SHARE = 0.25  # of the oracle calls left, at most
 
 

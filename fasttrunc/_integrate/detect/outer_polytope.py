@@ -15,9 +15,8 @@ from .verification import verified
 
 CURVED_ABOVE = 12  # dimensions: with fewer, the solver measures the information along every direction anyway
 _LOOK = 512  # plain draws, which give the next two shares to about 0.03
-# Slabs are slight if they keep this share of the normal, so that tilting would not halve the calls; and the region
-# fills no more than the second share of them, so that it would not smooth the draws either.
-_KEPT, _FILLED = 0.5, 0.8
+_KEPT = 0.5  # slabs are slight if they keep this share of the normal, since tilting would not halve the calls
+_FILLED = 0.8  # unless the region fills over this share of them, since tilting then smooths the draws
 _FEWEST_FACES = 3  # with fewer, a pool's mixture fits the region well
 _ALWAYS = 6  # dimensions, from which even the smallest pool takes several times the calls of a search for faces
 _COMMON = 0.8  # the share of the data's own normal that lies inside, above which it does so too

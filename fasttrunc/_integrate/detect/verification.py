@@ -73,7 +73,7 @@ def confirmed(simulation: Simulation, model: Model) -> float | None:
     beyond = replace(simulation, oracle=_beyond(slabs, simulation.oracle.program).compile())
 
     def strays(trial: Trial) -> tuple[Array, float]:
-        """These draws test only what lies beyond the faces, so their hits are reckoned from the mass."""
+        """These draws test only what lies beyond the faces, so their hits are inferred from the mass."""
         draws, reached = trial.draws, 0.0
         if trial.normal is model and log_mass > math.log(hits / draws):
             draws, reached = hits / math.exp(log_mass), hits

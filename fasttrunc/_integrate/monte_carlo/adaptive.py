@@ -29,9 +29,11 @@ from .tilting import Tilting
 
 _GROWTH = 8  # the most that a batch grows on the last one, in case the measured rate was a fluke
 _ENOUGH = 0.4  # the share of the effective draws asked for that will do
-_LOST = 50  # a step that makes draws this much dearer has lost the region's mass
+_LOST = 50  # a step that makes draws this much costlier has lost the region's mass
 _RARE = 1e-3  # a mass that deserves to be named when rejection runs out
-_LOOKED_AT, _FAINTER = 1024, 1e-3  # draws that are compared with the examples; and how much less likely they may be
+_LOOKED_AT = 1024  # draws that are compared with the example rows
+# The draws have missed the region if all are less likely to be recorded than an example, by this factor.
+_FAINTER = 1e-3
 _HEARD_AGAIN = 8  # times as large as the latest that was heard: a batch that is heard before it is used
 _PLAIN_SHARE = 0.2  # of the calls: the most that goes to plain draws, as witnesses
 _SEARCHES = 3  # independent ones, for a region that plain draws do not show
@@ -172,7 +174,7 @@ class MonteCarlo(Integrator):
         if method.local and self._in_pieces:
             return True
         pooled = costs.pooled_fit(model.rank, len(model.centre), self.simulation.goal)
-        ahead = method.cost(model, request) if method.correlated else 0.0  # chains are dear from the first batch on
+        ahead = method.cost(model, request) if method.correlated else 0.0  # chains are costly from the first batch on
         tilted = method is self.methods.get(Tilting)
         return self._moving and model.rank <= MOST_DIRECTIONS and not tilted and self._spent + ahead > pooled
 

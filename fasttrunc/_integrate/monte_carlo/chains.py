@@ -21,11 +21,14 @@ _SLOWED = 2.5  # a run is in doubt if it finds the autocorrelation time this muc
 _BURN_IN = 3  # autocorrelation times after each change of the model, which leave 5% of the change
 _SHORTEST = 8  # sweeps, below which nothing can be said of the mixing
 _FIRST_GUESS = 5.0  # the autocorrelation time, in sweeps, of an orthant with mild correlations
-_PER_GROUP, _PER_PYTHON_GROUP = 16, 128  # chains are tested as a block, and Python needs long ones
+_PER_GROUP = 16  # chains that are tested as one block
+_PER_PYTHON_GROUP = 128  # an oracle in Python needs longer blocks
 _MAX_GROUPS = 16
-_AMPLE, _STARTS = 200, 4096  # effective hits that would cover a piece of 2% of the mass; and the most that are tried
+_AMPLE = 200  # effective hits that would cover a piece of 2% of the mass
+_STARTS = 4096  # hits that are tried as starts, at most
 _SEARCH_FIRST = 0.05  # of the search for a first hit, before chains start without one
-_FARTHER, _FAVOURED = 1.5, 4  # a family of lines that moves this much further gets this many sweeps to the other's one
+_FARTHER = 1.5  # a family of lines is favoured if it moves this much further than the other
+_FAVOURED = 4  # it then gets this many sweeps for each of the other's
 _TRACE = 1 << 16  # values of the trace that are held at a time
 
 

@@ -19,7 +19,8 @@ from ..simulation import Simulation
 from ..witnesses import points_wanted, rough_log_mass, wide_spreads, witness_rows
 
 _DRAWS = 512  # at each wide spread
-_FEWEST, _MOST = 100, 4000  # draws that show how far out a point is
+_FEWEST = 100  # draws that are needed to show how far out a point is
+_MOST = 4000  # draws that are used for that
 _PLACES = 32  # of each kind of witness, that are passed on
 _LEAST_Z = 3.0  # two statistics show only a part of a point's distance
 _WORSE = 4.0  # times the batch's own variance, from which the witnesses object

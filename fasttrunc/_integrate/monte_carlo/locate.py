@@ -16,16 +16,21 @@ from .chains import Chains
 
 Found = tuple[Model, Array]  # the model in a frame that whitens its truncated form, and some points inside
 
-_PILOT, _PILOT_EACH = 32768, 200  # plain draws: at least, and for each dimension
+_PILOT = 32768  # plain draws, at least
+_PILOT_EACH = 200  # and for each dimension
 _EXAMPLES = 256  # hits that are kept
-_HITS, _HITS_EACH = 50, 20  # effective hits that give a frame: at least, and for each dimension
+_HITS = 50  # effective hits that give a frame, at least
+_HITS_EACH = 20  # and for each dimension
 _WIDTHS = np.geomspace(1, 1e4, 28)  # of the normals that search: each is √2 times the last
-_SEARCH_VALUES, _FRUITFUL = 400_000, 3  # drawn at each width; and widths with hits, after which the search ends
+_SEARCH_VALUES = 400_000  # values that are drawn at each width
+_FRUITFUL = 3  # the search ends after this many widths with hits
 _STRONG = 1e-3  # a probability that counts as such a hit; while all are lower, a stronger part may lie further out
 _ROUNDS = 60  # runs of the chains, each followed by a new frame
-_BURN_IN, _SWEEPS = 10, 20  # in each
+_BURN_IN = 10  # sweeps of each run that are discarded
+_SWEEPS = 20  # sweeps of each run that are kept, with one more for each dimension
 _NO_WEIGHT = 30  # a chain is left behind if its log density is this far below the best, plus 3 for each dimension
-_SETTLED_MEAN, _SETTLED_SPREAD = 0.05, 0.4  # the squared shift for each dimension, and the change of a variance
+_SETTLED_MEAN = 0.05  # the frame has settled if its squared shift, for each dimension, is below this
+_SETTLED_SPREAD = 0.4  # and no variance has changed by more than this
 _STARTS = 8  # of the optimiser, for a piece that is not convex
 _INTERIOR = 1e-7  # the least depth, relative to a shape's size, that counts as inside
 

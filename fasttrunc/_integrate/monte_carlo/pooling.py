@@ -64,9 +64,7 @@ class Pooling(Method):
         start = simulation.calls
         fresh = pool.repeated(normal, max(calls, rounds.fewest))[0]
         self.rate = max(fresh.effective, 0.5) / (simulation.calls - start)
-        bridge = np.eye(model.rank + 1)
-        bridge[1:, 0] = model.to_y(pool.frame.centre)
-        bridge[1:, 1:] = model.white @ pool.frame.colour
+        bridge = pool.frame.bridge_to(model)
         order = simulation.rng.permutation(len(sample.weights))
         y = sample.places.points[order] @ bridge[1:].T
         sums = bridge @ fresh.sums @ bridge.T

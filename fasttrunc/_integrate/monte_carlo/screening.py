@@ -95,7 +95,7 @@ class Screening(Method):
         self._reached = 1.0, (1 + _UNSEEN_SHARE) * self._amplified * self._errors
         least = self._least_chance(self._amplified * self._errors / self.simulation.goal)
         chances = np.clip(_SLOPE * np.sqrt(guesses * (1 - guesses)), least, 1)
-        self._reckon(model, shares @ chances, shares @ np.minimum(errors / LIGHTEST, chances))
+        self._set_price(model, shares @ chances, shares @ np.minimum(errors / LIGHTEST, chances))
         return True
 
     def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Integral:
@@ -127,7 +127,7 @@ class Screening(Method):
         variance = self._amplified * self._errors / hits
         return min(max(UNSEEN / (hits * math.sqrt(_UNSEEN_SHARE * variance)), _LEAST), 1.0)
 
-    def _reckon(self, model: Model, asked: float, summed: float) -> None:
+    def _set_price(self, model: Model, asked: float, summed: float) -> None:
         """Set the rate and the price, from the shares of the proposals that get a call, and that get into the sums."""
         width, r = model.colour.shape
         self._asked = asked

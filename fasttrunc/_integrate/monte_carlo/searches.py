@@ -16,9 +16,9 @@ from ..simulation import ExhaustedError
 from .annealing import annealed, counted
 from .chains import Chains
 
-# Searches disagree if their logs of the mass, or their means in standard deviations, differ by this much and also by
-# this many standard errors.
-_MATERIAL, _SIGNIFICANT = 0.05, 5.0
+# Searches disagree if their logs of the mass, or their means in standard deviations, differ by this much.
+_MATERIAL = 0.05
+_SIGNIFICANT = 5.0  # and also by this many standard errors
 FIRST_DRAWS = 2000  # effective ones, in the first of the growing batches
 _ROUNDS = 12
 _GROWTH = 8  # the most that a batch grows on the last

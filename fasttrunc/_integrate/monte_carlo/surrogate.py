@@ -17,7 +17,8 @@ _ALONE = 4  # leading coordinates that get coefficients of their own; more fit e
 _KNOTS = 5  # of the broken line in the precision, which gives the other squares theirs
 _REACHING = 1.5  # a coordinate's mean square, where the hits have 1, above which its square may not be positive
 _RIDGE = 0.3  # keeps the fit finite where the form separates the hits from the misses
-_STEPS, _SETTLED = 12, 0.01  # of Newton's method: at most, and the rise in log-likelihood that ends it
+_STEPS = 12  # of Newton's method, at most
+_SETTLED = 0.01  # a smaller rise in the log-likelihood ends the steps
 _DIGITS = 25.0  # the quadrature neglects terms and tails below exp(−25)
 _FREQUENCIES = np.geomspace(1e-3, _DIGITS / math.pi, 24)  # at which to look for the end of the integrand
 

@@ -21,7 +21,7 @@ _FIRST_RATE = 0.5  # effective draws for each call, by which the first batch is 
 _FIRST_GAIN = 0.02  # likewise: the share of the variance that the control variates leave
 _SMOOTH = 1.0  # in place of `UNSEEN`, where nothing filters the draws: only the tail of the weights can hide
 _ROUNDING = 0.1  # of the error allowed, for float32
-_DEGENERATE = 4  # how much dearer a batch in doubt makes this method look
+_DEGENERATE = 4  # how much costlier a batch in doubt makes this method look
 
 
 class Tilting(Method):

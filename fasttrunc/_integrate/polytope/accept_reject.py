@@ -19,7 +19,8 @@ from ..simulation import EmptyError
 from .placement import Placement
 
 _ROUGH = 3e-3  # the error of a mass that only shares out approximate draws
-_FAIR, _PATIENCE = 1e-3, 1e10  # exact draws are made if this share is accepted, or if this much work would do
+_FAIR = 1e-3  # exact draws are made if this share of the proposals is accepted
+_PATIENCE = 1e10  # or if they take less work than this
 _UNCHECKED = 1e8  # the work that goes on attempts before the share accepted is measured
 _UNIT_VALUES = 1 << 17  # in one unit of attempts
 

@@ -26,7 +26,8 @@ from .placement import Placement
 
 _REPLICATES = 16  # shifted Sobol nets, whose spread gives the error to a fifth
 _NET_ORDER = 0.75  # the error is taken to fall as this power of the points: between Monte Carlo's ½ and a net's 1
-_GROWTH, _AIM = 16, 0.7  # the most that a round grows on the last; and the share of the error wanted that it aims at
+_GROWTH = 16  # a round is at most this many times as large as the last
+_AIM = 0.7  # a round aims at this share of the error wanted
 _SINGLE = 2e-7  # what float32 adds to the mass's relative error, for each face
 _DEGENERATE = 200  # effective draws, below which the weights' own spread cannot be trusted
 _FIRST_DRAWS = 2048  # for a first look at the moments, or at the share that is accepted

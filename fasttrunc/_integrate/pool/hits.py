@@ -28,7 +28,8 @@ FEW_DIRECTIONS = 8  # up to which a pool saves a rare region most calls, and cos
 MOST_DIRECTIONS = 32  # up to which it takes over when they fail: a fit then takes seconds
 GROUPS = 16  # independent copies of each round, whose spread gives the error
 _UNIT = 1 << 16  # draws in one unit of work, at most
-_BLOCK_VALUES, _PYTHON_VALUES = 1 << 13, 1 << 21  # tested at a time: they stay in cache, or make Python's calls long
+_BLOCK_VALUES = 1 << 13  # values that are tested at a time, which stay in cache
+_PYTHON_VALUES = 1 << 21  # an oracle in Python needs longer calls
 
 
 class Places(NamedTuple):

@@ -10,7 +10,8 @@ from .normals import Normals
 _MOST = 8  # components
 _POINTS_EACH = 8  # effective points for each parameter, without which a further component would fit noise
 _WASTEFUL = 1.6  # the variance over the least possible, above which a further component is tried
-_ADDED, _STEPS = 2, 2  # components in one round, at most; and EM steps after each
+_ADDED = 2  # components that one round adds, at most
+_STEPS = 2  # of EM, after each new component
 _LIGHTEST = 0.01  # share of a component that is kept
 
 

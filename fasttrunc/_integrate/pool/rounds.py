@@ -14,7 +14,8 @@ from .mixture import refitted
 from .normals import Normals, with_ones
 from .scouts import calls_of, normal_of, scouted
 
-_FIRST_DRAWS, _FIRST_DRAWS_EACH = 2048, 30  # at least, and for each parameter
+_FIRST_DRAWS = 2048  # in the first round, at least
+_FIRST_DRAWS_EACH = 30  # and for each parameter
 _FIRST_HITS_EACH = 5  # for each parameter, from which the first step is taken
 _FIRST_SPREADS = np.array([1.0, 1.5, 2.5, 4.0])  # of the first proposals, relative to the data's
 _FIRST_SHARES = np.array([0.55, 0.25, 0.1, 0.1])
@@ -24,14 +25,16 @@ _SEARCH_SPREADS = np.geomspace(1e-4, 100, 13)  # half of such a round goes to th
 # The shares of a round. The mixture has the rest.
 _OWN = 0.1  # the normal itself, which bounds every weight
 _WIDE = 0.1  # wider normals, and one narrower
-_WIDE_DRAWS, _MOST_WIDE = 640, 0.35  # a small round gives them so many draws, up to this share
+_WIDE_DRAWS = 640  # a small round raises their share, to give them this many draws
+_MOST_WIDE = 0.35  # the largest share that they get
 _THIN = 0.3  # of the mixture's: thin places, if there are any
 _WIDENED = 0.15  # over √r: what is added to the mixture's spreads, since tails that are too light cost the most
 
 _RARE = 0.1  # a mass below which the normal's own draws are too few to show a far piece
 _SCOUTS_EACH = 16  # for each dimension
 _UNLIKELY = 1e-3  # a weight, over the usual one, that marks a hit of a wide normal
-_CLOUD, _CLOUD_EACH = 48, 4  # scouts from the thin places: at least, and for each parameter
+_CLOUD = 48  # scouts from the thin places, at least
+_CLOUD_EACH = 4  # and for each parameter
 _STAYED = math.log(1e-3)  # a scout whose weight has fallen this far has left the thin part
 _THINNEST = 1e-4  # variance of a cloud
 

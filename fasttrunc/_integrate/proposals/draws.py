@@ -16,10 +16,10 @@ from ..._kernels.generator import SOBOL_DIMENSIONS, sobol_directions
 from ..._regions.program import MembershipOracle
 from .tables import CELLS, ProposalTable
 
-# Pairs in a block. Compiled: the first keeps a block in the second-level cache, up to the width that follows; wider
-# rows spill anyway, and BLAS prefers twice as many. Python wants long calls: so many values, within these lengths.
-_BLOCK, _NARROW = 256, 200
-_PYTHON_VALUES, _PYTHON_BLOCK = 1 << 19, (512, 8192)
+_BLOCK = 256  # pairs in a block, which then stays in the second-level cache
+_NARROW = 200  # wider rows spill from that cache anyway, and BLAS then prefers twice as many
+_PYTHON_VALUES = 1 << 19  # values in a block for an oracle in Python, which needs long calls
+_PYTHON_BLOCK = (512, 8192)  # the least and the most pairs in such a block
 _SHORTEST = 64  # pairs in a block that is reused: fewer rows mix poorly when rotated
 _STRIP_COLUMNS = 256  # tiles times columns in a strip of float64 points, which then stays in the first-level cache
 _SHORT_OF_DATA = 0.85  # see `blend`

@@ -31,7 +31,8 @@ _FIRST_RATE = 0.35  # effective draws for each call, by which the first batch is
 _REDUNDANT = 0.3  # a correlation of mirrored hits at which fresh points are worth their higher price
 
 _PILOTS = 4  # rounds of learning the tables, at most
-_PILOT_CALLS, _MAX_PILOT_CALLS = 8192, 1 << 19  # in the first, and in any
+_PILOT_CALLS = 8192  # in the first round
+_MAX_PILOT_CALLS = 1 << 19  # in any round
 _PILOT_GROWTH = 4  # after a pilot with too few hits: three such cover a mass 64 times smaller
 _PILOT_SHARE = 0.05  # of the batch's calls, at most, for one pilot
 _PILOT_HITS = 300, 1000  # effective hits that shape a table well enough: at least, and at most for each table

@@ -13,7 +13,8 @@ CELLS = 1024
 # because a pilot missed it: a defensive mixture (Hesterberg, 1995).
 DEFENSIVE = 0.2
 _UNIT = np.linspace(0, 1, CELLS + 1)
-_TAIL, _DATA_TAIL = 9, 10  # how far the cells reach, in the normal's and in the data's standard deviations
+_TAIL = 9  # the cells reach this many of the normal's standard deviations
+_DATA_TAIL = 10  # and this many of the data's
 _FREEDOM = 3  # of the Student's t that the broad cells follow: heavier tails than any truncated normal's
 _SMOOTHED_HITS = 6  # under the kernel's width, which gives a cell's weight to about a third
 _WIDTH_PER_BLUR = 200  # the smoothing kernel's, in cells
@@ -23,7 +24,8 @@ _KERNEL_REACH = 10  # widths, at which it is under 1e-4
 # The share that stays broad bounds the weights where no hit was seen. It has three parts.
 _BROAD_EACH = 0.01  # for each table
 _BROAD_BLUR = 0.2  # for blur: at most this much, over all the tables
-_BROAD_HITS, _BROAD_FEW = 10, 0.3  # worth so many hits, but at most this much
+_BROAD_HITS = 10  # for few hits: a share that is worth this many hits
+_BROAD_FEW = 0.3  # but at most this share
 
 
 @dataclass(frozen=True)

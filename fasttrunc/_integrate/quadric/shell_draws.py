@@ -16,7 +16,8 @@ from .node_mixture import NodeMixture
 
 _VALUES = 1 << 19  # drawn at a time
 _STARTS = 256
-_FAIR, _PATIENCE = 1e-3, 5e9  # exact draws are made if this share is accepted, or if this much work would do
+_FAIR = 1e-3  # exact draws are made if this share of the proposals is accepted
+_PATIENCE = 5e9  # or if they take less work than this
 
 
 class ShellSampler(Sampler):

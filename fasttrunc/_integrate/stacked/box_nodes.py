@@ -20,10 +20,12 @@ _VALUES = 1 << 18  # in the nodes that are held at a time
 # Cubature: the trapezoid rule in t, where the fraction is Φ(t). Halving its step about doubles its digits.
 _REACH = 6.0
 _POINTS = 25, 49, 97, 193, 385
-_AGREED, _USABLE = 1e-4, 1e-2  # how far a rule may be from that of every other point; and the last rule
+_AGREED = 1e-4  # a rule is accepted if the rule on every other point agrees to this much
+_USABLE = 1e-2  # the finest rule need only agree to this much
 
-# Draws: two random shifts of a lattice.
-_FEWEST, _MOST = 32, 1 << 19  # for a row. With fewer, the ratio's bias could show among many rows
+# Draws are two random shifts of a lattice. With fewer for a row, the ratio's bias could show among many rows.
+_FEWEST = 32
+_MOST = 1 << 19  # draws for one row
 LATTICE = 512  # points, beyond which a lattice is repeated with further shifts
 LATTICE_GAIN = 16.0  # the most that one of its points is taken to be worth
 _ENOUGH = 0.6  # of the effective draws wanted: a row with fewer is drawn again

@@ -17,7 +17,8 @@ from .box_nodes import LATTICE, LATTICE_GAIN, CentredBoxes, Nodes, chunks, drawn
 
 NEARLY_WHOLE = 0.2  # the most that may lie outside. There the two ways to draw are about equally good
 _WORTH = 8.0  # draws of the outside, times its mass, that replace one of the inside: its statistics are larger
-_FEWEST, _MOST = 16, 1 << 16  # draws of each part of the outside
+_FEWEST = 16  # draws of each part of the outside
+_MOST = 1 << 16  # draws of each part of the outside
 
 
 def outside_bound(box: CentredBoxes) -> Array:

@@ -95,7 +95,7 @@ class Completion:
         cells = rows[:, None], hidden
         self._moved[cells] = normal.mean + np.einsum("nmc,nc->nm", normal.gain, shift) - scaled.residual[cells]
 
-        # The density at the box's mean is lower than at the conditional mean, from which the integral is reckoned.
+        # The density at the box's mean is lower than at the conditional mean, from which the integral is measured.
         fall = np.einsum("na,nab,nb->n", shift, normal.precision, shift) / 2
         volume = (normal.log_determinant + hidden.shape[1] * math.log(2 * math.pi)) / 2
         self.loglik += float(weights @ (nodes.log_mass + fall + volume + np.log(scaled.scale)[hidden].sum(1)))

@@ -19,10 +19,12 @@ from ..line.line_scan import REACH, SCAN_CALLS, scanned
 from .row_integral import Masses, RowError, RowIntegral, RowIntegrator
 
 # An oracle that reads a row's other columns is scanned for each row. These are the first cells' edges, in the row's
-# standard deviations from its recorded value. A hard one is followed further, which costs it little.
-_EDGES, _HARD_REACH = np.array([-REACH, -9, -4.5, -2, 0, 2, 4.5, 9, REACH]), 1000.0
+# standard deviations from its recorded value.
+_EDGES = np.array([-REACH, -9, -4.5, -2, 0, 2, 4.5, 9, REACH])
+_HARD_REACH = 1000.0  # a hard oracle is followed this far, which costs little
 _FINENESS = 1, 4, 16  # parts of each such cell: the least that misses nothing of some rows' fine grids is used
-_CHECKED, _CHECK_GRID = 32, np.linspace(-8, 8.1, 2048)
+_CHECKED = 32  # rows whose scan is checked on a fine grid
+_CHECK_GRID = np.linspace(-8, 8.1, 2048)  # that grid, in standard deviations
 _NEGLIGIBLE = 1e-13  # of the probability at the recorded value
 _MOST_CELLS = 600  # for each row, on average
 _SCANNED = 300  # about the calls of one row's scan
@@ -42,7 +44,7 @@ class Quadrature(RowIntegrator):
     def applied(
         cls, view: View, frame: RowFrame, examples: Rows, rows: int, budget: float
     ) -> tuple["Quadrature | None", int]:
-        """None if there are more directions, or the oracle is too intricate, or too dear. Also count the calls."""
+        """None if there are more directions, or the oracle is too intricate, or too slow. Also count the calls."""
         if frame.rank > 1 or view.oracle.program.built_in or not frame.rank:
             return cls() if frame.rank <= 1 else None, 0
         if budget < 2 * SCAN_CALLS:

@@ -20,15 +20,19 @@ from ..._regions.program import MembershipOracle
 from .row_integral import Masses, RowError, RowIntegral, RowIntegrator
 
 OUT_OF_CALLS = "the oracle calls ran out"
-_BLOCK, _PYTHON_BLOCK = 256, 16384  # proposals that are tested at a time
+_BLOCK = 256  # proposals that are tested at a time
+_PYTHON_BLOCK = 16384  # an oracle in Python needs longer calls
 _VALUES = 1 << 20  # in the draws, or their statistics, that are held at a time
 _WIDE = 3.0  # a normal this much wider than the data has its draws far in its tail, where float32 sums would cancel
 _ENOUGH_PAIRS = 100
 _MOST_EACH = 128  # draws for one row at a time; a row that needs more comes several times
-_RARE_BLOCK, _RARE_EACH = 256, 16  # proposals in a round of fitting: at least, and for each parameter fitted
-_RARE_ROUNDS, _RARE_CALLS = 20, 15  # what such a row costs in plain proposals: in blocks, and for each effective draw
+_RARE_BLOCK = 256  # proposals in a round of fitting to a rare row, at least
+_RARE_EACH = 16  # and for each parameter that is fitted
+_RARE_ROUNDS = 20  # a rare row costs about this many such rounds of plain proposals
+_RARE_CALLS = 15  # and this many more proposals for each effective draw
 _PATIENCE = 64, 2048  # misses before a row counts as rare: what that would cost for each draw, within these
-_WORTH, _LEAST_WORTH = 8, 100  # effective draws behind each resampled one, which then seldom repeat; and at least
+_WORTH = 8  # effective draws behind each resampled one, which then seldom repeat
+_LEAST_WORTH = 100  # effective draws for a row, at least
 
 
 class Drawn(NamedTuple):
