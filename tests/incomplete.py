@@ -12,24 +12,25 @@ from scipy import special, stats
 import fasttrunc as ft
 
 INF = np.inf
-_T, _SHARES = special.roots_sh_legendre(48)
+_FINE, _COARSE = special.roots_sh_legendre(48), special.roots_sh_legendre(20)  # four dimensions are only ever drawn
 
 
-def box_mass(mean, cov, low, high):
+def box_mass(mean, cov, low, high, rule=None):
     """For a stack of normals, by nested Gauss–Legendre rules within 8 standard deviations."""
     if not mean.shape[-1]:
         return np.ones(mean.shape[:-1])
+    nodes, shares = rule = rule or (_FINE if mean.shape[-1] < 4 else _COARSE)
     sd = np.sqrt(cov[..., 0, 0])
     a, b = (low[..., 0] - mean[..., 0]) / sd, (high[..., 0] - mean[..., 0]) / sd
     if mean.shape[-1] == 1:
         return np.maximum(np.where(a > 0, special.ndtr(-a) - special.ndtr(-b), special.ndtr(b) - special.ndtr(a)), 0)
     a, b = np.clip(a, -8, 8), np.clip(np.maximum(a, b), -8, 8)
-    z = a[..., None] + (b - a)[..., None] * _T
+    z = a[..., None] + (b - a)[..., None] * nodes
     slope = cov[..., 1:, 0] / sd[..., None]
     rest = cov[..., 1:, 1:] - slope[..., None] * slope[..., None, :]
     centre = mean[..., None, 1:] + z[..., None] * slope[..., None, :]
-    inner = box_mass(centre, rest[..., None, :, :], low[..., None, 1:], high[..., None, 1:])
-    return (b - a) * ((np.exp(-z * z / 2) * inner) @ _SHARES) / math.sqrt(2 * math.pi)
+    inner = box_mass(centre, rest[..., None, :, :], low[..., None, 1:], high[..., None, 1:], rule)
+    return (b - a) * ((np.exp(-z * z / 2) * inner) @ shares) / math.sqrt(2 * math.pi)
 
 
 def log_integrals(mean, cov, low, high, boxes):
@@ -141,12 +142,21 @@ class Incomplete:
         upper = np.triu_indices(len(result.cov))
         coef, se = (result.coef, result.coef_se) if hasattr(result, "coef") else (result.mean, result.mean_se)
         at, ours = np.append(coef, result.cov[upper]), np.append(se, result.cov_se[upper])
-        moves = np.diag(0.003 * ours)
+        moves = np.diag(0.0005 * ours)  # on a ridge, a longer move leaves the quadratic
         centre = self.loglik(at)
-        ahead, behind = (np.array([self.loglik(at + sign * move) for move in moves]) for sign in (1, -1))
+
+        def moved(move):
+            """Along a line in the natural parameters. In these ones, the Hessian changes fast near a curved ridge."""
+            change = np.zeros_like(result.cov)
+            change[upper] = change.T[upper] = move[coef.size :]
+            gain = np.linalg.solve(result.cov - change, result.cov)
+            shift = move[: coef.size].reshape(-1, len(gain)) @ gain
+            return self.loglik(np.append(coef.ravel() + shift.ravel(), (result.cov @ gain)[upper]))
+
+        ahead, behind = (np.array([moved(sign * move) for move in moves]) for sign in (1, -1))
         hessian = np.diag(ahead + behind - 2 * centre)
         for i, j in zip(*np.triu_indices(len(at), 1), strict=True):
-            both = self.loglik(at + moves[i] + moves[j]) + self.loglik(at - moves[i] - moves[j]) - 2 * centre
+            both = moved(moves[i] + moves[j]) + moved(-moves[i] - moves[j]) - 2 * centre
             hessian[i, j] = hessian[j, i] = (both - hessian[i, i] - hessian[j, j]) / 2
         inverse = np.linalg.inv(-hessian)
         errors = np.sqrt(inverse.diagonal())

@@ -24,7 +24,6 @@ INF = np.inf
 def test_random_problems_against_scipy(k, kind, hiding):
     seed = [k, REGIONS.index(kind), HIDING.index(hiding)]
     rng = np.random.default_rng(seed)
-    k -= k == 3 and ("soft" in kind or hiding != "missing") and kind != "none"  # SciPy would take minutes
     slopes, errors = rng.integers(2), [None, None, "shared", "by row"][rng.integers(4)]
     counted = rng.integers(2) and not slopes and errors != "by row"
     problem = Incomplete.random(
