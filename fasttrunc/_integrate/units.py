@@ -88,23 +88,26 @@ class Units:
             size = min(size, together) if simulation.runner.remote else together
         size = max(1, min(size, _TASK_ENTRIES // order**2))
         tasks = [(seeds[first : first + size], *args) for first in range(0, self.count, size)]
-        sums, control = np.empty((2, self._groups, order, order), storage(self._rank))
+        sums = np.empty((self._groups, order, order), storage(self._rank))
+        control = None
         weight_parts = []
         kept = []
         done = 0
         for out in simulation.runner.map(func, simulation.oracle, tasks, self._work):
             _add_cyclically(sums, out.moments, done)
-            _add_cyclically(control, out.control, done)
+            if len(out.control):
+                control = np.empty_like(sums) if control is None else control
+                _add_cyclically(control, out.control, done)
             done += len(out.weight_sums)
             weight_parts.append(out.weight_sums)
             kept.append(kept_hits(out))
-        if len(out.control) and self.count > self._groups:
+        if control is not None and self.count > self._groups:
             control *= self._groups / self.count
         each = np.concatenate(weight_parts)
         weight_sums = each.sum(0)
         weight_sums[LARGEST] = each[:, LARGEST].max()
         sample, weights = kept[0] if len(kept) == 1 else map(np.concatenate, zip(*kept, strict=True))
-        return Totals(sums, control if len(out.control) else None, weight_sums, sample, weights)
+        return Totals(sums, control, weight_sums, sample, weights)
 
 
 def kept_hits(out: Accumulator) -> tuple[Array, Array]:

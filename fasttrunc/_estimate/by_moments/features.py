@@ -102,11 +102,12 @@ class ChosenFeatures(Features):
         count = len(vectors)
         self.rank = model.rank
         self._origin = family.origin(model)
-        self._forms = forms
         self._form_steps = np.empty((len(forms), model.rank + 1, model.rank + 1), storage(model.rank))
         for step, form in zip(self._form_steps, forms, strict=True):
             body = np.diag(form) if form.ndim == 1 else form
             step[:] = bordered(0.0, -body @ self._origin, body)
+        bodies = self._form_steps[:, 1:, 1:]
+        self._forms = [form if form.ndim == 1 else body for form, body in zip(forms, bodies, strict=True)]
 
         self._directions = np.zeros((model.rank + 1, count + 1))
         self._directions[0] = np.append(1, -vectors @ self._origin)
@@ -130,7 +131,7 @@ class ChosenFeatures(Features):
         directions = self._directions.astype(y.dtype)
         centred = y - self._origin.astype(y.dtype)
         rows = [directions[1:].T @ y.T + directions[:1].T]
-        for form in (form.astype(y.dtype) for form in self._forms):
+        for form in (form.astype(y.dtype, copy=False) for form in self._forms):
             image = centred * form if form.ndim == 1 else centred @ form
             rows.append(np.einsum("ij,ij->i", image, centred) / 2)
         return np.vstack(rows, dtype=np.float64)

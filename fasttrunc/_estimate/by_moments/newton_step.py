@@ -95,6 +95,10 @@ class _Fold(NamedTuple):
         """The part of score + control that lies in the features' span."""
         return self.information.to_step((self.score + self.control)[: len(self.information.values)])
 
+    def beyond_plain(self) -> Array:
+        """(H⁻¹ − I)·score, as a step."""
+        return self.information.to_step(self.information.excess(self.score))
+
     def own_step(self, correction: Array) -> Array:
         """The coordinates along the features of these groups' Newton step, with a correction."""
         values = self.information.values
@@ -115,7 +119,7 @@ def newton_step(
     halves, folds = _cross_fitted(model, family, cuts, batch, injected, runner)
     information = folds[0].information
     plain = _mean([groups.plain for groups in halves])
-    step = plain + _mean([fold.information.to_step(fold.information.excess(fold.score)) for fold in folds])
+    step = plain + _mean(runner.each(_Fold.beyond_plain, folds, costs.halves(model.rank) * (len(folds) - 1)))
     counts = _mean([np.array(fold.information.counts, float) for fold in folds])
     scatter = np.sum([fold.scatter for fold in folds], 0)
     correction = np.zeros_like(step)

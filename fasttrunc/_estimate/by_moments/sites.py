@@ -43,22 +43,34 @@ class Sites:
             (1 + _RIDGE) * linalg.cho_solve(linalg.cho_factor(squares * power + ridge), each)
             for power, each in zip((cosines, squares), seen, strict=True)
         )
-        gram = linalg.block_diag(cosines, squares)  # Γ = FᵀF
+        real = self._narrow.dtype
+        gram = linalg.block_diag(cosines.astype(real), squares.astype(real))  # Γ = FᵀF
         if family is Family.COV:  # less what `family.project` takes away
             mean = family.origin(model)
             misses = np.vstack([directions, _ROOT2 * (directions @ mean)[:, None] * directions])
             gram -= misses @ family.multiplier(misses, mean).T
 
-        gram = gram.astype(self._narrow.dtype)
+        rounding = float(np.finfo(real).eps) ** 0.5
         floor = _LEEWAY * np.min((self._flat - self._skew**2) / (1 + self._flat))
         for share in _SHARES:
             self._cross = share * skew / _ROOT2
             self._square = share * kurtosis / 2
-            product = self.excess(gram).astype(gram.dtype)
-            if la.definite(product @ gram + gram.dtype.type(1 - floor) * gram, np.finfo(gram.dtype).eps ** 0.5):
+            product = self.excess(gram)
+            if la.definite(self._times(product, gram, family) + real.type(1 - floor) * gram, rounding):
                 break
         la.diagonal(product)[:] += 1
         self._factors = linalg.lu_factor(product.T, overwrite_a=True, check_finite=False)
+
+    def _times(self, product: Array, gram: Array, family: Family) -> Array:
+        """ΓCΓ, from `product` = ΓC. Unless the mean is known, Γ has two blocks, and the first of ΓCΓ is 0."""
+        if family is Family.COV:
+            return product @ gram
+        q = self.count
+        out = np.zeros_like(gram)
+        out[q:, :q] = product[q:, :q] @ gram[:q, :q]
+        out[:q, q:] = out[q:, :q].T
+        out[q:, q:] = product[q:, q:] @ gram[q:, q:]
+        return out
 
     def inverse_excess(self, coordinates: Array) -> Array:
         """Multiply by D along the last axis, where (I + F·C·Fᵀ)⁻¹ = I + F·D·Fᵀ. By Woodbury, D is −(I + CΓ)⁻¹C."""
@@ -70,7 +82,8 @@ class Sites:
         """Multiply by C, along the last axis."""
         linear = coordinates[..., : self.count]
         square = coordinates[..., self.count :]
-        return np.concatenate([self._cross * square, self._cross * linear + self._square * square], axis=-1)
+        cross, own = (each.astype(coordinates.dtype, copy=False) for each in (self._cross, self._square))
+        return np.concatenate([cross * square, cross * linear + own * square], axis=-1)
 
     def of_steps(self, steps: Array) -> Array:
         """Inner products of each feature with a step, or a stack of them."""
