@@ -49,6 +49,7 @@ class Integral:
     unseen: float = UNSEEN
     missed: float = 0.0  # the share of the mass that may lie where the draws do not go
     covariance: Callable[[Sequence[Array]], Array] | None = None  # of the features of some steps, in place of a sample
+    covariance_of_products: Callable[[Array, Array, Array, Array], Array] | None = None  # faster: see `NodeMixture`
     log_ratio: Callable[[Array], Array] | None = None  # of the model's density to the proposal's, at any rows y
     pinned: Sequence[Array] = ()  # steps whose statistics the region is known to bound
 

@@ -8,15 +8,15 @@ from sklearn.covariance import ledoit_wolf
 
 import fasttrunc as ft
 from fasttrunc._estimate.by_moments import route
+from fasttrunc._integrate.quadric.node_mixture import NodeMixture
 from fasttrunc.sklearn import TruncatedCovariance
 
 
 def with_factors(rng, n, d):
     loadings = np.column_stack([rng.normal(1, 0.3, d), rng.normal(0, 0.3, (d, 3))])
     noise = rng.uniform(1, 2, d)
-    return rng.normal(size=(n, 4)) @ loadings.T + noise * rng.normal(size=(n, d)), loadings @ loadings.T + np.diag(
-        noise**2
-    )
+    x = rng.normal(size=(n, 4)) @ loadings.T + noise * rng.normal(size=(n, d))
+    return x, loadings @ loadings.T + np.diag(noise**2)
 
 
 @pytest.mark.parametrize("seed", range(9))
@@ -38,6 +38,20 @@ def test_an_ellipsoids_fit_has_the_rows_moments(seed, monkeypatch):
     sd = x.std(0)
     np.testing.assert_allclose(mean / sd, x.mean(0) / sd, atol=1e-6)
     np.testing.assert_allclose(cov / np.outer(sd, sd), np.corrcoef(x.T), atol=1e-6)
+
+
+@pytest.mark.parametrize("known", ["", "known_mean", "known_cov"])
+@pytest.mark.parametrize("shares", [(0, 0.5), (0.5, 1), (0.45, 0.55)])
+def test_an_ellipsoids_information_by_products_is_that_by_whole_steps(shares, known, monkeypatch):
+    x, cov = with_factors(np.random.default_rng(0), 20_000, 40)
+    inner, outer = np.quantile(np.linalg.norm(x - 0.5, axis=1), shares)
+    region = ft.Ball(np.full(40, 0.5), outer) & ~ft.Ball(np.full(40, 0.5), inner)
+    options = {known: np.zeros(40) if known == "known_mean" else cov} if known else {}
+    result = ft.fit(x[region.contains(x)], region, **options)
+    twin = pickle.loads(pickle.dumps(result))
+    errors = np.append(result.mean_se, result.cov_se)
+    monkeypatch.setattr(NodeMixture, "covariance_of_products", None)
+    np.testing.assert_allclose(errors, np.append(twin.mean_se, twin.cov_se), rtol=1e-4)
 
 
 def test_the_boundary_is_left_to_the_general_loop():

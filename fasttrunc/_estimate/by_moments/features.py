@@ -136,6 +136,11 @@ class ChosenFeatures(Features):
             rows.append(np.einsum("ij,ij->i", image, centred) / 2)
         return np.vstack(rows, dtype=np.float64)
 
+    @property
+    def parts(self) -> tuple[Array, Array, Array, Array]:
+        """The directions over ỹ, as columns; which two of them each product has; and the forms, as steps."""
+        return self._directions, self._left, self._right, self._form_steps
+
     def in_basis(self, cov: Array) -> Array:
         return self.basis.T @ cov @ self.basis
 

@@ -12,7 +12,7 @@ from ..._frame.model import Model
 from ..._integrate.interface import Integral
 from ..._kernels.algebra import scatter, step_lengths
 from ..family import Family
-from .features import Features
+from .features import ChosenFeatures, Features
 from .sites import Sites
 
 _LANES = 256  # draws at a time, whose features stay in cache
@@ -131,6 +131,8 @@ def shrink(values: Array, spread: float, band: float) -> None:
 def _covariance(features: Features, batch: Integral) -> tuple[Array, float]:
     """The covariance in the features' basis, and the variance that sampling gives its eigenvalues."""
     size = len(features.scale)
+    if batch.covariance_of_products and isinstance(features, ChosenFeatures) and not features.complete:
+        return features.in_basis(batch.covariance_of_products(*features.parts)), 0.0
     if batch.covariance or not size:
         steps = [features.to_step(unit) for unit in features.identity]
         return batch.covariance(steps) if batch.covariance and size else np.empty((0, 0)), 0.0

@@ -70,6 +70,7 @@ class Ellipsoids(Integrator):
             effective=math.inf,
             log_mass=mixture.log_mass,
             covariance=mixture.covariance_of,
+            covariance_of_products=mixture.covariance_of_products,
             pinned=[distance / np.abs(distance).max()],
         )
 

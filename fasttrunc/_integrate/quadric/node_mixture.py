@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._base import linalg as la
 from ..._base.types import Array
-from ..._frame.model import Model
+from ..._frame.model import Model, bordered
 
 
 class NodeMixture(NamedTuple):
@@ -72,6 +72,36 @@ class NodeMixture(NamedTuple):
         cov = ((levels * weights) @ levels.T + (slopes * (weights[:, None] * variances).ravel()) @ slopes.T).real
         both = ((variances.T * weights) @ variances).real.ravel() / 2
         return cov + np.array([forms @ (form * both) for form in forms])
+
+    def covariance_of_products(self, directions: Array, left: Array, right: Array, steps: Array) -> Array:
+        """That of the products u[left]·u[right], for u = directionsᵀỹ, and then of a few steps' statistics.
+
+        A product costs no d³. Given a node, u is normal with a mean μ and moments S. So the mean of u_a·u_b·u_c·u_d is
+        S_ab·S_cd + S_ac·S_bd + S_ad·S_bc − 2·μ_a·μ_b·μ_c·μ_d (Isserlis, 1918).
+        """
+        weights, to_y = self.weights, self.to_y
+        along = to_y.T @ directions
+        width = along.shape[1]
+        means = along[0] + self.means @ along[1:]
+        outer = (along[1:, :, None] * along[1:, None]).reshape(len(along) - 1, -1)
+        moments = self.variances @ outer + (means[:, :, None] * means[:, None]).reshape(len(means), -1)
+        fourth = _real_product(moments.T * weights, moments).reshape((width,) * 4)
+        levels = moments[:, left * width + right]
+        levels -= (weights @ levels).real
+        centres = means[:, left] * means[:, right]
+        a, b = left[:, None], right[:, None]
+        cov = np.zeros((len(left) + len(steps),) * 2)
+        own = cov[: len(left), : len(left)]
+        own += fourth[a, left, b, right] + fourth[a, right, b, left]
+        own += _real_product(levels.T * weights, levels) - 2 * _real_product(centres.T * weights, centres)
+
+        forms = [to_y.T @ step @ to_y for step in steps]
+        pairs = _real_product(self.variances.T * weights, self.variances)
+        for i, form in enumerate(forms, len(left)):
+            change = bordered(0.0, *self.covariance_times(form[0, 1:], form[1:, 1:], pairs))
+            of_forms = [np.vdot(change, other) / 2 for other in forms]
+            cov[i] = cov[:, i] = np.append((along.T @ change @ along)[left, right], of_forms)
+        return cov
 
 
 def _real_product(left: Array, right: Array) -> Array:
