@@ -18,9 +18,10 @@ from scipy import optimize, special
 from .._base.types import Array
 
 NOTHING_OUTSIDE = "n_outside says that rows were lost, but the region records every row: give the region that lost them"
-# The least 1 − α at which Var_out t is taken from that difference: by draws, and exactly. Below it the last term of the
-# information is left out, and then μ is about as small.
-RESOLVED = 1e-2, 1e-7
+# The least 1 − α at which draws give Var_out t from that difference. Below it the last term of the information is left
+# out, and then μ is about as small.
+RESOLVED = 1e-2
+RESOLVED_EXACTLY = 1e-7  # the same, for an exact integral
 # The `discord` between the count and the rows that chance explains: four standard errors, or one fit in 15,000.
 CHANCE = 16.0
 NO_MISS = 0.5  # if no draw has missed the region, so many are taken to have

@@ -8,7 +8,7 @@ from scipy import special
 from .._base import linalg as la
 from .._base.types import Array
 from .._estimate.by_moments.information import Information
-from .._estimate.count import RESOLVED, Count, Counted
+from .._estimate.count import RESOLVED, RESOLVED_EXACTLY, Count, Counted
 from .._estimate.family import Family
 from .._frame.model import Model, join
 from .._frame.subspace import Subspace
@@ -39,7 +39,7 @@ class CountInformation(NamedTuple):
         gradient = information.coordinates(self.gradient)[:size]
         lost = special.expit(-self.log_odds)
         extra = self.binomial.curvature(self.log_odds) * np.outer(gradient, gradient)
-        if lost >= RESOLVED[information.effective == np.inf]:
+        if lost >= (RESOLVED_EXACTLY if information.effective == np.inf else RESOLVED):
             difference = (self.model.covariance_of(steps) - np.diag(information.values)) / lost
             extra += self.binomial.multiplier(self.log_odds) * (difference - (1 - lost) * np.outer(gradient, gradient))
         overlap = np.array([information.coordinates(step) for step in steps]).T

@@ -13,7 +13,7 @@ from ..._integrate.interface import Integral, Integrator, Request
 from ..._integrate.simulation import EmptyError, ExhaustedError
 from ..boundary import Margin
 from ..climbing import Height
-from ..count import NO_MISS, NOTHING_OUTSIDE, RESOLVED, Count, Counted, log_odds_of
+from ..count import NO_MISS, NOTHING_OUTSIDE, RESOLVED, RESOLVED_EXACTLY, Count, Counted, log_odds_of
 from ..family import Family
 from ..objective import REST, STIFF, Quadratic
 from ..outcome import StoppingRule
@@ -61,7 +61,7 @@ class CountedQuadratic(MomentQuadratic):
         rarer = batch.effective * min(odds.lost / (1 - odds.lost or 1), 1)  # of the hits and the misses
         unsteady = odds.shared**2 * (2 / family.size(model.rank) + _KURTOSIS / rarer)  # the variance of ‖ε‖²/(1 − α)
         of_mass += unsteady * (1 - counted.share) / counted.leverage
-        if odds.lost < RESOLVED[0]:  # γ may be mostly noise, so the count is taken to matter in full
+        if odds.lost < RESOLVED:  # γ may be mostly noise, so the count is taken to matter in full
             of_mass = max(of_mass, counted.count.curvature(-math.log(counted.count.ratio)) * odds.variance)
         if not self.exact and counted.flatness >= 1 / FLATTEST:
             self.doubt = "n_outside is so far from what the rows suggest that the likelihood has no clear maximum"
@@ -172,7 +172,7 @@ class CountedObjective(MomentObjective):
             if outside and outside.log_mass is not None and outside.log_mass > -math.inf:
                 gradient = self._family.project(inside - outside.moments, model)
                 return Odds(batch.log_mass - outside.log_mass, 0.0, gradient)
-            if batch.log_mass > -(RESOLVED[1] ** 2):
+            if batch.log_mass > -(RESOLVED_EXACTLY**2):
                 return None
         log_mass = min(batch.log_mass, -NO_MISS / batch.effective)
         lost = -math.expm1(log_mass)

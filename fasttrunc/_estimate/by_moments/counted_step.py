@@ -15,7 +15,7 @@ from ..._base.types import Array
 from ..._frame.model import Model
 from ..._integrate.interface import Integral
 from ..climbing import escape
-from ..count import RESOLVED, Count, RowsAlone
+from ..count import RESOLVED, RESOLVED_EXACTLY, Count, RowsAlone
 from ..family import Family
 from .information import Information, inner
 
@@ -81,7 +81,7 @@ class CountedStep:
         count, odds = self.count, self.odds
         self._information = information
         precise = self._exact and information.features.complete  # if not, the errors of H must not be multiplied
-        self._resolved = odds.lost >= (RESOLVED[1] if precise else max(RESOLVED[0], abs(self.guess) / _MOST_WEIGHT))
+        self._resolved = odds.lost >= (RESOLVED_EXACTLY if precise else max(RESOLVED, abs(self.guess) / _MOST_WEIGHT))
         self.normal = self._inverse(odds.gradient)
         self.leverage = odds.squared_length(self.normal)
         alone = odds.log + inner(odds.gradient, step - self.guess * self.normal) + odds.shared

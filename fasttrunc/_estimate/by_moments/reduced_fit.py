@@ -89,7 +89,7 @@ def fit_moments(
 
 
 def _worth_searching(problem: MomentProblem, declared: int, rank: int) -> bool:
-    if problem.binomial and problem.binomial.ratio < RESOLVED[0]:
+    if problem.binomial and problem.binomial.ratio < RESOLVED:
         return False  # so little is outside that a search would not meet it
     draws = 1 / problem.simulation.goal
     affordable = problem.simulation.left > _AMPLE * (draws + _SEARCH_CALLS * rank)

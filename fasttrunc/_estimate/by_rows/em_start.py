@@ -18,7 +18,8 @@ from ..._kernels.boxes import quantiles
 from ..._kernels.hidden import fill_missing
 from .passes import Passes
 
-_PASSES = 30, 10  # at most: if no cell is bounded; and otherwise, when so many cost about one of Newton's
+_PASSES = 30  # at most, if no cell is bounded
+_BOUNDED_PASSES = 10  # at most, otherwise. So many cost about as much as one of Newton's passes
 _BURN_IN = 3  # sweeps of Gibbs sampling that are discarded, since each pass starts from the stand-ins
 _SWEEPS = 4  # sweeps that are averaged. Newton's steps remove the bias that is left
 _SETTLED = 1e-10  # the mean square of a change, after which one Newton step ends the fit
@@ -35,7 +36,7 @@ def em_start(passes: Passes, frame: RowFrame) -> Natural:
     estimate = np.eye(k, p + k, p)
     results: list[Array] = []
     changes: list[Array] = []
-    for _ in range(_PASSES[bounded]):
+    for _ in range(_BOUNDED_PASSES if bounded else _PASSES):
         seed = int(passes.rng.integers(1 << 62)) if bounded else None
         result = passes.fold(partial(_expected, frame, _natural(estimate), seed), frame).total / passes.weight
         result[:, p:] -= result[:, :p] @ result[:, :p].T

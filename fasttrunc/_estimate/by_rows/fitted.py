@@ -31,7 +31,8 @@ _EACH = (1024, 65536)  # the least and the most draws for one row
 _SCORE_DRAWS = 1 << 19  # for the rows' scores, in all
 _SCORE_DRAWS_EACH = 64  # and for each row at least, which adds under 1% to a robust error
 _CALLS_EACH = 1e5  # for one draw, at most
-_ROWS = 8192, 64  # in a block: without draws, and with
+_ROWS = 8192  # in a block
+_SLOW_ROWS = 64  # in a block whose rows need draws
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,9 @@ class Fitted:
         slow = integrator is not None and not integrator.exact
         work = costs.row(1, len(self.coef), _EACH[0] if slow else 0)
         func = partial(_means, replace(self, design=design), frame, integrator)
-        means = np.concatenate(reader.fold(func, self.view if frame else None, runner, work, _ROWS[slow]).parts)
+        means = np.concatenate(
+            reader.fold(func, self.view if frame else None, runner, work, _SLOW_ROWS if slow else _ROWS).parts
+        )
         if len(lost := np.flatnonzero(np.isnan(means[:, 0]))):
             raise ValueError(f"row {lost[0]} has no mean after truncation: no part of the region was found for it")
         return means

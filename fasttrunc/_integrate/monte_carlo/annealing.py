@@ -17,7 +17,8 @@ _STAGE = 20_000  # effective draws for each stage of annealing, which give its r
 _FEWEST_STAGE = 4000  # in many dimensions, where each costs more
 _STAGES_AFFORDED = 8  # by the work that an answer may take
 _MAX_STAGES = 500
-_COUNTABLE = 100, 16384  # effective hits among so many draws, at which annealing ends
+_TRIAL = 16384  # plain draws at each stage
+_COUNTABLE = 100  # effective hits among those, at which annealing ends
 _RETRIES = 3  # runs of the chains for one stage
 _EVEN = 0.7  # the standard deviation of a stage's log weights
 
@@ -42,7 +43,7 @@ def annealed(model: Model, chains: Chains, batch: Integral) -> LogMass:
     effective = max(_FEWEST_STAGE, min(_STAGE, costs.ANSWER / (_STAGES_AFFORDED * model.rank**2)))
     for _ in range(_MAX_STAGES):
         counter = Rejection(simulation, model)
-        if counter.draw(model, _COUNTABLE[1], 0, moments=False).effective > _COUNTABLE[0]:
+        if counter.draw(model, _TRIAL, 0, moments=False).effective > _COUNTABLE:
             last = counted(
                 counter.draw(model, min(_STAGE / counter.rate, costs.ANSWER / counter.price), 0, moments=False)
             )

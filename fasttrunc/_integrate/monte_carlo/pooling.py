@@ -21,7 +21,8 @@ _FIRST_RATE = 0.3  # effective draws for each call, as in most regions
 _PROPOSALS = 10  # that a round usually has
 _ROUNDS = 12  # of learning for one batch, at most
 _GROWTH = 2  # of the pool in each, as a multiple of its draws
-_LEARNING = 0.1, 1e5  # the pool's draws, as a share of the batch's and at most
+_LEARNING = 0.1  # the pool's draws, as a share of the batch's
+_MOST_LEARNING = 1e5  # the pool needs no more draws than this
 _SAMPLE = 2000  # hits from which the proposals are learned
 
 
@@ -55,11 +56,11 @@ class Pooling(Method):
             sample = HitSample.of(pool, weighed, max(_SAMPLE, keep))
             coverage = Coverage(pool, weighed, sample, partial(_influence, weighed.moments))
             thin = coverage.thin(simulation.goal, calls / pool.draws)
-            learned = pool.draws > max(min(_LEARNING[0] * calls, _LEARNING[1]), 2 * rounds.fewest)
+            learned = pool.draws > max(min(_LEARNING * calls, _MOST_LEARNING), 2 * rounds.fewest)
             if learned and not len(thin.points) and weighed.effective > min(keep, calls * self.rate) / 2:
                 doubt = None
                 break
-            rounds.extend(coverage, thin, min(_GROWTH * pool.draws, max(_LEARNING[1], keep / self.rate)))
+            rounds.extend(coverage, thin, min(_GROWTH * pool.draws, max(_MOST_LEARNING, keep / self.rate)))
 
         start = simulation.calls
         fresh = pool.repeated(normal, max(calls, rounds.fewest))[0]
