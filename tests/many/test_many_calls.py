@@ -96,11 +96,11 @@ def test_memory_goes_with_the_results_and_not_with_the_rows():
 
 
 def test_an_interrupt_ends_the_call(monkeypatch):
-    calls = []
+    calls, first = [], threading.Lock()
     by_kernels = routes.by_kernels
 
     def interrupted(*args):
-        if not calls:
+        if first.acquire(blocking=False):  # a second Ctrl-C would rightly stop the wait for the threads
             os.kill(os.getpid(), signal.SIGINT)
         calls.append(time.sleep(0.05))
         return by_kernels(*args)
@@ -108,8 +108,12 @@ def test_an_interrupt_ends_the_call(monkeypatch):
     monkeypatch.setattr(routes, "by_kernels", interrupted)
     x = np.broadcast_to(np.linspace(0.1, 2, 100), (1_000_000, 100))
     threads = threading.active_count()
-    with pytest.raises(KeyboardInterrupt):
-        ft.fit_many(x, ft.Box(0), workers=2)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with none
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            ft.fit_many(x, ft.Box(0), workers=2)
+    finally:
+        signal.signal(signal.SIGINT, handler)
     assert len(calls) < 10 and threading.active_count() <= threads
 
 
