@@ -126,6 +126,7 @@ def _information(record: Record) -> StoredInformation:
     theta = record["theta"]
     frame = Model.standard(np.zeros(len(theta) - 1), np.eye(len(theta) - 1))
     model = frame.with_natural(theta[0, 1:], -theta[1:, 1:])
-    model = model.reframed(frame.bridge_to(model) @ record["in_frame"] @ frame.bridge_to(model).T, 0.0)
+    bridge = frame.bridge_to(model)
+    model = model.reframed(bridge @ record["in_frame"] @ bridge.T, 0.0)
     information = every_feature(model.rank).carried(record["information"], frame, model)
     return StoredInformation(record["lifted"] @ model.colour, model.nu, model.t, information)

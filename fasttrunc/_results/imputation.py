@@ -45,7 +45,7 @@ class Imputer(NamedTuple):
         frame = fitted.frame(self.typical, incomplete=True)
         with Runner(self.workers) as runner:
             cells = fitted.hidden_cells(frame, _MEAN_DRAWS, 0) if seed is None else HiddenCells(seed=seed)
-            func = partial(_of_block, self._replace(fitted=fitted), frame, cells, seed is not None, part)
+            func = partial(_of_block, self, frame, cells, seed is not None, part)
             parts = reader.fold(func, fitted.view, runner, costs.hidden_cells(frame.size, 2), _BLOCK).parts
         values, hidden = map(np.concatenate, zip(*parts, strict=True))
         places = design.places(as_columns(expanded))

@@ -190,9 +190,8 @@ class RegressionResult(Result):
         plain = data.compute() if dask.is_dask(data) and not self._formula else data  # type: ignore[attr-defined]
         expanded = self._expanded(plain)
         companions = self._companions_for(expanded, ["low", "high"] if checks.flag(censored, "censored") else [])
-        drop = self._cells is not None and self._cells["missing"] == "drop"
         companions = companions._replace(weights=self._weights_for(expanded))
-        rows = NewRows.of(self._fitted, expanded, companions, truncated=truncated, drop=drop)
+        rows = NewRows.of(self._fitted, expanded, companions, truncated=truncated, drop=self._drops)
         source = (Formula(self._formula), plain) if self._formula else None
         names, found = effect_rows(
             self._fitted, rows, source, truncated, self._seed, self._covariance, quantile_of(0.95)

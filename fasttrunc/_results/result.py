@@ -285,10 +285,9 @@ class Result(Reporting, Stored):
             raise ValueError("cells can be imputed only in rows, and from a fit that has some spread")
         names = [*SUBJECTS, *(["errors"] if self._typical is not None else [])]
         companions = self._companions_for(data if dask.is_dask(data) else self._expanded(data), names)
-        drop = self._cells is not None and self._cells["missing"] == "drop"
         formula = Formula(self._formula) if self._formula else None
         imputer = Imputer(
-            self._fitted, self._typical, companions._replace(missing="integrate"), drop, formula, self._threads
+            self._fitted, self._typical, companions._replace(missing="integrate"), self._drops, formula, self._threads
         )
         if count is None:
             return imputer.completed(data, None)
@@ -298,6 +297,11 @@ class Result(Reporting, Stored):
     def _threads(self) -> int | None:
         """The fit's `workers`."""
         raise NotImplementedError
+
+    @property
+    def _drops(self) -> bool:
+        """Whether the fit left out the rows that have a NaN."""
+        return self._cells is not None and self._cells["missing"] == "drop"
 
     def _expanded(self, data: Any) -> Any:
         """With the columns of the formula, if there is one."""

@@ -63,7 +63,7 @@ def name(row: Array, names: list[str], sd: Array) -> str:
     sizes = np.abs(row) * np.where(sd > 0, sd, np.finfo(float).tiny)
     large = np.flatnonzero(sizes > _SLIGHT * sizes.max())
     shown = np.sort(large[np.argsort(-sizes[large])[:_NAMED]])
-    factors = ["" if abs(value) == 1 else f"{abs(value):.3g}·" for value in row]
+    factors = {j: "" if abs(row[j]) == 1 else f"{abs(row[j]):.3g}·" for j in shown}
     terms = [f"{'−' if row[j] < 0 else '+'} {factors[j]}{names[j]}" for j in shown]
     if len(shown) < len(large):
         terms.append("+ …")
