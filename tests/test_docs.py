@@ -41,7 +41,7 @@ def test_examples_run_and_links_resolve(page, tmp_path, monkeypatch):
         else:
             run(code, names, page.name)
     for target in re.findall(r"\]\(([^)#]+)", text):
-        assert target.startswith("https://") or (page.parent / target).exists()
+        assert target.startswith("https://") or (page.parent / target).exists()  # tests use no network
 
 
 def test_the_docstring_examples():

@@ -79,6 +79,7 @@ def test_a_diagonal_has_no_volume():
 @pytest.mark.parametrize("heard", [False, True])
 def test_two_orthants_in_many_directions_are_not_converged(region, heard, monkeypatch):
     """The witnesses object first. Without them, draws that can miss a piece still lead to no verdict."""
+    # Unheard draws may also reach the cap on calls before they raise a doubt. The status must be "budget" either way.
     message = "plain draws" if heard else "do not mix|degenerate|cap of"
     if not heard:
         monkeypatch.setattr(
