@@ -16,5 +16,11 @@ T = TypeVar("T", bound=Mergeable)
 
 
 def merged(results: Iterable[T]) -> T:
-    """One result for consecutive runs of rows."""
-    return reduce(lambda first, second: first.merge(second), results)
+    """One result for consecutive runs of rows. Equally long runs merge first, so a result that grows costs n·log n."""
+    pending: list[T] = []
+    for count, result in enumerate(results, 1):
+        pending.append(result)
+        for _ in range((count & -count).bit_length() - 1):
+            later = pending.pop()
+            pending[-1] = pending[-1].merge(later)
+    return reduce(lambda first, second: first.merge(second), pending)

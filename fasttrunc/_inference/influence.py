@@ -141,6 +141,6 @@ def _by_cluster(influences: Influences, view: View, block: Block) -> _ClusterSum
 
 def _shares(labels: Array, weights: Array | None) -> tuple[Array, sparse.csr_array]:
     """The distinct labels, and the matrix that sums the rows of each."""
-    distinct, codes = np.unique(labels, return_inverse=True)
+    distinct, _, codes = np.unique(labels, return_index=True, return_inverse=True)  # a stable sort merges runs
     values = np.ones(len(codes)) if weights is None else weights
     return distinct, sparse.csr_array((values, (codes, np.arange(len(codes)))))

@@ -105,7 +105,7 @@ class _Products:
         constant -= np.outer(self._origin, self._origin[1:])
         self._of_means = np.vstack([constant[0], modes[:, 0]])
 
-        flat = modes[:, 1:].reshape(len(modes), -1)
+        flat = modes[:, 1:].reshape(len(modes), k * k)
         sizes, vectors = la.eigh(flat @ flat.T) if len(flat) else (np.empty(0), np.empty((0, 0)))
         self._mixing = vectors[:, sizes > _SLIGHT * sizes.max(initial=0)]
         self._modes = np.concatenate([constant[None, 1:], (self._mixing.T @ flat).reshape(-1, k, k)])
