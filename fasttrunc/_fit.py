@@ -6,9 +6,10 @@ from typing import Literal
 
 from numpy.typing import ArrayLike
 
+from ._arguments.formula_problem import formula_of, read_formula
 from ._arguments.options import Options
 from ._arguments.problem import read_problem
-from ._arguments.row_problem import formula_of, read_regression
+from ._arguments.row_problem import read_regression
 from ._base import checks as check
 from ._base.runtime import Runner
 from ._base.types import ColumnChoice, Companion, Limits, Seed
@@ -207,14 +208,10 @@ def regress(
     with Runner(options.workers, options.executor) as runner, progress_bar(options.progress, options.tol) as report:
         formula = None
         if isinstance(outcomes, str) and is_formula(outcomes, data):
-            formula = formula_of(outcomes, predictors, intercept, [data], companions)
-            data, outcomes, predictors, intercept = (
-                formula.expanded(data),
-                formula.outcomes,
-                formula.predictors,
-                formula.intercept,
-            )
-        scanned = read_regression(data, region, outcomes, predictors, intercept, companions, runner)
+            formula = formula_of(outcomes, predictors, intercept, [(data, companions)], region)
+            scanned = read_formula(formula, data, region, companions, runner)
+        else:
+            scanned = read_regression(data, region, outcomes, predictors, intercept, companions, runner)
         job = Job(region, options, runner, StoppingRule(scanned.scan.sums.n, options.tol, report))
         result = job.regress(scanned, formula.record if formula else None)
     return result._announced()

@@ -6,14 +6,14 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
+from ._arguments.formula_problem import formula_of
 from ._arguments.options import Options
-from ._arguments.row_problem import formula_of
 from ._base import checks as check
 from ._base.types import ColumnChoice, Companion, Limits, Seed
 from ._data.companions import Companions
-from ._data.formula import is_formula
+from ._data.formula import is_formula, parsed
 from ._many.collected import Results
-from ._many.data_sets import data_sets, with_formula
+from ._many.data_sets import data_sets
 from ._many.plan import ManyPlan, Specification, counts_of_sets, regions_of
 from ._many.routes import solve_many
 from ._regions.region import Region, listed
@@ -134,7 +134,7 @@ def regress_many(
     outcomes, predictors, intercept
         As in `regress`. A predictor has the levels of all the sets. Where a set lacks one, the coefficients that it
         cannot compare with the others' are NaN, and ``results[i]`` has its own terms. A formula learns its
-        levels and transforms from all the sets together.
+        levels and transforms from all the sets together, but a term such as ``lag(x)`` reads its own set's rows.
     censored, missing, errors, weights, robust, clusters, sampling_weights
         As in `fit_many`.
     tol, max_draws, workers, executor, rng, progress
@@ -166,10 +166,12 @@ def regress_many(
     listing = list(predictors) if isinstance(predictors, Iterator) else predictors
     regression = Specification(listed(outcomes, "outcomes"), listing, check.flag(intercept, "intercept"))
     companions = Companions.of(weights, errors, censored, missing).with_design(robust, clusters, sampling_weights)
-    sets = data_sets(data, by, companions, len(regression.outcomes))
-    if isinstance(outcomes, str) and is_formula(outcomes, sets.typical.data):
-        formula = formula_of(outcomes, listing, regression.intercept, list(sets.tables()), companions, by)
-        regression = Specification(tuple(formula.outcomes), formula.predictors, formula.intercept, formula.record)
-        sets = data_sets(with_formula(formula, data, by), by, companions, len(regression.outcomes))
+    data = list(data) if isinstance(data, Iterator) else data
+    text = outcomes if isinstance(outcomes, str) and "~" in outcomes else ""
+    text = text if text and is_formula(text, data_sets(data, by, Companions(), 1).typical.data) else ""
+    sets = data_sets(data, by, companions, len(parsed(text, []).lhs if text else regression.outcomes))
     regions = regions_of(region, sets)
-    return solve_many(ManyPlan.of_regressions(options, sets, regions[0], regression), sets, regions, None)
+    if text:
+        formula = formula_of(text, listing, regression.intercept, list(sets.tables()), regions[0], sets.named)
+        regression = Specification(tuple(formula.outcomes), formula.predictors, formula.intercept, formula)
+    return solve_many(ManyPlan.of_regressions(options, sets, regions, regression), sets, regions, None)

@@ -14,7 +14,7 @@ from ._base.runtime import Runner
 from ._base.types import Array, Names
 from ._data.design import Design
 from ._data.findings import edge_warning, flags_warning, pile_warning
-from ._data.formula import FormulaRecord
+from ._data.formula_record import FormulaRecord
 from ._data.reader import Reader
 from ._data.scan import Scan
 from ._distribution import Effort, MeanAndCov, TruncatedNormal

@@ -13,7 +13,7 @@ from ._base.types import Array
 
 State = dict[str, Any]  # plain contents, under the names of the fields without their underscores
 
-FORMAT = 4
+FORMAT = 5
 # What earlier formats lacked, with the values that mean the same. A regression's layout has its own defaults.
 _ADDED: State = {
     # In format 2:

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Iterable
 from itertools import compress, pairwise
-from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -11,13 +10,12 @@ from .._base import linalg as la
 from .._base.checks import MAX_DIMENSION
 from .._base.runtime import Runner
 from .._base.types import Array, ColumnChoice
-from .._data import dask, per_cell
+from .._data import dask
 from .._data.cells import EXACT
 from .._data.columns import Columns, as_columns, is_boolean, numbers
 from .._data.companions import Companions
-from .._data.design import Design
+from .._data.design import TRUTH, Design
 from .._data.findings import refuse_unseen
-from .._data.formula import Formula
 from .._data.levels import Levels
 from .._data.reader import Reader
 from .._data.scan import Scan
@@ -41,17 +39,25 @@ def read_regression(
     intercept: bool,
     companions: Companions,
     runner: Runner,
+    *,
+    slack: tuple[tuple[float, float], ...] = (),
+    among_many: bool = False,
 ) -> RowProblem:
-    """Check what is cheap first, then read the rows once."""
+    """Check what is cheap first, then read the rows once. A set `among_many` may have one level of a predictor."""
     columns = columns_of(data)
     n = columns.n if companions.weights is None and columns.n else None
-    design, program = design_of(data, columns, region, outcomes, predictors, intercept, n)
+    design, program = design_of(data, columns, region, outcomes, predictors, intercept, n, 1 if among_many else 2)
+    design = design._replace(slack=slack)
     while True:
         _refuse_large(len(design.terms), len(design.outcomes), n)
         reader = Reader(data if dask.is_dask(data) else columns, companions, design)
         view = View(program, design)
         scan = reader.scan(view, runner)
-        if (revised := _revised(design, scan)) == design:
+        if (
+            revised := _revised(
+                design, scan, truths=among_many or bool(scan.dropped.rows) or companions.weights is not None
+            )
+        ) == design:
             break
         design = revised
     _refuse_large(len(design.terms), len(design.outcomes), scan.sums.n)
@@ -63,16 +69,6 @@ def read_regression(
     return RowProblem(reader, view, design, scan)
 
 
-def formula_of(
-    text: str, predictors: object, intercept: bool, frames: list[Any], companions: Companions, by: object = None
-) -> Formula:
-    """Learned from these frames. A dot stands for no column that a companion or `by` names."""
-    if predictors is not None and (isinstance(predictors, str) or not np.iterable(predictors) or list(predictors)):
-        raise ValueError(f"the formula {text!r} names the predictors, so none may be given beside it")
-    reserved = [*per_cell.all_named(companions), *per_cell.named_columns(by)]
-    return Formula.learned(text, frames, reserved, intercept=intercept, drop=companions.missing == "drop")
-
-
 def columns_of(data: object) -> Columns:
     """Those of a regression's data. Of Dask data, they hold no rows."""
     if isinstance(data, Moments):
@@ -82,7 +78,7 @@ def columns_of(data: object) -> Columns:
 
 def design_of(
     data: object, columns: Columns, region: Region, outcomes: ColumnChoice, predictors: ColumnChoice,
-    intercept: bool, n: int | None,
+    intercept: bool, n: int | None, fewest_levels: int = 2,
 ) -> tuple[Design, Program]:  # fmt: skip
     """What a regression reads, and its region on those columns. `n` is the number of rows, if that is known."""
     ys = positions_of(listed(outcomes, "outcomes"), columns.d, columns.names, "outcomes")
@@ -104,7 +100,7 @@ def design_of(
     design = Design(columns.d, columns.names, tuple(ys), tuple(xs), intercept=intercept, visible=columns.visible)
     program = region._program(*design.visible_columns, ys)
     context = sorted(set(program.columns) - set(ys))
-    levels = _levels(data, columns, xs)
+    levels = _levels(data, columns, xs, fewest_levels)
     coded = [j for j, own in zip(xs, levels, strict=True) if own is not None and not intercept]
     design = design._replace(levels=levels, context=tuple(context), saturated=coded[0] if coded else None)
     design = design._replace(limits=tuple(j for j in context if j in program.flat_columns))
@@ -128,7 +124,7 @@ def _refuse_large(terms: int, outcomes: int, n: float | None) -> None:
         )
 
 
-def _levels(data: object, columns: Columns, predictors: list[int]) -> tuple[tuple[str, ...] | None, ...]:
+def _levels(data: object, columns: Columns, predictors: list[int], fewest: int) -> tuple[tuple[str, ...] | None, ...]:
     """As in `Design`."""
     others = [j for j in predictors if columns.column(j).dtype.kind not in "biuf"] if dask.is_frame(data) else []
     lazy = dict(zip(others, dask.levels(data, others), strict=True))
@@ -137,29 +133,32 @@ def _levels(data: object, columns: Columns, predictors: list[int]) -> tuple[tupl
         if is_boolean(column := columns.column(j)):
             found.append(())
         elif levels := lazy[j] if j in lazy else Levels.of(column):
-            found.append(_several(levels.ordered(), columns.label(j)))
+            if not fewest <= (count := len(levels.present)) <= MAX_DIMENSION:
+                raise ValueError(
+                    f"predictor {columns.label(j)!r} has {count:,} levels, and needs 2 to {MAX_DIMENSION:,}"
+                )
+            found.append(levels.ordered())
         else:
             numbers(column, columns.label(j))
             found.append(None)
     return tuple(found)
 
 
-def _several(levels: tuple[str, ...], label: Hashable) -> tuple[str, ...]:
-    if not 1 < len(levels) <= MAX_DIMENSION:
-        raise ValueError(f"predictor {label!r} has {len(levels):,} levels, and needs 2 to {MAX_DIMENSION:,}")
-    return levels
+def _revised(design: Design, scan: Scan, *, truths: bool) -> Design:
+    """Without the levels that no row which counts has; and without a `saturated` one's first, if that is implied.
 
-
-def _revised(design: Design, scan: Scan) -> Design:
-    """Without the levels that only rows of weight 0 have; and without a `saturated` one's first, if that is implied."""
-    levels = list(design.levels)
+    If `truths`, that goes for False and True too. Otherwise a constant one is left to be refused.
+    """
+    levels, idle = list(design.levels), list(design.idle)
     for i, (j, own, (start, stop)) in enumerate(zip(design.predictors, levels, pairwise(design.starts), strict=True)):
-        if own and scan.sums.n:
+        if (own or (truths and own is not None)) and scan.sums.n:
             shares = scan.sums.mean[start:stop]
             held = (shares if j == design.saturated else np.append(1 - shares.sum(), shares)) > _ABSENT
-            levels[i] = _several(tuple(compress(own, held)), design.label(j))
+            if not held.all():
+                levels[i] = tuple(compress(own or TRUTH, held))
+                idle += [(j, level) for level in compress(own or TRUTH, ~held)]
     if tuple(levels) != design.levels or design.saturated is None:
-        return design._replace(levels=tuple(levels))
+        return design._replace(levels=tuple(levels), idle=tuple(idle))
     p = len(design.slopes)
     first = design.starts[design.predictors.index(design.saturated)]
     moments = second_moments(scan.sums, False)[:p, :p]

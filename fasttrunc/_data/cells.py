@@ -34,6 +34,7 @@ class Hiding(NamedTuple):
     """How to find the hidden cells of the `outcomes`. `limits` are under their names in `Companions`.
 
     A value is at its limit if it lies within that limit's `slack`, which is relative, and allows for rounding.
+    `reach` adds the rounding of an outcome that was computed: a row for its bottom, and one for its top.
     """
 
     limits: dict[str, RowReader]
@@ -42,6 +43,7 @@ class Hiding(NamedTuple):
     outcomes: slice
     names: list[str]
     fill: Array | float
+    reach: Array = np.zeros(2)
 
     def applied(self, x: Array, rows: slice | Array, where: str) -> tuple[Array, Boxes]:
         """Some rows of a part of the data with their stand-ins, and their boxes. `where` names that part."""
@@ -60,8 +62,8 @@ class Hiding(NamedTuple):
         low = high = stand_ins = y
         if "low" in self.limits or "high" in self.limits:
             least, most = limit("low", -np.inf), limit("high", np.inf)
-            below = (y <= least * (1 + self.slack.get("low", 0) * np.sign(least))) & (least > -np.inf)
-            above = (y >= most * (1 - self.slack.get("high", 0) * np.sign(most))) & (most < np.inf)
+            below = (y <= least * (1 + self.slack.get("low", 0) * np.sign(least)) + self.reach[0]) & (least > -np.inf)
+            above = (y >= most * (1 - self.slack.get("high", 0) * np.sign(most)) - self.reach[1]) & (most < np.inf)
             crossed = (least > most) | (least == np.inf) | (most == -np.inf) | (below & above)
             refuse(crossed, "the limits of censoring cross", least, most)
             stand_ins = np.where(below, least, np.where(above, most, y))

@@ -9,6 +9,7 @@ from .._base.checks import flag
 from .._base.extras import is_instance, require
 from .._base.types import Array
 from .containers import is_dask
+from .keys import indexable
 
 # What messages call the companions that users pass in pairs.
 SUBJECTS = {"low": "censored[0]", "high": "censored[1]", "lower": "missing[0]", "upper": "missing[1]"}
@@ -111,7 +112,7 @@ def matched_to(index: Any, values: Any, name: str) -> Any:
             f"{name} cannot be matched to the data's index: {fault}. "
             f"Correct the index, or pass {name}.to_numpy() to go by position"
         )
-    return values.iloc[found]
+    return indexable(values).iloc[found]
 
 
 def _levels_like(index: Any, own: Any, name: str) -> Any:

@@ -11,6 +11,7 @@ from .._base.extras import is_instance, require
 from .._base.types import Array, Names
 from . import labels
 from .columns import Columns
+from .keys import is_absent
 from .table import as_table
 
 # How far a value may lie from its limit, relative to that, and still be at it. Logs and products err by an ulp or two.
@@ -28,11 +29,6 @@ def is_frame(values: object) -> bool:
 def is_dask(values: object) -> bool:
     """Whether this is a Dask array or frame."""
     return is_instance(values, "dask.array", "Array") or is_frame(values)
-
-
-def is_missing(entry: object) -> bool:
-    """Whether this is pandas' own missing value."""
-    return type(entry).__name__ == "NAType"
 
 
 def shape_of(values: Any) -> tuple[Any, ...]:
@@ -83,7 +79,9 @@ def with_columns(frame: Any, columns: dict[str, Array]) -> Any:
     if is_instance(frame, "polars", "DataFrame"):
         series = require("polars", "polars", "a Polars frame").Series
         return frame.with_columns(series(name, values) for name, values in columns.items())
-    frame = frame.assign(**{name: values for name, values in columns.items() if name in frame.columns})
+    frame = frame.copy(deep=False)
+    for name in columns.keys() & set(frame.columns):
+        frame[name] = columns[name]
     added = type(frame)({name: values for name, values in columns.items() if name not in frame.columns}, frame.index)
     return require("pandas", "pandas", "a frame").concat([frame, added], axis=1) if added.shape[1] else frame
 
@@ -127,48 +125,6 @@ def rows_at(values: Any, rows: Array) -> Any:
     if is_instance(values, "pandas", "Series", "DataFrame"):
         return values.iloc[rows].reset_index(drop=True)
     return values[rows]
-
-
-def joined(vectors: list[Any]) -> Any:
-    """One after another, in the kind of container that the first has."""
-    if is_instance(vectors[0], "polars", "Series"):
-        polars = require("polars", "polars", "a Polars frame")
-        alike = len({vector.dtype for vector in vectors}) == 1
-        return polars.concat([each if alike else polars.Series(list(map(str, each))) for each in vectors])
-    if is_instance(vectors[0], "pandas", "Series"):
-        pandas = require("pandas", "pandas", "a Series")
-        return pandas.concat(map(pandas.Series, vectors), ignore_index=True)
-    return np.concatenate(vectors)
-
-
-def factorized(values: Any, n: int, subject: str, needed: Array | bool = True) -> tuple[Array, Array]:
-    """The distinct entries of a vector in order, and the position of each row's entry among them.
-
-    A row that is not `needed` may lack its entry, and then gets −1.
-    """
-    if (shape := shape_of(values)) != (n,):
-        raise ValueError(
-            f"{subject} must name a column, or have an entry for each of the {n} rows, not the shape {shape}"
-        )
-    if is_instance(values, "pandas", "Series", "Index", "Categorical"):
-        codes, distinct = values.factorize(sort=True)
-        absent = codes < 0
-    else:
-        array = values.to_numpy() if is_instance(values, "polars", "Series") else np.asanyarray(values)
-        if array.dtype.kind in "OU" and not np.ma.isMaskedArray(array):
-            absent = np.array(
-                [each is None or is_missing(each) or each != each for each in np.array(values, object)], bool
-            )
-        else:
-            absent = np.ma.getmaskarray(array) | np.ma.getdata(array != array)
-        try:
-            codes = np.full(n, -1)
-            distinct, codes[~absent] = np.unique(np.ma.getdata(array)[~absent], return_inverse=True)
-        except TypeError:
-            raise TypeError(f"the entries of {subject} must be all text or all numbers") from None
-    if (absent := absent & needed).any():
-        raise ValueError(f"{subject} is missing in row {absent.argmax()}: drop such rows, or give them a value")
-    return np.asarray(distinct), codes
 
 
 def without(data: Any, names: Sequence[str]) -> Any:
@@ -238,7 +194,5 @@ def _holds_flags(column: Any) -> bool:
     if not (isinstance(column.dtype, np.dtype) and column.dtype.kind == "O"):
         return str(column.dtype).lower().startswith("bool")
     values = np.asarray(column.compute() if is_dask(column) else column).ravel()
-    found = {
-        isinstance(each, bool | np.bool_) for each in values if not (is_missing(each) or each is None or each != each)
-    }
+    found = {isinstance(each, bool | np.bool_) for each in values if not is_absent(each)}
     return found == {True}

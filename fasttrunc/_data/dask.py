@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.extras import is_instance, require
+from .._base.extras import require
 from .._base.types import Array, Names
 from .._warnings import DataWarning
 from .columns import Columns, as_columns
 from .companions import SUBJECTS, Companions
-from .containers import is_dask, is_frame, shape_of
+from .containers import index_of, is_dask, is_frame, shape_of
 from .levels import Levels
 from .merging import merged
 from .table import as_table, check_dtype, check_width
@@ -60,9 +60,11 @@ def map_rows(data: Any, test: Callable[[Any], Array], kind: type) -> Any:
 def map_parts(data: Any, func: Callable[..., Any]) -> Any:
     """Lazy data of the same kind: `func(rows, part=number)` of each partition."""
     if is_frame(data):
-        return data.map_partitions(
-            lambda rows, partition_info=None: func(rows, part=partition_info["number"]), meta=func(data._meta)
-        )
+        # Dask's own `partition_info` counts anew once some partitions are selected.
+        delayed, frames = require("dask", "dask", "Dask data").delayed, require("dask.dataframe", "dask", "Dask data")
+        parts = [delayed(func)(rows, part=number) for number, rows in enumerate(data.to_delayed(optimize_graph=False))]
+        known = data.known_divisions and len(parts) == data.npartitions
+        return frames.from_delayed(parts, func(data._meta), data.divisions if known else None, verify_meta=False)
     rows = data if data.ndim == 1 else data.rechunk({1: -1})
     meta = func(np.empty((0, *data.shape[1:]), data.dtype))
     return rows.map_blocks(lambda block, block_id=None: func(block, part=block_id[0]), meta=meta)
@@ -170,14 +172,19 @@ def _blocks_by_row(array: Any) -> list[list[Any]]:
     return array.to_delayed().reshape(array.numblocks[0], -1).tolist()
 
 
-def _shares(data: Any, blocks: list[Any], values: Any, name: str) -> list[Any]:
-    """Cut something that has an entry for each row as the data are cut."""
-    dask, arrays = (require(module, "dask", "Dask data") for module in ("dask", "dask.array"))
-    if is_frame(data) and is_instance(values, "pandas", "Series", "DataFrame"):
+def refuse_labelled(data: Any, values: Any, name: str) -> None:
+    """Raise for a companion in memory whose rows have labels, beside a Dask frame."""
+    if is_frame(data) and index_of(values) is not None:
         raise ValueError(
             f"{name} in a pandas {type(values).__name__} cannot be matched to a Dask frame, whose index may repeat in "
             "each partition: pass columns of that frame, or a plain array to go by position"
         )
+
+
+def _shares(data: Any, blocks: list[Any], values: Any, name: str) -> list[Any]:
+    """Cut something that has an entry for each row as the data are cut."""
+    dask, arrays = (require(module, "dask", "Dask data") for module in ("dask", "dask.array"))
+    refuse_labelled(data, values, name)
     if not (is_dask(values) or isinstance(values, np.ndarray)) and len(shape := shape_of(values)) in (1, 2):
         values = as_table(values).read(slice(None)).reshape(shape)  # NumPy would make objects of missing values
     if not is_frame(values):

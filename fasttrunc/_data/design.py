@@ -1,18 +1,19 @@
 """Which columns a regression reads, and how they become the numbers that it works on."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base.types import Array, Names
 from . import labels
 from .columns import Columns, as_columns, numbers
-from .levels import codes
+from .keys import as_objects, coded
+from .levels import STRANGER, not_a_level, places_among
 from .table import NO_LIMIT, Table
 
-_TRUTH = ("False", "True")
+TRUTH = ("False", "True")
 
 
 class Design(NamedTuple):
@@ -29,6 +30,8 @@ class Design(NamedTuple):
     absent: tuple[int, ...] = ()  # outcomes or context that are not looked for, and read as 0
     saturated: int | None = None  # the predictor that keeps all its levels, in place of an intercept
     limits: tuple[int, ...] = ()  # the context that only flat faces read, which may be infinite
+    idle: tuple[tuple[int, str], ...] = ()  # predictors, each with a level that only rows which did not count had
+    slack: tuple[tuple[float, float], ...] = ()  # of each computed outcome: its rounding error at its two ends
 
     @classmethod
     def of_all(cls, d: int, names: Names) -> "Design":
@@ -48,7 +51,7 @@ class Design(NamedTuple):
     def coded(self) -> list[tuple[str, ...] | None]:
         """For each predictor, the levels that have a term; None for numbers. The first has none, unless `saturated`."""
         return [
-            None if levels is None else (levels or _TRUTH)[j != self.saturated :]
+            None if levels is None else (levels or TRUTH)[j != self.saturated :]
             for j, levels in zip(self.predictors, self.levels, strict=True)
         ]
 
@@ -56,14 +59,14 @@ class Design(NamedTuple):
     def slopes(self) -> tuple[Hashable, ...]:
         """The names of the terms, less the intercept."""
         names: list[Hashable] = []
-        for j, coded in zip(self.predictors, self.coded, strict=True):
-            names += [self.label(j)] if coded is None else [f"{self.label(j)}[{level}]" for level in coded]
+        for j, own in zip(self.predictors, self.coded, strict=True):
+            names += [self.label(j)] if own is None else [f"{self.label(j)}[{level}]" for level in own]
         return tuple(names)
 
     @property
     def starts(self) -> list[int]:
         """Where each predictor's terms begin in the table, and where the last one's end."""
-        return [0, *accumulate(1 if coded is None else len(coded) for coded in self.coded)]
+        return [0, *accumulate(1 if own is None else len(own) for own in self.coded)]
 
     @property
     def terms(self) -> tuple[Hashable, ...]:
@@ -89,12 +92,13 @@ class Design(NamedTuple):
         places = self.places(columns) if places is None else places
         *starts, first = self.starts
         numeric = [(i, j) for i, j in enumerate(plain, first) if j not in self.absent]
-        coded, negated = [], []
+        factors, negated = [], []
         for start, j, levels in zip(starts, self.predictors, self.levels, strict=True):
             whole = j == self.saturated
             if levels:
-                label = None if lenient else self.label(j)
-                coded.append((start, columns.column(places[j]), levels, label, np.c_[1 - whole : len(levels)]))
+                factors.append(
+                    (start, self._levels_in(columns.column(places[j]), j, lenient), np.c_[1 - whole : len(levels)])
+                )
             else:
                 numeric.append((start + whole, j))
                 if whole:
@@ -111,12 +115,29 @@ class Design(NamedTuple):
                 block[i] = 1 - block[i + 1]
             for i in limits:
                 np.clip(block[i], -NO_LIMIT, NO_LIMIT, out=block[i])
-            for start, column, levels, label, terms in coded:
-                found = codes(column, rows, levels, label)
+            for start, reader, terms in factors:
+                found = reader(rows)
                 block[start : start + len(terms)] = np.where(found < 0, np.nan, found == terms)
+                if not len(terms):  # with no term of its own, a row's missing level shows in its outcomes
+                    block[first : first + len(self.outcomes), found < 0] = np.nan
             return block.T
 
         return Table(columns.n, first + len(plain), self.table_names, read, columns.row_labels)
+
+    def _levels_in(self, column: Any, j: int, lenient: bool) -> Callable[[slice | Array], Array]:
+        """A reader of the places that a predictor's values have among its levels."""
+        levels = self.levels[self.predictors.index(j)] or ()
+        distinct, codes, _ = coded(column)
+        values = as_objects(distinct)
+        places = places_among(values, levels, (level for own, level in self.idle if own == j))
+
+        def read(rows: slice | Array) -> Array:
+            found = places[codes[rows]]
+            if not lenient and (strange := found == STRANGER).any():
+                raise not_a_level(self.label(j), str(values[codes[rows][strange.argmax()]]), levels)
+            return found
+
+        return read
 
     def places(self, columns: Columns) -> dict[int, int]:
         """Where the used columns are: by label if both sides have labels. Otherwise the data hold all, or just them."""

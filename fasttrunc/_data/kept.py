@@ -1,6 +1,8 @@
 """The companions that a result keeps for its check: copies of its own, which find their rows in any order."""
 
+import contextlib
 import copy
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,17 +10,21 @@ import numpy as np
 from .._base.runtime import Runner
 from .._base.types import Array
 from . import containers, dask
-from .companions import SUBJECTS, Companions
+from .companions import SUBJECTS, Companions, matched_to
 from .design import Design
+from .keys import coded
 from .per_cell import named_columns, only_names
 from .reader import Reader
 from .scan import Scan, Tester, row_keys
+from .table import Table
 
 
 class Kept(NamedTuple):
     """`keys` stand for the rows that count, if those were in memory. `digest` is as in `Scan`.
 
     `counted` says which rows those are, unless all are. `named` has the companions that only name columns.
+    `marks` tell rows apart that are equal in all that was fitted: the companions that were Series, under their names,
+    and the rows' own labels, under None.
     """
 
     companions: Companions = Companions()
@@ -26,6 +32,7 @@ class Kept(NamedTuple):
     digest: tuple[int, int] | None = None
     counted: Array | None = None
     named: Companions = Companions()
+    marks: tuple[tuple[Hashable, Any], ...] = ()
 
     @classmethod
     def of(cls, reader: Reader | None, scan: Scan | None) -> "Kept":
@@ -37,7 +44,8 @@ class Kept(NamedTuple):
         given = reader.companions._replace(clusters=None).given()
         named = {name: copy.copy(values) for name, values in given.items() if only_names(values)}
         digest = None if reader.companions.sampled else scan.digest  # their scale depends on the order of a sum
-        return cls(reader.copies(), keys, digest, counted, Companions().including(named))
+        marks = tuple(_marks_of(given, reader.table)) if reader.table and keys is not None else ()
+        return cls(reader.copies(), keys, digest, counted, Companions().including(named), marks)
 
     def scanned(
         self, data: object, given: Companions, design: Design, oracle: Tester, runner: Runner
@@ -73,12 +81,22 @@ class Kept(NamedTuple):
             keys = _keys_of(design, data)
         except ValueError:  # they lack the outcomes
             return None
-        if len(keys) == len(values) and np.array_equal(keys if self.counted is None else keys[self.counted], self.keys):
+        if values.ndim <= (name != "weights"):
             return values
-        if self.counted is not None and not self.counted.all() and name != "weights":  # such rows have no keys
+        sources, kinds = self._sources(data, keys)
+        if sources is None:
             return None
-        found = self._in_order(design, data, {name: values})[name]
-        return None if found is values else found
+        counted = np.arange(len(values)) if self.counted is None else np.flatnonzero(self.counted)
+        if kinds is not None and len(counted) < len(values) and name != "weights":  # the other rows have no keys
+            return None
+        if kinds is not None and len(np.unique(kinds)) < len(
+            np.unique(kinds + row_keys(values[counted].reshape(len(kinds), -1)))
+        ):
+            raise ValueError(
+                f"the fit's {SUBJECTS.get(name, name)} went by row, and these rows are in another order. Some are "
+                "equal, and have no labels to tell them apart: keep their index, or give the fit a column's name"
+            )
+        return values[sources]
 
     def _for_rows(self, design: Design, data: object, own: dict[str, Any]) -> dict[str, Any]:
         """Columns that were named are read from these data, if they have them."""
@@ -94,22 +112,64 @@ class Kept(NamedTuple):
         return own | named
 
     def _in_order(self, design: Design, data: object, own: dict[str, Any]) -> dict[str, Any]:
-        """Equal rows are interchangeable. If the rows are not the fitted ones, the companions go by position."""
-        assert self.keys is not None
-        keys = _keys_of(design, data)
-        counted = np.arange(len(self.keys)) if self.counted is None else np.flatnonzero(self.counted)
-        order = np.argsort(keys, kind="stable")
-        mine = np.argsort(self.keys, kind="stable")
-        wanted = self.keys[mine]
-        places = np.searchsorted(keys[order], wanted) + np.arange(len(wanted)) - np.searchsorted(wanted, wanted)
-        if places[-1] >= len(keys) or (keys[order[places]] != wanted).any():
+        """To a check, equal rows are interchangeable. For other rows than the fitted, companions go by position."""
+        sources = self._sources(data, _keys_of(design, data))[0]
+        if sources is None:
             return own
-        spare = np.empty(0, np.int64) if self.counted is None else np.flatnonzero(~self.counted)
-        if len(keys) > len(wanted) and not len(spare):
-            return own
-        sources = np.resize(spare, len(keys)) if len(spare) else np.empty(len(keys), np.int64)
-        sources[order[places]] = counted[mine]
         return {name: values[sources] if values.ndim > (name != "weights") else values for name, values in own.items()}
+
+    def _sources(self, data: Any, keys: Array) -> tuple[Array | None, Array | None]:
+        """The fitted row that each of these is, or None. If they have moved, also the keys by which they were found."""
+        assert self.keys is not None
+        counted = np.ones(len(self.keys), bool) if self.counted is None else self.counted
+        marked, labelled = list[tuple[Array, Array]](), list[tuple[Array, Array]]()  # marks that these data have too
+        for name, mine in self.marks:
+            present = name is not None and (containers.column_labels(data) or ()).count(name) == 1
+            if (theirs := data[name] if present else containers.index_of(data) if name is None else None) is not None:
+                both = _alike(mine, theirs)
+                (marked if present else labelled).append((both[: len(mine)][counted], both[len(mine) :]))
+        for marks in marked + labelled, marked, labelled, []:
+            mine, theirs = (
+                row_keys(np.column_stack(each).view(np.float64)) for each in zip((self.keys, keys), *marks, strict=True)
+            )
+            if len(theirs) == len(counted) and np.array_equal(theirs[counted], mine):
+                return np.arange(len(counted)), None
+            if (sources := _matched(mine, theirs, counted)) is not None:
+                return sources, mine
+        return None, None
+
+
+def _marks_of(companions: dict[str, Any], table: Table) -> Iterator[tuple[Hashable, Any]]:
+    for name, values in companions.items():
+        for entry in values.values() if isinstance(values, Mapping) else [values]:
+            if getattr(entry, "name", None) and not dask.is_dask(entry) and containers.shape_of(entry) == (table.n,):
+                with contextlib.suppress(ValueError):  # it goes by column
+                    yield entry.name, np.array(matched_to(table.index, entry, name))
+    if table.index is not None:
+        yield None, table.index
+
+
+def _alike(first: Any, second: Any) -> Array:
+    """One code for each entry of both, which is the same for equal entries."""
+    both = first.append(second) if hasattr(first, "append") else np.concatenate([first, np.asarray(second)])
+    return coded(both.to_flat_index() if hasattr(both, "to_flat_index") else both).codes.astype(np.uint64)
+
+
+def _matched(mine: Array, theirs: Array, counted: Array) -> Array | None:
+    """For each of their keys, a fitted row that has it. Further rows stand for those that did not count, if any."""
+    order, own = np.argsort(theirs, kind="stable"), np.argsort(mine, kind="stable")
+    wanted = mine[own]
+    places = np.searchsorted(theirs[order], wanted) + np.arange(len(wanted)) - np.searchsorted(wanted, wanted)
+    spare = np.flatnonzero(~counted)
+    if (
+        places.max() >= len(theirs)
+        or (theirs[order[places]] != wanted).any()
+        or (len(theirs) > len(mine) and not len(spare))
+    ):
+        return None
+    sources = np.resize(spare, len(theirs)) if len(spare) else np.empty(len(theirs), np.int64)
+    sources[order[places]] = np.flatnonzero(counted)[own]
+    return sources
 
 
 def _keys_of(design: Design, data: object) -> Array:

@@ -13,6 +13,7 @@ from .._base.extras import is_instance
 from .._base.types import Array, Names
 from . import containers, labels
 from .companions import OPEN, SUBJECTS, Companions, matched_to
+from .keys import is_absent
 from .table import as_table
 
 RowReader = Callable[[slice | Array], Array]
@@ -196,7 +197,7 @@ def _of_entries(name: str, entries: list[Any], fitting: Fitting) -> tuple[PerCel
 
 
 def _number(entry: Any, subject: str) -> float:
-    if entry is None or entry is np.ma.masked or containers.is_missing(entry):
+    if entry is np.ma.masked or is_absent(entry):
         return math.nan
     if not isinstance(entry, number_types.Real | np.bool_ | decimal.Decimal):
         raise TypeError(f"{subject} must be real numbers, not {entry!r:.60}")

@@ -19,6 +19,7 @@ from .companions import SUBJECTS, VECTORS, Companions
 from .design import Design
 from .error_bins import tamed
 from .findings import column_name, refuse_missing, refuse_outside
+from .keys import keys_of
 from .merging import T, merged
 from .per_cell import Fitting, PerCell, RowReader
 from .sampling import Tally, cluster_labels, tally_of
@@ -118,6 +119,8 @@ class _ReadingPlan(NamedTuple):
         called = [f"column {column_name(j, names)}" for j in range(k)]
         slack = {name: np.maximum(self.cells[name].rounding, self.rounding) for name in readers}
         hiding = Hiding(readers, slack, integrate, self.columns, called, self.fill)
+        if self.design and self.design.slack:
+            hiding = hiding._replace(reach=np.transpose(self.design.slack))
         return rows._replace(hide=hiding.applied)
 
     @property
@@ -303,13 +306,9 @@ def _resolved(companions: Companions, fitting: Fitting) -> tuple[dict[str, PerCe
     for name, values in by_row.items():
         if name in VECTORS and isinstance(values, str):
             by_row[name] = containers.column(fitting.data, values, name)
-        elif (
-            name == "clusters"
-            and dask.is_dask(fitting.data)
-            and containers.index_of(values) is None
-            and not dask.is_dask(values)
-        ):
-            by_row[name] = containers.factorized(values, len(values), name)[1]  # only numbers can be cut up
+        elif name == "clusters" and dask.is_dask(fitting.data) and not dask.is_dask(values):
+            dask.refuse_labelled(fitting.data, values, name)
+            by_row[name] = keys_of(values, len(values), name).codes  # only numbers can be cut up
         elif name in VECTORS:
             continue
         elif not (name == "errors" and measurement_errors.are_covariances(values)):

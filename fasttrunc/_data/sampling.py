@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.types import Array
-from .containers import factorized
+from .keys import keys_of
 from .scan import Block
 
 
@@ -24,7 +24,8 @@ class Tally(NamedTuple):
     def merge(self, other: "Tally") -> "Tally":
         """Add the rows of `other`."""
         both = [each.labels for each in (self, other) if each.clusters] or [self.labels]
-        return Tally(self.rows + other.rows, self.weight + other.weight, np.unique(np.concatenate(both)))
+        labels = np.unique(np.concatenate(both), return_index=True)[0]  # a stable sort, which only merges the two
+        return Tally(self.rows + other.rows, self.weight + other.weight, labels)
 
 
 def tally_of(oracle: None, block: Block) -> Tally:
@@ -35,7 +36,7 @@ def tally_of(oracle: None, block: Block) -> Tally:
 
 def cluster_labels(values: Any, n: int, weights: Array | None, *, whole: bool) -> Array:
     """Numbers or text. Those of the `whole` data are codes, but those of a partition must match any other's."""
-    distinct, codes = factorized(values, n, "clusters", True if weights is None else weights > 0)
+    distinct, codes, _ = keys_of(values, n, "clusters", True if weights is None else weights > 0)
     if whole or not len(distinct):
         return codes
     return (distinct.astype(str) if distinct.dtype.kind in "OT" else distinct)[codes]

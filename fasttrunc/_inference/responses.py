@@ -3,7 +3,7 @@
 For any function c of the outcomes, the slope of E c in a parameter is the covariance of c with that parameter's score.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -56,25 +56,27 @@ class Responses:
         size = max(_VALUES // ((self.draws * k or _NODES) * k), 1)
         self.blocks = [slice(first, first + size) for first in range(0, rows, size)]
 
-    def at(self, table: Array, which: slice, shifts: list[Array]) -> Iterator[Response]:
-        """For `which` rows, whose table this is, with each of some small shifts of their means."""
+    def at(self, table: Array, which: slice, shifts: Iterable[Array]) -> Iterator[Response]:
+        """For `which` rows, whose table this is, after each shift of their means. Draws need small ones."""
         means = self._fitted.linear(table)
         low, high = (each[which] for each in self._limits)
+        line = self._in_frame(table, means) if self._line else None
         try:
-            with np.errstate(all="ignore"):
-                found = (
-                    self._drawn(table, means, low, high, shifts, which)
-                    if self.draws
-                    else [self._exact(table, means, low, high, shift) for shift in shifts]
-                )
-            lost = np.flatnonzero(np.isnan(found[0].value).any(1))
+            for some in [shifts] if self.draws else ([shift] for shift in shifts):
+                with np.errstate(all="ignore"):
+                    found = (
+                        self._drawn(table, means, low, high, some, which)
+                        if self.draws
+                        else [self._exact(line, means, low, high, shift) for shift in some]
+                    )
+                if (lost := np.isnan(found[0].value).any(1)).any():
+                    raise RowError("its mean is NaN", int(lost.argmax()), 0)
+                yield from found
         except RowError as error:
-            lost = np.array([error.row or 0])
-        if len(lost):
             raise ValueError(
-                f"row {which.start + lost[0]} has no mean after truncation: no part of the region was found for it"
-            )
-        return iter(found)
+                f"row {which.start + (error.row or 0)} has no mean after truncation: "
+                "no part of the region was found for it"
+            ) from None
 
     def _in_frame(self, table: Array, outcomes: Array) -> tuple[Rows, RowNormals]:
         """The search for a row's region starts from these outcomes."""
@@ -84,14 +86,18 @@ class Responses:
         rows = self._frame.rows(Block.of(table))
         return rows, RowNormals.of(Natural.standard(self._frame.size, len(self._frame.coef)), self._frame, rows)
 
-    def _exact(self, table: Array, means: Array, low: Array, high: Array, shift: Array) -> Response:
+    def _exact(
+        self, line: tuple[Rows, RowNormals] | None, means: Array, low: Array, high: Array, shift: Array
+    ) -> Response:
         """The limits cut the line into three pieces, on each of which c is linear in the standard residual z."""
         sd = np.sqrt(self._fitted.cov.diagonal())
         unit = np.where(sd > 0, sd, 1.0)
         centre = means + shift
+        if line is None and not (np.isfinite(low).any() or np.isfinite(high).any()):
+            return Response(centre, np.ones((*centre.shape, 1)), np.zeros((*centre.shape, 1)))
         a, b = ((each - centre) / unit for each in (low, high))
         far = np.full(a.shape, np.inf)
-        pieces = [self._piece(table, means, shift / unit, *ends) for ends in ((-far, a), (a, b), (b, far))]
+        pieces = [self._piece(line, shift / unit, *ends) for ends in ((-far, a), (a, b), (b, far))]
         log_mass, first, variance, skewness = np.array(pieces).swapaxes(0, 1)
         shares = np.exp(log_mass - log_mass.max(0))
         shares /= shares.sum(0)
@@ -111,13 +117,15 @@ class Responses:
             + shares[2] * b * second[2]
             - value * (shares * second).sum(0)
         )
-        return Response(np.clip(centre + sd * value, low, high), by_z[..., None], (by_square / (2 * unit))[..., None])
+        # Summed piece by piece, a mean that is nearly its limit keeps its digits.
+        mean = np.where(shares > 0, shares * np.array([low, centre + sd * first[1], high]), 0 * shares).sum(0)
+        return Response(np.clip(mean, low, high), by_z[..., None], (by_square / (2 * unit))[..., None])
 
-    def _piece(self, table: Array, means: Array, shift: Array, a: Array, b: Array) -> Array:
+    def _piece(self, line: tuple[Rows, RowNormals] | None, shift: Array, a: Array, b: Array) -> Array:
         """The log mass, mean, variance and skewness of z between a and b."""
-        if self._line and self._frame:
+        if line and self._line and self._frame:
             sign = np.sign(self._frame.colour.item())
-            rows, normals = self._in_frame(table, means)
+            rows, normals = line
             ends = np.sort(sign * np.hstack([a + shift, b + shift]), axis=1)
             moved = normals._replace(mean=sign * shift.T)
             found = self._line.cumulants(self._fitted.view, self._frame, rows, moved, ends)[0][:4, :, None]
@@ -130,7 +138,7 @@ class Responses:
         return np.where(empty, np.array([-np.inf, 0, 0, 0])[:, None, None], np.nan_to_num(found))
 
     def _drawn(
-        self, table: Array, means: Array, low: Array, high: Array, shifts: list[Array], which: slice
+        self, table: Array, means: Array, low: Array, high: Array, shifts: Iterable[Array], which: slice
     ) -> list[Response]:
         """One set of draws serves every shift. It reweights them where the region cuts, and moves them elsewhere."""
         frame, fitted = self._frame, self._fitted

@@ -1,6 +1,6 @@
 """Wald's tests and intervals."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from .._base import checks
 from .._base import linalg as la
 from .._base.extras import is_instance
 from .._base.types import Array
+from .._data import labels
 
 _DEPENDENT = 1e-10  # the least eigenvalue of the restrictions' correlations: below it, one follows from the others
 
@@ -22,19 +23,55 @@ class WaldTest(NamedTuple):
     pvalue: float
 
 
-def restrictions_of(given: Any, places: Callable[[], Mapping[str, Sequence[int]]], size: int) -> tuple[Array, Array]:
-    """The positions of the parameters that are involved, and R on those. `places` gives the positions of each name."""
-    if is_instance(given, "pandas", "DataFrame") or (is_instance(given, "pandas", "Series") and not _are_names(given)):
-        labels = list(given.columns if given.ndim == 2 else given.index)
-        if _are_names(labels):
-            positions = _positions(labels, places())
-            if len(positions) == len(labels):
-                return positions, np.atleast_2d(checks.floats(given, "restrictions"))
+class Restrictions(NamedTuple):
+    """R on the parameters at some `positions`. `rows` says which of its rows each label stands for."""
+
+    positions: Array
+    matrix: Array
+    rows: Mapping[Hashable, Sequence[int]]
+
+    def target(self, value: Any) -> Array:
+        """One number for all, or one for each row: by its label, if it has one."""
+        df = len(self.matrix)
+        own = tuple(value) if isinstance(value, Mapping) else labels.of(value, 0)
+        target = checks.floats(list(value.values()) if isinstance(value, Mapping) else value, "value")
+        if own and target.ndim == 1 and (set(own) <= set(self.rows) or not labels.is_default(own)):
+            places = [self.rows.get(label, [-1]) for label in own]
+            if sorted(rows := [row for each in places for row in each]) != list(range(df)):
+                raise ValueError(
+                    f"value cannot be matched by label: it has {list(own)!s:.200}, and the restrictions have "
+                    f"{list(self.rows)!s:.200}. Correct the labels, or pass a plain array to go by position"
+                )
+            return target.repeat(list(map(len, places)))[np.argsort(rows)]
+        if target.shape not in ((), (df,)):
+            raise ValueError(
+                f"value must be a number, or have one for each of the {df} restrictions, not {target.shape}"
+            )
+        return target
+
+
+def restrictions_of(given: Any, places: Callable[[], Mapping[str, Sequence[int]]], size: int) -> Restrictions:
+    """`places` gives the positions of each name, among so many parameters."""
+    own = labels.of(given, 0) if len(getattr(given, "shape", ())) == 2 else None
+    rows = {label: [i] for i, label in enumerate(own or ())}
+    if isinstance(given, Mapping):
+        columns, given = tuple(given), checks.floats(list(given.values()), "restrictions").T
+        if not _are_names(columns):
+            raise ValueError(f"the keys of the restrictions must be names from param_names, not {list(columns)!s:.200}")
+    else:
+        columns = () if is_instance(given, "pandas", "Series") and _are_names(given) else labels.of(given) or ()
+    if _are_names(columns) and not labels.is_default(columns):
+        positions = _positions(columns, places())
+        if len(positions) != len(columns):
             raise ValueError("each column of the restrictions must name one parameter, as param_names does")
-    names = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+        return Restrictions(positions, np.atleast_2d(checks.floats(given, "restrictions")), rows)
+    names = list(given) if np.iterable(given) and not isinstance(given, str) and not columns else [given]
     if _are_names(names):
-        positions = _positions(names, places())
-        return positions, np.eye(len(positions))
+        known = places()
+        positions = _positions(names, known)
+        row = {position: i for i, position in enumerate(positions.tolist())}
+        rows = {name: [row[j] for j in each] for name, each in known.items() if all(j in row for j in each)}
+        return Restrictions(positions, np.eye(len(positions)), rows)
     matrix = np.atleast_2d(checks.floats(given, "restrictions"))
     if matrix.ndim > 2 or matrix.shape[1] != size or not matrix.size:
         raise ValueError(
@@ -42,25 +79,22 @@ def restrictions_of(given: Any, places: Callable[[], Mapping[str, Sequence[int]]
             f"parameters, but have the shape {matrix.shape}"
         )
     positions = np.flatnonzero(matrix.any(0))
-    return positions, matrix[:, positions]
+    return Restrictions(positions, matrix[:, positions], rows)
 
 
 def _are_names(values: Any) -> bool:
     return bool(len(values)) and all(isinstance(value, str) for value in values)
 
 
-def _positions(names: list[str], places: Mapping[str, Sequence[int]]) -> Array:
+def _positions(names: Sequence[Any], places: Mapping[str, Sequence[int]]) -> Array:
     if unknown := [name for name in names if name not in places]:
         raise ValueError(f"{unknown[0]!r} is no free parameter. These names are known: {list(places)!s:.300}")
     return np.concatenate([places[name] for name in names])
 
 
-def wald_test(matrix: Array, params: Array, cov: Array, value: object, clusters: int) -> WaldTest:
-    """That matrix·params = value, where the params have this covariance."""
+def wald_test(matrix: Array, params: Array, cov: Array, target: Array, clusters: int) -> WaldTest:
+    """That matrix·params = target, where the params have this covariance."""
     df = len(matrix)
-    target = checks.floats(value, "value")
-    if target.shape not in ((), (df,)):
-        raise ValueError(f"value must be a number, or have one for each of the {df} restrictions, not {target.shape}")
     if 0 < clusters <= df:
         raise ValueError(f"{clusters} clusters can test at most {clusters - 1} restrictions, not {df}")
     spread = matrix @ cov @ matrix.T

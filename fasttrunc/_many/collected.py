@@ -10,8 +10,9 @@ import numpy as np
 from .._base.lazy import lazy
 from .._base.types import Array
 from .._data import labels
-from .._data.design import Design
-from .._data.formula import FormulaRecord
+from .._data.design import TRUTH, Design
+from .._data.formula_record import FormulaRecord, migrated
+from .._data.keys import as_objects
 from .._display import frames
 from .._distribution import MeanAndCov
 from .._estimate.family import Family
@@ -96,7 +97,7 @@ class Results(Stored):
         self.groups = np.array(groups)
         self._layout = plan.design
         self._regression = plan.regression is not None
-        self._formula = plan.regression.formula if plan.regression else None
+        self._formula = plan.regression.formula.record if plan.regression and plan.regression.formula else None
         self._regions = regions
         self._tol = plan.options.tol
         self._seed = seed
@@ -139,7 +140,7 @@ class Results(Stored):
             caution(f"{counted}. For {self._called(first)}: {cautions[first]}")
 
     def _called(self, i: int) -> str:
-        return f"set {self.groups[i : i + 1].tolist()[0]!r}"
+        return f"set {as_objects(self.groups[i : i + 1])[0]!r}"
 
     def _tally(self, first: int = 0) -> str:
         counts = np.bincount(self._codes, minlength=len(STATUSES))
@@ -152,7 +153,7 @@ class Results(Stored):
 
     @classmethod
     def _from_state(cls, state: State) -> Self:
-        return super()._from_state(state | {"layout": Design(**state["layout"])})
+        return super()._from_state(state | {"layout": Design(**state["layout"]), "formula": migrated(state["formula"])})
 
     def __len__(self) -> int:
         return len(self._codes)
@@ -302,11 +303,16 @@ class Results(Stored):
             return np.zeros(1, np.int64), columns if order is None else np.array(order)
         assert isinstance(result, RegressionResult)
         own = result._layout
+        if self._formula and result._formula:  # a term that stands in for one that was left out has another meaning
+            aliases = result._formula["aliases"]
+            mixed = {label for lost in aliases.keys() - self._formula["aliases"].keys() for label in aliases[lost]}
+            place = {label: i for i, label in enumerate(result._formula["columns"]) if label not in mixed}
+            return np.array([place.get(label, -1) for label in self._formula["columns"]]), columns
         if own.coded == design.coded and own.levels == design.levels:
             return np.arange(len(design.terms)), columns
         first = int(design.intercept)
         moved = [
-            bool(a and b and a[0] != b[0]) and j != design.saturated
+            a is not None and b is not None and (a or TRUTH)[0] != (b or TRUTH)[0] and j != design.saturated
             for j, a, b in zip(design.predictors, design.levels, own.levels, strict=True)
         ]
         terms = [-1 if any(moved) else 0] * first
@@ -314,9 +320,8 @@ class Results(Stored):
             design.predictors, moved, design.coded, own.coded, own.starts, strict=False
         ):
             lost = other or (j == design.saturated and any(moved))
-            places = (
-                [0] if common is None else [coded.index(level) if coded and level in coded else -1 for level in common]
-            )
+            own_places = {level: i for i, level in enumerate(coded or ())}
+            places = [0] if common is None else [own_places.get(level, -1) for level in common]
             terms += [-1 if lost or place < 0 else first + start + place for place in places]
         return np.array(terms), columns
 

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.extras import is_instance
+from .._base.lazy import lazy
 from .._base.types import Array
 from .._data import containers, labels, per_cell
 from .._data.companions import SUBJECTS, VECTORS, Companions, matched_to
-from .._data.formula import Formula
+from .._data.keys import as_labels, as_objects, cells_of, coded, indexable, keys_of
 from .._data.table import is_grouped
 from .._moments import Moments
 
@@ -31,6 +32,7 @@ class DataSets(ABC):
     groups: Array
     sizes: Array
     companions: Companions  # as they were given
+    named: Sequence[Any] = ()  # the columns that group the rows
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -48,17 +50,17 @@ class DataSets(ABC):
     def typical(self) -> DataSet:
         """Data with the columns that the sets should have, and with the companions that do not go by row."""
 
-    def tables(self) -> Iterable[Any]:
-        """All the rows, in tables that have those columns."""
-        return [self.typical.data]
+    @abstractmethod
+    def tables(self) -> Iterable[DataSet]:
+        """All the rows, in tables that have those columns, or labelled ones."""
 
     def each(self, values: Any, name: str) -> list[Any] | Array:
         """An argument that has one entry for each set: in their order, or under their labels."""
         if isinstance(values, Mapping) or (is_instance(values, "pandas", "Series") and self._named_by(values)):
-            labelled = dict(values.items())
-            if lacking := [group for group in self.groups.tolist() if group not in labelled]:
+            labelled = {_key(label): entry for label, entry in values.items()}
+            if lacking := [group for group in self._keys if group not in labelled]:
                 raise ValueError(f"{name} has no entry for the data set {lacking[0]!r}")
-            return [labelled[group] for group in self.groups.tolist()]
+            return [labelled[group] for group in self._keys]
         entries = values if isinstance(values, np.ndarray) else list(values)
         if len(entries) != len(self):
             raise ValueError(
@@ -68,7 +70,21 @@ class DataSets(ABC):
 
     def _named_by(self, series: Any) -> bool:
         own = labels.of(series) or ()
-        return not labels.is_default(own) or set(self.groups.tolist()) <= set(own)
+        return not labels.is_default(own) or set(self._keys) <= set(own)
+
+    @lazy
+    def _keys(self) -> list[Any]:
+        return list(map(_key, as_objects(self.groups)))
+
+    def _by_label(self, values: Any, fitting: per_cell.Fitting) -> list[Any] | None:
+        """Each set's entry of a companion that is labelled by the sets, and not by the columns; otherwise None."""
+        own = tuple(values) if isinstance(values, Mapping) else labels.of(values, 0)
+        if not own or set(own) & set(fitting.names or ()) or not set(self._keys) <= set(map(_key, own)):
+            return None
+        if labels.is_default(own) and (len(own) == fitting.k > 1 or len(own) != len(self)) and not _is_chosen(values):
+            return None
+        entries = values.values() if isinstance(values, Mapping) else _entries(values)
+        return list(self.each(dict(zip(own, entries, strict=True)), "a companion"))
 
 
 def data_sets(data: Any, by: Any, companions: Companions, outcomes: int | None) -> DataSets:
@@ -92,22 +108,6 @@ def data_sets(data: Any, by: Any, companions: Companions, outcomes: int | None) 
     return found
 
 
-def with_formula(formula: Formula, data: Any, by: Any) -> Any:
-    """The data with the formula's columns. A set that cannot give them stays as it is, so its own fit refuses it."""
-
-    def expanded(item: Any) -> Any:
-        try:
-            return formula.expanded(item)
-        except (TypeError, ValueError):
-            return item
-
-    if by is not None:
-        return formula.expanded(data)
-    return (
-        {key: expanded(item) for key, item in data.items()} if isinstance(data, Mapping) else list(map(expanded, data))
-    )
-
-
 class _Listed(DataSets):
     """A companion whose first axis runs over the sets gives each its own."""
 
@@ -119,9 +119,9 @@ class _Listed(DataSets):
             self._items = data
             self.sizes = np.full(len(data), data.shape[1])
         else:
-            self._items = list(data.values() if isinstance(data, Mapping) else data)
+            self._items = _without_own_names(list(data.values() if isinstance(data, Mapping) else data))
             self.sizes = np.array([_rows_of(item) for item in self._items], np.int64)
-        self.groups = _as_labels(list(data)) if isinstance(data, Mapping) else np.arange(len(self._items))
+        self.groups = as_labels(list(data)) if isinstance(data, Mapping) else np.arange(len(self._items))
         self.companions = companions
         self._own: dict[str, Any] = {}
         self._by_row: dict[str, Any] = {}  # those that all sets share, row by row
@@ -133,10 +133,17 @@ class _Listed(DataSets):
         named = set(per_cell.all_named(companions))
         width, names = self._usual or (1, None)
         self._k = outcomes or width - len(named & set(names or ()))
+        fitting = per_cell.Fitting(self._first, self._k, names)
         for name, values in companions.given().items():
-            if self._is_own(name, values):
+            index = containers.index_of(values)
+            by_row = index is not None and len(index) != len(self) and len(index) in self.sizes
+            if not by_row and (entries := self._by_label(values, fitting)):
+                self._own[name] = entries
+            elif self._is_own(name, values):
+                if not labels.is_default(labels.of(values, 0)):  # this refuses labels that are not the sets'
+                    self.each(dict.fromkeys(index), SUBJECTS.get(name, name))
                 self._own[name] = _entries(values)
-            elif _goes_by_row(name, values, per_cell.Fitting(self._first, self._k, names)):
+            elif _goes_by_row(name, values, fitting):
                 self._by_row[name] = values
 
     def _is_own(self, name: str, values: Any) -> bool:
@@ -186,8 +193,11 @@ class _Listed(DataSets):
     def typical(self) -> DataSet:
         return DataSet(self._first, self.companions.including(dict.fromkeys([*self._own, *self._by_row])))
 
-    def tables(self) -> Iterable[Any]:
-        return (item for item in self._items if _layout_of(item) == self._usual)
+    def tables(self) -> Iterable[DataSet]:
+        labelled = self._usual is not None and self._usual[1] is not None
+        for i, layout in enumerate(map(_layout_of, self._items)):
+            if self.sizes[i] and layout and (layout == self._usual or (labelled and layout[1])):
+                yield self.one(i)
 
 
 class _Grouped(DataSets):
@@ -197,21 +207,24 @@ class _Grouped(DataSets):
         if not hasattr(data, "shape") or len(data.shape) > 2:
             raise TypeError(f"by= groups the rows of one frame or array, not of a {type(data).__name__} of data sets")
         index = containers.index_of(data)
-        keys, named = _keys_of(data, by)
+        keys, self.named = _keys_of(data, by)
         self.groups, codes = _coded([matched_to(index, key, "by") for key in keys], len(data))
         self.sizes = np.bincount(codes, minlength=len(self.groups))
         self._order = np.argsort(codes, kind="stable")
         self._starts = np.append(0, np.cumsum(self.sizes))
-        self._data = data if outcomes else containers.without(data, named)
+        self._data = indexable(data if outcomes else containers.without(data, self.named))
 
         width, names = _layout_of(containers.without(self._data, per_cell.all_named(companions))) or (1, None)
         fitting = per_cell.Fitting(data, outcomes or width, names)
         self.companions = companions
-        self._by_row = {
-            name: _matched(index, values, SUBJECTS.get(name, name), len(data))
-            for name, values in companions.given().items()
-            if _goes_by_row(name, values, fitting)
-        }
+        self._by_row = {}
+        for name, values in companions.given().items():
+            own = containers.index_of(values)
+            by_row = own is not None and (len(own) == len(data) or (index is not None and index.isin(own).all()))
+            if not by_row and name != "clusters" and (entries := self._by_label(values, fitting)):
+                self._by_row[name] = _spread(entries, codes, None if name in VECTORS else fitting.k)
+            elif _goes_by_row(name, values, fitting):
+                self._by_row[name] = _matched(index, values, SUBJECTS.get(name, name), len(data))
 
     def one(self, i: int) -> DataSet:
         return self.stacked(range(i, i + 1))
@@ -224,6 +237,9 @@ class _Grouped(DataSets):
     @property
     def typical(self) -> DataSet:
         return DataSet(self._data, self.companions.including(dict.fromkeys(self._by_row)))
+
+    def tables(self) -> Iterable[DataSet]:
+        return [DataSet(self._data, self.companions.including(self._by_row))]
 
 
 def _rows_of(item: Any) -> int:
@@ -301,19 +317,40 @@ def _keys_of(data: Any, by: Any) -> tuple[list[Any], list[Any]]:
 
 def _coded(keys: list[Any], n: int) -> tuple[Array, Array]:
     """The distinct groups in order, and each row's position among them."""
-    values, codes = zip(*(containers.factorized(key, n, "by") for key in keys), strict=True)
+    each = [keys_of(key, n, "by") for key in keys]
     if len(keys) == 1:
-        return values[0], codes[0]
-    joint = codes[0]
-    for own, more in zip(values[1:], codes[1:], strict=True):
-        _, firsts, joint = np.unique(joint * len(own) + more, return_index=True, return_inverse=True)
-    columns = (own[more[firsts]].tolist() for own, more in zip(values, codes, strict=True))
-    return _as_labels(list(zip(*columns, strict=True))), joint
+        return each[0].values, each[0].codes
+    firsts, joint = cells_of([own.codes for own in each])
+    return as_labels(list(zip(*(as_objects(own.values[own.codes[firsts]]) for own in each), strict=True))), joint
 
 
-def _as_labels(values: list[Any]) -> Array:
-    """A vector of objects, which keeps tuples whole."""
-    return np.fromiter(values, object, len(values))
+def _key(label: Any) -> Any:
+    """NumPy's times are not found in a dict under Python's."""
+    return as_objects(np.array([label]))[0] if isinstance(label, np.datetime64 | np.timedelta64) else label
+
+
+def _is_chosen(values: Any) -> bool:
+    """Whether labels that count from 0 were meant, as those of a dict or of a groupby are."""
+    return isinstance(values, Mapping) or values.index.name is not None
+
+
+def _without_own_names(items: list[Any]) -> list[Any]:
+    """Series that have different names are so many samples of one variable."""
+    if not (items and (is_instance(items[0], "pandas", "Series") or is_instance(items[0], "polars", "Series"))):
+        return items
+    kind = type(items[0])
+    if len({item.name for item in items if isinstance(item, kind)}) == 1:
+        return items
+    nameless = "" if containers.index_of(items[0]) is None else None
+    return [item.rename(nameless) if isinstance(item, kind) else item for item in items]
+
+
+def _spread(entries: list[Any], codes: Array, k: int | None) -> Any:
+    """One entry for each set, as one for each row; and for each of k columns."""
+    if is_instance(entries[0], "pandas", "Series"):
+        return {label: np.array([entry[label] for entry in entries])[codes] for label in entries[0].index}
+    values = np.array(entries)[codes]
+    return values if k is None or values.ndim > 1 else np.repeat(values[:, None], k, 1)
 
 
 def _matched(index: Any, values: Any, subject: str, n: int) -> Any:
@@ -327,6 +364,11 @@ def _matched(index: Any, values: Any, subject: str, n: int) -> Any:
         raise ValueError(
             f"{subject} must have an entry for each of the {n} rows, not the shape {containers.shape_of(values)}"
         )
+    if subject == "clusters":
+        codes = coded(values).codes
+        return np.where(codes < 0, np.nan, codes)
+    if containers.index_of(values) is not None:  # it must not be matched a second time
+        return values.set_axis(range(n) if index is None else index)
     return values if hasattr(values, "shape") else np.array(values)
 
 

@@ -49,8 +49,7 @@ def _together(
     plan: ManyPlan, sets: DataSets, regions: list[Region], cuts: LineCuts, counts: Array | None, runner: Runner
 ) -> Iterator[Solved]:
     """The sets that need no fit of their own."""
-    known = plan.known_mean is not None or plan.known_cov is not None
-    if known or plan.options.method != "auto" or not sets.companions.plain:
+    if not plan.suits_stacks(sets):
         return
     width = len(plan.design.table_names)
     runs = runs_of(sets, width)

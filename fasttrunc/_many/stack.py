@@ -11,7 +11,6 @@ from .._base.types import Array
 from .._data import containers
 from .._data.companions import Companions
 from .._data.findings import edge_warning, flags_warning
-from .._data.reader import Reader
 from .._data.scan import Block, on_edge
 from .._frame.view import View
 from .._kernels.many import (
@@ -117,10 +116,8 @@ def _read(plan: ManyPlan, own: DataSet) -> tuple[Block, Array, str | None] | Non
     if containers.is_dask(own.data):
         return None
     try:
-        reader = Reader(own.data, own.companions, plan.table_design)
+        reader = plan.reader(own)
         assert reader.table is not None
-        if not plan.regression and (reader.d, reader.names) != (plan.design.width, plan.design.names):
-            return None
         if not own.companions.given() and own.companions.missing == "raise":  # this spares the rows' numbers
             x = reader.table.read(slice(None))
             return Block(x, None, None, NO_WEIGHTS, len(x), (0, 0)), NO_WEIGHTS, None

@@ -94,6 +94,11 @@ class Region(Stored):
                 "distribution: use regress(data, region, outcomes), which needs no predictors"
             )
 
+    @property
+    def _named_columns(self) -> list[Hashable]:
+        """The labels and positions in any `columns=`, and the labels of any limits by row."""
+        return [label for shape in self._shapes for label in (*(shape.columns or ()), *shape._limit_columns)]
+
     def _dimension(self) -> int | None:
         """The dimension, if some shape fixes it."""
         return next((s._width for s in self._shapes if s.columns is None and s._width is not None), None)

@@ -54,14 +54,14 @@ class Naming(NamedTuple):
             places[name].append(position)
         if self.regression:
             first = int(design.intercept)
-            groups = [(str(term), i, i + 1) for i, term in enumerate(design.terms)]
+            groups = {str(term): [i] for i, term in enumerate(design.terms)}
             for j, start, stop in zip(design.predictors, design.starts, design.starts[1:], strict=False):
-                groups.append((str(design.label(j)), first + start, first + stop))
+                groups.setdefault(str(design.label(j)), list(range(first + start, first + stop)))
             for name, columns in (self.groups or {}).items():
-                if columns and columns[0] in design.terms:
-                    groups.append((name, start := design.terms.index(columns[0]), start + len(columns)))
-            for name, start, stop in groups:
-                places.setdefault(name, list(range(k * start, k * stop)))
+                groups.setdefault(name, [groups[label][0] for label in columns if label in groups])
+            for name, terms in groups.items():
+                if terms:
+                    places.setdefault(name, [k * term + j for term in terms for j in range(k)])
         return dict(places)
 
     def _of_coef(self) -> list[str]:

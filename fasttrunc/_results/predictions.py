@@ -9,11 +9,13 @@ from .._base.runtime import Runner
 from .._base.types import Array
 from .._data import containers, per_cell
 from .._data.companions import OPEN, SUBJECTS, Companions, matched_to
-from .._data.formula import Formula, variables_of
+from .._data.design import Design
+from .._data.formula import Formula
 from .._data.table import as_weights
 from .._display import frames
 from .._estimate.by_rows.fitted import Fitted
-from .._inference.effects import contrasts_of_design, contrasts_of_formula, effect_of
+from .._inference.contrasts import contrasts_of_design, contrasts_of_formula
+from .._inference.effects import effects_of, gradient_positions
 from .._inference.responses import Responses
 
 
@@ -26,16 +28,25 @@ class NewRows(NamedTuple):
     positions: Array
 
     @classmethod
-    def of(cls, fitted: Fitted, data: Any, companions: Companions, *, truncated: bool, drop: bool) -> "NewRows":
-        """For data in memory. Rows of weight 0 are left out, and with `drop` so are those with a NaN."""
+    def of(
+        cls,
+        fitted: Fitted,
+        data: Any,
+        companions: Companions,
+        *,
+        truncated: bool,
+        drop: bool,
+        used: Array | bool = True,
+    ) -> "NewRows":
+        """For data in memory. It has the `used` rows that have a weight; with `drop`, only those without a NaN."""
         design = fitted.design
         source = design._replace(absent=design.outcomes + (() if truncated else design.context)).table(data)
         table = np.ascontiguousarray(source.read(slice(None)))
         holed = np.isnan(table).any(1)
         weights = companions.weights
         weights = containers.column(data, weights, "weights") if isinstance(weights, str) else weights
-        shares = as_weights(matched_to(source.index, weights, "weights"), source.n, holed)
-        shares = (np.ones(source.n) if shares is None else shares) * ~(holed & drop)
+        shares = as_weights(matched_to(source.index, weights, "weights"), source.n, holed | ~np.asarray(used))
+        shares = (np.ones(source.n) if shares is None else shares) * (used & ~(holed & drop))
         if len(wrong := np.argwhere(~np.isfinite(table) & (shares > 0)[:, None])):
             row, column = wrong[0]
             raise ValueError(f"column {design.table_names[column]!r} has {table[row, column]} in row {row}")
@@ -48,6 +59,15 @@ class NewRows(NamedTuple):
         if (low > high).any():
             raise ValueError(f"the limits of censoring cross in row {kept[(low > high).any(1).argmax()]}")
         return cls(table[kept], (low, high), shares[kept] / (shares.sum() or 1), kept)
+
+
+def not_dropped(design: Design, data: Any) -> Array | bool:
+    """A mask of the rows that a fit with `missing="drop"` would use. New rows may lack the outcomes, and all pass."""
+    try:
+        complete: Array = ~np.isnan(design.table(data, lenient=True).read(slice(None))).any(1)  # type: ignore[assignment]
+    except ValueError:
+        return True
+    return complete if complete.any() else True
 
 
 def _limits(name: str, values: Any, fitting: per_cell.Fitting, n: int) -> Array:
@@ -83,16 +103,21 @@ def effect_rows(
     """The predictors' names, and a table's row for each of them and each outcome. `source` is any formula and data."""
     if not len(rows.table):
         raise ValueError("there are no rows to average the effects over")
-    contrasts = contrasts_of_design(fitted.design, rows.table)
-    if source:
-        variables = variables_of(source[1], source[0].record["predictors"]["variables"])
-        contrasts = contrasts_of_formula(source[0], variables.iloc[rows.positions].reset_index(drop=True))
+    contrasts = (
+        contrasts_of_formula(*source, rows.positions) if source else contrasts_of_design(fitted.design, rows.table)
+    )
     responses = Responses(fitted, truncated, rows.limits, len(rows.table), seed)
+    positions = gradient_positions(fitted, responses)
+    names: list[str] = []
+    found = [np.empty((0, len(positions), 1 + positions.shape[1]))]
     with Runner(1):
-        effects = {each.name: effect_of(each, fitted, responses, rows.table, rows.shares) for each in contrasts}
-    values = np.reshape([effect.value for effect in effects.values()], (-1, len(fitted.cov)))
-    variances = np.empty(values.shape)
-    for j, positions in enumerate(next(iter(effects.values())).positions if effects else ()):
-        gradients = np.array([effect.gradient[j] for effect in effects.values()])
-        variances[:, j] = (gradients @ covariance(positions) * gradients).sum(1)
-    return list(effects), frames.linear_rows(values, np.sqrt(np.maximum(variances, 0)), width)
+        for each in contrasts:
+            names += [change.name for change in each.changes]
+            found.append(effects_of(each, fitted, responses, rows.table, rows.shares))
+    values, gradients = np.split(np.concatenate(found), [1], 2)
+    variances = np.empty(values.shape[:2])
+    for j, own in enumerate(positions):
+        cov = covariance(own)
+        variances[:, j] = (gradients[:, j] @ np.nan_to_num(cov) * gradients[:, j]).sum(1)
+        variances[gradients[:, j][:, np.isnan(cov.diagonal())].any(1), j] = np.nan
+    return names, frames.linear_rows(values[..., 0], np.sqrt(np.maximum(variances, 0)), width)

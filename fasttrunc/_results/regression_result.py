@@ -12,6 +12,7 @@ from .._base.types import Array, ColumnChoice
 from .._data import containers, dask
 from .._data.design import Design
 from .._data.formula import Formula
+from .._data.formula_record import migrated
 from .._display import frames, regression_plot, summary
 from .._display.marks import Cells
 from .._distribution import Effort
@@ -28,7 +29,7 @@ from .check import Check, Scanned, check
 from .evidence import OfMoments, OfRows
 from .fit_result import FitResult
 from .parameter_names import Naming
-from .predictions import NewRows, censored_means, effect_rows
+from .predictions import NewRows, censored_means, effect_rows, not_dropped
 from .result import Ending, Result, RowFacts
 
 if TYPE_CHECKING:
@@ -96,7 +97,7 @@ class RegressionResult(Result):
 
     @classmethod
     def _from_state(cls, state: State) -> Self:
-        return super()._from_state(state | {"layout": Design(**state["layout"])})
+        return super()._from_state(state | {"layout": Design(**state["layout"]), "formula": migrated(state["formula"])})
 
     @property
     def terms(self) -> tuple[Hashable, ...]:
@@ -153,19 +154,21 @@ class RegressionResult(Result):
         Returns
         -------
         ndarray
-            Shape (n, k).
+            Shape (n, k). If the fit left out rows, for a NaN or a weight of 0, a row that lacks a predictor gets NaN.
         """
         truncated = checks.flag(truncated, "truncated")
         if checks.flag(censored, "censored") and {"low", "high"} & set(ends_given(self._cells)):
             data = self._in_memory(data)
-            rows = NewRows.of(
-                self._fitted, data, self._companions_for(data, ["low", "high"]), truncated=truncated, drop=False
-            )
-            return censored_means(self._fitted, rows, truncated, self._seed, self._workers)
+            limits = self._companions_for(data, ["low", "high"])
+            rows = NewRows.of(self._fitted, data, limits, truncated=truncated, drop=self._has_gaps)
+            means = np.full((len(data), len(self.cov)), np.nan)
+            means[rows.positions] = censored_means(self._fitted, rows, truncated, self._seed, self._workers)
+            return means
         if truncated and self._plain:
             return np.tile(self._plain.distribution.moments().mean, (len(self.predict(data)), 1))
+        data = Formula(self._formula).expanded(data, outcomes=False) if self._formula else data
         with Runner(self._workers) as runner:
-            return self._fitted.means(self._expanded(data), truncated, runner, self._seed)
+            return self._fitted.means(data, truncated, runner, self._seed, drop=self._has_gaps)
 
     def marginal_effects(self, data: object, truncated: bool = False, *, censored: bool = False) -> Any:
         """Return the average effect of each predictor on what `predict` gives. Needs pandas.
@@ -176,7 +179,7 @@ class RegressionResult(Result):
         Parameters
         ----------
         data : array_like, DataFrame, or Dask array or frame
-            The rows to average over, with the fit's weights.
+            The rows to average over, with the fit's weights. Those that the fit would drop are left out.
         truncated, censored : bool, default False
             As in `predict`.
 
@@ -191,12 +194,18 @@ class RegressionResult(Result):
         expanded = self._expanded(plain)
         companions = self._companions_for(expanded, ["low", "high"] if checks.flag(censored, "censored") else [])
         companions = companions._replace(weights=self._weights_for(expanded))
-        rows = NewRows.of(self._fitted, expanded, companions, truncated=truncated, drop=self._drops)
+        used = not_dropped(self._layout, expanded) if self._drops else True
+        rows = NewRows.of(self._fitted, expanded, companions, truncated=truncated, drop=self._drops, used=used)
         source = (Formula(self._formula), plain) if self._formula else None
         names, found = effect_rows(
             self._fitted, rows, source, truncated, self._seed, self._covariance, quantile_of(0.95)
         )
         return frames.frame(found, self._naming.by_outcome(names))
+
+    @property
+    def _has_gaps(self) -> bool:
+        """Whether the fitted rows may have held a NaN."""
+        return self._drops or self._weighted_rows is not None
 
     def _in_memory(self, data: Any) -> Any:
         data = self._expanded(data)

@@ -79,21 +79,23 @@ class Reporting:
 
         Parameters
         ----------
-        restrictions : str, sequence of str, array_like or DataFrame
+        restrictions : str, sequence of str, array_like, dict, Series or DataFrame
             Names from `param_names`. In a regression, a term's name covers all the outcomes, and a predictor's name all
-            its levels. Or a matrix R, for R·params = value; a frame's columns are matched to the names.
+            its levels. Or a matrix R, for R·params = value; a frame's columns are matched to the names. A dict or a
+            Series is one such row.
         value : float or array_like, default 0
-            One for all the restrictions, or one for each.
+            One for all the restrictions, or one for each. Labelled ones are matched to the names, or to a frame's rows.
 
         Returns
         -------
         WaldTest
             The named tuple ``(statistic, df, pvalue)``.
         """
-        positions, matrix = restrictions_of(restrictions, self._naming.places, self._free_entries.size)
+        found = restrictions_of(restrictions, self._naming.places, self._free_entries.size)
+        positions, matrix = found.positions, found.matrix
         self._refuse_boundary()
         clusters = self._robust["clusters"] if self._robust else 0
-        return wald_test(matrix, self.params[positions], self._covariance(positions), value, clusters)
+        return wald_test(matrix, self.params[positions], self._covariance(positions), found.target(value), clusters)
 
     def table(self, level: float = 0.95) -> Any:
         """Return the means or the coefficients, and then the standard deviations and the correlations. Needs pandas.

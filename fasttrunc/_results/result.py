@@ -13,7 +13,8 @@ from .._base.types import Array, Seed
 from .._data import dask
 from .._data.companions import SUBJECTS, Companions
 from .._data.design import Design
-from .._data.formula import Formula, FormulaRecord
+from .._data.formula import Formula
+from .._data.formula_record import FormulaRecord
 from .._data.kept import Kept
 from .._data.reader import Reader
 from .._data.scan import Scan

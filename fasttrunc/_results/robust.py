@@ -14,6 +14,7 @@ from .evidence import OfMoments
 from .result import Result
 
 _FEW_CLUSTERS = 30  # with fewer, a test at 5% rejects 7% or more of true values
+_NOISE = 1e-5  # of the plain error: a clustered one that is smaller is what rounding and the solver's last step leave
 
 
 def robust_record(result: Result, reader: Reader, scan: Scan, runner: Runner, rng: np.random.Generator) -> RobustRecord:
@@ -32,9 +33,26 @@ def robust_record(result: Result, reader: Reader, scan: Scan, runner: Runner, rn
         likelihood = result._fitted.likelihood(reader, scan, result._typical, seed, counted=result._counted is not None)
         scorer = RowScorer.by_rows(result._fitted, likelihood, counted=result._counted is not None)
     try:
-        return sandwich(
+        record = sandwich(
             ScoredRows(reader, scorer, runner, result._lost), result._evidence.uncertainty, result._free_entries
         )
     except RowError as error:
         caution(f"the robust errors are NaN: a row has no score, since {error.reason}", ConvergenceWarning)
         return unknown(reader, *result._coefficients.shape)
+    return _without_noise(record, result) if record["clusters"] else record
+
+
+def _without_noise(record: RobustRecord, result: Result) -> RobustRecord:
+    """The scores of a coefficient that one cluster alone decides add up to 0 there, so they show no error at all."""
+    plain = result._evidence.uncertainty.standard_errors[0]
+    noise = record["coef_se"] < _NOISE * plain
+    if noise.any():
+        places = np.flatnonzero(noise)
+        caution(
+            f"the clustered errors of {len(places):,} coefficients are NaN, such as that of "
+            f"{result.param_names[places[0]]!r}: the clusters do not differ in them, as when each has a term of its own"
+        )
+        record["coef_se"][noise] = np.nan
+        places = places[places < len(record["joint"])]
+        record["joint"][places] = record["joint"][:, places] = np.nan
+    return record

@@ -10,6 +10,7 @@ from ..._base.lazy import lazy
 from ..._base.runtime import Runner
 from ..._base.types import Array
 from ..._data import dask
+from ..._data.companions import Companions
 from ..._data.design import Design
 from ..._data.reader import Gathered, Reader
 from ..._data.scan import Block, Scan, Sums
@@ -97,10 +98,10 @@ class Fitted:
         """The whole table, in memory."""
         return self.design.table(data.compute() if dask.is_dask(data) else data).read(slice(None))
 
-    def means(self, data: object, truncated: bool, runner: Runner, seed: int) -> Array:
-        """Of the outcomes, for each row."""
+    def means(self, data: object, truncated: bool, runner: Runner, seed: int, *, drop: bool = False) -> Array:
+        """Of the outcomes, for each row. With `drop`, a row that holds a NaN gets NaN."""
         design = self.design._replace(absent=self.design.outcomes + (() if truncated else self.design.context))
-        reader = Reader(data, None, design)
+        reader = Reader(data, Companions(missing="drop" if drop else "raise"), design)
         scan = reader.scan(None, runner)
         frame = self.frame() if truncated and self.cov.any() else None
         each = float(np.clip(_DRAWS / max(scan.rows, 1), *_EACH))
@@ -108,21 +109,32 @@ class Fitted:
         slow = integrator is not None and not integrator.exact
         work = costs.row(1, len(self.coef), _EACH[0] if slow else 0)
         func = partial(_means, replace(self, design=design), frame, integrator)
-        means = np.concatenate(
-            reader.fold(func, self.view if frame else None, runner, work, _SLOW_ROWS if slow else _ROWS).parts
-        )
-        if len(lost := np.flatnonzero(np.isnan(means[:, 0]))):
-            raise ValueError(f"row {lost[0]} has no mean after truncation: no part of the region was found for it")
+        parts = reader.fold(func, self.view if frame else None, runner, work, _SLOW_ROWS if slow else _ROWS).parts
+        means, lost = map(np.concatenate, zip(*parts, strict=True))
+        if lost.any():
+            raise ValueError(
+                f"row {lost.argmax()} has no mean after truncation: no part of the region was found for it"
+            )
         return means
 
 
 def _means(
     fitted: Fitted, frame: RowFrame | None, integrator: RowIntegrator | None, view: View, block: Block
 ) -> Gathered:
+    """With a mask of the rows whose region was not found."""
+    means, lost = np.full((block.rows, len(fitted.cov)), np.nan), np.zeros(block.rows, bool)
+    means[block.numbers] = _truncated_means(fitted, frame, integrator, view, block)
+    lost[block.numbers] = np.isnan(means[block.numbers, 0])
+    return Gathered([(means, lost)])
+
+
+def _truncated_means(
+    fitted: Fitted, frame: RowFrame | None, integrator: RowIntegrator | None, view: View, block: Block
+) -> Array:
     """A row whose region is not found gets NaN. The search starts from the outcomes of a row that was recorded."""
     means = fitted.linear(block.x)
     if frame is None or integrator is None or not len(means):
-        return Gathered([means])
+        return means
     outcomes = fitted.outcomes
     block.x[:, outcomes] = means if integrator.exact else fitted.examples[0, outcomes]
     rows = frame.rows(block)
@@ -134,4 +146,4 @@ def _means(
                 np.add.at(shift.T, part.which, (part.rows.weights * part.mean).T)
         except RowError as error:
             shift[:, error.row or 0] = np.nan
-    return Gathered([means + shift.T @ frame.colour[:, : frame.size].T])
+    return means + shift.T @ frame.colour[:, : frame.size].T
