@@ -27,8 +27,6 @@ def compile_everything(report: Callable[[str], None]) -> None:
             for name, d, region in _regions(scale):
                 report(f"{name}, in {'float32' if scale == 1 else 'float64'}")
                 _use(TruncatedNormal(np.zeros(d), scale**2 * (0.3 + 0.7 * np.eye(d)), region, rtol=0.01), rng)
-            report("an oracle with a surrogate")
-            _use_surrogate(scale, rng)
             report("rows with their own normals")
             _use_rows(scale, rng)
         report("censored and missing cells")
@@ -71,13 +69,6 @@ def _use(law: TruncatedNormal, rng: np.random.Generator) -> None:
     if x.shape[1] <= 2:
         law.cdf(x[:2])
         result.check(x)
-
-
-def _use_surrogate(scale: float, rng: np.random.Generator) -> None:
-    """It pays only when many draws are wanted."""
-    region = Oracle(_small, (scale,))
-    x = scale * rng.normal(size=(50 * _ROWS, 10))
-    fit(x[region.contains(x)], region, rng=0)
 
 
 def _use_rows(scale: float, rng: np.random.Generator) -> None:

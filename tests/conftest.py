@@ -3,7 +3,6 @@ from hypothesis import HealthCheck, settings
 
 from fasttrunc._estimate.by_moments import reduced_fit, route
 from fasttrunc._integrate.monte_carlo import adaptive, prospects
-from fasttrunc._integrate.monte_carlo.screening import Screening
 
 from .reference import Ridge
 
@@ -27,9 +26,3 @@ def batches_only(monkeypatch):
     monkeypatch.setattr(route, "FEW_DIRECTIONS", 0)
     monkeypatch.setattr(prospects, "FEW_DIRECTIONS", 0)
     monkeypatch.setattr(adaptive, "MOST_DIRECTIONS", 0)
-
-
-@pytest.fixture
-def unscreened(monkeypatch):
-    """Draws as noisy as they are for a rule that no surrogate can follow."""
-    monkeypatch.setattr(adaptive, "METHODS", tuple(each for each in adaptive.METHODS if each is not Screening))

@@ -1,10 +1,9 @@
 """A slow, plain NumPy twin of each kernel. Given the same words, each follows its kernel draw for draw."""
 
 import numpy as np
-from scipy import optimize, special
+from scipy import linalg, optimize, special
 
 STEP = 0x9E3779B97F4A7C15
-LATTICE = [STEP, 0x6A09E667F3BCC909, 0xBB67AE8584CAA73B, 0xA54FF53A5F1D36F1]
 
 
 def progression(start, step, count):
@@ -64,46 +63,24 @@ def project(nu, precision, radius, floor):
     return nu * min(1, radius / max(np.linalg.norm(nu), 1e-300)), (vectors * values(kappa)) @ vectors.T
 
 
-def rotate(z, bits):
-    for shift in (0, 20, 40):
-        top, bottom = np.split(z, 2)
-        offset = (bits >> shift & 0xFFFFF) % len(top)
-        partner = np.roll(bottom, -offset, 0)
-        z = np.vstack([top + partner, np.roll(top - partner, offset, 0)]) / np.sqrt(2)
-    return z
-
-
 def accumulate(inside, q, seed, layout):
     """Return one unit's moments and control, for pseudo-random proposals."""
-    stream, k, r, rows = Stream(seed), len(q.cells), len(q.shift), layout.rows
-    phases = [int(word) for word in stream.words(k)]
-    total, control = np.zeros((r + 1, r + 1)), np.zeros((r - k, r - k))
-    for step in range(layout.blocks * layout.rounds):
-        bits = int(stream.words(1)[0])
-        if step % layout.rounds == 0:
-            z = stream.normals(rows * (r - k)).reshape(rows, r - k)
-            control += (z.T @ z / rows - np.eye(r - k)) / layout.blocks
-        else:
-            z = rotate(z, bits) * (1 if step % layout.rounds % 2 else -1)
-        s, log_weight = np.empty((rows, k)), np.full(rows, q.log_weight)
-        for j, cells in enumerate(q.cells):
-            u = fractions(progression(phases[j] + step * rows * LATTICE[j], LATTICE[j], rows))
-            below, left, stretch, c0, c1, c2 = cells[np.searchsorted(cells[:, 0], u, "right") - 1].T
-            s[:, j] = left + (u - below) * stretch
-            log_weight += c0 + c1 * s[:, j] + c2 * s[:, j] ** 2
-        for signed in (z, -z)[: 1 + q.mirrored]:
-            x = q.centre[: q.colour.shape[1]] + s @ q.table_colour + signed @ q.colour
-            tilt = signed @ q.tilt[0] + signed**2 @ q.tilt[1] if len(q.tilt) else 0
-            hit = inside(x)
-            points = np.column_stack([np.ones(rows), s, signed])[hit]
-            total += (points.T * np.exp(log_weight + tilt)[hit]) @ points
-
-    to_y = np.diag(np.append(1, q.scale))
-    to_y[1:, 0] = q.shift
-    to_z = np.linalg.inv(to_y)[k + 1 :]
-    control = to_z.T @ control @ to_z
-    control[0, 0] = 0
-    return to_y @ total @ to_y.T, control
+    stream, r = Stream(seed), len(q.shift)
+    hadamard = linalg.hadamard(8) / np.sqrt(8)
+    total, draws = np.zeros((r + 1, r + 1)), []
+    for _ in range(layout.passes):
+        base = stream.normals(layout.rows * r).reshape(layout.blocks, 8, layout.order, r)
+        for turn in range(layout.turns):
+            lines = np.stack([np.roll(base[:, i], -turn * i, 1) for i in range(8)], 2)
+            z = ((-1) ** turn * hadamard @ lines if layout.turns > 1 else base).reshape(-1, r)
+            draws.append(z)
+            weights = np.exp(q.log_weight + (z @ q.tilt[0] + z**2 @ q.tilt[1] if len(q.tilt) else 0))
+            points = np.column_stack([np.ones(len(z)), q.shift + q.scale * z])
+            total += (points.T * weights * inside(q.centre[: q.colour.shape[1]] + z @ q.colour)) @ points
+    z = np.vstack(draws)
+    body = (z.T @ z / len(z) - np.eye(r)) / q.scale / q.scale[:, None]
+    border = z.mean(0) / q.scale - body @ q.shift
+    return total, np.block([[0, border], [border[:, None], body]])
 
 
 def sweep(inside, lines, schedule, counter, x, y):

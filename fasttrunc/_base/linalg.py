@@ -1,5 +1,6 @@
 """Small linear algebra. LAPACK is called directly: on small fits the usual wrappers cost more than it does."""
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -66,18 +67,27 @@ def extreme_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
     A large matrix gets its Ritz pairs in a block Krylov space. Those that stand apart from the rest are accurate.
     """
     if len(matrix) <= _KRYLOV_DEPTH * count:
-        values, vectors = eigh(matrix)
-    else:
-        heaviest = np.argsort(-np.einsum("ij,ij->i", matrix, matrix), kind="stable")[:count]
-        blocks = [np.equal.outer(np.arange(len(matrix)), heaviest).astype(np.float64)]
+        return _largest(*eigh(matrix), count)
+    heaviest = np.argsort(-np.einsum("ij,ij->i", matrix, matrix), kind="stable")[:count]
+    return ritz_pairs(matrix.__matmul__, np.equal.outer(np.arange(len(matrix)), heaviest).astype(matrix.dtype))
+
+
+def ritz_pairs(times: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
+    """Likewise, for the matrix that `times` applies, and as many as the `start` has columns."""
+    basis = np.eye(len(start), dtype=start.dtype) if len(start) <= _KRYLOV_DEPTH * start.shape[1] else None
+    if basis is None:
+        blocks = [start]
         for _ in range(_KRYLOV_DEPTH - 1):
-            image = matrix @ blocks[-1].astype(matrix.dtype, copy=False)
+            image = times(blocks[-1])
             blocks.append(image / (np.abs(image).max() or 1))
         basis = qr(np.hstack(blocks), mode="economic", check_finite=False)[0]
-        values, vectors = eigh(basis.T @ (matrix @ basis.astype(matrix.dtype, copy=False)))
-        vectors = basis @ vectors
+    values, vectors = eigh(basis.T @ times(basis))
+    return _largest(values, basis @ vectors, start.shape[1])
+
+
+def _largest(values: Array, vectors: Array, count: int) -> tuple[Array, Array]:
     order = np.argsort(-np.abs(values), kind="stable")[:count]
-    return values[order], vectors[:, order].T
+    return values[order].astype(np.float64), vectors[:, order].T.astype(np.float64)
 
 
 def unit_rows(rows: Array) -> Array:

@@ -4,12 +4,14 @@ Callers fix the units of work, their seeds and the order of their sums, so the c
 made here never changes a result.
 """
 
+import math
 import os
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextvars import ContextVar
 from typing import Protocol, Self, TypeVar
 
 import numpy as np
@@ -23,6 +25,9 @@ U = TypeVar("U")
 # Work is counted in nominal nanoseconds of one core. Less than this is not worth a thread.
 _LIGHT_WORK = 3e6
 _REMOTE_TASKS = 32  # kept in flight on an executor, whose size we cannot ask
+_LARGE_PRODUCT = 5e7  # multiply-adds, from which a product of matrices is worth sharing: about a millisecond
+_PRODUCT_ROWS = 1024  # in one part of it, at most
+_RUNNING: ContextVar["Runner | None"] = ContextVar("running", default=None)
 
 
 class Stoppable(Protocol):
@@ -114,6 +119,7 @@ class Runner:
 
     def __enter__(self) -> Self:
         serial_blas.__enter__()
+        self._token = _RUNNING.set(self)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -121,6 +127,7 @@ class Runner:
             if self._pool is not None:
                 self._pool.shutdown(cancel_futures=True)
         finally:
+            _RUNNING.reset(self._token)
             serial_blas.__exit__()
 
     @property
@@ -185,3 +192,19 @@ class Runner:
             for future in running:
                 future.cancel()
             raise
+
+
+def side_by_side(func: Callable[[U], T], items: Iterable[U], work: float) -> list[T]:
+    """`Runner.each`, for the runner that this thread has open, if any."""
+    return (_RUNNING.get() or Runner(1)).each(func, items, work)
+
+
+def product(left: Array, right: Array) -> Array:
+    """Left @ right, in parts that run side by side. They depend on the shapes alone."""
+    if len(left) * right.size < _LARGE_PRODUCT:
+        return left @ right
+    out = np.empty((len(left), right.shape[1]), np.result_type(left, right))
+    size = math.ceil(len(left) / (2 * math.ceil(len(left) / (2 * _PRODUCT_ROWS))))
+    parts = [slice(first, first + size) for first in range(0, len(left), size)]
+    side_by_side(lambda rows: np.matmul(left[rows], right, out=out[rows]), parts, math.inf)
+    return out

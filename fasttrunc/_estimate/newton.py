@@ -87,8 +87,7 @@ class _Iteration(Generic[P]):
         method = self.last.quadratic.method if self.last else "rejection"
         error = 0.0 if method == "exact" and status != "budget" else self.error
         reason = BOUNDARY if status == "boundary" else reason
-        estimate = self.objective.unbiased(self.parameters, self.average.injected)
-        return Outcome(status, error, method, reason, parameters=estimate, last=self.last)
+        return Outcome(status, error, method, reason, parameters=self.parameters, last=self.last)
 
     def advance(self) -> Status | None:
         """Measure, and take a step. Return the status, once there is one."""

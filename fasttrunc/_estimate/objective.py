@@ -144,7 +144,3 @@ class Objective(ABC, Generic[P]):
     def noise_ceiling(self, parameters: P, leverage: float) -> float:
         """The most variance that one step may add along the rest."""
         return math.inf
-
-    def unbiased(self, parameters: P, injected: float) -> P:
-        """The estimate, less the bias that noise of this variance gives the numbers that users read."""
-        return parameters

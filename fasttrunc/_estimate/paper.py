@@ -96,15 +96,14 @@ def _check(model: Model, family: Family, integrator: Integrator, rule: StoppingR
     flattest = None
     while True:
         batch = integrator.integrate(model, Request(size, max(size, rows_wanted(model, family)), variance, goal))
-        runner = integrator.simulation.runner
         cuts = Cuts.of(model, family, integrator.simulation.outer, CORE, list(flattest.steps) if flattest else [])
-        newton = newton_step(model, family, cuts, batch.thinned(size), 1 / rule.n, runner)
+        newton = newton_step(model, family, cuts, batch.thinned(size), 1 / rule.n)
         seen, noise = float(newton.seen.max()), float(newton.noise.max())
         integrator.learn(batch, noise)
         wanted = max(goal, _CHECK_NOISE**2 * seen)
         if noise <= wanted:
             may_finish = rule.n * seen <= rule.tol**2
-            if not (may_finish and (found := flatter(model, family, newton.information, batch, flattest, runner))):
+            if not (may_finish and (found := flatter(model, family, newton.information, batch, flattest))):
                 break
             flattest = found
         variance = _AIM * wanted

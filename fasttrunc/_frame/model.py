@@ -12,12 +12,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from .._base import linalg as la
 from .._base.lazy import lazy
+from .._base.runtime import product
 from .._base.types import Array, Real
 
 WIDE = 128  # directions, above which products of matrices outweigh all other work
+_RIDGE = 1e-4  # for columns that are nearly parallel
 _SINGLE_RANGE = 1e20  # float32 serves scales between this and its inverse
 _SINGLE_THINNEST = 1e-6  # and correlation matrices whose least eigenvalue is above this
 
@@ -72,16 +75,21 @@ class Model:
         return la.left_inverse(self.colour)
 
     @lazy
+    def columns(self) -> Array:
+        """The data's columns as unit rows in this frame, in the type of its matrices."""
+        return la.unit_rows(self.colour).astype(storage(self.rank), copy=False)
+
+    @lazy
+    def column_factor(self) -> tuple[Array, bool]:
+        """The Cholesky factor of the inner products of the columns' squares. A rotation of the frame keeps it."""
+        gram = np.square(product(self.columns, self.columns.T))
+        la.diagonal(gram)[:] += _RIDGE + len(gram) * np.finfo(gram.dtype).eps
+        return linalg.cho_factor(gram.T, overwrite_a=True, check_finite=False)
+
+    @lazy
     def divergence(self) -> Array:
         """For each coordinate, the Kullback–Leibler divergence of this normal from N(0, 1)."""
         return _divergence(self.nu, self.t)
-
-    @property
-    def leading(self) -> int:
-        """How many of the first four coordinates stand out from all the others."""
-        divergence = self.divergence
-        others = divergence[4] if self.rank > 4 else 0.0
-        return int(np.count_nonzero(divergence[:4] > max(0.005, 3 * others, min(0.02 * divergence[0], 0.1))))
 
     @property
     def log_integral(self) -> float:
@@ -105,11 +113,11 @@ class Model:
 
     def to_x(self, y: Array) -> Array:
         """Rows in the oracle's coordinates."""
-        return self.centre + y @ self.colour.T
+        return self.centre + (product(y, self.colour.T) if y.ndim == 2 else self.colour @ y)
 
     def to_y(self, x: Array) -> Array:
         """Rows in this frame."""
-        return (x - self.centre) @ self.white.T
+        return product(x - self.centre, self.white.T) if x.ndim == 2 else self.white @ (x - self.centre)
 
     def widened(self, spread: float) -> "Model":
         """With the same mean, and every standard deviation multiplied by `spread`."""
@@ -120,10 +128,12 @@ class Model:
         t, vectors = (part.astype(np.float64, copy=False) for part in la.eigh(precision))
         t = np.maximum(t, floor)
         nu = nu @ vectors
-        order = np.argsort(-_divergence(nu, np.maximum(t, 1e-300)), kind="stable")
+        order = np.argsort(-_divergence(nu, np.maximum(t, 1e-200)), kind="stable")
         vectors = vectors[:, order]
         target = None if self.target is None else _mapped(self.target, np.zeros(self.rank), vectors.T)
-        return Model(self.centre, self.colour @ vectors, nu[order], t[order], target)
+        model = Model(self.centre, product(self.colour, vectors), nu[order], t[order], target)
+        vars(model).update({name: value for name, value in vars(self).items() if name == "column_factor"})
+        return model
 
     def with_normal(self, mean: Array, cov: Array) -> "Model":
         """Take a new mean and covariance, given in the oracle's coordinates."""
@@ -176,7 +186,7 @@ def working_type(model: Model) -> Real:
 
 def bordered(corner: float, border: Array, body: Array) -> Array:
     """Assemble a symmetric matrix over (1, y)."""
-    matrix = np.empty((len(body) + 1,) * 2)
+    matrix = np.empty((len(body) + 1,) * 2, body.dtype)
     matrix[0, 0] = corner
     matrix[1:, 1:] = body
     matrix[0, 1:] = matrix[1:, 0] = border

@@ -33,6 +33,7 @@ from .uncertainty import Uncertainty, modes_of
 _CORE = 24  # twice the solver's: this is measured once
 _DRAWS_EACH = 100  # effective draws for each feature, which biases the variances by 1%
 _DRAWS = 15_000  # and at least, which gives an eigenvalue of the information to 3%
+_STARVED = 4  # times as many from a moved normal, which seldom draws the far rows that hold the most information
 _FEW = 3  # in up to this many dimensions, Sobol points are very accurate
 _FEW_DRAWS = 5000  # so this many of them are enough
 _FRAME_DRAWS = 20_000  # for moments that only set a frame, at least
@@ -102,9 +103,11 @@ def measured_information(model: Model, integrator: Integrator, family: Family, a
         features = choose_features(model, family, cuts, _CORE)
         wanted = max(_DRAWS_EACH * features.size, _FEW_DRAWS if model.rank <= _FEW else _DRAWS)
         batch = _sample(model, integrator, wanted, features.size)
+        if batch.log_ratio and wanted * model.rank < _MAX_VALUES:
+            batch = _sample(model, integrator, _STARVED * wanted, features.size)
         sites = Sites(model, family, cuts.faces, batch) if len(cuts.faces) and not batch.exact else None
         information = Information(model, family, features, sites, batch)
-        if (flattest := flatter(model, family, information, batch, flattest, integrator.simulation.runner)) is None:
+        if (flattest := flatter(model, family, information, batch, flattest)) is None:
             return information
         pinned = list(flattest.steps)
     _warn("the search for the directions that the region pins did not settle")

@@ -7,6 +7,7 @@ matter, and to within a factor of two: they pick among methods, and size batches
 _NORMAL = 0.8  # one normal variate
 _PRODUCT = 0.022  # one multiply-add of a float32 matrix product
 _GRAM = 0.016  # the same in a symmetric product, which needs half of them
+_BLOCK = 150  # about the base rows in a block
 _TEST = 0.7  # to write and test one column of one point
 _INVERSION = 8.0  # a truncated normal variate and its innovation, in a vector
 _CAREFUL = 200.0  # the same, for an interval that needs scalar code
@@ -16,7 +17,6 @@ _PYTHON = 20.0  # what a vectorized oracle adds for each point
 # The work still to be done, from which each of these is worth setting up.
 WEIGHTS_SETUP = 4e6  # weighted draws
 CHAINS_SETUP = 5e7  # Markov chains
-SCREENING_SETUP = 8e7  # a surrogate: on less work it would save milliseconds, and add seconds to the first compilation
 DETECTION = 8e6  # a search for the faces of an opaque region
 
 SEARCH = 1e8  # spent on looking for a first hit
@@ -28,12 +28,12 @@ UNIT = 1e8  # the longest unit of work: longer groups are cut up, so that many w
 
 def step(rank: int, features: int, sample: float) -> float:
     """The solver's own work on one batch. A batch that costs much less is a false economy."""
-    return 1.5e5 + 1e4 * rank + 150 * rank**2 + 0.1 * rank**3 + _PRODUCT * sample * features**2
+    return 1.5e5 + 1e4 * rank + 50 * rank**2 + 0.04 * rank**3 + _PRODUCT * sample * features**2
 
 
 def halves(rank: int) -> float:
     """The products of matrices in one stage of that work, which the two halves of a batch can do at once."""
-    return 400.0 * rank**2
+    return 100.0 * rank**2
 
 
 def unit_setup(rank: int) -> float:
@@ -41,29 +41,14 @@ def unit_setup(rank: int) -> float:
     return 200.0 * rank**2 + 50 * _PRODUCT * rank**3
 
 
-def fresh_pair(rank: int, width: int) -> float:
-    """New normals for a mirrored pair, their image in the data's columns, and their control variate."""
-    return rank * (_NORMAL + _PRODUCT * width + _GRAM * rank)
+def base_row(rank: int, width: int) -> float:
+    """New normals, their image in the data's columns, their part in the hits' moments, and their control variate."""
+    return 10 + rank * (_NORMAL + _PRODUCT * (width + rank + _BLOCK) + _GRAM * rank / 2)
 
 
-def tested_pair(rank: int, width: float, tables: int, weighted: float) -> float:
-    """To rotate, place and test a pair. `weighted` is the share of pairs that need a weight."""
-    return 14 + 2 * _TEST * width + 20 * tables + weighted * (8 + 0.2 * rank)
-
-
-def summed_hit(rank: int) -> float:
-    """To add one hit to the moments."""
-    return 8 + rank * (0.3 + _GRAM * rank)
-
-
-def screened_proposal(rank: int) -> float:
-    """To make a proposal, and have the surrogate guess at it."""
-    return 12 + _NORMAL / 2 * rank
-
-
-def screened_call(rank: int, width: int) -> float:
-    """To place and test one that the surrogate lets through."""
-    return 10 + (_TEST + _PRODUCT * rank) * width
+def mixed_draw(weighted: int, width: int) -> float:
+    """To mix, test and sum one draw, whose weight depends on so many coordinates."""
+    return 8 + _TEST * (width + weighted / 2) / 2
 
 
 def tilted_draw(rank: int, faces: int, careful: int, width: int) -> float:

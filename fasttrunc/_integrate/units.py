@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base.types import Array
 from .._frame.model import storage
-from .._kernels.draws import HITS, LARGEST, SQUARES, TOTAL, UNEVEN, Accumulator
+from .._kernels.draws import HITS, LARGEST, SQUARES, TOTAL, Accumulator
 from .._oracles.gathering import gathered, units_per_call
 from . import costs
 from .interface import Integral
@@ -30,7 +30,7 @@ def group_count(rank: int) -> int:
 
 
 class Totals(NamedTuple):
-    """The units' sums by group, with the columns of their weight_parts added up."""
+    """The units' sums by group, with the columns of their `weight_sums` added up."""
 
     sums: Array
     control: Array | None
@@ -40,13 +40,8 @@ class Totals(NamedTuple):
 
     @property
     def hits(self) -> float:
-        """How many proposals, or pairs of them, were inside."""
+        """How many proposals were inside."""
         return float(self.weight_sums[HITS])
-
-    @property
-    def overlap(self) -> float:
-        """The share of the weight whose mirror image is inside too."""
-        return float(1 - self.weight_sums[UNEVEN] / (self.weight_sums[TOTAL] or 1))
 
     def batch(self, method: str, calls: int, log_factor: float) -> Integral:
         """`log_factor` leads from the mean weight to the region's mass."""

@@ -32,24 +32,18 @@ def group_scores(sums: Array, target: Array, out: Array) -> None:
 
 
 @kernel
-def pool(scores: Array, controls: Array, mean: Array, half: Array) -> float:
-    """Pool the groups' score + control, and return their total squared deviation. There may be no controls.
-
-    `half` gets half the difference between the even and the odd groups: pure noise, as large as that of `mean`.
-    """
+def pool(scores: Array, controls: Array, mean: Array) -> float:
+    """Pool the groups' score + control, and return their total squared deviation. There may be no controls."""
     groups = len(scores)
     squares = 0.0
     for i in range(len(mean)):
-        mean[i] = half[i] = 0.0
+        mean[i] = 0.0
     for g in range(groups):
         score = scores[g]
         control = controls[g] if len(controls) else scores[g]
         share = 1.0 if len(controls) else 0.0
-        sign = (1 - 2 * (g % 2)) / groups if groups > 1 else 0.0
         for i in range(len(mean)):
-            value = score[i] + share * control[i]
-            mean[i] += value / groups
-            half[i] += sign * value
+            mean[i] += (score[i] + share * control[i]) / groups
     for g in range(groups):
         score = scores[g]
         control = controls[g] if len(controls) else scores[g]

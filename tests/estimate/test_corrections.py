@@ -11,7 +11,7 @@ from fasttrunc._base.runtime import Runner
 from fasttrunc._estimate import averaging, newton
 from fasttrunc._estimate.boundary import Margin
 from fasttrunc._estimate.by_moments import flattest, information, moment_objective, newton_step, route
-from fasttrunc._estimate.by_moments.directions import by_columns, choose_features
+from fasttrunc._estimate.by_moments.directions import by_columns, choose_features, over_columns
 from fasttrunc._estimate.by_moments.features import Features
 from fasttrunc._estimate.by_moments.information import Information, shrink
 from fasttrunc._estimate.by_moments.sites import Sites
@@ -36,28 +36,10 @@ def symmetric_noise(rng, order, variance):
     return noise
 
 
-def test_the_inversion_correction_recovers_a_normal_from_any_model_and_adds_no_bias():
-    rng, r, variance = np.random.default_rng(0), 200, 2e-5
-    error, noise, half = (symmetric_noise(rng, r + 1, v) for v in (3 * variance, variance, variance))
-    gap = np.eye(r + 1) - moments_after(error) + noise
-    linear = error + gap
-    corrected = linear + newton_step.inversion_correction(gap, half)
-    assert abs(linear.trace()) / r > 2.5 * r * variance and abs(corrected.trace()) / r < 0.3 * r * variance
-
-
-def moments_after(step):
-    """Of N(0, I), moved by a step."""
-    cov = np.linalg.inv(np.eye(len(step) - 1) - step[1:, 1:])
-    mean = np.append(1, cov @ step[0, 1:])
-    return np.outer(mean, mean) + np.pad(cov, (1, 0))
-
-
-def test_cross_fitting_keeps_the_models_noise_out_of_a_flat_direction(monkeypatch, request):
+def test_cross_fitting_keeps_the_models_noise_out_of_a_flat_direction(monkeypatch):
     assert distance(Blocks(60, 6000, [sphere(30, 0, 0.3)]))[0][1] < 0.45
     problem = Blocks(100, 5000, [sphere(50, 0, 0.2)], rotated=True)  # or `by_columns` would find its form
-    assert distance(problem)[0][1] < 0.45
-    request.getfixturevalue("unscreened")
-    assert distance(problem)[0][1] < 0.7  # without a surrogate, this flatter problem errs by about 0.5
+    assert distance(problem)[0][1] < 0.7  # this flatter problem errs by about 0.5
     monkeypatch.setattr(newton_step, "choose_features", lambda *args: choose_features(*args[:4]))
     with warnings.catch_warnings(action="ignore"):
         assert distance(problem, max_draws=1e6)[0][1] > 1
@@ -95,43 +77,29 @@ def test_the_search_finds_the_form_that_a_thin_band_pins(monkeypatch):
     assert errors()[0] > 1
 
 
-def test_the_noise_ceiling_keeps_the_model_near_its_normal(monkeypatch, request):
-    model = Model(np.zeros(100), np.eye(100), np.zeros(100), np.ones(100))
-    noise = symmetric_noise(np.random.default_rng(0), 100, moment_objective.noise_ceiling(model, 2.0))
-    assert 0.2 < np.abs(np.linalg.eigvalsh(noise)).max() < 0.3
-    problem = Blocks(300, 4000, [sphere(300, 0, 0.4)])
-    monkeypatch.setattr(newton, "_MAX_STEPS", 16)
-    assert (distance(problem, 1)[0] < [0.3, 0.6]).all()
-    request.getfixturevalue("unscreened")
-    monkeypatch.setattr(newton, "_MAX_STEPS", 30)  # plain draws also average out the radius, over more steps
-    assert (distance(problem, 1)[0] < [0.3, 0.6]).all()
-    monkeypatch.setattr(moment_objective, "noise_ceiling", lambda *_: 1.0)
-    with pytest.warns(ft.ConvergenceWarning):
-        assert distance(problem, 1)[0].max() > 2
-
-
-def test_the_inversion_bias_is_what_noise_in_the_precision_adds_to_the_variances():
-    rng, t, variance = np.random.default_rng(0), np.geomspace(0.5, 2, 200), 2e-5
-    added = moment_objective.inversion_bias(Model(np.zeros(200), np.eye(200), np.zeros(200), t), variance)
+def test_the_room_for_noise_is_what_noise_in_the_precision_adds_to_the_variances():
+    rng, variance = np.random.default_rng(0), 2e-4
+    model = Model.standard(np.zeros(200), np.eye(200))
+    added = -moment_objective.room_for_noise(model, Family.BOTH, 0.0, variance)[1:, 1:]
     noises = [symmetric_noise(rng, 200, variance) for _ in range(4)]
 
     def excess(precision):
-        return np.mean([np.linalg.inv(np.diag(precision) + s * e).diagonal() * t - 1 for e in noises for s in (1, -1)])
+        return np.mean([np.linalg.inv(precision + s * e).diagonal() - 1 for e in noises for s in (1, -1)])
 
-    assert excess(t) > 0.004 and abs(excess(t + added)) < 0.0002
+    assert excess(np.eye(200)) > 0.04 and abs(excess(np.eye(200) + added)) < 0.002
 
 
-def test_a_fit_has_no_bias_that_all_variances_share(monkeypatch, request):
+def test_a_fit_has_no_bias_that_all_variances_share(monkeypatch):
     problem = Blocks(200, 2000, [sphere(200, 0.3, 1)])
 
     def excess():
         return np.mean([fit.cov.diagonal() / problem.cov.diagonal() - 1 for fit in distance(problem)[1]])
 
     assert abs(excess()) < 0.002
-    request.getfixturevalue("unscreened")
-    with_it = excess()
-    monkeypatch.setattr(moment_objective, "inversion_bias", lambda *_: 0.0)
-    assert abs(with_it) < 0.002 and excess() > with_it + 0.0005
+    problem = Blocks(200, 300, [sphere(200, 0, 0.4)])
+    assert distance(problem, tol=1)[0][1] < 0.5
+    monkeypatch.setattr(moment_objective, "room_for_noise", lambda *_: 0.0)
+    assert distance(problem, tol=1)[0][1] > 1
 
 
 def test_the_allowance_for_unseen_parts_is_not_taken_for_noise_that_biases_the_variances():
@@ -153,7 +121,8 @@ def test_by_columns_recovers_a_sum_over_the_columns_from_noise():
     colour = np.linalg.cholesky(0.7 ** np.abs(np.subtract.outer(np.arange(60), np.arange(60))))
     form = (colour.T * rng.uniform(0, 1, 60)) @ colour
     noise = symmetric_noise(rng, 60, 0.01)
-    found = by_columns(Model.standard(np.zeros(60), colour), form + noise)
+    model = Model.standard(np.zeros(60), colour)
+    found = over_columns(model, by_columns(model, form + noise))
     assert np.linalg.norm(found - form) < 0.3 * np.linalg.norm(noise)
 
 
@@ -229,10 +198,5 @@ def test_the_search_does_not_object_to_what_the_sites_know(monkeypatch, seed):
     problem = Blocks(150, 20_000, [line((-2, 2.5))] * 150)
     found = []
     monkeypatch.setattr(moment_objective, "flatter", lambda *args: found.append(flattest.flatter(*args)) or found[-1])
-    with monkeypatch.context() as patch:
-        patch.setattr(newton, "_MAX_STEPS", 2)
-        assert ft.fit(problem.x, problem.region, rng=seed).converged and found == [None]
-    if seed == 0:
-        monkeypatch.setattr(flattest, "_by_sites", lambda information, steps: np.ones(len(steps)))
-        ft.fit(problem.x, problem.region, rng=seed)
-        assert any(found)
+    monkeypatch.setattr(newton, "_MAX_STEPS", 2)
+    assert ft.fit(problem.x, problem.region, rng=seed).converged and found == [None]

@@ -223,9 +223,10 @@ def test_the_test_of_a_right_count_is_chi_squared():
     assert stats.kstest(discords, stats.chi2(1).cdf).pvalue > 0.01
 
 
-def test_a_wide_fit_gives_up_on_a_hopeless_count():
+@pytest.mark.parametrize(("n", "lost"), [(3000, 1280), (880, 377)])
+def test_a_wide_fit_gives_up_on_a_hopeless_count(n, lost):
     rng = np.random.default_rng(0)
     x = 0.5 * rng.normal(size=(3000, 1)) + 0.87 * rng.normal(size=(3000, 300))
     with pytest.warns(ft.ConvergenceWarning, match="rows disagree"):
-        result = ft.fit(x[(x > -4.4).all(1)], ft.Box(-4.4), n_outside=1280, rng=0)
+        result = ft.fit(x[(x > -4.4).all(1)][:n], ft.Box(-4.4), n_outside=lost, rng=0)
     assert result.n_draws < 2e6

@@ -12,8 +12,7 @@ from fasttrunc._estimate.family import Family
 from fasttrunc._estimate.paper import _Descent
 from fasttrunc._frame.model import Model
 from fasttrunc._integrate.monte_carlo.chains import _lines
-from fasttrunc._integrate.proposals.draws import Layout, propose, run_units
-from fasttrunc._integrate.proposals.tables import ProposalTable
+from fasttrunc._integrate.proposals.draws import ORDERS, Layout, lay_out, members_of, propose, run_units
 from fasttrunc._kernels import chains, paper, rare
 from fasttrunc._kernels.draws import TOTAL
 from fasttrunc._kernels.projection import project, workspace
@@ -32,38 +31,41 @@ def setting(d):
     return model, ft.HalfSpace(a, b)._program(d, None).compile(), lambda x: x @ a <= b
 
 
-def proposal(model, real, k, share):
-    return propose(model, real, [ProposalTable.first(model.nu[j], model.t[j], 0.1) for j in range(k)], share)
-
-
 @pytest.mark.parametrize("real", [np.float32, np.float64])
 @pytest.mark.parametrize(
-    ("d", "k", "share", "rounds", "mirrored"),
-    [
-        (9, 0, 0, 1, True),
-        (11, 0, 0.5, 3, True),
-        (10, 2, 0, 4, False),
-        (60, 1, 0.7, 3, True),
-        (12, 4, 0, 2, True),
-        (20, 0, 0, 5, False),
-    ],
+    ("d", "share", "order", "turns"),
+    [(9, 0, 1, 1), (11, 0.5, 11, 3), (16, 0, 13, 4), (60, 0.7, 1, 1), (20, 0, 17, 17), (131, 0.3, 11, 2)],
 )
-def test_accumulate_matches_its_twin(d, k, share, rounds, mirrored, real):
+def test_accumulate_matches_its_twin(d, share, order, turns, real):
     model, oracle, inside = setting(d)
-    q = proposal(model, real, k, share)[0]._replace(mirrored=mirrored)
-    layout, seeds = Layout(48, 16, rounds, 3), np.array([3, 9], np.uint64)
+    q = propose(model, real, share)[0]
+    layout, seeds = Layout(order, turns, 3, 2), np.array([3, 9], np.uint64)
     out = run_units(oracle, seeds, q, layout, 20, Buffers())
     for unit, seed in enumerate(seeds):
         moments, control = twins.accumulate(inside, q, seed, layout)
         np.testing.assert_allclose(out.moments[unit] / moments[0, 0], moments / moments[0, 0], atol=1e-4)
         np.testing.assert_allclose(out.control[unit], control, atol=1e-4)
-        assert inside(model.to_x(out.sample[unit])).all()
+        assert out.weights[unit, 0] and inside(model.to_x(out.sample[unit, out.weights[unit] > 0])).all()
 
 
-@pytest.mark.parametrize(("d", "k", "share", "rounds"), [(2, 2, 0, 1), (5, 1, 0.5, 1), (10, 0, 1, 8), (10, 3, 0.3, 4)])
-def test_weights_give_the_exact_mass(d, k, share, rounds):
+@pytest.mark.parametrize("order", ORDERS)
+def test_each_turn_uses_every_base_row_and_two_groups_share_at_most_one(order):
+    members = members_of(order, order, 2)
+    assert (np.sort(members.reshape(order, -1)) == np.arange(16 * order)).all()
+    groups = np.eye(16 * order)[members].sum(2).reshape(-1, 16 * order)
+    assert np.triu(groups @ groups.T, 1).max() == 1
+
+
+@given(st.floats(8, 1e7), st.floats(8, 1e7), st.integers(1, ORDERS[-1]), st.integers(9, 3000), st.booleans())
+def test_a_layout_has_about_the_calls_wanted_and_keeps_to_the_limit(calls, limit, turns, width, python):
+    layout = lay_out(calls, limit, turns, width, python)
+    assert min(calls, limit) / 2 <= layout.calls <= min(limit, 1.5 * calls + 8) and layout.turns <= layout.order
+
+
+@pytest.mark.parametrize(("d", "share", "turns"), [(2, 0, 1), (5, 0.5, 1), (10, 1, 8), (10, 0.3, 4)])
+def test_weights_give_the_exact_mass(d, share, turns):
     model, oracle, _ = setting(d)
-    (q, log_factor), layout = proposal(model, np.float32, k, share), Layout(256, 64, rounds, 400)
+    (q, log_factor), layout = propose(model, np.float32, share), Layout(11, turns, 6, 400)
     total = run_units(oracle, np.array([1], np.uint64), q, layout, 0, Buffers()).weight_sums[0, TOTAL]
     assert total / layout.calls * np.exp(log_factor) == pytest.approx(0.3, rel=0.01)
 

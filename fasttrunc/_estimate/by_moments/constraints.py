@@ -40,11 +40,11 @@ def margin_of(model: Model, family: Family, information: Information, step: Arra
     """Find the direction that the step leaves with the least precision."""
     if family is Family.MEAN:
         return Margin(math.inf, 0.0, math.inf, floor)
-    precision = np.diag(model.t) - step[1:, 1:]
-    weakest = np.argsort(precision.diagonal())[:_WEAKEST] if model.rank > _WEAKEST else slice(None)
-    value, part = la.least_eigenpair(precision[weakest][:, weakest])
-    vector = np.zeros(model.rank + 1)
-    vector[1:][weakest] = part
+    diagonal = model.t - step.diagonal()[1:]
+    weakest = np.sort(np.argsort(diagonal)[:_WEAKEST])
+    value, part = la.least_eigenpair(np.diag(model.t[weakest]) - step[np.ix_(weakest + 1, weakest + 1)])
+    vector = np.zeros(model.rank + 1, step.dtype)
+    vector[weakest + 1] = part
     functional = family.project(2 * vector * vector[:, None], model)
     coordinates = information.coordinates(functional)
     leverage = inner(functional, functional) + float(coordinates @ information.excess(coordinates))

@@ -20,7 +20,7 @@ from ..outcome import StoppingRule
 from .counted_step import FLATTEST, CountedStep, Odds, controlled
 from .directions import Cuts
 from .information import inner
-from .moment_objective import WOBBLE, MomentObjective, MomentQuadratic
+from .moment_objective import MomentObjective, MomentQuadratic
 from .newton_step import GroupScores, NewtonStep, newton_step
 
 MASS = -1  # the kind of direction that is added
@@ -31,6 +31,7 @@ _NO_FLOOR = 1e-30  # of the precision: lost rows cannot make up for a density th
 _PATIENCE = 1e10  # multiply-adds on draws, a few seconds' worth, that any count is given
 _HOPELESS = 400.0  # a `discord` of 20 standard errors
 _WATCHED = 3  # steps, over which that has not halved
+_WATCHED_ROUGHLY = 12  # if their batches were small: far from a count, the loop never asks for large ones
 
 
 class CountedQuadratic(MomentQuadratic):
@@ -97,14 +98,14 @@ def shared_noise(model: Model, family: Family, batch: Integral) -> float:
 
     Left in their product, it would pass for a change of the mass.
     """
-    count = len(batch.sums)
-    return GroupScores.of(model, family, batch).scatter / (count * (count - 1))
+    return GroupScores.of(model, family, batch).squared_noise
 
 
 class CountedObjective(MomentObjective):
     """Σ log φ(xᵢ) + m·log(1 − α). It always has a finite maximum, but need not be concave."""
 
     most_halvings = 20
+    _weakest = 0.0  # the mass depends on the log of each precision, however small that is
 
     def __init__(
         self,
@@ -121,12 +122,7 @@ class CountedObjective(MomentObjective):
         self._count = count
         self._start = start
         self._insist = insist
-        self._discords: list[float] = []  # of the latest steps
-
-    def noise_ceiling(self, parameters: Model, leverage: float) -> float:
-        """The mass depends on the log of each precision, however small that is."""
-        own = (WOBBLE * float(parameters.t.min())) ** 2 / (leverage or 1e-300)
-        return min(super().noise_ceiling(parameters, leverage), own)
+        self._discords: list[float] = []  # of each step
 
     def _modelled(
         self, model: Model, cuts: Cuts, batch: Integral, rows: int, injected: float, previous: Quadratic[Model] | None
@@ -143,7 +139,7 @@ class CountedObjective(MomentObjective):
             return None
         counted = CountedStep(model, self._family, batch, self._count, odds)
         shifted = replace(model, target=model.data_moments + counted.guess * odds.gradient)
-        found = newton_step(shifted, self._family, cuts, batch.thinned(rows), injected, self._runner, counted.amendment)
+        found = newton_step(shifted, self._family, cuts, batch.thinned(rows), injected, counted.amendment)
         self._give_up_if_futile(model, batch, counted)
         return CountedQuadratic(model, self._family, batch, found, self._keep, height, counted)
 
@@ -153,10 +149,11 @@ class CountedObjective(MomentObjective):
         if self._insist or batch.exact or not count.ratio:
             return
         discord = max(counted.alone.discord(n, n * count.ratio, 0.0), n * count.deviance(counted.odds.log))
-        self._discords = [*self._discords[-_WATCHED + 1 :], discord]
-        lasting = len(self._discords) == _WATCHED and min(self._discords) > max(_HOPELESS, self._discords[0] / 2)
-        ample = batch.effective * self._rule.variance >= 1
-        if lasting and ample and self._integrator.simulation.calls * model.rank**2 > _PATIENCE:
+        self._discords.append(discord)
+        watched = _WATCHED if batch.effective * self._rule.variance >= 1 else _WATCHED_ROUGHLY
+        latest = self._discords[-watched:]
+        lasting = len(latest) == watched and min(latest) > max(_HOPELESS, latest[0] / 2)
+        if lasting and self._integrator.simulation.calls * model.rank**2 > _PATIENCE:
             reason = Counted(n * count.ratio, counted.odds.log, discord).disagreement(n)
             raise ExhaustedError(f"{reason}, or set max_draws to go on")
 

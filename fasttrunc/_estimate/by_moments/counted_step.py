@@ -177,7 +177,7 @@ class CountedStep:
         return 1 + float(values[0]), np.tensordot(vectors[:, 0], steps, 1)
 
     def _squared_length(self, step: Array) -> float:
-        return inner(step, self._information.times(step)) + self.curvature * inner(self.odds.gradient, step) ** 2
+        return self._information.squared_length(step) + self.curvature * inner(self.odds.gradient, step) ** 2
 
 
 def controlled(batch: Integral) -> Array:

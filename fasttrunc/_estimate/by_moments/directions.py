@@ -12,18 +12,20 @@ import numpy as np
 from scipy import linalg
 
 from ..._base import linalg as la
+from ..._base.runtime import product
 from ..._base.types import Array
 from ..._frame.model import Model, storage
 from ..._integrate.simulation import OuterPolytope
 from ..family import Family
 from .features import ChosenFeatures, Features, every_feature
 
-# Noise spreads eigenvalues to twice their root mean square (Wigner), so one at three times it is real.
-_SPECTRUM_EDGE = 3
+# Noise spreads eigenvalues to twice their root mean square (Wigner). A base row that hits unusually often or seldom
+# gives one of up to four times it. So one at five times it is real.
+_SPECTRUM_EDGE = 5
 _REAL = 4  # a score with this many times the squared length that noise would give it is mostly signal
-_RIDGE = 1e-4  # for columns that are nearly parallel, and above the rounding of float32
 _SPIKES = 2  # axes of the score that become directions: any others wait for the next step
-_ROUNDING = 1e-12  # a part with this share of a squared length is not worth a feature
+_ROUNDING = 1e-12  # a part with this share of a squared length is not worth a feature; more in float32
+_MOSTLY_NOISE = 1.25  # times the squared length that noise would give a displacement: under a fifth of it is then real
 
 
 class Cuts(NamedTuple):
@@ -49,32 +51,38 @@ class Cuts(NamedTuple):
         return cls(nothing, others, nothing if family is Family.MEAN else flat, statistics)
 
 
-def choose_features(
-    model: Model, family: Family, cuts: Cuts, core: int, score: Array | None = None, noise: float = 0.0
-) -> Features:
-    """All features in up to `core` dimensions. In more, all products of about half as many directions, and some others.
+class Forecast(NamedTuple):
+    """A step that the model is to take before features are read off it."""
 
-    With a `score`, the displacement includes that step. `noise` is the simulation variance of each of its entries.
-    """
+    score: Array
+    noise: float  # the variance that its own draws have given each entry
+    injected: float  # and that which earlier draws have left in the model, and so in the step
+
+
+def choose_features(model: Model, family: Family, cuts: Cuts, core: int, forecast: Forecast | None = None) -> Features:
+    """All features in up to `core` dimensions. In more, all products of half as many directions, and some others."""
     r = model.rank
     if r <= core:
         return every_feature(r) if family is Family.BOTH else ChosenFeatures(model, family, np.eye(r), cuts.singles)
+    real = storage(r)
     shift = model.nu
-    stretch = np.diag(1 - model.t)
-    if score is not None:
-        shift = shift + score[0, 1:]
-        stretch = stretch + score[1:, 1:]
-    axes, forms = _split(stretch, cuts.span, core)
+    stretch = np.zeros((r, r), real)
+    if forecast:
+        shift = shift + forecast.score[0, 1:]
+        stretch = forecast.score[1:, 1:].astype(real)
+    la.diagonal(stretch)[:] += 1 - model.t
+    axes, forms = _split(stretch, cuts.span, core, _MOSTLY_NOISE * forecast.noise if forecast else 0.0)
     if family is not Family.MEAN and stretch.any():
-        forms.append(by_columns(model, stretch))
+        forms.append(over_columns(model, by_columns(model, stretch)))
     room = core // 2 - len(cuts.span)
     directions = [cuts.span, axes[:room], shift[None]]
 
-    if score is not None:  # what is left of the way need not lie along what has been covered
-        spikes, diffuse = _split(score[1:, 1:], cuts.span, _SPIKES)
+    if forecast:  # what is left of the way need not lie along what has been covered
+        score, noise = forecast.score, _REAL * (forecast.noise + forecast.injected)
+        spikes, diffuse = _split(score[1:, 1:].astype(real), cuts.span, _SPIKES, noise)
         directions.append(spikes)
-        forms += [form for form in diffuse if np.vdot(form, form) > _REAL * r * (r + 1) * noise]
-        if score[0, 1:] @ score[0, 1:] > _REAL * r * noise:
+        forms += diffuse
+        if score[0, 1:] @ score[0, 1:] > r * noise:
             directions.append(score[:1, 1:])
     basis = la.row_span(la.unit_rows(np.vstack(directions)), r)
     singles = la.unit_rows(np.vstack([cuts.singles, axes[room:], *(step[0, 1:] for step in cuts.statistics)]))
@@ -82,31 +90,46 @@ def choose_features(
     return ChosenFeatures(model, family, basis, singles, [] if family is Family.MEAN else forms)
 
 
-def _split(form: Array, span: Array, most: int) -> tuple[Array, list[Array]]:
-    """Outside a span and apart from the radius: up to `most` axes that stand out, and what they leave, if anything."""
-    r = len(form)
-    whole = float(np.vdot(form, form))
-    form = form - np.median(form.diagonal()) * np.eye(r)
-    if len(span):
+def _split(form: Array, span: Array, most: int, least: float) -> tuple[Array, list[Array]]:
+    """Outside a span and apart from the radius: up to `most` axes that stand out, and what they leave.
+
+    An axis may stand out from the others, or from noise whose entries have the mean square `least`.
+    What they leave is dropped unless it is larger than that noise.
+    """
+    r, real = len(form), form.dtype
+    rounding = max(_ROUNDING, r * float(np.finfo(real).eps) ** 2) * float(np.vdot(form, form))
+    form = form.copy()
+    la.diagonal(form)[:] -= np.median(form.diagonal())
+    if len(span := span.astype(real)):
         form -= span.T @ (span @ form)
         form -= (form @ span.T) @ span
     values, axes = la.extreme_eigenpairs(form, min(most, r // 2))
-    left = np.vdot(form, form) - np.cumsum(values**2)
-    edges = _SPECTRUM_EDGE**2 * left / (r - 1 - np.arange(len(values)))
-    apart = np.flatnonzero(values**2 > np.maximum(edges, _ROUNDING * whole))
+    left = float(np.vdot(form, form)) - np.cumsum(np.append(0, values**2))
+    edges = _SPECTRUM_EDGE**2 * np.minimum(left[1:] / (r - 1 - np.arange(len(values))), r * least or np.inf)
+    apart = np.flatnonzero(values**2 > np.maximum(edges, rounding))
     count = apart[-1] + 1 if len(apart) else 0
-    form -= (axes[:count].T * values[:count]) @ axes[:count]
-    return axes[:count], [form] if np.vdot(form, form) > _ROUNDING * whole else []
+    if left[count] <= r * (r + 1) * least:
+        return axes[:count], []
+    form -= (axes[:count].T * values[:count]).astype(real) @ axes[:count].astype(real)
+    return axes[:count], [form] if np.vdot(form, form) > rounding else []
 
 
 def by_columns(model: Model, form: Array) -> Array:
-    """The nearest quadratic form that is a sum over the data's columns, Σ wⱼxⱼ².
+    """The weights of the nearest quadratic form that is a sum over the data's columns, Σ wⱼxⱼ².
 
     Rules that people write are often such sums. It has only d entries, so it shows their shape through the noise.
     """
-    columns = la.unit_rows(model.colour).astype(storage(model.rank))
-    squares = np.einsum("ij,ij->i", columns @ form.astype(columns.dtype), columns)
-    gram = np.square(columns @ columns.T, dtype=np.float64)
-    la.diagonal(gram)[:] += _RIDGE
-    weights = linalg.cho_solve(linalg.cho_factor(gram, overwrite_a=True, check_finite=False), squares)
-    return (columns.T * weights.astype(columns.dtype)) @ columns
+    columns = model.columns
+    return column_weights(
+        model, np.einsum("ij,ij->i", product(columns, form.astype(columns.dtype, copy=False)), columns)
+    )
+
+
+def column_weights(model: Model, squares: Array) -> Array:
+    """Those of the sum over the columns that has these values along them."""
+    return linalg.cho_solve(model.column_factor, squares.astype(model.columns.dtype), check_finite=False)
+
+
+def over_columns(model: Model, weights: Array) -> Array:
+    """That sum, as a matrix."""
+    return product(model.columns.T * weights.astype(model.columns.dtype), model.columns)

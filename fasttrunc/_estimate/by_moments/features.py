@@ -15,14 +15,16 @@ import numpy as np
 
 from ..._base import linalg as la
 from ..._base.lazy import lazy
+from ..._base.runtime import product
 from ..._base.types import Array
-from ..._frame.model import Model, bordered, storage
+from ..._frame.model import Model, storage
 from ..family import Family
 
 # The most coordinates whose products are all measured at each step. The cost grows as the sixth power
 # of this number, and at 12 it is about that of the step's draws.
 CORE = 12
 _REDUNDANT = 1e-6  # a combination of unit features with a smaller squared length adds nothing
+ROUNDED = 300  # times the precision: how far rounding moves the inner product of two large forms
 
 
 @cache
@@ -102,10 +104,10 @@ class ChosenFeatures(Features):
         count = len(vectors)
         self.rank = model.rank
         self._origin = family.origin(model)
-        self._form_steps = np.empty((len(forms), model.rank + 1, model.rank + 1), storage(model.rank))
+        self._form_steps = np.zeros((len(forms), model.rank + 1, model.rank + 1), storage(model.rank))
         for step, form in zip(self._form_steps, forms, strict=True):
-            body = np.diag(form) if form.ndim == 1 else form
-            step[:] = bordered(0.0, -body @ self._origin, body)
+            (la.diagonal(step)[1:] if form.ndim == 1 else step[1:, 1:])[:] = form
+            step[0, 1:] = step[1:, 0] = -step[1:, 1:] @ self._origin.astype(step.dtype)
         bodies = self._form_steps[:, 1:, 1:]
         self._forms = [form if form.ndim == 1 else body for form, body in zip(forms, bodies, strict=True)]
 
@@ -122,17 +124,17 @@ class ChosenFeatures(Features):
         gram = self._gram()
         lengths = np.sqrt(gram.diagonal())
         values, basis = la.eigh(gram / lengths / lengths[:, None]) if len(gram) else (lengths, gram)
-        kept = values > _REDUNDANT
+        kept = values > max(_REDUNDANT, ROUNDED * np.finfo(self._form_steps.dtype).eps)
         self.basis = basis[:, kept] / np.sqrt(values[kept]) / lengths[:, None]
         self.size = self.basis.shape[1]
         self.complete = self.size == family.size(model.rank)
 
     def rows(self, y: Array) -> Array:
         directions = self._directions.astype(y.dtype)
-        centred = y - self._origin.astype(y.dtype)
+        centred = y - self._origin.astype(y.dtype) if self._origin.any() else y
         rows = [directions[1:].T @ y.T + directions[:1].T]
         for form in (form.astype(y.dtype, copy=False) for form in self._forms):
-            image = centred * form if form.ndim == 1 else centred @ form
+            image = centred * form if form.ndim == 1 else product(centred, form)
             rows.append(np.einsum("ij,ij->i", image, centred) / 2)
         return np.vstack(rows, dtype=np.float64)
 
@@ -155,10 +157,11 @@ class ChosenFeatures(Features):
         of_products, of_forms = np.split(self.basis @ coordinates, [len(self._left)])
         half = np.zeros((self._directions.shape[1],) * 2)
         half[self._left, self._right] = of_products
-        step = self._directions @ (half + half.T) @ self._directions.T
+        real = self._form_steps.dtype
+        step = (self._directions @ (half + half.T)).astype(real) @ self._directions.T.astype(real)
         step[0, 0] = 0
-        for weight, form in zip(of_forms, self._form_steps, strict=True):
-            step += weight * form
+        if len(of_forms):
+            step += np.tensordot(of_forms.astype(real), self._form_steps, 1)
         return step
 
     def _gram(self) -> Array:
@@ -170,7 +173,7 @@ class ChosenFeatures(Features):
         products = gram[: len(left), : len(left)]
         products += dots[left][:, left] * dots[right][:, right] - 2 * np.outer(corners, corners)
         products += dots[left][:, right] * dots[right][:, left]
-        gram[len(left) :] = self._raw(self._form_steps.astype(np.float64))
+        gram[len(left) :] = self._raw(self._form_steps)
         gram[:, len(left) :] = gram[len(left) :].T
         return gram
 
@@ -179,7 +182,7 @@ class ChosenFeatures(Features):
         entries = (self.rank + 1) ** 2
         products = (directions.T @ (steps @ directions))[..., self._left, self._right]
         forms = steps.reshape(*steps.shape[:-2], entries) @ self._form_steps.reshape(-1, entries).T / 2
-        return np.concatenate([products, forms], axis=-1)
+        return np.concatenate([products, forms], axis=-1, dtype=np.float64)
 
 
 def bilinear(steps: Array, left: Array, right: Array) -> Array:

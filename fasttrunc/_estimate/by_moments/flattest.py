@@ -6,20 +6,20 @@ it is the Hessian's least eigenvector. That is sought by a block gradient method
 most of the sample proposes directions. The rest weighs them, so the curvatures found are hardly overfitted.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from ..._base import linalg as la
-from ..._base.runtime import Runner
+from ..._base.runtime import product
 from ..._base.types import Array
-from ..._frame.model import Model, bordered
-from ..._integrate import costs
+from ..._frame.model import Model, bordered, storage
 from ..._integrate.interface import Integral, effective_size
 from ..family import Family
-from .directions import by_columns
+from .directions import column_weights, over_columns
+from .features import ROUNDED
 from .information import Information
 
 _FLATTER = 0.75  # a curvature that falls to this share was wrong by enough to matter: 15% in a standard error
@@ -27,10 +27,10 @@ _PROGRESS = 0.9  # the search goes on while a round leaves less than this share
 _ROUNDS = 12  # of the search, each of which can divide a curvature by 3
 _MOST = 6  # directions that are sought, at most
 _ROWS_EACH = 4  # draws for each parameter, which give a curvature to a quarter
-_MOST_VALUES = 8e6  # values in the whole sample, at most
+_MOST_VALUES = 4e6  # values in the whole sample, at most
 _PROPOSING = 0.75  # the share of the sample that proposes a direction
 _FEWEST = 200  # the rest must be worth this many draws to test the direction
-_BLOCK = 4096  # rows at a time, which stay in cache from one step to the next
+_SHOWN = 0.1  # draws for each parameter, below which a form of any other kind is lost in the noise
 _REDUNDANT = 1e-8  # the squared length of a combination of unit steps that adds nothing
 
 
@@ -48,16 +48,19 @@ class Flattest(NamedTuple):
         return steps
 
 
-class _Sample(NamedTuple):
-    y: Array
-    weights: Array
-    runner: Runner
+class _Candidates(NamedTuple):
+    """Some steps F, and each one's statistic ½ ỹᵀFỹ at every draw of the sample."""
 
-    def in_blocks(self, func: Callable[[slice], Array]) -> list[Array]:
-        """A product of matrices, for each block of the rows."""
-        n, r = self.y.shape
-        blocks = [slice(first, first + _BLOCK) for first in range(0, n, _BLOCK)]
-        return self.runner.each(func, blocks, n * costs.fresh_pair(r, r))
+    steps: Array
+    values: Array
+
+    @classmethod
+    def of(cls, steps: Array, y: Array) -> "_Candidates":
+        values = (steps[:, 0, 1:].astype(y.dtype) @ y.T).astype(np.float64)
+        for out, body in zip(values, steps[:, 1:, 1:].astype(y.dtype), strict=True):
+            if body.any():
+                out += np.einsum("ij,ij->i", product(y, body), y) / 2
+        return cls(steps, values)
 
 
 def rows_wanted(model: Model, family: Family) -> int:
@@ -66,83 +69,73 @@ def rows_wanted(model: Model, family: Family) -> int:
 
 
 def flatter(
-    model: Model, family: Family, information: Information, batch: Integral, known: Flattest | None, runner: Runner
+    model: Model, family: Family, information: Information, batch: Integral, known: Flattest | None
 ) -> Flattest | None:
     """Improve the `known` flattest directions, and one more. None if the information had them flat enough."""
     if batch.exact or information.features.complete or not information.features.size:
         return None
-    split = int(_PROPOSING * len(batch.sample))
-    proposing, weighing = (
-        _Sample(batch.sample[part], batch.weights[part], runner) for part in (slice(split), slice(split, None))
-    )
-    if effective_size(weighing.weights) < _FEWEST:
+    y, weights = batch.sample, batch.weights
+    split = int(_PROPOSING * len(y))
+    if (worth := effective_size(weights[split:])) < _FEWEST:
         return None
     count = min(1 + (len(known.steps) if known else 0), _MOST, information.features.size)
-    steps = np.array([information.to_step(unit) for unit in information.features.identity[:count]])
+    best = _Candidates.of(np.array([information.to_step(unit) for unit in information.features.identity[:count]]), y)
+    squares = np.square(product(y, model.columns.T.astype(y.dtype, copy=False)))
 
-    earlier = steps[:0]
+    earlier = list[_Candidates]()
     history = list[Array]()
     for _ in range(_ROUNDS):
-        candidates = [*steps, *earlier]
-        for image in _times_hessian(steps, proposing):
-            by_column = bordered(0.0, 0 * image[0, 1:], by_columns(model, image[1:, 1:]))
-            candidates += [image, by_column, bordered(0.0, image[0, 1:], 0 * image[1:, 1:])]
-        earlier = steps
-        steps, before, after = _least(family.project(np.array(candidates), model), count, weighing)
+        # H·F is the covariance of ỹỹᵀ with F's statistic.
+        centred = best.values[:, :split] - np.average(best.values[:, :split], 1, weights[:split], keepdims=True)
+        found = [
+            candidate
+            for each in (centred * weights[:split] / weights[:split].sum()).astype(y.dtype)
+            for candidate in _proposed(model, family, y, squares, each)
+        ]
+        candidates = _Candidates(*map(np.concatenate, zip(best, *earlier, *found, strict=True)))
+        earlier = [best]
+        best, before, after = _least(candidates, count, slice(split, None), weights[split:])
         history.append(before)
         if (after > _PROGRESS * before).all():
             break
-    known_to_be = np.minimum(history[0], _by_sites(information, steps))
     # The least of k directions on m draws is too low by this factor (Marchenko and Pastur, 1967).
-    chance = (1 - np.sqrt((len(candidates) - count) / effective_size(weighing.weights))) ** 2
-    return Flattest(model, steps[after < _FLATTER]) if (after < _FLATTER * chance * known_to_be).any() else None
+    chance = (1 - np.sqrt((len(candidates.steps) - count) / worth)) ** 2
+    return Flattest(model, best.steps[after < _FLATTER]) if (after < _FLATTER * chance * history[0]).any() else None
 
 
-def _by_sites(information: Information, steps: Array) -> Array:
-    """The curvature that the flat faces alone give some unit steps, or 1 if that is less."""
-    if information.sites is None:
-        return np.ones(len(steps))
-    coordinates = information.sites.of_steps(steps)
-    return np.minimum(1 + np.sum(coordinates * information.sites.excess(coordinates), 1), 1)
+def _proposed(model: Model, family: Family, y: Array, squares: Array, weighted: Array) -> Iterator[_Candidates]:
+    """Parts of Σ weighted·ỹỹᵀ over the first draws: the shift, the nearest sum over the columns, and the whole.
+
+    `squares` are those of the columns at every draw.
+    """
+    split, real = len(weighted), storage(model.rank)
+    shift = weighted @ y[:split]
+    by_column = column_weights(model, weighted @ squares[:split])
+    steps = [
+        bordered(0.0, shift, np.zeros((model.rank,) * 2, real)),
+        bordered(0.0, 0 * shift, over_columns(model, by_column)),
+    ]
+    if family is Family.BOTH:  # the statistic of that sum needs no product
+        yield _Candidates(steps.pop()[None], (squares @ by_column.astype(y.dtype) / 2)[None])
+    if split > _SHOWN * family.size(model.rank):
+        steps.append(bordered(0.0, shift, la.symmetric(product(y[:split].T * weighted, y[:split])).astype(real)))
+    yield _Candidates.of(family.project(np.array(steps), model), y)
 
 
-def _statistics(steps: Array, sample: _Sample) -> Array:
-    """Each step's ½ ỹᵀFỹ at each draw, less its mean."""
-    steps = steps.astype(sample.y.dtype)
-
-    def of_block(rows: slice) -> Array:
-        y = sample.y[rows]
-        values = (steps[:, 0, 1:] @ y.T).astype(np.float64)
-        for out, step in zip(values, steps, strict=True):
-            if step[1:, 1:].any():
-                out += np.einsum("ij,ij->i", y @ step[1:, 1:], y) / 2
-        return values
-
-    values = np.hstack(sample.in_blocks(of_block))
-    return values - np.average(values, 1, sample.weights, keepdims=True)
-
-
-def _times_hessian(steps: Array, sample: _Sample) -> list[Array]:
-    """H·F is the covariance of ỹỹᵀ with F's statistic."""
-    y = sample.y
-    weighted = (_statistics(steps, sample) * sample.weights / sample.weights.sum()).astype(y.dtype)
-
-    def of_block(rows: slice) -> Array:
-        return np.array([(y[rows].T * each) @ y[rows] for each in weighted[:, rows]])
-
-    bodies = np.sum(sample.in_blocks(of_block), 0)
-    return [bordered(0.0, each @ y, la.symmetric(body)) for each, body in zip(weighted, bodies, strict=True)]
-
-
-def _least(candidates: Array, count: int, sample: _Sample) -> tuple[Array, Array, Array]:
+def _least(candidates: _Candidates, count: int, rows: slice, weights: Array) -> tuple[_Candidates, Array, Array]:
     """The `count` flattest combinations; the curvatures in the span of as many first candidates; and their own."""
-    flat = candidates.reshape(len(candidates), -1)
-    gram = flat @ flat.T / 2
-    values = _statistics(candidates, sample)
-    cov = (values * sample.weights) @ values.T / sample.weights.sum()
+    flat = candidates.steps.reshape(len(candidates.steps), -1)
+    gram = (flat @ flat.T).astype(np.float64) / 2
+    cov = np.cov(candidates.values[:, rows], aweights=weights, bias=True)
+    redundant = max(_REDUNDANT, ROUNDED * np.finfo(flat.dtype).eps)
     scale = 1 / np.sqrt(np.maximum(gram.diagonal(), 1e-300))
     lengths, basis = la.eigh(gram * scale * scale[:, None])
-    basis = scale[:, None] * basis[:, lengths > _REDUNDANT] / np.sqrt(lengths[lengths > _REDUNDANT])
+    basis = scale[:, None] * basis[:, lengths > redundant] / np.sqrt(lengths[lengths > redundant])
     after, vectors = la.eigh(basis.T @ cov @ basis)
     before = linalg.eigvalsh(cov[:count, :count], gram[:count, :count])
-    return np.tensordot((basis @ vectors[:, :count]).T, candidates, 1), before, after[:count]
+    mixing = (basis @ vectors[:, :count]).T
+    return (
+        _Candidates(np.tensordot(mixing.astype(flat.dtype), candidates.steps, 1), mixing @ candidates.values),
+        before,
+        after[:count],
+    )

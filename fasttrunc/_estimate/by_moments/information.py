@@ -101,6 +101,11 @@ class Information:
         lengths = self.squared_lengths(0 * coordinates[None], coordinates[None], inner(step, step))
         return [length / max(count, 1) for length, count in zip(lengths, self.counts, strict=True)]
 
+    def squared_length(self, step: Array) -> float:
+        """step·H·step, by the features alone."""
+        along = self.features.of_steps(step) @ self.vectors
+        return max(inner(step, step) + float(along**2 @ (self.values - 1)), 0.0)
+
     def stiff_part(self, coordinates: Array) -> Array:
         """Project a step's coordinates onto the stiff directions, in the Hessian's metric."""
         root = np.sqrt(self.values)
@@ -136,18 +141,18 @@ def _covariance(features: Features, batch: Integral) -> tuple[Array, float]:
     if batch.covariance or not size:
         steps = [features.to_step(unit) for unit in features.identity]
         return batch.covariance(steps) if batch.covariance and size else np.empty((0, 0)), 0.0
-    cov, fourth = feature_covariance(features, batch.sample, batch.weights)
+    cov, fourth = feature_covariance(features, features.rows(batch.sample), batch.weights)
     spread = 0.0 if batch.exact else fourth / max(cov.trace(), 1e-150) ** 2 * features.size
     spread *= max(batch.sample_size / batch.effective, 1)  # draws from chains are worth less than they look
     return features.in_basis(cov), spread
 
 
-def feature_covariance(features: Features, y: Array, weights: Array) -> tuple[Array, float]:
-    """Over some weighted draws. Also return the sum of (weight·length²)², which gives its noise."""
+def feature_covariance(features: Features, rows: Array, weights: Array) -> tuple[Array, float]:
+    """Over the `rows` of some weighted draws. Also return the sum of (weight·length²)², which gives its noise."""
     size = len(features.scale)
     cov = np.zeros((size, size))
     space = np.empty((size + 2, min(_LANES, len(weights)))), np.empty((size + 1, size))
-    fourth = scatter(features.rows(y), features.pairs, features.scale, weights / weights.sum(), *space, cov)
+    fourth = scatter(rows, features.pairs, features.scale, weights / weights.sum(), *space, cov)
     return cov, fourth
 
 

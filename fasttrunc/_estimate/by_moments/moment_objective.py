@@ -1,16 +1,15 @@
 """The log-likelihood of rows that share one normal. Its score is the data's moments less the truncated normal's."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from ..._base import linalg as la
 from ..._base.types import Array
-from ..._frame.model import Model
+from ..._frame.model import Model, storage
 from ..._integrate import costs
 from ..._integrate.interface import Integral, Integrator, Request
-from ..._integrate.simulation import LostMassError
+from ..._integrate.simulation import LostMassError, OuterPolytope
 from ..boundary import EXACT_FLOOR, FLOOR, KEEP
 from ..climbing import UNKNOWN, Height
 from ..family import Family
@@ -23,13 +22,11 @@ from .features import CORE
 from .flattest import Flattest, flatter, rows_wanted
 from .newton_step import NewtonStep, newton_step
 from .reframing import followed
+from .start import deep
 
 _CAUTIOUS_KEEP = 0.5  # in place of `KEEP`, for plain rejection, which pays dearly for lost mass
 _ROUGH = 0.1  # the squared relative error of a step along a stiff direction, which is known only roughly
-# See `noise_ceiling` for these three.
-_CEILING = 0.02
-_WEAKEST = 0.1
-WOBBLE = 0.2
+_WOBBLE = 0.2  # the share of the least precision by which one step's noise may move it
 # The least and the most draws for each feature, in the sample that gives the information. With 40 the information errs
 # by a fifth, which serves on the way. With 300 it errs by a twelfth.
 _DRAWS_PER_FEATURE = (40, 300)
@@ -37,7 +34,10 @@ _KEPT = 0.04  # within those limits, the sample is this share of the draws that 
 _SAMPLE = (600, 4000)  # the least sample, which the sites need, grows with the rank between these sizes
 _SAMPLE_VALUES = 4e6  # values in the whole sample, at most
 _SAMPLE_RANK = 4  # the first figure is added again for each so many dimensions, up to the second
-_DRAWS_PER_DIMENSION = 6  # the fewest in a batch: its covariance must be well clear of singular
+_DRAWS_PER_DIMENSION = 15  # the fewest in a batch: its noise then moves no precision by more than a half
+_RARE = 0.25  # effective draws for each call, below which the hits lie in the tails, and noise moves them far
+_EARLY = 0.03, 5000  # there, every batch is worth this share of the goal, or else so many draws
+_SAMPLE_PRODUCTS = 1e8  # and a few hits hold much of the information, so all are kept, up to rows × features² of this
 
 
 class MomentQuadratic(Quadratic[Model]):
@@ -71,6 +71,8 @@ class MomentQuadratic(Quadratic[Model]):
         self.freedom = found.freedom
         self.roughness = _ROUGH * (np.arange(len(found.seen)) != REST)
         self.margin = margin_of(model, family, found.information, found.step, EXACT_FLOOR if batch.exact else FLOOR)
+        if model.rank > CORE:  # the whole step takes away the noise that the model has made room for
+            self.margin = self.margin._replace(value=self.margin.value - model.rank * found.injected)
         self._family = family
         self._keep = keep
         self._whole = found.step
@@ -90,8 +92,15 @@ class MomentQuadratic(Quadratic[Model]):
 
     def step(self, gains: Array) -> Array:
         """Along the features, Newton's method may still be under way when the rest needs only averaging."""
-        step = gains[REST] * self._whole
-        return step if gains[STIFF] == gains[REST] else step + (gains[STIFF] - gains[REST]) * self._measured
+        gain = float(gains[REST])
+        step = gain * self._whole
+        if gains[STIFF] != gain:
+            step += float(gains[STIFF] - gain) * self._measured
+        if self._family is not Family.MEAN and self.parameters.rank > CORE and not self.exact:
+            drawn = max(self.noise[REST] - self.allowance, 0.0)
+            error = self.seen[REST] - drawn
+            step += room_for_noise(self.parameters, self._family, error, (1 - gain) ** 2 * error + gain**2 * drawn)
+        return step
 
     def moved(self, step: Array) -> Model:
         model = self.parameters.stepped(step, self.margin.floor / 2)
@@ -110,16 +119,19 @@ class MomentObjective(Objective[Model]):
 
     exact_goal = 1e-24  # nothing but rounding is left
     most_halvings = 3  # a simulated mass can be too low by more than its variance shows
+    _weakest = 0.1  # a precision below which the boundary is near, and no more draws are spent on keeping clear of it
 
     def __init__(self, family: Family, integrator: Integrator, rule: StoppingRule, *, cautious: bool) -> None:
         self._family = family
         self._integrator = integrator
-        self._runner = integrator.simulation.runner
         self._rule = rule
         self._usual = rule.variance
         self._keep = _CAUTIOUS_KEEP if cautious else KEEP
         self._features: int | None = None  # how many the latest information had
+        self._rare = False  # whether the latest batch was rare by that measure
         self._flattest: Flattest | None = None
+        self._outer: OuterPolytope | None = None
+        self._deep: OuterPolytope | None = None  # its slabs that bear on a step
 
     def quadratic(
         self, parameters: Model, wanted: Accuracy, previous: Quadratic[Model] | None
@@ -136,12 +148,13 @@ class MomentObjective(Objective[Model]):
         except LostMassError:
             return None
         pinned = list(self._flattest.in_frame(model)) if self._flattest else batch.pinned
-        cuts = Cuts.of(model, family, self._integrator.simulation.outer, CORE, pinned)
+        cuts = Cuts.of(model, family, self._deep_cuts(model), CORE, pinned)
         quadratic = self._modelled(model, cuts, batch, request.keep, wanted.injected, previous)
         if quadratic is None:
             return None
         noise = float(quadratic.noise.max())
         self._integrator.learn(batch, noise)
+        self._rare = batch.mass is not None and batch.effective < _RARE * batch.calls
         self._features = len(quadratic.information.values)
         quadratic.affordable = self._usual * min(2 * noise * batch.calls, 1.0)  # for half the calls of plain draws
         return quadratic
@@ -154,9 +167,7 @@ class MomentObjective(Objective[Model]):
             return np.ones(len(quadratic.counts))
         if not converged:
             return None
-        found = flatter(
-            quadratic.parameters, self._family, quadratic.information, quadratic.batch, self._flattest, self._runner
-        )
+        found = flatter(quadratic.parameters, self._family, quadratic.information, quadratic.batch, self._flattest)
         if found is None:
             return None
         self._flattest = found
@@ -167,14 +178,15 @@ class MomentObjective(Objective[Model]):
         return self._integrator.assumes_nothing
 
     def noise_ceiling(self, parameters: Model, leverage: float) -> float:
-        return noise_ceiling(parameters, leverage)
+        """The least precision t moves by √(leverage·v), which must be a small part of t: mass can go as exp(−1/t)."""
+        least = min(max(float(parameters.t.min()), self._weakest), 1.0)
+        return (_WOBBLE * least) ** 2 / (leverage or 1e-300)
 
-    def unbiased(self, parameters: Model, injected: float) -> Model:
-        """The mean is left as it is."""
-        if self._family is Family.MEAN or parameters.rank <= CORE:
-            return parameters
-        t = parameters.t + inversion_bias(parameters, injected)
-        return replace(parameters, nu=parameters.nu * t / parameters.t, t=t)
+    def _deep_cuts(self, model: Model) -> OuterPolytope | None:
+        if (outer := self._integrator.simulation.outer) is not self._outer:
+            self._outer = outer
+            self._deep = outer and outer._replace(slabs=deep(model, outer.slabs))
+        return self._deep
 
     def _modelled(
         self, model: Model, cuts: Cuts, batch: Integral, rows: int, injected: float, previous: Quadratic[Model] | None
@@ -185,7 +197,7 @@ class MomentObjective(Objective[Model]):
             height = Height(self._untruncated(model) - batch.log_mass, batch.log_mass_variance)
         if previous and previous.overshot(height, self._rule.n):
             return None
-        found = newton_step(model, self._family, cuts, batch.thinned(rows), injected, self._runner)
+        found = newton_step(model, self._family, cuts, batch.thinned(rows), injected)
         return MomentQuadratic(model, self._family, batch, found, self._keep, height)
 
     def _untruncated(self, model: Model) -> float:
@@ -208,25 +220,20 @@ class MomentObjective(Objective[Model]):
             min(_KEPT / wanted.variance, most * wanted.current / (GROWTH * wanted.variance), most, _SAMPLE_VALUES / r),
         )
         effective = max(_SAMPLE[0], least / 2, _DRAWS_PER_DIMENSION * r)
+        if self._rare and r > CORE:
+            effective = max(effective, min(_EARLY[0] / wanted.goal, _EARLY[1]))
+            keep = max(keep, min(1 / wanted.variance, _SAMPLE_VALUES / r, _SAMPLE_PRODUCTS / (features or 1) ** 2))
         return Request(effective, int(keep), wanted.variance, wanted.goal, costs.step(r, features, least))
 
 
-def noise_ceiling(model: Model, leverage: float) -> float:
-    """The most variance that a step may add along each direction.
+def room_for_noise(model: Model, family: Family, before: float, after: float) -> Array:
+    """The step that keeps the covariance unbiased, as the variance of the error in T goes from `before` to `after`.
 
-    Noise of variance v moves T's eigenvalues by up to 2√(r·v), and lowers the least by r·v. With r·v = 0.02 the
-    first stays under 0.3; it is scaled by the least precision t, down to a tenth, for the second. And t itself
-    moves by √(leverage·v), which must be a small part of it: the region's mass can fall as fast as exp(−1/t).
+    An error ε with the variance v in each entry raises T⁻¹ by about ε² + ε⁴, which is x(1 + x)·I for x = r·v.
+    That is slight in one variance, but is the same in all, and would use up a small precision.
+    So T always carries that much more.
     """
-    least = min(max(float(model.t.min()), _WEAKEST), 1.0)
-    return min(_CEILING * least / model.rank, (WOBBLE * least) ** 2 / (leverage or 1e-300))
-
-
-def inversion_bias(model: Model, variance: float) -> float:
-    """The precision to add, so that inverting T gives an unbiased covariance.
-
-    Noise ε of variance v in each entry of T raises T⁻¹ by T⁻¹·E[εT⁻¹ε]·T⁻¹, and E[εT⁻¹ε] is about v·tr(T⁻¹)·I. That is
-    slight in one variance, but is the same in all, so it does not average out. Flat directions are not counted fully:
-    their noise is not that of the rest.
-    """
-    return variance * float(np.minimum(1 / model.t, 1 / _WEAKEST).sum())
+    body = np.zeros((model.rank,) * 2, storage(model.rank))
+    x, y = model.rank * before, model.rank * after
+    la.diagonal(body)[:] = x * (1 + x) - y * (1 + y)
+    return family.completed(np.zeros(model.rank), body, model)

@@ -8,61 +8,73 @@ import numpy as np
 
 from ..._base import linalg as la
 from ..._base.types import Array
-from ..._frame.model import Model, storage
+from ..._frame.model import Model
 from ..family import Family
-from .features import bilinear
 from .information import Information
 
 _COLUMNS = 32  # that are read: an error that few columns share shows in other kinds of direction
 _AXES = 2  # principal axes whose variances are read
 _BLOCK = 8  # vectors in the block iteration that finds those axes
+_LEAST_VARIANCE = 1e-3  # of a reading, relative to that without truncation: less is an error of the information
 
 
 class Readings:
     """The means and variances of some columns, and along the leading principal axes of the correlations."""
 
-    def __init__(self, model: Model, family: Family, information: Information, step: Array) -> None:
-        """They are those of the model after `step`, unless that leaves it no covariance."""
-        cov = la.definite_inverse((np.diag(model.t) - step[1:, 1:]).astype(storage(model.rank), copy=False))
+    def __init__(self, model: Model, family: Family, step: Array) -> None:
+        """They are those of the model after `step`, to first order, unless that is too long."""
+        variances = (1 / model.t).astype(model.columns.dtype)
+        change = step[1:, 1:].astype(variances.dtype) * variances * variances[:, None]
+        cov = change * ((change.diagonal() > -variances).all())
+        la.diagonal(cov)[:] += variances
         nu = model.nu + step[0, 1:]
-        if cov is None:
-            cov = np.diag(1 / model.t)
-            nu = model.nu
-        of_columns, of_axes = _gains(model, cov)
+        of_columns, of_axes = _gains(model.columns, variances, cov)
         gains = np.pad(la.unit_rows(np.vstack([of_columns, of_axes])), ((0, 0), (1, 0)))
-        mean = np.broadcast_to(np.append(1, cov @ nu if family is Family.BOTH else np.zeros(len(nu))), gains.shape)
+        mean = np.broadcast_to(
+            np.append(1, cov @ nu.astype(cov.dtype) if family is Family.BOTH else np.zeros(len(nu))), gains.shape
+        )
         # Each reading's other factor, and its variance if the Hessian were the identity.
         means = mean, np.sum(mean**2, 1) + np.sum(gains * mean, 1) ** 2
-        variances = gains, np.full(len(gains), 2.0)
-        self._right, plain = map(np.concatenate, zip(*family.fitted(means, variances), strict=True))
-        self._left = np.resize(gains, self._right.shape)
-        self._of_axes = np.arange(len(plain)) % len(gains) >= len(of_columns)
+        spreads = gains, np.full(len(gains), 2.0)
+        self._right, self._plain = map(np.concatenate, zip(*family.fitted(means, spreads), strict=True))
+        self._gains = gains
+        self._of_axes = np.arange(len(self._plain)) % len(gains) >= len(of_columns)
         self.counts = np.bincount(self._of_axes)
 
-        coordinates = information.bilinear(self._left, self._right)
-        self._along = coordinates[:, : len(information.values)]
-        self._excess = information.excess(coordinates)
-        self._errors = np.sqrt(np.maximum(plain + np.sum(coordinates * self._excess, 1), 1e-3 * plain))
+    def of(self, steps: Array) -> Array:
+        """How far a step, or each of a stack, moves each."""
+        images = self._gains.astype(steps.dtype) @ steps
+        right = self._right.reshape(-1, *self._gains.shape).astype(steps.dtype)
+        return np.einsum("...ij,kij->...ki", images, right).reshape(*steps.shape[:-2], -1).astype(np.float64)
 
-    def of(self, plain: Array, scores: Array) -> Array:
-        """How far the steps plain + (H⁻¹ − I)·score move each, in its standard errors. `scores` are coordinates."""
-        return (bilinear(plain, self._left, self._right) + scores @ self._excess.T) / self._errors
+    def in_errors(self, information: Information, plain: Array, scores: Array, own: Array) -> Array:
+        """The moves of some steps plain + (H⁻¹ − I)·score, in standard errors; and those less their `own` parts.
 
-    def of_features(self, coordinates: Array) -> Array:
-        """Likewise, for steps along the features."""
-        return coordinates @ self._along.T / self._errors
+        `plain` is as `of` gives it. The `scores` are coordinates, and so are the parts, which lie along the features.
+        """
+        coordinates = information.bilinear(np.resize(self._gains, self._right.shape), self._right)
+        excess = information.excess(coordinates)
+        errors = np.sqrt(np.maximum(self._plain + np.sum(coordinates * excess, 1), _LEAST_VARIANCE * self._plain))
+        whole = plain + scores @ excess.T
+        return np.array([whole, whole - own @ coordinates[:, : own.shape[1]].T]) / errors
 
     def mean_squares(self, moved: Array) -> Array:
         """For the columns and for the axes, summed over any stack."""
         return np.bincount(self._of_axes, (moved**2).reshape(-1, moved.shape[-1]).sum(0)) / self.counts
 
 
-def _gains(model: Model, cov: Array) -> tuple[Array, Array]:
-    """The rows Σa, for an even choice of the columns and for the axes. The columns' order does not matter."""
-    columns = la.unit_rows(model.colour).astype(storage(model.rank))
-    gains = columns @ cov.astype(columns.dtype, copy=False)
-    sd = np.sqrt(np.einsum("ij,ij->i", gains, columns))
-    axes = la.extreme_eigenpairs(gains @ columns.T / sd / sd[:, None], _BLOCK)[1][:_AXES]
+def _gains(columns: Array, variances: Array, cov: Array) -> tuple[Array, Array]:
+    """The rows Σa, for an even choice of the columns and for the axes. The columns' order does not matter.
+
+    The model's own `variances` are near enough to the diagonal of `cov` to order the columns and to scale them.
+    """
+    sd = np.sqrt(np.square(columns) @ variances)
+    order = np.argsort(sd)
+    chosen, first = (
+        order[np.linspace(0, len(sd) - 1, min(len(sd), size)).round().astype(np.int64)] for size in (_COLUMNS, _BLOCK)
+    )
+    scale = 1 / sd[:, None]
+    start = np.equal.outer(np.arange(len(sd)), first).astype(cov.dtype)
+    axes = la.ritz_pairs(lambda v: scale * (columns @ (cov @ (columns.T @ (scale * v)))), start)[1][:_AXES]
     axes *= np.where(np.sum(axes**3, 1, keepdims=True) < 0, -1, 1)
-    ranks = np.linspace(0, len(sd) - 1, min(len(sd), _COLUMNS)).round().astype(np.int64)
-    return gains[np.argsort(sd)[ranks]], axes / sd @ gains
+    return columns[chosen] @ cov, (axes / sd).astype(cov.dtype) @ columns @ cov

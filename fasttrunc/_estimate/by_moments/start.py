@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._base.runtime import product
 from ..._frame.model import Model
 from ..._integrate.line.one_direction import Line
 from ..._integrate.line.profiles import matched_normals, of_intervals
@@ -16,13 +17,28 @@ from ..._kernels.profiles import SETTLED
 from ..._regions.slabs import Slabs
 from ..boundary import BOUNDARY, EXACT_FLOOR
 from ..outcome import Outcome
+from .features import CORE
 
 # The least precision to start from, relative to the data's. A line alone can ask for none where all together do not.
 _START_FLOOR = 0.01
+_SLIGHT = 2.7  # standard deviations from the data's mean, beyond which a face changes the curvature by about a tenth
+
+
+def deep(frame: Model, slabs: Slabs) -> Slabs:
+    """Of many slabs, those that cut near the data. The others matter only together, which the features then show."""
+    if slabs.count <= CORE:
+        return slabs
+    sd = np.linalg.norm(product(slabs.normals, frame.colour), axis=1)[slabs.owner]
+    near = np.abs(slabs.ends - (slabs.normals @ frame.centre)[slabs.owner, None]).min(1) < _SLIGHT * sd
+    kept = np.isin(np.arange(slabs.count), slabs.owner[near])
+    return Slabs(
+        slabs.normals[kept], slabs.ends[kept[slabs.owner]], np.append(0, np.cumsum(np.diff(slabs.first)[kept]))
+    )
 
 
 def matched(frame: Model, slabs: Slabs) -> Model:
     """`frame` is N(0, I) in coordinates that whiten the data."""
+    slabs = deep(frame, slabs)
     rows = slabs.normals @ frame.colour
     sd = np.sqrt(np.einsum("ij,ij->i", rows, rows))
     if not slabs.count or slabs.empty or not sd.all():

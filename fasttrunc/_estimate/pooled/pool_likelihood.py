@@ -112,7 +112,8 @@ class PoolPoint:
 
     def spread(self, sample: HitSample) -> Array:
         """The covariance of the statistics in the pool."""
-        return feature_covariance(self._likelihood.features, sample.places.points[:, 1:], sample.weights)[0]
+        features = self._likelihood.features
+        return feature_covariance(features, features.rows(sample.places.points[:, 1:]), sample.weights)[0]
 
     def information(self, spread: Array) -> Array:
         """The observed one, along all the parameters."""

@@ -12,7 +12,7 @@ from ..._regions.slabs import slabs_of
 
 _MOST_FACES = 200  # oblique faces that are checked
 _MOST_AXES = 4  # distorted axes of the fitted normal that are checked
-_DISTORTED = 0.005  # the divergence from the rows' own normal at which an axis counts, as in `Model.leading`
+_DISTORTED = 0.005  # the divergence from the rows' own normal at which an axis counts
 _ALIKE = 0.995  # a correlation at which an axis adds nothing to a face or a column
 _NAMED = 4  # terms in a direction's name, at most
 _SLIGHT = 0.01  # a term is left out of the name if it is below this share of the largest

@@ -20,6 +20,7 @@ _FILLED = 0.8  # unless the region fills over this share of them, since tilting 
 _FEWEST_FACES = 3  # with fewer, a pool's mixture fits the region well
 _ALWAYS = 6  # dimensions, from which even the smallest pool takes several times the calls of a search for faces
 _COMMON = 0.8  # the share of the data's own normal that lies inside, above which it does so too
+_SLIGHT = 0.4  # and above which, in many dimensions, few faces cut deeply enough for the information to need them
 _AMPLE = 100  # looks that the budget must allow
 
 
@@ -32,8 +33,18 @@ def declared(simulation: Simulation) -> OuterPolytope | None:
 def worth_detecting(simulation: Simulation, model: Model) -> bool:
     """Whether to look for faces before any draw: for the information's sake, or because plain draws would cost more."""
     width, r = model.colour.shape
-    plain = (costs.fresh_pair(r, width) + costs.tested_pair(r, width, 0, 0) + costs.summed_hit(r)) / simulation.goal
-    return r > CURVED_ABOVE or (r > 1 and plain > costs.DETECTION)
+    if r > CURVED_ABOVE:
+        return simulation.outer is None and (
+            simulation.left < _AMPLE * _LOOK or _share_inside(simulation, model) < _SLIGHT
+        )
+    return r > 1 and (costs.base_row(r, width) + 2 * costs.mixed_draw(r, width)) / simulation.goal > costs.DETECTION
+
+
+def _share_inside(simulation: Simulation, frame: Model) -> float:
+    """Of the data's own normal."""
+    data = frame if frame.target is None else frame.reframed(frame.target)
+    simulation.calls += _LOOK
+    return float(simulation.oracle.contains(data.to_x(simulation.rng.standard_normal((_LOOK, frame.rank)))).mean())
 
 
 def filled_polytope(simulation: Simulation, frame: Model, guess: Callable[[Slabs], Model]) -> OuterPolytope | None:
@@ -41,10 +52,9 @@ def filled_polytope(simulation: Simulation, frame: Model, guess: Callable[[Slabs
     worthwhile = frame.rank >= _ALWAYS or (frame.rank >= _FEWEST_FACES and worth_detecting(simulation, frame))
     if not worthwhile or simulation.left < _AMPLE * _LOOK:
         return None
-    data = frame if frame.target is None else frame.reframed(frame.target)
-    simulation.calls += _LOOK
-    if simulation.oracle.contains(data.to_x(simulation.rng.standard_normal((_LOOK, frame.rank)))).mean() > _COMMON:
+    if _share_inside(simulation, frame) > _COMMON:
         return None
+    data = frame if frame.target is None else frame.reframed(frame.target)
     known = declared_slabs(simulation.oracle.program)[0]
     found = simulation.detected or detect_faces(simulation, data, known, curved=False)
     if found is None or found.slabs.count < _FEWEST_FACES:

@@ -12,18 +12,18 @@ from ..._frame.model import Model
 from ..._regions.pieces import pieces_of
 from .. import costs
 from ..interface import Integral, Integrator, LogMass, Request
-from ..pool.hits import MOST_DIRECTIONS
+from ..pool.hits import FEW_DIRECTIONS, MOST_DIRECTIONS
 from ..proposals.independent import Rejection
 from ..proposals.method import Method
 from ..simulation import ExhaustedError, FarPieceError, LostMassError, Simulation, no_volume, out_of_calls
+from ..witnesses import rough_log_mass
 from . import searches
 from .chains import Chains
 from .hearing import heard
 from .locate import by_rejection, by_search
 from .pooling import Pooling
-from .prospects import METHODS, Prospect, keeps_tilting, suited
+from .prospects import METHODS, Prospect, suited
 from .resampling import Resampler
-from .screening import Screening
 from .searches import Search
 from .tilting import Tilting
 
@@ -73,7 +73,11 @@ class MonteCarlo(Integrator):
         insist: bool = False,
     ) -> None:
         super().__init__(simulation, model)
-        kinds = (Rejection,) if rejection_only else METHODS
+        kinds = (
+            [Rejection]
+            if rejection_only
+            else [kind for kind in METHODS if kind is not Pooling or model.rank <= FEW_DIRECTIONS]
+        )
         self.methods = {kind: kind(simulation, model) for kind in kinds if not (needs_mass and kind.correlated)}
         self.rejection_only = rejection_only
         self._located = located
@@ -118,7 +122,10 @@ class MonteCarlo(Integrator):
                 self._unit_cost = method.price / method.rate
                 self._latest = method
                 self._drawn_from = model
-                if (self._agreed and batch.calls < _HEARD_AGAIN * self._agreed.calls) or self._unopposed(model, batch):
+                # Plain draws in many directions have nothing to give way to, so only the last hearing matters.
+                last_resort = model.rank > MOST_DIRECTIONS and type(method) is Rejection
+                alike = self._agreed and batch.calls < _HEARD_AGAIN * self._agreed.calls
+                if last_resort or alike or self._unopposed(model, batch):
                     return batch
             lost = method.price / method.rate > _LOST * self._unit_cost
             if lost and not request.patient and self.rejection_only:
@@ -229,18 +236,9 @@ class MonteCarlo(Integrator):
         return "the draws miss a rare part of the region where the selection is far stronger than elsewhere"
 
     def _chosen(self, model: Model, request: Request) -> Method:
-        """Each method that suits is tried once, in the table's order. After that, the least measured cost decides.
-
-        A surrogate is measured anew before each batch, by its own pilot.
-        """
+        """Each method that suits is tried once, in the table's order. After that, the least measured cost decides."""
         if len(self.methods) == 1:
             return next(iter(self.methods.values()))
-        if (
-            type(self._latest) is Tilting
-            and keeps_tilting(self.simulation, self._latest.rate)
-            and self._latest.prepare(model)
-        ):
-            return self._latest
 
         def cost(method: Method) -> float:
             return method.cost(model, request)
@@ -248,20 +246,17 @@ class MonteCarlo(Integrator):
         plain = self.methods[Rejection]
         measured = [method for method in self.methods.values() if method.tried]
         best = min([plain, *measured], key=cost)
-        prospect = Prospect(
-            model.rank, self._mass, best.rate, cost(best) if measured else 0.0, self._has_tried(Screening)
-        )
-        candidates = [method for kind, method in self.methods.items() if method.tried and kind is not Screening]
+        mass = self._mass if measured else math.exp(rough_log_mass(model))
+        by_plain = plain.price / max(mass * self.simulation.goal, 1e-300)
+        prospect = Prospect(model.rank, self._mass, best.rate, cost(best) if measured else 0.0, by_plain)
         ready = [plain]
-        for kind in suited(self.simulation, prospect, request):
+        for kind in suited(self.simulation, prospect):
             method = self.methods.get(kind)
-            if method and method not in candidates and method.prepare(model):
+            if method and method not in measured and method.prepare(model):
                 if not method.tried:
                     return method
                 ready.append(method)
-        return next(
-            method for method in sorted(ready + candidates, key=cost) if method in ready or method.prepare(model)
-        )
+        return next(method for method in sorted(ready + measured, key=cost) if method in ready or method.prepare(model))
 
     def _size(self, method: Method, request: Request) -> float:
         wanted = min(method.calls(method.effective_for(request), request.variance), _GROWTH * self._work / method.price)

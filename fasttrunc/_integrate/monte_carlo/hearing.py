@@ -19,6 +19,7 @@ from ..simulation import Simulation
 from ..witnesses import points_wanted, rough_log_mass, wide_spreads, witness_rows
 
 _DRAWS = 512  # at each wide spread
+_REMOTE = 25.0  # the divergence of a wide normal, from which its draws stand for no share worth hearing
 _FEWEST = 100  # draws that are needed to show how far out a point is
 _MOST = 4000  # draws that are used for that
 _PLACES = 32  # of each kind of witness, that are passed on
@@ -51,7 +52,7 @@ def heard(simulation: Simulation, model: Model, batch: Integral, plain: float = 
     noise = max(simulation.goal, 1 / batch.effective)
     log_mass = rough_log_mass(model) if batch.log_mass is None else batch.log_mass
     thin = far = False
-    places = []
+    places = [np.empty((0, model.rank))]
     for y, chances, shares in _witnesses(simulation, model, log_mass, plain):
         each = np.abs(_statistics(model, y) - usual) / spread
         beyond = each > _FAR
@@ -69,8 +70,8 @@ def heard(simulation: Simulation, model: Model, batch: Integral, plain: float = 
 
 def _statistics(model: Model, y: Array) -> Array:
     """Two that truncation tends to pin: the squared radius, and the log ratio of the model's density to the frame's."""
-    squares = np.square(y, dtype=np.float64)
-    return np.array([squares.sum(1), y @ model.nu + squares @ (1 - model.t) / 2])
+    squares = np.square(y) @ np.array([np.ones(model.rank), (1 - model.t) / 2], y.dtype).T
+    return np.array([squares[:, 0], y @ model.nu.astype(y.dtype) + squares[:, 1]], np.float64)
 
 
 def _witnesses(
@@ -86,14 +87,9 @@ def _witnesses(
             yield model.to_y(rows), chances, np.full(len(rows), 1 / len(rows))
 
     spreads = wide_spreads(log_mass, rng)
-    z = rng.standard_normal((len(spreads) * _DRAWS, r)) * np.repeat(spreads, _DRAWS)[:, None]
-    y = model.nu / model.t + z / np.sqrt(model.t)
-    chances = oracle.probability(model.to_x(y))
-    simulation.calls += len(y)
-    hit = chances > 0
-    squares = np.einsum("ij,ij->i", z, z)[hit]
-    log_drawn = special.logsumexp(np.outer(squares, 1 - spreads**-2) / 2 - r * np.log(spreads), 1) + math.log(_DRAWS)
-    yield y[hit], chances[hit], chances[hit] * np.exp(np.minimum(-log_drawn - log_mass, 0))
+    spreads = spreads[r * (spreads**2 - 1 - 2 * np.log(spreads)) / 2 < _REMOTE - 2 * log_mass]
+    if len(spreads):
+        yield _wide_draws(simulation, model, log_mass, spreads)
 
     wanted = points_wanted(simulation)
     mass = max(math.exp(log_mass), 1e-300)
@@ -101,3 +97,15 @@ def _witnesses(
         batch = Rejection(simulation, model).draw(model, calls, math.ceil(2 * calls * mass), moments=False)
         if len(batch.sample):  # a soft region's chances are in the weights, and are taken to be large
             yield batch.sample, np.ones(len(batch.sample)), batch.weights / batch.weights.sum()
+
+
+def _wide_draws(simulation: Simulation, model: Model, log_mass: float, spreads: Array) -> tuple[Array, Array, Array]:
+    oracle, rng, r = simulation.oracle, simulation.rng, model.rank
+    z = rng.standard_normal((len(spreads) * _DRAWS, r)) * np.repeat(spreads, _DRAWS)[:, None]
+    y = model.nu / model.t + z / np.sqrt(model.t)
+    chances = oracle.probability(model.to_x(y))
+    simulation.calls += len(y)
+    hit = chances > 0
+    squares = np.einsum("ij,ij->i", z, z)[hit]
+    log_drawn = special.logsumexp(np.outer(squares, 1 - spreads**-2) / 2 - r * np.log(spreads), 1) + math.log(_DRAWS)
+    return y[hit], chances[hit], chances[hit] * np.exp(np.minimum(-log_drawn - log_mass, 0))

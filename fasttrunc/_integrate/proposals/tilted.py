@@ -9,7 +9,7 @@ from scipy import linalg
 from ..._base import linalg as la
 from ..._base.types import Array
 from ..._frame.model import storage
-from ..._kernels.draws import TOTAL, Accumulator
+from ..._kernels.draws import KEPT, TOTAL, Accumulator
 from ..._kernels.tilted import PANEL, TESTED, UNFILTERED, WEIGHT, Plan, TiltedScratch, accumulate_tilted
 from ..._regions.program import MembershipOracle
 from .tilt import Tilt
@@ -111,6 +111,8 @@ def _run(
         pieces=np.empty(len(plan.ends) + 5),
     )
     sums = np.zeros((2, units, order, order))
-    out = Accumulator(sums[0], sums[1], np.zeros((units, 6)), np.zeros((units, keep, r), real), np.zeros((units, keep)))
+    out = Accumulator(
+        sums[0], sums[1], np.zeros((units, KEPT + 1)), np.zeros((units, keep, r), real), np.zeros((units, keep))
+    )
     oracle.run(accumulate_tilted, plan, seeds, blocks, scratch, out)
     return out, scratch
