@@ -1,3 +1,5 @@
+import inspect
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -78,9 +80,10 @@ def test_a_diagonal_has_no_volume():
 @pytest.mark.parametrize("region", [ft.Box(0) | ft.Box(upper=0), lambda x: x.min() > 0 or x.max() < 0])
 @pytest.mark.parametrize("heard", [False, True])
 def test_two_orthants_in_many_directions_are_not_converged(region, heard, monkeypatch):
-    """The witnesses object first. Without them, draws that can miss a piece still lead to no verdict."""
-    # Unheard draws may also reach the cap on calls before they raise a doubt. The status must be "budget" either way.
-    message = "plain draws" if heard else "do not mix|degenerate|cap of"
+    """Even with no witnesses, draws that can miss a piece lead to no verdict."""
+    # Known pieces get plain draws. Otherwise, the weights or the chains may fail before any batch is worth hearing.
+    known = heard and not inspect.isfunction(region)
+    message = "plain draws" if known else "plain draws|do not mix|degenerate|cap of"
     if not heard:
         monkeypatch.setattr(
             route, "MonteCarlo", lambda *args, **options: MonteCarlo(*args, **options | {"guarded": False})
