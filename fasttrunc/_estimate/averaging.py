@@ -64,8 +64,11 @@ def quadratic_remainder(quadratic: Quadratic[P], gains: Array) -> Array:
     """The variance that a step leaves because the likelihood is not its quadratic: 4ℓ² + roughness, times its own.
 
     Here ℓ is its length along the stiff directions. Without this, that would be averaged in as if it were noise.
+    The features only approximate those directions, so what the step misses may also lie outside them.
     """
     taken = gains**2 * quadratic.seen
     remainder = taken * (NONLINEAR * taken[STIFF] * quadratic.counts[STIFF] + quadratic.roughness)
     remainder[STIFF] += gains[STIFF] ** 4 * quadratic.bend
+    leftovers = quadratic.leftovers
+    remainder[leftovers] += (taken * quadratic.roughness)[leftovers - len(leftovers)]
     return remainder

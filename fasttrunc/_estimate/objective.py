@@ -8,6 +8,8 @@ import math
 from abc import ABC, abstractmethod
 from typing import Generic, NamedTuple, TypeVar
 
+import numpy as np
+
 from .._base.types import Array
 from .boundary import Margin
 from .climbing import Height
@@ -52,6 +54,8 @@ class Quadratic(ABC, Generic[P]):
         The part of that which the measurement's own error explains; and the degrees of freedom of that estimate.
     allowance
         The part of `noise` that is allowed for what the draws may not have seen. It is not in the step.
+    leftovers
+        The kinds that read only what lies outside the features. As many before them read the whole step.
     roughness
         The squared relative error of a step, from that of the information.
     bend
@@ -74,6 +78,7 @@ class Quadratic(ABC, Generic[P]):
     seen: Array
     noise: Array
     roughness: Array
+    leftovers: Array = np.empty(0, np.int64)
     freedom = math.inf
     allowance = 0.0
     bend = 0.0

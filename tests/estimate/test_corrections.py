@@ -63,6 +63,20 @@ def test_the_remainder_keeps_what_a_long_step_misses_out_of_the_average(monkeypa
     assert error_of_the_axis(twins, 16) > 1.1 * with_it
 
 
+def test_a_long_step_leaves_error_outside_the_features_too(monkeypatch):
+    """Without that, the rest is averaged too soon, and the first axis lags behind on every seed."""
+
+    def lag():
+        fits = [ft.fit(twins.x, twins.oracle, rng=seed) for seed in range(40)]
+        return twins.errors([SimpleNamespace(mean=fits[0].mean, cov=np.mean([fit.cov for fit in fits], 0))])[-1]
+
+    twins = Twins("dense", 80, 800, "outside")
+    with_it = lag()
+    nothing = property(lambda _: np.empty(0, np.int64), lambda *_: None)
+    monkeypatch.setattr(moment_objective.MomentQuadratic, "leftovers", nothing)
+    assert with_it < 0.3 and lag() > 1.1 * with_it
+
+
 def test_the_search_finds_the_form_that_a_thin_band_pins(monkeypatch):
     def errors():
         fits = [ft.fit(twins.x, twins.oracle, rng=seed) for seed in range(12)]
@@ -105,6 +119,7 @@ def test_a_fit_has_no_bias_that_all_variances_share(monkeypatch):
 def test_the_allowance_for_unseen_parts_is_not_taken_for_noise_that_biases_the_variances():
     counts = np.array([0, 0, 5000])
     step = SimpleNamespace(counts=counts, groups=0 * counts, freedom=30, roughness=0 * counts, trusted=lambda _: 1.0)
+    step.leftovers = np.empty(0, np.int64)
     step.seen, step.noise, step.allowance = 1e-3 * (counts > 0), 5e-6 * (counts > 0), 4e-6
     step.bend = 0.0
     average = averaging.Average(1.0)

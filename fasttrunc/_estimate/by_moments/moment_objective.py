@@ -78,6 +78,7 @@ class MomentQuadratic(Quadratic[Model]):
         self._whole = found.step
         self._measured = found.measured
         self.groups = found.groups
+        self.leftovers = REST + 1 + np.flatnonzero(found.groups[REST + 1 :])
         if self.margin.outside and not bounded and not allowed_share(model, found.step, keep, self.margin.floor):
             self._whole = projected(model, family, found.information, found.step, self.margin)
             self.seen = found.mean_squares(self._whole)
