@@ -326,6 +326,14 @@ def test_formulas_of_format_4_predict_as_they_did():
     assert many[1].wald_test("k").df == 2
 
 
+def test_formulas_of_format_5_predict_as_they_did():
+    stored = pickle.loads((Path(__file__).parent.parent / "format_5.pickle").read_bytes())
+    rows = pd.DataFrame(stored["rows"])
+    for result, expected in stored["fits"]:
+        np.testing.assert_allclose(result.predict(rows)[:, 0], expected)
+        assert np.isfinite(result.marginal_effects(rows).se).all()
+
+
 TERMS = [
     "x", "`a b`", "np.exp(`x.1`)", "I(x * `a b`)", "g", "C(k)", "edu", "I(edu > 'school')", "I(k ** 2)", "poly(z, 2)",
     "bs(x, df=4)", "center(`x.1`)", "z.fillna(0)", "C(h, contr.sum)", "flag", "h:`x.1`", "g:h", "Q('x.1'):z",
