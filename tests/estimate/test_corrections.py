@@ -110,10 +110,10 @@ def test_a_fit_has_no_bias_that_all_variances_share(monkeypatch):
         return np.mean([fit.cov.diagonal() / problem.cov.diagonal() - 1 for fit in distance(problem)[1]])
 
     assert abs(excess()) < 0.002
-    problem = Blocks(200, 300, [sphere(200, 0, 0.4)])
-    assert distance(problem, tol=1)[0][1] < 0.5
+    problem = Blocks(400, 600, [sphere(400, 0, 0.4)])
+    assert distance(problem, tol=0.5)[0][1] < 0.5
     monkeypatch.setattr(moment_objective, "room_for_noise", lambda *_: 0.0)
-    assert distance(problem, tol=1)[0][1] > 1
+    assert distance(problem, tol=0.5)[0][1] > 0.5
 
 
 def test_the_allowance_for_unseen_parts_is_not_taken_for_noise_that_biases_the_variances():

@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy import stats
 from sklearn.covariance import ledoit_wolf
 
 import fasttrunc as ft
@@ -130,3 +131,13 @@ def test_a_portfolio_is_as_safe_as_ledoit_and_wolfs_on_untruncated_rows(n):
     assert np.mean(ratios) < 1.15
     law = ft.TruncatedNormal(estimator.location_, estimator.covariance_, region)
     assert estimator.score(kept) == pytest.approx(law.logpdf(kept).mean())
+
+
+@pytest.mark.parametrize(("d", "n", "tol"), [(700, 5000, 0.5), (400, 600, 0.25)])
+def test_uncorrelated_columns_have_no_axis_to_chase(d, n, tol):
+    """Noise alone would set their principal axes. The moments are exact, so the estimate is the truth."""
+    limit = stats.chi2.median(d)
+    moments = ft.Moments(n, np.zeros(d), 2 * stats.chi2.cdf(limit, d + 2) * np.eye(d))
+    region = ft.Oracle(lambda x, limit: (x * x).sum() < limit, args=(limit,))
+    result = ft.fit(moments, region, tol=tol, max_draws=2e5, rng=0)
+    assert result.converged and np.sqrt(n * np.mean((result.cov - np.eye(d)) ** 2)) < tol

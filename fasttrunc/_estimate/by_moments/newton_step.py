@@ -1,6 +1,5 @@
 """From one batch to a Newton step, and what the batch shows of the model's error. docs/method.md has the formulas."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -17,7 +16,7 @@ from ..family import Family
 from ..objective import REST, STIFF
 from .directions import Cuts, Forecast, choose_features
 from .features import CORE
-from .information import Information, inner
+from .information import Information
 from .readings import Readings
 from .sites import Sites
 
@@ -142,9 +141,8 @@ def newton_step(
         stiff = _mean([each.to_step(each.stiff_part(coordinates)) for each, coordinates in means])
         seen[STIFF] = information.squared_length(stiff) / max(counts[STIFF], 1)
     if family.size(model.rank) > _FEW and not batch.exact:
-        readings = Readings(model, family, _settled(folds))
         kinds = kinds._replace(parts=np.arange(REST + 1) != STIFF)
-        kinds = Kinds(*map(np.append, kinds, _of_readings(readings, folds, own, added)))
+        kinds = Kinds(*map(np.append, kinds, _of_readings(model, family, folds, own, added)))
 
     count = len(batch.sums)
     freedom = max(count - len(folds), 1)
@@ -186,27 +184,21 @@ def _mean(arrays: list[Array]) -> Array:
     return sum(arrays[1:], arrays[0]) / len(arrays)
 
 
-def _settled(folds: list[_Fold]) -> Array:
-    """The share of the plain step after which the model's error is uncorrelated with that step.
+def _of_readings(model: Model, family: Family, folds: list[_Fold], own: list[Array], added: Array | None) -> Kinds:
+    """The numbers that users read: for the whole step, and then for the part that lies outside the features.
 
-    With the error ε in the model and η in the batch, the step is η − ε, and the share γ of it leaves (1 − γ)ε + γη.
-    So γ = ‖ε‖²/‖η − ε‖². Readings at any other point would show a bias of r times the variance.
+    They are cross-fitted too: read off the model alone, they would show a bias of r times its variance.
     """
-    plain = _mean([fold.groups.plain for fold in folds])
-    noise = sum(fold.groups.squared_noise for fold in folds) / len(folds) ** 2
-    return plain * max(1 - noise / (inner(plain, plain) or math.inf), 0.0)
 
-
-def _of_readings(readings: Readings, folds: list[_Fold], own: list[Array], added: Array | None) -> Kinds:
-    """The numbers that users read: for the whole step, and then for the part that lies outside the features."""
-
-    def moves(i: int) -> Array:
+    def moves(i: int) -> tuple[Readings, Array]:
         groups = folds[i].groups
+        readings = Readings(model, family, folds[-1 - i].groups.plain * (len(folds) > 1))
         plain = readings.of(groups.scores + groups.controls if len(groups.controls) else groups.scores)
         plain += 0 if added is None else readings.of(added)
-        return readings.in_errors(folds[i].information, plain, folds[i].scores, own[i])
+        return readings, readings.in_errors(folds[i].information, plain, folds[i].scores, own[i])
 
-    found = side_by_side(moves, range(len(folds)), costs.halves(folds[0].information.features.rank) * (len(folds) - 1))
+    work = costs.halves(model.rank) * (len(folds) - 1)
+    (readings, *_), found = zip(*side_by_side(moves, range(len(folds)), work), strict=True)
     means = [each.mean(1, keepdims=True) for each in found]
     scatter = np.concatenate([each - mean for each, mean in zip(found, means, strict=True)], 1)
     seen, scatter = (np.ravel(list(map(readings.mean_squares, each))) for each in (_mean(means), scatter))

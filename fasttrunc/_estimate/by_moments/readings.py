@@ -15,6 +15,7 @@ from .information import Information
 _COLUMNS = 32  # that are read: an error that few columns share shows in other kinds of direction
 _AXES = 2  # principal axes whose variances are read
 _BLOCK = 8  # vectors in the block iteration that finds those axes
+_APART = 2.5  # times the median variance: the noise of the smallest batch reaches about 2
 _LEAST_VARIANCE = 1e-3  # of a reading, relative to that without truncation: less is an error of the information
 
 
@@ -66,8 +67,11 @@ class Readings:
 def _gains(columns: Array, variances: Array, cov: Array) -> tuple[Array, Array]:
     """The rows Σa, for an even choice of the columns and for the axes. The columns' order does not matter.
 
-    The model's own `variances` are near enough to the diagonal of `cov` to order the columns and to scale them.
+    The choice must not follow the model's noise, whose leading axis has an error √r times the usual one.
+    So it is made from the data's covariance, changed only along the model's `variances` that stand out.
     """
+    relative = variances / np.median(variances)
+    variances = np.where(relative > _APART, relative, 1).astype(cov.dtype)
     sd = np.sqrt(np.square(columns) @ variances)
     order = np.argsort(sd)
     chosen, first = (
@@ -75,6 +79,8 @@ def _gains(columns: Array, variances: Array, cov: Array) -> tuple[Array, Array]:
     )
     scale = 1 / sd[:, None]
     start = np.equal.outer(np.arange(len(sd)), first).astype(cov.dtype)
-    axes = la.ritz_pairs(lambda v: scale * (columns @ (cov @ (columns.T @ (scale * v)))), start)[1][:_AXES]
+    axes = la.ritz_pairs(lambda v: scale * (columns @ (variances[:, None] * (columns.T @ (scale * v)))), start)[1][
+        :_AXES
+    ]
     axes *= np.where(np.sum(axes**3, 1, keepdims=True) < 0, -1, 1)
     return columns[chosen] @ cov, (axes / sd).astype(cov.dtype) @ columns @ cov
