@@ -103,6 +103,17 @@ def test_the_room_for_noise_is_what_noise_in_the_precision_adds_to_the_variances
     assert excess(np.eye(200)) > 0.04 and abs(excess(np.eye(200) + added)) < 0.002
 
 
+def test_the_noise_of_one_step_moves_no_precision_far(monkeypatch):
+    def edge():
+        model = Model.standard(np.zeros(100), np.eye(100))
+        variance = moment_objective.MomentObjective.noise_ceiling(SimpleNamespace(_weakest=0.1), model, 2.0)
+        return np.abs(np.linalg.eigvalsh(symmetric_noise(np.random.default_rng(0), 100, variance))).max()
+
+    assert 0.2 < edge() < 0.3
+    monkeypatch.setattr(moment_objective, "_QUIET", np.inf)
+    assert edge() > 1
+
+
 def test_a_fit_has_no_bias_that_all_variances_share(monkeypatch):
     problem = Blocks(200, 2000, [sphere(200, 0.3, 1)])
 

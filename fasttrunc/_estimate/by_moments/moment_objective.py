@@ -35,6 +35,7 @@ _SAMPLE = (600, 4000)  # the least sample, which the sites need, grows with the 
 _SAMPLE_VALUES = 4e6  # values in the whole sample, at most
 _SAMPLE_RANK = 4  # the first figure is added again for each so many dimensions, up to the second
 _DRAWS_PER_DIMENSION = 15  # the fewest in a batch: its noise then moves no precision by more than a half
+_QUIET = 0.02  # the most r·v that a step may add. At three times this, wide fits with a strong factor never settle
 _RARE = 0.25  # effective draws for each call, below which the hits lie in the tails, and noise moves them far
 _EARLY = 0.03, 5000  # there, every batch is worth this share of the goal, or else so many draws
 _SAMPLE_PRODUCTS = 1e8  # and a few hits hold much of the information, so all are kept, up to rows × features² of this
@@ -179,9 +180,12 @@ class MomentObjective(Objective[Model]):
         return self._integrator.assumes_nothing
 
     def noise_ceiling(self, parameters: Model, leverage: float) -> float:
-        """The least precision t moves by √(leverage·v), which must be a small part of t: mass can go as exp(−1/t)."""
+        """The least precision t moves by √(leverage·v), which must be a small part of t: mass can go as exp(−1/t).
+
+        And r·v must be slight, since `room_for_noise` is only roughly right under truncation.
+        """
         least = min(max(float(parameters.t.min()), self._weakest), 1.0)
-        return (_WOBBLE * least) ** 2 / (leverage or 1e-300)
+        return min((_WOBBLE * least) ** 2 / (leverage or 1e-300), _QUIET / parameters.rank)
 
     def _deep_cuts(self, model: Model) -> OuterPolytope | None:
         if (outer := self._integrator.simulation.outer) is not self._outer:
