@@ -5,16 +5,16 @@ import re
 import numba
 import numpy as np
 import pytest
-from numba import boolean, float32, float64, int64, uint8, uint64
+from numba import boolean, float32, float64, int64, uint64
 from scipy.linalg import blas, lapack
 
 import fasttrunc as ft
 from fasttrunc._base.blas_threads import serial_blas
 from fasttrunc._base.runtime import Buffers
 from fasttrunc._integrate.monte_carlo.chains import _lines
-from fasttrunc._integrate.proposals.draws import Layout, propose, run_units
+from fasttrunc._integrate.proposals.draws import lay_out, propose, run_units
 from fasttrunc._integrate.proposals.tilted import run_tilted
-from fasttrunc._kernels import chains, draws, generator, membership, projection
+from fasttrunc._kernels import chains, generator, hadamard, membership, projection
 from fasttrunc._kernels.tilted import _draw_lanes
 from tests import twins
 from tests.kernels.test_kernels import setting
@@ -46,17 +46,20 @@ def test_generator(beside):
 
 @pytest.mark.parametrize("d", [10, 100, 1000])
 def test_accumulate(beside, d):
-    """With no reuse of blocks, so that the flops are those of the limit."""
+    """The limit forms the base rows and their moments, and then writes every draw once."""
     model, oracle, inside = setting(d)
-    layout = Layout(512, 8 * max(1, 2 ** int(np.log2(256 / d))), 1, max(8, 4000 // d))
-    q, buffers, z = propose(model, np.float32)[0], Buffers(), np.empty((512, d), np.float32)
+    layout = lay_out(4e6 / d, np.inf, int(d**0.5), d, python=False)
+    q, buffers, z = propose(model, np.float32)[0], Buffers(), np.empty((layout.rows, d), np.float32)
+    x = np.empty(z.shape)
 
     def limit():
-        for _ in range(layout.blocks):
+        for _ in range(layout.passes):
             generator.fill_normal(z.ravel(), np.uint64(1))
-            blas.sgemm(1, q.colour.T, z.T)
+            image = blas.sgemm(1, q.colour.T, z.T)
+            blas.sgemm(1, z.T, image, trans_b=1)
             blas.ssyrk(1, z.T)
-            blas.ssyrk(1, z[: int(0.6 * 512)].T)
+            for _ in range(layout.turns):
+                x[:] = z
 
     beside(
         f"proposal: draw, test, accumulate, d = {d}",
@@ -147,19 +150,11 @@ def test_projection(beside, d):
     )
 
 
-FIELDS = {"x": float64[:, ::1], "chance": float64[:, ::1], "hits": uint8[::1]}
-SCRATCH = numba.types.NamedTuple(
-    [FIELDS.get(name, float32[:, ::1]) for name in draws.DrawScratch._fields], draws.DrawScratch
-)
-
-
 @pytest.mark.parametrize(
     ("function", "signature", "instruction"),
     [
         (generator.fill_normal, (float32[::1], uint64), "sqrtps"),
-        (draws._rotate, (float32[:, ::1], uint64, numba.float64), "subps"),
-        (draws._test_pairs, (int64[::1], float64[::1], boolean, SCRATCH), "cvtps2pd"),
-        (draws.add_gram, (float32[:, ::1], float32[::1], float64[:, ::1], numba.float64), "addpd"),
+        (hadamard.mix, (float32[:, ::1], int64[::1], numba.float64, float64[::1], float64[:, ::1]), "subps"),
         (_draw_lanes, (float32, float32, float64[::1], float32[::1], float32[:, ::1], float32[::1], boolean), "sqrtps"),
         (membership.ball, (int64,) * 5, "subpd"),
     ],

@@ -18,7 +18,7 @@ def in_ellipsoid(x, weights, limit):
 class Core:
     """N(0, diag(sd²)) cut to one of its own contours, given by the exact moments, so the estimate is the truth.
 
-    No direction is special and the region is symmetric, which defeats tables and mirrored pairs alike.
+    No direction is special, so there is no subspace or face to learn.
     """
 
     def __init__(self, d, n, mass):
