@@ -114,6 +114,11 @@ def test_the_noise_of_one_step_moves_no_precision_far(monkeypatch):
     assert edge() > 1
 
 
+def test_a_wide_sphere_settles_in_few_steps(monkeypatch):
+    monkeypatch.setattr(newton, "_MAX_STEPS", 16)
+    assert (distance(Blocks(300, 4000, [sphere(300, 0, 0.4)]), 1)[0] < [0.3, 0.6]).all()
+
+
 def test_a_fit_has_no_bias_that_all_variances_share(monkeypatch):
     problem = Blocks(200, 2000, [sphere(200, 0.3, 1)])
 
