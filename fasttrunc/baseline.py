@@ -2,7 +2,8 @@
 
 Whiten the rows, and write the normal as exp(ν·y − ½ yᵀTy). The log-likelihood is concave in (ν, T), and its gradient is
 the rows' moments less those of draws from the truncated normal. So draw by rejection, step along that gradient, project
-T onto the definite matrices, and average the iterates. Only the checks of the input and the oracle are fasttrunc's own.
+T onto the definite matrices, and average the iterates' means and covariances. An average of T would be too large by its
+own noise. Only the checks of the input and the oracle are fasttrunc's own.
 """
 
 import time
@@ -28,6 +29,7 @@ __all__ = ["Race", "compare", "fit"]
 
 _WARM_UP = 16  # steps on a quarter of the draws, which are left out of the average
 _AVERAGED = 24  # steps that share n/tol² hits, the fewest that can reach `tol`
+_HITS_EACH = 5  # in any step, for each column. With fewer, noise drives T to its floor and the iterates diverge
 _RATE = 0.5  # of each step. The curvature is about 1 in whitened coordinates, and half of that keeps the noise low
 _LEAST_PRECISION = 0.02  # to which T is projected
 _BLOCK = 4096  # proposals at a time, which stay in cache
@@ -56,7 +58,7 @@ def fit(data: object, region: Region | Callable[..., object], *, tol: float = 0.
     Warns
     -----
     ConvergenceWarning
-        If the region is too rare for rejection, or the estimate was plainly still moving.
+        If its draws stopped hitting the region, or the estimate was plainly still moving.
     """
     estimate, _, doubt = _run(data, as_region(region), checks.positive(tol, "tol"), checks.generator(rng))
     caution(doubt and f"the baseline stopped short: {doubt}", ConvergenceWarning)
@@ -109,33 +111,32 @@ def _descend(data: Moments, sampler: Sampler, tol: float) -> tuple[MeanAndCov, s
     except np.linalg.LinAlgError:
         raise ValueError("the baseline needs more rows than columns, and no column that the others explain") from None
     white = np.linalg.inv(colour)
-    nu, values, vectors = np.zeros(d), np.ones(d), np.eye(d)
-    iterate = np.eye(d + 1, d)  # T above ν
-    marks = {-_WARM_UP: iterate}  # the iterates from which some steps start
-    total, count, doubt = np.zeros((d + 1, d)), 0, ""
+    nu, precision, root, mean = np.zeros(d), np.eye(d), np.eye(d), np.zeros(d)
+    origin = first = np.eye(d + 1, d)  # the whitened covariance, above the whitened mean
+    halves, doubt = np.zeros((2, d + 1, d)), ""  # the sums of the earlier and of the later iterates that are averaged
     for step in range(-_WARM_UP, _AVERAGED):
-        if step in (1 - _WARM_UP, 0):
-            marks[step] = iterate
-        factor = (colour @ vectors / np.sqrt(values)).T
-        centre = data.mean + (nu @ vectors / np.sqrt(values)) @ factor
-        moments = sampler(centre, factor, data.mean, data.n / tol**2 / _AVERAGED / (4 if step < 0 else 1))
+        quota = max(data.n / tol**2 / _AVERAGED / (4 if step < 0 else 1), _HITS_EACH * d)
+        moments = sampler(data.mean + colour @ mean, (colour @ root).T, data.mean, quota)
         if moments is None:
-            doubt = "the region is too rare for rejection"
+            doubt = f"at step {step + _WARM_UP + 1}, under one of its draws in {_CALLS_EACH} fell inside the region"
             break
         nu = nu - _RATE * white @ moments[0]
-        values, vectors = np.linalg.eigh(iterate[:d] + _RATE * (white @ moments[1] @ white.T - np.eye(d)))
+        values, vectors = np.linalg.eigh(precision + _RATE * (white @ moments[1] @ white.T - np.eye(d)))
         values = values.clip(_LEAST_PRECISION)
-        iterate = np.vstack([(vectors * values) @ vectors.T, nu])
-        if step >= 0:
-            total, count = total + iterate, count + 1
-    average = total / count if count else iterate
+        precision = (vectors * values) @ vectors.T
+        root = vectors / np.sqrt(values)
+        mean = root @ (nu @ root)
+        if step == -_WARM_UP:
+            first = np.vstack([root @ root.T, mean])
+        elif step >= 0:
+            halves[2 * step // _AVERAGED] += np.vstack([root @ root.T, mean])
+    average = np.vstack([root @ root.T, mean]) if doubt else halves.sum(0) / _AVERAGED
     if not doubt:
-        first, last = marks[1 - _WARM_UP] - marks[-_WARM_UP], (iterate - marks[0]) / _AVERAGED
-        if (left := _left(average - marks[-_WARM_UP], first / _RATE, last / _RATE, data.n)) > _SHORT * tol:
+        last = (halves[1] - halves[0]) / (_AVERAGED / 2) ** 2
+        if (left := _left(average - origin, (first - origin) / _RATE, last / _RATE, data.n)) > _SHORT * tol:
             doubt = f"the estimate was still moving, with about {left:.0f} standard errors to go along its way"
-    gain = colour @ np.linalg.inv(average[:d])
-    cov = gain @ colour.T
-    return MeanAndCov(data.mean + gain @ average[d], (cov + cov.T) / 2), doubt
+    cov = colour @ average[:d] @ colour.T
+    return MeanAndCov(data.mean + colour @ average[d], (cov + cov.T) / 2), doubt
 
 
 def _left(way: Array, first: Array, last: Array, n: float) -> float:
@@ -153,11 +154,11 @@ class Race(NamedTuple):
     seconds, calls, baseline_seconds, baseline_calls
         Each side's time for one warm fit, and its oracle calls.
     speedup : float
-        The baseline's time over fasttrunc's.
+        The baseline's time over fasttrunc's. It compares like with like only if there are no `notes`.
     gap, largest_gap : float
         Between the two estimates, in standard errors: the root mean square over all entries, and the largest.
     notes : tuple of str
-        Any reason why one side's answer is not an estimate to `tol`.
+        Any measured sign that the two answers are not of equal accuracy.
     """
 
     seconds: float
@@ -170,11 +171,12 @@ class Race(NamedTuple):
     notes: tuple[str, ...]
 
     def __repr__(self) -> str:
+        gap = f"gap {self.gap:.2g} standard errors, and {self.largest_gap:.2g} at most"
         lines = [
             f"{'':10}{'seconds':>10}{'oracle calls':>16}",
             f"{'fasttrunc':10}{self.seconds:10.3g}{self.calls:16,}",
             f"{'baseline':10}{self.baseline_seconds:10.3g}{self.baseline_calls:16,}",
-            f"speedup {self.speedup:.3g}; gap {self.gap:.2g} standard errors, and {self.largest_gap:.2g} at most",
+            f"not at equal accuracy; {gap}" if self.notes else f"speedup {self.speedup:.3g}; {gap}",
         ]
         return "\n".join([*lines, *self.notes])
 
@@ -207,8 +209,8 @@ def compare(data: object, region: Region | Callable[..., object], *, tol: float 
     gaps = np.append((theirs.mean - ours.mean) / ours.mean_se, ((theirs.cov - ours.cov) / ours.cov_se)[lower])
     gap, largest = float(np.sqrt(np.mean(gaps**2))), float(np.abs(gaps).max())
     notes = [] if ours.converged else [f'fasttrunc ended with the status "{ours.status}".']
-    if doubt or gap > 2 * tol:
-        notes.append(
-            f"The baseline stopped short: {doubt or 'the gap is over twice tol'}. The speedup is not at equal accuracy."
-        )
+    if doubt:
+        notes.append(f"The baseline stopped short: {doubt}.")
+    if not gap <= 2 * tol:
+        notes.append("The two answers disagree by over twice tol.")
     return Race(seconds, ours.n_draws, their_seconds, calls, their_seconds / seconds, gap, largest, tuple(notes))

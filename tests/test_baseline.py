@@ -42,15 +42,25 @@ def test_the_race_reports_the_gap_between_the_two_answers():
 
 
 def test_it_says_when_it_stops_short():
-    ball = ft.Ball(np.zeros(60), 7)  # the likelihood is flat along its radius
+    ball = ft.Ball(np.zeros(60), 6.6)  # the likelihood is flat along its radius
     rows = ft.TruncatedNormal(np.zeros(60), np.eye(60), ball).rvs(5000, rng=0)
     race = baseline.compare(rows, ball, rng=0)
     assert "The baseline stopped short" in str(race) and race.largest_gap > 1
+    assert "speedup" not in str(race) and "not at equal accuracy" in str(race)
     with pytest.warns(ft.ConvergenceWarning, match="still moving"):
         baseline.fit(rows, ball, rng=0)
     orthant = np.abs(np.random.default_rng(0).normal(size=(500, 150)))
-    with pytest.warns(ft.ConvergenceWarning, match="too rare"):
+    with pytest.warns(ft.ConvergenceWarning, match="under one of its draws in 500 fell inside"):
         baseline.fit(orthant, ft.Box(0), rng=0)
+
+
+def test_with_three_rows_a_column_it_reaches_the_maximum_without_bias():
+    x = np.random.default_rng(0).normal(size=(430, 100)) + 0.6 * np.random.default_rng(1).normal(size=(430, 1))
+    ball = ft.Ball(np.zeros(100), np.quantile(np.linalg.norm(x, axis=1), 0.7))
+    rows = x[ball.contains(x)]
+    exact, theirs = ft.fit(rows, ball), baseline.fit(rows, ball, rng=0)
+    gaps = (theirs.cov - exact.cov) / exact.cov_se
+    assert np.sqrt(np.mean(gaps**2)) < 0.35 and abs(gaps.diagonal().mean()) < 0.35
 
 
 def test_bad_input():

@@ -130,9 +130,9 @@ class Counted(NamedTuple):
         """What to tell the user, if they do not."""
         return (
             f"n_outside says that {100 * self.n_outside / (n + self.n_outside):.3g}% of the rows were lost, and the "
-            f"recorded rows disagree, by {math.sqrt(self.discord):.3g} standard errors. The count or the region is "
-            "wrong, or the population is not normal, and the estimate may be far off. Compare it with a fit without "
-            "n_outside"
+            f"recorded rows disagree, by {math.sqrt(self.discord):.3g} standard errors. Check the count and the "
+            "region. If you trust them, the normal model is in doubt. A fit without n_outside is then the more exposed, "
+            "since it has only the normal's shape to go by"
         )
 
 
