@@ -16,6 +16,7 @@ from ._regions.shapes import Ball, Box, Ellipsoid, HalfSpace, Polytope
 _ROWS = 2000
 _STREAMED = 50_000  # rows: enough for a censored outcome to be summed by blocks
 _WIDE = 130  # columns: enough for the solver's matrices to be float32
+_ALIKE = 100  # the loading of a factor that makes the correlations too high for float32
 _HUGE = 1e25  # a scale that float32 cannot hold, so the draws are float64
 
 
@@ -35,6 +36,10 @@ def compile_everything(report: Callable[[str], None]) -> None:
         for rows in (_ROWS, _STREAMED):
             fit(rng.normal(size=rows), Box(), censored=(0, None))
         fit(np.where(x > 1.5, np.nan, x), Box(), missing="integrate")
+        report("robust errors in many columns")
+        wide = rng.normal(size=(_ROWS, _WIDE))
+        for table in (wide, wide + _ALIKE * wide[:, :1]):
+            fit(table, Box(), robust=True)
         report("many data sets")
         sets = np.abs(rng.normal(size=(4, _ROWS, 2)))
         fit_many(sets, Box(lower=0, columns=0))

@@ -73,8 +73,9 @@ def fit(
         A column that is named here, or in the arguments before and after, is not fitted.
     robust : bool, default False
         Give sandwich errors, which hold for the estimate's spread even if the model is wrong. They mend no bias.
-    clusters : array_like or label, optional
+    clusters : array_like, label, or pair of labels, optional
         Each row's cluster, within which rows may depend on each other. It implies `robust`.
+        Two names of columns, such as ``["firm", "year"]``, cluster in both ways.
     sampling_weights : array_like or label, optional
         The inverse of each row's probability of being sampled, on any scale. It implies `robust`.
     known_mean, known_cov : array_like, optional

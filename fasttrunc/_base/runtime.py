@@ -199,12 +199,17 @@ def side_by_side(func: Callable[[U], T], items: Iterable[U], work: float) -> lis
     return (_RUNNING.get() or Runner(1)).each(func, items, work)
 
 
+def even_part(total: int, most: int) -> int:
+    """The size of an even number of equal parts, which keep two cores busy to the end."""
+    return math.ceil(total / (2 * math.ceil(total / (2 * most))))
+
+
 def product(left: Array, right: Array) -> Array:
     """Left @ right, in parts that run side by side. They depend on the shapes alone."""
     if len(left) * right.size < _LARGE_PRODUCT:
         return left @ right
     out = np.empty((len(left), right.shape[1]), np.result_type(left, right))
-    size = math.ceil(len(left) / (2 * math.ceil(len(left) / (2 * _PRODUCT_ROWS))))
+    size = even_part(len(left), _PRODUCT_ROWS)
     parts = [slice(first, first + size) for first in range(0, len(left), size)]
     side_by_side(lambda rows: np.matmul(left[rows], right, out=out[rows]), parts, math.inf)
     return out

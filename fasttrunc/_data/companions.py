@@ -14,7 +14,8 @@ from .keys import indexable
 # What messages call the companions that users pass in pairs.
 SUBJECTS = {"low": "censored[0]", "high": "censored[1]", "lower": "missing[0]", "upper": "missing[1]"}
 OPEN = {"low": -np.inf, "high": np.inf, "lower": -np.inf, "upper": np.inf}
-VECTORS = "weights", "clusters"  # the companions that have one entry for a whole row
+GROUPINGS = "clusters", "crossed"
+VECTORS = "weights", *GROUPINGS  # the companions that have one entry for a whole row
 _SETTINGS = "missing", "robust", "sampled"  # the fields that have none
 _CHOICES = "raise", "drop", "integrate"
 
@@ -23,7 +24,7 @@ class Companions(NamedTuple):
     """Arguments that can have an entry for each row, in any container; or None. And what a NaN in the data means.
 
     `low` and `high` are the limits of censoring, and `lower` and `upper` the bounds of a NaN cell.
-    If the rows were `sampled`, their weights are sampling weights.
+    If the rows were `sampled`, their weights are sampling weights. `crossed` is a second way of clustering.
     """
 
     weights: Any = None
@@ -34,6 +35,7 @@ class Companions(NamedTuple):
     upper: Any = None
     missing: str = "raise"
     clusters: Any = None
+    crossed: Any = None
     robust: bool = False
     sampled: bool = False
 
@@ -59,9 +61,16 @@ class Companions(NamedTuple):
                 "sampling_weights how many members of the population it stands for. Give one of them"
             )
         robust = flag(robust, "robust") or sampled or clusters is not None
-        return self._replace(
-            weights=sampling_weights if sampled else self.weights, clusters=clusters, robust=robust, sampled=sampled
-        )
+        weights = sampling_weights if sampled else self.weights
+        own = self._replace(weights=weights, clusters=clusters, robust=robust, sampled=sampled)
+        if _is_pair(clusters) and all(isinstance(name, str) for name in clusters):  # two rows could give no errors
+            return own._replace(clusters=clusters[0], crossed=clusters[1])
+        return own
+
+    @property
+    def unclustered(self) -> "Companions":
+        """Without the clusters, which only the fit itself needs."""
+        return self._replace(clusters=None, crossed=None)
 
     @property
     def hides(self) -> bool:

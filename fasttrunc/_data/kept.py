@@ -41,7 +41,7 @@ class Kept(NamedTuple):
             return cls()
         keys = np.concatenate(scan.keys) if scan.keys else None
         counted = None if reader.weights is None else reader.weights > 0
-        given = reader.companions._replace(clusters=None).given()
+        given = reader.companions.unclustered.given()
         named = {name: copy.copy(values) for name, values in given.items() if only_names(values)}
         digest = None if reader.companions.sampled else scan.digest  # their scale depends on the order of a sum
         marks = tuple(_marks_of(given, reader.table)) if reader.table and keys is not None else ()

@@ -15,7 +15,7 @@ from .._base.types import Array, Names
 from . import containers, dask, measurement_errors, per_cell
 from .cells import Boxes, Census, Hiding
 from .columns import as_columns
-from .companions import SUBJECTS, VECTORS, Companions
+from .companions import GROUPINGS, SUBJECTS, VECTORS, Companions
 from .design import Design
 from .error_bins import tamed
 from .findings import column_name, refuse_missing, refuse_outside
@@ -93,6 +93,7 @@ class _ReadingPlan(NamedTuple):
     places: dict[int, int] | None = None  # as in `Design.table`
     fill: Array | float = 0.0  # the stand-ins of missing cells
     scale: float = 1.0  # gives sampling weights a mean of 1
+    ways: tuple[str, ...] = GROUPINGS[:1]  # the companions whose combinations are the clusters
 
     def table(self, data: object) -> Table:
         return self.design.table(data, self.places) if self.design else as_table(data)
@@ -111,7 +112,8 @@ class _ReadingPlan(NamedTuple):
         readers = self.readers(own, table)
         errors = readers.pop("errors", None)
         integrate = self.missing == "integrate"
-        clusters = None if own.clusters is None else cluster_labels(own.clusters, table.n, weights, whole=not partition)
+        ways = [getattr(own, name) for name in self.ways if getattr(own, name) is not None]
+        clusters = cluster_labels(ways, table.n, weights, whole=not partition) if ways else None
         rows = _LocalRows(table, weights, errors, None, dropped, clusters, self.scale)
         if not (readers or integrate):
             return rows
@@ -176,7 +178,7 @@ class Reader:
 
     def copies(self) -> Companions:
         """Out of reach of the caller's later edits. For rows in memory they are arrays, in the rows' order."""
-        companions = self.companions._replace(clusters=None)
+        companions = self.companions.unclustered
         given = companions.given()
         if self.table is None:
             return companions.including({name: _copied(values) for name, values in given.items()})
@@ -189,7 +191,7 @@ class Reader:
     def portable(self) -> dict[str, Any]:
         """Those companions that serve any rows, in a plain form: they are constants, or the names of columns."""
         found = {}
-        for name, values in self.companions._replace(clusters=None).given().items():
+        for name, values in self.companions.unclustered.given().items():
             if name in self._layout.cells and self._layout.cells[name].shared:
                 found[name] = self._layout.cells[name].constant[0].tolist()
             elif per_cell.only_names(values):
@@ -232,6 +234,17 @@ class Reader:
         hide = (lambda x, rows, where: (x, boxes.taken(rows))) if boxes else None
         other._part = _LocalRows(other.table, None, None if errors is None else errors.__getitem__, hide)
         return other
+
+    def by_each_way(self, runner: Runner) -> list["Reader"]:
+        """Itself; and with two-way clustering, the same rows in the clusters of the second way, and of the pairs."""
+        readers = [self]
+        for ways in () if self.companions.crossed is None else (GROUPINGS[1:], GROUPINGS):
+            other = copy.copy(self)
+            other._layout = self._layout._replace(ways=ways)
+            other._part = self._part and other._layout.part(self._source, self._by_row)
+            other.count_clusters(runner)
+            readers.append(other)
+        return readers
 
     def whole(self) -> Block:
         """All the rows, which must be in memory."""
@@ -278,13 +291,17 @@ class Reader:
                 scan.tamed = self.fold(partial(_tamed_sums, context, centre, measured), None, runner, work, local=True)
         return scan
 
-    def _count(self, runner: Runner) -> None:
-        """Count the clusters, and give sampling weights a mean of 1."""
+    def count_clusters(self, runner: Runner) -> None:
+        """Fill in the `tally`."""
         self.tally = self.fold(tally_of, None, runner, self.d, local=True)
         if self.tally.clusters == 1:
             raise ValueError(
                 "all the rows are in one cluster, and clustered errors need many: at least 2, and better 30"
             )
+
+    def _count(self, runner: Runner) -> None:
+        """Count the clusters, and give sampling weights a mean of 1."""
+        self.count_clusters(runner)
         if self.companions.sampled and self.tally.rows:
             self._layout = self._layout._replace(scale=self._layout.scale * self.tally.rows / self.tally.weight)
             self._part = self._part and self._part._replace(scale=self._layout.scale)
@@ -305,7 +322,7 @@ def _resolved(companions: Companions, fitting: Fitting) -> tuple[dict[str, PerCe
     by_row = companions.given()
     for name, values in by_row.items():
         if name in VECTORS and isinstance(values, str):
-            by_row[name] = containers.column(fitting.data, values, name)
+            by_row[name] = containers.column(fitting.data, values, "clusters" if name in GROUPINGS else name)
         elif name == "clusters" and dask.is_dask(fitting.data) and not dask.is_dask(values):
             dask.refuse_labelled(fitting.data, values, name)
             by_row[name] = keys_of(values, len(values), name).codes  # only numbers can be cut up

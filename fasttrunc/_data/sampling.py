@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.types import Array
-from .keys import keys_of
+from .keys import cells_of, keys_of
 from .scan import Block
 
 
@@ -34,9 +34,10 @@ def tally_of(oracle: None, block: Block) -> Tally:
     return tally if block.clusters is None else tally._replace(labels=np.unique(block.clusters))
 
 
-def cluster_labels(values: Any, n: int, weights: Array | None, *, whole: bool) -> Array:
-    """Numbers or text. Those of the `whole` data are codes, but those of a partition must match any other's."""
-    distinct, codes, _ = keys_of(values, n, "clusters", True if weights is None else weights > 0)
-    if whole or not len(distinct):
-        return codes
-    return (distinct.astype(str) if distinct.dtype.kind in "OT" else distinct)[codes]
+def cluster_labels(ways: list[Any], n: int, weights: Array | None, *, whole: bool) -> Array:
+    """Of the ways' combinations. Those of the `whole` data are codes, but a partition's must match any other's."""
+    keys = [keys_of(values, n, "clusters", True if weights is None else weights > 0) for values in ways]
+    if whole or not all(len(each.values) for each in keys):
+        return keys[0].codes if len(keys) == 1 else cells_of([each.codes for each in keys])[1]
+    labels = [(values.astype(str) if values.dtype.kind in "OT" else values)[codes] for values, codes, _ in keys]
+    return labels[0] if len(keys) == 1 else np.asarray(np.rec.fromarrays(labels))

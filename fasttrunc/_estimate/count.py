@@ -131,8 +131,8 @@ class Counted(NamedTuple):
         return (
             f"n_outside says that {100 * self.n_outside / (n + self.n_outside):.3g}% of the rows were lost, and the "
             f"recorded rows disagree, by {math.sqrt(self.discord):.3g} standard errors. Check the count and the "
-            "region. If you trust them, the normal model is in doubt. A fit without n_outside is then the more exposed, "
-            "since it has only the normal's shape to go by"
+            "region. If you trust them, the normal model is in doubt. A fit without n_outside is then the more "
+            "exposed, since it has only the normal's shape to go by"
         )
 
 

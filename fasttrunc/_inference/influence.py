@@ -26,9 +26,9 @@ _ENTRY_WORK = 10.0  # for each row
 
 
 class Influences:
-    """Of rows on these `entries`, without the uncertainty's scale."""
+    """Of rows on these `entries`, or other functions, without the uncertainty's scale."""
 
-    def __init__(self, u: Uncertainty, scorer: RowScorer, entries: Entries) -> None:
+    def __init__(self, u: Uncertainty, scorer: RowScorer, entries: Entries | Bilinear) -> None:
         self._scorer = scorer
         self._p = len(u.coef)
         self._base = u.base
@@ -55,14 +55,14 @@ class Influences:
         return np.hstack([np.empty((len(functions[0]), 0)), *(part.of(functions, self._p) for part in self._parts)])
 
     def _of(self, functions: Bilinear | NormalScores, shares: sparse.csr_array | None) -> Array:
-        a, b = self.entries.rows, self._p + self.entries.columns
         left, right = functions.times(self._base, self._p)
         coordinates = self.coordinates(functions)
-        if shares is None or self.entries.size < _MANY_ENTRIES:
-            total = left[:, a] * right[:, b] + left[:, b] * right[:, a] + coordinates @ self.images
+        if shares is None or self.entries.size < _MANY_ENTRIES or isinstance(self.entries, Bilinear):
+            (left_a, left_b), (right_a, right_b) = (self.entries.times(each.T, self._p) for each in (left, right))
+            total = (left_a * right_b + left_b * right_a).T + coordinates @ self.images
             return total if shares is None else shares @ total
         total = shares @ coordinates @ self.images
-        places = a * len(self._base) + b
+        places = self.entries.rows * len(self._base) + self._p + self.entries.columns
         for out, first, last in zip(total, shares.indptr, shares.indptr[1:], strict=False):
             rows = shares.indices[first:last]
             product = (left[rows].T * shares.data[first:last]) @ right[rows]
@@ -78,13 +78,20 @@ class ScoredRows(NamedTuple):
     runner: Runner
     lost: float = 0.0
 
-    def squares(self, u: Uncertainty, entries: Entries, reduce: Callable[[Array], Array]) -> Array:
+    @property
+    def clustered(self) -> bool:
+        """Clusters of one row each are rows, unless a weight repeats that row."""
+        reader = self.reader
+        repeated = reader.companions.weights is not None and not reader.companions.sampled
+        return reader.tally.clusters > 0 and (repeated or reader.tally.clusters < reader.tally.rows)
+
+    def squares(self, u: Uncertainty, entries: Entries | Bilinear, reduce: Callable[[Array], Array]) -> Array:
         """`reduce` takes the influences of some units as rows, and gives sums of their squares or products."""
         influences = Influences(u, self.scorer, entries)
         view = self.scorer.fitted.view if self.scorer.likelihood else None
         size = max(_VALUES // (entries.size + len(influences.images)), len(u.base))
         work = _ENTRY_WORK * entries.size
-        if self.reader.companions.clusters is not None:
+        if self.clustered:
             size = max(size, _CLUSTERED_VALUES // len(u.base)) if entries.size >= _MANY_ENTRIES else size
             summed = partial(_by_cluster, influences)
             return reduce(self.reader.fold(summed, view, self.runner, work, size, local=True).sums)

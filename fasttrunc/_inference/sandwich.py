@@ -1,17 +1,19 @@
 """Robust errors: V·(Σ ssᵀ)·V·G/(G − 1), where s is the summed score of each of G independent units.
 
-V is the inverse of the observed information (Huber, 1967; White, 1982; Liang and Zeger, 1986).
+V is the inverse of the observed information (Huber, 1967; White, 1982; Liang and Zeger, 1986). Clustering in two ways
+adds the sandwiches of both, and takes away that of their pairs (Cameron, Gelbach and Miller, 2011).
 """
 
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 
+from .._base import linalg as la
 from .._base.runtime import Runner
 from .._base.types import Array
-from .._data.companions import Companions
+from .._data.companions import GROUPINGS, Companions
 from .._data.reader import Reader
-from .functionals import Entries
+from .functionals import Combinations, Entries
 from .influence import ScoredRows
 from .row_scores import RowScorer
 from .uncertainty import Uncertainty, correlations
@@ -25,22 +27,22 @@ _KEPT_VALUES = 1 << 24  # in the rows that a wider fit keeps instead, which then
 class RobustRecord(TypedDict):
     """In a plain form that a result can store. Wide fits have only the coefficients in `joint`."""
 
-    clusters: int  # 0 for none
+    clusters: int  # 0 for none; of two ways, the fewer
     sampled: bool  # whether the weights are sampling weights
-    factor: float  # from a sum of squared influences to a variance
+    factor: float  # from a sum of squared influences to a variance; NaN if the errors are not known
     coef_se: Array
     cov_se: Array
     corr_se: Array
     joint: Array  # the covariance of the first free parameters
     rows: tuple[Array, Array | None, Array | None] | None  # standardised, with their weights and their clusters
+    crossed: NotRequired[tuple[int, int]]  # the clusters of each of two ways. `rows` then has a line of labels for each
 
 
 def sandwich(units: ScoredRows, u: Uncertainty, free: Entries) -> RobustRecord:
     """`free` are the parameters that were fitted."""
     p, k = u.coef.shape
     reader, sums = units.reader, units.scorer.fitted.sums
-    count = reader.tally.clusters or sums.n + units.lost
-    factor = u.scale / sums.n * count / (count - 1) if count > 1 else np.nan
+    factor = _factor(units, u)
     of_coef = int(np.count_nonzero(free.rows < p))
     keeps = units.scorer.likelihood is None and reader.table is not None and reader.table.n * k <= _KEPT_VALUES
     variances, of_corr, rows = np.zeros((p + k, k)), np.zeros((k, k)), None
@@ -71,6 +73,51 @@ def sandwich(units: ScoredRows, u: Uncertainty, free: Entries) -> RobustRecord:
         joint=factor * joint,
         rows=rows,
     )
+
+
+def _factor(units: ScoredRows, u: Uncertainty) -> float:
+    n = units.scorer.fitted.sums.n
+    count = units.reader.tally.clusters or n + units.lost
+    return u.scale / n * count / (count - 1) if count > 1 else np.nan
+
+
+def two_way(first: RobustRecord, second: RobustRecord, pairs: RobustRecord) -> tuple[RobustRecord, int]:
+    """Also count the numbers whose variances did not come out positive."""
+    record = first.copy()
+    record["clusters"] = min(first["clusters"], second["clusters"])
+    record["crossed"] = first["clusters"], second["clusters"]
+    record["joint"] = _two_way_covariance(first["joint"], second["joint"], pairs["joint"])
+    failed = 0
+    for name in "coef_se", "cov_se", "corr_se":
+        variances, lost = _two_way_variances(first[name] ** 2, second[name] ** 2, pairs[name] ** 2)
+        record[name] = np.sqrt(variances)
+        failed += int(np.count_nonzero(lost if name == "coef_se" else np.tril(lost)))
+    if first["rows"] and second["rows"]:
+        record["rows"] = *first["rows"][:2], np.array([first["rows"][2], second["rows"][2]])
+    return record, failed
+
+
+def _two_way_variances(first: Array, second: Array, pairs: Array) -> tuple[Array, Array]:
+    """Where the difference is not positive, the larger of the two stands in. Also mark those places."""
+    larger = np.maximum(first, second)
+    lost = (first + second <= pairs) & (larger > 0)
+    return np.where(lost, larger, np.maximum(first + second - pairs, 0)), lost
+
+
+def _two_way_covariance(first: Array, second: Array, pairs: Array) -> Array:
+    """Negative eigenvalues of the correlations become 0, and the variances are kept."""
+    variances = _two_way_variances(first.diagonal(), second.diagonal(), pairs.diagonal())[0]
+    total = first + second - pairs
+    la.diagonal(total)[:] = variances
+    if not (len(total) and np.isfinite(total).all()):
+        return total
+    unit = correlations(total)[1]
+    values, vectors = la.eigh(total * unit * unit[:, None])
+    if values[0] >= 0:
+        return total
+    root = vectors * np.sqrt(np.maximum(values, 0))
+    root *= np.sqrt(variances / np.maximum((root * root).sum(1), 1))[:, None]  # the rows have only grown
+    return root @ root.T
 
 
 def unknown(reader: Reader, p: int, k: int) -> RobustRecord:
@@ -116,17 +163,26 @@ class Sandwich(NamedTuple):
     def stored(self, entries: Entries, positions: Array) -> Array | None:
         """The covariance of the free parameters at these `positions`; None if it needs the rows."""
         joint = self.record["joint"]
-        if np.isnan(self.record["factor"]):
-            return np.full((entries.size,) * 2, np.nan)
         if (positions < len(joint)).all():
             return joint[np.ix_(positions, positions)]
         return np.vstack(self.standard_errors)[entries][None] ** 2 if entries.size == 1 else None
 
-    def from_rows(self, entries: Entries, u: Uncertainty, scorer: RowScorer, lost: float, runner: Runner) -> Array:
+    def from_rows(
+        self, functions: Entries | Combinations, u: Uncertainty, scorer: RowScorer, lost: float, runner: Runner
+    ) -> Array:
         """Their covariance, from the rows that a wide fit has kept."""
         assert self.record["rows"] is not None
         standard, weights, clusters = self.record["rows"]
         sums = scorer.fitted.sums
-        companions = Companions(weights, clusters=clusters, sampled=self.record["sampled"])
+        ways = dict(zip(GROUPINGS, () if clusters is None else np.atleast_2d(clusters), strict=False))
+        companions = Companions(weights, sampled=self.record["sampled"]).including(ways)
         reader = Reader(sums.mean + standard * np.sqrt(sums.cov.diagonal()), companions)
-        return self.record["factor"] * ScoredRows(reader, scorer, runner, lost).squares(u, entries, gram)
+        reader.count_clusters(runner)
+        terms = functions.terms if isinstance(functions, Combinations) else functions
+
+        def reduce(influences: Array) -> Array:
+            return gram(influences @ functions.sums if isinstance(functions, Combinations) else influences)
+
+        each = [ScoredRows(way, scorer, runner, lost) for way in reader.by_each_way(runner)]
+        found = [_factor(units, u) * la.symmetric(units.squares(u, terms, reduce)) for units in each]
+        return found[0] if len(found) == 1 else _two_way_covariance(*found)

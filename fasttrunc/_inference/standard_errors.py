@@ -9,6 +9,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from .._base import linalg as la
 from .._base.types import Array
@@ -27,7 +28,7 @@ from .._integrate.truncation import Truncation
 from .._moments import Moments
 from .._warnings import ConvergenceWarning, caution
 from .count_information import CountInformation
-from .functionals import LowRank
+from .functionals import LowRank, OnCovariance
 from .uncertainty import Uncertainty, modes_of
 
 _CORE = 24  # twice the solver's: this is measured once
@@ -168,7 +169,8 @@ def uncertainty(
     else:  # less what the steps that would move the mean contribute
         base -= np.outer(base[0], base[0]) / (1 + length)
         singles = np.array([2 / ((1 + 2 * length) * (1 + length) ** 2)]), offset[:, None]
-        parts = (LowRank(np.append(0, offset)[:, None], np.multiply, singles[0][None]),)
+        square_of_offset = OnCovariance(offset[:, None], offset[:, None] / 2, square[None][:0], np.eye(1))
+        parts = (LowRank(np.append(0, offset)[:, None], np.multiply, singles[0][None], lambda: square_of_offset),)
     if information is None:
         return Uncertainty(mean[None], cov, scale, base, lambda: iter(()), singles, of_mean[None], parts)
 
@@ -185,7 +187,8 @@ def uncertainty(
         moved = gain @ moves.T
         of_mean += np.einsum("ij,ij->i", moved @ excess, moved)
     whole = np.vstack([np.append(1, centre), np.pad(gain, ((0, 0), (1, 0)))])
-    parts += (LowRank(whole, partial(_coordinates, information, family, centre), excess),)
+    on_cov = None if sites and family is Family.COV else partial(_on_covariance, information, gain)
+    parts += (LowRank(whole, partial(_coordinates, information, family, centre), excess, on_cov),)
     excess = excess.astype(real)
     if family is Family.MEAN:
         excess[:] = 0
@@ -198,6 +201,19 @@ def uncertainty(
         own[:] = 0
     modes = modes_of(excess, lambda rows: np.array(list(map(information.to_step, rows)), real), whole, 1, most)
     return Uncertainty(mean[None], cov, scale, base, modes, singles, of_mean[None], parts)
+
+
+def _on_covariance(information: Information, gain: Array) -> OnCovariance:
+    """A site's square is a product of two directions, as most features are. Its linear part does not change Σ."""
+    first, second, forms, basis = information.features.factored()
+    mixing = basis @ information.vectors
+    first, second = gain @ first[1:], gain @ second[1:]
+    if sites := information.sites:
+        lines = gain @ sites.directions.T
+        mixing = linalg.block_diag(mixing, np.eye(sites.count, 2 * sites.count, sites.count))
+        mixing = np.roll(mixing, sites.count, 0)
+        first, second = np.hstack([lines, first]), np.hstack([lines / math.sqrt(2), second])
+    return OnCovariance(first, second, gain @ forms[:, 1:, 1:] @ gain.T, mixing)
 
 
 def _of_mean_alone(left: Array, right: Array) -> Array:

@@ -18,7 +18,7 @@ from .._base import linalg as la
 from .._base.lazy import lazy
 from .._base.types import Array
 from .._warnings import ConvergenceWarning, caution
-from .functionals import Entries, LowRank
+from .functionals import Combinations, Entries, LowRank
 
 Modes = Iterator[tuple[Array, Array]]  # batches of λ and of Mᵏ, the largest first
 
@@ -56,6 +56,20 @@ class Uncertainty:
         lost = np.isnan(np.vstack(self.standard_errors)[entries])
         total[lost] = total[:, lost] = np.nan
         return self.scale * la.symmetric(total)
+
+    def covariance_of(self, functions: Combinations) -> Array:
+        """Of some linear functions. By the base, the covariance of uᵀMv with M is S·(uvᵀ + vuᵀ)·S."""
+        p, terms = len(self.coef), functions.terms
+        left, right = terms.times(self.base, p)
+        total = np.empty((functions.sums.shape[1],) * 2)
+        for row, own in zip(total, functions.sums.T > 0, strict=True):
+            half = left[own].T @ right[own]
+            row[:] = np.einsum("ij,ij->i", terms.left @ (half + half.T)[:, p:], terms.right) @ functions.sums
+        for part in self.parts:
+            coordinates = functions.sums.T @ part.of(terms, p)
+            total += coordinates @ part.matrix @ coordinates.T
+        sound = all(np.abs(part.matrix).max(initial=0) < _LOST for part in self.parts)
+        return la.symmetric(total) * (self.scale if sound else np.nan)
 
     @lazy
     def standard_errors(self) -> tuple[Array, Array]:

@@ -92,12 +92,11 @@ def _positions(names: Sequence[Any], places: Mapping[str, Sequence[int]]) -> Arr
     return np.concatenate([places[name] for name in names])
 
 
-def wald_test(matrix: Array, params: Array, cov: Array, target: Array, clusters: int) -> WaldTest:
-    """That matrix·params = target, where the params have this covariance."""
-    df = len(matrix)
+def wald_test(misses: Array, spread: Array, clusters: int) -> WaldTest:
+    """That some estimates with this covariance miss their targets by chance."""
+    df = len(misses)
     if 0 < clusters <= df:
         raise ValueError(f"{clusters} clusters can test at most {clusters - 1} restrictions, not {df}")
-    spread = matrix @ cov @ matrix.T
     if np.isnan(spread).any():
         raise ValueError("the fit has no standard errors for these parameters, so they cannot be tested")
     sd = np.sqrt(np.maximum(spread.diagonal(), 0))
@@ -106,7 +105,7 @@ def wald_test(matrix: Array, params: Array, cov: Array, target: Array, clusters:
         raise ValueError(
             "the restrictions are not independent: one repeats the others, or concerns no uncertain number"
         )
-    statistic = float(np.sum(((matrix @ params - target) / sd @ vectors) ** 2 / values))
+    statistic = float(np.sum((misses / sd @ vectors) ** 2 / values))
     return WaldTest(statistic, df, float(special.chdtrc(df, statistic)))
 
 

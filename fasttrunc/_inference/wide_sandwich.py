@@ -5,22 +5,23 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
-from .._base import linalg as la
+from .._base.runtime import even_part
 from .._base.types import Array
+from .._data.merging import merged
 from .._data.reader import Summed
 from .._data.scan import Block
+from .._kernels.sandwich import Modes, UnitBlock, square_influences
 from .functionals import Entries
 from .influence import Influences, ScoredRows, multiplicities
 from .row_scores import RowScorer
 from .uncertainty import Uncertainty, correlations
 
 _VALUES = 1 << 24  # that are held for one pass: its entries, times the clusters or the rank of V's low-rank parts
-_LOW_RANK = 16  # up to which matrix products are cheaper than each row's own influences
-_SLIGHT = 1e-12  # the share of the squares of some modes that a combination of them must have, to count
-_SINGLE = 0.98  # a correlation above which float32 would lose the digits of its variance
-_ROUNDING = 1e-6  # beyond which a matrix is not of low rank, as happens with collinear columns
-_BLOCK = 2048  # rows
+_SINGLE = 0.999  # a correlation above which float32 would lose the digits of its variance
+_BLOCK = 640  # rows, or about as many in whole clusters, whose columns stay in cache
+_TILE = 128  # entries of Σ at a time, which bring a matrix product near its full speed
 
 
 class WideVariances(NamedTuple):
@@ -36,8 +37,9 @@ def wide_variances(units: ScoredRows, u: Uncertainty, *, joint: bool) -> WideVar
     p, k = u.coef.shape
     rank = sum(len(part.matrix) for part in u.parts)
     width = max([rank, *(part.gain.shape[1] for part in u.parts)])
-    if width <= _LOW_RANK and not (units.scorer.likelihood or units.reader.tally.clusters or units.lost):
-        return _Products(units.scorer, u).variances(units)
+    alike = p == 1 and not units.scorer.likelihood and all(part.on_cov for part in u.parts)
+    if alike and not units.lost and not (units.clustered and units.reader.table is None):
+        return _SharedModes(units.scorer, u).variances(units)
     entries, diagonal = Entries.free(p, k, coef=False), Entries.variances(p, k)
     size = max(_VALUES // max(width, units.reader.tally.clusters, 1), k)
     of_coef = np.empty(0)
@@ -72,93 +74,94 @@ def _of_pairs(
     return np.concatenate([_squares(own), _squares(on_corr), of_rest(rest).ravel()])
 
 
-class _Products:
-    """For rows that share one normal, and are independent. It works in units of each column's standard deviation.
+class _SharedModes:
+    """For rows that share one normal. It works in units of each column's standard deviation.
 
-    A row's influence on Σ is aaᵀ + Σₖ cₖMᵏ, where a is linear in the row, and there are few modes Mᵏ. So every sum of
-    squares is a few products of matrices, and no row's influence is ever formed.
+    A row's influence on M is aaᵀ + Σⱼ cⱼMʲ, where a is linear in the row. The last of the modes Mʲ is a constant.
     """
 
     def __init__(self, scorer: RowScorer, u: Uncertainty) -> None:
         self._scorer = scorer
         k = len(u.cov)
-        self._corr, unit = correlations(u.cov)
-        self._corr = np.nan_to_num(self._corr)
+        corr, unit = correlations(u.cov)
+        self._corr = np.nan_to_num(corr)
         self._unit = unit = np.where(unit > 0, unit, 1.0)
-        self._real = np.float32 if np.abs(self._corr - np.eye(k)).max() < _SINGLE else np.float64
-        self._parts = u.parts
-
-        rows, columns = np.indices((k + 1, k)).reshape(2, -1)
-        whole = Influences(u, scorer, Entries(rows, columns))
+        self._real = real = np.float32 if np.abs(self._corr - np.eye(k)).max() < _SINGLE else np.float64
         lengths = np.append(1, unit)
-        scales = np.outer(lengths, unit)
-        modes = whole.images.reshape(-1, k + 1, k) * scales
-        self._centre = whole.coordinates(scorer.offset).sum(0)
         self._origin = u.base[0] * lengths  # a, where the residual is 0
-        # a is the origin plus the residual, and what the region adds along the few directions that it cuts.
-        excess = scorer.precision @ u.base[1:] * lengths / unit[:, None] - np.eye(k, k + 1, 1)
-        gains = np.hstack([np.eye(k + 1, 1), *(part.gain * lengths[:, None] for part in u.parts)])
-        span = np.linalg.qr(gains)[0]
-        definite = np.allclose(excess @ span @ span.T, excess, atol=_ROUNDING)
-        self._excess = (excess @ span, span.T) if definite else (excess, np.eye(k + 1))
-        constant = np.tensordot(self._centre, modes, 1) - whole.offset.reshape(k + 1, k) * scales
-        constant -= np.outer(self._origin, self._origin[1:])
-        self._of_means = np.vstack([constant[0], modes[:, 0]])
+        self._slopes = scorer.precision @ u.base[1:] * lengths
 
-        flat = modes[:, 1:].reshape(len(modes), k * k)
-        sizes, vectors = la.eigh(flat @ flat.T) if len(flat) else (np.empty(0), np.empty((0, 0)))
-        self._mixing = vectors[:, sizes > _SLIGHT * sizes.max(initial=0)]
-        self._modes = np.concatenate([constant[None, 1:], (self._mixing.T @ flat).reshape(-1, k, k)])
+        self._few = Influences(u, scorer, Entries.free(1, k, cov=False).joined(Entries.variances(1, k)))
+        self._centre = self._few.coordinates(scorer.offset).sum(0)
+        left, right = (each * lengths for each in scorer.offset.times(u.base, 1))
+        constant = -left.T @ right - right.T @ left - np.outer(self._origin, self._origin)
+        # The modes' entries for the means, and then for the variances.
+        self._on_few = np.vstack([self._few.images * np.append(unit, unit**2), np.empty((1, 2 * k))])
+        self._on_few[-1] = np.append(constant[0, 1:], constant.diagonal()[1:])
+
+        parts = [part.on_cov() for part in u.parts if part.on_cov]
+        first, second = (np.hstack([corr[:, :0], *(each[i] for each in parts)]) * unit[:, None] for i in (0, 1))
+        whole = np.concatenate([*(each.whole * unit * unit[:, None] for each in parts), constant[None, 1:, 1:]])
+        self._modes = Modes(*(np.ascontiguousarray(each, real) for each in (first, second, whole.transpose(1, 2, 0))))
+        # Only the last part has whole modes, so this is the kernel's order.
+        mixings = [each.mixing @ part.matrix for each, part in zip(parts, u.parts, strict=True)]
+        self._mixing = linalg.block_diag(*mixings, 1.0)
 
     def variances(self, units: ScoredRows) -> WideVariances:
-        """With unit variances, δρ = δΣᵢⱼ − ½ρ(δΣᵢᵢ + δΣⱼⱼ)."""
-        k, rho, modes = len(self._unit), self._corr, self._modes
-        sampled = units.reader.companions.sampled
-        total = units.reader.fold(
-            partial(_of_block, self, sampled), None, units.runner, k * k / 4, _BLOCK, local=True
-        ).total
-        of_means, fourth, crossed, with_own, among, c_with_own = np.split(
-            total, [k, 2 * k, 3 * k, 4 * k, 4 * k + len(modes)]
-        )
-        among, diagonals = among[:, : len(modes)], modes.diagonal(0, 1, 2)
-        if not sampled:  # the influences add up to 0, which gives the constant mode's cross term without a product
-            crossed = crossed - among[0, 0] * modes[0] ** 2
-        squares = fourth + 2 * crossed + np.einsum("cab,cab->ab", modes, np.tensordot(among, modes, 1))
-        with_own = with_own + np.einsum("ca,cab->ab", c_with_own, modes)
-        of_own = fourth + diagonals.T @ c_with_own + (c_with_own - among @ diagonals).T @ diagonals
-        own = of_own.diagonal()
-        of_corr = squares - rho * (with_own + with_own.T) + rho * rho * (own + own[:, None] + 2 * of_own) / 4
+        """Clusters must be in memory, so that each can be taken whole."""
+        k, reader = len(self._unit), units.reader
+        work = k * k * (1 + len(self._mixing) / 20) / 8
+        if units.clustered:
+            rows = reader.whole()
+            parts = ((self, rows, which) for which in _whole_clusters(rows))
+            total = merged(units.runner.map(_of_clusters, None, parts, work * len(rows.x), local=True)).total
+        else:
+            of_rows = partial(_of_rows, self, reader.companions.sampled)
+            size = even_part(reader.table.n, _BLOCK) if reader.table else _BLOCK
+            total = reader.fold(of_rows, None, units.runner, work, size, local=True).total
+        of_cov, of_corr = total[1:] + np.tril(total[1:], -1).transpose(0, 2, 1)
         scales = np.outer(self._unit, self._unit)
-        return WideVariances(of_means / scales, squares / scales**2, of_corr)
+        return WideVariances(total[0] / scales, of_cov / scales**2, of_corr)
 
-    def sums(self, block: Block, sampled: bool) -> Array:
-        """Four matrices of order k, and then the sums of the products of the c with themselves and with δΣᵢᵢ."""
+    def sums(self, block: Block, shares: Array, ends: Array) -> Summed:
+        """Of the means' products, and of the kernel's squares. A unit is the sum of its rows by their `shares`."""
         real, k = self._real, len(self._unit)
+        out = np.zeros((3, k, k))
+        if not len(shares):
+            return Summed(out)
         scores = self._scorer.untruncated(block)
-        each = np.hstack([scores.terms[:, :0], *(part.of(scores, 1) for part in self._parts)]) - self._centre
-        c = np.column_stack([scores.terms, each @ self._mixing]).astype(real)
-        root: Array = np.sqrt(multiplicities(block, sampled)).astype(real)[:, None]
-        a = np.multiply(scores.residuals, self._unit, out=np.empty((len(c), k), real))
-        added = a @ self._excess[0].astype(real) @ self._excess[1].astype(real) + self._origin.astype(real)
-        a += added[:, 1:]
-        weighted = a * root
-        squares = weighted * a
-        c_weighted = c * root
-        on_means = added[:, :1] * weighted + (np.column_stack([scores.terms, each]) * root).astype(
-            real
-        ) @ self._of_means.astype(real)
-        on_own = squares + c_weighted @ self._modes.diagonal(0, 1, 2).astype(real)
+        a = (self._origin + scores.residuals @ self._slopes) * np.sqrt(shares)[:, None]
+        c = np.column_stack([self._few.coordinates(scores) - self._centre, np.ones(len(a))]) * shares[:, None]
+        on_few = np.hstack([a[:, :1] * a[:, 1:], a[:, 1:] ** 2])
+        if len(ends) <= len(a):
+            c, on_few = np.add.reduceat(c, ends[:-1]), np.add.reduceat(on_few, ends[:-1])
+        on_few += c @ self._on_few
+        out[0] = gram(on_few[:, :k])
 
-        crossed = np.zeros((k, k))
-        for mode, column in list(zip(self._modes, c.T, strict=True))[0 if sampled else 1 :]:
-            for sign in 1, -1:  # a symmetric product costs half as much
-                if (rows := sign * column > 0).any():
-                    crossed += sign * mode * gram(weighted[rows] * np.sqrt(np.abs(column[rows, None])))
-        among = np.pad(gram(c_weighted), ((0, 0), (0, k - c.shape[1])))
-        return np.vstack(
-            [gram(on_means), gram(squares), crossed, (on_own * a).T @ weighted, among, c_weighted.T @ on_own]
+        factors, coefficients, on_variances = (
+            np.ascontiguousarray(each.T, real) for each in (a[:, 1:], c @ self._mixing.T, on_few[:, k:])
         )
+        space = np.empty((_TILE, len(coefficients)), real), np.empty((_TILE, len(c)), real)
+        square_influences(
+            self._modes, UnitBlock(factors, ends, coefficients, on_variances), self._corr, *space, out[1:]
+        )
+        return Summed(out)
 
 
-def _of_block(products: _Products, sampled: bool, view: None, block: Block) -> Summed:
-    return Summed(products.sums(block, sampled))
+def _of_rows(modes: _SharedModes, sampled: bool, view: None, block: Block) -> Summed:
+    return modes.sums(block, np.sqrt(multiplicities(block, sampled)), np.arange(len(block.x) + 1))
+
+
+def _whole_clusters(rows: Block) -> list[Array]:
+    """The positions of the rows, sorted by cluster and cut into blocks between clusters."""
+    assert rows.clusters is not None
+    order = np.argsort(rows.clusters, kind="stable")
+    labels = rows.clusters[order]
+    return np.split(order, np.unique(np.searchsorted(labels, labels[::_BLOCK]))[1:])
+
+
+def _of_clusters(view: None, modes: _SharedModes, rows: Block, which: Array) -> Summed:
+    block = rows.taken(which)
+    assert block.clusters is not None
+    ends = np.append(np.unique(block.clusters, return_index=True)[1], len(which))
+    return modes.sums(block, np.ones(len(which)) if block.weights is None else block.weights, ends)

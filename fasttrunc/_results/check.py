@@ -148,7 +148,7 @@ def check(
             both = replicates.Comparison(sample.whole().x, law.rvs(count, seed)[:, None], None)
         else:
             both = replicates.of_each(sample, count, fitted, typical, runner, seed)
-        along = Projections(both._replace(boxes=boxes), fitted, typical)
+        along = Projections(both._replace(boxes=boxes), fitted, typical, known_cov=family in (None, Family.MEAN))
         found = report(along, examine(along, np.random.default_rng([seed, 1]), counted))
         result = Check._blank()
         result.skew_shift = skew_shift(along, family, boxes)

@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from .._base import linalg as la
 from .._base.lazy import lazy
 from .._base.runtime import Runner
 from .._base.types import Array
 from .._display import frames
-from .._inference.functionals import Entries
+from .._inference.functionals import Combinations, Entries
 from .._inference.row_scores import RowScorer
 from .._inference.sandwich import MOST_JOINT, RobustRecord, Sandwich
 from .._inference.uncertainty import Uncertainty
@@ -70,12 +69,14 @@ class Reporting:
         Raises
         ------
         ValueError
-            For more than 5,000 parameters, which is 98 columns. `wald_test` still takes a few of them.
+            For more than 5,000 parameters, which is 98 columns. `wald_test` still takes a few restrictions on them.
         """
         return self._covariance(np.arange(self._free_entries.size))
 
     def wald_test(self, restrictions: object, value: object = 0) -> WaldTest:
         """Test that some parameters, or some linear combinations of them, have given values.
+
+        A few restrictions may involve any number of parameters, as the variance of a portfolio does.
 
         Parameters
         ----------
@@ -95,7 +96,8 @@ class Reporting:
         positions, matrix = found.positions, found.matrix
         self._refuse_boundary()
         clusters = self._robust["clusters"] if self._robust else 0
-        return wald_test(matrix, self.params[positions], self._covariance(positions), found.target(value), clusters)
+        misses = matrix @ self.params[positions] - found.target(value)
+        return wald_test(misses, self._covariance(positions, matrix), clusters)
 
     def table(self, level: float = 0.95) -> Any:
         """Return the means or the coefficients, and then the standard deviations and the correlations. Needs pandas.
@@ -131,27 +133,35 @@ class Reporting:
         if self.status == "boundary":
             raise ValueError('the status is "boundary": there is no finite estimate, so there is nothing to test')
 
-    def _covariance(self, positions: Array) -> Array:
-        """Of the free parameters at these positions."""
-        if len(positions) > MOST_JOINT:
-            raise ValueError(
-                f"{len(positions):,} parameters are too many for their whole covariance: the limit is {MOST_JOINT:,}. "
-                "Read their standard errors, or give wald_test the names of a few"
-            )
+    def _covariance(self, positions: Array, matrix: Array | None = None) -> Array:
+        """Of the free parameters at these positions, or of a `matrix` times them."""
         entries, errors = self._free_entries.taken(positions), self._errors
+        p = len(self._coefficients)
+        functions: Entries | Combinations = entries
+        if matrix is not None and entries.size**2 > len(matrix) * self.cov.size:  # each row then costs less by itself
+            functions = Combinations.of(matrix, entries, p, self.cov)
+        elif entries.size > MOST_JOINT:
+            raise ValueError(
+                f"{entries.size:,} parameters are too many for their whole covariance: the limit is {MOST_JOINT:,}. "
+                "Read their standard errors, or give wald_test fewer restrictions"
+            )
         if isinstance(errors, Uncertainty):
-            return errors.covariance(entries)
-        if (found := errors.stored(entries, positions)) is not None:
-            return found
-        if errors.record["rows"] is None:
+            found = errors.covariance(functions) if isinstance(functions, Entries) else errors.covariance_of(functions)
+        elif np.isnan(errors.record["factor"]):
+            return np.full((len(positions if matrix is None else matrix),) * 2, np.nan)
+        elif (stored := errors.stored(entries, positions)) is not None:
+            functions, found = entries, stored
+        elif errors.record["rows"] is None:
             raise ValueError(
                 "this robust fit was too large to keep its rows, so it can test its means or coefficients together, "
                 "but its covariances only one at a time. For a joint test of those, fit fewer columns"
             )
-        with Runner() as runner:
-            return la.symmetric(
-                errors.from_rows(entries, self._evidence.uncertainty, self._moment_scorer(), self._lost, runner)
-            )
+        else:
+            with Runner() as runner:
+                found = errors.from_rows(
+                    functions, self._evidence.uncertainty, self._moment_scorer(), self._lost, runner
+                )
+        return matrix @ found @ matrix.T if matrix is not None and functions is entries else found
 
 
 def table_rows(naming: Naming, estimates: tuple[Array, ...], boundary: Array, level: float) -> Array:

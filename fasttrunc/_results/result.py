@@ -220,7 +220,8 @@ class Result(Reporting, Stored):
         """Test whether the rows agree with a normal population, cut by the region as it was stated.
 
         It looks at the shape along each column and along the directions that the region distorts, allowing for
-        the fitted parameters; and for parts of the region that hold no rows. Rounded values are allowed for.
+        the fitted parameters; for a volatility that the columns share; and for parts of the region that hold no rows.
+        Rounded values are allowed for.
         Censored and missing cells are drawn from the fit, so they can show no misfit.
         It also tests whether the rows agree with any `n_outside`.
 
@@ -417,8 +418,9 @@ class Result(Reporting, Stored):
             sampled = self._robust and self._robust["sampled"]
             known["weights"] = "sampling weights" if sampled else _FREQUENCIES.format(self._weighted_rows)
         if self._robust:
-            clusters = self._robust["clusters"]
-            known["standard errors"] = "robust (sandwich)" + (f", for {clusters:,} clusters" if clusters else "")
+            counts = " × ".join(f"{count:,}" for count in self._robust.get("crossed", [self._robust["clusters"]]))
+            clusters = f", for {counts} clusters" if self._robust["clusters"] else ""
+            known["standard errors"] = f"robust (sandwich){clusters}"
         return known
 
     def _of_rows(self, coef: Array) -> OfRows:

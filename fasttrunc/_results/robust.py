@@ -7,7 +7,7 @@ from .._data.reader import Reader
 from .._data.scan import Scan
 from .._inference.influence import ScoredRows
 from .._inference.row_scores import RowScorer
-from .._inference.sandwich import RobustRecord, sandwich, unknown
+from .._inference.sandwich import RobustRecord, sandwich, two_way, unknown
 from .._integrate.stacked.row_integral import RowError
 from .._warnings import ConvergenceWarning, caution
 from .evidence import OfMoments
@@ -19,9 +19,10 @@ _NOISE = 1e-5  # of the plain error: a clustered one that is smaller is what rou
 
 def robust_record(result: Result, reader: Reader, scan: Scan, runner: Runner, rng: np.random.Generator) -> RobustRecord:
     """A fit that did not converge has none but NaN."""
-    if 0 < reader.tally.clusters < _FEW_CLUSTERS:
+    readers = reader.by_each_way(runner)
+    if 0 < (fewest := min(each.tally.clusters for each in readers)) < _FEW_CLUSTERS:
         caution(
-            f"there are only {reader.tally.clusters} clusters, so the standard errors are noisy, and tend to be too "
+            f"there are only {fewest} clusters, so the standard errors are noisy, and tend to be too "
             f"small. They need about {_FEW_CLUSTERS} or more"
         )
     if not result.converged:
@@ -32,13 +33,21 @@ def robust_record(result: Result, reader: Reader, scan: Scan, runner: Runner, rn
         seed = int(rng.bit_generator.random_raw())
         likelihood = result._fitted.likelihood(reader, scan, result._typical, seed, counted=result._counted is not None)
         scorer = RowScorer.by_rows(result._fitted, likelihood, counted=result._counted is not None)
+    uncertainty = result._evidence.uncertainty
     try:
-        record = sandwich(
-            ScoredRows(reader, scorer, runner, result._lost), result._evidence.uncertainty, result._free_entries
-        )
+        ways = [
+            sandwich(ScoredRows(each, scorer, runner, result._lost), uncertainty, result._free_entries)
+            for each in readers
+        ]
     except RowError as error:
         caution(f"the robust errors are NaN: a row has no score, since {error.reason}", ConvergenceWarning)
         return unknown(reader, *result._coefficients.shape)
+    record, failed = two_way(*ways) if len(ways) > 1 else (ways[0], 0)
+    if failed:
+        caution(
+            f"two-way clustering gives {failed:,} of the numbers a variance that is not positive, so each of those has "
+            "the larger of its two one-way errors. That happens with few clusters, or with a term for each of them"
+        )
     return _without_noise(record, result) if record["clusters"] else record
 
 

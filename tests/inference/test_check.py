@@ -69,6 +69,34 @@ def test_right_models_give_even_pvalues():
     assert np.mean(pvalues < 0.05) < 0.1 and 0.15 < np.mean(pvalues < 0.3) < 0.4
 
 
+@pytest.mark.parametrize(
+    ("d", "region", "way"), [(100, ft.Box(-3, 3), "small"), (30, ~ft.Ball(np.zeros(30), 5.4), "large")]
+)
+def test_a_shared_volatility_is_found_with_the_way_that_the_estimate_errs(d, region, way):
+    x = normal(1000, d) * np.sqrt(18 / np.random.default_rng(1).chisquare(20, (1000, 1)))  # Student's, with variance 1
+    x = x[region.contains(x)]
+    result = ft.fit(x, region, rng=0)
+    finding = result.check(x).findings[0]
+    assert "Mahalanobis distances vary more" in finding and f"variances are probably too {way}" in finding
+    assert (result.cov.diagonal().mean() - 1) * (1 if way == "large" else -1) > 0.05
+
+
+def test_a_known_covariance_in_many_columns_is_no_misfit():
+    x = normal(200, 60)
+    assert not checked(x[x[:, 0] > -1], ft.Box(-1, columns=0), known_cov=np.eye(60)).findings
+
+
+def test_rows_of_one_size_are_found():
+    x = normal(600, 40)
+    assert "distances vary less" in checked(x / np.linalg.norm(x, axis=1, keepdims=True), ft.Box()).findings[0]
+
+
+@pytest.mark.parametrize("region", [ft.Box(), ft.Ball(np.zeros(30), 5.5)])
+def test_distances_within_the_sample_raise_no_false_alarms(region):
+    samples = ft.TruncatedNormal(np.zeros(30), np.eye(30), region).rvs((40, 90), rng=0)
+    assert sum("Mahalanobis" in str(checked(x, region).findings) for x in samples) <= 1
+
+
 @pytest.mark.parametrize("how", ["floor", "logs", "oblique", "table"])
 def test_rounding_does_not_set_it_off(how):
     x, weights = (normal(400_000, 2) * 10).round() / 10, None

@@ -142,7 +142,20 @@ def test_an_opaque_region_agrees_with_its_twin():
     np.testing.assert_allclose(found.table().se, exact.table().se, rtol=0.15)
 
 
-@pytest.mark.parametrize("design", ["rows", "sampled", "clusters", "counted", "regression", "two cuts", "correlated"])
+@pytest.mark.parametrize(
+    "design",
+    [
+        "rows",
+        "sampled",
+        "clusters",
+        "counted",
+        "regression",
+        "two cuts",
+        "correlated",
+        "known mean",
+        "weighted clusters",
+    ],
+)
 def test_wide_fits_have_the_same_errors_without_the_joint_covariance(design, monkeypatch):
     x = heavy_tailed(1500, 8)
     if design == "correlated":
@@ -154,6 +167,8 @@ def test_wide_fits_have_the_same_errors_without_the_joint_covariance(design, mon
         "sampled": {"sampling_weights": 1 + np.arange(len(x)) % 3},
         "clusters": {"clusters": np.arange(len(x)) % 50},
         "counted": {"n_outside": lost},
+        "known mean": {"known_mean": np.zeros(8)},
+        "weighted clusters": {"clusters": np.arange(len(x)) // 3, "weights": 1 + np.arange(len(x)) % 2},
     }.get(design, {}) | {"robust": True}
 
     def fitted():
@@ -174,6 +189,93 @@ def test_wide_fits_have_the_same_errors_without_the_joint_covariance(design, mon
                 wide.wald_test(names)
         else:
             assert wide.wald_test(names) == pytest.approx(narrow.wald_test(names), rel=1e-3, abs=1e-9)
+
+
+@pytest.mark.parametrize("options", [{"robust": True}, {"clusters": "group"}, {"clusters": ["group", "period"]}])
+def test_floors_on_every_column_give_the_errors_of_the_joint_covariance(options, monkeypatch):
+    x = heavy_tailed(3000, 26)
+    region = ft.Box(np.quantile(x, 0.02, axis=0))
+    x = x[region.contains(x)]
+    keys = {"group": np.arange(len(x)) % 61, "period": np.arange(len(x)) // 61}
+    frame = pd.DataFrame(x).rename(columns=str).assign(**{name: keys[name] for name in keys if name in str(options)})
+    wide = ft.fit(frame, region, rng=0, tol=1, **options)
+    monkeypatch.setattr(sandwich, "_FEW", 1000)
+    narrow = ft.fit(frame, region, rng=0, tol=1, **options)
+    assert len(wide._robust["joint"]) == 26 < len(narrow._robust["joint"])
+    for name in "mean_se", "cov_se", "corr_se":
+        np.testing.assert_allclose(getattr(wide, name), getattr(narrow, name), rtol=1e-3)
+
+
+def portfolio_restrictions(w):
+    """For wᵀμ and wᵀΣw."""
+    of_cov = (2 * np.outer(w, w) - np.diag(w * w))[np.tril_indices(len(w))]
+    return np.array([np.append(w, 0 * of_cov), np.append(0 * w, of_cov)])
+
+
+@pytest.mark.parametrize("options", [{}, {"robust": True}, {"clusters": np.arange(2000) % 90}])
+def test_a_portfolio_of_many_columns_has_the_errors_of_its_own_fit(options):
+    x = heavy_tailed(5000, 130) * np.geomspace(1e-3, 1e3, 130)
+    w = np.random.default_rng(1).uniform(size=130) / x.std(0)
+    x = x[x @ w > -1][:2000]
+    wide = pickle.loads(pickle.dumps(ft.fit(x, ft.HalfSpace(-w, 1), **options)))
+    alone = ft.fit(x @ w, ft.Box(-1), **options)
+    value = 1.1 * alone.params
+    both = portfolio_restrictions(w)
+    assert wide.wald_test(both, value) == pytest.approx(alone.wald_test(np.eye(2), value), rel=1e-3)
+    assert wide.wald_test(both[1]).statistic == pytest.approx((alone.cov / alone.cov_se).item() ** 2, rel=1e-3)
+
+
+@pytest.mark.parametrize("options", [{}, {"robust": True}, {"known_mean": np.zeros(30)}])
+def test_dense_restrictions_agree_with_the_whole_covariance(options):
+    x = heavy_tailed(3000, 30)
+    region = ft.Box(np.quantile(x, 0.02, axis=0))
+    result = ft.fit(x[region.contains(x)], region, rng=0, tol=1, **options)
+    matrix = np.random.default_rng(1).normal(size=(3, len(result.params)))
+    misses = matrix @ result.params
+    expected = misses @ np.linalg.solve(matrix @ result.cov_params() @ matrix.T, misses)
+    assert result.wald_test(matrix).statistic == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.fixture(scope="module")
+def panel():
+    rng = np.random.default_rng(0)
+    firm, year = rng.integers(60, size=3000), rng.integers(40, size=3000)
+    x, noise = rng.normal(size=(2, 3000)) + rng.normal(size=(2, 60))[:, firm] + rng.normal(size=(2, 40))[:, year]
+    return pd.DataFrame({"x": x, "y": (x + noise).clip(0), "firm": [f"firm {each}" for each in firm], "year": year})
+
+
+def test_two_ways_add_their_sandwiches_less_that_of_their_pairs(panel):
+    firms, years, pairs = (
+        tobit(panel, clusters=each).cov_params() for each in ("firm", "year", panel.firm + "-" + panel.year.astype(str))
+    )
+    for data in panel, pl.DataFrame(panel.to_dict("list")), dd.from_pandas(panel, 3):
+        result = pickle.loads(pickle.dumps(tobit(data, clusters=["firm", "year"])))
+        np.testing.assert_allclose(result.cov_params(), firms + years - pairs, rtol=1e-6)
+    np.testing.assert_allclose(result.coef_se[:, 0] ** 2, result.cov_params().diagonal()[:2])
+    assert "60 × 40 clusters" in result.summary()
+    assert ft.fit(panel, ft.Box(), clusters=("firm", "year")).feature_names == ("x", "y")
+    with pytest.raises(ValueError, match="clusters names the column 'month'"):
+        tobit(panel, clusters=["firm", "month"])
+
+
+def test_many_sets_cluster_in_two_ways(panel):
+    halves = [panel[:1500], panel[1500:]]
+    expected = [ft.fit(half, ft.Box(), clusters=["firm", "year"]).mean_se for half in halves]
+    for data, by in (halves, None), (panel.assign(half=np.arange(3000) // 1500), "half"):
+        np.testing.assert_allclose(ft.fit_many(data, ft.Box(), by=by, clusters=["firm", "year"]).mean_se, expected)
+
+
+def test_a_two_way_matrix_that_is_not_definite_is_mended():
+    rows, columns = np.indices((30, 30)).reshape(2, -1)
+    noise = np.random.default_rng(0).normal(size=(900, 8))
+    frame = pd.DataFrame(noise).rename(columns=str).assign(a=rows, b=columns)
+    frame["0"] = (-1.0) ** (rows + columns) + noise[:, 0] / 5  # it cancels within every cluster
+    with pytest.warns(ft.DataWarning, match="not positive"):
+        result = ft.fit(frame, ft.Box(), clusters=["a", "b"])
+    one_way = [ft.fit(frame.drop(columns=other), ft.Box(), clusters=way).mean_se[0] for way, other in ("ab", "ba")]
+    assert result.mean_se[0] == pytest.approx(max(one_way))
+    np.testing.assert_allclose(result.cov_params().diagonal()[:8], result.mean_se**2)
+    assert np.linalg.eigvalsh(result.cov_params())[0] > -1e-12
 
 
 @pytest.fixture(scope="module")

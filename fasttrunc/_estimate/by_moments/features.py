@@ -75,6 +75,11 @@ class Features:
         half.ravel()[self._flat] = coordinates * self.scale
         return half + half.T
 
+    def factored(self) -> tuple[Array, Array, Array, Array]:
+        """As steps: uvᵀ + vuᵀ for the columns of two matrices, and then a stack. Last, the basis over them."""
+        units = np.eye(self.rank + 1)
+        return units[:, self.pairs[0]] * self.scale, units[:, self.pairs[1]], units[None][:0], self.identity
+
     def to_steps(self, coordinates: Array) -> Array:
         """`to_step` along the last axis, if these are all the features."""
         steps = np.zeros((*coordinates.shape[:-1], self.rank + 1, self.rank + 1))
@@ -163,6 +168,9 @@ class ChosenFeatures(Features):
         if len(of_forms):
             step += np.tensordot(of_forms.astype(real), self._form_steps, 1)
         return step
+
+    def factored(self) -> tuple[Array, Array, Array, Array]:
+        return self._directions[:, self._left], self._directions[:, self._right], self._form_steps, self.basis
 
     def _gram(self) -> Array:
         """The features' own inner products. The corner of a step does not count."""

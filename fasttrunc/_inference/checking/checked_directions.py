@@ -1,5 +1,6 @@
 """The directions along which a fit is checked: each column, the region's faces, and those that it distorts most."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..._regions.slabs import slabs_of
 _MOST_FACES = 200  # oblique faces that are checked
 _MOST_AXES = 4  # distorted axes of the fitted normal that are checked
 _DISTORTED = 0.005  # the divergence from the rows' own normal at which an axis counts
+_BEYOND_EDGE = 3  # sample standard deviations stay within (√k + this)/√n of the true ones (Davidson and Szarek, 2001)
 _ALIKE = 0.995  # a correlation at which an axis adds nothing to a face or a column
 _NAMED = 4  # terms in a direction's name, at most
 _SLIGHT = 0.01  # a term is left out of the name if it is below this share of the largest
@@ -27,14 +29,14 @@ class Directions(NamedTuple):
     flat: bool  # whether the region has no edges but its faces
 
 
-def directions(fitted: Fitted, measured: Array) -> Directions:
+def directions(fitted: Fitted, measured: Array, *, known_cov: bool) -> Directions:
     """`measured` is the covariance of a row with typical errors."""
     view = fitted.view
     width = len(fitted.sums.mean)
     outcomes = fitted.outcomes
     k = len(fitted.cov)
     cuts = view.oracle.program.cuts
-    axes = _axes(fitted, measured)
+    axes = _axes(fitted, measured, known_cov)
     slabs = [slabs_of(cut, len(view.seen)) for cut in cuts]
     faces = {normal.tobytes(): normal for each in slabs for normal, _ in each or ()}
     flat = all(each is not None for each in slabs)
@@ -70,8 +72,11 @@ def name(row: Array, names: list[str], sd: Array) -> str:
     return " ".join(terms).removeprefix("+ ")
 
 
-def _axes(fitted: Fitted, measured: Array) -> Array:
-    """Those of the fitted normal, where the recorded residuals are white."""
+def _axes(fitted: Fitted, measured: Array, known_cov: bool) -> Array:
+    """Those of the fitted normal, where the recorded residuals are white.
+
+    A known covariance has not followed the rows' noise. An axis that this noise chose would then look like a misfit.
+    """
     _, centre, cov = fitted.sums
     used = slice(fitted.outcomes.stop)
     to_residuals = np.vstack([-fitted.coef[int(fitted.design.intercept) :], np.eye(len(measured))])
@@ -80,5 +85,6 @@ def _axes(fitted: Fitted, measured: Array) -> Array:
     if not frame.rank:
         return np.empty((0, len(mean)))
     model = frame.with_normal(0 * mean, measured)
-    axes = model.white[model.divergence > _DISTORTED][:_MOST_AXES]
+    noise = (math.sqrt(frame.rank) + _BEYOND_EDGE) / math.sqrt(fitted.sums.n) if known_cov else 0.0
+    axes = model.white[(model.divergence > _DISTORTED) & (np.abs(np.sqrt(model.t) - 1) >= noise)][:_MOST_AXES]
     return axes / np.take_along_axis(axes, np.abs(axes).argmax(1)[:, None], 1)

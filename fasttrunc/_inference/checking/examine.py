@@ -11,11 +11,13 @@ from ..._base.types import Array
 from ..._estimate.count import Counted
 from . import empty_parts, smooth_tests
 from .projections import Displacement, Projections
+from .volatility import Volatility, volatility
 
 # How the chance of a false alarm is shared. The last two are counts, whose tests use less than they are given.
 _SHAPE = 0.7
 _ENDS = 0.3
 _SPACES = 0.05
+_VOLATILITY = 0.15  # of all those, for the spread of the distances
 _COUNT = 0.3  # of the whole, for a count of the rows that were lost
 _SHARED = 4  # directions whose products are regressed out of all
 
@@ -52,7 +54,7 @@ class Miscounted(NamedTuple):
     counted: Counted
 
 
-Test = Misshapen | EmptyPart | BareEdge | Miscounted
+Test = Misshapen | EmptyPart | BareEdge | Volatility | Miscounted
 
 
 def examine(along: Projections, rng: np.random.Generator, counted: Counted | None) -> list[Test]:
@@ -62,10 +64,19 @@ def examine(along: Projections, rng: np.random.Generator, counted: Counted | Non
     pvalues, z, worth = smooth_tests.shapes(along.seen, along.drawn, along.terms, shared, rng)
     tests = list(_empty_parts(along))
     tests += [Misshapen(_adjusted(p, worth / _SHAPE), j, *z[j].tolist()) for j, p in enumerate(pvalues.tolist())]
+    if spread := volatility(along):
+        tests = _beside(tests, spread, _VOLATILITY)
     if counted and not math.isnan(counted.discord):
-        tests = [test._replace(pvalue=_adjusted(test.pvalue, 1 / (1 - _COUNT))) for test in tests]
-        tests.append(Miscounted(_adjusted(counted.pvalue, 1 / _COUNT), counted))
+        tests = _beside(tests, Miscounted(counted.pvalue, counted), _COUNT)
     return sorted(tests, key=lambda test: test.pvalue)
+
+
+def _beside(tests: list[Test], other: Test, share: float) -> list[Test]:
+    """With one more test, which gets this share of the chance of a false alarm."""
+    shares = [1 - share] * len(tests) + [share]
+    return [
+        test._replace(pvalue=_adjusted(test.pvalue, 1 / own)) for test, own in zip([*tests, other], shares, strict=True)
+    ]
 
 
 def _empty_parts(along: Projections) -> Iterator[Test]:

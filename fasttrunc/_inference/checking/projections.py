@@ -25,6 +25,8 @@ class Projections:
         The rows, and all their replicates, as tables; and those as in `Comparison`.
     each
         The replicates for each row.
+    measured
+        The covariance of a typical row before truncation, with its errors.
     by_row
         Whether each row has its own.
     seen, drawn
@@ -35,12 +37,12 @@ class Projections:
         Along each direction, before truncation: of each row, and of a typical one.
     """
 
-    def __init__(self, both: Comparison, fitted: Fitted, typical: Array | None) -> None:
+    def __init__(self, both: Comparison, fitted: Fitted, typical: Array | None, *, known_cov: bool) -> None:
         self.fitted = fitted
         self.rows = both.rows
         outcomes = fitted.outcomes
-        self._measured = fitted.cov if typical is None else fitted.cov + np.diag(typical)
-        self.directions = directions(fitted, self._measured)
+        self.measured = fitted.cov if typical is None else fitted.cov + np.diag(typical)
+        self.directions = directions(fitted, self.measured, known_cov=known_cov)
         rounded = round_alike(both, outcomes)
         self.pool = both.replicates.reshape(-1, both.rows.shape[1])
         self.replicates = both.replicates
@@ -51,7 +53,7 @@ class Projections:
 
         a = self.directions.rows[:, outcomes]
         errors = both.errors
-        self.sd = self.typical_sd = np.sqrt(((a @ self._measured) * a).sum(1))[:, None]
+        self.sd = self.typical_sd = np.sqrt(((a @ self.measured) * a).sum(1))[:, None]
         if errors is not None:
             own = (
                 (a * a) @ measurement_errors.variances(errors).T
@@ -71,7 +73,7 @@ class Projections:
         """Ways towards an edge, each about as long as the rows' spread: outwards, inwards, and along distorted axes."""
         axes = self.directions.axes[:_MOVED_AXES]
         spread = self.fitted.sums.cov[(self.fitted.outcomes,) * 2]
-        moves = axes @ self._measured
+        moves = axes @ self.measured
         moves *= (np.sqrt(((axes @ spread) * axes).sum(1)) / (moves * axes).sum(1))[:, None]
         stretches = [1.0, -1.0] if len(spread) > 1 else []
         return [*stretches, *moves, *-moves]

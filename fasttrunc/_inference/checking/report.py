@@ -11,11 +11,13 @@ from .checked_directions import name
 from .empty_parts import FIRST_MOVE
 from .examine import BareEdge, EmptyPart, Miscounted, Misshapen, Test
 from .projections import Projections
+from .volatility import Volatility, bias_of_variances
 
 Pictured = Misshapen | EmptyPart | BareEdge
 
 _LEVEL = 0.05  # of a finding
 _MOST_FINDINGS = 8
+_CLEAR = 0.1  # of `bias_of_variances`: several times its noise
 _PANELS = 3  # in a picture
 _SHOWN = 8  # a picture reaches this many standard deviations from the mean
 _EDGE_BINS = 20  # bins in the picture of an edge
@@ -44,7 +46,7 @@ def report(along: Projections, tests: list[Test]) -> Report:
     """From tests in order, the worst first."""
     found = [test for test in tests if test.pvalue < _LEVEL][:_MOST_FINDINGS]
     shown: dict[int, Pictured] = {}
-    for test in [test for test in found if not isinstance(test, Miscounted)] or [
+    for test in [test for test in found if isinstance(test, Pictured)] or [
         test for test in tests if isinstance(test, Misshapen)
     ][:1]:
         shown.setdefault(-1 if isinstance(test, BareEdge) else test.direction, test)  # one picture a direction
@@ -55,6 +57,8 @@ def report(along: Projections, tests: list[Test]) -> Report:
 def _finding(along: Projections, test: Test) -> str:
     if isinstance(test, Miscounted):
         return f"{test.counted.disagreement(along.fitted.sums.n)} ({chance(test.pvalue)})."
+    if isinstance(test, Volatility):
+        return _volatile(along, test)
     if isinstance(test, Misshapen):
         return _misshapen(along, test)
     return _empty(along, test) if isinstance(test, EmptyPart) else _bare_edge(along, test)
@@ -89,6 +93,25 @@ def _misshapen(along: Projections, test: Misshapen) -> str:
     remedies.append("or fit a transformed column" + (f", such as its {remedy}" if remedy else ""))
     subject = f"The {'residuals' if residual else 'values'} of {_label(along, test.direction)}"
     return f"{subject} are {what} than the fit allows ({chance(test.pvalue)}). {'; '.join(remedies)}."
+
+
+def _volatile(along: Projections, test: Volatility) -> str:
+    heavy = test.ratio > 1
+    seen = f"The rows' Mahalanobis distances vary {'more' if heavy else 'less'} than the fit allows"
+    cause = (
+        "The tails are heavy in all columns at once, as when they share a volatility"
+        if heavy
+        else "Rows may have been scaled to one size, or cut by their size"
+    )
+    bias = bias_of_variances(along) * (1 if heavy else -1)
+    effects = ["the standard errors of the variances are too small"] if heavy else []
+    if abs(bias) > _CLEAR:
+        effects.insert(0, f"the fitted variances are probably too {'large' if bias > 0 else 'small'}")
+    effect = f" In this region, {', and '.join(effects)}." if effects else ""
+    remedy = (
+        "Fit calm and volatile periods apart, or divide each row by its volatility" if heavy else "Check the region"
+    )
+    return f"{seen} ({chance(test.pvalue)}). {cause}.{effect} {remedy}."
 
 
 def _empty(along: Projections, test: EmptyPart) -> str:
