@@ -20,6 +20,7 @@ from ._estimate.outcome import StoppingRule
 from ._job import Job
 from ._oracles.oracle import as_region
 from ._regions.region import Region
+from ._results.earlier import checked_start, on_same_columns
 from ._results.fit_result import FitResult
 from ._results.regression_result import RegressionResult
 
@@ -38,6 +39,7 @@ def fit(
     sampling_weights: ArrayLike | None = None,
     known_mean: ArrayLike | None = None,
     known_cov: ArrayLike | None = None,
+    start: FitResult | None = None,
     method: Literal["auto", "psgd", "paper"] = "auto",
     tol: float = 0.25,
     restarts: int | None = None,
@@ -80,6 +82,9 @@ def fit(
         The inverse of each row's probability of being sampled, on any scale. It implies `robust`.
     known_mean, known_cov : array_like, optional
         Hold that part fixed. Labelled ones are matched to the columns by label.
+    start : FitResult, optional
+        An earlier fit on the same columns, such as that of the last window. It saves time, and the two fits then share
+        most of their simulation error. It never changes what is estimated, and an exact fit has no use for it.
     method : {"auto", "psgd", "paper"}, default "auto"
         "auto" takes the fastest route that meets `tol`. "psgd" takes batched projected steps
         on rejection draws in all dimensions. "paper" is the published algorithm, a row a step.
@@ -129,9 +134,11 @@ def fit(
     region = as_region(region)
     companions = Companions.of(weights, errors, censored, missing).with_design(robust, clusters, sampling_weights)
     options.refuse_unsuited(companions, counted=n_outside is not None)
+    start = checked_start(start)
     with Runner(options.workers, options.executor) as runner, progress_bar(options.progress, options.tol) as report:
         problem = read_problem(data, region, companions, known_mean, known_cov, n_outside, runner, method)
-        job = Job(region, options, runner, StoppingRule(problem.moments.n, options.tol, report))
+        start = start if start and on_same_columns(start, problem) else None
+        job = Job(region, options, runner, StoppingRule(problem.moments.n, options.tol, report), start)
         result = job.fit(problem)
     return result._announced()
 

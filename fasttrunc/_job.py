@@ -18,7 +18,7 @@ from ._data.formula_record import FormulaRecord
 from ._data.reader import Reader
 from ._data.scan import Scan
 from ._distribution import Effort, MeanAndCov, TruncatedNormal
-from ._estimate.by_moments.reduced_fit import Earlier, MomentProblem, fit_moments
+from ._estimate.by_moments.reduced_fit import MomentProblem, fit_moments
 from ._estimate.by_rows.fitted import Fitted
 from ._estimate.by_rows.records import RowProblem
 from ._estimate.by_rows.row_fit import estimate
@@ -34,6 +34,7 @@ from ._integrate.simulation import Simulation
 from ._integrate.truncation import Findings, Hint
 from ._moments import Moments
 from ._regions.region import Region
+from ._results.earlier import earlier_of
 from ._results.fit_result import FitResult
 from ._results.regression_result import RegressionResult
 from ._results.result import Ending, Result, RowFacts
@@ -49,13 +50,13 @@ _ROUGH_RTOL = 5e-3  # the most that a mass errs by
 
 @dataclass(frozen=True)
 class Job:
-    """One call of `fit` or `regress`. A fit may learn from an `earlier` one in the same region."""
+    """One call of `fit` or `regress`. A fit may learn from an earlier one, its `start`."""
 
     region: Region
     options: Options
     runner: Runner
     rule: StoppingRule
-    earlier: Earlier | None = None
+    start: FitResult | None = None
 
     def fit(self, problem: Problem) -> FitResult:
         """With robust errors, if the rows' companions ask for those."""
@@ -123,8 +124,10 @@ class Job:
             rows_at=problem.rows_at if problem.reader and problem.reader.table else None,
             n=self.rule.n,
         )
+        learns = options.restarts == 1 and options.method != "paper"  # restarts must be independent
+        earlier = earlier_of(self.start, problem, self.region, simulation) if self.start and learns else None
         moments = MomentProblem(
-            data.mean, data.cov, problem.naive, problem.family, problem.count, simulation, problem.rows_at, self.earlier
+            data.mean, data.cov, problem.naive, problem.family, problem.count, simulation, problem.rows_at, earlier
         )
         reduced = fit_moments(moments, declared, whitened, self.rule, options.route)
 
@@ -144,7 +147,7 @@ class Job:
         found = Findings(
             hint, outer if outer and not outer.complete else None, reduced.active, measured and measured.mass
         )
-        ending = self._ended(outcome, simulation.calls)
+        ending = self._ended(outcome, simulation.calls)._replace(variances=outcome.variances)
         if measured:
             information = StoredInformation(space.lift(model.colour), model.nu, model.t, measured.information)
             ending = ending._replace(information=information)

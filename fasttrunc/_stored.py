@@ -42,6 +42,8 @@ _ADDED: State = {
     "robust": None,
     "portable": None,
     "formula": None,
+    # In format 5:
+    "variances": None,
 }
 _RENAMED = {"outline": "outer"}  # in format 3
 

@@ -57,11 +57,7 @@ class Problem:
     @lazy
     def naive(self) -> tuple[Array, Array]:
         """The estimate that ignores the truncation."""
-        mean, cov = self.moments.mean, self.moments.cov
-        if self.known_mean is not None:
-            cov = cov + np.outer(mean - self.known_mean, mean - self.known_mean)
-            mean = self.known_mean
-        return mean, cov if self.known_cov is None else self.known_cov
+        return naive_normal(self.moments, self.known_mean, self.known_cov)
 
     def rows_at(self, fractions: Array) -> Array:
         """The rows found at these fractions of the total weight."""
@@ -87,6 +83,15 @@ class Problem:
             f"the data have {' and '.join(causes)}, so their rank is {rank}, not {len(cov)}. "
             "They are fitted in the subspace that they span, and the covariance is singular."
         )
+
+
+def naive_normal(data: Moments, known_mean: Array | None, known_cov: Array | None) -> tuple[Array, Array]:
+    """The mean and covariance that fit the data best, with any known part in place."""
+    mean, cov = data.mean, data.cov
+    if known_mean is not None:
+        cov = cov + np.outer(mean - known_mean, mean - known_mean)
+        mean = known_mean
+    return mean, cov if known_cov is None else known_cov
 
 
 def read_problem(

@@ -9,6 +9,7 @@ from .objective import NONLINEAR, REST, STIFF, P, Quadratic
 
 _OVER = 2  # a batch may be this much noisier than the ceiling before its step is shortened
 _SURPRISE = 8.0  # a χ² of k terms is within √(8/k) of its mean, relatively, 95% of the time
+_GREAT_SURPRISE = 64.0  # likewise 99.7%. A start is tested at every slide, and each false alarm discards its average
 _GAINS = np.linspace(0, 1, 201)[1:, None]
 
 
@@ -18,6 +19,7 @@ class Average:
     def __init__(self, variance: float) -> None:
         self.variance = np.full(REST + 1, variance)
         self.injected = 0.0  # the part of the variance along the rest that the draws themselves put there
+        self._inherited = False
         self._seen = variance  # the longest mean square of the latest step
 
     def weigh(self, quadratic: Quadratic[P], ceiling: float) -> Array:
@@ -25,10 +27,14 @@ class Average:
 
         A share γ leaves (1 − γ)²·prior + γ²·noise. Each part of the step gets the best for the worst of its kinds.
         """
+        if quadratic.inherited is not None:
+            self.variance = quadratic.inherited
+            self.injected = float(self.variance[REST])
+            self._inherited = True
         counts = np.maximum(quadratic.counts, 1)
         seen = quadratic.seen
         noise = quadratic.noise * (1 + np.sqrt(2 / (counts * quadratic.freedom)))  # one standard error higher
-        prior = self._prior(seen, noise, counts) * (quadratic.counts > 0)
+        prior = self._prior(seen, noise, counts, quadratic.leftovers) * (quadratic.counts > 0)
         gains = np.ones(len(seen))
         if noise.any():
             left = (1 - _GAINS) ** 2 * prior + _GAINS**2 * noise
@@ -49,13 +55,16 @@ class Average:
         self.injected = float((1 - gains[REST]) ** 2 * self.injected + gains[REST] ** 2 * drawn)
         return gains
 
-    def _prior(self, seen: Array, noise: Array, counts: Array) -> Array:
+    def _prior(self, seen: Array, noise: Array, counts: Array, leftovers: Array) -> Array:
         """The estimate's variance before the step. A step too long for it raises it, so no error is averaged away.
 
         Among the stiff directions, all that chance cannot explain may lie along a single one.
         """
         forecast = np.resize(np.where(self.variance > 0, self.variance, self.variance.max()), len(seen))
-        unexplained = np.maximum(seen - (1 + np.sqrt(_SURPRISE / counts)) * (forecast + noise), 0)
+        chance = (_GREAT_SURPRISE if self._inherited else _SURPRISE) / counts
+        if self._inherited:  # one stiff direction can move all the numbers that users read, as a single term
+            chance[leftovers - len(leftovers)] = _GREAT_SURPRISE
+        unexplained = np.maximum(seen - (1 + np.sqrt(chance)) * (forecast + noise), 0)
         unexplained[STIFF] *= counts[STIFF]
         return forecast + unexplained
 

@@ -87,7 +87,9 @@ class _Iteration(Generic[P]):
         method = self.last.quadratic.method if self.last else "rejection"
         error = 0.0 if method == "exact" and status != "budget" else self.error
         reason = BOUNDARY if status == "boundary" else reason
-        return Outcome(status, error, method, reason, parameters=self.parameters, last=self.last)
+        return Outcome(
+            status, error, method, reason, parameters=self.parameters, last=self.last, variances=self.average.variance
+        )
 
     def advance(self) -> Status | None:
         """Measure, and take a step. Return the status, once there is one."""

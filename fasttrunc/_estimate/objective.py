@@ -56,6 +56,8 @@ class Quadratic(ABC, Generic[P]):
         The part of `noise` that is allowed for what the draws may not have seen. It is not in the step.
     leftovers
         The kinds that read only what lies outside the features. As many before them read the whole step.
+    inherited
+        The variance of parameters that come from an earlier fit, along each kind.
     roughness
         The squared relative error of a step, from that of the information.
     bend
@@ -79,6 +81,7 @@ class Quadratic(ABC, Generic[P]):
     noise: Array
     roughness: Array
     leftovers: Array = np.empty(0, np.int64)
+    inherited: Array | None = None
     freedom = math.inf
     allowance = 0.0
     bend = 0.0

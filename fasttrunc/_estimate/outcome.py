@@ -65,4 +65,5 @@ class Outcome(Verdict, Generic[P]):
 
     parameters: P
     last: Move[P] | None = None
+    variances: Array | None = None  # of its error along each kind of direction, if the Newton loop made it
     measured: Measured | None = None

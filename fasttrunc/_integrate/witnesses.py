@@ -4,15 +4,18 @@ import math
 
 import numpy as np
 
+from .._base import linalg as la
 from .._base.types import Array
 from .._frame.model import Model
 from .._regions.pieces import pieces_of
+from .._regions.program import Program
 from .monte_carlo.locate import interior_points
 from .simulation import Simulation
 
 _DISTANCE = 12.0  # the squared distance of a far part of the region, where nothing better is known
 _MISSED = 2.3  # exp(−2·2.3) is 1%
 _MOST_VALUES = 1 << 22  # in the rows that are heard
+_SPARED = 40  # times the draws that compare two regions, which the budget must allow
 _MOST_PIECES = 64  # of a shape, in each of which a point is sought
 
 _NEGLIGIBLE = 1e-4  # the share of the mass in the smallest piece that wide normals look for
@@ -40,6 +43,23 @@ def rough_log_mass(model: Model) -> float:
 def points_wanted(simulation: Simulation, distance: float = _DISTANCE) -> float:
     """The hits that would show any part at this squared distance that matters. `detect.verifier` has the reason."""
     return _MISSED * distance / math.sqrt(simulation.goal)
+
+
+def shift_from(simulation: Simulation, other: Program, normals: list[tuple[Array, Array]]) -> float:
+    """About how far the truncated statistics would move if the region were the `other`, by draws from these."""
+    oracles = simulation.oracle, other.compile()
+    wanted = points_wanted(simulation)
+    count = math.ceil(min(wanted, _MOST_VALUES / other.d, simulation.left / _SPARED))
+    differ = hits = 0.0
+    for mean, cov in normals:
+        root = la.root(cov)
+        x = mean + simulation.rng.standard_normal((count, root.shape[1])) @ root.T
+        own, theirs = (oracle.probability(x) for oracle in oracles)
+        simulation.calls += 2 * count
+        largest = max(own.max(), theirs.max()) or 1.0
+        differ += np.abs(own - theirs).sum() / largest
+        hits += own.sum() / largest
+    return _DISTANCE * (differ + 1) / (hits + 1)
 
 
 def witness_rows(simulation: Simulation) -> Array:

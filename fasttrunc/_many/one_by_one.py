@@ -1,4 +1,4 @@
-"""The route that takes any data set: its own fit, which learns from the one before it."""
+"""The route that takes any data set: its own fit."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,15 +8,13 @@ import numpy as np
 
 from .._base.runtime import Runner
 from .._base.types import Array
-from .._estimate.by_moments.reduced_fit import Earlier
 from .._regions.region import Region
-from .._results.fit_result import FitResult
 from .._results.result import Result
 from .._warnings import withheld
 from .data_sets import DataSet, DataSets
 from .plan import ManyPlan
 
-_CHAIN = 16  # the most sets in one task. Each learns from the one before, and the first from the very first set
+_TASK_SETS = 16  # the most sets in one task
 _TASKS = 32  # that the sets are cut into, if there are enough
 
 
@@ -33,7 +31,6 @@ class _Member(NamedTuple):
     own: DataSet
     region: Region
     n_outside: float | None
-    shares_region: bool
 
 
 def one_by_one(
@@ -44,53 +41,32 @@ def one_by_one(
     def members(positions: Array) -> Iterator[_Member]:
         for i in positions.tolist():
             count = None if counts is None or np.isnan(counts[i]) else float(counts[i])
-            yield _Member(i, sets.one(i), regions[i % len(regions)], count, len(regions) == 1)
+            yield _Member(i, sets.one(i), regions[i % len(regions)], count)
 
-    earlier = None
-    first = 0
-    with Runner(runner.workers) as local:
-        for alone in _chained(plan, members(which[:_CHAIN]), seed, local, None):
-            first += 1
-            yield alone
-            if not isinstance(alone.result, Exception):
-                earlier = _learned(alone.result)
-                break
-        size = min(len(which) // _TASKS + 1, _CHAIN)
-        chains = (members(which[start : start + size]) for start in range(first, len(which), size))
-        if not runner.remote:
-            for chain in chains:
-                yield from _chained(plan, chain, seed, local, earlier)
-            return
+    if not runner.remote:
+        yield from (_fitted(plan, member, seed, runner) for member in members(which))
+        return
+    size = min(len(which) // _TASKS + 1, _TASK_SETS)
     portable = replace(plan, options=replace(plan.options, executor=None))
-    for done in runner.map(_on_worker, None, ((portable, list(chain), seed, earlier) for chain in chains), np.inf):
+    tasks = ((portable, list(members(which[first : first + size])), seed) for first in range(0, len(which), size))
+    for done in runner.map(_on_worker, None, tasks, np.inf):
         yield from done
 
 
-def _on_worker(_: None, plan: ManyPlan, chain: list[_Member], seed: int, earlier: Earlier | None) -> list[Alone]:
+def _on_worker(_: None, plan: ManyPlan, members: list[_Member], seed: int) -> list[Alone]:
     with Runner(1) as runner:
-        return list(_chained(plan, iter(chain), seed, runner, earlier))
+        return [_fitted(plan, member, seed, runner) for member in members]
 
 
-def _chained(
-    plan: ManyPlan, chain: Iterator[_Member], seed: int, runner: Runner, earlier: Earlier | None
-) -> Iterator[Alone]:
-    for position, own, region, count, shares_region in chain:
-        result: Result | Exception
-        with withheld() as cautions:
-            try:
-                result = plan.fitted(own, region, count, [seed, position], runner, earlier if shares_region else None)
-            except Exception as error:  # even one from the user's own oracle must cost no other set its result
-                result = error.with_traceback(None)
-            else:
-                result = result._without_rows()
-                earlier = _learned(result) or earlier
-                if result.converged:
-                    result._announced()
-        yield Alone(position, result, cautions[0][1] if cautions else None)
-
-
-def _learned(result: Result) -> Earlier | None:
-    if not (isinstance(result, FitResult) and result.converged and result.distribution._hint):
-        return None
-    law = result._measured or result.distribution
-    return Earlier(law._findings, law.mean, law.cov)
+def _fitted(plan: ManyPlan, member: _Member, seed: int, runner: Runner) -> Alone:
+    result: Result | Exception
+    with withheld() as cautions:
+        try:
+            result = plan.fitted(member.own, member.region, member.n_outside, [seed, member.position], runner)
+        except Exception as error:  # even one from the user's own oracle must cost no other set its result
+            result = error.with_traceback(None)
+        else:
+            result = result._without_rows()
+            if result.converged:
+                result._announced()
+    return Alone(member.position, result, cautions[0][1] if cautions else None)

@@ -23,7 +23,6 @@ from .._data.levels import Levels
 from .._data.merging import merged
 from .._data.reader import Reader
 from .._data.table import as_table
-from .._estimate.by_moments.reduced_fit import Earlier
 from .._estimate.by_rows.records import RowProblem
 from .._estimate.outcome import StoppingRule
 from .._frame.view import View
@@ -152,9 +151,7 @@ class ManyPlan:
         """A region on the table's columns."""
         return View(self.program(region), self.design)
 
-    def fitted(
-        self, own: DataSet, region: Region, n_outside: object, seed: Any, runner: Runner, earlier: Earlier | None
-    ) -> Result:
+    def fitted(self, own: DataSet, region: Region, n_outside: object, seed: Any, runner: Runner) -> Result:
         """One set, as `fit` or `regress` takes it."""
         options = replace(self.options, rng=np.random.default_rng(seed))
         if self.regression:
@@ -169,9 +166,8 @@ class ManyPlan:
         d, names = self.design.width, self.design.names
         if len(problem.moments.mean) != d:
             raise ValueError(f"this data set has {len(problem.moments.mean)} columns, where the others have {d}")
-        if labels.order(problem.moments._names, names, "this data set") is not None:
-            earlier = None
-        return Job(region, options, runner, self.rule(problem.moments.n), earlier).fit(problem)
+        labels.order(problem.moments._names, names, "this data set")  # which refuses other labels
+        return Job(region, options, runner, self.rule(problem.moments.n)).fit(problem)
 
     def _scanned(self, own: DataSet, region: Region, runner: Runner) -> tuple[RowProblem, Formula | None]:
         """With the terms that this set can fit."""

@@ -66,12 +66,13 @@ class FitResult(Result):
         The fitted distribution, without any measurement errors.
     """
 
-    _fields = (*Result._fields, "distribution", "_free", "_log_chance", "_measured", "_information")
+    _fields = (*Result._fields, "distribution", "_free", "_log_chance", "_measured", "_information", "_variances")
     distribution: TruncatedNormal
     _free: str | None  # the value of a `Family`, or None if everything was known
     _log_chance: float | None  # as in `Problem`
     _measured: TruncatedNormal | None  # the distribution of the recorded values, if all rows have the same errors
     _information: tuple[Array, ...] | None  # the fields of a `StoredInformation`
+    _variances: Array | None  # as in `Outcome`, for a later fit that starts from this one
 
     def __init__(self) -> None:
         raise TypeError("a FitResult comes from fasttrunc.fit")
@@ -93,6 +94,7 @@ class FitResult(Result):
         self._free = family.value if family else None
         self._log_chance = log_chance
         self._information = ending.information and tuple(ending.information)
+        self._variances = ending.variances
         return self
 
     @property

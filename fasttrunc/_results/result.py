@@ -56,6 +56,7 @@ class Ending(NamedTuple):
     typical: Array | None = None
     counted: Counted | None = None
     information: StoredInformation | None = None
+    variances: Array | None = None
 
 
 class RowFacts(NamedTuple):

@@ -68,13 +68,12 @@ def test_a_far_piece_that_only_some_sets_have_seen():
     assert gaps(results, ft.fit_many(sets, exact)) < 0.4
 
 
-def test_a_fit_of_its_own_learns_from_the_one_before():
+def test_sets_in_too_many_directions_for_a_pool_get_fits_of_their_own():
     rng = np.random.default_rng(0)
     opaque, exact = twins(14, 4.5)
     sets = samples(rng, exact, 14, [1500] * 5)
     results = ft.fit_many(sets, opaque, rng=0)
     assert alone(results) == 5 and gaps(results, ft.fit_many(sets, exact)) < 0.5
-    assert sum(each.n_draws for each in results) < sum(ft.fit(x, opaque, rng=0).n_draws for x in sets)
 
 
 def fussy(x):

@@ -17,6 +17,7 @@ from ..count import NO_MISS, NOTHING_OUTSIDE, RESOLVED, RESOLVED_EXACTLY, Count,
 from ..family import Family
 from ..objective import REST, STIFF, Quadratic
 from ..outcome import StoppingRule
+from .carried import Carried
 from .counted_step import FLATTEST, CountedStep, Odds, controlled
 from .directions import Cuts
 from .information import inner
@@ -72,6 +73,14 @@ class CountedQuadratic(MomentQuadratic):
         self.counts = np.append(self.counts, 1)
         self.groups = np.append(self.groups, self.groups.max() + 1)
         self.roughness = np.append(self.roughness, self.roughness[STIFF])
+
+    def inherit(self, carried: Carried) -> None:
+        """The count holds the mass still, so all that the change in the data has done to it is an error."""
+        super().inherit(carried)
+        assert self.inherited is not None
+        counted = self.counted
+        moved = inner(counted.odds.gradient, carried.change)
+        self.inherited[MASS] += moved**2 * (1 / counted.leverage + counted.curvature)
 
     def step(self, gains: Array) -> Array:
         """Whatever shares the other kinds take, ℓ moves by its own."""

@@ -16,6 +16,7 @@ from ..family import Family
 from ..newton import GROWTH
 from ..objective import REST, SITES, STIFF, Accuracy, Move, Objective, Quadratic
 from ..outcome import StoppingRule
+from .carried import Carried
 from .constraints import allowed_share, margin_of, projected, safe_share
 from .directions import Cuts
 from .features import CORE
@@ -85,6 +86,10 @@ class MomentQuadratic(Quadratic[Model]):
             self.seen = found.mean_squares(self._whole)
             self.groups = 0 * found.groups  # a part of a projected step need not be allowed
 
+    def inherit(self, carried: Carried) -> None:
+        """Hear that the parameters were carried over from an earlier fit."""
+        self.inherited = carried.error(self.information, len(self.counts), self.leftovers)
+
     def trusted(self, gains: Array) -> float:
         """A step keeps some of every precision, and its length is at most 1, or ½ along each stiff direction."""
         length = gains[STIFF] * math.sqrt(self.seen[STIFF] * max(self.counts[STIFF], 1))
@@ -133,6 +138,7 @@ class MomentObjective(Objective[Model]):
         self._rare = False  # whether the latest batch was rare by that measure
         self._flattest: Flattest | None = None
         self._outer: OuterPolytope | None = None
+        self.carried: Carried | None = None  # the start, until a batch has measured it
         self._deep: OuterPolytope | None = None  # its slabs that bear on a step
 
     def quadratic(
@@ -154,6 +160,9 @@ class MomentObjective(Objective[Model]):
         quadratic = self._modelled(model, cuts, batch, request.keep, wanted.injected, previous)
         if quadratic is None:
             return None
+        if self.carried:
+            quadratic.inherit(self.carried)
+            self.carried = None
         noise = float(quadratic.noise.max())
         self._integrator.learn(batch, noise)
         self._rare = batch.mass is not None and batch.effective < _RARE * batch.calls

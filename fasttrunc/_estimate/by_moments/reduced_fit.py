@@ -7,17 +7,17 @@ import numpy as np
 
 from ..._base import linalg as la
 from ..._base.types import Array
-from ..._frame.model import Model, bordered, join
+from ..._frame.model import Model, join
 from ..._frame.subspace import Subspace
 from ..._integrate.detect.active import ActiveSearch
 from ..._integrate.pool.hits import FEW_DIRECTIONS
 from ..._integrate.simulation import OuterPolytope, Simulation
-from ..._integrate.truncation import Findings
 from ..._regions.embedding import ActiveSubspace
 from ..count import RESOLVED, Count
 from ..family import Family
 from ..outcome import Outcome, Route, StoppingRule
 from ..paper import RowsAt
+from .carried import Carried, Earlier
 from .route import solve
 
 # If many draws are wanted, a search for the directions that an oracle reads pays above this many columns. Otherwise it
@@ -26,17 +26,7 @@ _NARROW = 5
 _MANY_DRAWS = 5e4  # this many draws count as many
 _REFITS = 3  # after a verification has found more of them
 _AMPLE = 8  # times the calls of plain draws and of a search, that a budget must allow for one to be tried
-_ALIKE = 0.02  # the mean square difference of two data sets' parameters: chance alone gives that at 100 rows
-_LEAST_PRECISION = 0.05  # of a start that is carried over: nearer the boundary, the data's own normal is safer
 _SEARCH_CALLS = 600  # for each dimension, at most
-
-
-class Earlier(NamedTuple):
-    """What a fit of other rows found in the same region. It spares a search, but is verified anew."""
-
-    found: Findings
-    mean: Array
-    cov: Array
 
 
 class MomentProblem(NamedTuple):
@@ -72,9 +62,10 @@ def fit_moments(
     """`declared` has the directions that the region's shapes say it reads, and `data` whitens all of them."""
     whole = problem.simulation
     opaque = route.method == "auto" and not problem.solved and not whole.oracle.program.built_in
-    if opaque and _worth_searching(problem, declared.start.rank, data.rank):
+    known = problem.earlier.found.active if problem.earlier else None
+    if opaque and (known or not problem.earlier) and _worth_searching(problem, declared.start.rank, data.rank):
         search = ActiveSearch(whole, data, problem.naive[1])
-        active = search.resumed(problem.earlier.found.active) if problem.earlier else search.first()
+        active = search.grown(known._replace(held=None), dense=bool(len(known.rows))) if known else search.first()
         for _ in range(_REFITS):
             if active is None or active.size >= declared.start.rank:
                 break
@@ -111,36 +102,19 @@ def _solved(
     examples = space.restrict(whole.examples)
     simulation = replace(whole, oracle=space.oracle, budget=budget, examples=examples, rows_at=rows_at)
     start = _start(problem, space)
-    near = None
-    if (earlier := problem.earlier) and _same_columns(earlier.found.active, active):
-        simulation.detected = earlier.found.outer if space.by_columns else None
-        near = _carried_over(earlier, space) if problem.family is Family.BOTH else None
-    outcome = solve(start, problem.family, problem.binomial, simulation, rule, route, problem.rows_at, near)
+    carried = None
+    if earlier := problem.earlier:
+        simulation.detected = (
+            earlier.found.outer if space.by_columns and _same_columns(earlier.found.active, active) else None
+        )
+        carried = Carried.of(earlier, space, start)
+    outcome = solve(start, problem.family, problem.binomial, simulation, rule, route, problem.rows_at, carried)
     whole.calls = simulation.calls
     return ReducedFit(space, outcome, simulation.outer, active)
 
 
 def _same_columns(first: ActiveSubspace | None, second: ActiveSubspace | None) -> bool:
     return first is second or bool(first and second and np.array_equal(first.columns, second.columns))
-
-
-def _carried_over(earlier: Earlier, space: Subspace) -> Model | None:
-    """The data's normal, moved in (ν, T) as the earlier fit moved its own. None unless the data are alike."""
-    frame, hint = space.start, earlier.found.hint
-    if hint is None or frame.rank < len(frame.centre):
-        return None
-    natural = []
-    for mean, cov in (earlier.mean, earlier.cov), (hint.mean, hint.cov):
-        precision = la.definite_inverse(frame.white @ space.restrict_cov(cov) @ frame.white.T)
-        if precision is None:
-            return None
-        natural.append(bordered(0.0, precision @ frame.to_y(space.restrict(mean)), precision - np.eye(frame.rank)))
-    fitted, of_data = natural
-    if np.mean(of_data**2) > _ALIKE:
-        return None
-    moved = fitted - of_data
-    model = frame.with_natural(moved[0, 1:], np.eye(frame.rank) + moved[1:, 1:])
-    return model if model.t.min() > _LEAST_PRECISION else None
 
 
 def _start(problem: MomentProblem, space: Subspace) -> Model:

@@ -27,20 +27,19 @@ from ..outcome import Outcome, Route, StoppingRule
 from ..paper import RowsAt
 from ..pooled.pool_fit import PoolFit, distance
 from ..restarts import settle
+from .carried import Carried
 from .counted import CountedObjective
 from .features import CORE
 from .moment_objective import MomentObjective
 from .start import matched, solved_line
 from .wide_ellipsoid import solved_ellipsoid
 
-_NEAR = 2.0  # the squared distance between the estimates from two samples, in standard errors
-
 
 def solve(
     start: Model, family: Family, count: Count | None, simulation: Simulation,
-    rule: StoppingRule, route: Route, rows: RowsAt, near: Model | None = None,
+    rule: StoppingRule, route: Route, rows: RowsAt, carried: Carried | None = None,
 ) -> Outcome[Model]:  # fmt: skip
-    """`start` is the naive estimate. Only Algorithm 1 reads the `rows`. Batches begin `near`, if that is given."""
+    """`start` is the naive estimate. Only Algorithm 1 reads the `rows`. Draws begin at any `carried` fit."""
     auto = route.method == "auto"
     simulation.outer = declared(simulation) if start.rank > 1 else None
     if route.method == "paper":
@@ -54,8 +53,9 @@ def solve(
         objective = MomentObjective(family, integrator, rule, cautious=not auto)
         if count:
             objective = CountedObjective(family, integrator, rule, count, start, cautious=not auto, insist=route.insist)
-        if near and auto and not integrator.exact:
-            return newton(objective, near, rule, min(_NEAR / rule.n, 1.0))
+        if carried and not integrator.exact:
+            objective.carried = carried
+            return newton(objective, carried.model, rule, float(carried.variances.max()))
         return newton(objective, guess(simulation.outer.slabs) if simulation.outer else start, rule)
 
     def by_batches() -> Outcome[Model]:

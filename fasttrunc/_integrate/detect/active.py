@@ -53,14 +53,10 @@ class ActiveSearch:
     def first(self) -> ActiveSubspace | None:
         """From a short search: by columns if they are few, and else by dense combinations. None if those are many."""
         d = len(self._cov)
-        found = self._grown(ActiveSubspace.of_columns((), d), dense=False)
+        found = self.grown(ActiveSubspace.of_columns((), d), dense=False)
         if found is None and self._few_in_a_slice():
-            found = self._grown(ActiveSubspace.of_rows(np.empty((0, d))), dense=True)
+            found = self.grown(ActiveSubspace.of_rows(np.empty((0, d))), dense=True)
         return found
-
-    def resumed(self, active: ActiveSubspace | None) -> ActiveSubspace | None:
-        """In place of `first`, from what an earlier fit in the same region found."""
-        return active and self._grown(active._replace(held=None), dense=bool(len(active.rows)))
 
     def verified(self, active: ActiveSubspace, fitted: Model) -> ActiveSubspace | None:
         """`active` itself, if it stands at the `fitted` normal of u. If not, a larger one, or None."""
@@ -79,9 +75,9 @@ class ActiveSearch:
             return active
         dense = bool(len(active.rows))
         larger = self._enlarged(pairs, found, dense=dense)
-        return active if larger is active else larger and self._grown(larger, dense=dense)
+        return active if larger is active else larger and self.grown(larger, dense=dense)
 
-    def _grown(self, active: ActiveSubspace | None, *, dense: bool) -> ActiveSubspace | None:
+    def grown(self, active: ActiveSubspace | None, *, dense: bool) -> ActiveSubspace | None:
         """Add to it until neither a short search nor the rows give a pair that disagrees."""
         simulation = self._simulation
         while active is not None:
@@ -164,7 +160,7 @@ class ActiveSearch:
         own = replace(simulation, oracle=program.compile(), examples=np.empty((0, k)), rows_at=None)
         search = ActiveSearch(own, Model.standard(np.zeros(k), np.eye(k)), np.eye(k))
         search._most_rows = self._most_rows
-        found = search._grown(ActiveSubspace.of_rows(np.empty((0, k))), dense=True)
+        found = search.grown(ActiveSubspace.of_rows(np.empty((0, k))), dense=True)
         simulation.calls = own.calls
         return found is not None
 

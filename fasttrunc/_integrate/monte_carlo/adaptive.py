@@ -31,7 +31,7 @@ _GROWTH = 8  # the most that a batch grows on the last one, in case the measured
 _ENOUGH = 0.4  # the share of the effective draws asked for that will do
 _LOST = 50  # a step that makes draws this much costlier has lost the region's mass
 _RARE = 1e-3  # a mass that deserves to be named when rejection runs out
-_LOOKED_AT = 1024  # draws that are compared with the example rows
+_LOOKED_AT = 1024  # draws that give a first idea of the mass, or are compared with the example rows
 # The draws have missed the region if all are less likely to be recorded than an example, by this factor.
 _FAINTER = 1e-3
 _HEARD_AGAIN = 8  # times as large as the latest that was heard: a batch that is heard before it is used
@@ -98,6 +98,9 @@ class MonteCarlo(Integrator):
 
     def integrate(self, model: Model, request: Request) -> Integral:
         """Draw until a batch is large enough."""
+        if not self._work and request.variance < math.inf:  # the first batch may be the last, so a look must size it
+            self._mass = self.methods[Rejection].draw(model, _LOOKED_AT, 0, moments=False).mass or self._mass
+            self._work = math.inf
         while True:
             method = self._chosen(model, request)
             if self._unfit(method, model, request):
