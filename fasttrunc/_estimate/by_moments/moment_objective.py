@@ -26,6 +26,7 @@ from .reframing import followed
 from .start import deep
 
 _CAUTIOUS_KEEP = 0.5  # in place of `KEEP`, for plain rejection, which pays dearly for lost mass
+_EXACT_HALVINGS = 40  # an exact fall is never excused: a far piece can take all the mass within a short step
 _ROUGH = 0.1  # the squared relative error of a step along a stiff direction, which is known only roughly
 _WOBBLE = 0.2  # the share of the least precision by which one step's noise may move it
 # The least and the most draws for each feature, in the sample that gives the information. With 40 the information errs
@@ -133,6 +134,8 @@ class MomentObjective(Objective[Model]):
         self._integrator = integrator
         self._rule = rule
         self._usual = rule.variance
+        if integrator.exact:
+            self.most_halvings = _EXACT_HALVINGS
         self._keep = _CAUTIOUS_KEEP if cautious else KEEP
         self._features: int | None = None  # how many the latest information had
         self._rare = False  # whether the latest batch was rare by that measure
