@@ -37,7 +37,8 @@ def diagonal(matrix: Array) -> Array:
 def definite(matrix: Array, shift: Array | float) -> bool:
     """Whether matrix + diag(shift) is positive definite."""
     shifted = matrix.copy()
-    diagonal(shifted)[:] += shift
+    if isinstance(shift, np.ndarray) or shift:
+        diagonal(shifted)[:] += shift
     potrf = lapack.spotrf if matrix.dtype == np.float32 else lapack.dpotrf
     return potrf(shifted.T, lower=1, clean=0, overwrite_a=1)[1] == 0
 

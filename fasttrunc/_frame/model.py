@@ -65,6 +65,11 @@ class Model:
         return join(self.nu / self.t, np.diag(1 / self.t))
 
     @property
+    def theta(self) -> Array:
+        """Its parameters in its own frame, as a step from nothing."""
+        return bordered(0.0, self.nu, -np.diag(self.t))
+
+    @property
     def data_moments(self) -> Array:
         """Never write to them."""
         return la.identity(self.rank + 1) if self.target is None else self.target

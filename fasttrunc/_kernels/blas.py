@@ -28,7 +28,7 @@ _BYTE, _INT = ir.IntType(8), ir.IntType(64 if sys.byteorder == "little" else 32)
 if sys.byteorder != "little" and scipy.show_config("dicts")["Build Dependencies"]["blas"].get("cython blas ilp64"):
     raise ImportError("on a big-endian machine, fasttrunc needs a SciPy whose BLAS has 32-bit integers (not ILP64)")
 # Below this width a full product beats the symmetric one, which packs its operands first.
-_SYRK_WIDTH = 48
+_SYRK_WIDTH = 32
 
 
 class _Fortran:

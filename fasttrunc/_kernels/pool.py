@@ -1,7 +1,8 @@
 """A pool of hits: draw them, weigh them against all the proposals, and sum them under any normal.
 
-A point is a row ỹ = (1, y) in whitened coordinates. A normal is given by its `factor`, with ỹ = (1, z)·factor for a
-standard normal z, or by its `form`, with z = form·ỹ.
+A point is a row ỹ = (1, y) in whitened coordinates. A normal is given by its `root`, with ỹ = root·(1, z) for a
+standard normal z, or by its `form`, with z = form·ỹ. Kernels take the points as columns, so that every loop runs over
+many of them, however few the directions are.
 """
 
 from typing import NamedTuple
@@ -10,11 +11,10 @@ import numpy as np
 from numba import uint64
 
 from .._base.types import Array
-from .blas import gram, matmul, matmul_by_transpose, transpose_matmul
 from .generator import STEP, normal_pair, word
 from .jit import helper, kernel
 from .membership import ask, chance
-from .native import start, trailing_zeros, view
+from .native import trailing_zeros
 from .normal import exp, log
 
 LANES = 256  # points at a time, which stay in the first-level cache
@@ -23,7 +23,7 @@ LANES = 256  # points at a time, which stay in the first-level cache
 class HitScratch(NamedTuple):
     """Working space for `draw_hits`."""
 
-    z: Array  # (r + 2, LANES): normals come in pairs, so the last row is spare
+    z: Array  # (r + 2, LANES): normals come in pairs, so the last of them may be spare; and one more row
     words: Array  # (LANES,) uint64
     phase: Array  # (⌈r/2⌉,) uint64: where each pair of coordinates stands in its sequence
     x: Array  # (rows, D): the points that the oracle is asked about at once
@@ -31,150 +31,178 @@ class HitScratch(NamedTuple):
 
 
 @helper
-def _fill_standard(z: Array, sobol: Array, index: int, w: HitScratch) -> None:
-    """Columns (1, z), from Sobol points after number `index`. Coordinates beyond their reach are pseudo-random."""
-    lanes = z.shape[1]
-    for i in range(lanes):
-        z[0, i] = 1.0
+def _combine(constant: float, slopes: Array, rows: Array, first: int, out: Array) -> None:
+    """Constant + slopes·rows, for the columns from `first` on. Zeros are skipped, which halves a triangular product."""
+    for i in range(len(out)):
+        out[i] = constant
+    for j in range(len(slopes)):
+        slope = out.dtype.type(slopes[j])
+        if slope != 0:
+            row = rows[j, first:]
+            for i in range(len(out)):
+                out[i] += slope * row[i]
+
+
+@helper
+def _skip_to(index: int, sobol: Array, counter: np.uint64, phase: Array) -> np.uint64:
+    """Shift each pair of coordinates at random, and go to the point with this number. Return the next counter."""
+    for j in range(len(phase)):
+        counter += STEP
+        phase[j] = word(counter) + (uint64(0) if j < len(sobol) else STEP * uint64(index))
+        code = index ^ (index >> 1) if j < len(sobol) else 0  # the points come in the order of this Gray code
+        while code:
+            phase[j] ^= sobol[j, trailing_zeros(uint64(code))]
+            code &= code - 1
+    return counter
+
+
+@helper
+def _fill_standard(lanes: int, sobol: Array, index: int, w: HitScratch) -> None:
+    """Columns z, from Sobol points after number `index`. Coordinates beyond their reach are pseudo-random."""
     for j in range(len(w.phase)):
         bits = w.phase[j]
-        if j < len(sobol):
-            for i in range(lanes):
+        for i in range(lanes):
+            if j < len(sobol):
                 w.words[i] = bits
                 bits ^= sobol[j, trailing_zeros(uint64(index + i + 1))]
-        else:
-            for i in range(lanes):
+            else:
                 bits += STEP
                 w.words[i] = word(bits)
         w.phase[j] = bits
-        first = z[2 * j + 1]
-        second = z[2 * j + 2]
+        first = w.z[2 * j]
+        second = w.z[2 * j + 1]
         for i in range(lanes):
             first[i], second[i] = normal_pair(w.words[i])
 
 
+@helper
+def _keep_hits(
+    oracle: Array, to_x: Array, points: Array, start: int, end: int, kept: int, w: HitScratch, chances: Array
+) -> int:
+    """Test the points from `start` to `end`, and move the hits down to follow the `kept` ones. Return the total."""
+    x = w.x[: end - start]
+    for first in range(0, len(x), LANES):
+        values = w.z[-1, : min(LANES, len(x) - first)]
+        for j in range(x.shape[1]):
+            _combine(to_x[j, 0], to_x[j, 1:], points[1:], start + first, values)
+            for i in range(len(values)):
+                x[uint64(first + i), uint64(j)] = values[i]
+    ask(oracle, x, w.hits)
+    for j in range(len(points)):
+        row, place = points[j], uint64(kept)
+        for i in range(len(x)):
+            if j:
+                row[place] = row[uint64(start + i)]
+            else:
+                row[place], chances[place] = 1.0, chance(oracle, x, w.hits, i)
+            place += w.hits[i]
+    return int(np.int64(place))
+
+
 @kernel
 def draw_hits(
-    oracle: Array, to_x: Array, factors: Array, counts: Array, sobol: Array, seeds: Array,
+    oracle: Array, to_x: Array, roots: Array, counts: Array, sobol: Array, seeds: Array,
     w: HitScratch, points: Array, chances: Array, ends: Array,
 ) -> None:  # fmt: skip
-    """For each seed, draw `counts` points from each normal, and append the hits to `points`, up to `ends`.
+    """For each seed, draw `counts` points ỹ = root·(1, z) from each normal, and append the hits, up to `ends`.
 
-    The oracle sees x = ỹ·to_x.
+    Each row of `seeds` also says which part of that seed's sequences to draw. The oracle sees x = to_x·ỹ.
     """
     kept = 0
     for unit in range(len(seeds)):
-        counter = seeds[unit]
+        counter, part = seeds[unit, 0], np.int64(seeds[unit, 1])
         drawn = kept
         for k in range(len(counts)):
-            for j in range(len(w.phase)):
-                counter += STEP
-                w.phase[j] = word(counter)
+            counter = _skip_to(part * counts[k], sobol, counter, w.phase)
             for index in range(0, counts[k], LANES):
                 lanes = min(LANES, counts[k] - index)
-                z = view(start(w.z), (len(w.z), lanes), np.float64)
-                _fill_standard(z, sobol, index, w)
-                transpose_matmul(z[: len(z) - 1], factors[k], points[drawn : drawn + lanes])
+                _fill_standard(lanes, sobol, part * counts[k] + index, w)
+                for j in range(1, len(points)):
+                    _combine(roots[k, j, 0], roots[k, j, 1:], w.z, 0, points[j, drawn : drawn + lanes])
                 drawn += lanes
         for first in range(kept, drawn, len(w.x)):
-            x = w.x[: min(len(w.x), drawn - first)]
-            matmul(points[first : first + len(x)], to_x, x)
-            ask(oracle, x, w.hits)
-            for i in range(len(x)):
-                for j in range(points.shape[1]):
-                    points[uint64(kept), j] = points[uint64(first + i), j]
-                chances[uint64(kept)] = chance(oracle, x, w.hits, i)
-                kept += w.hits[i]
+            kept = _keep_hits(oracle, to_x, points, first, min(first + len(w.x), drawn), kept, w, chances)
         ends[unit] = kept
 
 
 @helper
-def _log_density(block: Array, form: Array, constant: float, space: Array, out: Array) -> None:
-    z = view(start(space), (len(form), len(block)), form.dtype)
-    half = form.dtype.type(0.5)
-    matmul_by_transpose(form, block, z)
-    for i in range(len(block)):
+def _log_density(form: Array, origin: Array, constant: float, rows: Array, first: int, z: Array, out: Array) -> None:
+    """Constant − ½‖form·ỹ‖², where the columns of `rows` are y − origin."""
+    half = out.dtype.type(0.5)
+    for i in range(len(out)):
         out[i] = constant
-    for row in z:
-        for i in range(len(block)):
-            out[i] -= half * row[i] * row[i]
+    for row in form:
+        offset = row[0]
+        for j in range(len(origin)):
+            offset += row[1 + j] * origin[j]
+        _combine(offset, row[1:], rows, first, z[: len(out)])
+        for i in range(len(out)):
+            out[i] -= half * z[i] * z[i]
 
 
 @kernel
 def add_densities(points: Array, origin: Array, forms: Array, constants: Array, space: Array, log_total: Array) -> None:
-    """Add exp(constant − ½‖form·(ỹ − origin)‖²) for each of K normals to exp(log_total).
+    """Add exp(constant − ½‖form·ỹ‖²) for each of K normals to exp(log_total).
 
-    `forms` and `space` are float32, whose rounding moves each weight by about 1e-5 of itself, at random.
-    `space` has K + 2r + 3 rows of `LANES`.
+    `space` has K + r + 2 rows of `LANES`. It is float32, and holds the points less an `origin` that is near most of
+    them. That rounding moves each weight by about 1e-5 of itself, at random.
     """
     count = len(forms)
-    width = points.shape[1]
-    top = space[count]
-    total = space[count + 1]
-    narrow = space[count + 1 + width :]
-    for first in range(0, len(points), LANES):
-        block = view(start(narrow), (min(LANES, len(points) - first), width), np.float32)
-        source = points[first:]
-        for i in range(len(block)):
-            for j in range(width):
-                block[i, j] = source[i, j] - origin[j]
-        before = log_total[first:]
-        for i in range(len(block)):
+    top, total, rows = space[count], space[count + 1], space[count + 2 :]
+    for first in range(0, len(log_total), LANES):
+        before = log_total[first : first + LANES]
+        for j in range(len(origin)):
+            source, row = points[1 + j, first:], rows[j]
+            for i in range(len(before)):
+                row[i] = source[i] - origin[j]
+        for i in range(len(before)):
             top[i] = before[i]
         for k in range(count):
-            own = space[k]
-            _log_density(block, forms[k], constants[k], space[count + 2 :], own)
-            for i in range(len(block)):
+            own = space[k, : len(before)]
+            _log_density(forms[k], origin, constants[k], rows, 0, total, own)
+            for i in range(len(own)):
                 top[i] = max(top[i], own[i])
-        for i in range(len(block)):
+        for i in range(len(before)):
             total[i] = exp(np.float32(before[i] - top[i]))
         for k in range(count):
             own = space[k]
-            for i in range(len(block)):
+            for i in range(len(before)):
                 total[i] += exp(own[i] - top[i])
-        for i in range(len(block)):
+        for i in range(len(before)):
             before[i] = top[i] + log(total[i])
 
 
 @kernel
-def sum_hits(
-    points: Array, log_base: Array, ends: Array, form: Array, space: Array,
-    weights: Array, tops: Array, squares: Array, sums: Array,
-) -> None:  # fmt: skip
-    """Give each point the weight exp(log_base − ½‖form·ỹ‖² − top), where `top` makes its run's largest weight 1.
+def log_densities(points: Array, forms: Array, constants: Array, z: Array, out: Array) -> None:
+    """Constant − ½‖form·ỹ‖² in full precision, with a row of `out` for each normal. `z` has `LANES` entries."""
+    for first in range(0, out.shape[1], LANES):
+        for k in range(len(forms)):
+            _log_density(forms[k], z[:0], constants[k], points[1:], first, z, out[k, first : first + LANES])
 
-    Run s lies between ends[s] and ends[s + 1]. It gets Σ weight², and Σ weight·ỹỹᵀ in the lower triangle of `sums`,
-    which start as zeros. `space` has 2r + 3 rows of `LANES`.
+
+@kernel
+def sum_hits(points: Array, weights: Array, top: float, ends: Array, weighted: Array, sums: Array) -> float:
+    """Turn log weights into exp(log weight − top), and return the sum of their squares.
+
+    Run s lies between ends[s] and ends[s + 1]. It adds Σ weight·ỹỹᵀ to group s of `sums`, taken cyclically.
+    `weighted` has `LANES` entries.
     """
-    width = points.shape[1]
-    roots = space[0]
-    scaled = view(start(space[1:]), (LANES, width), np.float64)
-    product = view(start(space[1 + width :]), (width, width), np.float64)
-    for run in range(len(tops)):
-        rows = points[ends[run] : ends[run + 1]]
-        own = weights[ends[run] : ends[run + 1]]
-        base = log_base[ends[run] :]
-        top = -1e300
-        for first in range(0, len(rows), LANES):
-            _log_density(rows[first : first + LANES], form, 0.0, space, own[first:])
-        for i in range(len(own)):
-            own[i] += base[i]
-        for i in range(len(own)):
-            top = max(top, own[i])
-        square = 0.0
-        for first in range(0, len(rows), LANES):
-            block = rows[first : first + LANES]
-            part = own[first:]
-            for i in range(len(block)):
-                roots[i] = exp(0.5 * max(part[i] - top, -300.0))  # the floor keeps every product a normal number
-                part[i] = roots[i] * roots[i]
-                square += part[i] * part[i]
-            for i in range(len(block)):
-                for j in range(width):
-                    scaled[i, j] = roots[i] * block[i, j]
-            gram(scaled[: len(block)], product)
-            for a in range(width):
+    squares = 0.0
+    for i in range(len(weights)):
+        weights[i] = exp(max(weights[i] - top, -300.0))  # the floor keeps every product a normal number
+        squares += weights[i] * weights[i]
+    for run in range(len(ends) - 1):
+        own = sums[run % len(sums)]
+        for first in range(ends[run], ends[run + 1], LANES):
+            part = weights[first : min(first + LANES, ends[run + 1])]
+            for a in range(len(points)):
+                left = points[a, first:]
+                for i in range(len(part)):
+                    weighted[i] = part[i] * left[i]
                 for b in range(a + 1):
-                    sums[run, a, b] += product[a, b]
-        tops[run] = top
-        squares[run] = square
+                    right = points[b, first:]
+                    total = 0.0
+                    for i in range(len(part)):
+                        total += weighted[i] * right[i]
+                    own[a, b] = own[b, a] = own[a, b] + total
+    return squares

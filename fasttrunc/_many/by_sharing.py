@@ -209,7 +209,7 @@ class _Anchor:
             reweighting = Reweighting(fit.pool, fit.judgement)
             count = len(sets.log_chance)
             batches = [sets.taken(np.arange(count) // _BATCH == i) for i in range(math.ceil(count / _BATCH))]
-            work = count * len(fit.pool.hits.points) * costs.pooled_hit(fit.pool.frame.rank, 1)
+            work = count * fit.pool.hits.size * costs.pooled_hit(fit.pool.frame.rank, 1)
             parts = simulation.runner.each(partial(self._reweighted, reweighting), batches, work)
             yield from (found for found, _ in parts if len(found.which))
             shortfalls = np.concatenate([shortfall for _, shortfall in parts])
@@ -234,7 +234,7 @@ class _Anchor:
 
     def _in_frame(self, moments: SetMoments) -> Array:
         """E[ỹỹᵀ] of each set."""
-        mean = with_ones(moments.mean @ self._to_y - self._origin)
+        mean = with_ones(moments.mean @ self._to_y - self._origin).T
         second = mean[:, :, None] * mean[:, None]
         second[:, 1:, 1:] += self._to_y.T @ moments.cov @ self._to_y
         return second
@@ -245,7 +245,7 @@ class _Anchor:
         flat = rows.reshape(-1, rows.shape[2])
         oracle = self._simulation.oracle
         chances = oracle.probability(self._space.restrict(flat)) if oracle.soft or self._active else np.ones(len(flat))
-        points = with_ones(flat @ self._to_y - self._origin).reshape(*rows.shape[:2], len(self._origin) + 1)
+        points = with_ones(flat @ self._to_y - self._origin)
         with np.errstate(all="ignore"):
             found = reweighting.fitted(self._in_frame(moments), points, chances, self._plan.options.tol**2 / moments.n)
         found.shortfall[(chances.reshape(len(rows), -1) == 0).any(1)] = np.inf  # such a row refutes the active subspace
@@ -265,7 +265,7 @@ class _Anchor:
         shift = mean - (moments.mean @ self._to_y - self._origin)
         gain = white @ cov
         left = np.zeros((len(cov), 1, r + 1, r + 1))
-        left[:, 0, 0] = with_ones(mean)
+        left[:, 0, 0] = with_ones(mean).T
         left[:, 0, 1:, 1:] = gain
         steps = every_feature(r).to_steps(found.errors / np.sqrt(moments.n)[:, None, None])
         modes = left @ steps[..., 1:] @ gain.swapaxes(1, 2)[:, None]

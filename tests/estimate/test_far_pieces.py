@@ -194,3 +194,31 @@ def test_the_mass_outside_a_box_under_a_nearly_singular_normal(seed):
     for region, expected in (box, inside), (~box, 1 - inside):
         law = ft.TruncatedNormal(mean, factor @ factor.T + np.diag(own), region, rtol=0.01)
         assert law.mass() == pytest.approx(expected, abs=0.003)
+
+
+def tiny_or_far(d, tiny, far):
+    near, beyond = stats.chi2.ppf(tiny, d), min(stats.chi2.isf(far, d), 1e300)
+    twin = ft.Ball(np.zeros(d), near**0.5) | ~ft.Ball(np.zeros(d), beyond**0.5)
+    return twin, ft.Oracle(ball_or_ring, (near, beyond, np.inf))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_exact_fit_climbs_between_a_tiny_piece_and_a_far_one(seed):
+    twin = tiny_or_far(2, 1e-4, 2e-6)[0]
+    x = rows_of(2, twin, 2000, seed)
+    result = ft.fit(x, twin)
+    gain = result.loglik - ft.TruncatedNormal(np.zeros(2), np.eye(2), twin).logpdf(x).sum()
+    assert result.converged and 0 < gain < stats.chi2.isf(1e-3, 5) / 2
+
+
+def test_a_far_piece_with_no_rows_bounds_the_fit_of_a_tiny_one():
+    twin, oracle = tiny_or_far(5, 1e-6, 1e-9)
+    x = rows_of(5, twin, 500, 0)
+    result, exact = ft.fit(x, oracle, rng=0), ft.fit(x, twin)
+    assert result.converged and np.abs((result.cov - exact.cov) / exact.cov_se).max() < 0.5
+
+
+@pytest.mark.parametrize(("d", "tiny", "far"), [(4, 1e-5, 0), (20, 1e-5, 0), (3, 1e-6, 1e-9)])
+def test_the_search_finds_a_small_piece_around_the_mean(d, tiny, far):
+    law = ft.TruncatedNormal(np.zeros(d), np.eye(d), tiny_or_far(d, tiny, far)[1], rtol=0.01)
+    assert law.mass() == pytest.approx(tiny + far, rel=0.04)

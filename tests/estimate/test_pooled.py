@@ -5,14 +5,14 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 from sklearn.ensemble import RandomForestClassifier
 
 import fasttrunc as ft
 from fasttrunc._base.runtime import Runner
 from fasttrunc._estimate.count import Count
 from fasttrunc._estimate.family import Family
-from fasttrunc._estimate.pooled.pool_likelihood import PoolLikelihood, theta_of
+from fasttrunc._estimate.pooled.pool_likelihood import PoolLikelihood
 from fasttrunc._frame.model import Model
 from fasttrunc._integrate.pool.coverage import HitSample
 from fasttrunc._integrate.pool.hits import HitPool
@@ -20,7 +20,7 @@ from fasttrunc._integrate.pool.normals import Normals
 from fasttrunc._integrate.simulation import Simulation
 
 from ..reference import flat
-from ..twin_regions import Twins
+from ..twin_regions import Twins, in_shell, read_errors
 
 
 @pytest.mark.parametrize(("count", "outside"), [(None, False), (Count(3.0), False), (Count(0.4), True)])
@@ -29,11 +29,11 @@ def test_the_score_and_the_information_are_the_derivatives_of_the_likelihood(cou
     start = Model(np.zeros(2), np.eye(2), np.array([0.2, -0.1]), np.array([0.7, 1.2]))
     with Runner(1) as runner:
         pool = HitPool(Simulation(oracle, runner, np.random.default_rng(0), 1e6, 1e-4, np.empty((0, 2))), start)
-        pool.draw(Normals.of(np.zeros((1, 2)), 1.3 * np.eye(2)[None], 2000))
+        pool.draw(Normals.of(np.diag([1, 1.7, 1.7])[None], 2000))
         likelihood = PoolLikelihood(pool, start, Family.BOTH, count, outside=outside)
 
         def at(vector):
-            return likelihood.at(theta_of(start) + likelihood.step(vector))
+            return likelihood.at(start.theta + likelihood.step(vector))
 
         point = at(np.zeros(5))
         score = optimize.approx_fprime(np.zeros(5), lambda vector: at(vector).loglik, 1e-7)
@@ -61,7 +61,7 @@ def test_the_reported_error_is_honest(d, n):
 def test_memory_does_not_grow_with_the_rows():
     twins = Twins("dense", 4, 5000, "inside")
     peaks = []
-    for n in 2e4, 2e4, 2e6:
+    for n in 2e4, 2e4, 1e7:
         tracemalloc.start()
         result = ft.fit(ft.Moments(n, twins.x.mean(0), np.cov(twins.x.T)), twins.oracle, workers=1, rng=0)
         peaks.append(tracemalloc.get_traced_memory()[1])
@@ -107,3 +107,28 @@ def test_long_calls_give_what_a_compiled_oracle_gives(d):
     twins = Twins("dense", d, 2000, "inside")
     vectorized = ft.Oracle(lambda x: np.sum(x * x, 1) <= twins.level, vectorized=True)
     assert twins.errors([ft.fit(twins.x, vectorized, rng=seed) for seed in range(3)]).max() < 0.5
+
+
+@pytest.mark.parametrize(("d", "mass"), [(3, 0.6), (8, 0.6), (3, 0.85)])
+def test_a_count_takes_few_evaluations(d, mass, monkeypatch):
+    x = np.random.default_rng(0).normal(size=(4000, d))
+    level = stats.chi2.ppf(mass, d)
+    rows, ball = x[(x * x).sum(1) < level], ft.Ball(np.zeros(d), level**0.5)
+    points, at = [], PoolLikelihood.at
+    monkeypatch.setattr(PoolLikelihood, "at", lambda self, theta: points.append(theta) or at(self, theta))
+    result = ft.fit(rows, ft.Oracle(in_shell, args=(0.0, 0.0, level)), n_outside=4000 - len(rows), rng=0)
+    exact = ft.fit(rows, ball, n_outside=4000 - len(rows))
+    assert result.converged and len(points) < 300
+    assert max(read_errors(result, exact.mean, exact.cov, exact)[:3]) < 0.6
+
+
+def test_a_start_is_averaged_in():
+    twins = Twins("dense", 3, 1100, "outside")
+    fit = None
+    for i in range(30):
+        fit = ft.fit(twins.x[i : 1000 + i], twins.oracle, start=fit, rng=i)
+    exact = ft.fit(twins.x[29:1029], twins.shape)
+    assert max(read_errors(fit, exact.mean, exact.cov, exact)) < 0.2 and fit.mc_error < 0.12
+    other = ft.fit(twins.x[:500], twins.oracle, start=fit, rng=0)
+    exact = ft.fit(twins.x[:500], twins.shape)
+    assert max(read_errors(other, exact.mean, exact.cov, exact)) < 0.5

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import fasttrunc as ft
 from fasttrunc._base.runtime import Runner
-from fasttrunc._frame.model import Model
+from fasttrunc._frame.model import Model, join, split
 from fasttrunc._integrate.pool.hits import HitPool
 from fasttrunc._integrate.pool.normals import Normals
 from fasttrunc._integrate.simulation import Simulation
@@ -15,12 +15,12 @@ from fasttrunc._regions.line_search import Lines
 
 def normals(r, count, rng, amount):
     roots = 1.2 * np.eye(r) + rng.normal(0, 0.2 / r**0.5, (count, r, r))
-    return Normals.of(rng.normal(0, 0.5 / r**0.5, (count, r)), roots, amount)
+    means = rng.normal(0, 0.5 / r**0.5, (count, r))
+    return Normals.of(np.array([join(mean, root @ root.T) for mean, root in zip(means, roots, strict=True)]), amount)
 
 
 def log_densities(stack, y):
-    each = zip(stack.means, stack.roots, strict=True)
-    return np.array([stats.multivariate_normal(mean, root @ root.T).logpdf(y) for mean, root in each])
+    return np.array([stats.multivariate_normal(*split(moments)).logpdf(y) for moments in stack.moments])
 
 
 @pytest.mark.parametrize("r", [1, 2, 5, 11])
@@ -30,7 +30,7 @@ def test_a_pool_weighs_its_hits_by_the_balance_heuristic(r, soft):
     frame = Model.standard(rng.normal(size=r), np.eye(r) + rng.normal(0, 0.1, (r, r)))
     cut = frame.centre[0] + 0.3
     region = ft.Selection(lambda x, cut: 0.5 * (x[0] > cut), (cut,)) if soft else ft.Box(cut, columns=0)
-    target = normals(r, 1, rng, 1.0).widened(np.array([0.8]))
+    target = normals(r, 1, rng, 1.0).widened(np.array([0.8]), np.ones(1))
     with Runner(2) as runner:
         pool = HitPool(Simulation(region._program(r, None).compile(), runner, rng, 1e6, 1e-4, np.empty((0, r))), frame)
         pool.draw(normals(r, 2, rng, 3333))
@@ -38,7 +38,7 @@ def test_a_pool_weighs_its_hits_by_the_balance_heuristic(r, soft):
         weighed = pool.weighed(target)
         repeated = pool.repeated(target, 60_000)[0]
 
-    points = pool.hits.points
+    points = pool.hits.points.T
     y = points[:, 1:]
     drawn = special.logsumexp(log_densities(pool.proposals, y), 0, pool.proposals.amounts[:, None])
     weights = np.exp(log_densities(target, y)[0] - drawn) / (1 + soft)
@@ -46,8 +46,8 @@ def test_a_pool_weighs_its_hits_by_the_balance_heuristic(r, soft):
     np.testing.assert_allclose(weighed.weights * np.exp(weighed.log_mass), weights, rtol=1e-4)
     np.testing.assert_allclose(weighed.moments, (points.T * weights) @ points / weights.sum(), atol=1e-5)
 
-    sd = np.linalg.norm(frame.colour[0] @ target.roots[0])
-    mass = stats.norm.sf(cut, frame.to_x(target.means[0])[0], sd) / (1 + soft)
+    sd = np.linalg.norm(frame.colour[0] @ target.roots[0, 1:, 1:])
+    mass = stats.norm.sf(cut, frame.to_x(target.roots[0, 1:, 0])[0], sd) / (1 + soft)
     assert np.exp([weighed.log_mass, repeated.log_mass]) == pytest.approx(mass, rel=0.03)
 
 

@@ -34,10 +34,11 @@ class Earlier(NamedTuple):
 
 
 class Carried(NamedTuple):
-    """The start; and in its frame, the step that the change in the data has made."""
+    """The start, and the step that the change in the data has made: in the start's frame, and in the data's."""
 
     model: Model
     change: Array
+    plain_change: Array
     variances: Array
 
     @classmethod
@@ -46,7 +47,7 @@ class Carried(NamedTuple):
         fitted, naive = (_natural(space, frame, *normal) for normal in (earlier.fitted, earlier.naive))
         if fitted is None or naive is None or frame.rank < len(frame.centre):
             return None
-        change = _natural_of(frame) - naive
+        change = frame.theta - naive
         if not earlier.variances.max() + np.mean(change**2) < _FAR:
             return None
         moved = fitted + change
@@ -55,7 +56,7 @@ class Carried(NamedTuple):
         model = frame.with_natural(moved[0, 1:], -moved[1:, 1:])
         turn = np.eye(frame.rank + 1)
         turn[1:, 1:] = frame.white @ model.colour
-        return cls(model, turn.T @ change @ turn, earlier.variances)
+        return cls(model, turn.T @ change @ turn, change, earlier.variances)
 
     def error(self, information: Information, kinds: int, leftovers: Array) -> Array:
         """The start's variance along so many kinds of direction, as in `Quadratic`."""
@@ -71,7 +72,3 @@ def _natural(space: Subspace, frame: Model, mean: Array, cov: Array) -> Array | 
     """The step from nothing to this normal; None if it is singular."""
     precision = la.definite_inverse(frame.white @ space.restrict_cov(cov) @ frame.white.T)
     return None if precision is None else bordered(0.0, precision @ frame.to_y(space.restrict(mean)), -precision)
-
-
-def _natural_of(frame: Model) -> Array:
-    return bordered(0.0, frame.nu, -np.diag(frame.t))

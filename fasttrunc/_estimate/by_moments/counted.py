@@ -164,7 +164,7 @@ class CountedObjective(MomentObjective):
         lasting = len(latest) == watched and min(latest) > max(_HOPELESS, latest[0] / 2)
         if lasting and self._integrator.simulation.calls * model.rank**2 > _PATIENCE:
             reason = Counted(n * count.ratio, counted.odds.log, discord).disagreement(n)
-            raise ExhaustedError(f"{reason}, or set max_draws to go on")
+            raise ExhaustedError(f"{reason}. To go on with the count, set max_draws")
 
     def _odds(self, model: Model, batch: Integral) -> Odds | None:
         """None if nothing lies outside. The groups' total weights show the error of the mass."""

@@ -88,11 +88,19 @@ class Features:
 
     def products(self, moments: Array) -> Array:
         """The covariance of all the features, if ỹ were normal with mean 0 and these moments (Isserlis, 1918)."""
+        entries = moments.take(self._pairings)
+        return (entries[0] * entries[1] + entries[2] * entries[3]) * self._scales
+
+    @lazy
+    def _pairings(self) -> Array:
+        """For features ab and cd, the places of the entries ac and bd, and of ad and bc."""
         left, right = self.pairs
-        first, second = moments[left], moments[right]
-        return (
-            (first[:, left] * second[:, right] + first[:, right] * second[:, left]) * self.scale * self.scale[:, None]
-        )
+        ends = (left, left), (right, right), (left, right), (right, left)
+        return np.array([first[:, None] * (self.rank + 1) + second for first, second in ends])
+
+    @lazy
+    def _scales(self) -> Array:
+        return self.scale * self.scale[:, None]
 
     def carried(self, information: Array, frame: Model, other: Model) -> Array:
         """An information along all the features of one frame, as one along those of another."""

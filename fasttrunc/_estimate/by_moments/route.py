@@ -63,7 +63,7 @@ def solve(
         return climbed(MonteCarlo(simulation, start, guarded=True, moving=True, **options))
 
     def by_pool() -> Outcome[Model]:
-        return PoolFit(start, family, count, simulation).run(rule, insist=route.insist)
+        return PoolFit(start, family, count, simulation, carried).run(rule, insist=route.insist)
 
     if auto and (exact := exact_integrator(simulation, start)):
         found = None

@@ -27,6 +27,7 @@ _REACH = 8  # a climb may divide the pool's effective size by this; beyond, the 
 KEPT = 1 / 16  # the share of its precision that one climb leaves any direction, before the pool looks from there
 _SAMPLE = 1500  # hits for the information, at least
 _SAMPLE_EACH = 20  # and for each parameter
+_COUNTED_SAMPLE = 20  # times as many: a count's information is a difference, which a small sample leaves indefinite
 _FLATTEST = 1e-12  # a curvature, relative to the diagonal, that is lost in rounding
 _ROUNDING = 1e-14  # the squared length of a step that rounding alone can cause
 
@@ -58,7 +59,7 @@ def ascended(
     The statistics' covariance in the pool, `spread`, is measured unless it is given.
     """
     free = likelihood.free
-    size = max(_SAMPLE, _SAMPLE_EACH * len(point.score))
+    size = max(_SAMPLE, _SAMPLE_EACH * len(point.score)) * (_COUNTED_SAMPLE if likelihood.count else 1)
     settled = max(_COUNT_SETTLED * variance, _ROUNDING) if likelihood.count else _SETTLED * variance
     most = point.weighed.effective
     floor = KEPT * point.precision
@@ -82,7 +83,8 @@ def ascended(
         if limited or not la.definite(point.precision - floor, 0.0):
             break
         most = max(most, point.weighed.effective)
-        if share**2 * length > _STALE + _STALE_EACH * len(direction):
+        # A step that had to be halved has met hits that the information did not show, such as those of a far piece.
+        if likelihood.count or share < 1 or length > _STALE + _STALE_EACH * len(direction):
             spread = None
     return point, False
 
@@ -94,7 +96,7 @@ def _improved(
     before = _height(point, barrier)
     step = likelihood.step(metric.white @ direction)
     limited = False
-    for share in 0.5 ** np.arange(_HALVINGS):
+    for share in (0.5**halvings for halvings in range(_HALVINGS)):
         if not la.definite((1 - KEEP) * point.precision - share * step[1:, 1:], 0.0):
             continue
         trial = likelihood.at(point.theta + share * step)
@@ -124,4 +126,4 @@ def _onto_the_ridge(
 
 
 def _height(point: PoolPoint, barrier: float) -> Height:
-    return Height(point.loglik + barrier * float(np.log(point.precisions).sum()))
+    return Height(point.loglik + 2 * barrier * point.log_height)

@@ -1,6 +1,7 @@
 """The simulation error of a pool's maximum, and the accuracy that a verdict needs."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -57,21 +58,21 @@ class Judgement:
         self.spread = point.spread(sample)
         self.information = point.information(self.spread)[likelihood.free, likelihood.free]
         white, self.definite = Metric.of(self.information)
-        self.coverage = Coverage(likelihood.pool, point.weighed, sample, lambda points: point.influence(points) @ white)
+        self.coverage = Coverage(likelihood.pool, point.weighed, sample, partial(point.influence, white))
 
         axes = [self.coverage.axis]
         self.margin = Margin(math.inf, 0.0, math.inf, FLOOR)
         if family is not Family.MEAN and not likelihood.count:
             reached = point.theta + likelihood.step(white @ (point.score @ white))
             value, vector = la.least_eigenpair(-reached[1:, 1:])
-            weakest = likelihood.vector(bordered(0.0, 0 * vector, 2 * np.outer(vector, vector))) @ white
-            self.margin = Margin(value, float(weakest @ weakest), float(point.precisions[0]), FLOOR)
+            weakest = likelihood.vector(bordered(0.0, 0 * vector, 2 * vector * vector[:, None])) @ white
+            self.margin = Margin(value, float(weakest @ weakest), point.least, FLOOR)
             axes.append(weakest)
         elif likelihood.count:
             axes.append(point.gradient[likelihood.free] @ white)
 
         errors = point.group_errors @ white
-        along = np.sum((errors @ la.unit_rows(np.array(axes)).T) ** 2, 0).max()
+        along = max(np.square(errors @ axis).sum() / (axis.dot(axis) or 1) for axis in axes)
         self.noise = float(max(np.vdot(errors, errors) / len(white), DOUBT * along))
         self.risk = float(self.coverage.risks_after(likelihood.repeats.size).max())
         self._unsteadiness = point.unsteadiness(white)

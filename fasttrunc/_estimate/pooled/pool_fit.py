@@ -4,37 +4,40 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from ..._base import linalg as la
 from ..._base.lazy import lazy
 from ..._base.types import Array
-from ..._frame.model import Model, split
+from ..._frame.model import Model, join, split
 from ..._integrate import costs
 from ..._integrate.interface import LogMass
 from ..._integrate.pool.coverage import HitSample
 from ..._integrate.pool.hits import HitPool, Places
 from ..._integrate.pool.normals import Normals
-from ..._integrate.pool.rounds import Rounds
+from ..._integrate.pool.rounds import MOST_STORED, Rounds, degenerate
 from ..._integrate.simulation import ExhaustedError, Simulation, out_of_calls
 from ..._integrate.witnesses import points_of_pieces, witness_rows
 from ..boundary import BOUNDARY, FLOOR
+from ..by_moments.carried import Carried
 from ..by_moments.features import every_feature
 from ..count import NOTHING_OUTSIDE, Count, log_odds_of
 from ..family import Family
 from ..outcome import Measured, Outcome, Status, StoppingRule
 from .ascent import KEPT, ascended
 from .judgement import LEVERAGE, ONE_HIT, Judgement
-from .pool_likelihood import PoolLikelihood, PoolPoint, Repeats, theta_of
+from .pool_likelihood import PoolLikelihood, PoolPoint, Repeats
 
 _ROUNDS = 50
 _FIRST_VARIANCE = 0.005  # about that of the first draws
 _RIDGE = 1e-4  # of the data's covariance in the first proposal: with a known part, there may be too few rows for one
-_AIM = 0.75  # of the variance wanted: a round that falls just short would cost another
+_FEW_LOST = 0.25  # for each row recorded. With more, the outside's wide spread adds more noise than its mass saves
+_AIM = 0.7  # of the variance wanted: a round that falls just short would cost another
 
 # What a round adds, as a multiple of the draws so far.
 _LEAST_GROWTH = 0.3
-_THIN_GROWTH = 1.0  # the most while some place is thin, since the next proposals will be better
-_FIRST_GROWTH = 3.0  # the most for the first proposals that are fitted to the hits
+_THIN_GROWTH = 3.0  # the most while some place is thin, since the next proposals will be better
+_THIN_SHARE = 0.25  # of the draws that the goal then seems to need
 _MOST_GROWTH = 10.0
 
 NEAR = 1.0  # the last round must have looked within this squared distance, and this log ratio of the least precision
@@ -44,27 +47,31 @@ _SUNK = 10 * FLOOR  # the least precision at which that way has ended
 # Further hits are summed and not kept once the pool is ample. The error of its curvature then adds little to theirs.
 _AMPLE_EACH = 400  # effective hits for each parameter
 _SLIGHT = 0.04  # the largest part of one hit in the information
+_SMALL = 1 << 18  # values in a pool, up to which keeping hits costs less than a further round
 _STORED = 1 << 22  # values in a pool, beyond which it counts as ample in any case
-_MOST_STORED = 10  # times that, at which a fit gives up
 
-_LAST_SAMPLE = 15_000  # hits for the information that is reported, which gives an eigenvalue to 3%
+_SURPRISE = 0.003  # the chance that a sound start is taken for one that has gone astray
+
+_LAST_SAMPLE = 8000  # hits for the information that is reported. Chosen by their part in it, they give it to 3%
 _LAST_SAMPLE_EACH = 100  # and at least so many for each parameter
 
 
 class PoolFit:
-    """One run. If under half the rows were lost and counted, the pool is that of the outside: the rarer side.
+    """One run. If few rows were lost, and they were counted, the pool is that of the region's outside.
 
     A pool that is to be `shared` keeps every hit, however many there are.
     """
 
     def __init__(
-        self, start: Model, family: Family, count: Count | None, simulation: Simulation, *, shared: bool = False
-    ) -> None:
+        self, start: Model, family: Family, count: Count | None, simulation: Simulation,
+        carried: Carried | None = None, *, shared: bool = False,
+    ) -> None:  # fmt: skip
+        self._carried = carried
         self._shared = shared
         self._start = start
         self._family = family
         self._simulation = simulation
-        self._outside = count is not None and count.ratio < 1
+        self._outside = count is not None and count.ratio < _FEW_LOST
         own = replace(simulation)
         if self._outside:
             own.oracle = simulation.oracle.program.complement().compile()
@@ -73,7 +80,7 @@ class PoolFit:
             self.pool, start, family, count if self._outside else None, outside=self._outside
         )
         self._count = count
-        self._visited = [theta_of(start)]
+        self._visited = [start.theta]
         self._barrier = self._expected = _FIRST_VARIANCE
         self._looked: PoolPoint | None = None  # where the latest proposals were made
         self.judgement: Judgement | None = None
@@ -95,7 +102,7 @@ class PoolFit:
             reason = f"the estimate still moved after {_ROUNDS} rounds of draws. "
             reason += "Check that the region, and any known mean or covariance, can produce these data"
         except ExhaustedError as error:
-            if self._outside and not len(self.pool.hits.points) and own.left > self.pool.draws:
+            if self._outside and not self.pool.hits.size and own.left > self.pool.draws:
                 raise ValueError(NOTHING_OUTSIDE) from None
             if self.judgement and self._verdict(self.judgement, rule, sharp=False) == "converged":
                 return self._outcome("converged", "", rule)
@@ -113,21 +120,19 @@ class PoolFit:
     @lazy
     def _rounds(self) -> Rounds:
         mean, cov = split(self._start.data_moments)
-        root = np.linalg.cholesky(cov + _RIDGE * np.eye(len(mean)) if la.definite(cov, 0.0) else np.eye(len(mean)))
-        return Rounds(self.pool, Normals.of(mean[None], root[None]))
-
-    @lazy
-    def _pieces(self) -> Array:
-        return points_of_pieces(self.pool.simulation, self._start)
+        identity = la.identity(len(mean))
+        return Rounds(
+            self.pool, Normals.of(join(mean, cov + _RIDGE * identity if la.definite(cov, 0.0) else identity)[None])
+        )
 
     def _begin(self) -> None:
         self._rounds.begin()
-        if not self._outside:
-            self._rounds.hear(witness_rows(self._simulation))
+        pieces = points_of_pieces(self.pool.simulation, self._start)
+        self._rounds.hear(pieces if self._outside else np.concatenate([witness_rows(self._simulation), pieces]))
         self._maximise()
 
     def _maximise(self) -> None:
-        """Climb on the pool as it now is, send out scouts from there, and judge the result."""
+        """Climb on the pool as it now is, and judge the result."""
         likelihood = self._likelihood
         point = likelihood.at(self._visited[-1])
         last = self.judgement
@@ -144,8 +149,6 @@ class PoolFit:
                 likelihood, likelihood.at(point.theta) or self._anew(), 0.0, self._expected, None
             )
         self._visited.append(point.theta)
-        if self._looked and not likelihood.repeats.size:
-            self._rounds.scout(point.weighed, self._pieces)
         self.judgement = Judgement(likelihood, point, self._family)
 
     def _anew(self) -> PoolPoint:
@@ -170,7 +173,7 @@ class PoolFit:
         if self._looked is None:
             return False
         step = self._likelihood.vector(judgement.point.theta - self._looked.theta)
-        ratio = judgement.point.precisions[0] / self._looked.precisions[0]
+        ratio = judgement.point.least / self._looked.least
         return abs(step @ judgement.information @ step) < NEAR and abs(math.log(ratio)) < NEAR
 
     def _extend(self, judgement: Judgement, rule: StoppingRule, insist: bool) -> None:
@@ -184,10 +187,10 @@ class PoolFit:
             raise out_of_calls(pool.simulation)
 
         thin = judgement.coverage.thin(ONE_HIT * goal, likelihood.repeats.size)
-        most = _MOST_GROWTH if self._looked else _FIRST_GROWTH
-        if not self._settled or len(thin.points):
-            most = _THIN_GROWTH if self._settled and judgement.noise > 2 * goal else _LEAST_GROWTH
-        self._draw(judgement, thin, max(made * min(max(needed - 1, _LEAST_GROWTH), most), self._rounds.fewest), goal)
+        growth = min(needed - 1, _MOST_GROWTH) if self._settled else 0.0
+        if thin.size:
+            growth = min(growth, _THIN_GROWTH, _THIN_SHARE * judgement.noise / goal)
+        self._draw(judgement, thin, max(made * max(growth, _LEAST_GROWTH), self._rounds.fewest), goal)
 
         self._expected = min(judgement.noise * made / (pool.draws * (1 + likelihood.repeats.size)), _FIRST_VARIANCE)
         if not self._settled:  # Newton's method can follow a falling barrier only from one maximum to the next
@@ -203,19 +206,18 @@ class PoolFit:
         full = pool.hits.points.size / _STORED
         ample = min(point.weighed.effective / (_AMPLE_EACH * len(point.score)), _SLIGHT / judgement.leverage)
         ample = 0.0 if self._shared else ample
+        if (pool.draws + calls) / pool.draws * pool.hits.points.size < _SMALL:
+            ample = 0.0
         room = 1 / max(full, ample) - 1  # how much the pool should still grow, as a multiple of its size
-        steady = self._settled and not len(thin.points) and self._looked_near(judgement)
+        steady = self._settled and not thin.size and self._looked_near(judgement)
         if room < _LEAST_GROWTH and steady and not self._shared and judgement.shortfall <= 1:
             thin = judgement.coverage.thin(ONE_HIT * goal, likelihood.repeats.size + calls / pool.draws)
-            if not len(thin.points):
+            if not thin.size:
                 fresh, size = pool.repeated(point.weighed.normal, calls)
                 likelihood.repeats = likelihood.repeats.added(point.theta, point.weighed, fresh, size)
                 return
-        if full > 1 and full * max(judgement.shortfall if steady else 1, 1) > _MOST_STORED:
-            raise ExhaustedError(
-                "no mixture of normals covers the region well, so the importance weights are degenerate. "
-                "Use a built-in region or columns= if you can"
-            )
+        if full > 1 and steady and pool.hits.points.size * judgement.shortfall > 2 * MOST_STORED:
+            raise degenerate()
         likelihood.repeats = Repeats()
         calls = min(calls, max(pool.draws * max(room, _LEAST_GROWTH), self._rounds.fewest))
         self._rounds.extend(judgement.coverage, thin, calls)
@@ -224,12 +226,25 @@ class PoolFit:
     def _outcome(self, status: Status, reason: str, rule: StoppingRule) -> Outcome[Model]:
         if self.judgement is None:
             return Outcome(status, math.sqrt(rule.n), "importance", reason, parameters=self._start)
-        point = self.judgement.point
+        point, variance = self.judgement.point, self.judgement.variance if self._settled else 1.0
+        if self._carried and status == "converged" and not self._count:  # a count's ridge is too curved to average on
+            point, variance = self._averaged(self.judgement, self._carried)
         model = self._start.with_natural(point.theta[0, 1:], point.precision)
-        variance = self.judgement.variance if self._settled else 1.0
         measured = None if status == "budget" else self._measured(point, model, rule.n)
         error = math.sqrt(rule.n * min(variance, 1.0))
         return Outcome(status, error, "importance", reason, parameters=model, measured=measured)
+
+    def _averaged(self, judgement: Judgement, carried: Carried) -> tuple[PoolPoint, float]:
+        """With an earlier fit, by inverse variance. A gap that chance cannot explain is all put down to that fit."""
+        likelihood, point, information = self._likelihood, judgement.point, judgement.information
+        change = likelihood.vector(carried.plain_change)
+        missed = np.linalg.solve(information, change) - change
+        prior, own = carried.variances.max() + missed @ information @ missed, judgement.variance
+        gap = likelihood.vector(self._start.theta + self._start.step_to(carried.model) - point.theta)
+        prior += max(gap @ information @ gap - special.chdtri(len(gap), _SURPRISE) * (prior + own), 0)
+        share = own / (own + prior)
+        averaged = likelihood.at(point.theta + share * likelihood.step(gap))
+        return (averaged, (1 - share) * own) if averaged else (point, own)
 
     def _measured(self, point: PoolPoint, model: Model, n: float) -> Measured:
         """The information is turned to the model's own frame."""

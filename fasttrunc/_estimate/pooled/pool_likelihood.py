@@ -11,7 +11,7 @@ import numpy as np
 from ..._base import linalg as la
 from ..._base.lazy import lazy
 from ..._base.types import Array
-from ..._frame.model import Model, bordered
+from ..._frame.model import Model
 from ..._integrate.interface import LogMass
 from ..._integrate.pool.coverage import HitSample
 from ..._integrate.pool.hits import GROUPS, HitPool, Weighed
@@ -58,11 +58,9 @@ class PoolLikelihood:
 
     def at(self, theta: Array) -> "PoolPoint | None":
         """None where the normal does not exist, or the pool leaves no mass to the rows that were lost."""
-        t, axes = la.eigh(-theta[1:, 1:])
-        if not t[0] > 0:
+        if (normal := Normals.of_natural(theta)) is None:
             return None
-        mean = axes @ (theta[0, 1:] @ axes / t)
-        point = PoolPoint(self, theta, t, self.pool.weighed(Normals.of(mean[None], (axes / np.sqrt(t))[None])))
+        point = PoolPoint(self, theta, self.pool.weighed(normal))
         return point if math.isfinite(point.loglik) else None
 
     def vector(self, matrices: Array) -> Array:
@@ -77,33 +75,42 @@ class PoolLikelihood:
 
 
 class PoolPoint:
-    """The likelihood at θ. `precisions` are the eigenvalues of T, in rising order."""
+    """The likelihood at θ."""
 
-    def __init__(self, likelihood: PoolLikelihood, theta: Array, precisions: Array, weighed: Weighed) -> None:
+    def __init__(self, likelihood: PoolLikelihood, theta: Array, weighed: Weighed) -> None:
         repeats = likelihood.repeats
         normal = weighed.normal
         self.theta = theta
-        self.precisions = precisions
         self.weighed = weighed
         self._likelihood = likelihood
         self._repeats = repeats
-        self._shift = repeats.shift / (1 + repeats.size) + 0 * theta
-        self.log_mass = weighed.log_mass + repeats.offset / (1 + repeats.size) + inner(self._shift, theta)
+        self._shift = repeats.shift / (1 + repeats.size)
+        self.log_mass = weighed.log_mass
+        if isinstance(self._shift, np.ndarray):
+            self.log_mass += repeats.offset / (1 + repeats.size) + inner(self._shift, theta)
+        self.log_height = float(normal.log_heights[0])  # half of log det T, less a constant
         self._term = MassTerm.of(likelihood.count, self.log_mass, outside=likelihood.outside)
         form = normal.forms[0]
-        self.loglik = float(normal.log_heights[0] - np.vdot(form @ likelihood.data, form) / 2 + self._term.value)
+        self.loglik = self.log_height - float(np.vdot(form.dot(likelihood.data), form)) / 2 + self._term.value
 
     @lazy
     def cov(self) -> Array:
         """That of ỹ before truncation."""
-        factor = self.weighed.normal.factors[0, 1:]
-        return factor.T @ factor
+        root = self.weighed.normal.roots[0, :, 1:]
+        return root @ root.T
+
+    @lazy
+    def least(self) -> float:
+        """The least eigenvalue of T."""
+        return la.least_eigenpair(self.precision)[0]
 
     @lazy
     def score(self) -> Array:
         """Along the free parameters."""
         moments = self.weighed.moments + self._shift
-        return self._likelihood.vector(self._likelihood.data - self._term.expected(moments, self._whole))
+        if self._likelihood.count:
+            moments = self._term.expected(moments, self._whole)
+        return self._likelihood.vector(self._likelihood.data - moments)
 
     @property
     def precision(self) -> Array:
@@ -112,8 +119,7 @@ class PoolPoint:
 
     def spread(self, sample: HitSample) -> Array:
         """The covariance of the statistics in the pool."""
-        features = self._likelihood.features
-        return feature_covariance(features, features.rows(sample.places.points[:, 1:]), sample.weights)[0]
+        return feature_covariance(self._likelihood.features, sample.places.points, sample.weights)[0]
 
     def information(self, spread: Array) -> Array:
         """The observed one, along all the parameters."""
@@ -149,16 +155,15 @@ class PoolPoint:
         largest = la.eigh(white.T @ self._whole_spread[free, free] @ white)[0][-1]
         return float(-self._term.bend * np.linalg.norm(of_log_mass) * largest)
 
-    def influence(self, points: Array) -> Array:
-        """What a weight of 1 at each point adds to the score."""
+    def influence(self, white: Array, points: Array) -> Array:
+        """What a weight of 1 at each point adds to the score, times whiteᵀ."""
         likelihood = self._likelihood
         left, right = likelihood.features.pairs[:, likelihood.free]
-        columns = np.ascontiguousarray(points.T)
-        products = columns[left]
-        products *= columns[right]
-        products *= self._term.slope * likelihood.features.scale[likelihood.free, None]
-        products += self._per_weight[:, None]
-        return products.T
+        products = points[left]
+        products *= points[right]
+        errors = (white.T * (self._term.slope * likelihood.features.scale[likelihood.free])) @ products
+        errors += (self._per_weight @ white)[:, None]
+        return errors
 
     @lazy
     def group_errors(self) -> Array:
@@ -181,15 +186,13 @@ class PoolPoint:
     def _per_weight(self) -> Array:
         """The part of `influence` that is the same at every point."""
         likelihood = self._likelihood
-        return self._term.bend * self.gradient[likelihood.free] - self._term.slope * likelihood.vector(
-            self.weighed.moments
-        )
+        own = -self._term.slope * likelihood.vector(self.weighed.moments)
+        return own + self._term.bend * self.gradient[likelihood.free] if self._term.bend else own
 
     @lazy
     def _whole(self) -> Array:
         """E[ỹỹᵀ] before truncation."""
-        mean = self.weighed.normal.factors[0, 0]
-        return self.cov + np.outer(mean, mean)
+        return self.weighed.normal.moments[0]
 
     @lazy
     def _whole_spread(self) -> Array:
@@ -201,8 +204,3 @@ class PoolPoint:
     def gradient(self) -> Array:
         """The gradient of the log mass."""
         return self._likelihood.features.of_steps(self.weighed.moments - self._whole)
-
-
-def theta_of(model: Model) -> Array:
-    """The parameters of a model, in its own frame."""
-    return bordered(0.0, model.nu, -np.diag(model.t))

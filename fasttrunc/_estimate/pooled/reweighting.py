@@ -78,14 +78,14 @@ class Reweighting:
         self._watched = self._most_telling(Places.joined([sample.places, pool.witnesses]))
         self._axis = judgement.coverage.axis @ Metric.of(judgement.information).white.T @ self._colour.T
 
-    def fitted(self, moments: Array, rows: Array, chances: Array, allowed: Array) -> Reweighted:
-        """For sets with these moments in the pool's frame. Some `rows` of each, with their `chances`, are witnesses."""
+    def fitted(self, moments: Array, points: Array, chances: Array, allowed: Array) -> Reweighted:
+        """For sets with these moments in the pool's frame. Equally many `points` of each, in turn, are witnesses."""
         found = self._climbed((self._features.of_steps(moments) - self._centre) @ self._white, allowed)
         change = found.steps @ self._white.T
         theta = self._point.theta + self._features.to_steps(change)
         precisions, axes = np.linalg.eigh(-theta[:, 1:, 1:])
         near = np.einsum("sa,sab,sb->s", found.steps, found.information, found.steps) < NEAR
-        near &= found.settled & (np.abs(np.log(precisions[:, 0] / self._point.precisions[0])) < NEAR)
+        near &= found.settled & (np.abs(np.log(precisions[:, 0] / self._point.least)) < NEAR)
 
         weakest = np.zeros(theta.shape)
         weakest[:, 1:, 1:] = 2 * axes[:, :, None, 0] * axes[:, None, :, 0]
@@ -95,8 +95,8 @@ class Reweighting:
         along = [errors @ self._axis, np.einsum("sga,sa->sg", errors, weakest) / np.sqrt(margin.leverage)[:, None]]
         noise = np.maximum((errors * errors).mean(2).sum(1), DOUBT * np.square(along).sum(2).max(0))
 
-        risk, leverage = self._one_hit(found, self._pool.placed(rows.reshape(-1, rows.shape[2]), chances.ravel()))
-        squares = np.exp(_with_terms(found.steps) @ self._squared).sum(1) / len(self._pool.hits.points) ** 2
+        risk, leverage = self._one_hit(found, self._pool.placed(points, chances))
+        squares = np.exp(_with_terms(found.steps) @ self._squared).sum(1) / self._pool.hits.size**2
         fewest = fewest_hits(len(self._centre)) * squares * np.exp(-2 * found.log_total)
         goal = np.minimum(sharpened(allowed, margin), (margin.value - FLOOR) ** 2 / (SURE**2 * margin.leverage))
         shortfall = np.max([noise / goal, np.sqrt(risk / (ONE_HIT * goal)), leverage / LEVERAGE, fewest], 0)
@@ -158,7 +158,7 @@ class Reweighting:
             mean = sums.sum(1)
             steps, lengths = stepped(moving, mean[:, :-1])
 
-            found.log_total[moving] = np.log(totals / len(self._pool.hits.points)) + (steps * mean[:, :-1]).sum(1)
+            found.log_total[moving] = np.log(totals / self._pool.hits.size) + (steps * mean[:, :-1]).sum(1)
             sums[..., :-1] -= sums[..., -1:] * mean[:, None, :-1]
             sums[..., -1] -= 1 / GROUPS
             found.errors[moving] = sums * math.sqrt(GROUPS / (GROUPS - 1))
@@ -216,7 +216,7 @@ class Reweighting:
 
     def _statistics(self, points: Array) -> Array:
         left, right = self._features.pairs
-        return points[:, left] * points[:, right] * self._features.scale
+        return (points[left] * points[right]).T * self._features.scale
 
     def _standard(self, points: Array) -> Array:
         return (self._statistics(points) - self._centre) @ self._white

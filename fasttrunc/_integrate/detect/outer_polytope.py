@@ -18,8 +18,7 @@ _LOOK = 512  # plain draws, which give the next two shares to about 0.03
 _KEPT = 0.5  # slabs are slight if they keep this share of the normal, since tilting would not halve the calls
 _FILLED = 0.8  # unless the region fills over this share of them, since tilting then smooths the draws
 _FEWEST_FACES = 3  # with fewer, a pool's mixture fits the region well
-_ALWAYS = 6  # dimensions, from which even the smallest pool takes several times the calls of a search for faces
-_COMMON = 0.8  # the share of the data's own normal that lies inside, above which it does so too
+_COMMON = 0.8  # the share of the data's own normal that lies inside, above which a pool does well too
 _SLIGHT = 0.4  # and above which, in many dimensions, few faces cut deeply enough for the information to need them
 _AMPLE = 100  # looks that the budget must allow
 
@@ -49,8 +48,7 @@ def _share_inside(simulation: Simulation, frame: Model) -> float:
 
 def filled_polytope(simulation: Simulation, frame: Model, guess: Callable[[Slabs], Model]) -> OuterPolytope | None:
     """The verified faces of a region that all but fills them. Tilted draws then need far fewer calls than a pool."""
-    worthwhile = frame.rank >= _ALWAYS or (frame.rank >= _FEWEST_FACES and worth_detecting(simulation, frame))
-    if not worthwhile or simulation.left < _AMPLE * _LOOK:
+    if frame.rank < _FEWEST_FACES or not worth_detecting(simulation, frame) or simulation.left < _AMPLE * _LOOK:
         return None
     if _share_inside(simulation, frame) > _COMMON:
         return None

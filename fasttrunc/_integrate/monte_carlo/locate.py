@@ -22,6 +22,7 @@ _EXAMPLES = 256  # hits that are kept
 _HITS = 50  # effective hits that give a frame, at least
 _HITS_EACH = 20  # and for each dimension
 _WIDTHS = np.geomspace(1, 1e4, 28)  # of the normals that search: each is √2 times the last
+_NARROW = np.geomspace(0.5, 1e-6, 10)  # and of those that look for a small piece around the mean
 _SEARCH_VALUES = 400_000  # values that are drawn at each width
 _FRUITFUL = 3  # the search ends after this many widths with hits
 _STRONG = 1e-3  # a probability that counts as such a hit; while all are lower, a stronger part may lie further out
@@ -55,9 +56,9 @@ def by_rejection(model: Model, simulation: Simulation) -> list[Found]:
 
 
 def by_search(model: Model, simulation: Simulation) -> Found:
-    """Let chains settle, from the simulation's examples and from the hits of ever wider normals."""
+    """Let chains settle, from the simulation's examples and from the hits of ever wider and ever narrower normals."""
     r = model.rank
-    points = np.concatenate([_widened(model, simulation), simulation.examples])
+    points = np.concatenate([*(_scaled(model, simulation, each) for each in (_WIDTHS, _NARROW)), simulation.examples])
     if not len(points):
         raise LostError
     chains = Chains(simulation, model)
@@ -87,7 +88,7 @@ def _zoomed(model: Model, moments: Array, ridge: float) -> Model:
         raise LostError from None
 
 
-def _widened(model: Model, simulation: Simulation) -> Array:
+def _scaled(model: Model, simulation: Simulation, widths: Array) -> Array:
     """Going on past the first hits finds pieces at a similar distance.
 
     A quarter of the points share a sign in all columns, and a quarter a distance, as in regions that people write.
@@ -97,7 +98,7 @@ def _widened(model: Model, simulation: Simulation) -> Array:
     rng = simulation.rng
     size = _SEARCH_VALUES // max(model.rank, 10)
     sd = np.sqrt(model.cov.diagonal())
-    for width in _WIDTHS:
+    for width in widths:
         offsets = rng.standard_normal((size, model.rank)) / np.sqrt(model.t) @ model.colour.T
         if model.rank == len(sd):
             signed, distant = offsets[0::4], offsets[1::4]

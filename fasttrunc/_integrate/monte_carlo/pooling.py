@@ -37,27 +37,24 @@ class Pooling(Method):
         r = model.rank
         self.price = costs.pooled_draw(r, len(model.centre)) + costs.pooled_hit(r, _PROPOSALS) / 2
         self._pool = HitPool(simulation, model)
-        self._rounds = Rounds(self._pool, Normals.of(np.zeros((1, r)), np.eye(r)[None]))
-        self._pieces = simulation.examples[:0]
+        self._rounds = Rounds(self._pool, Normals.of(np.eye(r + 1)[None]))
 
     def draw(self, model: Model, calls: float, keep: int, moments: bool = True) -> Integral:
         pool, rounds, simulation = self._pool, self._rounds, self.simulation
         before = simulation.calls
         if not pool.draws:
             rounds.begin()
-            rounds.hear(simulation.examples)
-            self._pieces = points_of_pieces(simulation, pool.frame)
-        root = pool.frame.white @ model.colour / np.sqrt(model.t)
-        normal = Normals.of(pool.frame.to_y(model.mean)[None], root[None])
+            rounds.hear(np.vstack([simulation.examples, points_of_pieces(simulation, pool.frame)]))
+        normal = Normals.of_natural(pool.frame.theta + pool.frame.step_to(model))
+        assert normal is not None
         doubt: str | None = "the importance weights are degenerate: a single draw dominates their variance"
         for _ in range(_ROUNDS):
             weighed = pool.weighed(normal)
-            rounds.scout(weighed, self._pieces)
             sample = HitSample.of(pool, weighed, max(_SAMPLE, keep))
             coverage = Coverage(pool, weighed, sample, partial(_influence, weighed.moments))
             thin = coverage.thin(simulation.goal, calls / pool.draws)
             learned = pool.draws > max(min(_LEARNING * calls, _MOST_LEARNING), 2 * rounds.fewest)
-            if learned and not len(thin.points) and weighed.effective > min(keep, calls * self.rate) / 2:
+            if learned and not thin.size and weighed.effective > min(keep, calls * self.rate) / 2:
                 doubt = None
                 break
             rounds.extend(coverage, thin, min(_GROWTH * pool.draws, max(_MOST_LEARNING, keep / self.rate)))
@@ -67,7 +64,7 @@ class Pooling(Method):
         self.rate = max(fresh.effective, 0.5) / (simulation.calls - start)
         bridge = pool.frame.bridge_to(model)
         order = simulation.rng.permutation(len(sample.weights))
-        y = sample.places.points[order] @ bridge[1:].T
+        y = (bridge[1:] @ sample.places.points).T[order]
         sums = bridge @ fresh.sums @ bridge.T
         made = simulation.calls - before
         log_mass = min(fresh.log_mass, 0.0) if fresh.effective else -math.inf
@@ -77,5 +74,5 @@ class Pooling(Method):
 def _influence(moments: Array, points: Array) -> Array:
     """On the mass, the mean and the mean square radius, in their standard deviations for a normal."""
     mean, cov = split(moments)
-    z = np.linalg.solve(np.linalg.cholesky(cov + 1e-12 * np.eye(len(cov))), (points[:, 1:] - mean).T)
-    return np.vstack([np.ones(len(points)), z, (np.sum(z * z, 0) - len(z)) / math.sqrt(2 * len(z))]).T
+    z = np.linalg.solve(np.linalg.cholesky(cov + 1e-12 * np.eye(len(cov))), points[1:] - mean[:, None])
+    return np.vstack([points[0], z, (np.sum(z * z, 0) - len(z)) / math.sqrt(2 * len(z))])

@@ -4,15 +4,18 @@ The hits alone cannot show a piece that they have missed. So the same question i
 the answer move, if one hit fell here?
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._base import linalg as la
 from ..._base.types import Array
+from ..._kernels.pool import LANES, log_densities
 from .hits import HitPool, Places, Weighed
 
-# From points to rows: the error that a weight of 1 at each would cause, in the metric that errors are judged in.
+# From points to columns: the error that a weight of 1 at each would cause, in the metric that errors are judged in.
 Influence = Callable[[Array], Array]
 
 _LOOKED_AT = 128  # witnesses: those with the largest weights for their distance
@@ -35,9 +38,10 @@ class HitSample(NamedTuple):
         if len(own) <= size:
             return cls(pool.hits, own, own)
         priority = own * _remoteness(pool.hits.points, weighed.moments)
-        chances = np.minimum(priority * (size / priority.sum()), 1)
-        kept = np.flatnonzero(pool.simulation.rng.random(len(own)) < chances)
-        return cls(pool.hits.taken(kept), own[kept] / chances[kept], own[kept])
+        priority *= size / priority.sum()
+        kept = (pool.simulation.rng.random(len(own), np.float32) < priority).nonzero()[0]
+        own = own.take(kept)
+        return cls(pool.hits.taken(kept), own / np.minimum(priority.take(kept), 1), own)
 
 
 class Coverage:
@@ -59,28 +63,26 @@ class Coverage:
         self._pool = pool
         self.weighed = weighed
         self.sample = sample
-        rows = influence(sample.places.points)
-        squares = np.einsum("ij,ij->i", rows, rows)
-        variances = sample.weights * sample.own
-        axis = rows[(variances * squares).argmax()] + 1e-100
-        for _ in range(_POWER_STEPS):
-            axis = (variances * (rows @ (axis / np.linalg.norm(axis)))) @ rows + 1e-100
-        self.axis = axis / np.linalg.norm(axis)
-        along = (rows @ self.axis) ** 2
-        self.variance = float(variances @ along)
-        self.roughness = float(variances @ along**2)
-        self.sizes = np.sqrt(squares / rows.shape[1] + along) + 1e-100
-
-        self.places = sample.places
-        own = sample.own
-        if len(pool.witnesses.points):
+        self.places, own = sample.places, sample.own
+        if pool.witnesses.size:
             witnesses, weights = _thinnest(pool.witnesses, weighed)
-            rows = influence(witnesses.points)
             self.places = Places.joined([sample.places, witnesses])
-            own = np.append(own, weights)
-            squares = np.append(squares, np.einsum("ij,ij->i", rows, rows))
+            own = np.concatenate([own, weights])
+        errors = influence(self.places.points)
+        squares = np.einsum("ij,ij->j", errors, errors)
         self.leverages = own * squares
         self.risks = own * self.leverages
+
+        variances = sample.weights * sample.own
+        errors, squares = errors[:, : len(variances)], squares[: len(variances)]
+        axis = errors[:, (variances * squares).argmax()] + 1e-50
+        for _ in range(_POWER_STEPS):
+            axis = errors @ (variances * (axis / math.sqrt(axis.dot(axis)) @ errors)) + 1e-100
+        self.axis = axis / math.sqrt(axis.dot(axis))
+        along = np.square(self.axis @ errors)
+        self.variance = float(variances.dot(along))
+        self.roughness = float(variances.dot(along * along))
+        self.sizes = np.sqrt(squares / len(errors) + along) + 1e-100
 
     def risks_after(self, size: float) -> Array:
         """The `risks`, once the latest round has been repeated with `size` times the pool's draws."""
@@ -96,7 +98,7 @@ class Coverage:
         `size` is as in `risks_after`.
         """
         risks = self.risks_after(size)
-        which = np.flatnonzero(risks > max(allowed, _DOMINANT * self.variance / (1 + size)))
+        which = (risks > max(allowed, _DOMINANT * self.variance / (1 + size))).nonzero()[0]
         return self.places.taken(which[np.argsort(-risks[which])])
 
 
@@ -112,6 +114,9 @@ def _thinnest(witnesses: Places, weighed: Weighed) -> tuple[Places, Array]:
 def _remoteness(points: Array, moments: Array) -> Array:
     """About the squared length of a point's statistics: (1 + its squared distance over the usual one)²."""
     mean = moments[0]
-    spread = max(moments.trace() - mean @ mean, 1e-12)
-    squares = np.einsum("ij,ij->i", points, points) - 2 * (points @ mean) + mean @ mean
-    return (1 + squares / spread) ** 2
+    scale = math.sqrt(2 / max(moments.trace() - mean.dot(mean), 1e-12))
+    form = scale * la.identity(len(mean))[1:]
+    form[:, 0] = -scale * mean[1:]
+    out = np.empty((1, points.shape[1]))
+    log_densities(points, form[None], np.array([-1.0]), np.empty(LANES), out)
+    return np.square(out[0], out=out[0])

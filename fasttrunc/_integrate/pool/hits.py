@@ -11,7 +11,6 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..._base.lazy import lazy
 from ..._base.types import Array
 from ..._frame.model import Model
 from ..._kernels.generator import SOBOL_DIMENSIONS, sobol_directions
@@ -27,13 +26,14 @@ T = TypeVar("T")
 FEW_DIRECTIONS = 8  # up to which a pool saves a rare region most calls, and costs a common one hundredths of a second
 MOST_DIRECTIONS = 32  # up to which it takes over when they fail: a fit then takes seconds
 GROUPS = 16  # independent copies of each round, whose spread gives the error
-_UNIT = 1 << 16  # draws in one unit of work, at most
+_UNIT = 1 << 15  # draws in one unit of work, at most
 _BLOCK_VALUES = 1 << 13  # values that are tested at a time, which stay in cache
 _PYTHON_VALUES = 1 << 21  # an oracle in Python needs longer calls
+_NOTHING = -1e300  # the largest log weight of no hits
 
 
 class Places(NamedTuple):
-    """Points inside the region, with the logs of their chance of being recorded and of Σ N_k·q_k."""
+    """Points inside the region, as columns, with the logs of their chance of being recorded and of Σ N_k·q_k."""
 
     points: Array
     log_chances: Array
@@ -42,27 +42,45 @@ class Places(NamedTuple):
     @classmethod
     def joined(cls, parts: list["Places"]) -> "Places":
         """One after another."""
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+        return cls(*[np.concatenate(each, -1) for each in zip(*parts, strict=True)])
+
+    @property
+    def size(self) -> int:
+        """How many there are."""
+        return len(self.log_drawn)
 
     def taken(self, which: Array) -> "Places":
-        """Only some of them."""
-        return Places(*(field[which] for field in self))
+        """Only those at these positions."""
+        return Places(self.points.take(which, 1), self.log_chances.take(which), self.log_drawn.take(which))
 
     def after(self, proposals: Normals) -> "Places":
         """Once these have been drawn from too."""
-        return self._replace(log_drawn=proposals.log_total(self.points, self.log_drawn))
+        if not self.size:
+            return self
+        return Places(self.points, self.log_chances, proposals.log_total(self.points, self.log_drawn))
 
     def log_weights(self, normal: Normals) -> Array:
         """The part of the normal's mass that one hit at each place stands for."""
-        return normal.log_densities(self.points)[0] + self.log_chances - self.log_drawn
+        logs = normal.log_densities(self.points)[0]
+        logs += self.log_chances
+        logs -= self.log_drawn
+        return logs
 
 
-class _RunSums(NamedTuple):
-    """What `sum_hits` gives for some runs of hits. Run s belongs to group s mod `GROUPS`."""
+class _Sums(NamedTuple):
+    """Over some hits, with weights in units of exp(top): their squares, and each group's Σ weight·ỹỹᵀ."""
 
-    tops: Array
-    squares: Array
+    top: float
+    squares: float
     sums: Array
+
+    @classmethod
+    def of(cls, hits: Places, normal: Normals, ends: Array, groups: int) -> tuple["_Sums", Array]:
+        """Also return the weights."""
+        weights = hits.log_weights(normal)
+        top = float(weights.max(initial=_NOTHING))
+        sums = np.zeros((groups, len(hits.points), len(hits.points)))
+        return cls(top, sum_hits(hits.points, weights, top, ends, np.empty(LANES), sums), sums), weights
 
 
 class Weighed:
@@ -72,35 +90,26 @@ class Weighed:
     ----------
     log_mass
         The log of the region's probability.
-    sums
-        Σ weight·ỹỹᵀ for each group, where all the weights add up to 1.
+    sums, moments
+        Σ weight·ỹỹᵀ for each group, where all the weights add up to 1; and their total, which is E[ỹỹᵀ].
     effective
         Kish's effective sample size.
     """
 
-    def __init__(self, normal: Normals, runs: _RunSums, weights: Array, ends: Array) -> None:
-        top = runs.tops.max()
-        scales = np.exp(runs.tops - top)
-        total = scales @ runs.sums[:, 0, 0] or math.inf  # there may be no hit
-        self._scales = scales / total
+    def __init__(self, normal: Normals, found: _Sums, weights: Array) -> None:
+        moments = found.sums.sum(0)
+        self._total = total = float(moments[0, 0]) or math.inf  # there may be no hit
         self._weights = weights
-        self._ends = ends
-        order = runs.sums.shape[1]
-        lower = (runs.sums * self._scales[:, None, None]).reshape(-1, GROUPS, order, order).sum(0)
         self.normal = normal
-        self.log_mass = float(top + math.log(total) + normal.log_heights[0])
-        self.sums = lower + lower.transpose(0, 2, 1) * (1 - np.eye(order))
-        self.effective = float(1 / (runs.squares @ self._scales**2 or math.inf))
+        self.log_mass = found.top + math.log(total)
+        self.sums = found.sums / total
+        self.moments = moments / total
+        self.effective = total * total / found.squares if found.squares else 0.0
 
-    @lazy
-    def moments(self) -> Array:
-        """E[ỹỹᵀ]."""
-        return self.sums.sum(0)
-
-    @lazy
+    @property
     def weights(self) -> Array:
         """Of each hit."""
-        return self._weights * np.repeat(self._scales, np.diff(self._ends))
+        return self._weights / self._total
 
 
 class HitPool:
@@ -112,22 +121,12 @@ class HitPool:
     def __init__(self, simulation: Simulation, frame: Model) -> None:
         self.simulation = simulation
         self.frame = frame
-        self.to_x = np.ascontiguousarray(np.vstack([frame.centre, frame.colour.T]))
-        self.hits = self.witnesses = Places(np.empty((0, frame.rank + 1)), np.empty(0), np.empty(0))
+        self.to_x = np.column_stack([frame.centre, frame.colour])
+        self.hits = self.witnesses = Places(np.empty((frame.rank + 1, 0)), np.empty(0), np.empty(0))
         self.draws = 0
-        self._rounds: list[Normals] = []
+        self.proposals: Normals  # all so far, with their numbers of draws
+        self.latest: Normals  # those of the latest round
         self._ends = np.zeros(1, np.int64)
-        self._log_base = np.empty(0)
-
-    @property
-    def proposals(self) -> Normals:
-        """All so far, with their numbers of draws."""
-        return Normals.joined(self._rounds)
-
-    @property
-    def latest(self) -> Normals:
-        """Those of the latest round."""
-        return self._rounds[-1]
 
     @property
     def groups(self) -> Array:
@@ -137,32 +136,31 @@ class HitPool:
     def draw(self, proposals: Normals) -> None:
         """Make about as many draws from each as its amount, and keep the hits."""
         proposals, units = self._in_units(proposals)
-        self._rounds.append(proposals)
+        self.proposals = Normals.joined([self.proposals, proposals]) if self.draws else proposals
+        self.latest = proposals
         found = self._run(_kept_hits, proposals, units, self.proposals)
         for _, ends in found:
-            self._ends = np.append(self._ends, self._ends[-1] + ends)
+            self._ends = np.concatenate([self._ends, self._ends[-1] + ends[1:]])
         self.hits = Places.joined([self.hits.after(proposals), *(places for places, _ in found)])
         self.witnesses = self.witnesses.after(proposals)
         self.draws += int(proposals.amounts.sum())
-        self._log_base = self.hits.log_chances - self.hits.log_drawn
 
     def repeated(self, normal: Normals, calls: float) -> tuple[Weighed, float]:
         """Draw from the latest proposals again, but keep only the sums. Also return the size, over the pool's."""
         proposals, units = self._in_units(self.latest.sharing(calls))
         parts = self._run(_summed_hits, proposals, units, normal)
-        runs = _RunSums(*map(np.concatenate, zip(*parts, strict=True)))
-        return Weighed(normal, runs, np.empty(0), np.zeros(1, np.int64)), proposals.amounts.sum() / self.draws
+        each = [unit for part in parts for unit in part]
+        top = max(unit.top for unit in each)
+        scales = np.exp(np.array([unit.top for unit in each]) - top)
+        sums = np.array([unit.sums[0] for unit in each]) * scales[:, None, None]
+        total = _Sums(
+            top, scales**2 @ [unit.squares for unit in each], sums.reshape(-1, GROUPS, *sums.shape[1:]).sum(0)
+        )
+        return Weighed(normal, total, np.empty(0)), proposals.amounts.sum() / self.draws
 
     def weighed(self, normal: Normals) -> Weighed:
         """There must be a hit."""
-        runner = self.simulation.runner
-        work = len(self._log_base) * costs.pooled_hit(self.frame.rank, 2)
-        weights = np.empty(len(self._log_base))
-        runs = len(self._ends) - 1
-        size = math.ceil(runs / min(runner.share(work), GROUPS))
-        summed = partial(_summed, self.hits.points, self._log_base, normal, weights)
-        parts = runner.each(summed, [self._ends[first : first + size + 1] for first in range(0, runs, size)], work)
-        return Weighed(normal, _RunSums(*map(np.concatenate, zip(*parts, strict=True))), weights, self._ends)
+        return Weighed(normal, *_Sums.of(self.hits, normal, self._ends, GROUPS))
 
     def placed(self, points: Array, chances: Array) -> Places:
         """Some points inside, against all the proposals so far."""
@@ -171,20 +169,23 @@ class HitPool:
     def ask(self, points: Array) -> Array:
         """The chance that each is recorded."""
         simulation = self.simulation
-        if len(points) > simulation.left:
+        if points.shape[1] > simulation.left:
             raise out_of_calls(simulation)
-        simulation.calls += len(points)
-        return simulation.oracle.probability(points @ self.to_x)
+        simulation.calls += points.shape[1]
+        return simulation.oracle.probability((self.to_x @ points).T)
 
     def _in_units(self, proposals: Normals) -> tuple[Normals, int]:
         """Round the amounts to whole draws in each of some equal units, within the calls that are left."""
         left = self.simulation.left
         wanted = min(proposals.amounts.sum(), left)
         units = GROUPS * max(math.ceil(wanted / (GROUPS * _UNIT)), 1)
-        counts = np.floor(proposals.sharing(wanted).amounts / units)
+        counts = np.floor(proposals.sharing(wanted / units).amounts)
+        drawn = proposals.with_amounts(counts * units)
+        if counts.all():
+            return drawn, units
         if not counts.any():
             raise out_of_calls(self.simulation)
-        return proposals._replace(amounts=counts * units).taken(counts > 0), units
+        return drawn.taken(counts > 0), units
 
     def _run(self, func: Callable[..., T], proposals: Normals, units: int, last: Normals) -> list[T]:
         """Call `func` on the seeds of some units at a time. They depend on the problem alone, and so do the bits."""
@@ -196,20 +197,23 @@ class HitPool:
         if not simulation.runner.remote and (together := units_per_call(simulation.oracle, calls / units)):
             func = partial(gathered, func)
             size = together
-        seeds = simulation.seeds(units)
+        parts = (
+            np.arange(units, dtype=np.uint64) // GROUPS
+        )  # a group is one long sequence, since Sobol's gains by length
+        seeds = np.array([simulation.seeds(GROUPS)[np.arange(units) % GROUPS], parts]).T.copy()
         tasks = [(self.to_x, proposals, units, seeds[first : first + size], last) for first in range(0, units, size)]
         found = list(simulation.runner.map(func, simulation.oracle, tasks, work))
         simulation.calls += calls
         return found
 
 
-def _hits(
-    oracle: MembershipOracle, to_x: Array, proposals: Normals, units: int, seeds: Array
-) -> tuple[Array, Array, Array]:
-    """The hits of one unit for each seed, the logs of their chances, and where each unit's end."""
-    order, width = to_x.shape
+def _kept_hits(
+    oracle: MembershipOracle, to_x: Array, proposals: Normals, units: int, seeds: Array, every: Normals
+) -> tuple[Places, Array]:
+    """The hits of one unit for each seed, against `every` proposal; and where each unit's begin and end."""
+    width, order = to_x.shape
     counts = (proposals.amounts // units).astype(np.int64)
-    each = int(counts.sum())
+    each = sum(counts.tolist())
     rows = min(max((_PYTHON_VALUES if oracle.python else _BLOCK_VALUES) // width, 16), each)
     scratch = HitScratch(
         z=np.empty((order + 1, LANES)),
@@ -218,32 +222,22 @@ def _hits(
         x=np.empty((rows, width)),
         hits=np.empty(rows, np.uint8),
     )
-    points = np.empty((each * len(seeds), order))
-    chances = np.empty(len(points))
-    ends = np.empty(len(seeds), np.int64)
+    points = np.empty((order, each * len(seeds)))
+    chances = np.empty(each * len(seeds))
+    ends = np.zeros(len(seeds) + 1, np.int64)
     sobol = sobol_directions(min(order - 1, SOBOL_DIMENSIONS))
-    oracle.run(draw_hits, to_x, proposals.factors, counts, sobol, seeds, scratch, points, chances, ends)
-    return points[: ends[-1]], np.log(chances[: ends[-1]]) if oracle.soft else np.zeros(ends[-1]), ends
-
-
-def _kept_hits(
-    oracle: MembershipOracle, to_x: Array, proposals: Normals, units: int, seeds: Array, every: Normals
-) -> tuple[Places, Array]:
-    points, log_chances, ends = _hits(oracle, to_x, proposals, units, seeds)
-    return Places(points.copy(), log_chances, every.log_total(points)), ends
+    oracle.run(draw_hits, to_x, proposals.roots, counts, sobol, seeds, scratch, points, chances, ends[1:])
+    count = int(ends[-1])
+    points = points[:, :count].copy()
+    return Places(points, np.log(chances[:count]) if oracle.soft else np.zeros(count), every.log_total(points)), ends
 
 
 def _summed_hits(
     oracle: MembershipOracle, to_x: Array, proposals: Normals, units: int, seeds: Array, normal: Normals
-) -> _RunSums:
-    points, log_chances, ends = _hits(oracle, to_x, proposals, units, seeds)
-    log_base = log_chances - proposals.log_total(points)
-    return _summed(points, log_base, normal, np.empty(len(points)), np.append(0, ends))
-
-
-def _summed(points: Array, log_base: Array, normal: Normals, weights: Array, ends: Array) -> _RunSums:
-    order = points.shape[1]
-    runs = len(ends) - 1
-    out = _RunSums(np.empty(runs), np.empty(runs), np.zeros((runs, order, order)))
-    sum_hits(points, log_base, ends, normal.forms[0], np.empty((2 * order + 1, LANES)), weights, *out)
-    return out
+) -> list[_Sums]:
+    """Those of each unit, in units of its own, so that the bits do not depend on how units are shared out."""
+    found = []
+    for unit in range(len(seeds)):
+        hits, ends = _kept_hits(oracle, to_x, proposals, units, seeds[unit : unit + 1], proposals)
+        found.append(_Sums.of(hits, normal, ends, 1)[0])
+    return found

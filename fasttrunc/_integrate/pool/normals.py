@@ -5,35 +5,47 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..._base.types import Array
-from ..._kernels.pool import LANES, add_densities
+from ..._kernels.pool import LANES, add_densities, log_densities
 
 _NOWHERE = -1e30  # the log density of no normal at all
+_LOG_ROOT = math.log(2 * math.pi) / 2
 
 
 class Normals(NamedTuple):
-    """`factors` and `forms` are as in the kernels. `log_heights` are the log densities at the means."""
+    """`roots` and `forms` are as in the kernels. `log_heights` are the log densities at the means."""
 
     amounts: Array
-    factors: Array
+    roots: Array
     forms: Array
     log_heights: Array
 
     @classmethod
-    def of(cls, means: Array, roots: Array, amounts: Array | float = 1.0) -> "Normals":
-        """Normal k is that of means[k] + roots[k]·z."""
-        count, r = means.shape
-        factors = np.zeros((count, r + 1, r + 1))
-        factors[:, 0, 0] = 1
-        factors[:, 0, 1:] = means
-        factors[:, 1:, 1:] = roots.transpose(0, 2, 1)
-        whites = np.linalg.inv(roots)
-        forms = np.empty((count, r, r + 1))
-        forms[:, :, :1] = -whites @ means[:, :, None]
-        forms[:, :, 1:] = whites
-        log_heights = -np.linalg.slogdet(roots)[1] - r / 2 * math.log(2 * math.pi)
-        return cls(np.full(count, amounts), factors, forms, log_heights)
+    def of(cls, moments: Array, amounts: Array | float = 1.0) -> "Normals":
+        """From a stack of their E[ỹỹᵀ], whose Cholesky factors are the roots."""
+        roots = np.linalg.cholesky(moments)
+        forms = np.array([lapack.dtrtri(root, lower=1)[0][1:] for root in roots])
+        log_heights = -np.log(roots.diagonal(0, 1, 2)).sum(1) - forms.shape[1] * _LOG_ROOT
+        return cls(np.full(len(roots), amounts), roots, forms, log_heights)
+
+    @classmethod
+    def of_natural(cls, theta: Array) -> "Normals | None":
+        """The one normal ∝ exp(½ ỹᵀθỹ), if it exists."""
+        r = len(theta) - 1
+        factor, failed = lapack.dpotrf(-theta[1:, 1:])
+        if failed:
+            return None
+        root, form = np.zeros((1, r + 1, r + 1)), np.empty((1, r, r + 1))
+        root[0, 1:, 1:] = inverse = lapack.dtrtri(factor)[0]
+        form[0, :, 1:] = factor
+        centre = theta[0, 1:].dot(inverse)
+        form[0, :, 0] = -centre
+        root[0, 0, 0] = 1
+        root[0, 1:, 0] = inverse.dot(centre)
+        log_height = sum(map(math.log, factor.diagonal().tolist())) - r * _LOG_ROOT
+        return cls(np.ones(1), root, form, np.array([log_height]))
 
     @classmethod
     def joined(cls, stacks: Sequence["Normals"]) -> "Normals":
@@ -41,48 +53,46 @@ class Normals(NamedTuple):
         return cls(*map(np.concatenate, zip(*stacks, strict=True)))
 
     @property
-    def means(self) -> Array:
+    def moments(self) -> Array:
         """As in `of`."""
-        return self.factors[:, 0, 1:]
-
-    @property
-    def roots(self) -> Array:
-        """As in `of`."""
-        return self.factors[:, 1:, 1:].transpose(0, 2, 1)
+        return self.roots @ self.roots.transpose(0, 2, 1)
 
     def taken(self, which: Array) -> "Normals":
         """Only some of them."""
-        return Normals(*(field[which] for field in self))
+        return Normals(self.amounts[which], self.roots[which], self.forms[which], self.log_heights[which])
+
+    def with_amounts(self, amounts: Array) -> "Normals":
+        """The same normals."""
+        return Normals(amounts, self.roots, self.forms, self.log_heights)
 
     def sharing(self, total: float) -> "Normals":
         """With the amounts scaled to this total."""
-        return self._replace(amounts=self.amounts * (total / self.amounts.sum()))
+        return self.with_amounts(self.amounts * (total / sum(self.amounts.tolist())))
 
-    def widened(self, spreads: Array) -> "Normals":
+    def widened(self, spreads: Array, amounts: Array) -> "Normals":
         """With their standard deviations multiplied by `spreads`. A single normal gives one for each."""
-        factors = self.factors * spreads[:, None, None]
-        factors[:, 0] = self.factors[:, 0]
+        roots = self.roots * spreads[:, None, None]
+        roots[:, :, 0] = self.roots[:, :, 0]
         log_heights = self.log_heights - self.forms.shape[1] * np.log(spreads)
-        return Normals(self.amounts * np.ones(len(spreads)), factors, self.forms / spreads[:, None, None], log_heights)
+        return Normals(amounts, roots, self.forms / spreads[:, None, None], log_heights)
 
     def log_densities(self, points: Array) -> Array:
-        """Of amount·density, with a row for each normal."""
-        z = self.forms @ points.T
-        return (np.log(self.amounts) + self.log_heights)[:, None] - np.einsum("kij,kij->kj", z, z) / 2
+        """Of amount·density, with a row for each normal. The points are columns."""
+        out = np.empty((len(self.forms), points.shape[1]))
+        log_densities(points, self.forms, np.log(self.amounts) + self.log_heights, np.empty(LANES), out)
+        return out
 
     def log_total(self, points: Array, earlier: Array | None = None) -> Array:
         """The log of Σ amount·density at each point, added to an `earlier` such sum."""
-        total = np.full(len(points), _NOWHERE) if earlier is None else earlier.copy()
-        space = np.empty((len(self.forms) + 2 * points.shape[1] + 1, LANES), np.float32)
-        centre = self.factors[self.amounts.argmax(), 0]  # float32 keeps more digits of the distances from there
-        forms = self.forms.astype(np.float32)
-        forms[:, :, 0] = self.forms @ centre
-        add_densities(points, np.append(0, centre[1:]), forms, np.log(self.amounts) + self.log_heights, space, total)
+        total = np.full(points.shape[1], _NOWHERE) if earlier is None else earlier.copy()
+        space = np.empty((len(self.forms) + len(points) + 1, LANES), np.float32)
+        origin = self.roots[self.amounts.argmax(), 1:, 0].copy()
+        add_densities(points, origin, self.forms, np.log(self.amounts) + self.log_heights, space, total)
         return total
 
 
 def with_ones(y: Array) -> Array:
-    """The points ỹ = (1, y) of some rows."""
-    points = np.ones((len(y), y.shape[1] + 1))
-    points[:, 1:] = y
+    """The points ỹ = (1, y) of some rows, as columns."""
+    points = np.ones((y.shape[1] + 1, len(y)))
+    points[1:] = y.T
     return points
