@@ -12,6 +12,7 @@ from .types import Array
 # float32 data leaves about 1e-14; rounding in the covariance itself, about 1e-16·d.
 COLLINEAR = 1e-12
 _KRYLOV_DEPTH = 6  # blocks: each divides the error of an eigenvector by 2.6, if its value is 1.5 times the rest's
+_SMALL = 48  # the order up to which a whole decomposition costs less than that
 _IN_SPAN = 1e-4  # the squared sine below which a direction adds nothing to a span: measured normals err by less
 
 
@@ -67,7 +68,7 @@ def extreme_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
 
     A large matrix gets its Ritz pairs in a block Krylov space. Those that stand apart from the rest are accurate.
     """
-    if len(matrix) <= _KRYLOV_DEPTH * count:
+    if len(matrix) <= max(_KRYLOV_DEPTH * count, _SMALL):
         return _largest(*eigh(matrix), count)
     heaviest = np.argsort(-np.einsum("ij,ij->i", matrix, matrix), kind="stable")[:count]
     return ritz_pairs(matrix.__matmul__, np.equal.outer(np.arange(len(matrix)), heaviest).astype(matrix.dtype))
@@ -89,6 +90,11 @@ def ritz_pairs(times: Callable[[Array], Array], start: Array) -> tuple[Array, Ar
 def _largest(values: Array, vectors: Array, count: int) -> tuple[Array, Array]:
     order = np.argsort(-np.abs(values), kind="stable")[:count]
     return values[order].astype(np.float64), vectors[:, order].T.astype(np.float64)
+
+
+def middle(values: Array) -> float:
+    """The median, or the upper of two, without NumPy's overhead."""
+    return float(np.sort(values)[len(values) // 2])
 
 
 def unit_rows(rows: Array) -> Array:

@@ -19,7 +19,7 @@ class Average:
     def __init__(self, variance: float) -> None:
         self.variance = np.full(REST + 1, variance)
         self.injected = 0.0  # the part of the variance along the rest that the draws themselves put there
-        self._inherited = False
+        self._surprise = _SURPRISE
         self._seen = variance  # the longest mean square of the latest step
 
     def weigh(self, quadratic: Quadratic[P], ceiling: float) -> Array:
@@ -30,7 +30,7 @@ class Average:
         if quadratic.inherited is not None:
             self.variance = quadratic.inherited
             self.injected = float(self.variance[REST])
-            self._inherited = True
+            self._surprise = _GREAT_SURPRISE
         counts = np.maximum(quadratic.counts, 1)
         seen = quadratic.seen
         noise = quadratic.noise * (1 + np.sqrt(2 / (counts * quadratic.freedom)))  # one standard error higher
@@ -61,10 +61,9 @@ class Average:
         Among the stiff directions, all that chance cannot explain may lie along a single one.
         """
         forecast = np.resize(np.where(self.variance > 0, self.variance, self.variance.max()), len(seen))
-        chance = (_GREAT_SURPRISE if self._inherited else _SURPRISE) / counts
-        if self._inherited:  # one stiff direction can move all the numbers that users read, as a single term
-            chance[leftovers - len(leftovers)] = _GREAT_SURPRISE
-        unexplained = np.maximum(seen - (1 + np.sqrt(chance)) * (forecast + noise), 0)
+        terms = counts.copy()
+        terms[leftovers - len(leftovers)] = 1  # one stiff direction can move all the numbers that users read
+        unexplained = np.maximum(seen - (1 + np.sqrt(self._surprise / terms)) * (forecast + noise), 0)
         unexplained[STIFF] *= counts[STIFF]
         return forecast + unexplained
 

@@ -53,7 +53,7 @@ def shift_from(simulation: Simulation, other: Program, normals: list[tuple[Array
     differ = hits = 0.0
     for mean, cov in normals:
         root = la.root(cov)
-        x = mean + simulation.rng.standard_normal((count, root.shape[1])) @ root.T
+        x = mean + simulation.normals(count, root.shape[1]) @ root.T
         own, theirs = (oracle.probability(x) for oracle in oracles)
         simulation.calls += 2 * count
         largest = max(own.max(), theirs.max()) or 1.0

@@ -99,7 +99,7 @@ def _split(form: Array, span: Array, most: int, least: float) -> tuple[Array, li
     r, real = len(form), form.dtype
     rounding = max(_ROUNDING, r * float(np.finfo(real).eps) ** 2) * float(np.vdot(form, form))
     form = form.copy()
-    la.diagonal(form)[:] -= np.median(form.diagonal())
+    la.diagonal(form)[:] -= la.middle(form.diagonal())
     if len(span := span.astype(real)):
         form -= span.T @ (span @ form)
         form -= (form @ span.T) @ span

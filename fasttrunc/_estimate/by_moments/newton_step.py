@@ -17,7 +17,7 @@ from ..objective import REST, STIFF
 from .directions import Cuts, Forecast, choose_features
 from .features import CORE
 from .information import Information
-from .readings import Readings
+from .readings import Readings, directions_read
 from .sites import Sites
 
 _HEAVY_TAILS = 3  # when a batch is in doubt, most of its variance is in draws that it has not seen
@@ -189,10 +189,11 @@ def _of_readings(model: Model, family: Family, folds: list[_Fold], own: list[Arr
 
     They are cross-fitted too: read off the model alone, they would show a bias of r times its variance.
     """
+    read = directions_read(model)
 
     def moves(i: int) -> tuple[Readings, Array]:
         groups = folds[i].groups
-        readings = Readings(model, family, folds[-1 - i].groups.plain * (len(folds) > 1))
+        readings = Readings(model, family, read, folds[-1 - i].groups.plain * (len(folds) > 1))
         plain = readings.of(groups.scores + groups.controls if len(groups.controls) else groups.scores)
         plain += 0 if added is None else readings.of(added)
         return readings, readings.in_errors(folds[i].information, plain, folds[i].scores, own[i])

@@ -22,14 +22,14 @@ _LEAST_VARIANCE = 1e-3  # of a reading, relative to that without truncation: les
 class Readings:
     """The means and variances of some columns, and along the leading principal axes of the correlations."""
 
-    def __init__(self, model: Model, family: Family, step: Array) -> None:
-        """They are those of the model after `step`, to first order, unless that is too long."""
+    def __init__(self, model: Model, family: Family, read: tuple[Array, Array], step: Array) -> None:
+        """For the directions that are `read`, in the model after `step`: to first order, unless that is too long."""
         variances = (1 / model.t).astype(model.columns.dtype)
         change = step[1:, 1:].astype(variances.dtype) * variances * variances[:, None]
         cov = change * ((change.diagonal() > -variances).all())
         la.diagonal(cov)[:] += variances
         nu = model.nu + step[0, 1:]
-        of_columns, of_axes = _gains(model.columns, variances, cov)
+        of_columns, of_axes = (each @ cov for each in read)
         gains = np.pad(la.unit_rows(np.vstack([of_columns, of_axes])), ((0, 0), (1, 0)))
         mean = np.broadcast_to(
             np.append(1, cov @ nu.astype(cov.dtype) if family is Family.BOTH else np.zeros(len(nu))), gains.shape
@@ -64,23 +64,24 @@ class Readings:
         return np.bincount(self._of_axes, (moved**2).reshape(-1, moved.shape[-1]).sum(0)) / self.counts
 
 
-def _gains(columns: Array, variances: Array, cov: Array) -> tuple[Array, Array]:
-    """The rows Σa, for an even choice of the columns and for the axes. The columns' order does not matter.
+def directions_read(model: Model) -> tuple[Array, Array]:
+    """The rows a, for an even choice of the columns and for the axes. The columns' order does not matter.
 
     The choice must not follow the model's noise, whose leading axis has an error √r times the usual one.
-    So it is made from the data's covariance, changed only along the model's `variances` that stand out.
+    So it is made from the data's covariance, changed only along the model's variances that stand out.
     """
-    relative = variances / np.median(variances)
-    variances = np.where(relative > _APART, relative, 1).astype(cov.dtype)
+    columns = model.columns
+    relative = la.middle(model.t) / model.t
+    variances = np.where(relative > _APART, relative, 1).astype(columns.dtype)
     sd = np.sqrt(np.square(columns) @ variances)
     order = np.argsort(sd)
     chosen, first = (
         order[np.linspace(0, len(sd) - 1, min(len(sd), size)).round().astype(np.int64)] for size in (_COLUMNS, _BLOCK)
     )
     scale = 1 / sd[:, None]
-    start = np.equal.outer(np.arange(len(sd)), first).astype(cov.dtype)
+    start = np.equal.outer(np.arange(len(sd)), first).astype(columns.dtype)
     axes = la.ritz_pairs(lambda v: scale * (columns @ (variances[:, None] * (columns.T @ (scale * v)))), start)[1][
         :_AXES
     ]
     axes *= np.where(np.sum(axes**3, 1, keepdims=True) < 0, -1, 1)
-    return columns[chosen] @ cov, (axes / sd).astype(cov.dtype) @ columns @ cov
+    return columns[chosen], (axes / sd).astype(columns.dtype) @ columns

@@ -27,12 +27,12 @@ _MOST_ROWS = 16  # of dense combinations: each costs a normal, which is 32 calls
 _SLICE_CALLS = 0.1 / 32  # times those that plain draws need: the square of the most that a first search may find
 # Draws of what the oracle does not read, at least. Sums of two of them serve as new draws, at a cost of d each.
 _POOL = 512
-_POOL_VALUES = 1 << 15  # values in those draws, at least
+_POOL_VALUES = 1 << 14  # values in those draws, at least
 _BLOCK = 128  # pairs in one look of a first search
 _LOOKS = 1.0, 1.5, 1.0, 2.5, 1.0, 1.5, 2.5, 2.5  # its spreads, relative to the data's
 _FEWEST_HITS = 0.02  # the share of a first search that must be inside, or it has shown nothing
-_PAIRS_USED = 16  # that are bisected together for columns; and of which a few are tried for a normal:
-_TRIED = 4
+_PAIRS_USED = 64  # that are bisected together for columns
+_TRIED = 4  # pairs that are tried for a normal
 _EDGE_ROUNDS = 56  # of bisection, down to rounding
 _ACROSS = 1e-3  # a step that crosses an edge, in standard deviations
 _IN_SPAN = 1e-5  # the sine below which a normal differs from the span by its own error alone
@@ -47,7 +47,8 @@ class ActiveSearch:
         self._simulation = simulation
         self._data = data
         self._cov = cov
-        self._pool = simulation.rng.standard_normal((max(_POOL, _POOL_VALUES // len(cov)), data.rank)) @ data.colour.T
+        self._pool = simulation.normals(max(_POOL, _POOL_VALUES // len(cov)), data.rank) @ data.colour.T
+        self._counting = False  # whether it only counts the directions, in a slice where normals are cheap
         self._most_rows = int(min(_MOST_ROWS, data.rank // 2, math.sqrt(_SLICE_CALLS / simulation.goal)))
 
     def first(self) -> ActiveSubspace | None:
@@ -100,12 +101,14 @@ class ActiveSearch:
         """With what these points and their twins show. It is the same one if they differ only by rounding."""
         active, twins = pairs.active, pairs.twins(x[:_PAIRS_USED])
         if not dense:
-            columns = {*active.columns.tolist(), *self._deciding_columns(x[:_PAIRS_USED], twins).tolist()}
-            few = active.size < len(columns) <= min(_MOST_COLUMNS, self._data.rank // 2)
+            found = self._deciding_columns(x[:_PAIRS_USED], twins)
+            columns = {*active.columns.tolist(), *found.tolist()}
+            expected = len(columns) + _unseen(found)
+            few = active.size < len(columns) and expected <= min(_MOST_COLUMNS, self._data.rank // 2)
             return ActiveSubspace.of_columns(columns, len(self._cov)) if few else None
         rows = active.rows
         in_span = 0
-        step = self._simulation.side_by_side
+        step = max(self._simulation.side_by_side, self._counting * 3 * (1 + active.size))
         for first in range(0, min(len(twins), max(_TRIED, step)), step):
             normals = la.unit_rows(self._normals_between(x[first : first + step], twins[first : first + step]))
             in_span += len(normals)
@@ -127,7 +130,7 @@ class ActiveSearch:
         """For each pair, a column whose exchange alone changes the answer: take ever more from the twin, by halves."""
         own = self._ask(x)
         low, high = np.zeros(len(x), np.int64), np.full(len(x), x.shape[1])
-        ranks = np.array([self._simulation.rng.permutation(x.shape[1]) for _ in x])
+        ranks = self._simulation.rng.permuted(np.tile(np.arange(x.shape[1]), (len(x), 1)), axis=1)
         while (high - low > 1).any():
             middle = (low + high) // 2
             changed = _differ(self._ask(np.where(ranks < middle[:, None], twins, x)), own)
@@ -159,7 +162,7 @@ class ActiveSearch:
         program = Embedded(simulation.oracle.program, self._data.centre, lift, np.empty(0, np.int64)).program
         own = replace(simulation, oracle=program.compile(), examples=np.empty((0, k)), rows_at=None)
         search = ActiveSearch(own, Model.standard(np.zeros(k), np.eye(k)), np.eye(k))
-        search._most_rows = self._most_rows
+        search._most_rows, search._counting = self._most_rows, True
         found = search.grown(ActiveSubspace.of_rows(np.empty((0, k))), dense=True)
         simulation.calls = own.calls
         return found is not None
@@ -232,6 +235,12 @@ class _Pairs:
             twins = self._reduced.probability(u) if self._reduced else whole.probability(self._centre[None])
         self._simulation.calls += len(own) + len(twins)
         return _differ(own, twins), float(own.sum() / (own.max() or 1))
+
+
+def _unseen(found: Array) -> float:
+    """About how many more columns would decide, from those that did so once or twice (Chao, 1984). It errs low."""
+    once, twice = np.bincount(np.bincount(found), minlength=3)[1:3].tolist()
+    return once * (once - 1) / (2 * (twice + 1))
 
 
 def _differ(first: Array, second: Array) -> Array:

@@ -43,7 +43,7 @@ def _share_inside(simulation: Simulation, frame: Model) -> float:
     """Of the data's own normal."""
     data = frame if frame.target is None else frame.reframed(frame.target)
     simulation.calls += _LOOK
-    return float(simulation.oracle.contains(data.to_x(simulation.rng.standard_normal((_LOOK, frame.rank)))).mean())
+    return float(simulation.oracle.contains(data.to_x(simulation.normals(_LOOK, frame.rank))).mean())
 
 
 def filled_polytope(simulation: Simulation, frame: Model, guess: Callable[[Slabs], Model]) -> OuterPolytope | None:

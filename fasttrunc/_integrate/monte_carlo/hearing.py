@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ..._base.types import Array
 from ..._frame.model import Model
@@ -100,12 +99,15 @@ def _witnesses(
 
 
 def _wide_draws(simulation: Simulation, model: Model, log_mass: float, spreads: Array) -> tuple[Array, Array, Array]:
-    oracle, rng, r = simulation.oracle, simulation.rng, model.rank
-    z = rng.standard_normal((len(spreads) * _DRAWS, r)) * np.repeat(spreads, _DRAWS)[:, None]
+    oracle, r = simulation.oracle, model.rank
+    z = simulation.normals(len(spreads) * _DRAWS, r)
+    z *= np.repeat(spreads, _DRAWS)[:, None]
     y = model.nu / model.t + z / np.sqrt(model.t)
     chances = oracle.probability(model.to_x(y))
     simulation.calls += len(y)
     hit = chances > 0
     squares = np.einsum("ij,ij->i", z, z)[hit]
-    log_drawn = special.logsumexp(np.outer(squares, 1 - spreads**-2) / 2 - r * np.log(spreads), 1) + math.log(_DRAWS)
+    log_drawn = np.logaddexp.reduce(
+        np.outer(1 - spreads**-2, squares) / 2 + (math.log(_DRAWS) - r * np.log(spreads))[:, None]
+    )
     return y[hit], chances[hit], chances[hit] * np.exp(np.minimum(-log_drawn - log_mass, 0))
