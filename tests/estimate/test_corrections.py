@@ -137,7 +137,7 @@ def test_the_allowance_for_unseen_parts_is_not_taken_for_noise_that_biases_the_v
     step = SimpleNamespace(counts=counts, groups=0 * counts, freedom=30, roughness=0 * counts, trusted=lambda _: 1.0)
     step.leftovers = np.empty(0, np.int64)
     step.seen, step.noise, step.allowance = 1e-3 * (counts > 0), 5e-6 * (counts > 0), 4e-6
-    step.bend = 0.0
+    step.bend, step.inherited = 0.0, None
     average = averaging.Average(1.0)
     assert average.weigh(step, 1.0)[-1] == 1
     assert average.injected == pytest.approx(1e-6) and average.variance[-1] >= 5e-6

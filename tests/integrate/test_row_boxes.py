@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import fasttrunc as ft
 from fasttrunc._estimate.by_rows import row_objective
@@ -64,6 +64,28 @@ def test_draws_agree_with_cubature_where_almost_everything_is_censored(monkeypat
     assert (exact.method, result.method) == ("exact", "importance")
     assert np.abs(flat(result.mean - exact.mean, result.cov - exact.cov) / errors).max() < 0.25
     np.testing.assert_allclose(flat(result.mean_se, result.cov_se), errors, rtol=0.1)
+
+
+@pytest.mark.parametrize(("width", "seed"), [(0.5, 0), (0.5, 1), (1.0, 2)])
+def test_nearly_collinear_columns_that_are_known_only_to_intervals(width, seed):
+    """Each row comes in 42 orders that treat all pairs of columns alike, so the maximum has one factor."""
+    rng = np.random.default_rng(seed)
+    low = width * np.floor((0.99**0.5 * rng.normal(size=(30, 1)) + 0.1 * rng.normal(size=(30, 7))) / width)
+    factor = np.linspace(-4.5, 4.5, 301)
+
+    def loss(point):
+        z = (low[..., None] - point[0] - point[1] * factor) / np.exp(point[2])
+        chances = (special.ndtr(z + width / np.exp(point[2])) - special.ndtr(z)).prod(1)
+        return -np.log(chances @ stats.norm.pdf(factor) + 1e-300).sum()
+
+    mean, common, own = optimize.minimize(loss, [0, 1, -2.3], bounds=[(-1, 1), (0.5, 2), (-3, -1.5)]).x
+    cov = common**2 + np.exp(2 * own) * np.eye(7)
+    rows = np.vstack([low[:, (a * np.arange(7) + b) % 7] for a in range(1, 7) for b in range(7)])
+    result = ft.fit(np.full(rows.shape, np.nan), ft.Box(), missing=(rows, rows + width), rng=seed)
+    pairs = np.triu_indices(7, 1)
+    of_corr = (result.corr - cov / cov[0, 0])[pairs] / result.corr_se[pairs]
+    for errors in (result.mean - mean) / result.mean_se, (result.cov - cov) / result.cov_se, of_corr:
+        assert np.sqrt(np.mean(errors**2)) < 0.3
 
 
 def test_a_fit_that_draws_cannot_settle_gives_up_early():

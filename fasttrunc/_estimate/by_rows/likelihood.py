@@ -17,6 +17,8 @@ from ..._integrate.stacked.completion import CellDraws, Completion
 from ..._integrate.stacked.hidden_cells import HiddenCells
 from ..._integrate.stacked.row_integral import RowError, RowIntegral, RowIntegrator
 
+_MANY_DRAWS = 32  # for one row's hidden cells, beside which it costs little to look for equal rows
+
 
 class RowAccumulator(NamedTuple):
     """Weighted sums over a run of rows. The observed information is `information` − `missing_information`."""
@@ -69,7 +71,7 @@ class RowLikelihood(NamedTuple):
         total = RowAccumulator(block.rows)
         if not len(block.x):
             return total
-        if self.cells and (self.cells.most_exact > 1 or self.cells.faint):
+        if self.cells and (self.cells.most_exact > 1 or self.cells.draws > _MANY_DRAWS):
             block = block.distinct()  # these integrals are costly, and limits make rows alike
         with np.errstate(all="ignore"):
             try:

@@ -19,6 +19,7 @@ from ..._integrate.stacked.row_draws import OUT_OF_CALLS, Draws
 from ..._integrate.stacked.row_integral import RowIntegrator
 from ..._kernels.profiles import Profile
 from ..family import Family
+from ..newton import GROWTH
 from ..objective import REST, Accuracy, Move, Objective, Quadratic
 from .degeneracy import degenerate
 from .likelihood import RowLikelihood
@@ -38,7 +39,7 @@ _PAIRS = (2000, 25)
 # The same at the end, where the standard errors are to be right to 1 or 2%.
 _LAST_PAIRS = (20_000, 100)
 _SETTLED = 3 / _LAST_PAIRS[0]  # the mean square of a last step that leaves those standard errors as they were measured
-_FAINT = 100.0  # the flatness from which hidden cells are drawn as in `by_complement`, where that suits them
+_FAINT = 100.0  # the flatness from which the draws of hidden cells must also measure the information
 _NEARBY = 0.01  # the `reach` of a last step there. Towards a maximum at infinity, steps gain nothing but stay longer
 _MOST_CELL_DRAWS = 1e8  # that a pass asks for, for the sake of the information
 _CLEARER = 1.2  # the factor by which a pass must lower the least curvature that it can see, to count as progress
@@ -75,9 +76,9 @@ class RowObjective(Objective[RowModel]):
         self._flatness = 1.0  # of the latest pass
         self._flat_passes = 0  # in a row, that have shown no curvature in some direction
         self._still_passes = 0  # in a row, whose steps were near and no more than noise
-        self._faint = False  # as in `HiddenCells`
         self._growth = 1.0  # of the variance of its draws, from a count
         self._node_noise = 2 / LATTICE_GAIN  # of one draw for hidden cells, in the latest pass
+        self._cell_draws = 0.0  # in all, in that pass
         self._whole = True  # whether the rows are all of the data
         self._measured = False  # whether there was one
         self._line: tuple[Profile | None, int] | None = None
@@ -120,9 +121,8 @@ class RowObjective(Objective[RowModel]):
             each = sums.drawn.noise / (sums.drawn.weight * n)
             draws, pairs = 1 / (1 / draws + each), 1 / (1 / pairs + 2 * each)
             assert cells is not None
-            self._node_noise = min(each * n * max(sums.drawn.draws / sums.drawn.weight, cells.draws), 1)
-            if not cells.faint:
-                self._node_noise = max(self._node_noise, 1 / LATTICE_GAIN)
+            self._cell_draws = n * max(sums.drawn.draws / sums.drawn.weight, cells.draws)
+            self._node_noise = min(max(each * self._cell_draws, 1 / LATTICE_GAIN), 1)
         concave = not (self.passes.census or self.passes.binomial)
         try:
             quadratic = RowQuadratic(model, self.free, sums, n, draws, pairs, concave=concave)
@@ -147,7 +147,6 @@ class RowObjective(Objective[RowModel]):
         still = quadratic.reach < _NEARBY and quadratic.seen.max() < 2 * quadratic.noise.max()
         self._still_passes = self._still_passes + 1 if still else 0
         self._flatness = quadratic.flatness
-        self._faint |= integrator.exact and not quadratic.exact and self._flatness > _FAINT
         self._measured = True
         return quadratic
 
@@ -156,7 +155,7 @@ class RowObjective(Objective[RowModel]):
 
         A flat information is a small difference of large terms, so a step changes it by a larger share.
         """
-        if self._faint and converged and self._still_passes < 2:
+        if self._flatness > _FAINT and not last.quadratic.exact and converged and self._still_passes < 2:
             return np.zeros(REST + 1)
         settled = last.quadratic.seen.max() <= max(_SETTLED / self._flatness**2, 2 * last.quadratic.noise.max())
         many = self.passes.weight > _LAST_PAIRS[0]
@@ -199,11 +198,15 @@ class RowObjective(Objective[RowModel]):
         draws = (1 + drawing) * self._flatness * self._node_noise / (wanted.variance * passes.weight)
         if wanted.may_finish:
             draws = max(draws, 2 * _LAST_PAIRS[0] / passes.weight)
-        if self._faint:  # the information itself must then be measured, to a share of its flattest part
+        if (
+            self._flatness > _FAINT and not drawing
+        ):  # the information itself must then be measured, to a share of its flattest part
             pairs = (_LAST_PAIRS if wanted.may_finish else _PAIRS)[1] * len(self.free) * self._flatness**2
-            draws = max(draws, min(2 * pairs * self._node_noise, _MOST_CELL_DRAWS) / passes.weight)
+            most_now = min(GROWTH * self._cell_draws, _MOST_CELL_DRAWS)  # a noisy pass can only seem so flat
+            draws = max(draws, min(2 * pairs * self._node_noise, most_now) / passes.weight)
+        draws = max(draws, self._cell_draws / (2 * passes.weight))  # a smaller lattice has more noise for each draw
         seed = int(passes.rng.bit_generator.random_raw())
-        return HiddenCells(most, draws, passes.left / passes.weight, seed, self._line[0], faint=self._faint)
+        return HiddenCells(most, draws, passes.left / passes.weight, seed, self._line[0])
 
     def _draws(self, wanted: Accuracy) -> Draws:
         """For each unit of weight. Every row gets a whole number."""

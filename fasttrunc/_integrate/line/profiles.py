@@ -76,7 +76,9 @@ def line_cumulants(profile: Profile, mean: Array, sd: Array) -> Array:
 
 def three_points(mean: Array, variance: Array, skewness: Array, excess: Array) -> tuple[Array, Array]:
     """Points and weights with these cumulants, along a new last axis. A step needs no higher moment than the fourth."""
-    half = np.sqrt(excess + 3 - 0.75 * skewness**2)
+    half = np.sqrt(
+        np.maximum(excess + 2 - skewness**2, 0) + 1 + skewness**2 / 4
+    )  # only rounding makes the first negative
     a, b = skewness / 2 + half, skewness / 2 - half
     weights = np.stack([1 / (a * (a - b)), 1 / (b * (b - a)), np.maximum(1 + 1 / (a * b), 0)], -1)
     sd = np.sqrt(variance)

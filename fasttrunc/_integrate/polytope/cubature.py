@@ -3,19 +3,21 @@
 import math
 
 import numpy as np
-from scipy import optimize
 
 from ..._base.types import Array
 from ..._frame.model import Model
 from ..._kernels import cubature
 from ..._regions.slabs import Slabs
 from ..interface import Integral
+from ..line.profiles import three_points
 from ..simulation import EmptyError, ExhaustedError
+from .placement import binding
 
 MOST_FACES = {2: 4096, 3: 96}  # in all pieces: beyond that, draws are cheaper
 _DEPTH = 38.0  # the density is followed until its log has fallen this far
 # Where Gauss's rule errs by this much, Kronrod's errs by about its square: near rounding in a plane, 1e-10 in a solid.
 _TOLERANCE = {2: 1e-9, 3: 2e-6}
+_NEGLIGIBLE = 1e-18  # of the heaviest node
 _FIRST_NODES = 1 << 14
 
 
@@ -48,8 +50,8 @@ def _rule(model: Model, piece: Slabs) -> tuple[Array, Array, float] | None:
     reach = math.sqrt(2 * _DEPTH)
     steepness = float(np.linalg.norm(linear))
     # The face that binds most cuts only the innermost axis, where steepness costs nothing; the next, only two axes.
-    binding = normals[np.argsort(offsets - normals @ mean)[:r]]
-    basis = np.linalg.qr(np.column_stack([binding.T, np.eye(r)]))[0][:, ::-1]
+    tightest = normals[np.argsort(offsets - normals @ mean)[:r]]
+    basis = np.linalg.qr(np.column_stack([tightest.T, np.eye(r)]))[0][:, ::-1]
     bounding = np.vstack([np.eye(r), -np.eye(r)])
     if steepness * reach > _DEPTH:
         bounding = np.vstack([bounding, linear @ basis / steepness])
@@ -58,16 +60,18 @@ def _rule(model: Model, piece: Slabs) -> tuple[Array, Array, float] | None:
     nodes = _nodes(normals, offsets[: len(normals)], np.append([0] * (3 - r), linear @ basis), r)
     if not len(nodes) or not nodes[:, -1].sum() > 0:
         return None
-    z, weights = _three_points(nodes)
+    x, y, mean, spread, skewness, kurtosis, weights = nodes[nodes[:, -1] > _NEGLIGIBLE * nodes[:, -1].max()].T
+    along, shares = three_points(mean, spread**2, skewness, kurtosis - 3)  # for each innermost line
+    z, weights = np.array([x.repeat(3), y.repeat(3), along.ravel()]), (shares * weights[:, None]).ravel()
     return (z[3 - r :].T @ basis.T + peak) * sd, weights, -(steepness**2 + r * math.log(2 * math.pi)) / 2
 
 
 def _nearest(normals: Array, offsets: Array, point: Array) -> Array | None:
-    """The polytope's nearest point, by Lawson and Hanson's least-distance programme; None if it is empty."""
+    """The polytope's nearest point, on the faces that bind there; None if it is empty."""
     excess = normals @ point - offsets
     if (scale := excess.max(initial=0)) <= 0:
         return point
-    active = optimize.nnls(np.vstack([-normals.T, excess / scale]), np.eye(len(point) + 1)[-1])[0] > 0
+    active = binding(normals, excess) > 0
     nearest = point
     for _ in range(2):  # far away, the first round loses the distance from a face in that from the point
         nearest = nearest - np.linalg.lstsq(normals[active], normals[active] @ nearest - offsets[active], rcond=None)[0]
@@ -100,13 +104,3 @@ def _nodes(normals: Array, offsets: Array, linear: Array, r: int) -> Array:
 
     # One rough pass gives the scale, so that no effort goes on panels that hold almost nothing.
     return nodes_for(_TOLERANCE[r], nodes_for(np.inf, 1.0)[:, -1].sum() / 100)
-
-
-def _three_points(nodes: Array) -> tuple[Array, Array]:
-    """Stand in for each innermost line with three points that have its first four moments; one is its mean."""
-    x, y, mean, sd, skew, kurtosis, weight = nodes[nodes[:, -1] > 1e-18 * nodes[:, -1].max()].T
-    spread = np.sqrt(np.maximum(kurtosis - 0.75 * skew**2, 1 + skew**2 / 4))
-    up, down = spread + skew / 2, spread - skew / 2
-    shares = np.array([1 / (2 * spread * down), 1 - 1 / (up * down), 1 / (2 * spread * up)])
-    z = np.array([np.tile(x, 3), np.tile(y, 3), np.concatenate([mean - sd * down, mean, mean + sd * up])])
-    return z, (np.maximum(shares, 0) * weight).ravel()

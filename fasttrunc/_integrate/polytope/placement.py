@@ -37,14 +37,12 @@ class Placement:
 
     @lazy
     def distance(self) -> float:
-        """From the normal's mean, in its standard deviations, by Lawson and Hanson's least-distance programme."""
+        """From the normal's mean, in its standard deviations."""
         model = self.model
         normals, offsets = self.slabs.faces(model.mean, model.colour / np.sqrt(model.t))
         if (scale := -offsets.min(initial=0)) <= 0:
             return -math.inf
-        system = np.vstack([normals.T, -offsets / scale])
-        last = np.eye(model.rank + 1)[-1]
-        multipliers = optimize.nnls(system, last, maxiter=_NNLS_STEPS * len(offsets))[0]
+        multipliers = binding(normals, -offsets)
         # Any multipliers give a half-space that holds the region, so rounding cannot make this too large.
         return max(-(offsets @ multipliers) / (np.linalg.norm(multipliers @ normals) + 1e-300), scale)
 
@@ -59,6 +57,12 @@ class Placement:
         best = optimize.linprog(-np.eye(len(bounds))[-1], faces, offsets / scale, bounds=bounds)
         found = best.success and best.x[-1] > _NO_INTERIOR
         return self.model.to_x(scale * best.x[None, :-1] if found else normals[:0])
+
+
+def binding(normals: Array, excess: Array) -> Array:
+    """The faces' multipliers at the nearest point, from one that exceeds them by so much (Lawson and Hanson, 1974)."""
+    system = np.vstack([normals.T, excess / excess.max()])
+    return optimize.nnls(system, np.eye(len(system))[-1], maxiter=_NNLS_STEPS * len(excess))[0]
 
 
 def _recentred(model: Model, slabs: Slabs) -> Model:

@@ -159,7 +159,7 @@ def by_draws(
             waiting[rows[kept]] = False
             growth = np.where(worth == 0, _BLIND_GROWTH, np.clip(wanted[rows] / np.maximum(worth, 1), 2, 64))
             sizes[rows] = np.where(wider, size, rounded(size * growth, size))
-            noise = _noise(points, shares, box.cov[rows].diagonal(0, 1, 2), worth)
+            noise = _noise(points, shares, box.cov[rows], worth)
             some = slice(None) if kept.all() else kept
             yield Nodes(
                 rows[some], points[some], shares[some], log_mass[some], variance[some], noise[some], len(rows) * size
@@ -196,16 +196,20 @@ def _normalised(log_weights: Array) -> tuple[Array, Array, Array, Array]:
     return weights.reshape(len(top), -1), top + np.log(total / log_weights.shape[1]) + d * d / 2, d * d, worth
 
 
-def _noise(points: Array, shares: Array, variances: Array, worth: Array) -> Array:
-    """From the difference between the two halves, in the cells' means and squares. It is sound only over many rows.
+def _noise(points: Array, shares: Array, cov: Array, worth: Array) -> Array:
+    """From the difference between the two halves, in their first two moments. It is sound only over many rows.
 
+    Those are whitened, since nearly collinear cells have their noise in differences that are slight in each cell.
     A lattice is usually far better than independent draws. Halves that agree by chance are not believed.
     """
     signed = shares * np.repeat([1.0, -1.0], shares.shape[1] // 2)
     signed -= shares * signed.sum(1, keepdims=True)
-    means = (points @ signed[..., None])[..., 0] ** 2 / variances
-    squares = np.einsum("ncj,ncj,nj->nc", points, points, signed) ** 2 / (2 * variances**2)
-    return np.maximum(np.maximum(means.mean(1), squares.mean(1)), 1 / (LATTICE_GAIN * worth))
+    white = np.linalg.inv(np.linalg.cholesky(cov))
+    weighted = points * signed[:, None]
+    means = np.square(white @ weighted.sum(2, keepdims=True)).mean((1, 2))
+    products = np.square(white @ (weighted @ points.swapaxes(1, 2)) @ white.swapaxes(1, 2)).sum((1, 2))
+    c = points.shape[1]
+    return np.maximum(np.maximum(means, products / (c * (c + 1))), 1 / (LATTICE_GAIN * worth))
 
 
 def beale_factors(d: Array) -> Array:

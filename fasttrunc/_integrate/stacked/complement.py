@@ -15,13 +15,20 @@ from scipy import special
 from ..._base.types import Array
 from .box_nodes import LATTICE, LATTICE_GAIN, CentredBoxes, Nodes, chunks, drawn_points, rounded
 
-NEARLY_WHOLE = 0.2  # the most that may lie outside. There the two ways to draw are about equally good
+_MANY = 1000  # draws that a row wants, from which the many parts of its outside are worth setting up
+_NEARLY_WHOLE = 0.2  # the most that may lie outside. There the two ways to draw are about equally good
 _WORTH = 8.0  # draws of the outside, times its mass, that replace one of the inside: its statistics are larger
 _FEWEST = 16  # draws of each part of the outside
 _MOST = 1 << 16  # draws of each part of the outside
 
 
-def outside_bound(box: CentredBoxes) -> Array:
+def suits(box: CentredBoxes, wanted: Array) -> Array:
+    """A mask of the rows that are better integrated so, if they want so many draws."""
+    many = wanted > _MANY
+    return many & (_outside_bound(box) < _NEARLY_WHOLE) if many.any() else many
+
+
+def _outside_bound(box: CentredBoxes) -> Array:
     """For each row, the sum of its cells' chances of being out of bounds."""
     sd = np.sqrt(box.cov.diagonal(0, 1, 2))
     return (special.ndtr(box.low / sd) + special.ndtr(-box.high / sd)).sum(1)
@@ -33,7 +40,7 @@ def by_complement(box: CentredBoxes, rows: Array, wanted: Array, rng: np.random.
     own = CentredBoxes(*(each[rows] for each in box))
     parts = _outside(own)
     count = parts.low.shape[1]
-    sizes = rounded(np.minimum(_WORTH * wanted * outside_bound(own) / count, _MOST), _FEWEST)
+    sizes = rounded(np.minimum(_WORTH * wanted * _outside_bound(own) / count, _MOST), _FEWEST)
     unit_points, unit_shares = _normal_rule(c)
     for size in np.unique(sizes).tolist():
         for some in chunks(np.flatnonzero(sizes == size), c * (count * size + len(unit_shares))):

@@ -23,7 +23,7 @@ from ..._regions.line_search import Lines
 from ..line import limits, profiles
 from ..line.line_scan import scanned
 from .box_nodes import EXACT_UP_TO, NOT_FOUND, CentredBoxes, Nodes, by_cubature, by_draws
-from .complement import NEARLY_WHOLE, by_complement, outside_bound
+from .complement import by_complement, suits
 from .row_integral import RowError
 
 OUTSIDE = "the bounds of its censored or missing cells lie wholly outside the region"
@@ -86,7 +86,6 @@ class HiddenCells(NamedTuple):
 
     `draws` and `budget` are for one unit of weight.
     `line` is the profile of an oracle that reads a single outcome.
-    `faint` says that the rows keep very little of their information, so that plain draws would not show it.
     Unless `within_region`, the boxes are integrated as they are.
     """
 
@@ -96,7 +95,6 @@ class HiddenCells(NamedTuple):
     seed: int = 0
     line: Profile | None = None
     within_region: bool = True
-    faint: bool = False
 
     def parts(self, view: View, scaled: Scaled, place: tuple[int, int]) -> Iterator[Part]:
         """The rows with hidden cells, some at a time."""
@@ -134,12 +132,11 @@ class HiddenCells(NamedTuple):
         if c == 1 <= self.most_exact and seen and (seen.view.oracle.program.built_in or self.line):
             return iter([seen.on_line(box, self.line)])
         wanted = self.draws * weights
-        if seen or not self.faint:
+        if seen or not (whole := suits(box, wanted)).any():
             return by_draws(box, wanted, seen.chance if seen else None, rng, budget)
-        whole = outside_bound(box) < NEARLY_WHOLE
         rest = np.flatnonzero(~whole)
         inside = by_draws(CentredBoxes(*(each[rest] for each in box)), wanted[rest], None, rng, budget)
-        outside = by_complement(box, np.flatnonzero(whole), wanted[whole], rng) if whole.any() else ()
+        outside = by_complement(box, np.flatnonzero(whole), wanted[whole], rng)
         return chain((nodes._replace(which=rest[nodes.which]) for nodes in inside), outside)
 
 

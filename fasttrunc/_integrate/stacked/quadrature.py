@@ -118,9 +118,8 @@ class Quadrature(RowIntegrator):
         along = normals.gain[:, 0] / normals.sd
         mean = normals.mean + along * (centre - normals.mean[0])
         line = _LineShape(along, variance, skewness, excess)
-        summed = _shared_information if normals.gain.shape[2] == 1 else _information
         across = outer_squares(normals.gain[:, 1:])
-        spread, information = summed(rows, across, mean, line)
+        spread, information = _information(rows, across, mean, line)
         n = len(rows.weights)
         masses = Masses(log_mass, np.zeros(n), -log_mass)
         yield RowIntegral(
@@ -167,33 +166,6 @@ def _information(rows: Rows, across: Array, mean: Array, line: _LineShape) -> tu
     information[~free.linear] += skewed.T
     information[np.ix_(~free.linear, ~free.linear)] += (weights * line.excess / 4 * squares) @ squares.T
     return spread, information
-
-
-def _shared_information(rows: Rows, across: Array, mean: Array, line: _LineShape) -> tuple[Array, Array]:
-    """The same, if the rows differ only in their means and along the line. Then they are summed first."""
-    free = parameters(len(mean), len(rows.x))
-    both = np.vstack([rows.x, mean])
-    a = line.along[:, 0]
-    square = np.outer(a, a)
-
-    def term(matrix: Array, weights: Array) -> tuple[Array, Array]:
-        spread = weights.sum() * across[..., 0] + weights @ line.variance * square
-        second = (both * weights) @ both.T
-        second[free.p :, free.p :] += spread / 2
-        return spread, free.between(matrix, second)
-
-    if np.ptp(line.variance) == 0:
-        spread, information = term(across[..., 0] + line.variance[0] * square, rows.weights)
-    else:
-        information = term(square, rows.weights * line.variance)[1]
-        spread = rows.weights.sum() * across[..., 0] + rows.weights @ line.variance * square
-        information += term(across[..., 0], rows.weights)[1] if across.any() else 0
-    if line.excess.any():
-        stretch = free.gradient(np.hstack([np.zeros((free.k, free.p)), square]))
-        skewed = free.gradient(np.outer(a, both @ (rows.weights * line.skewness * line.variance**1.5))) / 2
-        skewed += rows.weights @ (line.excess * line.variance**2) / 8 * stretch
-        information += np.outer(skewed, stretch) + np.outer(stretch, skewed)
-    return spread[..., None], information
 
 
 def _lines(view: View, frame: RowFrame, rows: Rows) -> Lines:
