@@ -51,7 +51,7 @@ class Verdict:
 
 
 class Measured(NamedTuple):
-    """What a pool of hits shows at the estimate, so that no later draw is needed."""
+    """What a line or a pool of hits shows at the estimate, so that no later integral is needed."""
 
     information: Array  # one row's, along every feature of the estimate's own frame
     mass: LogMass
@@ -61,7 +61,7 @@ class Measured(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Outcome(Verdict, Generic[P]):
-    """The estimate, with the last step that led to it or what its pool `measured`."""
+    """The estimate, with the last step that led to it or what its solver `measured`."""
 
     parameters: P
     last: Move[P] | None = None

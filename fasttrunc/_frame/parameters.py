@@ -35,11 +35,11 @@ class Parameters:
         return places.reshape(self.k, -1)
 
     def step(self, vector: Array) -> Array:
-        """The step that has these parameters."""
-        flat = np.zeros(self.k * (self.p + self.k))
-        flat[self._own] = vector * self._half
-        flat[self._mirror] += vector * self._half
-        return flat.reshape(self.k, -1)
+        """The step that has these parameters; or one for each row of them."""
+        flat = np.zeros((*vector.shape[:-1], self.k * (self.p + self.k)))
+        flat[..., self._own] = vector * self._half
+        flat[..., self._mirror] += vector * self._half
+        return flat.reshape(*vector.shape[:-1], self.k, self.p + self.k)
 
     def gradient(self, entries: Array) -> Array:
         """Carry derivatives from the entries of a step, along the first two axes, to the parameters."""

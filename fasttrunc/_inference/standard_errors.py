@@ -48,7 +48,7 @@ _COMPONENTS = 12  # the largest of them that are kept then; see `uncertainty`
 
 
 class StoredInformation(NamedTuple):
-    """One row's information as a pool measured it, along every feature of the normal (ν, t). See `uncertainty`."""
+    """One row's information as the solver measured it, along every feature of the normal (ν, t). See `uncertainty`."""
 
     lifted: Array
     nu: Array
@@ -186,7 +186,8 @@ def uncertainty(
             moves = np.vstack([moves, w := sites.directions, np.sqrt(2) * (w @ centre)[:, None] * w])
         moved = gain @ moves.T
         of_mean += np.einsum("ij,ij->i", moved @ excess, moved)
-    whole = np.vstack([np.append(1, centre), np.pad(gain, ((0, 0), (1, 0)))])
+    whole = np.zeros((len(gain) + 1, model.rank + 1))
+    whole[0, 0], whole[0, 1:], whole[1:, 1:] = 1, centre, gain
     on_cov = None if sites and family is Family.COV else partial(_on_covariance, information, gain)
     parts += (LowRank(whole, partial(_coordinates, information, family, centre), excess, on_cov),)
     excess = excess.astype(real)

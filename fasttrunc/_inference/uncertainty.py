@@ -76,13 +76,14 @@ class Uncertainty:
         """Of the coefficients, and of the covariance."""
         p = len(self.coef)
         own = self.base.diagonal()
-        total = np.outer(own, own[p:]) + self.base[:, p:] ** 2
+        sizes = own[:, None] * own[p:]
+        total = sizes + self.base[:, p:] ** 2
         for weights, modes in self.batches():
-            total += np.tensordot(weights, modes * modes, 1)
+            total += (weights @ np.square(modes).reshape(len(modes), -1)).reshape(total.shape)
         if self.singles:
             squares = self.singles[1] ** 2
             total[p:] += (squares * self.singles[0]) @ squares.T
-        sizes = np.outer(own, own[p:]) + np.pad(np.outer(*[self.cov.diagonal()] * 2), ((p, 0), (0, 0))) * _ROUNDING
+        sizes[p:] += _ROUNDING * self.cov.diagonal() * self.cov.diagonal()[:, None]
         of_coef = total[:p] if self.of_coef is None else self.of_coef
         return self._root(of_coef, sizes[:p]), self._root(la.symmetric(total[p:]), sizes[p:])
 
@@ -156,18 +157,18 @@ def modes_of(
     """
 
     def modes() -> Modes:
-        lengths = np.linalg.norm(gain, axis=1) + 1e-300  # taken out, since float32 could not hold the data's scale
+        lengths = np.sqrt((gain * gain).sum(1)) + 1e-300  # taken out, since float32 could not hold the data's scale
         for first in range(0, len(order), size := max(_BATCH // (len(gain) * max(gain.shape)), 1)):
             chosen = order[first : first + size]
-            parameters = np.zeros((size, len(excess)))[: len(order) - first]
+            parameters = np.zeros((len(chosen), len(excess)))
             parameters[:, used] = vectors[:, chosen].T
             each = steps(parameters)
             units = (gain / lengths[:, None]).astype(each.dtype)
-            yield values[chosen].astype(np.float64), units @ (each @ units[p:].T) * np.outer(lengths, lengths[p:])
+            yield values[chosen].astype(np.float64), units @ (each @ units[p:].T) * (lengths[:, None] * lengths[p:])
 
     if not np.abs(excess).max(initial=0) < _LOST:
         return lambda: iter([(np.array([np.nan]), np.zeros((1, len(gain), len(gain) - p)))])
     used = np.flatnonzero(excess.any(0))
-    values, vectors = la.eigh(excess[np.ix_(used, used)]) if len(used) else (used, used)
+    values, vectors = la.eigh(excess[used][:, used]) if len(used) else (used, used)
     order = np.argsort(-np.abs(values))[: np.count_nonzero(np.abs(values) > _SLIGHT)][:most]
     return modes

@@ -34,10 +34,6 @@ class LostMassError(Exception):
     """Draws cost far more than they did before the last step."""
 
 
-class FarPieceError(Exception):
-    """The region has a piece that batches of draws weigh poorly, and few enough directions for a pool."""
-
-
 class OuterPolytope(NamedTuple):
     """An intersection of slabs that holds the region, whether its shapes declare them or they were detected."""
 

@@ -137,8 +137,10 @@ class OfRows:
         entries = parameters(size, p)
 
         def steps(rows: Array) -> Array:
-            half = np.array(list(map(entries.step, rows)))
-            return np.block([[np.zeros((len(rows), p, p)), half[..., :p].transpose(0, 2, 1)], [half]])
+            whole = np.zeros((len(rows), p + size, p + size))
+            whole[:, p:] = half = entries.step(rows)
+            whole[:, :p, p:] = half[..., :p].transpose(0, 2, 1)
+            return whole
 
         whole = self._record["free"] == Family.BOTH.value
         excess = self._record["inverse"] - np.eye(entries.size) if whole else self._record["inverse"]

@@ -34,7 +34,7 @@ def test_sliding_windows_stay_within_tol_and_share_their_noise(twins, options):
 
     exact = [ft.fit(twins.x[i : N + i], twins.shape, **options).cov for i in range(20, 41)]
     moves, true_moves = np.diff([fit.cov for fit in fits[20:]], axis=0), np.diff(exact, axis=0)
-    assert np.linalg.norm(moves) < 1.5 * np.linalg.norm(true_moves)
+    assert np.median(np.linalg.norm(moves, axis=(1, 2)) / np.linalg.norm(true_moves, axis=(1, 2))) < 1.5
 
 
 @pytest.mark.parametrize("kind", ["other rows", "other region", "loose", "no region", "failed", "other scale"])

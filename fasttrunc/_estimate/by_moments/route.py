@@ -1,6 +1,5 @@
 """From a start to an outcome, by the solver that suits the region. docs/method.md has the table."""
 
-import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -18,7 +17,7 @@ from ..._integrate.line.one_direction import Line
 from ..._integrate.monte_carlo.adaptive import MonteCarlo
 from ..._integrate.pool.hits import FEW_DIRECTIONS
 from ..._integrate.quadric.ellipsoids import Ellipsoids
-from ..._integrate.simulation import FarPieceError, Simulation
+from ..._integrate.simulation import Simulation
 from .. import paper
 from ..count import Count
 from ..family import Family
@@ -58,9 +57,12 @@ def solve(
             return newton(objective, carried.model, rule, float(carried.variances.max()))
         return newton(objective, guess(simulation.outer.slabs) if simulation.outer else start, rule)
 
-    def by_batches() -> Outcome[Model]:
+    def by_batches() -> Outcome[Model] | None:
+        """None if a pool would do better."""
         options = {"rejection_only": not auto, "needs_mass": count is not None, "insist": route.insist}
-        return climbed(MonteCarlo(simulation, start, guarded=True, moving=True, **options))
+        draws = MonteCarlo(simulation, start, guarded=True, moving=True, **options)
+        outcome = climbed(draws)
+        return None if draws.outclassed else outcome
 
     def by_pool() -> Outcome[Model]:
         return PoolFit(start, family, count, simulation, carried).run(rule, insist=route.insist)
@@ -80,21 +82,23 @@ def solve(
     elif worth_detecting(simulation, start):
         detect_outer_polytope(simulation, start, guess if auto else None)
     if simulation.outer or not few:
-        with contextlib.suppress(FarPieceError):
-            outcome = settle(_restarted(by_batches, simulation, route), rule)
+        if outcomes := _restarted(by_batches, simulation, route):
+            outcome = settle(outcomes, rule)
             return outcome if auto else replace(outcome, method="psgd")
         simulation.outer = None
     return settle(_restarted(by_pool, simulation, route), rule, distance)
 
 
-def _restarted(run: Callable[[], Outcome[Model]], simulation: Simulation, route: Route) -> list[Outcome[Model]]:
-    """Each run may spend an even share of the calls that are left."""
+def _restarted(run: Callable[[], Outcome[Model] | None], simulation: Simulation, route: Route) -> list[Outcome[Model]]:
+    """Each run may spend an even share of the calls that are left. If one gives up, there are no outcomes."""
     budget = simulation.budget
     outcomes = []
     try:
         for remaining in range(route.restarts, 0, -1):
             simulation.budget = simulation.calls + (budget - simulation.calls) // remaining
-            outcomes.append(run())
+            if (outcome := run()) is None:
+                return []
+            outcomes.append(outcome)
     finally:
         simulation.budget = budget
     return outcomes

@@ -15,7 +15,7 @@ from ..interface import Integral, Integrator, LogMass, Request
 from ..pool.hits import FEW_DIRECTIONS, MOST_DIRECTIONS
 from ..proposals.independent import Rejection
 from ..proposals.method import Method
-from ..simulation import ExhaustedError, FarPieceError, LostMassError, Simulation, no_volume, out_of_calls
+from ..simulation import ExhaustedError, LostMassError, Simulation, no_volume, out_of_calls
 from ..witnesses import rough_log_mass
 from . import searches
 from .chains import Chains
@@ -51,8 +51,8 @@ class MonteCarlo(Integrator):
     guarded
         Whether witnesses must agree with the draws. If they object, only methods that miss no piece go on.
     moving
-        Whether the model changes from batch to batch, as in a fit. A pool then has a solver of its own, and
-        `FarPieceError` asks for that.
+        Whether the model changes from batch to batch, as in a fit. A pool then has a solver of its own. So where
+        a pool would do better, the draws end, and `outclassed` says why.
     needs_mass
         Whether every batch must measure the mass, which chains do not.
     insist
@@ -84,6 +84,7 @@ class MonteCarlo(Integrator):
         self._connected = connected
         self._guarded = guarded and not rejection_only and not simulation.oracle.program.convex
         self._moving = moving
+        self.outclassed = False
         self._agreed: Integral | None = None  # the latest batch that the witnesses have agreed with
         self._drawn_from = model  # that of the latest batch
         self._insist = insist
@@ -217,7 +218,8 @@ class MonteCarlo(Integrator):
         """To a pool; or in too many directions for one, to the model's own draws, and then to ever more of them."""
         simulation, model = self.simulation, self.model
         if model.rank <= MOST_DIRECTIONS and self._moving:
-            raise FarPieceError
+            self.outclassed = True
+            raise ExhaustedError("batches of draws weigh this region poorly")
         if model.rank <= MOST_DIRECTIONS:
             self.methods = {Pooling: Pooling(simulation, model)}
             return
