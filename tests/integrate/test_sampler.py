@@ -106,7 +106,9 @@ def test_an_opaque_region_of_separate_pieces_is_weighed():
 def test_searches_that_disagree_warn(monkeypatch):
     """Here each search is made to find one piece alone."""
     found = iter(np.full((3, 1, 12), 3.0) * np.array([1, -1, 1])[:, None, None])
-    monkeypatch.setattr(locate, "_widened", lambda model, simulation: next(found))
+    monkeypatch.setattr(
+        locate, "_scaled", lambda model, simulation, widths: next(found) if widths[-1] > 1 else np.empty((0, 12))
+    )
     distribution = law(12, lambda x: np.abs(x - 3).max() < 0.3 or np.abs(x + 3).max() < 0.3, rtol=0.01)
     with pytest.warns(ft.ConvergenceWarning, match="independent searches"):
         distribution.log_mass()

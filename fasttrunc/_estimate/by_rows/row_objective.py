@@ -78,7 +78,7 @@ class RowObjective(Objective[RowModel]):
         self._still_passes = 0  # in a row, whose steps were near and no more than noise
         self._growth = 1.0  # of the variance of its draws, from a count
         self._node_noise = 2 / LATTICE_GAIN  # of one draw for hidden cells, in the latest pass
-        self._cell_draws = 0.0  # in all, in that pass
+        self._cell_draws = 0.0  # that pass asked for, in all
         self._whole = True  # whether the rows are all of the data
         self._measured = False  # whether there was one
         self._line: tuple[Profile | None, int] | None = None
@@ -121,8 +121,9 @@ class RowObjective(Objective[RowModel]):
             each = sums.drawn.noise / (sums.drawn.weight * n)
             draws, pairs = 1 / (1 / draws + each), 1 / (1 / pairs + 2 * each)
             assert cells is not None
-            self._cell_draws = n * max(sums.drawn.draws / sums.drawn.weight, cells.draws)
-            self._node_noise = min(max(each * self._cell_draws, 1 / LATTICE_GAIN), 1)
+            made = n * max(sums.drawn.draws / sums.drawn.weight, cells.draws)
+            self._cell_draws = n * cells.draws
+            self._node_noise = min(max(each * made, 1 / LATTICE_GAIN), 1)
         concave = not (self.passes.census or self.passes.binomial)
         try:
             quadratic = RowQuadratic(model, self.free, sums, n, draws, pairs, concave=concave)
@@ -202,7 +203,9 @@ class RowObjective(Objective[RowModel]):
             self._flatness > _FAINT and not drawing
         ):  # the information itself must then be measured, to a share of its flattest part
             pairs = (_LAST_PAIRS if wanted.may_finish else _PAIRS)[1] * len(self.free) * self._flatness**2
-            most_now = min(GROWTH * self._cell_draws, _MOST_CELL_DRAWS)  # a noisy pass can only seem so flat
+            most_now = min(
+                GROWTH * max(self._cell_draws, 2 * _LAST_PAIRS[0]), _MOST_CELL_DRAWS
+            )  # a noisy pass can only seem so flat
             draws = max(draws, min(2 * pairs * self._node_noise, most_now) / passes.weight)
         draws = max(draws, self._cell_draws / (2 * passes.weight))  # a smaller lattice has more noise for each draw
         seed = int(passes.rng.bit_generator.random_raw())

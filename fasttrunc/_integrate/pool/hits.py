@@ -67,7 +67,7 @@ class Places(NamedTuple):
         return logs
 
 
-class _Sums(NamedTuple):
+class _HitSums(NamedTuple):
     """Over some hits, with weights in units of exp(top): their squares, and each group's Σ weight·ỹỹᵀ."""
 
     top: float
@@ -75,7 +75,7 @@ class _Sums(NamedTuple):
     sums: Array
 
     @classmethod
-    def of(cls, hits: Places, normal: Normals, ends: Array, groups: int) -> tuple["_Sums", Array]:
+    def of(cls, hits: Places, normal: Normals, ends: Array, groups: int) -> tuple["_HitSums", Array]:
         """Also return the weights."""
         weights = hits.log_weights(normal)
         top = float(weights.max(initial=_NOTHING))
@@ -96,7 +96,7 @@ class Weighed:
         Kish's effective sample size.
     """
 
-    def __init__(self, normal: Normals, found: _Sums, weights: Array) -> None:
+    def __init__(self, normal: Normals, found: _HitSums, weights: Array) -> None:
         moments = found.sums.sum(0)
         self._total = total = float(moments[0, 0]) or math.inf  # there may be no hit
         self._weights = weights
@@ -153,14 +153,14 @@ class HitPool:
         top = max(unit.top for unit in each)
         scales = np.exp(np.array([unit.top for unit in each]) - top)
         sums = np.array([unit.sums[0] for unit in each]) * scales[:, None, None]
-        total = _Sums(
+        total = _HitSums(
             top, scales**2 @ [unit.squares for unit in each], sums.reshape(-1, GROUPS, *sums.shape[1:]).sum(0)
         )
         return Weighed(normal, total, np.empty(0)), proposals.amounts.sum() / self.draws
 
     def weighed(self, normal: Normals) -> Weighed:
         """There must be a hit."""
-        return Weighed(normal, *_Sums.of(self.hits, normal, self._ends, GROUPS))
+        return Weighed(normal, *_HitSums.of(self.hits, normal, self._ends, GROUPS))
 
     def placed(self, points: Array, chances: Array) -> Places:
         """Some points inside, against all the proposals so far."""
@@ -234,10 +234,10 @@ def _kept_hits(
 
 def _summed_hits(
     oracle: MembershipOracle, to_x: Array, proposals: Normals, units: int, seeds: Array, normal: Normals
-) -> list[_Sums]:
+) -> list[_HitSums]:
     """Those of each unit, in units of its own, so that the bits do not depend on how units are shared out."""
     found = []
     for unit in range(len(seeds)):
         hits, ends = _kept_hits(oracle, to_x, proposals, units, seeds[unit : unit + 1], proposals)
-        found.append(_Sums.of(hits, normal, ends, 1)[0])
+        found.append(_HitSums.of(hits, normal, ends, 1)[0])
     return found

@@ -13,7 +13,7 @@ from .hits import GROUPS, HitPool, Places
 from .mixture import refitted
 from .normals import Normals, with_ones
 
-MOST_STORED = 1 << 23  # values in a pool that is still to grow. That bounds both its memory and its time
+MOST_STORED = 1 << 24  # values in a pool that is still to grow. That bounds both its memory and its time
 _FIRST_DRAWS = 2048  # in the first round, at least
 _FIRST_DRAWS_EACH = 90  # and for each parameter
 _FIRST_HITS_EACH = 5  # for each parameter, from which the first step is taken
