@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -112,15 +113,16 @@ def test_masses_of_a_millionth_and_of_nearly_one(blocks, opaque):
 
 def test_second_order_keeps_a_steps_noise_out_of_a_small_mass(monkeypatch, batches_only):
     def error():
-        fits = [ft.fit(problem.x, problem.oracle, n_outside=lost, rng=seed) for seed in range(8)]
+        fits = [ft.fit(problem.x, problem.oracle, n_outside=lost, max_draws=5_000_000, rng=seed) for seed in range(24)]
         logs = [ft.TruncatedNormal(fit.mean, fit.cov, problem.region).log_mass() for fit in fits]
-        return abs(np.mean(logs) - problem.log_mass) * math.sqrt(problem.n)
+        return np.mean(np.abs(np.subtract(logs, problem.log_mass))) * math.sqrt(problem.n)
 
     problem = Blocks(12, 300, [line((2, INF))] * 2, rotated=True)
     lost = problem.n * math.expm1(-problem.log_mass)
     assert error() < 0.15
     monkeypatch.setattr(counted, "second_order", lambda *_: 0.0)
-    assert error() > 0.25
+    with warnings.catch_warnings(action="ignore"):
+        assert error() > 0.25  # about one fit in eight goes far astray
 
 
 def test_the_noise_that_the_score_shares_with_the_gradient_is_not_taken_for_a_step(monkeypatch):

@@ -90,20 +90,20 @@ def test_many_censored_cells_against_a_one_factor_integral():
 
 def test_steps_go_on_where_most_of_the_information_is_missing(monkeypatch):
     """With the columns in every order, the maximum is exchangeable, and a row's likelihood is a single integral."""
-    rng, k = np.random.default_rng(0), 5
-    x = np.maximum(0.97 * rng.normal(size=(60, 1)) + 0.25 * rng.normal(size=(60, k)), 0.7)
-    factor = np.linspace(-6, 6, 400)
+    rng, k = np.random.default_rng(0), 4
+    x = np.maximum(0.99 * rng.normal(size=(80, 1)) + 0.12 * rng.normal(size=(80, k)), 1.0)
+    factor = np.linspace(-6, 6, 800)
 
     def loss(p):
         z = (x[..., None] - p[0] - p[1] * factor) / p[2]
-        logs = np.where(x[..., None] > 0.7, stats.norm.logpdf(z) - np.log(p[2]), stats.norm.logcdf(z)).sum(1)
+        logs = np.where(x[..., None] > 1.0, stats.norm.logpdf(z) - np.log(p[2]), stats.norm.logcdf(z)).sum(1)
         return -np.log(np.exp(logs) @ stats.norm.pdf(factor)).sum()
 
-    _, common, own = optimize.minimize(loss, [0, 0.97, 0.25], bounds=[(-2, 2), (0.3, 2), (0.1, 1)], tol=1e-12).x
+    _, common, own = optimize.minimize(loss, [0, 0.99, 0.12], bounds=[(-2, 2), (0.3, 2), (0.07, 1)], tol=1e-12).x
     rows = np.vstack([x[:, order] for order in itertools.permutations(range(k))])
 
     def worst():
-        fits = [ft.fit(rows, ft.Box(), censored=(0.7, None), rng=seed) for seed in range(4)]
+        fits = [ft.fit(rows, ft.Box(), censored=(1.0, None), rng=seed) for seed in range(10)]
         return max(abs(np.mean((fit.cov.diagonal() - common**2 - own**2) / fit.cov_se.diagonal())) for fit in fits)
 
     assert worst() < 0.25
