@@ -25,11 +25,11 @@ from ._estimate.by_rows.row_fit import estimate
 from ._estimate.count import CHANCE, Counted, RowsAlone
 from ._estimate.family import Family
 from ._estimate.outcome import StoppingRule, Verdict
+from ._estimate.record import record_of_normal
 from ._frame.model import Model
 from ._frame.row_frame import true_cov
 from ._frame.subspace import Subspace
 from ._frame.view import View
-from ._inference.standard_errors import StoredInformation
 from ._integrate.simulation import Simulation
 from ._integrate.truncation import Findings, Hint
 from ._moments import Moments
@@ -148,9 +148,11 @@ class Job:
             hint, outer if outer and not outer.complete else None, reduced.active, measured and measured.mass
         )
         ending = self._ended(outcome, simulation.calls)._replace(variances=outcome.variances)
-        if measured:
-            information = StoredInformation(space.lift(model.colour), model.nu, model.t, measured.information)
-            ending = ending._replace(information=information)
+        if measured and problem.family:
+            slopes = space.lift(model.colour)
+            ending = ending._replace(
+                record=record_of_normal(slopes, model.nu, model.t, measured.information, problem.family)
+            )
         if problem.n_outside is not None:
             source = outcome.last.quadratic if outcome.last else measured
             log_odds, alone = (source.log_odds, source.alone) if source else (math.nan, None)
@@ -182,7 +184,7 @@ class Job:
         options = self.options
         budget = options.budget(self.rule.n, len(scanned.design.outcomes)) - calls
         found = estimate(scanned, self.runner, options.rng, self.rule, budget, options.route)
-        ending = self._ended(found.verdict, found.calls + calls)._replace(summed=found.summed, typical=found.typical)
+        ending = self._ended(found.verdict, found.calls + calls)._replace(record=found.record, typical=found.typical)
         if options.method != "auto":
             ending = ending._replace(method=options.method)
         if found.lost and ending.status == "converged":

@@ -25,7 +25,7 @@ _ADDED: State = {
     "outer": None,
     "rtol": 1e-4,
     "log_chance": 0.0,
-    "summed": None,
+    "record": None,
     "typical": None,
     "measured": None,
     # In format 3:
@@ -45,7 +45,7 @@ _ADDED: State = {
     # In format 5:
     "variances": None,
 }
-_RENAMED = {"outline": "outer"}  # in format 3
+_RENAMED = {"outline": "outer", "summed": "record"}  # in formats 3 and 5
 
 
 class Stored:

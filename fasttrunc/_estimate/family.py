@@ -35,6 +35,10 @@ class Family(Enum):
             return [of_mean, of_cov]
         return [of_mean if self is Family.MEAN else of_cov]
 
+    def among_features(self, rank: int) -> slice:
+        """Where they stand among all the features, of which the linear ones come first."""
+        return slice(rank if self is Family.COV else 0, rank if self is Family.MEAN else None)
+
     def origin(self, model: Model) -> Array:
         """The point about which a change of precision leaves the fixed parameters alone."""
         return model.nu / model.t if self is Family.COV else np.zeros(model.rank)

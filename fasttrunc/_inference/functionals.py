@@ -117,9 +117,18 @@ class LowRank(NamedTuple):
     matrix: Array
     on_cov: Callable[[], OnCovariance] | None = None  # if the part has that form
 
+    @classmethod
+    def of_mean(cls, cov: Array) -> "LowRank":
+        """For a mean that has this covariance, where Σ is known."""
+        return cls(np.eye(len(cov) + 1), _of_mean_alone, cov)
+
     def of(self, functions: Bilinear | NormalScores | Entries, p: int) -> Array:
         """Their coordinates, as rows."""
         return self.coordinates(*functions.times(self.gain, p))
+
+
+def _of_mean_alone(left: Array, right: Array) -> Array:
+    return left[:, :1] * right[:, 1:]
 
 
 def _terms_of(weights: Array, entries: Entries, p: int, sd: Array) -> Bilinear:

@@ -4,9 +4,7 @@ The information is the identity plus a correction of low rank, so its inverse ha
 """
 
 import math
-from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -14,7 +12,6 @@ from scipy import linalg
 from .._base import linalg as la
 from .._base.types import Array
 from .._estimate.by_moments.directions import Cuts, choose_features
-from .._estimate.by_moments.features import every_feature
 from .._estimate.by_moments.flattest import flatter
 from .._estimate.by_moments.information import Information
 from .._estimate.by_moments.sites import Sites
@@ -29,6 +26,7 @@ from .._moments import Moments
 from .._warnings import ConvergenceWarning, caution
 from .count_information import CountInformation
 from .functionals import LowRank, OnCovariance
+from .recorded import untruncated
 from .uncertainty import Uncertainty, modes_of
 
 _CORE = 24  # twice the solver's: this is measured once
@@ -44,30 +42,7 @@ _ATTEMPTS = 4  # at a sample that is worth enough
 _SEARCHES = 8  # samples in which flatter directions are sought
 _USABLE = 5  # draws for each feature, with which the variances are a quarter too large
 _EXACT_UP_TO = 128  # above this rank, the sites' modes are too costly to keep in full
-_COMPONENTS = 12  # the largest of them that are kept then; see `uncertainty`
-
-
-class StoredInformation(NamedTuple):
-    """One row's information as the solver measured it, along every feature of the normal (ν, t). See `uncertainty`."""
-
-    lifted: Array
-    nu: Array
-    t: Array
-    matrix: Array
-
-    def uncertainty(self, mean: Array, cov: Array, scale: float, family: Family) -> Uncertainty:
-        """As `uncertainty_of` gives it, with no draws."""
-        model = Model(mean, self.lifted, self.nu, self.t)
-
-        def covariance(steps: Sequence[Array]) -> Array:
-            coordinates = every_feature(model.rank).of_steps(np.array(steps))
-            return coordinates @ self.matrix @ coordinates.T
-
-        features = choose_features(model, family, Cuts.of(model, family, None, model.rank, []), model.rank)
-        nothing = np.empty((0, model.rank)), np.empty(0)
-        integral = Integral("exact", model.moments[None], *nothing, math.inf, covariance=covariance)
-        information = Information(model, family, features, None, integral)
-        return uncertainty(mean, cov, scale, self.lifted, model, information, family)
+_COMPONENTS = 12  # the largest of them that are kept then; see `_from_information`
 
 
 def uncertainty_of(
@@ -76,23 +51,18 @@ def uncertainty_of(
 ) -> Uncertainty:  # fmt: skip
     """That of a fit that gave this normal. `scale` is about 1/n, and `hinted` says whether the fit left a `Hint`."""
     space, model, integrator = truncation.located()
-    information = count = None
-    if model.rank:
-        if model.rank > CURVED_ABOVE and not integrator.exact:
-            detect_outer_polytope(integrator.simulation, model, lambda slabs: model)
-        for _ in range(0 if family is Family.BOTH else 2 - hinted):  # only a free fit matches its hint
-            request = Request(max(_FRAME_DRAWS, _FRAME_DRAWS_EACH * model.rank))
-            model = model.reframed(integrator.integrate(model, request).moments, 0.0)
-        if counted and not math.isnan(counted[0].log_odds):
-            count = CountInformation.of(*counted, space, model, family)
-        information = measured_information(model, integrator, family, [count.gradient] if count else [])
-    return uncertainty(mean, cov, scale, space.lift(model.colour), model, information, family, count)
-
-
-def untruncated(mean: Array, cov: Array, scale: float, family: Family) -> Uncertainty:
-    """That of a fit in which the region has no part."""
-    nothing = np.empty((len(mean), 0))
-    return uncertainty(mean, cov, scale, nothing, Model.standard(mean, nothing), None, family)
+    if not model.rank:
+        return untruncated(mean, cov, scale, family)
+    if model.rank > CURVED_ABOVE and not integrator.exact:
+        detect_outer_polytope(integrator.simulation, model, lambda slabs: model)
+    for _ in range(0 if family is Family.BOTH else 2 - hinted):  # only a free fit matches its hint
+        request = Request(max(_FRAME_DRAWS, _FRAME_DRAWS_EACH * model.rank))
+        model = model.reframed(integrator.integrate(model, request).moments, 0.0)
+    count = None
+    if counted and not math.isnan(counted[0].log_odds):
+        count = CountInformation.of(*counted, space, model, family)
+    information = measured_information(model, integrator, family, [count.gradient] if count else [])
+    return _from_information(mean, cov, scale, space.lift(model.colour), model, information, family, count)
 
 
 def measured_information(model: Model, integrator: Integrator, family: Family, also: list[Array]) -> Information:
@@ -135,15 +105,15 @@ def _warn(doubt: str) -> None:
     caution(f"the standard errors may be wrong, since {doubt}", ConvergenceWarning)
 
 
-def uncertainty(
+def _from_information(
     mean: Array,
     cov: Array,
     scale: float,
     lifted: Array,
     model: Model,
-    information: Information | None,
+    information: Information,
     family: Family,
-    count: CountInformation | None = None,
+    count: CountInformation | None,
 ) -> Uncertainty:
     """`lifted` is the model's colour, carried to all d columns, and `scale` is about 1/n.
 
@@ -165,14 +135,12 @@ def uncertainty(
         of_mean += square.diagonal() * length + offset * offset
     elif family is Family.MEAN:
         base[:] = 0
-        parts = (LowRank(np.eye(len(base)), _of_mean_alone, square),)
+        parts = (LowRank.of_mean(square),)
     else:  # less what the steps that would move the mean contribute
         base -= np.outer(base[0], base[0]) / (1 + length)
         singles = np.array([2 / ((1 + 2 * length) * (1 + length) ** 2)]), offset[:, None]
         square_of_offset = OnCovariance(offset[:, None], offset[:, None] / 2, square[None][:0], np.eye(1))
         parts = (LowRank(np.append(0, offset)[:, None], np.multiply, singles[0][None], lambda: square_of_offset),)
-    if information is None:
-        return Uncertainty(mean[None], cov, scale, base, lambda: iter(()), singles, of_mean[None], parts)
 
     size = len(information.values)
     sites = information.sites
@@ -215,10 +183,6 @@ def _on_covariance(information: Information, gain: Array) -> OnCovariance:
         mixing = np.roll(mixing, sites.count, 0)
         first, second = np.hstack([lines, first]), np.hstack([lines / math.sqrt(2), second])
     return OnCovariance(first, second, gain @ forms[:, 1:, 1:] @ gain.T, mixing)
-
-
-def _of_mean_alone(left: Array, right: Array) -> Array:
-    return left[:, :1] * right[:, 1:]
 
 
 def _coordinates(information: Information, family: Family, centre: Array, left: Array, right: Array) -> Array:

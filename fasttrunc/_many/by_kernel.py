@@ -22,10 +22,9 @@ from .._kernels.profiles import SETTLED, Profile
 from .._regions.region import Region
 from .._regions.shapes import Box
 from .plan import ManyPlan
-from .solved import Record, Solved
+from .solved import MAXIMUM, Parts, Solved
 from .stack import Stack, asked, cautions_of, completed, least_squares_of, no_strays
 
-_PARALLEL = 1e-12  # the sine below which two normals are one direction
 _MOST_WORK = 2e8  # multiply-adds in one pass over a set's rows: a kernel that takes longer would hold off Ctrl-C
 
 
@@ -68,15 +67,9 @@ class LineCuts(NamedTuple):
 
 
 def _interval_of(view: View, plan: ManyPlan) -> tuple[Array, Array]:
-    k = len(plan.design.outcomes)
-    normals = view.normals()
-    normals = normals[normals.any(1)]
-    along = normals[0] if len(normals) and k > 1 else np.eye(k)[0]
-    left = normals - np.outer(normals @ along, along / (along @ along))
-    if not view.oracle.program.convex or (np.abs(left) > _PARALLEL * np.abs(normals)).any():
-        return np.zeros(k), np.zeros(2)
-    row = Block.of(np.zeros((1, len(plan.design.table_names))))
-    return along, Direction(len(plan.design.slopes), along, along / (along @ along)).limits(view, row)[0]
+    if (direction := Direction.of(view, len(plan.design.slopes))) is None:
+        return np.zeros(len(plan.design.outcomes)), np.zeros(2)
+    return direction.along, direction.limits(view, Block.of(np.zeros((1, len(plan.design.table_names)))))[0]
 
 
 def _of_boxes(plan: ManyPlan, regions: list[Region]) -> LineCuts | None:
@@ -128,7 +121,7 @@ class Projected(NamedTuple):
         return Projected(self.stack.taken(kept), self.plain.taken(kept), *(each[kept] for each in arrays))
 
     def solved(
-        self, change: Array, variance: Array, modes: Array, loglik: Array, each: Record, cautions: dict[int, str]
+        self, change: Array, variance: Array, modes: Array, loglik: Array, each: Parts, cautions: dict[int, str]
     ) -> Solved:
         """From the fit of u in its standard units, as in `CutFits`, and the log-likelihood of u in its own."""
         cut = CutFits(
@@ -192,7 +185,7 @@ def _by_intervals(sets: Projected, ends: Array, cautions: dict[int, str]) -> lis
     return by_profile(sets, profiles.of_intervals(ends, np.arange(len(ends) + 1)), {}, cautions)
 
 
-def by_profile(sets: Projected, profile: Profile, each: Record, cautions: dict[int, str]) -> list[Solved]:
+def by_profile(sets: Projected, profile: Profile, each: Parts, cautions: dict[int, str]) -> list[Solved]:
     """For exact rows that share one normal. The profile of u has a line for each set, or one for all."""
     if not len(sets.sd):
         return []
@@ -265,9 +258,8 @@ def _by_rows(
     places = np.arange(count)[:, None] + np.arange(2)
     places[~np.isfinite(ends).any(1)] = 0
     if view:
-        along = sets.along[0]
-        ends, places = Direction(slopes, along, along / (along @ along)).limits(view, block), stack.spans
-    each: Record = {"along": sets.along, "examples": stack.examples}
+        ends, places = Direction(slopes, sets.along[0]).limits(view, block), stack.spans
+    each: Parts = {"along": sets.along, "examples": stack.examples}
     kept = np.ones(count, bool)
     if block.boxes:
         each["kinds"] = kinds = _kinds(plan, stack, low, high, weights, cautions)
@@ -281,8 +273,7 @@ def _by_rows(
     )
     modes, definite = _modes(found)
     kept &= found.converged & definite
-    each |= {"trial": found.state.trial, "centre": found.state.centre, "own_loglik": found.loglik}
-    each |= {"totals": found.sums.totals, "information": found.sums.information}
+    each |= zip(MAXIMUM, found.maximum, strict=True)
     each = {name: values[kept] for name, values in each.items()}
     sets, estimate, modes = sets.taken(kept), found.estimate[kept], modes[kept]
     modes /= sets.sd[:, None, None]

@@ -26,7 +26,7 @@ from .._stored import State, Stored, read_only
 from .._warnings import ConvergenceWarning, caution, withheld
 from .one_by_one import Alone
 from .plan import ManyPlan
-from .solved import Record, Setting, Solved, rebuilt
+from .solved import Parts, Setting, Solved, rebuilt
 
 STATUSES = np.array(["converged", "boundary", "budget", "invalid"])
 _CONVERGED, _BOUNDARY, _BUDGET, _INVALID = range(4)
@@ -74,7 +74,7 @@ class Results(Stored):
     )
     groups: Array
     _codes: Array  # positions in `STATUSES`
-    _parts: list[Record]  # the sets that were fitted together: the fields of a `Solved` and of its estimates
+    _parts: list[Parts]  # the sets that were fitted together: the fields of a `Solved` and of its estimates
     _alone: dict[int, Result]
     _errors: dict[int, tuple[str, str]]  # the name of each one's class, and its message
     _layout: Design
@@ -177,11 +177,11 @@ class Results(Stored):
             return self._alone[i]
         number, place = self._addresses[i]
         part = self._parts[number]
-        record = part["shared"] | {name: np.array(values[place]) for name, values in part["each"].items()}
+        parts = part["shared"] | {name: np.array(values[place]) for name, values in part["each"].items()}
         estimate = MeanAndCov(part["coef"][place].copy(), part["cov"][place].copy())
         region = self._regions[i % len(self._regions)]
         setting = Setting(self._layout, self._regression, region, self._tol, self._seed + i, self._workers)
-        result = rebuilt(record, estimate, self._codes[i] == _BOUNDARY, setting)
+        result = rebuilt(parts, estimate, self._codes[i] == _BOUNDARY, setting)
         if isinstance(result, RegressionResult):
             result._formula = self._formula
         return result

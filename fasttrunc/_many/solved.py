@@ -12,15 +12,14 @@ from .._data.scan import Sums
 from .._distribution import Effort, MeanAndCov, TruncatedNormal
 from .._estimate.boundary import BOUNDARY
 from .._estimate.by_moments.features import every_feature
-from .._estimate.by_rows.compiled import concluded
+from .._estimate.by_rows.compiled import record_of_maximum
 from .._estimate.by_rows.fitted import Fitted
-from .._estimate.by_rows.one_outcome import OneOutcome
+from .._estimate.by_rows.one_outcome import Maximum
 from .._estimate.count import Counted
 from .._estimate.family import Family
+from .._estimate.record import Record, record_of_normal
 from .._frame.model import Model
-from .._frame.row_frame import RowFrame, least_squares
-from .._frame.view import View
-from .._inference.standard_errors import StoredInformation
+from .._frame.row_frame import least_squares
 from .._integrate.interface import LogMass
 from .._integrate.truncation import Findings, Hint
 from .._job import mass_rtol
@@ -34,7 +33,8 @@ from .._results.regression_result import RegressionResult
 from .._results.result import Ending, Result, RowFacts
 from .stack import Stack
 
-Record = dict[str, Any]  # plain contents, which a pickle stores
+Parts = dict[str, Any]  # plain contents, which a pickle stores
+MAXIMUM = "trial", "centre", "own_loglik", "totals", "information"  # there, the fields of a `Maximum`
 
 
 class Solved(NamedTuple):
@@ -44,13 +44,13 @@ class Solved(NamedTuple):
     estimates: SetEstimates
     loglik: Array
     boundary: Array
-    each: Record
-    shared: Record
+    each: Parts
+    shared: Parts
     cautions: dict[int, str]
 
     @classmethod
     def of(
-        cls, stack: Stack, estimates: SetEstimates, loglik: Array, each: Record, cautions: dict[int, str]
+        cls, stack: Stack, estimates: SetEstimates, loglik: Array, each: Parts, cautions: dict[int, str]
     ) -> "Solved":
         """With what every result keeps of its rows."""
         each = {"n": stack.moments.n, "data_mean": stack.moments.mean, "data_cov": stack.moments.cov} | each
@@ -59,12 +59,12 @@ class Solved(NamedTuple):
             each["weighted_rows"] = stack.rows
         if companions.missing == "drop":
             each["dropped"] = stack.dropped
-        shared: Record = {"given": list(companions.given()), "missing": companions.missing, "limits": stack.portable}
+        shared: Parts = {"given": list(companions.given()), "missing": companions.missing, "limits": stack.portable}
         return cls(stack.which, estimates, loglik, np.zeros(len(loglik), bool), each, shared, cautions)
 
 
 class Setting(NamedTuple):
-    """What a set's result needs beside its record."""
+    """What a set's result needs beside its parts."""
 
     design: Design
     regression: bool
@@ -74,59 +74,48 @@ class Setting(NamedTuple):
     workers: int | None
 
 
-def rebuilt(record: Record, estimate: MeanAndCov, boundary: bool, setting: Setting) -> Result:
-    """The result of one set, as its pickle would give it back. `record` joins its share of `each` to `shared`."""
+def rebuilt(parts: Parts, estimate: MeanAndCov, boundary: bool, setting: Setting) -> Result:
+    """The result of one set, as its pickle would give it back. `parts` joins its share of `each` to `shared`."""
     design, region = setting.design, setting.region
-    sums = Sums(float(record["n"]), record["data_mean"], record["data_cov"])
-    given = Companions(missing=record["missing"]).including(dict.fromkeys(record["given"], True))
-    kinds = record["kinds"].tolist() if "kinds" in record else None
-    weighted = int(record["weighted_rows"]) if "weighted_rows" in record else None
-    rows = RowFacts(counts_of(given, kinds, int(record.get("dropped", 0))), weighted, portable=record["limits"])
+    sums = Sums(float(parts["n"]), parts["data_mean"], parts["data_cov"])
+    given = Companions(missing=parts["missing"]).including(dict.fromkeys(parts["given"], True))
+    kinds = parts["kinds"].tolist() if "kinds" in parts else None
+    weighted = int(parts["weighted_rows"]) if "weighted_rows" in parts else None
+    rows = RowFacts(counts_of(given, kinds, int(parts.get("dropped", 0))), weighted, portable=parts["limits"])
     program = region._program(*design.visible_columns, design.outcomes if setting.regression else None)
     effort = Effort(mass_rtol(sums.n, setting.tol, built_in=program.built_in), setting.seed, setting.workers)
-    examples = record.get("examples", np.empty((0, len(sums.mean))))
-    ending = Ending("converged", 0.0, record.get("calls", 0), "exact", "")
+    examples = parts.get("examples", np.empty((0, len(sums.mean))))
+    ending = Ending("converged", 0.0, parts.get("calls", 0), "exact", "")
     found = Findings()
-    if "trial" in record:
-        ending = ending._replace(summed=_evidence(record, sums, design, View(program, design)))
+    if "trial" in parts:
+        plain = least_squares(sums, len(design.slopes), len(design.outcomes), design.intercept)
+        maximum = Maximum(*(parts[name] for name in MAXIMUM))
+        ending = ending._replace(record=record_of_maximum(maximum, parts["along"], sums, *plain))
     else:
-        active = record.get("active") and ActiveSubspace(*record["active"])
+        active = parts.get("active") and ActiveSubspace(*parts["active"])
         found = Findings(Hint(sums.mean, sums.cov, examples), None, active)
     if setting.regression:
         return RegressionResult._of(Fitted(design, region, sums, *estimate, examples), rows, ending, effort, None)
 
     if boundary:
         ending = ending._replace(status="boundary", reason=f"{BOUNDARY}.")
-    if "lost" in record:
-        ending = ending._replace(counted=Counted(*(float(record[name]) for name in ("lost", "log_odds", "discord"))))
-    if "theta" in record:
-        found = found._replace(mass=LogMass(*record["mass"].tolist()))
-        ending = ending._replace(method="importance", mc_error=float(record["error"]), information=_information(record))
-    log_chance = float(record.get("log_chance", 0.0))
+    if "lost" in parts:
+        ending = ending._replace(counted=Counted(*(float(parts[name]) for name in ("lost", "log_odds", "discord"))))
+    if "theta" in parts:
+        found = found._replace(mass=LogMass(*parts["mass"].tolist()))
+        ending = ending._replace(method="importance", mc_error=float(parts["error"]), record=_reweighted(parts))
+    log_chance = float(parts.get("log_chance", 0.0))
     law = TruncatedNormal._fitted(MeanAndCov(estimate.mean[0], estimate.cov), region, design.names, found, effort)
     data = Moments._from_sums(sums, design.names)
     return FitResult._made(data, rows, Family.BOTH, None if math.isnan(log_chance) else log_chance, ending, law)
 
 
-def _evidence(record: Record, sums: Sums, design: Design, view: View) -> Any:
-    slopes, k = len(design.slopes), len(design.outcomes)
-    coef, cov = least_squares(sums, slopes, k, design.intercept)
-    frame = RowFrame(view, sums, slopes, coef, cov, None) if k > 1 else None
-    along = record["along"]
-    found = OneOutcome.stored(
-        record["trial"], record["centre"], record["own_loglik"], record["totals"], record["information"]
-    )
-    if frame:
-        found = found.scaled(float(frame.white[0] @ along / (along @ along)))
-    return concluded(found, frame, coef, sums.n).evidence
-
-
-def _information(record: Record) -> StoredInformation:
+def _reweighted(parts: Parts) -> Record:
     """From the frame of the pool to that of the set's own estimate."""
-    theta = record["theta"]
+    theta = parts["theta"]
     frame = Model.standard(np.zeros(len(theta) - 1), np.eye(len(theta) - 1))
     model = frame.with_natural(theta[0, 1:], -theta[1:, 1:])
     bridge = frame.bridge_to(model)
-    model = model.reframed(bridge @ record["in_frame"] @ bridge.T, 0.0)
-    information = every_feature(model.rank).carried(record["information"], frame, model)
-    return StoredInformation(record["lifted"] @ model.colour, model.nu, model.t, information)
+    model = model.reframed(bridge @ parts["in_frame"] @ bridge.T, 0.0)
+    information = every_feature(model.rank).carried(parts["information"], frame, model)
+    return record_of_normal(parts["lifted"] @ model.colour, model.nu, model.t, information, Family.BOTH)

@@ -36,7 +36,7 @@ def on_same_columns(start: FitResult, problem: Problem) -> bool:
 def earlier_of(start: FitResult, problem: Problem, region: Region, simulation: Simulation) -> Earlier | None:
     """None unless it simulated the same model to the end."""
     law, family = start._measured or start.distribution, problem.family
-    if not start.converged or start._summed or family is None or start._family is not family:
+    if not start.converged or start._by_rows or family is None or start._family is not family:
         return None
     known_mean, known_cov = (law.mean if family is Family.COV else None), (law.cov if family is Family.MEAN else None)
     same = np.array_equal(known_mean, problem.known_mean) and np.array_equal(known_cov, problem.known_cov)  # type: ignore[arg-type]

@@ -1,6 +1,6 @@
 """What the data say beyond the estimate: its mass, likelihood and uncertainty.
 
-A fit to moments can work them out on first use. A fit row by row no longer has its rows, so it keeps what it summed.
+A fit row by row no longer has its rows, so its record has all three. A fit to moments works out the rest on first use.
 """
 
 import math
@@ -12,35 +12,63 @@ from scipy import special
 from .._base.lazy import lazy
 from .._base.types import Array
 from .._distribution import TruncatedNormal
-from .._estimate.by_rows.records import RowEvidence
 from .._estimate.count import Counted
 from .._estimate.family import Family
-from .._frame.model import bordered
-from .._frame.parameters import parameters
-from .._inference.functionals import LowRank
-from .._inference.standard_errors import StoredInformation, uncertainty_of, untruncated
-from .._inference.uncertainty import Uncertainty, modes_of
+from .._estimate.record import Record
+from .._inference.recorded import recorded_uncertainty, untruncated
+from .._inference.standard_errors import uncertainty_of
+from .._inference.uncertainty import Uncertainty
 from .._integrate.interface import LogMass
 from .._integrate.simulation import ExhaustedError
 from .._moments import Moments
 
 
 @dataclass(frozen=True)
-class OfMoments:
-    """The evidence of a fit to moments.
+class Evidence:
+    """What the solver's record says of this estimate. `scale` is about 1/n."""
 
-    `measured` is the distribution of the recorded values: that of the true ones, `cov`, plus any errors.
-    """
+    record: Record | None
+    coef: Array
+    cov: Array
+    scale: float
+
+    @property
+    def _recorded(self) -> Record:
+        assert self.record is not None
+        return self.record
+
+    @lazy
+    def log_mass(self) -> float:
+        """As in `Result`."""
+        return self._recorded["log_mass"]
+
+    @lazy
+    def loglik(self) -> float:
+        """As in `Result`."""
+        return self._recorded["loglik"]
+
+    @property
+    def loglik_error(self) -> float:
+        """As in `Result`."""
+        return self._recorded["loglik_error"]
+
+    @lazy
+    def uncertainty(self) -> Uncertainty:
+        """Of the coefficients and the covariance."""
+        return recorded_uncertainty(self._recorded, self.coef, self.cov, self.scale)
+
+
+@dataclass(frozen=True)
+class MomentEvidence(Evidence):
+    """`measured` is the distribution of the recorded values: that of the true ones, plus any errors."""
 
     measured: TruncatedNormal
-    cov: Array
     data: Moments
     family: Family | None
     mc_error: float
     converged: bool
     log_chance: float
     counted: Counted | None
-    information: StoredInformation | None
 
     @lazy
     def log_mass(self) -> float:
@@ -94,56 +122,22 @@ class OfMoments:
 
     @lazy
     def uncertainty(self) -> Uncertainty:
+        """The errors add a constant to the covariance, so they change nothing else in this."""
+        return replace(self._of_measured(), cov=self.cov)
+
+    def _of_measured(self) -> Uncertainty:
         """Where nothing can be drawn it is that of an untruncated normal, and `mc_error` dominates."""
-        measured = self.measured
-        n = self.data.n
-        base = bordered(1.0, 0 * measured.mean, measured.cov)
-        if self.family is None:
-            base = np.zeros_like(base)
-        scale = (1 + self.mc_error**2) / n
-        if self.family is not None and self.counted and not self.counted.n_outside:
-            return replace(untruncated(measured.mean, measured.cov, scale, self.family), cov=self.cov)
-        if self.family is not None and self.information:
-            return replace(self.information.uncertainty(measured.mean, measured.cov, scale, self.family), cov=self.cov)
-        if self.family is not None:
-            try:
-                with measured._open(np.random.default_rng(measured._seed + 1)) as truncation:
-                    normal = measured.mean, measured.cov
-                    hinted = measured._hint is not None
-                    counted = (self.counted, self.data) if self.counted else None
-                    found = uncertainty_of(truncation, *normal, self.family, scale, counted, hinted=hinted)
-                    return replace(found, cov=self.cov)
-            except ExhaustedError:
-                if self.converged:
-                    raise
-        return Uncertainty(measured.mean[None], self.cov, scale, base, lambda: iter(()))
-
-
-class OfRows:
-    """From the record that a fit row by row keeps."""
-
-    def __init__(self, record: RowEvidence, coef: Array, cov: Array, scale: float) -> None:
-        self._record = record
-        self._estimate = coef, cov, scale
-        self.log_mass = record["log_mass"]
-        self.loglik = record["loglik"]
-        self.loglik_error = record["loglik_error"]
-
-    @lazy
-    def uncertainty(self) -> Uncertainty:
-        """Known parameters are left out of it exactly, not by cancellation."""
-        gain, size = self._record["gain"], self._record["size"]
-        p = len(self._estimate[0])
-        entries = parameters(size, p)
-
-        def steps(rows: Array) -> Array:
-            whole = np.zeros((len(rows), p + size, p + size))
-            whole[:, p:] = half = entries.step(rows)
-            whole[:, :p, p:] = half[..., :p].transpose(0, 2, 1)
-            return whole
-
-        whole = self._record["free"] == Family.BOTH.value
-        excess = self._record["inverse"] - np.eye(entries.size) if whole else self._record["inverse"]
-        base = gain @ gain.T if whole else np.zeros((len(gain), len(gain)))
-        parts = (LowRank(gain[:, : p + size], entries.bilinear, excess),) if size else ()
-        return Uncertainty(*self._estimate, base, modes_of(excess, steps, gain[:, : p + size], p), parts=parts)
+        measured, family, scale = self.measured, self.family, self.scale
+        mean, cov = measured.mean, measured.cov
+        if self.record:
+            return recorded_uncertainty(self.record, self.coef, cov, scale)
+        if family is None or (self.counted and not self.counted.n_outside):
+            return untruncated(mean, cov, scale, family)
+        counted = (self.counted, self.data) if self.counted else None
+        try:
+            with measured._open(np.random.default_rng(measured._seed + 1)) as truncation:
+                return uncertainty_of(truncation, mean, cov, family, scale, counted, hinted=measured._hint is not None)
+        except ExhaustedError:
+            if self.converged:
+                raise
+        return untruncated(mean, cov, scale, family)

@@ -12,12 +12,12 @@ from .._distribution import TruncatedNormal
 from .._estimate.by_rows.fitted import Fitted
 from .._estimate.count import Counted
 from .._estimate.family import Family
-from .._inference.standard_errors import StoredInformation
+from .._estimate.record import record_of_normal
 from .._moments import Moments
-from .._stored import read_only
+from .._stored import State, read_only
 from .._warnings import DataWarning
 from .check import Check, Scanned, check
-from .evidence import OfMoments, OfRows
+from .evidence import Evidence, MomentEvidence
 from .parameter_names import Naming
 from .result import Ending, Result, RowFacts
 
@@ -66,12 +66,11 @@ class FitResult(Result):
         The fitted distribution, without any measurement errors.
     """
 
-    _fields = (*Result._fields, "distribution", "_free", "_log_chance", "_measured", "_information", "_variances")
+    _fields = (*Result._fields, "distribution", "_free", "_log_chance", "_measured", "_variances")
     distribution: TruncatedNormal
     _free: str | None  # the value of a `Family`, or None if everything was known
     _log_chance: float | None  # as in `Problem`
     _measured: TruncatedNormal | None  # the distribution of the recorded values, if all rows have the same errors
-    _information: tuple[Array, ...] | None  # the fields of a `StoredInformation`
     _variances: Array | None  # as in `Outcome`, for a later fit that starts from this one
 
     def __init__(self) -> None:
@@ -88,14 +87,21 @@ class FitResult(Result):
         ending: Ending, true: TruncatedNormal, measured: TruncatedNormal | None = None,
     ) -> Self:  # fmt: skip
         self = cls._blank()
-        self._record(ending, data, rows)
+        self._assign(ending, data, rows)
         self.distribution = true
         self._measured = measured
         self._free = family.value if family else None
         self._log_chance = log_chance
-        self._information = ending.information and tuple(ending.information)
         self._variances = ending.variances
         return self
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        """Format 4 kept a pool's information in a form of its own."""
+        if state["information"]:
+            slopes, nu, t, information = state["information"]
+            state = state | {"record": record_of_normal(slopes, nu, t, information, Family(state["free"]))}
+        return super()._from_state(state)
 
     @property
     def mean(self) -> Array:
@@ -157,15 +163,15 @@ class FitResult(Result):
         return Fitted(self._naming.design, region, self._data._sums, mean, self.cov, self._data.mean[None])
 
     @lazy
-    def _evidence(self) -> OfMoments | OfRows:
-        if self._summed:
-            return self._of_rows(self.mean[None])
+    def _evidence(self) -> Evidence:
+        recorded = self._record, self.mean[None], self.cov, self._scale
+        if self._by_rows:
+            return Evidence(*recorded)
         measured = self._measured or self.distribution
         counted = Counted(*self._counted) if self._counted else None
         log_chance = self._log_chance or 0.0
-        stored = StoredInformation(*self._information) if self._information else None
-        return OfMoments(
-            measured, self.cov, self._data, self._family, self.mc_error, self.converged, log_chance, counted, stored
+        return MomentEvidence(
+            *recorded, measured, self._data, self._family, self.mc_error, self.converged, log_chance, counted
         )
 
     def conf_int(
@@ -231,7 +237,7 @@ class FitResult(Result):
             self._fitted,
             self._typical,
             self._family,
-            None if self._summed else law,
+            None if self._by_rows else law,
             law._workers,
             left_out,
             counted,

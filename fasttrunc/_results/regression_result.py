@@ -26,7 +26,7 @@ from .._stored import State, read_only
 from .._warnings import caution
 from .cell_counts import any_hidden, ends_given
 from .check import Check, Scanned, check
-from .evidence import OfMoments, OfRows
+from .evidence import Evidence
 from .fit_result import FitResult
 from .parameter_names import Naming
 from .predictions import NewRows, censored_means, effect_rows, not_dropped
@@ -81,7 +81,7 @@ class RegressionResult(Result):
     @classmethod
     def _of(cls, fitted: Fitted, rows: RowFacts, ending: Ending, effort: Effort, plain: FitResult | None) -> Self:
         self = cls._blank()
-        self._record(ending, Moments._from_sums(fitted.sums, fitted.design.table_names), rows)
+        self._assign(ending, Moments._from_sums(fitted.sums, fitted.design.table_names), rows)
         self.coef = fitted.coef
         self.cov = fitted.cov
         self._region = fitted.region
@@ -273,8 +273,8 @@ class RegressionResult(Result):
         return check(scanned, self._fitted, self._typical, Family.BOTH, law, self._workers, left_out)
 
     @lazy
-    def _evidence(self) -> OfMoments | OfRows:
-        return self._plain._evidence if self._plain else self._of_rows(self.coef)
+    def _evidence(self) -> Evidence:
+        return self._plain._evidence if self._plain else Evidence(self._record, self.coef, self.cov, self._scale)
 
     @property
     def _coefficients(self) -> Array:

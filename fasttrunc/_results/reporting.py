@@ -14,7 +14,7 @@ from .._inference.sandwich import MOST_JOINT, RobustRecord, Sandwich
 from .._inference.uncertainty import Uncertainty
 from .._inference.wald import WaldTest, quantile_of, restrictions_of, wald_test
 from .._stored import read_only
-from .evidence import OfMoments, OfRows
+from .evidence import Evidence
 from .parameter_names import Naming
 
 
@@ -24,7 +24,7 @@ class Reporting:
     status: str
     cov: Array
     _robust: RobustRecord | None
-    _evidence: OfMoments | OfRows
+    _evidence: Evidence
 
     @property
     def _naming(self) -> Naming:

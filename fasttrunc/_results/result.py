@@ -21,13 +21,12 @@ from .._data.scan import Scan
 from .._display import summary
 from .._display.marks import Cells
 from .._estimate.by_rows.fitted import Fitted
-from .._estimate.by_rows.records import RowEvidence
 from .._estimate.count import Counted
 from .._estimate.outcome import Status
+from .._estimate.record import Record
 from .._inference.intervals import UNCUT, IntervalKind, Intervals, Quantity
 from .._inference.row_scores import RowScorer
 from .._inference.sandwich import RobustRecord
-from .._inference.standard_errors import StoredInformation
 from .._inference.uncertainty import correlations
 from .._inference.wald import quantile_of
 from .._moments import Moments
@@ -36,7 +35,7 @@ from .._stored import Stored, read_only
 from .._warnings import ConvergenceWarning, caution
 from .cell_counts import CellCounts, any_hidden, counts_of, ends_given, facts, kind_of
 from .check import Check, Scanned
-from .evidence import OfMoments, OfRows
+from .evidence import Evidence, MomentEvidence
 from .imputation import Imputer
 from .reporting import Reporting
 
@@ -45,17 +44,16 @@ _NOT_INDEPENDENT = "The check takes the rows for independent ones of equal weigh
 
 
 class Ending(NamedTuple):
-    """How a fit ended, and what a fit row by row kept. The fields are as in `Result`."""
+    """How a fit ended, and what its solver left. The fields are as in `Result`."""
 
     status: Status
     mc_error: float
     n_draws: int
     method: str
     reason: str
-    summed: RowEvidence | None = None
+    record: Record | None = None
     typical: Array | None = None
     counted: Counted | None = None
-    information: StoredInformation | None = None
     variances: Array | None = None
 
 
@@ -91,7 +89,7 @@ class Result(Reporting, Stored):
         "method",
         "_data",
         "_reason",
-        "_summed",
+        "_record",
         "_typical",
         "_counted",
         "_cells",
@@ -105,7 +103,7 @@ class Result(Reporting, Stored):
     method: str
     _data: Moments
     _reason: str
-    _summed: RowEvidence | None  # what a fit row by row kept
+    _record: Record | None
     _typical: Array | None  # the variances of a typical row's measurement errors
     _counted: tuple[float, ...] | None  # the fields of a `Counted`; up to format 3, the first two
     _cells: CellCounts | None
@@ -115,15 +113,15 @@ class Result(Reporting, Stored):
     _formula: FormulaRecord | None = None
     _kept = Kept()  # the rows' companions, which are not stored
     cov: Array
-    _evidence: OfMoments | OfRows
+    _evidence: Evidence
 
-    def _record(self, ending: Ending, data: Moments, rows: RowFacts) -> None:
+    def _assign(self, ending: Ending, data: Moments, rows: RowFacts) -> None:
         self.status = ending.status
         self.mc_error = ending.mc_error
         self.n_draws = ending.n_draws
         self.method = ending.method
         self._reason = ending.reason
-        self._summed = ending.summed
+        self._record = ending.record
         self._typical = ending.typical
         self._counted = ending.counted and tuple(ending.counted)
         self._data = data
@@ -241,17 +239,17 @@ class Result(Reporting, Stored):
         """
         if isinstance(data, Moments):
             raise TypeError("a check needs the rows themselves: their Moments always agree with the fit")
-        if self._summed and self._typical is not None and errors is None and self._kept.companions.errors is None:
+        if self._by_rows and self._typical is not None and errors is None and self._kept.companions.errors is None:
             raise ValueError("the fit had errors, which a pickle does not keep: pass them as errors=")
         kept = (
-            self._kept if self._summed else self._kept._replace(companions=self._kept.companions._replace(errors=None))
+            self._kept if self._by_rows else self._kept._replace(companions=self._kept.companions._replace(errors=None))
         )
         passed = {"censored": censored, "missing": missing}
         for name in self._cells["limits"] if self._cells and not kept.companions.hides else ():
             if passed[name] is None:
                 raise ValueError(f"the fit had limits in {name}=, which a pickle does not keep: pass them again")
         missing = (self._cells["missing"] if self._cells else "raise") if missing is None else missing
-        given = Companions.of(weights, errors if self._summed else None, censored, missing)
+        given = Companions.of(weights, errors if self._by_rows else None, censored, missing)
         left_out = []
         if self._robust and (self._robust["sampled"] or self._robust["clusters"]):
             given = given._replace(sampled=self._robust["sampled"])
@@ -318,7 +316,7 @@ class Result(Reporting, Stored):
         for name in names:
             if name in portable:
                 found[name] = portable[name]
-            elif name == "errors" and not self._summed and self._typical is not None:
+            elif name == "errors" and not self._by_rows and self._typical is not None:
                 found[name] = np.sqrt(self._typical)
             elif name in given or name == "errors":
                 found[name] = None if dask.is_dask(data) else self._kept.of_fitted_rows(self._fitted.design, data, name)
@@ -354,7 +352,7 @@ class Result(Reporting, Stored):
 
     def _moment_scorer(self) -> RowScorer:
         evidence = self._evidence
-        white = evidence.measured._white if isinstance(evidence, OfMoments) else np.empty((0, len(self.cov)))
+        white = evidence.measured._white if isinstance(evidence, MomentEvidence) else np.empty((0, len(self.cov)))
         return RowScorer.by_moments(self._fitted, white, counted=self._counted is not None or not len(white))
 
     @property
@@ -424,6 +422,12 @@ class Result(Reporting, Stored):
             known["standard errors"] = f"robust (sandwich){clusters}"
         return known
 
-    def _of_rows(self, coef: Array) -> OfRows:
-        assert self._summed is not None
-        return OfRows(self._summed, coef, self.cov, (1 + self.mc_error**2) / self.n_samples)
+    @property
+    def _by_rows(self) -> bool:
+        """Whether each row had a term of its own in the likelihood."""
+        return self._record is not None and "loglik" in self._record
+
+    @property
+    def _scale(self) -> float:
+        """From one row's inverse information to a variance, with the simulation's own."""
+        return (1 + self.mc_error**2) / self.n_samples

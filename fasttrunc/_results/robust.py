@@ -10,7 +10,7 @@ from .._inference.row_scores import RowScorer
 from .._inference.sandwich import RobustRecord, sandwich, two_way, unknown
 from .._integrate.stacked.row_integral import RowError
 from .._warnings import ConvergenceWarning, caution
-from .evidence import OfMoments
+from .evidence import MomentEvidence
 from .result import Result
 
 _FEW_CLUSTERS = 30  # with fewer, a test at 5% rejects 7% or more of true values
@@ -27,7 +27,7 @@ def robust_record(result: Result, reader: Reader, scan: Scan, runner: Runner, rn
         )
     if not result.converged:
         return unknown(reader, *result._coefficients.shape)
-    if isinstance(result._evidence, OfMoments) or not (result.cov.any() or scan.noisy):
+    if isinstance(result._evidence, MomentEvidence) or not (result.cov.any() or scan.noisy):
         scorer = result._moment_scorer()
     else:
         seed = int(rng.bit_generator.random_raw())

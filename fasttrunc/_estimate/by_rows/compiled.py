@@ -5,86 +5,77 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._base import linalg as la
 from ..._base.runtime import Runner
 from ..._base.types import Array
-from ..._frame.row_frame import RowFrame
+from ..._data.scan import Sums
+from ..._frame.row_frame import whitened_terms
 from ..._kernels.censored import INVERSE_MASSES
 from ..family import Family
-from ..outcome import Verdict
-from .one_outcome import Direction, OneOutcome, maximum
-from .records import RowEstimate, RowEvidence, RowProblem
+from ..record import Record
+from .one_outcome import Direction, Maximum, maximum
+from .records import RowProblem
 
 
 class Attempt(NamedTuple):
-    """Where the solver ended. Without `evidence` that is no maximum, and `newton` is left to say why."""
+    """Where the solver ended. Without a `record` that is no maximum, and `newton` is left to say why."""
 
     coef: Array
     cov: Array
-    evidence: RowEvidence | None
-
-    @property
-    def estimate(self) -> RowEstimate | None:
-        """If it is a maximum."""
-        verdict = Verdict("converged", 0.0, "exact")
-        return self.evidence and RowEstimate(self.coef, self.cov, verdict, 0, 0, None, self.evidence)
+    record: Record | None
 
 
 def attempt(problem: RowProblem, coef: Array, cov: Array, runner: Runner) -> Attempt | None:
     """From least squares; None if the problem does not suit. Given the direction that is cut, those solve the rest."""
     scan, view = problem.scan, problem.view
-    slopes, k = len(problem.design.slopes), len(cov)
     known = problem.known_mean is not None or problem.known_cov is not None
-    if known or scan.noisy or problem.binomial or not view.oracle.program.convex or (k > 1 and scan.incomplete):
+    if known or scan.noisy or problem.binomial or (len(cov) > 1 and scan.incomplete):
         return None
-    frame = RowFrame(view, scan.start, slopes, coef, cov, None) if k > 1 else None
-    if frame and (frame.rank > 1 or frame.colour.shape != cov.shape):
+    direction = Direction.of(view, len(problem.design.slopes))
+    if direction is None or (len(cov) > 1 and la.root(cov).shape != cov.shape):
         return None
 
-    along, move = (frame.white[0], frame.colour[:, 0]) if frame else (np.ones(1), np.ones(1))
-    direction = Direction(slopes, along, move if view.deciding_columns else None)
-    start = np.append(coef @ along, math.sqrt(along @ cov @ along))
-    return concluded(maximum(problem.reader, scan, view, direction, start, runner), frame, coef, scan.sums.n)
+    along = direction.along
+    variance = along @ cov @ along
+    start = np.append(coef @ along, math.sqrt(variance))
+    found = maximum(problem.reader, scan, view if view.deciding_columns else None, direction, start, runner)
+    record = record_of_maximum(found.maximum, along, scan.sums, coef, cov) if found.converged else None
+    fitted, sd = found.estimate[:-1], found.estimate[-1]
+    if len(cov) == 1:
+        return Attempt(fitted[:, None], np.array([[sd * sd]]), record)
+    move = cov @ along / variance
+    rest = cov - variance * np.outer(move, move)
+    return Attempt(coef + np.outer(fitted - start[:-1], move), rest + sd * sd * np.outer(move, move), record)
 
 
-def concluded(found: OneOutcome, frame: RowFrame | None, coef: Array, n: float) -> Attempt:
-    """For all the outcomes, whose least squares are `coef`. Of several, the solver had the first of their `frame`."""
-    along, colour = (frame.white[0], frame.colour) if frame else (np.ones(1), np.ones((1, 1)))
-    move = colour[:, 0]
-    estimate = found.estimate
-    change = estimate[:-1] - coef @ along
-    colour = np.column_stack([estimate[-1] * move, colour[:, 1:]])
-    evidence = _evidence(found, frame, change, estimate[-1], n) if found.converged else None
-    return Attempt(coef + np.outer(change, move), colour @ colour.T, evidence)
+def record_of_maximum(found: Maximum, along: Array, sums: Sums, coef: Array, cov: Array) -> Record | None:
+    """For all the outcomes, whose least squares are `coef` and `cov`. None unless the information is definite.
 
-
-def _evidence(found: OneOutcome, frame: RowFrame | None, change: Array, sd: float, n: float) -> RowEvidence | None:
-    """One outcome's is in its own estimate's frame. That of several must be in the `frame` of least squares.
-
-    There the direction is N(b·x, sd²). A step (β, θ) in z = (y − b·x)/sd is one of (β/sd − √2·θb/sd², θ/sd²) in y.
+    One outcome's is in its own estimate's frame. That of several must be in the frame of least squares, where
+    u = along·y is N(b·x, sd²). A step (β, θ) in z = (u − b·x)/sd is one of (β/sd − √2·θb/sd², θ/sd²) in u.
     """
-    terms, inverse = found.inverse(n, frame.terms if frame else None)
+    p, k = coef.shape
+    n, slopes = sums.n, len(found.centre)
+    terms, inverse = found.inverse(n, whitened_terms(sums, slopes, p > slopes) if k > 1 else None)
     if inverse is None:
         return None
-    p = len(change)
-    k = len(frame.colour) if frame else 1
-    gain = np.zeros((p + k, p + k))
+    gain = np.zeros((p + k, p + 1))
     gain[:p, :p] = terms.T
-    gain[p, p] = sd
-    loglik = float(found.loglik)
-    if frame:
-        turn = np.diag(np.append(np.full(p, 1 / sd), 1 / sd**2))
-        turn[:p, p] = -math.sqrt(2) * np.linalg.solve(terms.T, change) / sd**2
-        inverse = turn @ inverse @ turn.T
-        gain[p:, p:] = frame.colour
-        gain[:, p] = np.append(change, sd**2 * frame.colour[:, 0])
-        loglik -= n * ((k - 1) * (math.log(2 * math.pi) + 1) / 2 + frame.log_volume)
-    population = max(found.sums.totals[INVERSE_MASSES], n)
-    return RowEvidence(
-        size=1,
-        free=Family.BOTH.value,
-        gain=gain,
-        inverse=inverse,
-        log_mass=math.log(n / population),
-        loglik=loglik,
-        loglik_error=0.0,
-    )
+    log_mass = math.log(n / max(found.totals[INVERSE_MASSES], n))
+    record = Record(size=1, free=Family.BOTH.value, gain=gain, inverse=inverse, log_mass=log_mass, loglik_error=0.0)
+    if k == 1:
+        gain[p, p] = found.trial[-1]
+        record["loglik"] = float(found.loglik)
+        return record
+
+    unit = math.sqrt(along @ cov @ along)
+    estimate = found.uncentred @ found.trial
+    change, sd = (estimate[:-1] - coef @ along) / unit, estimate[-1] / unit
+    turn = np.diag(np.append(np.full(p, 1 / sd), 1 / sd**2))
+    turn[:p, p] = -math.sqrt(2) * np.linalg.solve(terms.T, change) / sd**2
+    record["inverse"] = turn @ inverse @ turn.T
+    record["slopes"] = cov @ along[:, None] / unit
+    gain[:, p] = np.append(change, sd**2 * record["slopes"])
+    log_volume = la.log_determinant(la.root(cov)) / 2 - math.log(unit)
+    record["loglik"] = float(found.loglik) - n * ((k - 1) * (math.log(2 * math.pi) + 1) / 2 + log_volume)
+    return record

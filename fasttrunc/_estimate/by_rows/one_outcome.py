@@ -27,18 +27,28 @@ _ROW_WORK = 60  # the work of one row
 _TERM_WORK = 3  # the further work for each of its terms
 _WIDER = 30.0  # a second start's sd, relative to the first's: its density is then flat where the rows are
 _HIGHER = 1e-7  # in one row's log-likelihood: less is the same maximum
+_PARALLEL = 1e-12  # the sine below which two normals are one direction
 _NO_LIMITS = np.empty((0, 2))
 
 
 class Direction(NamedTuple):
-    """The outcome u = along·y, of a table with so many `slopes`. It is one column of y if any cell is hidden.
-
-    If the rows were truncated, the region depends on y through u alone, and `move` is a change of y that adds 1 to u.
-    """
+    """The outcome u = along·y, of a table with so many `slopes`. It is one column of y if any cell is hidden."""
 
     slopes: int
     along: Array
-    move: Array | None = None
+
+    @classmethod
+    def of(cls, view: View, slopes: int) -> "Direction | None":
+        """None unless the region keeps an interval of one such outcome, whatever the others are."""
+        if not view.oracle.program.convex:
+            return None
+        normals = view.normals()
+        k = normals.shape[1]
+        if k == 1 or not len(normals := normals[normals.any(1)]):
+            return cls(slopes, np.eye(k)[0])
+        along = normals[0]
+        left = normals - np.outer(normals @ along, along / (along @ along))
+        return None if (np.abs(left) > _PARALLEL * np.abs(normals)).any() else cls(slopes, along)
 
     def rows(self, view: View | None, block: Block) -> CensoredRows:
         """In the one form that the kernels are compiled for."""
@@ -52,12 +62,12 @@ class Direction(NamedTuple):
         return CensoredRows(*(np.require(each, np.float64, ["C", "W"]) for each in arrays))
 
     def limits(self, view: View | None, block: Block) -> Array:
-        """Those of u in each row, or one pair for all, or none."""
-        if self.move is None or view is None:
+        """Those of u in each row, or one pair for all, or none if no region is in view."""
+        if view is None:
             return _NO_LIMITS
         table = block.x if view.by_row else block.x[:1]
         origins = np.where(view.outcomes < 0, table[:, view.seen], 0.0)
-        move = np.append(self.move, 0.0)[view.outcomes]
+        move = np.append(self.along / (self.along @ self.along), 0.0)[view.outcomes]
         return np.column_stack(limits.limits(Lines(view.oracle, origins, move[None])))
 
 
@@ -86,24 +96,33 @@ class OneOutcome(NamedTuple):
         """Whether the first term is a constant."""
         return _has_intercept(self.state)
 
-    @classmethod
-    def stored(cls, trial: Array, centre: Array, loglik: float, totals: Array, information: Array) -> "OneOutcome":
-        """A maximum, from the parts of its state and its sums that a result needs."""
-        state = CensoredState(trial, trial, 0 * trial, centre, np.full(5, loglik))
-        return cls(np.array(True), state, _no_sums(len(trial))._replace(totals=totals, information=information))
-
-    def scaled(self, factor: float) -> "OneOutcome":
-        """The same maximum, for the exact outcome times this factor."""
-        trial = np.append(factor * self.state.trial[:-1], abs(factor) * self.state.trial[-1])
-        information = self.sums.information.copy()
-        information[-1, :-1] *= math.copysign(1, factor)
-        loglik = self.loglik - self.sums.totals[WEIGHT] * math.log(abs(factor))
-        return self.stored(trial, self.state.centre, loglik, self.sums.totals, information)
+    @property
+    def maximum(self) -> "Maximum":
+        """It means something only where the solver has converged."""
+        return Maximum(self.state.trial, self.state.centre, self.loglik, self.sums.totals, self.sums.information)
 
     def taken(self, which: Array | int) -> "OneOutcome":
         """Of some of the data sets, or of one."""
         state = CensoredState(*(field[which] for field in self.state))
         return OneOutcome(self.converged[which], state, CensoredSums(*(field[which] for field in self.sums)))
+
+
+class Maximum(NamedTuple):
+    """The parts of one set's state and sums that its result needs."""
+
+    trial: Array
+    centre: Array
+    loglik: Array
+    totals: Array
+    information: Array
+
+    @property
+    def uncentred(self) -> Array:
+        """The matrix that carries an estimate from the solver's terms to the data's own."""
+        matrix = np.eye(len(self.trial))
+        if len(self.trial) > len(self.centre) + 1:
+            matrix[0, 1:-1] = -self.centre
+        return matrix
 
     def inverse(self, n: float, terms: Array | None) -> tuple[Array, Array | None]:
         """`terms` as in `RowFrame`, and the inverse of one row's information in the frame that they make.
@@ -111,9 +130,9 @@ class OneOutcome(NamedTuple):
         Unless given, they are whitened by the information, so that no digit is lost where very few rows hold it.
         The natural parameter of z²/√2 is −√2·g.
         """
-        q = len(self.state.trial) - 1
-        information = (self.sums.information + np.tril(self.sums.information, -1).T) / n
-        uncentred = _uncentred(self.state)[:q, :q]
+        q = len(self.trial) - 1
+        information = (self.information + np.tril(self.information, -1).T) / n
+        uncentred = self.uncentred[:q, :q]
         turn = -np.eye(q + 1) / math.sqrt(2)
         if terms is None:
             turn[:q, :q] = linalg.lapack.dtrtri(linalg.lapack.dpotrf(information[:q, :q], lower=1)[0], lower=1)[0]
@@ -123,8 +142,10 @@ class OneOutcome(NamedTuple):
         return terms, la.definite_inverse(turn @ information @ turn.T)
 
 
-def maximum(reader: Reader, scan: Scan, view: View, outcome: Direction, start: Array, runner: Runner) -> OneOutcome:
-    """`start` is like `OneOutcome.estimate`."""
+def maximum(
+    reader: Reader, scan: Scan, view: View | None, outcome: Direction, start: Array, runner: Runner
+) -> OneOutcome:
+    """`start` is like `OneOutcome.estimate`. Rows that were not truncated have no `view`."""
     means = scan.sums.mean[: outcome.slopes]
     few = few_rows(reader, scan, runner)
     rows = outcome.rows(view, few)
@@ -140,7 +161,7 @@ def maximum(reader: Reader, scan: Scan, view: View, outcome: Direction, start: A
     status = MOVING
     while status == MOVING:
         func = partial(_summed, outcome, state.trial, state.centre)
-        sums = reader.fold(func, view if len(rows.limits) else None, runner, work, _BLOCK).sums
+        sums = reader.fold(func, view, runner, work, _BLOCK).sums
         status = advance(sums, _GOAL_BY_BLOCKS, state, factor)
     return OneOutcome(np.array(status == CONVERGED), state, sums)
 
@@ -199,14 +220,6 @@ def _state(start: Array, means: Array) -> CensoredState:
 
 def _has_intercept(state: CensoredState) -> bool:
     return state.trial.shape[-1] > state.centre.shape[-1] + 1
-
-
-def _uncentred(state: CensoredState) -> Array:
-    """The matrix that carries an estimate from the state's terms to the data's own."""
-    matrix = np.eye(len(state.trial))
-    if _has_intercept(state):
-        matrix[0, 1:-1] = -state.centre
-    return matrix
 
 
 class _BlockSums(NamedTuple):

@@ -1,6 +1,6 @@
 """What goes into a fit row by row, and what comes out."""
 
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple
 
 from ..._base.types import Array
 from ..._data.design import Design
@@ -9,18 +9,7 @@ from ..._data.scan import Scan
 from ..._frame.view import View
 from ..count import Count, RowsAlone
 from ..outcome import Verdict
-
-
-class RowEvidence(TypedDict):
-    """What the last pass said of the estimate, in a plain form that a result can store."""
-
-    size: int  # the outcomes' directions that were fitted
-    free: str | None  # the value of a `Family`
-    gain: Array  # as in `modes_of`
-    inverse: Array  # of one row's information
-    log_mass: float
-    loglik: float
-    loglik_error: float
+from ..record import Record
 
 
 class RowEstimate(NamedTuple):
@@ -32,7 +21,7 @@ class RowEstimate(NamedTuple):
     calls: int
     lost: int
     typical: Array | None
-    summed: RowEvidence
+    record: Record
     alone: RowsAlone | None = None
 
 

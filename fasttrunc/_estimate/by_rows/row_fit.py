@@ -14,6 +14,7 @@ from ..._frame.parameters import parameters
 from ..._frame.row_frame import RowFrame, least_squares, true_cov
 from ..family import Family
 from ..outcome import Outcome, Route, StoppingRule, Verdict
+from ..record import Record
 from ..restarts import settle
 from .climb import loglik_at
 from .compiled import attempt
@@ -21,12 +22,13 @@ from .marginals import marginal_start
 from .multistart import highest
 from .one_outcome import few_rows
 from .passes import Passes
-from .records import RowEstimate, RowEvidence, RowProblem
+from .records import RowEstimate, RowProblem
 from .row_objective import free_parameters
 from .row_quadratic import RowModel, RowQuadratic
 
 MOST_PARAMETERS = 2500  # the information is a full matrix, whose draws cost the cube of this
 _NOT_DEFINITE = "the steps ended where the observed information is not definite, so no maximum has been shown"
+_EXACT = Verdict("converged", 0.0, "exact")
 _DISTANCES = 2.0 ** np.arange(-40, 100)  # relative to a value, at which the region's edge is looked for
 _FIRST_SHARE = 0.1  # of the measured variance, that the start takes to be true at least
 
@@ -60,11 +62,11 @@ def estimate(
     if not cov.any() and not (whole or scan.noisy):  # the predictors explain everything
         gain = np.zeros((sum(coef.shape),) * 2)
         inverse = np.zeros((0, 0))
-        record = RowEvidence(size=0, free=None, gain=gain, inverse=inverse, log_mass=0.0, loglik=0.0, loglik_error=0.0)
-        return RowEstimate(coef, cov, Verdict("converged", 0.0, "exact"), 0, 0, None, record)
+        record = Record(size=0, free=None, gain=gain, inverse=inverse, log_mass=0.0, loglik=0.0, loglik_error=0.0)
+        return RowEstimate(coef, cov, _EXACT, 0, 0, None, record)
     tried = attempt(scanned, coef, cov, runner) if route.method == "auto" else None
-    if tried and (found := tried.estimate):
-        return found
+    if tried and tried.record:
+        return RowEstimate(tried.coef, tried.cov, _EXACT, 0, 0, None, tried.record)
     if scanned.known_cov is None and scanned.binomial and not cov.any():
         cov = np.array([[_distance_to_edge(scanned) ** 2]])
     if scan.incomplete and scan.tamed is None:
@@ -87,7 +89,7 @@ def estimate(
     cov, lost = (measured, 0) if typical is None else true_cov(measured, typical)
     cov, lost = (cov, lost) if scanned.known_cov is None else (scanned.known_cov, 0)
     coef = coef if scanned.known_mean is None else scanned.known_mean[None]
-    record = _evidence(outcome, family, scan, lost > 0)
+    record = _recorded(outcome, family, scan, lost > 0)
     if outcome.status == "converged" and np.isnan(record["inverse"]).any():
         outcome = replace(outcome, status="budget", reason=_NOT_DEFINITE)
     alone = outcome.last.quadratic.alone if outcome.last else None
@@ -129,7 +131,7 @@ def _start(scanned: RowProblem, coef: Array, cov: Array) -> tuple[Array, Array, 
     return coef, cov, typical
 
 
-def _evidence(outcome: Outcome[RowModel], family: Family | None, scan: Scan, singular: bool) -> RowEvidence:
+def _recorded(outcome: Outcome[RowModel], family: Family | None, scan: Scan, singular: bool) -> Record:
     """The observed information is used at a maximum. On a constraint, where it need not be definite, the expected."""
     frame, natural = outcome.parameters
     p = len(frame.coef)
@@ -155,7 +157,7 @@ def _evidence(outcome: Outcome[RowModel], family: Family | None, scan: Scan, sin
                 inverse[chosen] = found
                 break
     loglik, variance = loglik_at(outcome)
-    return RowEvidence(
+    return Record(
         size=size,
         free=family.value if family else None,
         gain=linalg.block_diag(frame.terms.T, frame.colour) @ gain,

@@ -51,7 +51,7 @@ class PoolLikelihood:
         self.pool = pool
         self.data = start.data_moments
         self.features = every_feature(r)
-        self.free = {Family.BOTH: slice(None), Family.MEAN: slice(r), Family.COV: slice(r, None)}[family]
+        self.free = family.among_features(r)
         self.count = count
         self.outside = outside
         self.repeats = Repeats()
