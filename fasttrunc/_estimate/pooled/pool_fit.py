@@ -15,7 +15,7 @@ from ..._integrate.interface import LogMass
 from ..._integrate.pool.coverage import HitSample
 from ..._integrate.pool.hits import HitPool, Places
 from ..._integrate.pool.normals import Normals
-from ..._integrate.pool.rounds import MOST_STORED, Rounds, degenerate
+from ..._integrate.pool.rounds import Rounds
 from ..._integrate.simulation import ExhaustedError, Simulation, out_of_calls
 from ..._integrate.witnesses import points_of_pieces, witness_rows
 from ..boundary import BOUNDARY, FLOOR
@@ -216,8 +216,6 @@ class PoolFit:
                 fresh, size = pool.repeated(point.weighed.normal, calls)
                 likelihood.repeats = likelihood.repeats.added(point.theta, point.weighed, fresh, size)
                 return
-        if full > 1 and steady and pool.hits.points.size * judgement.shortfall > 2 * MOST_STORED:
-            raise degenerate()
         likelihood.repeats = Repeats()
         calls = min(calls, max(pool.draws * max(room, _LEAST_GROWTH), self._rounds.fewest))
         self._rounds.extend(judgement.coverage, thin, calls)

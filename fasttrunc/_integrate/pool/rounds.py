@@ -13,7 +13,8 @@ from .hits import GROUPS, HitPool, Places
 from .mixture import refitted
 from .normals import Normals, with_ones
 
-MOST_STORED = 1 << 24  # values in a pool that is still to grow. That bounds both its memory and its time
+# Values in a pool that is still to grow. That bounds its memory and its time, and serves 15 far faces in 16 columns.
+_MOST_STORED = 4e7
 _FIRST_DRAWS = 2048  # in the first round, at least
 _FIRST_DRAWS_EACH = 90  # and for each parameter
 _FIRST_HITS_EACH = 5  # for each parameter, from which the first step is taken
@@ -70,8 +71,11 @@ class Rounds:
 
     def extend(self, coverage: Coverage, thin: Places, calls: float) -> None:
         """Make about this many draws, some of them around the `thin` places."""
-        if self.pool.hits.points.size > MOST_STORED:
-            raise degenerate()
+        if self.pool.hits.points.size > _MOST_STORED:
+            raise ExhaustedError(
+                "no mixture of normals covers the region well, so the importance weights are degenerate. "
+                "Use a built-in region or columns= if you can"
+            )
         weighed, sample = coverage.weighed, coverage.sample
         normal = weighed.normal
         target = sample.weights * coverage.sizes
@@ -94,11 +98,3 @@ class Rounds:
         root[:, 0] = thin.points[:, 0]
         spreads = _NARROWER ** np.append(0, np.arange(len(_AROUND) - 1) + self._rng.uniform(0.5, 1.5))
         return Normals.of((root @ root.T)[None]).widened(spreads, _AROUND)
-
-
-def degenerate() -> ExhaustedError:
-    """The error for a pool that would have to grow without end."""
-    return ExhaustedError(
-        "no mixture of normals covers the region well, so the importance weights are degenerate. "
-        "Use a built-in region or columns= if you can"
-    )
