@@ -1,5 +1,7 @@
 """Whole fits beside their rivals. Gaps are distances from the exact estimate, in standard errors."""
 
+import tracemalloc
+
 import numba
 import numpy as np
 import pytest
@@ -153,7 +155,11 @@ def test_few_rows_for_each_column(race, row, name, d, n):
         return (y >= floors).all(1) if name == "floors" else np.einsum("ij,ij->i", y, y) <= radius**2
 
     x = x[inside(x)][:n]
+    ft.fit(x, region, rng=0)  # it may compile
+    tracemalloc.start()
     fitted = ft.fit(x, region, rng=0)
+    matrices = tracemalloc.get_traced_memory()[1] / fitted.cov.nbytes
+    tracemalloc.stop()
     factor = np.linalg.cholesky(fitted.cov).T
     (ours, fits), (whole, _), (single, (moments, *_)) = race(
         lambda seed: ft.fit(x, region, rng=seed),
@@ -163,5 +169,5 @@ def test_few_rows_for_each_column(race, row, name, d, n):
     )
     assert all(fit.converged for fit in fits)
     misfit = float(np.sqrt(n * np.mean(moments[0] ** 2 / x.var(0))))
-    ratios = {"× a whole fit": whole / ours, "× one pass": single / ours}
+    ratios = {"× a whole fit": whole / ours, "× one pass": single / ours, "peak, in d × d doubles": matrices}
     row("Few rows for each column", {"region": name, "d": d, "n": n, "fasttrunc s": ours, "misfit": misfit, **ratios})

@@ -74,6 +74,11 @@ class Model:
         """Never write to them."""
         return la.identity(self.rank + 1) if self.target is None else self.target
 
+    @property
+    def in_data_frame(self) -> "Model":
+        """The same normal, in a frame that whitens the data."""
+        return self if self.target is None else self.reframed(self.target)
+
     @lazy
     def white(self) -> Array:
         """The inverse of `colour`."""

@@ -92,6 +92,12 @@ class Integral:
         half = replace(self, sums=self.sums[groups], control=control, effective=self.effective / 2)
         return replace(half, sample=self.sample[rows], weights=self.weights[rows])
 
+    def merge_groups(self) -> None:
+        """Keep only their total. Once they have shown the noise, they would only hold memory through the next batch."""
+        self.sums = self.sums.sum(0, keepdims=True)
+        if self.control is not None:
+            self.control = self.control.mean(0, keepdims=True)
+
     def thinned(self, rows: int) -> "Integral":
         """With an even part of the sample, of at least this many rows. A quadrature rule keeps all its nodes."""
         stride = len(self.sample) // max(rows, 1)

@@ -163,6 +163,7 @@ class MomentObjective(Objective[Model]):
         quadratic = self._modelled(model, cuts, batch, request.keep, wanted.injected, previous)
         if quadratic is None:
             return None
+        batch.merge_groups()
         if self.carried:
             quadratic.inherit(self.carried)
             self.carried = None

@@ -34,25 +34,24 @@ def worth_detecting(simulation: Simulation, model: Model) -> bool:
     width, r = model.colour.shape
     if r > CURVED_ABOVE:
         return simulation.outer is None and (
-            simulation.left < _AMPLE * _LOOK or _share_inside(simulation, model) < _SLIGHT
+            simulation.left < _AMPLE * _LOOK or _share_inside(simulation, model.in_data_frame) < _SLIGHT
         )
     return r > 1 and (costs.base_row(r, width) + 2 * costs.mixed_draw(r, width)) / simulation.goal > costs.DETECTION
 
 
-def _share_inside(simulation: Simulation, frame: Model) -> float:
-    """Of the data's own normal."""
-    data = frame if frame.target is None else frame.reframed(frame.target)
+def _share_inside(simulation: Simulation, data: Model) -> float:
+    """Of the normal that this frame whitens."""
     simulation.calls += _LOOK
-    return float(simulation.oracle.contains(data.to_x(simulation.normals(_LOOK, frame.rank))).mean())
+    return float(simulation.oracle.contains(data.to_x(simulation.normals(_LOOK, data.rank))).mean())
 
 
 def filled_polytope(simulation: Simulation, frame: Model, guess: Callable[[Slabs], Model]) -> OuterPolytope | None:
     """The verified faces of a region that all but fills them. Tilted draws then need far fewer calls than a pool."""
     if frame.rank < _FEWEST_FACES or not worth_detecting(simulation, frame) or simulation.left < _AMPLE * _LOOK:
         return None
-    if _share_inside(simulation, frame) > _COMMON:
+    data = frame.in_data_frame
+    if _share_inside(simulation, data) > _COMMON:
         return None
-    data = frame if frame.target is None else frame.reframed(frame.target)
     known = declared_slabs(simulation.oracle.program)[0]
     found = simulation.detected or detect_faces(simulation, data, known, curved=False)
     if found is None or found.slabs.count < _FEWEST_FACES:
@@ -77,7 +76,7 @@ def detect_outer_polytope(
     """
     if simulation.outer is None:
         known = declared_slabs(simulation.oracle.program)[0]
-        frame = model if model.target is None else model.reframed(model.target)
+        frame = model.in_data_frame
         if found := simulation.detected or detect_faces(simulation, frame, known, curved=model.rank > CURVED_ABOVE):
             if for_tilting and _slight(simulation, model, found.slabs):
                 guess = None
