@@ -9,7 +9,7 @@ from .bench_everyday import above, luminosity, scores, shallow_drawdown, steadin
 
 RULES = luminosity, steadiness, shallow_drawdown
 SIZES = (1000, 3), (2000, 8), (200_000, 4), (2000, 30), (20_000, 30), (3000, 100), (1500, 300)
-MASSES = 0.8, 0.3, 0.05
+MASSES = 0.8, 0.3  # at much less, the baseline seldom gets near the estimate
 CORRELATION, SEEDS = 0.3, 3
 NO_WEIGHTS = np.zeros((0, 0))
 

@@ -126,7 +126,8 @@ class _Iteration(Generic[P]):
             near, near_enough = _APPROACH * self.rule.variance, _NEAR_ENOUGH * self.rule.variance
             finish = aim / max(1 - aim / (now or aim), _SMALLEST)
             variance = max(now / GROWTH, finish if now < near_enough else near * now / (now - near))
-            variance = min(variance, self._noisiest())
+            if self.last or now > aim:  # a start that is within the goal will take in little of the noise
+                variance = min(variance, self._noisiest())
         return Accuracy(variance, self.goal, now, self.average.injected, now < GROWTH * self.rule.variance)
 
     def _noisiest(self) -> float:
