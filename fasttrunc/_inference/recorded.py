@@ -36,7 +36,7 @@ def recorded_uncertainty(record: Record, coef: Array, cov: Array, scale: float) 
             of_coef = (rest.diagonal() + np.einsum("ia,ia->i", moves @ excess[:size, :size], moves))[None]
     if size:
         parts.append(LowRank(fitted, entries.bilinear, excess, partial(_on_covariance, entries, fitted[p:])))
-    modes = modes_of(excess, partial(_squared, entries), fitted, p)
+    modes = modes_of(excess, partial(_as_matrices, entries), fitted, p)
     return Uncertainty(coef, cov, scale, base, modes, of_coef=of_coef, parts=tuple(parts))
 
 
@@ -48,7 +48,7 @@ def untruncated(mean: Array, cov: Array, scale: float, family: Family | None) ->
     return recorded_uncertainty(record, mean[None], cov, scale)
 
 
-def _squared(entries: Parameters, rows: Array) -> Array:
+def _as_matrices(entries: Parameters, rows: Array) -> Array:
     """The steps that have these rows of parameters, as symmetric matrices."""
     p = entries.p
     whole = np.zeros((len(rows), p + entries.k, p + entries.k))
@@ -58,5 +58,7 @@ def _squared(entries: Parameters, rows: Array) -> Array:
 
 
 def _on_covariance(entries: Parameters, gain: Array) -> OnCovariance:
-    first, second = gain[:, entries.p + entries.left] * entries.scale, gain[:, entries.right]
-    return OnCovariance(first, second, np.empty((0, len(gain), len(gain))), np.eye(entries.size))
+    """The linear parameters do not change Σ."""
+    bent = ~entries.linear
+    first, second = gain[:, entries.p + entries.left[bent]] * entries.scale[bent], gain[:, entries.right[bent]]
+    return OnCovariance(first, second, np.empty((0, len(gain), len(gain))), np.eye(entries.size)[bent])

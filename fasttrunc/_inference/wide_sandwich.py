@@ -19,8 +19,10 @@ from .row_scores import RowScorer
 from .uncertainty import Uncertainty, correlations
 
 _VALUES = 1 << 24  # that are held for one pass: its entries, times the clusters or the rank of V's low-rank parts
-_SINGLE = 0.999  # a correlation above which float32 would lose the digits of its variance
+_SINGLE = 0.95  # a correlation above which float32 would lose the digits of its variance
 _BLOCK = 640  # rows, or about as many in whole clusters, whose columns stay in cache
+_FEW_MODES = 16  # up to which independent rows are summed by products of matrices, at twice the kernel's speed
+_PRODUCT_BLOCK = 4096  # rows in such a product
 _TILE = 128  # entries of Σ at a time, which bring a matrix product near its full speed
 
 
@@ -89,7 +91,7 @@ class _SharedModes:
         self._real = real = np.float32 if np.abs(self._corr - np.eye(k)).max() < _SINGLE else np.float64
         lengths = np.append(1, unit)
         self._origin = u.base[0] * lengths  # a, where the residual is 0
-        self._slopes = scorer.precision @ u.base[1:] * lengths
+        self._slopes = (scorer.precision @ u.base[1:] * lengths / unit[:, None]).astype(real)
 
         self._few = Influences(u, scorer, Entries.free(1, k, cov=False).joined(Entries.variances(1, k)))
         self._centre = self._few.coordinates(scorer.offset).sum(0)
@@ -117,9 +119,10 @@ class _SharedModes:
             total = merged(units.runner.map(_of_clusters, None, parts, work * len(rows.x), local=True)).total
         else:
             of_rows = partial(_of_rows, self, reader.companions.sampled)
-            size = even_part(reader.table.n, _BLOCK) if reader.table else _BLOCK
+            most = _PRODUCT_BLOCK if len(self._mixing) <= _FEW_MODES else _BLOCK
+            size = even_part(reader.table.n, most) if reader.table else most
             total = reader.fold(of_rows, None, units.runner, work, size, local=True).total
-        of_cov, of_corr = total[1:] + np.tril(total[1:], -1).transpose(0, 2, 1)
+        of_cov, of_corr = np.tril(total[1:]) + np.tril(total[1:], -1).transpose(0, 2, 1)
         scales = np.outer(self._unit, self._unit)
         return WideVariances(total[0] / scales, of_cov / scales**2, of_corr)
 
@@ -130,22 +133,41 @@ class _SharedModes:
         if not len(shares):
             return Summed(out)
         scores = self._scorer.untruncated(block)
-        a = (self._origin + scores.residuals @ self._slopes) * np.sqrt(shares)[:, None]
+        a = (scores.residuals * self._unit).astype(real) @ self._slopes
+        a += self._origin.astype(real)
+        a *= np.sqrt(shares).astype(real)[:, None]
         c = np.column_stack([self._few.coordinates(scores) - self._centre, np.ones(len(a))]) * shares[:, None]
         on_few = np.hstack([a[:, :1] * a[:, 1:], a[:, 1:] ** 2])
         if len(ends) <= len(a):
             c, on_few = np.add.reduceat(c, ends[:-1]), np.add.reduceat(on_few, ends[:-1])
-        on_few += c @ self._on_few
+        on_few += (c @ self._on_few).astype(real)
         out[0] = gram(on_few[:, :k])
 
-        factors, coefficients, on_variances = (
-            np.ascontiguousarray(each.T, real) for each in (a[:, 1:], c @ self._mixing.T, on_few[:, k:])
-        )
+        parts = a[:, 1:], (c @ self._mixing.T).astype(real), on_few[:, k:]
+        if len(c) == len(a) and len(self._mixing) <= _FEW_MODES:
+            out[1:] = _squares_by_products(self._modes, *parts, self._corr)
+            return Summed(out)
+        factors, coefficients, on_variances = (np.ascontiguousarray(each.T) for each in parts)
         space = np.empty((_TILE, len(coefficients)), real), np.empty((_TILE, len(c)), real)
         square_influences(
             self._modes, UnitBlock(factors, ends, coefficients, on_variances), self._corr, *space, out[1:]
         )
         return Summed(out)
+
+
+def _squares_by_products(modes: Modes, a: Array, c: Array, on_variances: Array, corr: Array) -> tuple[Array, Array]:
+    """What `square_influences` gives, for units of one row. Each term of an expanded square is a product."""
+    halves = np.einsum("aj,bj->jab", modes.first, modes.second)
+    matrices = np.concatenate([halves + halves.transpose(0, 2, 1), modes.whole.transpose(2, 0, 1)], dtype=np.float64)
+    of_cov = gram(a * a) + np.einsum("jab,jab->ab", matrices, np.tensordot(gram(c.astype(np.float64)), matrices, 1))
+    for matrix, column in zip(matrices, c.T, strict=True):
+        for sign in 1, -1:  # a symmetric product costs half as much
+            rows = sign * column > 0
+            of_cov += 2 * sign * matrix * gram(a[rows] * np.sqrt(sign * column[rows, None]))
+    with_own = (on_variances * a).T @ a + np.einsum("ja,jab->ab", c.T @ on_variances, matrices)
+    among = gram(on_variances)
+    own = among.diagonal()
+    return of_cov, of_cov - corr * (with_own + with_own.T) + corr * corr * (own + own[:, None] + 2 * among) / 4
 
 
 def _of_rows(modes: _SharedModes, sampled: bool, view: None, block: Block) -> Summed:

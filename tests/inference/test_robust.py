@@ -191,6 +191,16 @@ def test_wide_fits_have_the_same_errors_without_the_joint_covariance(design, mon
             assert wide.wald_test(names) == pytest.approx(narrow.wald_test(names), rel=1e-3, abs=1e-9)
 
 
+@pytest.mark.parametrize("rho", [0.9, 0.998])
+def test_wide_errors_of_high_correlations_keep_their_digits(rho, monkeypatch):
+    rng = np.random.default_rng(0)
+    x = rho**0.5 * rng.standard_t(12, (8000, 1)) + (1 - rho) ** 0.5 * rng.standard_t(8, (8000, 26))
+    region = ft.Box([-1, -0.5], columns=[0, 3])
+    wide = ft.fit(x := x[region.contains(x)], region, robust=True)
+    monkeypatch.setattr(sandwich, "_FEW", 1000)
+    np.testing.assert_allclose(wide.corr_se, ft.fit(x, region, robust=True).corr_se, rtol=2e-3)
+
+
 @pytest.mark.parametrize("options", [{"robust": True}, {"clusters": "group"}, {"clusters": ["group", "period"]}])
 def test_floors_on_every_column_give_the_errors_of_the_joint_covariance(options, monkeypatch):
     x = heavy_tailed(3000, 26)
