@@ -21,6 +21,11 @@ def invented_schools():
     return schools.assign(emer=rng.normal(0.2 * schools.ell, 10).clip(0), dnum=rng.integers(40, size=200))
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
 def run(text, names, title):
     text = re.sub(r"\n\n(?=\S| +\S)(?!>>>)", "\n<BLANKLINE>\n", text) if title.endswith(".md") else text
     example = doctest.DocTestParser().get_doctest(text, {}, title, None, 0)
@@ -40,8 +45,9 @@ def test_examples_run_and_links_resolve(page, tmp_path, monkeypatch):
             exec(code, names)
         else:
             run(code, names, page.name)
-    for target in re.findall(r"\]\(([^)#]+)", text):
-        assert target.startswith("https://") or (page.parent / target).exists()  # tests use no network
+    for target, anchor in re.findall(r"\]\((?!https://)([^)#]*)#?([^)]*)\)", re.sub(r"(?s)```.*?```", "", text)):
+        linked = page.parent / (target or page.name)
+        assert linked.exists() and (not anchor or anchor in anchors(linked))
 
 
 def test_the_docstring_examples():

@@ -1,6 +1,6 @@
 """Algorithm 1 of Daskalakis, Gouleakis, Tzamos and Zampetakis (2018), with its averaging and restarts.
 
-docs/method.md lists the safeguards that are added here.
+docs/paper.md lists the safeguards that are added here.
 """
 
 import math

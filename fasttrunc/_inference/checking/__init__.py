@@ -1,1 +1,1 @@
-"""Compare the recorded rows with replicates from the fitted model. docs/method.md has the formulas."""
+"""Compare the recorded rows with replicates from the fitted model. docs/inference.md has the formulas."""

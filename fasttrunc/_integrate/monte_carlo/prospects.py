@@ -1,4 +1,4 @@
-"""Which ways of drawing suit a region. docs/method.md has the same table in words."""
+"""Which ways of drawing suit a region. docs/integrators.md has the same table in words."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
