@@ -180,3 +180,11 @@ def test_a_tangent_to_a_curved_region_is_not_worth_tilting(monkeypatch):
     monkeypatch.setattr(tilting.Tilting, "draw", None)
     for seed in range(8):
         assert "converged" in ft.fit(x[region.contains(x)], region, rng=seed).summary()
+
+
+def test_many_faces_are_tilted_where_that_costs_little_more():
+    """The noise of plain draws would leave the trace of the precision over a standard error too high."""
+    d, n = 300, 12_000
+    result = ft.fit(ft.Moments(n, np.zeros(d), stats.truncnorm.var(-3, 3) * np.eye(d)), ft.Box(-3, 3), rng=0)
+    traces = np.array([result.precision.trace(), result.cov.trace()])
+    assert result.method == "importance" and np.abs(traces - d).max() < 0.8 * np.sqrt(2 * d / n)

@@ -11,7 +11,7 @@ from ..proposals.method import Method
 from ..simulation import Simulation
 from .chains import Chains
 from .pooling import Pooling
-from .tilting import Tilting
+from .tilting import Tilting, preference
 
 METHODS: tuple[type[Method], ...] = (Rejection, Tilting, Pooling, Importance, Chains)
 
@@ -42,6 +42,7 @@ def suited(simulation: Simulation, prospect: Prospect) -> Iterator[type[Method]]
     faces = outer.slabs.count if outer else rank
     draws = max(_TILTED_SHARE / simulation.goal, _STEPS * _LEAST_BATCH * rank)
     tilted = _STEPS * costs.tilt(rank) + costs.tilted_draw(rank, faces, 0, 0) * draws
+    tilted /= preference(simulation, rank)
     if (outer is not None or work > costs.DETECTION) and (rank <= CURVED_ABOVE or plain > tilted):
         yield Tilting
     served = rate > (_FAIR if outer and outer.complete else _NEARLY_ALL)

@@ -8,9 +8,9 @@ from ..._base.types import Array
 from ..._frame.model import Model
 from .. import costs
 from ..detect.faces import ANCHORS
-from ..detect.outer_polytope import detect_outer_polytope
+from ..detect.outer_polytope import CURVED_ABOVE, detect_outer_polytope
 from ..detect.verification import confirmed
-from ..interface import UNSEEN, Integral
+from ..interface import UNSEEN, Integral, Request
 from ..proposals.method import Method
 from ..proposals.tilt import Tilt
 from ..proposals.tilted import LANES, calibrated, lanes_for, run_tilted
@@ -22,6 +22,16 @@ _FIRST_GAIN = 0.02  # likewise: the share of the variance that the control varia
 _SMOOTH = 1.0  # in place of `UNSEEN`, where nothing filters the draws: only the tail of the weights can hide
 _ROUNDING = 0.1  # of the error allowed, for float32
 _DEGENERATE = 4  # how much costlier a batch in doubt makes this method look
+_PREFERRED = 1.7  # see `preference`: up to this, whole fits take about equally long, and at 2 up to half as long again
+
+
+def preference(simulation: Simulation, rank: int) -> float:
+    """The factor by which tilted draws may cost more than others, and still be chosen.
+
+    With a face for each of many directions, they leave almost no noise outside the features, and so no bias in T.
+    """
+    faces = simulation.outer.slabs.count if simulation.outer else 0
+    return _PREFERRED if faces >= rank > CURVED_ABOVE else 1
 
 
 class Tilting(Method):
@@ -36,6 +46,9 @@ class Tilting(Method):
         self._tilt: Tilt | None = None
         self._hits: tuple[Model, Array] | None = None
         self._price(model)
+
+    def cost(self, model: Model, request: Request) -> float:
+        return super().cost(model, request) / preference(self.simulation, model.rank)
 
     def prepare(self, model: Model) -> bool:
         simulation = self.simulation
