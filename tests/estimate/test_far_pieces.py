@@ -119,18 +119,27 @@ def test_a_piece_without_rows_still_rules_out_the_boundary():
     assert_agrees(ft.fit(x, oracle, rng=0), ft.fit(x, twin), twin)
 
 
-@pytest.mark.parametrize("d", [4, 16, 40])
-def test_no_piece_of_a_shape_is_left_out(d):
-    """The outside of a box on independent columns has moments in closed form."""
+def outside_of_a_box(d):
+    """On independent columns, it has moments in closed form."""
     upper = np.append(2, np.full(d - 1, 4.4 if d == 4 else 4.8))
     inside = stats.norm.cdf(upper).prod()
     mean, variance = stats.truncnorm.stats(-np.inf, upper)
     outer_mean = -inside * mean / (1 - inside)
     second = (np.eye(d) - inside * (np.diag(variance) + np.outer(mean, mean))) / (1 - inside)
-    result = ft.fit(
-        ft.Moments(3000, outer_mean, second - np.outer(outer_mean, outer_mean)), ~ft.Box(upper=upper), rng=0
-    )
+    return ft.Moments(3000, outer_mean, second - np.outer(outer_mean, outer_mean)), ~ft.Box(upper=upper)
+
+
+@pytest.mark.parametrize("d", [4, 16, 40])
+def test_no_piece_of_a_shape_is_left_out(d):
+    result = ft.fit(*outside_of_a_box(d), rng=0)
     assert np.abs(result.mean / result.mean_se).max() < 0.9 and abs(result.mean[0]) < 0.25
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3, 4])
+def test_a_fit_that_spills_into_far_pieces_comes_back(seed):
+    """The near face alone leads to a mean of −3. By whole Newton steps from there, about half of the seeds diverge."""
+    result = ft.fit(*outside_of_a_box(40), rng=seed, max_draws=200_000_000)
+    assert result.converged and abs(result.mean[0]) < 0.25
 
 
 @pytest.mark.parametrize("witness", ["rows", "wide draws"])

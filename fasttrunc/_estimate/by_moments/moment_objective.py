@@ -74,7 +74,8 @@ class MomentQuadratic(Quadratic[Model]):
         self.freedom = found.freedom
         self.roughness = _ROUGH * (np.arange(len(found.seen)) != REST)
         self.margin = margin_of(model, family, found.information, found.step, EXACT_FLOOR if batch.exact else FLOOR)
-        if model.rank > CORE:  # the whole step takes away the noise that the model has made room for
+        self._moves_room = found.whole and model.rank > CORE
+        if self._moves_room:  # the whole step takes away the noise that the model has made room for
             self.margin = self.margin._replace(value=self.margin.value - model.rank * found.injected)
         self._family = family
         self._keep = keep
@@ -104,7 +105,7 @@ class MomentQuadratic(Quadratic[Model]):
         step = gain * self._whole
         if gains[STIFF] != gain:
             step += float(gains[STIFF] - gain) * self._measured
-        if self._family is not Family.MEAN and self.parameters.rank > CORE and not self.exact:
+        if self._moves_room and self._family is not Family.MEAN and not self.exact:
             drawn = max(self.noise[REST] - self.allowance, 0.0)
             error = self.seen[REST] - drawn
             step += room_for_noise(self.parameters, self._family, error, (1 - gain) ** 2 * error + gain**2 * drawn)

@@ -1,5 +1,6 @@
 """From one batch to a Newton step, and what the batch shows of the model's error. docs/method.md has the formulas."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 
 from ..._base.runtime import side_by_side
 from ..._base.types import Array
-from ..._frame.model import Model
+from ..._frame.model import Model, bordered
 from ..._integrate import costs
 from ..._integrate.interface import Integral
 from ..._kernels.algebra import group_scores, pool
@@ -16,11 +17,13 @@ from ..family import Family
 from ..objective import REST, STIFF
 from .directions import Cuts, Forecast, choose_features
 from .features import CORE
-from .information import Information
+from .information import Information, inner
 from .readings import Readings, directions_read
 from .sites import Sites
 
 _HEAVY_TAILS = 3  # when a batch is in doubt, most of its variance is in draws that it has not seen
+_STRETCHED = 0.5  # a precision that only a deep cut gives
+_SPILLED = 0.4  # the excess of a second moment over the data's. From about here, its products have a curvature of 2
 _FEW = 20  # among so few parameters, no direction can hide in the mean
 
 
@@ -48,6 +51,7 @@ class NewtonStep(NamedTuple):
     noise: Array  # the part of `seen` which the batch's own error explains
     freedom: int  # the independent groups that `noise` was measured on, less their means
     injected: float  # the variance that earlier draws have left in the model
+    whole: bool = True  # if not, the step is a `retreat`, and `seen` is still that of the whole
 
     def mean_squares(self, step: Array) -> Array:
         """`seen`, for another step. Along the readings it is taken to be as along the rest."""
@@ -150,9 +154,32 @@ def newton_step(
     if not batch.exact:  # how the groups' own steps would differ, which covers weights and correlations
         noise = (_HEAVY_TAILS if batch.doubt else 1) * kinds.scatter / (count * freedom) + batch.allowance
     parts = kinds.parts * (not information.features.complete)
-    return NewtonStep(
+    found = NewtonStep(
         step, information, along, parts, kinds.counts, kinds.seen, noise * (kinds.counts > 0), freedom, injected
     )
+    may_retreat = family is Family.BOTH and model.rank > CORE and not batch.exact and not amendment
+    if may_retreat and (back := retreat(model, folds)) is not None:
+        return found._replace(step=back, measured=back, whole=False)
+    return found
+
+
+def retreat(model: Model, folds: list[_Fold]) -> Array | None:
+    """If the model has spilled into a far piece, a step along the line back to the data's own normal.
+
+    The sign is an axis that the model has stretched, and on which its draws are far wider than the data.
+    The far hits then stiffen that axis's product with every other, so the whole step would overshoot in all of those.
+    Their share falls exponentially along the line, by a factor of e for each Newton step. So it takes several at once.
+    """
+    widest = int(model.t.argmin())
+    excess = -float(np.mean([fold.groups.scores[:, widest + 1, widest + 1].mean() for fold in folds]))
+    if model.t[widest] > _STRETCHED or excess < _SPILLED:
+        return None
+    score = _mean([fold.groups.plain for fold in folds])
+    line = bordered(0.0, -model.nu, np.diag(model.t - 1)).astype(score.dtype)
+    slope = inner(score, line)
+    curvature = float(np.mean([fold.information.squared_length(line) for fold in folds]))
+    steps = 1 + math.log(excess / _SPILLED)
+    return steps * slope / curvature * line if slope > 0 else None
 
 
 def _cross_fitted(model: Model, family: Family, cuts: Cuts, batch: Integral, injected: float) -> list[_Fold]:
