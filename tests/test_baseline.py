@@ -42,7 +42,7 @@ def test_the_race_reports_the_gap_between_the_two_answers():
 
 
 def test_it_says_when_it_stops_short():
-    ball = ft.Ball(np.zeros(60), 6.6)  # the likelihood is flat along its radius
+    ball = ft.Ball(np.zeros(60), 6.6)  # so flat along its radius that the baseline stops short, unlike at 7
     rows = ft.TruncatedNormal(np.zeros(60), np.eye(60), ball).rvs(5000, rng=0)
     race = baseline.compare(rows, ball, rng=0)
     assert "The baseline stopped short" in str(race) and race.largest_gap > 1

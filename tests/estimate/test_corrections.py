@@ -39,7 +39,7 @@ def symmetric_noise(rng, order, variance):
 def test_cross_fitting_keeps_the_models_noise_out_of_a_flat_direction(monkeypatch):
     assert distance(Blocks(60, 6000, [sphere(30, 0, 0.3)]))[0][1] < 0.45
     problem = Blocks(100, 5000, [sphere(50, 0, 0.2)], rotated=True)  # or `by_columns` would find its form
-    assert distance(problem)[0][1] < 0.7  # this flatter problem errs by about 0.5
+    assert distance(problem)[0][1] < 0.7  # by plain draws, this flatter problem errs by about 0.5
     monkeypatch.setattr(newton_step, "choose_features", lambda *args: choose_features(*args[:4]))
     with warnings.catch_warnings(action="ignore"):
         assert distance(problem, max_draws=1e6)[0][1] > 1

@@ -185,6 +185,7 @@ def test_unread_columns_stay_where_they_were_verified():
     results = [ft.fit(x, region, rng=seed) for seed in range(4)]
     assert any(result.method == "exact" for result in results)  # which has left the other columns unread
     for each in *results, *pickle.loads(pickle.dumps(results)):
+        # At the fit's own estimate, since `tol` lets the mass be 1% from the exact fit's.
         assert each.mass == pytest.approx(stats.norm.cdf(each.mean[0] / each.cov[0, 0] ** 0.5), rel=0.01)
         assert each.loglik == pytest.approx(exact.loglik, abs=3 * each.loglik_error + 0.01)
 
