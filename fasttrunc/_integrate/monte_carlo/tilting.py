@@ -23,15 +23,18 @@ _SMOOTH = 1.0  # in place of `UNSEEN`, where nothing filters the draws: only the
 _ROUNDING = 0.1  # of the error allowed, for float32
 _DEGENERATE = 4  # how much costlier a batch in doubt makes this method look
 _PREFERRED = 1.7  # see `preference`: up to this, whole fits take about equally long, and at 2 up to half as long again
+_SETTLED = 4.0  # likewise, once they are in use: their noise falls tenfold as the model nears the maximum
 
 
-def preference(simulation: Simulation, rank: int) -> float:
+def preference(simulation: Simulation, rank: int, *, in_use: bool = False) -> float:
     """The factor by which tilted draws may cost more than others, and still be chosen.
 
     With a face for each of many directions, they leave almost no noise outside the features, and so no bias in T.
     """
     faces = simulation.outer.slabs.count if simulation.outer else 0
-    return _PREFERRED if faces >= rank > CURVED_ABOVE else 1
+    if not faces >= rank > CURVED_ABOVE:
+        return 1
+    return _SETTLED if in_use else _PREFERRED
 
 
 class Tilting(Method):
@@ -48,7 +51,7 @@ class Tilting(Method):
         self._price(model)
 
     def cost(self, model: Model, request: Request) -> float:
-        return super().cost(model, request) / preference(self.simulation, model.rank)
+        return super().cost(model, request) / preference(self.simulation, model.rank, in_use=self.tried)
 
     def prepare(self, model: Model) -> bool:
         simulation = self.simulation
