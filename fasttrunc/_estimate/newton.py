@@ -56,7 +56,7 @@ class _Iteration(Generic[P]):
 
     def __init__(self, objective: Objective[P], start: P, rule: StoppingRule, variance: float) -> None:
         self.objective = objective
-        self.parameters = start
+        self.parameters = self._start = start
         self.rule = rule
         self.average = Average(variance)
         self.goal = rule.variance
@@ -116,6 +116,8 @@ class _Iteration(Generic[P]):
         if least.any():
             self.good_enough = False
             self.goal = self.rule.variance
+        if status == "boundary" and least.min() >= 1:  # a wrong assumption led it so far out that steps cannot return
+            self.parameters, self.average, self._known = self._start, Average(1.0), False
         return None
 
     def _wanted(self) -> Accuracy:

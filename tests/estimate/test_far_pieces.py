@@ -10,6 +10,7 @@ from scipy import stats
 import fasttrunc as ft
 from fasttrunc._base.runtime import Runner
 from fasttrunc._frame.model import Model
+from fasttrunc._integrate.detect import outer_polytope
 from fasttrunc._integrate.monte_carlo import adaptive
 from fasttrunc._integrate.monte_carlo.hearing import Hearing, heard
 from fasttrunc._integrate.proposals.independent import Importance
@@ -119,9 +120,9 @@ def test_a_piece_without_rows_still_rules_out_the_boundary():
     assert_agrees(ft.fit(x, oracle, rng=0), ft.fit(x, twin), twin)
 
 
-def outside_of_a_box(d):
+def outside_of_a_box(d, near=2.0, far=4.8):
     """On independent columns, it has moments in closed form."""
-    upper = np.append(2, np.full(d - 1, 4.4 if d == 4 else 4.8))
+    upper = np.append(near, np.full(d - 1, 4.4 if d == 4 else far))
     inside = stats.norm.cdf(upper).prod()
     mean, variance = stats.truncnorm.stats(-np.inf, upper)
     outer_mean = -inside * mean / (1 - inside)
@@ -140,6 +141,20 @@ def test_a_fit_that_spills_into_far_pieces_comes_back(seed):
     """The near face alone leads to a mean of −3. By whole Newton steps from there, about half of the seeds diverge."""
     result = ft.fit(*outside_of_a_box(40), rng=seed, max_draws=200_000_000)
     assert result.converged and abs(result.mean[0]) < 0.25
+
+
+def test_axes_that_only_noise_singles_out_do_not_keep_a_fit_moving():
+    """The columns are independent. Axes that are chosen anew at each step follow the noise, and it ends "budget"."""
+    result = ft.fit(*outside_of_a_box(100, 1.2, 4.6), rng=0)
+    assert result.converged and abs(result.mean[0]) < 0.25
+
+
+def test_a_fit_starts_again_when_a_face_that_led_to_the_boundary_falls(monkeypatch):
+    """The first trials are made to miss the far pieces. Within the near face alone, there is no finite estimate."""
+    monkeypatch.setattr(outer_polytope, "verified", lambda simulation, frame, detected, known, guess: detected)
+    data, _ = outside_of_a_box(36, 2.3, 4.6)
+    result = ft.fit(data, ft.Oracle(lambda x: x[0] > 2.3 or x[1:].max() > 4.6), rng=0)
+    assert result.converged and abs(result.mean[0]) < 0.3
 
 
 @pytest.mark.parametrize("witness", ["rows", "wide draws"])

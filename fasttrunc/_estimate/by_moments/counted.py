@@ -148,7 +148,7 @@ class CountedObjective(MomentObjective):
             return None
         counted = CountedStep(model, self._family, batch, self._count, odds)
         shifted = replace(model, target=model.data_moments + counted.guess * odds.gradient)
-        found = newton_step(shifted, self._family, cuts, batch.thinned(rows), injected, counted.amendment)
+        found = newton_step(shifted, self._family, cuts, batch.thinned(rows), injected, self._read, counted.amendment)
         self._give_up_if_futile(model, batch, counted)
         return CountedQuadratic(model, self._family, batch, found, self._keep, height, counted)
 

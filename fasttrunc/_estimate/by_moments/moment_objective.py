@@ -22,6 +22,7 @@ from .directions import Cuts
 from .features import CORE
 from .flattest import Flattest, flatter, rows_wanted
 from .newton_step import NewtonStep, newton_step
+from .readings import Read
 from .reframing import followed
 from .start import deep
 
@@ -141,6 +142,7 @@ class MomentObjective(Objective[Model]):
         self._features: int | None = None  # how many the latest information had
         self._rare = False  # whether the latest batch was rare by that measure
         self._flattest: Flattest | None = None
+        self._read: Read | None = None  # kept while the fit may finish
         self._outer: OuterPolytope | None = None
         self.carried: Carried | None = None  # the start, until a batch has measured it
         self._deep: OuterPolytope | None = None  # its slabs that bear on a step
@@ -159,6 +161,7 @@ class MomentObjective(Objective[Model]):
             batch = self._integrator.integrate(model, request._replace(keep=keep, patient=previous is None))
         except LostMassError:
             return None
+        self._read = (self._read or Read.of(model)) if wanted.may_finish and not batch.exact else None
         pinned = list(self._flattest.in_frame(model)) if self._flattest else batch.pinned
         cuts = Cuts.of(model, family, self._deep_cuts(model), CORE, pinned)
         quadratic = self._modelled(model, cuts, batch, request.keep, wanted.injected, previous)
@@ -216,7 +219,7 @@ class MomentObjective(Objective[Model]):
             height = Height(self._untruncated(model) - batch.log_mass, batch.log_mass_variance)
         if previous and previous.overshot(height, self._rule.n):
             return None
-        found = newton_step(model, self._family, cuts, batch.thinned(rows), injected)
+        found = newton_step(model, self._family, cuts, batch.thinned(rows), injected, self._read)
         return MomentQuadratic(model, self._family, batch, found, self._keep, height)
 
     def _untruncated(self, model: Model) -> float:

@@ -18,7 +18,7 @@ from ..objective import REST, STIFF
 from .directions import Cuts, Forecast, choose_features
 from .features import CORE
 from .information import Information, inner
-from .readings import Readings, directions_read
+from .readings import Read, Readings
 from .sites import Sites
 
 _HEAVY_TAILS = 3  # when a batch is in doubt, most of its variance is in draws that it has not seen
@@ -120,12 +120,13 @@ class _Fold(NamedTuple):
 
 def newton_step(
     model: Model, family: Family, cuts: Cuts, batch: Integral, injected: float,
-    amendment: Callable[[Information, Array], Array] | None = None,
+    read: Read | None = None, amendment: Callable[[Information, Array], Array] | None = None,
 ) -> NewtonStep:  # fmt: skip
     """Return H⁻¹·score + control, for a model to which earlier draws have added the variance `injected`.
 
     The control is the change of parameters that would explain the proposals' own sampling error.
     Adding it is the same as regressing the score on that error, with the best coefficients.
+    By default, what is `read` is chosen for this model.
     An `amendment` gives what a further term of the likelihood adds to that step.
     """
     folds = _cross_fitted(model, family, cuts, batch, injected)
@@ -146,7 +147,7 @@ def newton_step(
         seen[STIFF] = information.squared_length(stiff) / max(counts[STIFF], 1)
     if family.size(model.rank) > _FEW and not batch.exact:
         kinds = kinds._replace(parts=np.arange(REST + 1) != STIFF)
-        kinds = Kinds(*map(np.append, kinds, _of_readings(model, family, folds, own, added)))
+        kinds = Kinds(*map(np.append, kinds, _of_readings(model, family, read or Read.of(model), folds, own, added)))
 
     count = len(batch.sums)
     freedom = max(count - len(folds), 1)
@@ -211,12 +212,13 @@ def _mean(arrays: list[Array]) -> Array:
     return sum(arrays[1:], arrays[0]) / len(arrays)
 
 
-def _of_readings(model: Model, family: Family, folds: list[_Fold], own: list[Array], added: Array | None) -> Kinds:
+def _of_readings(
+    model: Model, family: Family, read: Read, folds: list[_Fold], own: list[Array], added: Array | None
+) -> Kinds:
     """The numbers that users read: for the whole step, and then for the part that lies outside the features.
 
     They are cross-fitted too: read off the model alone, they would show a bias of r times its variance.
     """
-    read = directions_read(model)
 
     def moves(i: int) -> tuple[Readings, Array]:
         groups = folds[i].groups

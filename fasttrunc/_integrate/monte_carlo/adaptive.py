@@ -168,6 +168,8 @@ class MonteCarlo(Integrator):
     def confirm(self, model: Model, batch: Integral) -> bool:
         shares = [method.confirm(model) for method in self.methods.values()]
         batch.missed = sum(share or 0.0 for share in shares)
+        if None in shares:  # the mass was that within a face which has fallen, and can be far too low
+            self.methods[Rejection].rate = Rejection.rate
         return None not in shares and self._stands(batch)
 
     def learn(self, batch: Integral, variance: float) -> None:
