@@ -118,11 +118,7 @@ def read_problem(
     if method == "paper" and (reader is None or reader.table is None):
         raise ValueError('method="paper" takes a row a step, so it needs rows in memory, not Moments or Dask data')
     d, names = (reader.d, reader.names) if reader else (len(data.mean), data._names)
-    own, known_mean, known_cov = labels.conformed_normal(known_mean, known_cov, names, ("known_mean", "known_cov"))
-    if names is None:
-        labels.refuse_two_orders(own, *region._label_orders)
-    mean = None if known_mean is None else check.vector(known_mean, "known_mean", d)
-    cov = None if known_cov is None else check.covariance(known_cov, "known_cov", d, definite=True)
+    mean, cov = checked_known(known_mean, known_cov, d, names, region)
     spread_by_count = bool(lost) and d == 1 and reader is not None and errors is None and mean is None
     spare = None if cov is not None or spread_by_count else int(mean is None)
     reduces = method == "auto" and errors is None and not companions.hides
@@ -155,6 +151,17 @@ def read_problem(
     if lost and problem.scan and problem.scan.dropped.rows:  # dropping rows must not change the share that was recorded
         lost *= problem.moments.n / (problem.moments.n + problem.scan.dropped.weight)
     return replace(problem, n_outside=lost)
+
+
+def checked_known(mean: Any, cov: Any, d: int, names: Names, region: Region) -> tuple[Array | None, Array | None]:
+    """The known parameters, in the order of the data's columns."""
+    own, mean, cov = labels.conformed_normal(mean, cov, names, ("known_mean", "known_cov"))
+    if names is None:
+        labels.refuse_two_orders(own, *region._label_orders)
+    return (
+        None if mean is None else check.vector(mean, "known_mean", d),
+        None if cov is None else check.covariance(cov, "known_cov", d, definite=True),
+    )
 
 
 def _shared_errors(errors: object, d: int, names: Names) -> Array:

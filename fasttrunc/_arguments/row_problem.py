@@ -20,7 +20,7 @@ from .._data.levels import Levels
 from .._data.reader import Reader
 from .._data.scan import Scan
 from .._estimate.by_rows.records import RowProblem
-from .._frame.row_frame import second_moments
+from .._frame.least_squares import second_moments
 from .._frame.view import View
 from .._moments import Moments
 from .._regions.probes import probe_edge

@@ -12,6 +12,7 @@ import numpy as np
 from .._base import linalg as la
 from .._base.types import Array
 from .._data.scan import Block, Sums
+from .least_squares import whitened_terms
 from .model import Model, working_type
 from .view import View
 
@@ -149,33 +150,3 @@ def true_cov(measured: Array, errors: Array, least: float = 0.0) -> tuple[Array,
     shares, vectors = la.eigh(np.eye(len(white)) - (white * errors) @ white.T)
     half = root @ vectors * np.sqrt(np.where(shares > _SINGULAR, np.maximum(shares, least), least))
     return half @ half.T, int(np.count_nonzero(shares <= _SINGULAR))
-
-
-def second_moments(sums: Sums, intercept: bool) -> Array:
-    """Of the table's columns: about their means if an intercept takes those, and otherwise about zero."""
-    return sums.cov if intercept else sums.cov + np.outer(sums.mean, sums.mean)
-
-
-def whitened_terms(sums: Sums, slopes: int, intercept: bool) -> Array:
-    """The matrix that makes the rows of the design orthonormal."""
-    terms = np.eye(intercept + slopes)
-    if slopes:
-        white = terms[-slopes:, -slopes:] = la.left_inverse(la.root(second_moments(sums, intercept)[:slopes, :slopes]))
-        terms[-slopes:, :intercept] = -white @ sums.mean[:slopes, None]
-    return terms
-
-
-def least_squares(sums: Sums, slopes: int, k: int, intercept: bool) -> tuple[Array, Array]:
-    """The ordinary coefficients, and the covariance of their residuals."""
-    moments = second_moments(sums, intercept)
-    outcomes = slice(slopes, slopes + k)
-    white = whitened_terms(sums, slopes, intercept)[intercept:, intercept:]
-    explained = white @ moments[:slopes, outcomes]
-    coef = white.T @ explained
-    first = [sums.mean[outcomes] - sums.mean[:slopes] @ coef] if intercept else []
-    residual = moments[outcomes, outcomes] - explained.T @ explained
-    sd = np.sqrt(moments.diagonal()[outcomes])
-    shares, vectors = la.eigh(residual / np.maximum(np.outer(sd, sd), 1e-300))
-    half = vectors * np.sqrt(np.where(shares > la.COLLINEAR, shares, 0))  # what is less is rounding
-    half *= (sd * ((half * half).sum(1) > la.COLLINEAR))[:, None]
-    return np.vstack([*first, coef]), half @ half.T

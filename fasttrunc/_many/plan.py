@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arguments.formula_problem import counted_rows, read_formula, refuse_raw_columns, slack_of, slip_warning
 from .._arguments.options import Options
-from .._arguments.problem import read_problem
+from .._arguments.problem import checked_known, read_problem
 from .._arguments.row_problem import columns_of, design_of, read_regression
 from .._base import checks as check
 from .._base.runtime import Runner
@@ -78,11 +78,7 @@ class ManyPlan:
                 as_table(containers.without(data, per_cell.all_named(companions)))
             reader = Reader(_without_rows(data), companions)
             d, names, portable = reader.d, reader.names, reader.portable()
-        _, mean, cov = labels.conformed_normal(known_mean, known_cov, names, ("known_mean", "known_cov"))
-        if mean is not None:
-            check.vector(mean, "known_mean", d)
-        if cov is not None:
-            check.covariance(cov, "known_cov", d, definite=True)
+        checked_known(known_mean, known_cov, d, names, region)
         region._refuse_limits_by_row()
         return cls(options, Design.of_all(d, names), None, known_mean, known_cov, portable)
 

@@ -18,8 +18,8 @@ from .._estimate.by_rows.one_outcome import Maximum
 from .._estimate.count import Counted
 from .._estimate.family import Family
 from .._estimate.record import Record, record_of_normal
+from .._frame.least_squares import ordinary_fit
 from .._frame.model import Model
-from .._frame.row_frame import least_squares
 from .._integrate.interface import LogMass
 from .._integrate.truncation import Findings, Hint
 from .._job import mass_rtol
@@ -88,7 +88,7 @@ def rebuilt(parts: Parts, estimate: MeanAndCov, boundary: bool, setting: Setting
     ending = Ending("converged", 0.0, parts.get("calls", 0), "exact", "")
     found = Findings()
     if "trial" in parts:
-        plain = least_squares(sums, len(design.slopes), len(design.outcomes), design.intercept)
+        plain = ordinary_fit(sums, len(design.slopes), len(design.outcomes), design.intercept)
         maximum = Maximum(*(parts[name] for name in MAXIMUM))
         ending = ending._replace(record=record_of_maximum(maximum, parts["along"], sums, *plain))
     else:

@@ -12,6 +12,7 @@ from .._data import containers
 from .._data.companions import Companions
 from .._data.findings import edge_warning, flags_warning
 from .._data.scan import Block, on_edge
+from .._frame.least_squares import least_squares, second_moments
 from .._frame.view import View
 from .._kernels.many import (
     ROWS_AT_A_TIME,
@@ -175,24 +176,12 @@ def least_squares_of(plan: ManyPlan, moments: SetMoments) -> tuple[LeastSquares,
     """With the log-likelihood of each, and a mask of the sets that have enough rows and no collinear columns."""
     design = plan.design
     p, k = len(design.slopes), len(design.outcomes)
-    n, mean, cov = moments.n, moments.mean[:, : p + k], moments.cov[:, : p + k, : p + k]
-    if not design.intercept:
-        cov = cov + mean[:, :, None] * mean[:, None]
-    whites, pivots = whitened(cov)
+    n = moments.n
+    whites, pivots = whitened(second_moments(moments, design.intercept)[:, : p + k, : p + k])
     sound = (pivots > _DISTINCT) & (n >= p + k + design.intercept) & np.isfinite(moments.mean).all(1)
     log_volume = -np.log(whites.diagonal(0, 1, 2)[:, p:]).sum(1)
     loglik = -n * (log_volume + k * (math.log(2 * math.pi) + 1) / 2)
-    if not p:
-        return LeastSquares(n, mean[:, None].copy(), cov.copy(), np.ones((len(n), 1))), loglik, sound
-    white = whites[:, :p, :p]
-    explained = white @ cov[:, :p, p:]
-    coef = white.swapaxes(1, 2) @ explained
-    leverage = (white * white).sum(1)
-    if design.intercept:
-        centre = mean[:, None, :p]
-        coef = np.concatenate([mean[:, None, p:] - centre @ coef, coef], 1)
-        leverage = np.column_stack([1 + ((centre @ white.swapaxes(1, 2)) ** 2).sum((1, 2)), leverage])
-    return LeastSquares(n, coef, cov[:, p:, p:] - explained.swapaxes(1, 2) @ explained, leverage), loglik, sound
+    return least_squares(moments, p, k, design.intercept), loglik, sound
 
 
 def completed(plain: LeastSquares, cut: CutFits) -> SetEstimates:

@@ -18,7 +18,7 @@ from .._display.marks import Cells
 from .._distribution import Effort
 from .._estimate.by_rows.fitted import Fitted
 from .._estimate.family import Family
-from .._frame.row_frame import least_squares
+from .._frame.least_squares import ordinary_fit
 from .._inference.wald import quantile_of
 from .._moments import Moments
 from .._regions.region import Region
@@ -294,7 +294,7 @@ class RegressionResult(Result):
 
     @lazy
     def _least_squares(self) -> tuple[Array, Array]:
-        return least_squares(self._fitted.sums, len(self._layout.slopes), len(self.cov), self._layout.intercept)
+        return ordinary_fit(self._fitted.sums, len(self._layout.slopes), len(self.cov), self._layout.intercept)
 
     def __repr__(self) -> str:
         facts = self.status, self.method, self.n_samples, self.mc_error

@@ -9,7 +9,7 @@ from ..._base import linalg as la
 from ..._base.runtime import Runner
 from ..._base.types import Array
 from ..._data.scan import Sums
-from ..._frame.row_frame import whitened_terms
+from ..._frame.least_squares import whitened_terms
 from ..._kernels.censored import INVERSE_MASSES
 from ..family import Family
 from ..record import Record

@@ -11,7 +11,8 @@ import numpy as np
 from ..._base import linalg as la
 from ..._base.types import Array
 from ..._data.error_bins import ErrorBins
-from ..._frame.row_frame import RowFrame, least_squares, true_cov
+from ..._frame.least_squares import ordinary_fit
+from ..._frame.row_frame import RowFrame, true_cov
 from ..boundary import SURE
 from ..family import Family
 from ..outcome import Outcome, StoppingRule
@@ -93,4 +94,4 @@ def _other_starts(found: RowModel) -> Iterator[Array]:
         shares[np.argmin(singular)] *= _COLLAPSED
         yield (axes * shares) @ axes.T
     if singular.any() or len(shares) == 1:
-        yield least_squares(frame.sums, frame.slopes, len(root), len(frame.coef) > frame.slopes)[1]
+        yield ordinary_fit(frame.sums, frame.slopes, len(root), len(frame.coef) > frame.slopes)[1]

@@ -16,7 +16,8 @@ from ..._base.types import Array
 from ..._data.design import Design
 from ..._data.reader import Gathered, Summed
 from ..._data.scan import Block
-from ..._frame.row_frame import RowFrame, second_moments
+from ..._frame.least_squares import second_moments
+from ..._frame.row_frame import RowFrame
 from ..._frame.view import View
 from .passes import Passes
 

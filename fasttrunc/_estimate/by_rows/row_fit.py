@@ -10,8 +10,9 @@ from ..._base import linalg as la
 from ..._base.runtime import Runner
 from ..._base.types import Array
 from ..._data.scan import Block, Scan
+from ..._frame.least_squares import ordinary_fit
 from ..._frame.parameters import parameters
-from ..._frame.row_frame import RowFrame, least_squares, true_cov
+from ..._frame.row_frame import RowFrame, true_cov
 from ..family import Family
 from ..outcome import Outcome, Route, StoppingRule, Verdict
 from ..record import Record
@@ -56,7 +57,7 @@ def estimate(
     whole = scan.incomplete or scanned.binomial is not None
     if whole or scan.noisy:
         _refuse_large(len(scanned.design.outcomes), len(scanned.design.terms))
-    coef, cov = least_squares(
+    coef, cov = ordinary_fit(
         scan.start, len(scanned.design.slopes), len(scanned.design.outcomes), scanned.design.intercept
     )
     if not cov.any() and not (whole or scan.noisy):  # the predictors explain everything

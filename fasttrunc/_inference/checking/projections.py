@@ -5,7 +5,7 @@ import numpy as np
 from ..._base.types import Array
 from ..._data import measurement_errors
 from ..._estimate.by_rows.fitted import Fitted
-from ..._frame.row_frame import whitened_terms
+from ..._frame.least_squares import whitened_terms
 from .checked_directions import directions
 from .replicates import Comparison
 from .rounding import round_alike
