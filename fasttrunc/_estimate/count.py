@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
+from .._base import linalg as la
 from .._base.types import Array
 
 NOTHING_OUTSIDE = "n_outside says that rows were lost, but the region records every row: give the region that lost them"
@@ -100,6 +101,20 @@ class RowsAlone(NamedTuple):
 
     log_odds: float
     variance: float
+
+    @classmethod
+    def of(
+        cls, log_odds: float, gradient: Array, score: Array, information: Array, errors: Array | None = None
+    ) -> "RowsAlone | None":
+        """From γ, and one row's own score and information; None if that is not definite.
+
+        The squares of the rows of `errors` add up to n times the variance of the score.
+        """
+        if not len(score) or (inverse := la.definite_inverse(information.astype(np.float64))) is None:
+            return None
+        normal = inverse @ gradient
+        noise = 0.0 if errors is None else np.sum((errors @ normal) ** 2)
+        return cls(log_odds + float(normal @ score), float(normal @ gradient + noise))
 
     def discord(self, n: float, n_outside: float, error: float) -> float:
         """The score statistic for a mass that is free of the normal: χ² with one degree of freedom, if the model holds.

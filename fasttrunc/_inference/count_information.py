@@ -8,7 +8,7 @@ from scipy import special
 from .._base import linalg as la
 from .._base.types import Array
 from .._estimate.by_moments.information import Information
-from .._estimate.count import RESOLVED, RESOLVED_EXACTLY, Count, Counted
+from .._estimate.count import RESOLVED, RESOLVED_EXACTLY, Count, Counted, MassTerm
 from .._estimate.family import Family
 from .._frame.model import Model, join
 from .._frame.subspace import Subspace
@@ -40,8 +40,9 @@ class CountInformation(NamedTuple):
         lost = special.expit(-self.log_odds)
         extra = self.binomial.curvature(self.log_odds) * np.outer(gradient, gradient)
         if lost >= (RESOLVED_EXACTLY if information.effective == np.inf else RESOLVED):
-            difference = (self.model.covariance_of(steps) - np.diag(information.values)) / lost
-            extra += self.binomial.multiplier(self.log_odds) * (difference - (1 - lost) * np.outer(gradient, gradient))
+            own = np.diag(information.values)
+            term = MassTerm.of(self.binomial, float(special.log_expit(self.log_odds)))
+            extra = term.information(own, self.model.covariance_of(steps), lost * gradient) - own
         overlap = np.array([information.coordinates(step) for step in steps]).T
         solved = np.eye(len(excess), size) + excess @ overlap
         return la.symmetric(

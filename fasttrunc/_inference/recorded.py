@@ -36,7 +36,7 @@ def recorded_uncertainty(record: Record, coef: Array, cov: Array, scale: float) 
             of_coef = (rest.diagonal() + np.einsum("ia,ia->i", moves @ excess[:size, :size], moves))[None]
     if size:
         parts.append(LowRank(fitted, entries.bilinear, excess, partial(_on_covariance, entries, fitted[p:])))
-    modes = modes_of(excess, partial(_as_matrices, entries), fitted, p)
+    modes = modes_of(excess, entries.to_step, fitted, p)
     return Uncertainty(coef, cov, scale, base, modes, of_coef=of_coef, parts=tuple(parts))
 
 
@@ -46,15 +46,6 @@ def untruncated(mean: Array, cov: Array, scale: float, family: Family | None) ->
     if family:
         record["free"], record["slopes"] = family.value, np.empty((len(cov), 0))
     return recorded_uncertainty(record, mean[None], cov, scale)
-
-
-def _as_matrices(entries: Parameters, rows: Array) -> Array:
-    """The steps that have these rows of parameters, as symmetric matrices."""
-    p = entries.p
-    whole = np.zeros((len(rows), p + entries.k, p + entries.k))
-    whole[:, p:] = half = entries.step(rows)
-    whole[:, :p, p:] = half[..., :p].transpose(0, 2, 1)
-    return whole
 
 
 def _on_covariance(entries: Parameters, gain: Array) -> OnCovariance:

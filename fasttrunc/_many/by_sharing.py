@@ -267,7 +267,7 @@ class _Anchor:
         left = np.zeros((len(cov), 1, r + 1, r + 1))
         left[:, 0, 0] = with_ones(mean).T
         left[:, 0, 1:, 1:] = gain
-        steps = every_feature(r).to_steps(found.errors / np.sqrt(moments.n)[:, None, None])
+        steps = every_feature(r).to_step(found.errors / np.sqrt(moments.n)[:, None, None])
         modes = left @ steps[..., 1:] @ gain.swapaxes(1, 2)[:, None]
         error = np.sqrt(moments.n * found.variance)
         turned = white.swapaxes(1, 2)

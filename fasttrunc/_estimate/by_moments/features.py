@@ -18,6 +18,7 @@ from ..._base.lazy import lazy
 from ..._base.runtime import product
 from ..._base.types import Array
 from ..._frame.model import Model, storage
+from ..._frame.parameters import Parameters, crossed
 from ..family import Family
 
 # The most coordinates whose products are all measured at each step. The cost grows as the sixth power
@@ -34,17 +35,14 @@ def _pairs(count: int, family: Family) -> Array:
     return pairs.compress({Family.BOTH: left >= 0, Family.MEAN: left == 0, Family.COV: left * right > 0}[family], 1)
 
 
-class Features:
+class Features(Parameters):
     """Every linear and quadratic statistic. Feature a is scale[a] times the product of two of `rows`."""
 
     complete = True
 
     def __init__(self, rank: int) -> None:
+        super().__init__(rank, 1)
         self.rank = rank
-        self.pairs = _pairs(rank, Family.BOTH)
-        self.scale = np.where(self.pairs[0] == self.pairs[1], np.sqrt(0.5), 1.0)
-        self.size = len(self.scale)
-        self._flat = self.pairs[0] * (rank + 1) + self.pairs[1]
 
     def rows(self, y: Array) -> Array:
         """The factors of the features, with one column for each draw."""
@@ -61,30 +59,10 @@ class Features:
         """Carry a covariance from the features to an orthonormal basis of their span, which these already are."""
         return cov
 
-    def of_steps(self, steps: Array) -> Array:
-        """The coordinates in that basis of a step, or of a stack of them."""
-        return steps.reshape(*steps.shape[:-2], -1).take(self._flat, -1) * self.scale
-
-    def bilinear(self, left: Array, right: Array) -> Array:
-        """The coordinates of the functions Θ → pᵀΘq, for the rows p and q. Each p must start with 0."""
-        return _products(left, right, *self.pairs) * self.scale
-
-    def to_step(self, coordinates: Array) -> Array:
-        """The inverse of `of_steps`, within the features' span."""
-        half = np.zeros((self.rank + 1,) * 2)
-        half.ravel()[self._flat] = coordinates * self.scale
-        return half + half.T
-
     def factored(self) -> tuple[Array, Array, Array, Array]:
         """As steps: uvᵀ + vuᵀ for the columns of two matrices, and then a stack. Last, the basis over them."""
         units = np.eye(self.rank + 1)
         return units[:, self.pairs[0]] * self.scale, units[:, self.pairs[1]], units[None][:0], self.identity
-
-    def to_steps(self, coordinates: Array) -> Array:
-        """`to_step` along the last axis, if these are all the features."""
-        steps = np.zeros((*coordinates.shape[:-1], self.rank + 1, self.rank + 1))
-        steps[..., self.pairs[0], self.pairs[1]] = coordinates * self.scale
-        return steps + steps.swapaxes(-1, -2)
 
     def products(self, moments: Array) -> Array:
         """The covariance of all the features, if ỹ were normal with mean 0 and these moments (Isserlis, 1918)."""
@@ -163,7 +141,7 @@ class ChosenFeatures(Features):
         return self._raw(steps.astype(self._form_steps.dtype, copy=False)) @ self.basis
 
     def bilinear(self, left: Array, right: Array) -> Array:
-        products = _products(left @ self._directions, right @ self._directions, self._left, self._right)
+        products = crossed(left @ self._directions, right @ self._directions, self._left, self._right)
         return np.hstack([products, bilinear(self._form_steps, left, right).T]) @ self.basis
 
     def to_step(self, coordinates: Array) -> Array:
@@ -205,10 +183,6 @@ def bilinear(steps: Array, left: Array, right: Array) -> Array:
     """pᵀΘq, for each pair of rows p and q, and a step Θ or a stack of them."""
     images = left.astype(steps.dtype) @ steps
     return np.einsum("...ij,ij->...i", images, right.astype(steps.dtype)).astype(np.float64, copy=False)
-
-
-def _products(left: Array, right: Array, first: Array, second: Array) -> Array:
-    return left[:, first] * right[:, second] + left[:, second] * right[:, first]
 
 
 every_feature = cache(Features)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base import linalg as la
 from ..._base.types import Array
 from ..._frame.parameters import parameters
 from ..._frame.row_normals import Natural
@@ -35,16 +34,12 @@ def with_count(sums: RowAccumulator, count: Count, model: Natural, fitted: Array
         sums = sums._replace(loglik=sums.loglik + n * count.loglik(log_odds))
         return WithCount(sums, doubt=NONE_LOST if count.ratio else None)
     lost = 1 / (1 + math.exp(log_odds))
-    free = parameters(len(model.nu), 1)
-    both = np.append(1, model.cov @ model.nu)
-    second = np.outer(both, both) + np.pad(model.cov, (1, 0)) / 2
-    squares = np.outer(both[1:], both[1:]) + model.cov
     inside = np.divide(sums.expected, n)
-    everywhere = free.gradient(np.column_stack([both[1:], squares / 2]))
+    everywhere, spread = parameters(len(model.nu), 1).under_normal(model.cov @ model.nu, model.cov)
     gradient = inside - everywhere
 
     term = MassTerm.of(count, sums.log_masses / n)
-    observed = term.information(np.divide(sums.information, n), free.between(model.cov, second), gradient)
+    observed = term.information(np.divide(sums.information, n), spread, gradient)
     # Steps are scaled by a definite matrix, which leaves out the term that changes sign with the multiplier.
     expected = sums.information + n * count.curvature(log_odds) * np.outer(gradient, gradient) / lost**2
     growth = max(1 - count.multiplier(log_odds) / lost, 1) ** 2
@@ -63,11 +58,7 @@ def with_count(sums: RowAccumulator, count: Count, model: Natural, fitted: Array
 
 def _rows_alone(sums: RowAccumulator, log_odds: float, gradient: Array, fitted: Array, n: float) -> RowsAlone | None:
     """Far from the rows' own maximum, their observed information need not be definite. The expected then stands in."""
-    for information in (sums.information - sums.missing_information, sums.information):
-        if (
-            len(fitted)
-            and (inverse := la.definite_inverse(np.asarray(information)[np.ix_(fitted, fitted)])) is not None
-        ):
-            normal = inverse @ gradient
-            return RowsAlone(log_odds + float(normal @ np.asarray(sums.score)[fitted]), n * float(normal @ gradient))
-    return None
+    score = np.divide(sums.score, n)[fitted]
+    both = sums.information - sums.missing_information, sums.information
+    found = (RowsAlone.of(log_odds, gradient, score, np.divide(each, n)[np.ix_(fitted, fitted)]) for each in both)
+    return next(filter(None, found), None)

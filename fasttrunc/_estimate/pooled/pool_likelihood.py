@@ -139,12 +139,8 @@ class PoolPoint:
             score += gradient[likelihood.free]
             errors = (errors + self._deviations[:, 0, :1] * gradient[likelihood.free]) * own / mass
             gradient, log_odds = -gradient, -log_odds
-        inverse = la.definite_inverse(spread[likelihood.free, likelihood.free].astype(np.float64))
-        if inverse is None:
-            return None
-        normal = inverse @ gradient[likelihood.free]
-        variance = normal @ gradient[likelihood.free] + n * np.sum((errors @ normal) ** 2)
-        return RowsAlone(log_odds + float(normal @ score), float(variance))
+        free = likelihood.free
+        return RowsAlone.of(log_odds, gradient[free], score, spread[free, free], math.sqrt(n) * errors)
 
     def unsteadiness(self, white: Array) -> float:
         """The relative error that the noise in h′ gives the information, whose inverse is white·whiteᵀ."""
@@ -197,8 +193,7 @@ class PoolPoint:
     @lazy
     def _whole_spread(self) -> Array:
         """The covariance of the statistics before truncation."""
-        of_means = self._likelihood.features.of_steps(self._whole - self.cov)
-        return self._likelihood.features.products(self._whole) - 2 * np.outer(of_means, of_means)
+        return self._likelihood.features.under_normal(self._whole[0, 1:], self.cov[1:, 1:])[1]
 
     @lazy
     def gradient(self) -> Array:

@@ -82,7 +82,7 @@ class Reweighting:
         """For sets with these moments in the pool's frame. Equally many `points` of each, in turn, are witnesses."""
         found = self._climbed((self._features.of_steps(moments) - self._centre) @ self._white, allowed)
         change = found.steps @ self._white.T
-        theta = self._point.theta + self._features.to_steps(change)
+        theta = self._point.theta + self._features.to_step(change)
         precisions, axes = np.linalg.eigh(-theta[:, 1:, 1:])
         near = np.einsum("sa,sab,sb->s", found.steps, found.information, found.steps) < NEAR
         near &= found.settled & (np.abs(np.log(precisions[:, 0] / self._point.least)) < NEAR)
