@@ -145,14 +145,15 @@ class ChosenFeatures(Features):
         return np.hstack([products, bilinear(self._form_steps, left, right).T]) @ self.basis
 
     def to_step(self, coordinates: Array) -> Array:
-        of_products, of_forms = np.split(self.basis @ coordinates, [len(self._left)])
+        raw = self.basis @ coordinates
+        of_products, of_forms = raw[: len(self._left)], raw[len(self._left) :]
         half = np.zeros((self._directions.shape[1],) * 2)
         half[self._left, self._right] = of_products
         real = self._form_steps.dtype
         step = (self._directions @ (half + half.T)).astype(real) @ self._directions.T.astype(real)
         step[0, 0] = 0
         if len(of_forms):
-            step += np.tensordot(of_forms.astype(real), self._form_steps, 1)
+            step += (of_forms.astype(real) @ self._form_steps.reshape(-1, step.size)).reshape(step.shape)
         return step
 
     def factored(self) -> tuple[Array, Array, Array, Array]:

@@ -143,8 +143,7 @@ def newton_step(
     if not information.features.complete:
         means = [(fold.information, each.mean(0)) for fold, each in zip(folds, own, strict=True)]
         along = _mean([each.to_step(coordinates) for each, coordinates in means])
-        stiff = _mean([each.to_step(each.stiff_part(coordinates)) for each, coordinates in means])
-        seen[STIFF] = information.squared_length(stiff) / max(counts[STIFF], 1)
+        seen[STIFF] = _stiff_length(information, means) / max(counts[STIFF], 1)
     if family.size(model.rank) > _FEW and not batch.exact:
         kinds = kinds._replace(parts=np.arange(REST + 1) != STIFF)
         kinds = Kinds(*map(np.append, kinds, _of_readings(model, family, read or Read.of(model), folds, own, added)))
@@ -208,6 +207,11 @@ def _cross_fitted(model: Model, family: Family, cuts: Cuts, batch: Integral, inj
     return side_by_side(fold, range(len(parts)), work)
 
 
+def _stiff_length(information: Information, means: list[tuple[Information, Array]]) -> float:
+    """The squared length of the mean of the folds' steps, along the stiff directions of each."""
+    return information.squared_length(_mean([each.to_step(each.stiff_part(own)) for each, own in means]))
+
+
 def _mean(arrays: list[Array]) -> Array:
     return sum(arrays[1:], arrays[0]) / len(arrays)
 
@@ -222,8 +226,9 @@ def _of_readings(
 
     def moves(i: int) -> tuple[Readings, Array]:
         groups = folds[i].groups
-        readings = Readings(model, family, read, folds[-1 - i].groups.plain * (len(folds) > 1))
-        plain = readings.of(groups.scores + groups.controls if len(groups.controls) else groups.scores)
+        readings = Readings(model, family, read, folds[-1 - i].groups.plain if len(folds) > 1 else 0 * groups.plain)
+        plain = readings.of(groups.scores)
+        plain += readings.of(groups.controls) if len(groups.controls) else 0
         plain += 0 if added is None else readings.of(added)
         return readings, readings.in_errors(folds[i].information, plain, folds[i].scores, own[i])
 

@@ -60,15 +60,13 @@ class Readings:
 
     def __init__(self, model: Model, family: Family, read: Read, step: Array) -> None:
         """For the directions that are `read`, in the model after `step`: to first order, unless that is too long."""
-        variances = (1 / model.t).astype(model.columns.dtype)
-        change = step[1:, 1:].astype(variances.dtype) * variances * variances[:, None]
-        cov = change * ((change.diagonal() > -variances).all())
-        la.diagonal(cov)[:] += variances
-        nu = model.nu + step[0, 1:]
-        gains = np.zeros((len(read.chosen) + len(read.axes), model.rank + 1))
-        gains[:, 1:] = la.unit_rows(read.directions(model) @ cov)
+        rows = np.concatenate([read.directions(model), [model.nu + step[0, 1:]]]) / model.t
+        if (step.diagonal()[1:] > -model.t).all():
+            rows += rows.astype(step.dtype) @ step[1:, 1:] / model.t
+        gains = np.zeros((len(rows) - 1, model.rank + 1))
+        gains[:, 1:] = la.unit_rows(rows[:-1])
         mean = np.ones(gains.shape)
-        mean[:, 1:] = cov @ nu.astype(cov.dtype) if family is Family.BOTH else 0
+        mean[:, 1:] = rows[-1] if family is Family.BOTH else 0
         # Each reading's other factor, and its variance if the Hessian were the identity.
         means = mean, mean[0] @ mean[0] + (gains @ mean[0]) ** 2
         spreads = gains, np.full(len(gains), 2.0)
