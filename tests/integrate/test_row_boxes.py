@@ -66,6 +66,12 @@ def test_draws_agree_with_cubature_where_almost_everything_is_censored(monkeypat
     np.testing.assert_allclose(flat(result.mean_se, result.cov_se), errors, rtol=0.1)
 
 
+def test_cells_that_leave_their_bounds_together_use_the_complement():
+    """Their chances of being seen add up to a quarter, but 91% of the rows are censored throughout."""
+    result = ft.fit(equicorrelated(3000, 5, 0.9), ft.Box(), censored=(1.65, None), rng=0, tol=0.5)
+    assert result.converged and np.abs((result.cov - 0.9 - 0.1 * np.eye(5)) / result.cov_se).max() < 3
+
+
 @pytest.mark.parametrize(("width", "seed"), [(0.5, 0), (0.5, 1), (1.0, 2)])
 def test_nearly_collinear_columns_that_are_known_only_to_intervals(width, seed):
     """Each row comes in 42 orders that treat all pairs of columns alike, so the maximum has one factor."""

@@ -17,6 +17,7 @@ from .box_nodes import LATTICE, LATTICE_GAIN, CentredBoxes, Nodes, chunks, drawn
 
 _MANY = 1000  # draws that a row wants, from which the many parts of its outside are worth setting up
 _NEARLY_WHOLE = 0.2  # the most that may lie outside. There the two ways to draw are about equally good
+_TRIED = 256  # points that give that share to 0.025. They are fixed, so that a row keeps its way from pass to pass
 _WORTH = 8.0  # draws of the outside, times its mass, that replace one of the inside: its statistics are larger
 _FEWEST = 16  # draws of each part of the outside
 _MOST = 1 << 16  # draws of each part of the outside
@@ -25,7 +26,13 @@ _MOST = 1 << 16  # draws of each part of the outside
 def suits(box: CentredBoxes, wanted: Array) -> Array:
     """A mask of the rows that are better integrated so, if they want so many draws."""
     many = wanted > _MANY
-    return many & (_outside_bound(box) < _NEARLY_WHOLE) if many.any() else many
+    c = box.low.shape[1]
+    # Cells that move together are out of bounds together, so the sum of their chances can be far too high.
+    for some in chunks(np.flatnonzero(many), c * _TRIED):
+        points = np.linalg.cholesky(box.cov[some]) @ np.random.default_rng(0).standard_normal((c, _TRIED))
+        outside = (points < box.low[some, :, None]) | (points > box.high[some, :, None])
+        many[some] = outside.any(1).mean(1) < _NEARLY_WHOLE
+    return many
 
 
 def _outside_bound(box: CentredBoxes) -> Array:
