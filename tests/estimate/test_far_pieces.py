@@ -16,7 +16,7 @@ from fasttrunc._integrate.monte_carlo.hearing import Hearing, heard
 from fasttrunc._integrate.proposals.independent import Importance
 from fasttrunc._integrate.simulation import Simulation
 
-from ..reference import flat
+from ..reference import equicorrelated_box, flat
 
 
 @numba.njit
@@ -219,6 +219,13 @@ def test_the_mass_outside_a_box_under_a_nearly_singular_normal(seed):
     for region, expected in (box, inside), (~box, 1 - inside):
         law = ft.TruncatedNormal(mean, factor @ factor.T + np.diag(own), region, rtol=0.01)
         assert law.mass() == pytest.approx(expected, abs=0.003)
+
+
+@pytest.mark.parametrize("correlation", [0.5, 0.9])
+def test_the_mass_outside_a_box_reaches_its_rtol_where_the_gaps_overlap(correlation):
+    law = ft.TruncatedNormal(np.zeros(10), correlation + (1 - correlation) * np.eye(10), ~ft.Box(upper=2), rtol=5e-5)
+    assert law.log_mass_error() < 5e-5
+    assert law.mass() == pytest.approx(-np.expm1(equicorrelated_box(10, correlation, -np.inf, 2)[0]), rel=2e-4)
 
 
 def tiny_or_far(d, tiny, far):

@@ -49,6 +49,11 @@ class PolytopeIntegrator(Integrator):
     def sampler(self) -> Sampler:
         return self._sampler
 
+    @property
+    def tilts(self) -> bool:
+        """Whether tilted draws serve it, or it is empty."""
+        return (tilt := self._placement.tilt(0.0)) is None or tilt.at_saddle
+
     def mass(self, rtol: float, work: float) -> LogMass:
         """By tilted draws on scrambled Sobol nets, which grow until their spread is small enough."""
         if batch := self._nodes:

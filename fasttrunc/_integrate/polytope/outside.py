@@ -10,16 +10,22 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
+from ..._base.lazy import lazy
 from ..._base.types import Array
 from ..._frame.model import Model
+from ..._regions.pieces import pieces_of
 from ..._regions.slabs import Slabs
 from .. import costs
 from ..interface import Integral, Integrator, LogMass, Request, Sampler
 from ..simulation import Simulation
+from ..union import Union
+from .convex import PolytopeIntegrator
 
 _VALUES = 1 << 18  # drawn at a time
 _FIRST_DRAWS = 2048
 _EVENLY = 0.2  # for the moments: beside a thin gap, a far one with little mass can hold most of a variance
+_SET_UP = 0.25  # the share of the work that setting up disjoint pieces may take
+_SLIGHT = -30.0  # the log of a piece's share of the mass, at which a union does not look at it
 _FARTHEST = 1e3  # in standard deviations: beyond, inversion loses the distance from the edge
 
 
@@ -59,11 +65,15 @@ class Outside(Integrator, Sampler):
         return float(special.logsumexp(self._logs))
 
     def mass(self, rtol: float, work: float) -> LogMass:
+        """Where the gaps overlap much, disjoint pieces converge far faster. They take over when worth setting up."""
+        set_up = len(self._logs) * costs.tilt(self.model.rank)
         count = 0
         total = 0.0
         squares = 0.0
         error = math.inf
         while count < _FIRST_DRAWS or (error > rtol and count * self._price < work):
+            if set_up < min(count * self._price, _SET_UP * work) and self._in_pieces:
+                return self._in_pieces.mass(rtol, work)
             for _, weights in self._draws(max(count // 2, _FIRST_DRAWS)):
                 count = count + len(weights)
                 total = total + weights.sum()
@@ -90,6 +100,16 @@ class Outside(Integrator, Sampler):
     def attempt(self, count: int) -> Array:
         kept = [y[self._rng.random(len(y)) < weights] for y, weights in self._draws(count)]
         return self.model.to_x(np.concatenate(kept))
+
+    @lazy
+    def _in_pieces(self) -> Union | None:
+        """None if a piece that matters cannot be tilted. It would be searched for, which takes seconds."""
+        simulation, model = self.simulation, self.model
+        pieces = pieces_of(simulation.oracle.program, len(self._logs), flat=True) or ()
+        each = [PolytopeIntegrator(simulation, model, piece.slabs) for piece in pieces]
+        slight = self._logs.max() + _SLIGHT
+        sound = all(piece.tilts or piece.sampler().log_bound < slight for piece in each)
+        return Union(simulation, model, each) if each and sound else None
 
     def _draws(self, count: int, evenly: float = 0.0) -> Iterator[tuple[Array, Array]]:
         """A share `evenly` of the draws goes to all the gaps alike, however little they hold."""
