@@ -120,6 +120,13 @@ def test_a_piece_without_rows_still_rules_out_the_boundary():
     assert_agrees(ft.fit(x, oracle, rng=0), ft.fit(x, twin), twin)
 
 
+@pytest.mark.parametrize("piece", [two_tails(3, 0.5, 4.6), ring(4, 0.4, 1e-4)])
+def test_a_million_rows_do_not_hide_a_far_piece_from_the_batches(piece):
+    d, twin, oracle = piece
+    data = ft.Moments(1e6, *ft.TruncatedNormal(np.zeros(d), np.eye(d), twin).moments())
+    assert_agrees(ft.fit(data, oracle, rng=0), ft.fit(data, twin), twin)
+
+
 def outside_of_a_box(d, near=2.0, far=4.8):
     """On independent columns, it has moments in closed form."""
     upper = np.append(near, np.full(d - 1, 4.4 if d == 4 else far))

@@ -10,6 +10,7 @@ from sklearn.ensemble import RandomForestClassifier
 
 import fasttrunc as ft
 from fasttrunc._base.runtime import Runner
+from fasttrunc._estimate.by_moments import route
 from fasttrunc._estimate.count import Count
 from fasttrunc._estimate.family import Family
 from fasttrunc._estimate.pooled.pool_likelihood import PoolLikelihood
@@ -43,8 +44,13 @@ def test_the_score_and_the_information_are_the_derivatives_of_the_likelihood(cou
     np.testing.assert_allclose(point.information(spread), information, atol=1e-5)
 
 
+@pytest.fixture
+def always_pooled(monkeypatch):
+    monkeypatch.setattr(route, "_MANY_DRAWS", np.inf)
+
+
 @pytest.mark.parametrize(("d", "n"), [(2, 300), (5, 5000), (3, 1_000_000)])
-def test_the_reported_error_is_honest(d, n):
+def test_the_reported_error_is_honest(d, n, always_pooled):
     """The largest of these is mostly summed and not kept."""
     twins = Twins("dense", d, 5000, "outside", offset=0.4)
     data = ft.Moments(n, twins.x.mean(0), np.cov(twins.x.T).reshape(d, d))
@@ -58,7 +64,7 @@ def test_the_reported_error_is_honest(d, n):
     assert 0.4 < np.sqrt(np.mean(np.square(masses))) / np.mean([fit.loglik_error / n for fit in fits]) < 2
 
 
-def test_memory_does_not_grow_with_the_rows():
+def test_memory_does_not_grow_with_the_rows(always_pooled):
     twins = Twins("dense", 4, 5000, "inside")
     peaks = []
     for n in 2e4, 2e4, 1e7:
@@ -67,6 +73,16 @@ def test_memory_does_not_grow_with_the_rows():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert result.n_draws > 1e7 and peaks[2] < peaks[1] + 3e7
+
+
+def test_a_million_rows_in_a_common_region_take_batches():
+    """A pool mostly makes over 10⁷ calls here, since it has no control variate."""
+    level = stats.chi2.ppf(0.85, 6)
+    shape = ft.Ball(np.zeros(6), level**0.5)
+    data = ft.Moments(1e6, *ft.TruncatedNormal(np.zeros(6), np.eye(6), shape).moments())
+    result = ft.fit(data, ft.Oracle(in_shell, (0.0, 0.0, level)), rng=0)
+    assert result.converged and result.n_draws < 5e6
+    assert max(read_errors(result, np.zeros(6), np.eye(6), ft.fit(data, shape))) < 0.75
 
 
 class Counting:
