@@ -116,9 +116,16 @@ class _Iteration(Generic[P]):
         if least.any():
             self.good_enough = False
             self.goal = self.rule.variance
-        if status == "boundary" and least.min() >= 1:  # a wrong assumption led it so far out that steps cannot return
-            self.parameters, self.average, self._known = self._start, Average(1.0), False
+        if status == "boundary" and least.min() >= 1:
+            self._start_again()
         return None
+
+    def _start_again(self) -> None:
+        """A wrong assumption has led to the boundary, which can be so far out that steps would not return."""
+        self.parameters = self._start
+        self.average = Average(1.0)
+        self.heading_out = 0
+        self._known = False
 
     def _wanted(self) -> Accuracy:
         """Enough to reach the goal when averaged with the estimate, but at most `GROWTH` times its worth."""
