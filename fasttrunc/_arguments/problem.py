@@ -118,7 +118,7 @@ def read_problem(
     if method == "paper" and (reader is None or reader.table is None):
         raise ValueError('method="paper" takes a row a step, so it needs rows in memory, not Moments or Dask data')
     d, names = (reader.d, reader.names) if reader else (len(data.mean), data._names)
-    mean, cov = checked_known(known_mean, known_cov, d, names, region)
+    mean, cov = checked_known(known_mean, known_cov, d, names, *region._label_orders)
     spread_by_count = bool(lost) and d == 1 and reader is not None and errors is None and mean is None
     spare = None if cov is not None or spread_by_count else int(mean is None)
     reduces = method == "auto" and errors is None and not companions.hides
@@ -153,11 +153,11 @@ def read_problem(
     return replace(problem, n_outside=lost)
 
 
-def checked_known(mean: Any, cov: Any, d: int, names: Names, region: Region) -> tuple[Array | None, Array | None]:
-    """The known parameters, in the order of the data's columns."""
+def checked_known(mean: Any, cov: Any, d: int, names: Names, *orders: Names) -> tuple[Array | None, Array | None]:
+    """The known parameters, in the order of the columns. Without `names`, their labels must agree with `orders`."""
     own, mean, cov = labels.conformed_normal(mean, cov, names, ("known_mean", "known_cov"))
     if names is None:
-        labels.refuse_two_orders(own, *region._label_orders)
+        labels.refuse_two_orders(own, *orders)
     return (
         None if mean is None else check.vector(mean, "known_mean", d),
         None if cov is None else check.covariance(cov, "known_cov", d, definite=True),

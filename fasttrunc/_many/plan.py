@@ -78,7 +78,7 @@ class ManyPlan:
                 as_table(containers.without(data, per_cell.all_named(companions)))
             reader = Reader(_without_rows(data), companions)
             d, names, portable = reader.d, reader.names, reader.portable()
-        checked_known(known_mean, known_cov, d, names, region)
+        checked_known(known_mean, known_cov, d, names)
         region._refuse_limits_by_row()
         return cls(options, Design.of_all(d, names), None, known_mean, known_cov, portable)
 

@@ -143,3 +143,11 @@ def test_faults_that_all_sets_would_share_are_raised(frame):
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             call()
+
+
+def test_a_region_whose_labels_clash_with_a_known_mean_costs_only_its_own_set():
+    x = np.abs(np.random.default_rng(0).normal(size=(2, 300, 2)))
+    regions = [ft.Box(pd.Series([0.0, 0.0], labels)) for labels in (["b", "a"], ["a", "b"])]
+    with pytest.warns(ft.ConvergenceWarning, match="1 invalid"):
+        results = ft.fit_many(x, regions, known_mean=pd.Series([0.0, 0.0], ["a", "b"]))
+    assert results.status.tolist() == ["invalid", "converged"]
