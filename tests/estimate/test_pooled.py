@@ -46,7 +46,8 @@ def test_the_score_and_the_information_are_the_derivatives_of_the_likelihood(cou
 
 @pytest.fixture
 def always_pooled(monkeypatch):
-    monkeypatch.setattr(route, "_MANY_DRAWS", np.inf)
+    """So many rows would otherwise start with batches, and never reach the pool's sums."""
+    monkeypatch.setattr(route, "_BATCHES_FROM", np.inf)
 
 
 @pytest.mark.parametrize(("d", "n"), [(2, 300), (5, 5000), (3, 1_000_000)])
@@ -64,7 +65,10 @@ def test_the_reported_error_is_honest(d, n, always_pooled):
     assert 0.4 < np.sqrt(np.mean(np.square(masses))) / np.mean([fit.loglik_error / n for fit in fits]) < 2
 
 
-def test_memory_does_not_grow_with_the_rows(always_pooled):
+@pytest.mark.parametrize("pooled", [False, True])
+def test_memory_does_not_grow_with_the_rows(pooled, request):
+    if pooled:
+        request.getfixturevalue("always_pooled")
     twins = Twins("dense", 4, 5000, "inside")
     peaks = []
     for n in 2e4, 2e4, 1e7:

@@ -35,7 +35,7 @@ from .wide_ellipsoid import solved_ellipsoid
 
 # From so many draws wanted, batches come first. Their control variate saves most calls in a common region, and so many
 # plain draws meet any piece that matters. They still give way to a pool if the region is rare, or has a far piece.
-_MANY_DRAWS = 1e7
+_BATCHES_FROM = 1e7
 
 
 def solve(
@@ -85,7 +85,7 @@ def solve(
         simulation.outer = filled_polytope(simulation, start, guess)
     elif worth_detecting(simulation, start):
         detect_outer_polytope(simulation, start, guess if auto else None)
-    many_draws = 1 / simulation.goal > _MANY_DRAWS and not count
+    many_draws = 1 / simulation.goal > _BATCHES_FROM and not count
     if simulation.outer or many_draws or not few:
         if outcomes := _restarted(by_batches, simulation, route):
             outcome = settle(outcomes, rule)
