@@ -52,11 +52,11 @@ def always_pooled(monkeypatch):
 
 @pytest.mark.parametrize(("d", "n"), [(2, 300), (5, 5000), (3, 1_000_000)])
 def test_the_reported_error_is_honest(d, n, always_pooled):
-    """The largest of these is mostly summed and not kept."""
+    """The largest is mostly summed and not kept. With ten seeds, the worst of nine errors fails one time in twenty."""
     twins = Twins("dense", d, 5000, "outside", offset=0.4)
     data = ft.Moments(n, twins.x.mean(0), np.cov(twins.x.T).reshape(d, d))
     exact = ft.fit(data, twins.shape)
-    fits = [ft.fit(data, twins.oracle, rng=seed) for seed in range(10 if n > 10_000 else 40)]
+    fits = [ft.fit(data, twins.oracle, rng=seed) for seed in range(40)]
     errors = np.array([flat(fit.mean, fit.cov) for fit in fits]) - flat(exact.mean, exact.cov)
     worst = np.sqrt(np.mean((errors / flat(exact.mean_se, exact.cov_se)) ** 2, 0)).max()
     claimed = np.sqrt(np.mean([fit.mc_error**2 for fit in fits]))
