@@ -17,9 +17,10 @@ from numba.extending import get_cython_function_address, intrinsic
 from .._base.types import Array
 from .codegen import Lowering, Values
 
-ROUTINES = ("sgemm", "dgemm", "ssyrk", "dsyrk", "dsyevd", "dposv")
+_LAPACK = "dsyevd", "dposv", "dpotrf", "dtrtri"
+ROUTINES = ("sgemm", "dgemm", "ssyrk", "dsyrk", *_LAPACK)
 for _name in ROUTINES:
-    _module = "scipy.linalg.cython_lapack" if _name in ("dsyevd", "dposv") else "scipy.linalg.cython_blas"
+    _module = "scipy.linalg.cython_lapack" if _name in _LAPACK else "scipy.linalg.cython_blas"
     binding.add_symbol(f"fasttrunc_{_name}", get_cython_function_address(_module, _name))
 
 # Integers go by reference, and on a little-endian machine the start of an int64 is the same number as an int32.
@@ -48,6 +49,12 @@ class _Fortran:
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(values))
         symbol = f"fasttrunc_{self.prefix}{name}"
         self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, symbol), pointers)
+
+    def lapack(self, name: str, *values: ir.Value | str | float) -> ir.Value:
+        """Call a routine whose last argument is `info`, and return that."""
+        info = cgutils.alloca_once_value(self.builder, _INT(0))
+        self(name, *values, info)
+        return self.builder.trunc(self.builder.load(info), ir.IntType(32))
 
     def _by_reference(self, value: ir.Value | str | float) -> ir.Value:
         if isinstance(value, str):
@@ -86,11 +93,23 @@ def solve_definite(typing: Context, matrix: types.Type, vector: types.Type) -> L
     def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
         call = _Fortran(context, builder, signature, args)
         order, _ = call.shapes[0]
-        info = cgutils.alloca_once_value(builder, _INT(0))
-        call("posv", "U", order, _INT(1), call.data[0], order, call.data[1], order, info)
-        return builder.trunc(builder.load(info), ir.IntType(32))
+        return call.lapack("posv", "U", order, _INT(1), call.data[0], order, call.data[1], order)
 
     return types.int32(matrix, vector), emit
+
+
+def _on_triangle(name: str, *options: str) -> Callable[[Array], int]:
+    """Make `f(matrix)`, which works in place on the lower triangle, and returns LAPACK's `info`."""
+
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
+        call = _Fortran(context, builder, signature, args)
+        order, _ = call.shapes[0]
+        return call.lapack(name, "U", *options, order, call.data[0], order)
+
+    return intrinsic(lambda typing, matrix: (types.int32(matrix), emit))
+
+
+cholesky, invert_triangle = _on_triangle("potrf"), _on_triangle("trtri", "N")
 
 
 def _gram(outer: bool) -> Callable[[Array, Array], None]:
@@ -122,8 +141,6 @@ def eigh(typing: Context, matrix: types.Type, values: types.Type, work: types.Ty
         call = _Fortran(context, builder, signature, args)
         (order, _), _, (reals,), (ints,) = call.shapes
         a, w, real_space, int_space = call.data
-        info = cgutils.alloca_once_value(builder, _INT(0))
-        call("syevd", "V", "U", order, a, order, w, real_space, reals, int_space, ints, info)
-        return builder.trunc(builder.load(info), ir.IntType(32))
+        return call.lapack("syevd", "V", "U", order, a, order, w, real_space, reals, int_space, ints)
 
     return types.int32(matrix, values, work, int_work), emit

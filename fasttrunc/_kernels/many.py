@@ -10,6 +10,7 @@ import numpy as np
 
 from .._base.types import Array
 from .blas import gram
+from .dense import dot
 from .jit import helper, kernel
 
 ROWS_AT_A_TIME = 256  # in one matrix product
@@ -28,14 +29,6 @@ class SetMoments(NamedTuple):
     def taken(self, which: Array | slice) -> "SetMoments":
         """Of some of the sets."""
         return SetMoments(self.n[which], self.mean[which], self.cov[which])
-
-
-@helper
-def _dot(left: Array, right: Array) -> float:
-    total = 0.0
-    for j in range(len(left)):
-        total += left[j] * right[j]
-    return total
 
 
 @helper
@@ -120,7 +113,7 @@ def whiten_sets(matrices: Array, whites: Array, pivots: Array, row: Array) -> No
         for a in range(len(matrix)):
             left = matrix[a, a]
             for b in range(a):
-                row[b] = _dot(white[b, : b + 1], matrix[a])
+                row[b] = dot(white[b, : b + 1], matrix[a])
                 left -= row[b] * row[b]
             white[a, a] = scale = 1 / math.sqrt(left)
             for b in range(a):
@@ -247,29 +240,29 @@ def complete_sets(plain: LeastSquares, cut: CutFits, out: SetEstimates, images: 
             for m in range(modes + 1):
                 matrix = cut.modes[s, m, p:] if m < modes else cut.cov[s]
                 for j in range(r):
-                    images[m, a, j] = _dot(matrix[j], slopes[a])
-                diagonals[m, a] = _dot(images[m, a], slopes[a])
-            rest = plain.cov[s, a, a] - _dot(slopes[a], slopes[a])
+                    images[m, a, j] = dot(matrix[j], slopes[a])
+                diagonals[m, a] = dot(images[m, a], slopes[a])
+            rest = plain.cov[s, a, a] - dot(slopes[a], slopes[a])
             rest = rest if rest > _ROUNDING * plain.cov[s, a, a] else 0.0
             out.cov[s, a, a] = rest + diagonals[modes, a]
             diagonals[modes, a] = rest
-            diagonals[modes + 1, a] = rest + 2 * _dot(images[modes, a], images[modes, a])
+            diagonals[modes + 1, a] = rest + 2 * dot(images[modes, a], images[modes, a])
 
             for i in range(p):
                 change = cut.change[s, i]
-                out.coef[s, i, a] = plain.coef[s, i, a] + _dot(change, slopes[a])
-                variance = rest * (plain.leverage[s, i] + _dot(change, change)) / n
+                out.coef[s, i, a] = plain.coef[s, i, a] + dot(change, slopes[a])
+                variance = rest * (plain.leverage[s, i] + dot(change, change)) / n
                 for m in range(modes):
-                    variance += _dot(cut.modes[s, m, i], slopes[a]) ** 2
+                    variance += dot(cut.modes[s, m, i], slopes[a]) ** 2
                 out.coef_se[s, i, a] = math.sqrt(inflation * variance)
 
             for b in range(a + 1):
-                between = plain.cov[s, a, b] - _dot(slopes[a], slopes[b]) if b < a else rest
-                value = out.cov[s, a, b] = out.cov[s, b, a] = between + _dot(images[modes, a], slopes[b])
+                between = plain.cov[s, a, b] - dot(slopes[a], slopes[b]) if b < a else rest
+                value = out.cov[s, a, b] = out.cov[s, b, a] = between + dot(images[modes, a], slopes[b])
                 own = rest, between, diagonals[modes, b]
                 wider = (
                     diagonals[modes + 1, a],
-                    between + 2 * _dot(images[modes, a], images[modes, b]),
+                    between + 2 * dot(images[modes, a], images[modes, b]),
                     diagonals[modes + 1, b],
                 )
                 unit = 1 / (math.sqrt(out.cov[s, a, a]) * math.sqrt(out.cov[s, b, b]))
@@ -277,7 +270,7 @@ def complete_sets(plain: LeastSquares, cut: CutFits, out: SetEstimates, images: 
                 of_cov = 2 * _trace((0.0, 0.5, 0.0), own, wider) / n
                 of_corr = 2 * _trace(slope, own, wider) / n
                 for m in range(modes):
-                    moved = _dot(images[m, a], slopes[b])
+                    moved = dot(images[m, a], slopes[b])
                     of_cov += moved * moved
                     of_corr += (slope[0] * diagonals[m, a] + unit * moved + slope[2] * diagonals[m, b]) ** 2
                 out.cov_se[s, a, b] = out.cov_se[s, b, a] = math.sqrt(inflation * of_cov)
@@ -295,7 +288,7 @@ def remote_rows(x: Array, spans: Array, means: Array, whites: Array, out: Array,
             square = 0.0
             for a in range(len(offset)):
                 offset[a] = x[i, a] - means[s, a]
-                square += _dot(whites[s, a, : a + 1], offset) ** 2
+                square += dot(whites[s, a, : a + 1], offset) ** 2
             if square > squares[nearest]:
                 squares[nearest], out[s, nearest] = square, i
                 for j in range(len(squares)):

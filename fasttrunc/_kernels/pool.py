@@ -11,13 +11,15 @@ import numpy as np
 from numba import uint64
 
 from .._base.types import Array
+from .dense import combine, dot
 from .generator import STEP, normal_pair, word
-from .jit import helper, kernel
+from .jit import allocating, helper, kernel
 from .membership import ask, chance
 from .native import trailing_zeros
 from .normal import exp, log
 
 LANES = 256  # points at a time, which stay in the first-level cache
+_NOTHING = -1e300  # the largest log weight of no hits
 
 
 class HitScratch(NamedTuple):
@@ -28,19 +30,6 @@ class HitScratch(NamedTuple):
     phase: Array  # (⌈r/2⌉,) uint64: where each pair of coordinates stands in its sequence
     x: Array  # (rows, D): the points that the oracle is asked about at once
     hits: Array  # (rows,) uint8
-
-
-@helper
-def _combine(constant: float, slopes: Array, rows: Array, first: int, out: Array) -> None:
-    """Constant + slopes·rows, for the columns from `first` on. Zeros are skipped, which halves a triangular product."""
-    for i in range(len(out)):
-        out[i] = constant
-    for j in range(len(slopes)):
-        slope = out.dtype.type(slopes[j])
-        if slope != 0:
-            row = rows[j, first:]
-            for i in range(len(out)):
-                out[i] += slope * row[i]
 
 
 @helper
@@ -84,7 +73,7 @@ def _keep_hits(
     for first in range(0, len(x), LANES):
         values = w.z[-1, : min(LANES, len(x) - first)]
         for j in range(x.shape[1]):
-            _combine(to_x[j, 0], to_x[j, 1:], points[1:], start + first, values)
+            combine(to_x[j, 0], to_x[j, 1:], points[1:], start + first, values)
             for i in range(len(values)):
                 x[uint64(first + i), uint64(j)] = values[i]
     ask(oracle, x, w.hits)
@@ -118,7 +107,7 @@ def draw_hits(
                 lanes = min(LANES, counts[k] - index)
                 _fill_standard(lanes, sobol, part * counts[k] + index, w)
                 for j in range(1, len(points)):
-                    _combine(roots[k, j, 0], roots[k, j, 1:], w.z, 0, points[j, drawn : drawn + lanes])
+                    combine(roots[k, j, 0], roots[k, j, 1:], w.z, 0, points[j, drawn : drawn + lanes])
                 drawn += lanes
         for first in range(kept, drawn, len(w.x)):
             kept = _keep_hits(oracle, to_x, points, first, min(first + len(w.x), drawn), kept, w, chances)
@@ -135,7 +124,7 @@ def _log_density(form: Array, origin: Array, constant: float, rows: Array, first
         offset = row[0]
         for j in range(len(origin)):
             offset += row[1 + j] * origin[j]
-        _combine(offset, row[1:], rows, first, z[: len(out)])
+        combine(offset, row[1:], rows, first, z[: len(out)])
         for i in range(len(out)):
             out[i] -= half * z[i] * z[i]
 
@@ -180,29 +169,42 @@ def log_densities(points: Array, forms: Array, constants: Array, z: Array, out: 
             _log_density(forms[k], z[:0], constants[k], points[1:], first, z, out[k, first : first + LANES])
 
 
-@kernel
-def sum_hits(points: Array, weights: Array, top: float, ends: Array, weighted: Array, sums: Array) -> float:
-    """Turn log weights into exp(log weight − top), and return the sum of their squares.
+@helper
+def _add_products(points: Array, weights: Array, start: int, end: int, space: Array, own: Array, every: Array) -> None:
+    """Add Σ weight·ỹỹᵀ, from `start` to `end`, to both matrices."""
+    for first in range(start, end, LANES):
+        part = weights[first : min(first + LANES, end)]
+        weighted = space[: len(part)]
+        for a in range(len(points)):
+            left = points[a, first:]
+            for i in range(len(part)):
+                weighted[i] = part[i] * left[i]
+            for b in range(a + 1):
+                total = dot(weighted, points[b, first:])
+                own[a, b] = own[b, a] = own[a, b] + total
+                every[a, b] = every[b, a] = every[a, b] + total
 
-    Run s lies between ends[s] and ends[s + 1]. It adds Σ weight·ỹỹᵀ to group s of `sums`, taken cyclically.
-    `weighted` has `LANES` entries.
+
+@allocating
+def sum_hits(points: Array, weights: Array, ends: Array, groups: int) -> tuple[float, float, Array, Array]:
+    """Turn log weights into weights that add up to 1. Return the log of their total before, and their effective size.
+
+    Also return Σ weight·ỹỹᵀ, for each group and for all. Run s lies between ends[s] and ends[s + 1], and belongs to
+    group s, taken cyclically.
     """
-    squares = 0.0
+    top = _NOTHING
+    for i in range(len(weights)):
+        top = max(top, weights[i])
+    total = squares = 0.0
     for i in range(len(weights)):
         weights[i] = exp(max(weights[i] - top, -300.0))  # the floor keeps every product a normal number
+        total += weights[i]
         squares += weights[i] * weights[i]
+    for i in range(len(weights)):
+        weights[i] /= total
+
+    order = len(points)
+    sums, moments, weighted = np.zeros((groups, order, order)), np.zeros((order, order)), np.empty(LANES)
     for run in range(len(ends) - 1):
-        own = sums[run % len(sums)]
-        for first in range(ends[run], ends[run + 1], LANES):
-            part = weights[first : min(first + LANES, ends[run + 1])]
-            for a in range(len(points)):
-                left = points[a, first:]
-                for i in range(len(part)):
-                    weighted[i] = part[i] * left[i]
-                for b in range(a + 1):
-                    right = points[b, first:]
-                    total = 0.0
-                    for i in range(len(part)):
-                        total += weighted[i] * right[i]
-                    own[a, b] = own[b, a] = own[a, b] + total
-    return squares
+        _add_products(points, weights, ends[run], ends[run + 1], weighted, sums[run % groups], moments)
+    return top + np.log(total), total * total / max(squares, 1.0), sums, moments

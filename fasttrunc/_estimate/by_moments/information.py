@@ -11,6 +11,7 @@ from ..._base.types import Array
 from ..._frame.model import Model
 from ..._integrate.interface import Integral
 from ..._kernels.algebra import scatter, step_lengths
+from ..._kernels.ascent import Products
 from ..family import Family
 from .features import ChosenFeatures, Features
 from .sites import Sites
@@ -147,7 +148,7 @@ def _covariance(features: Features, batch: Integral) -> tuple[Array, float]:
     return features.in_basis(cov), spread
 
 
-def feature_covariance(features: Features, rows: Array, weights: Array) -> tuple[Array, float]:
+def feature_covariance(features: Features | Products, rows: Array, weights: Array) -> tuple[Array, float]:
     """Over the `rows` of some weighted draws. Also return the sum of (weight·length²)², which gives its noise."""
     size = len(features.scale)
     cov = np.zeros((size, size))

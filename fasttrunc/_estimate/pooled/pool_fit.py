@@ -227,7 +227,7 @@ class PoolFit:
         point, variance = self.judgement.point, self.judgement.variance if self._settled else 1.0
         if self._carried and status == "converged" and not self._count:  # a count's ridge is too curved to average on
             point, variance = self._averaged(self.judgement, self._carried)
-        model = self._start.with_natural(point.theta[0, 1:], point.precision)
+        model = self._start.with_natural(point.theta[0, 1:], -point.theta[1:, 1:])
         measured = None if status == "budget" else self._measured(point, model, rule.n)
         error = math.sqrt(rule.n * min(variance, 1.0))
         return Outcome(status, error, "importance", reason, parameters=model, measured=measured)
@@ -255,7 +255,9 @@ class PoolFit:
             mass = LogMass(math.log1p(-math.exp(mass.log)), mass.error * math.exp(-log_odds))
         spread = point.spread(sample)
         alone = point.rows_alone(spread, n) if self._likelihood.count else None
-        return Measured(features.carried(point.information(spread), self._start, model), mass, log_odds, alone)
+        information = np.zeros((features.size, features.size))
+        information[self._likelihood.free, self._likelihood.free] = point.information(spread)
+        return Measured(features.carried(information, self._start, model), mass, log_odds, alone)
 
 
 def distance(outcome: Outcome[Model], other: Model) -> float:

@@ -13,12 +13,13 @@ from ..._base.lazy import lazy
 from ..._base.types import Array
 from ..._frame.model import Model
 from ..._integrate.interface import LogMass
-from ..._integrate.pool.coverage import HitSample
+from ..._integrate.pool.coverage import HitSample, Influence
 from ..._integrate.pool.hits import GROUPS, HitPool, Weighed
 from ..._integrate.pool.normals import Normals
+from ..._kernels.ascent import Products, least_precision
 from ..by_moments.features import every_feature
 from ..by_moments.information import feature_covariance, inner
-from ..count import Count, MassTerm, RowsAlone
+from ..count import Count, MassTerm, RowsAlone, log_odds_of
 from ..family import Family
 
 
@@ -42,6 +43,15 @@ class Repeats(NamedTuple):
             self.size + size, self.offset + size * offset, self.shift + size * shift, self.spread + size * spread
         )
 
+    def corrected(self, theta: Array, kept: Weighed) -> tuple[float, Array, Array]:
+        """The `log_mass`, `moments` and `sums` of the pool at θ, with the repeats averaged in."""
+        if not isinstance(self.shift, np.ndarray):
+            return kept.log_mass, kept.moments, kept.sums
+        whole = 1 + self.size
+        moments = kept.moments + self.shift / whole
+        sums = moments / GROUPS + (kept.sums - kept.moments / GROUPS + self.spread) / whole
+        return kept.log_mass + (self.offset + inner(self.shift, theta)) / whole, moments, sums
+
 
 class PoolLikelihood:
     """The parameters are a step θ from nothing, in the frame of `start`. Vectors hold the `free` ones."""
@@ -52,6 +62,7 @@ class PoolLikelihood:
         self.data = start.data_moments
         self.features = every_feature(r)
         self.free = family.among_features(r)
+        self.statistics = Products(self.features.pairs[:, self.free].copy(), self.features.scale[self.free])
         self.count = count
         self.outside = outside
         self.repeats = Repeats()
@@ -75,54 +86,48 @@ class PoolLikelihood:
 
 
 class PoolPoint:
-    """The likelihood at θ."""
+    """The likelihood at θ. Vectors and informations are along the free parameters."""
 
     def __init__(self, likelihood: PoolLikelihood, theta: Array, weighed: Weighed) -> None:
-        repeats = likelihood.repeats
         normal = weighed.normal
         self.theta = theta
         self.weighed = weighed
+        self.root = normal.roots[0]
         self._likelihood = likelihood
-        self._repeats = repeats
-        self._shift = repeats.shift / (1 + repeats.size)
-        self.log_mass = weighed.log_mass
-        if isinstance(self._shift, np.ndarray):
-            self.log_mass += repeats.offset / (1 + repeats.size) + inner(self._shift, theta)
+        self.log_mass, self._moments, self._sums = likelihood.repeats.corrected(theta, weighed)
         self.log_height = float(normal.log_heights[0])  # half of log det T, less a constant
         self._term = MassTerm.of(likelihood.count, self.log_mass, outside=likelihood.outside)
         form = normal.forms[0]
         self.loglik = self.log_height - float(np.vdot(form.dot(likelihood.data), form)) / 2 + self._term.value
 
     @lazy
-    def cov(self) -> Array:
-        """That of ỹ before truncation."""
-        root = self.weighed.normal.roots[0, :, 1:]
-        return root @ root.T
-
-    @lazy
     def least(self) -> float:
         """The least eigenvalue of T."""
-        return la.least_eigenpair(self.precision)[0]
+        return least_precision(self._likelihood.statistics, self.theta, np.empty((0, 0)))[0]
 
     @lazy
     def score(self) -> Array:
-        """Along the free parameters."""
-        moments = self.weighed.moments + self._shift
-        if self._likelihood.count:
-            moments = self._term.expected(moments, self._whole)
-        return self._likelihood.vector(self._likelihood.data - moments)
+        """Of one row."""
+        likelihood = self._likelihood
+        expected = self._term.expected(self._moments, self._whole) if likelihood.count else self._moments
+        return likelihood.vector(likelihood.data - expected)
+
+    @lazy
+    def gradient(self) -> Array:
+        """Of the log mass."""
+        return self._likelihood.vector(self._moments - self._whole)
 
     @property
-    def precision(self) -> Array:
-        """The precision matrix T."""
-        return -self.theta[1:, 1:]
+    def mass(self) -> LogMass:
+        """Of the pool's own region."""
+        return LogMass(min(self.log_mass, 0.0), float(np.linalg.norm(self._deviations[0])))
 
     def spread(self, sample: HitSample) -> Array:
         """The covariance of the statistics in the pool."""
-        return feature_covariance(self._likelihood.features, sample.places.points, sample.weights)[0]
+        return feature_covariance(self._likelihood.statistics, sample.places.points, sample.weights)[0]
 
     def information(self, spread: Array) -> Array:
-        """The observed one, along all the parameters."""
+        """The observed one."""
         return self._term.information(spread, self._whole_spread, self.gradient) if self._likelihood.count else spread
 
     def rows_alone(self, spread: Array, n: float) -> RowsAlone | None:
@@ -131,71 +136,51 @@ class PoolPoint:
         own = math.exp(self.log_mass)
         mass = 1 - own if likelihood.outside else own
         gradient = self.gradient / (1 - own)  # of the log odds of the pool's own region
-        score = likelihood.vector(likelihood.data - self.weighed.moments - self._shift)
-        errors = likelihood.vector(self._deviations - self._deviations[:, :1, :1] * self.weighed.moments)
-        log_odds = self.log_mass - math.log1p(-own)
+        score = likelihood.vector(likelihood.data - self._moments)
+        of_mass, of_statistics = self._deviations
+        errors = of_statistics - np.outer(of_mass, likelihood.vector(self._moments))
+        log_odds = log_odds_of(self.log_mass)
         if likelihood.outside:
             spread = (self._whole_spread - own * spread) / mass - own * np.outer(gradient, gradient)
-            score += gradient[likelihood.free]
-            errors = (errors + self._deviations[:, 0, :1] * gradient[likelihood.free]) * own / mass
+            score += gradient
+            errors = (errors + np.outer(of_mass, gradient)) * own / mass
             gradient, log_odds = -gradient, -log_odds
-        free = likelihood.free
-        return RowsAlone.of(log_odds, gradient[free], score, spread[free, free], math.sqrt(n) * errors)
+        return RowsAlone.of(log_odds, gradient, score, spread, math.sqrt(n) * errors)
 
-    def unsteadiness(self, white: Array) -> float:
-        """The relative error that the noise in h′ gives the information, whose inverse is white·whiteᵀ."""
+    def influence(self, white: Array) -> Influence:
+        """What a weight of 1 at any point adds to the whitened score."""
+        likelihood, term = self._likelihood, self._term
+        constants = -term.slope * likelihood.vector(self._moments)
+        if term.bend:
+            constants += term.bend * self.gradient
+        return Influence(likelihood.statistics, term.slope * white, white.dot(constants))
+
+    def group_errors(self, influence: Influence) -> Array:
+        """Rows whose squares add up to the variance of the whitened score."""
+        of_mass, of_statistics = self._deviations
+        return of_statistics.dot(influence.slopes.T) + of_mass[:, None] * influence.constants
+
+    def unsteadiness(self, white: Array, errors: Array) -> float:
+        """The relative error that the noise in h′ gives the information, from the `group_errors`."""
         if not self._term.bend:
             return 0.0
-        free = self._likelihood.free
-        of_log_mass = self._deviations[:, 0, 0] + self.group_errors @ white @ (self.gradient[free] @ white)
-        largest = la.eigh(white.T @ self._whole_spread[free, free] @ white)[0][-1]
+        of_log_mass = self._deviations[0] + errors @ (white @ self.gradient)
+        largest = la.eigh(white @ self._whole_spread @ white.T)[0][-1]
         return float(-self._term.bend * np.linalg.norm(of_log_mass) * largest)
 
-    def influence(self, white: Array, points: Array) -> Array:
-        """What a weight of 1 at each point adds to the score, times whiteᵀ."""
-        likelihood = self._likelihood
-        left, right = likelihood.features.pairs[:, likelihood.free]
-        products = points[left]
-        products *= points[right]
-        errors = (white.T * (self._term.slope * likelihood.features.scale[likelihood.free])) @ products
-        errors += (self._per_weight @ white)[:, None]
-        return errors
-
     @lazy
-    def group_errors(self) -> Array:
-        """Rows whose squares add up to the variance of the score."""
-        return (
-            self._term.slope * self._likelihood.vector(self._deviations) + self._deviations[:, 0, :1] * self._per_weight
-        )
-
-    @property
-    def mass(self) -> LogMass:
-        """Of the pool's own region."""
-        return LogMass(min(self.log_mass, 0.0), float(np.linalg.norm(self._deviations[:, 0, 0])))
-
-    @lazy
-    def _deviations(self) -> Array:
-        own = self.weighed.sums - self.weighed.moments / GROUPS
-        return (own + self._repeats.spread) * (math.sqrt(GROUPS / (GROUPS - 1)) / (1 + self._repeats.size))
-
-    @lazy
-    def _per_weight(self) -> Array:
-        """The part of `influence` that is the same at every point."""
-        likelihood = self._likelihood
-        own = -self._term.slope * likelihood.vector(self.weighed.moments)
-        return own + self._term.bend * self.gradient[likelihood.free] if self._term.bend else own
+    def _deviations(self) -> tuple[Array, Array]:
+        """Those of the groups' weights and of their statistics. Their squares add up to the variances of the totals."""
+        deviations = (self._sums - self._moments / GROUPS) * math.sqrt(GROUPS / (GROUPS - 1))
+        return deviations[:, 0, 0], self._likelihood.vector(deviations)
 
     @lazy
     def _whole(self) -> Array:
         """E[ỹỹᵀ] before truncation."""
-        return self.weighed.normal.moments[0]
+        return self.root @ self.root.T
 
     @lazy
     def _whole_spread(self) -> Array:
         """The covariance of the statistics before truncation."""
-        return self._likelihood.features.under_normal(self._whole[0, 1:], self.cov[1:, 1:])[1]
-
-    @lazy
-    def gradient(self) -> Array:
-        """The gradient of the log mass."""
-        return self._likelihood.features.of_steps(self.weighed.moments - self._whole)
+        features, free = self._likelihood.features, self._likelihood.free
+        return features.under_normal(self.root[1:, 0], self.root[1:, 1:] @ self.root[1:, 1:].T)[1][free, free]

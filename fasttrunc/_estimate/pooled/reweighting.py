@@ -16,7 +16,6 @@ from ..._integrate.pool.hits import GROUPS, HitPool, Places
 from ..._kernels.many import whitened
 from ..boundary import FLOOR, SURE, Margin
 from ..by_moments.features import every_feature
-from .ascent import Metric
 from .judgement import DOUBT, LEVERAGE, ONE_HIT, Judgement, fewest_hits, sharpened
 from .pool_fit import NEAR
 
@@ -55,7 +54,7 @@ class Reweighting:
         self._features = features = every_feature(pool.frame.rank)
         self._centre = features.of_steps(weighed.moments)
         centred = self._statistics(pool.hits.points) - self._centre
-        self._white = Metric.of((centred.T * weighed.weights) @ centred).white
+        self._white = whitened(((centred.T * weighed.weights) @ centred)[None])[0][0].T
         self._colour = np.linalg.inv(self._white)
 
         groups = pool.groups
@@ -76,7 +75,7 @@ class Reweighting:
         mean, spread = self._in_sample(np.zeros((1, features.size)))
         self._offsets = -mean[0], np.eye(features.size) - spread[0]  # what the sample lacks of the whole pool
         self._watched = self._most_telling(Places.joined([sample.places, pool.witnesses]))
-        self._axis = judgement.coverage.axis @ Metric.of(judgement.information).white.T @ self._colour.T
+        self._axis = judgement.noisiest @ self._colour.T
 
     def fitted(self, moments: Array, points: Array, chances: Array, allowed: Array) -> Reweighted:
         """For sets with these moments in the pool's frame. Equally many `points` of each, in turn, are witnesses."""

@@ -29,7 +29,6 @@ GROUPS = 16  # independent copies of each round, whose spread gives the error
 _UNIT = 1 << 15  # draws in one unit of work, at most
 _BLOCK_VALUES = 1 << 13  # values that are tested at a time, which stay in cache
 _PYTHON_VALUES = 1 << 21  # an oracle in Python needs longer calls
-_NOTHING = -1e300  # the largest log weight of no hits
 
 
 class Places(NamedTuple):
@@ -67,49 +66,32 @@ class Places(NamedTuple):
         return logs
 
 
-class _HitSums(NamedTuple):
-    """Over some hits, with weights in units of exp(top): their squares, and each group's Σ weight·ỹỹᵀ."""
+class Weighed(NamedTuple):
+    """Some hits under one normal. Their weights add up to 1."""
 
-    top: float
-    squares: float
-    sums: Array
+    normal: Normals
+    weights: Array  # of each hit, if they were kept
+    log_mass: float  # of the region
+    effective: float  # Kish's effective sample size
+    sums: Array  # Σ weight·ỹỹᵀ for each group
+    moments: Array  # and for all, which is E[ỹỹᵀ]
 
     @classmethod
-    def of(cls, hits: Places, normal: Normals, ends: Array, groups: int) -> tuple["_HitSums", Array]:
-        """Also return the weights."""
+    def of(cls, hits: Places, normal: Normals, ends: Array, groups: int) -> "Weighed":
+        """As in `sum_hits`."""
         weights = hits.log_weights(normal)
-        top = float(weights.max(initial=_NOTHING))
-        sums = np.zeros((groups, len(hits.points), len(hits.points)))
-        return cls(top, sum_hits(hits.points, weights, top, ends, np.empty(LANES), sums), sums), weights
+        return cls(normal, weights, *sum_hits(hits.points, weights, ends, groups))
 
-
-class Weighed:
-    """The pool under one normal.
-
-    Attributes
-    ----------
-    log_mass
-        The log of the region's probability.
-    sums, moments
-        Σ weight·ỹỹᵀ for each group, where all the weights add up to 1; and their total, which is E[ỹỹᵀ].
-    effective
-        Kish's effective sample size.
-    """
-
-    def __init__(self, normal: Normals, found: _HitSums, weights: Array) -> None:
-        moments = found.sums.sum(0)
-        self._total = total = float(moments[0, 0]) or math.inf  # there may be no hit
-        self._weights = weights
-        self.normal = normal
-        self.log_mass = found.top + math.log(total)
-        self.sums = found.sums / total
-        self.moments = moments / total
-        self.effective = total * total / found.squares if found.squares else 0.0
-
-    @property
-    def weights(self) -> Array:
-        """Of each hit."""
-        return self._weights / self._total
+    @classmethod
+    def joined(cls, units: list["Weighed"]) -> "Weighed":
+        """Of units that take turns in the groups."""
+        logs, sizes = np.array([(unit.log_mass, unit.effective) for unit in units]).T
+        log_mass = float(np.logaddexp.reduce(logs))
+        shares = np.exp(logs - log_mass) if sizes.any() else sizes  # there may be no hit
+        sums = np.array([unit.moments for unit in units]) * shares[:, None, None]
+        sums = sums.reshape(-1, GROUPS, *sums.shape[1:]).sum(0)
+        effective = 1 / (shares**2 @ (1 / np.maximum(sizes, 1)) or math.inf)
+        return cls(units[0].normal, np.empty(0), log_mass, effective, sums, sums.sum(0))
 
 
 class HitPool:
@@ -149,18 +131,11 @@ class HitPool:
         """Draw from the latest proposals again, but keep only the sums. Also return the size, over the pool's."""
         proposals, units = self._in_units(self.latest.sharing(calls))
         parts = self._run(_summed_hits, proposals, units, normal)
-        each = [unit for part in parts for unit in part]
-        top = max(unit.top for unit in each)
-        scales = np.exp(np.array([unit.top for unit in each]) - top)
-        sums = np.array([unit.sums[0] for unit in each]) * scales[:, None, None]
-        total = _HitSums(
-            top, scales**2 @ [unit.squares for unit in each], sums.reshape(-1, GROUPS, *sums.shape[1:]).sum(0)
-        )
-        return Weighed(normal, total, np.empty(0)), proposals.amounts.sum() / self.draws
+        return Weighed.joined([unit for part in parts for unit in part]), proposals.amounts.sum() / self.draws
 
     def weighed(self, normal: Normals) -> Weighed:
         """There must be a hit."""
-        return Weighed(normal, *_HitSums.of(self.hits, normal, self._ends, GROUPS))
+        return Weighed.of(self.hits, normal, self._ends, GROUPS)
 
     def placed(self, points: Array, chances: Array) -> Places:
         """Some points inside, against all the proposals so far."""
@@ -234,10 +209,10 @@ def _kept_hits(
 
 def _summed_hits(
     oracle: MembershipOracle, to_x: Array, proposals: Normals, units: int, seeds: Array, normal: Normals
-) -> list[_HitSums]:
-    """Those of each unit, in units of its own, so that the bits do not depend on how units are shared out."""
+) -> list[Weighed]:
+    """Those of each unit apart, so that the bits do not depend on how units are shared out."""
     found = []
     for unit in range(len(seeds)):
         hits, ends = _kept_hits(oracle, to_x, proposals, units, seeds[unit : unit + 1], proposals)
-        found.append(_HitSums.of(hits, normal, ends, 1)[0])
+        found.append(Weighed.of(hits, normal, ends, 1)._replace(weights=np.empty(0)))
     return found

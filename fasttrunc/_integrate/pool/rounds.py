@@ -78,8 +78,9 @@ class Rounds:
             )
         weighed, sample = coverage.weighed, coverage.sample
         normal = weighed.normal
-        target = sample.weights * coverage.sizes
-        density = np.log(sample.own * coverage.sizes / target.sum()) + sample.places.log_drawn
+        sizes = coverage.sizes
+        target = sample.weights * sizes
+        density = np.log(sample.own * sizes / target.sum()) + sample.places.log_drawn
         mixture = refitted(self._mixture, sample.places.points, target, density, self._rng)
         if thin.size:
             mixture = Normals.joined([mixture.sharing(1 - _THIN), self._around(thin, mixture).sharing(_THIN)])
