@@ -12,7 +12,7 @@ from numba import uint64
 
 from .._base.types import Array
 from .dense import combine, dot
-from .generator import STEP, normal_pair, word
+from .generator import STEP, fraction, normal_pair, word
 from .jit import allocating, helper, kernel
 from .membership import ask, chance
 from .native import trailing_zeros
@@ -28,6 +28,7 @@ class HitScratch(NamedTuple):
     z: Array  # (r + 2, LANES): normals come in pairs, so the last of them may be spare; and one more row
     words: Array  # (LANES,) uint64
     phase: Array  # (⌈r/2⌉,) uint64: where each pair of coordinates stands in its sequence
+    order: Array  # (r + 1,) int64: the row of z that each coordinate fills
     x: Array  # (rows, D): the points that the oracle is asked about at once
     hits: Array  # (rows,) uint8
 
@@ -46,6 +47,21 @@ def _skip_to(index: int, sobol: Array, counter: np.uint64, phase: Array) -> np.u
 
 
 @helper
+def _shuffle(order: Array, counter: np.uint64) -> np.uint64:
+    """All but the spare last row. Return the next counter.
+
+    In a short Sobol sequence, some product of two coordinates has up to 26 times the variance of independent draws.
+    If that were the same product in every group, one covariance would err by far more than the others show.
+    """
+    for j in range(len(order)):
+        counter += STEP
+        other = int(fraction(word(counter)) * (j + 1)) if j < len(order) - 1 else j
+        order[j] = order[other]
+        order[other] = j
+    return counter
+
+
+@helper
 def _fill_standard(lanes: int, sobol: Array, index: int, w: HitScratch) -> None:
     """Columns z, from Sobol points after number `index`. Coordinates beyond their reach are pseudo-random."""
     for j in range(len(w.phase)):
@@ -58,8 +74,8 @@ def _fill_standard(lanes: int, sobol: Array, index: int, w: HitScratch) -> None:
                 bits += STEP
                 w.words[i] = word(bits)
         w.phase[j] = bits
-        first = w.z[2 * j]
-        second = w.z[2 * j + 1]
+        first = w.z[w.order[2 * j]]
+        second = w.z[w.order[2 * j + 1]]
         for i in range(lanes):
             first[i], second[i] = normal_pair(w.words[i])
 
@@ -102,7 +118,7 @@ def draw_hits(
         counter, part = seeds[unit, 0], np.int64(seeds[unit, 1])
         drawn = kept
         for k in range(len(counts)):
-            counter = _skip_to(part * counts[k], sobol, counter, w.phase)
+            counter = _skip_to(part * counts[k], sobol, _shuffle(w.order, counter), w.phase)
             for index in range(0, counts[k], LANES):
                 lanes = min(LANES, counts[k] - index)
                 _fill_standard(lanes, sobol, part * counts[k] + index, w)

@@ -86,6 +86,15 @@ def test_an_oracle_finds_its_far_piece(name, seed):
     assert_agrees(ft.fit(x, oracle, rng=seed), ft.fit(x, twin), twin)
 
 
+def test_no_covariance_resonates_with_the_sobol_points():
+    """A far shell is hit by few draws from each wide normal. With one order of coordinates, one error was 0.39."""
+    d, twin, oracle = PIECES["a shell"]
+    x = rows_of(d, twin, 2231, 12)
+    exact, fits = ft.fit(x, twin), [ft.fit(x, oracle, rng=seed) for seed in range(40)]
+    errors = (np.array([fit.cov for fit in fits]) - exact.cov) / exact.cov_se
+    assert np.sqrt(np.mean(errors**2, 0)).max() < 0.25
+
+
 @pytest.mark.parametrize("name", PIECES)
 def test_moments_have_no_rows_to_show_it(name):
     d, twin, oracle = PIECES[name]

@@ -194,6 +194,7 @@ def _kept_hits(
         z=np.empty((order + 1, LANES)),
         words=np.empty(LANES, np.uint64),
         phase=np.empty(order // 2, np.uint64),
+        order=np.empty(order, np.int64),
         x=np.empty((rows, width)),
         hits=np.empty(rows, np.uint8),
     )
