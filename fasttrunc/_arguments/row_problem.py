@@ -11,7 +11,6 @@ from .._base.checks import MAX_DIMENSION
 from .._base.runtime import Runner
 from .._base.types import Array, ColumnChoice
 from .._data import dask
-from .._data.cells import EXACT
 from .._data.columns import Columns, as_columns, is_boolean, numbers
 from .._data.companions import Companions
 from .._data.design import TRUTH, Design
@@ -22,6 +21,7 @@ from .._data.scan import Scan
 from .._estimate.by_rows.records import RowProblem
 from .._frame.least_squares import second_moments
 from .._frame.view import View
+from .._kernels.census import EXACT
 from .._moments import Moments
 from .._regions.probes import probe_edge
 from .._regions.program import Program

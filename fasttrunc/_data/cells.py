@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.types import Array
+from .._kernels.census import KINDS, MISSING, CellTallies, count_cells
+from .._kernels.jit import for_kernels
 from .per_cell import RowReader
 
-KINDS = EXACT, BELOW, ABOVE, BETWEEN, MISSING = range(5)
 PILE = 4  # rows, times the square of the most ties among the nearest values: rounded tails can be that steep
 _NEIGHBOURS = 10  # distinct values that are compared with a pile, at most
 _FEWEST_NEIGHBOURS = 3  # with fewer distinct values, no pile is reported
@@ -28,6 +29,17 @@ class Boxes(NamedTuple):
     def taken(self, rows: Array | slice) -> "Boxes":
         """Only these rows."""
         return Boxes(self.low[rows], self.high[rows], self.raw[rows])
+
+    def tallies(self, weights: Array | None, spans: Array) -> CellTallies:
+        """Of the data sets that have these spans of the rows."""
+        sets, k = len(spans), self.low.shape[1]
+        ends = np.full((sets, 2, k), -np.inf)
+        out = CellTallies(
+            np.zeros((sets, len(KINDS), k)), np.zeros(sets, np.int64), ends, np.zeros(ends.shape, np.int64)
+        )
+        given = self.low, self.high, np.empty(0) if weights is None else weights
+        count_cells(*map(for_kernels, given), spans, out)
+        return out
 
 
 class Hiding(NamedTuple):
@@ -98,15 +110,13 @@ class Piles(NamedTuple):
     counts: Array  # the rows there, if they are far more than the ties nearby would explain; otherwise 0
 
     @classmethod
-    def of(cls, y: Array, exact: Array) -> "Piles":
-        """Of a block."""
-        signed = np.where(exact, [-y, y], -np.inf)
-        ends = signed.max(1)
-        counts = (signed == ends[:, None]).sum(1) * np.isfinite(ends)
-        counts[counts < PILE] = 0
-        for side, j in np.argwhere(counts):
-            ties = np.unique(signed[side, exact[:, j], j], return_counts=True)[1][-_NEIGHBOURS - 1 : -1]
-            if len(ties) < _FEWEST_NEIGHBOURS or counts[side, j] < PILE * ties.max() ** 2:
+    def of(cls, ends: Array, ties: Array, boxes: Boxes) -> "Piles":
+        """From one set's `CellTallies`, and its rows."""
+        counts = np.where((ties >= PILE) & np.isfinite(ends), ties, 0)
+        for side, j in zip(*counts.nonzero(), strict=True):
+            values = (2 * side - 1) * boxes.low[boxes.low[:, j] == boxes.high[:, j], j]
+            nearby = np.unique(values, return_counts=True)[1][-_NEIGHBOURS - 1 : -1]
+            if len(nearby) < _FEWEST_NEIGHBOURS or counts[side, j] < PILE * nearby.max() ** 2:
                 counts[side, j] = 0
         return cls(ends, counts)
 
@@ -128,20 +138,11 @@ class Census(NamedTuple):
     @classmethod
     def of(cls, y: Array, boxes: Boxes, weights: Array | None) -> "Census":
         """`y` has the outcomes, with their stand-ins."""
-        weights = np.ones(len(y)) if weights is None else weights
-        hidden = boxes.low < boxes.high
-        open_below, open_above = hidden & (boxes.low == -np.inf), hidden & (boxes.high == np.inf)
-        seen = ~(open_below & open_above)
-        kinds = ~hidden, open_below & seen, open_above & seen, hidden & ~open_below & ~open_above, ~seen
+        kinds, most, ends, ties = (field[0] for field in boxes.tallies(weights, np.array([[0, len(y)]])))
+        seen = (boxes.low != -np.inf) | (boxes.high != np.inf)
         some = seen.astype(np.float32)
-        most = np.count_nonzero(hidden & seen, axis=1).max()
-        return cls(
-            np.array([weights @ kind for kind in kinds]),
-            weights @ (y * seen),
-            some.T @ some > 0,
-            int(most),
-            Piles.of(y, ~hidden),
-        )
+        totals = (np.ones(len(y)) if weights is None else weights) @ (y * seen)
+        return cls(kinds, totals, some.T @ some > 0, int(most), Piles.of(ends, ties, boxes))
 
     def merge(self, other: "Census") -> "Census":
         """Append the rows of `other`."""

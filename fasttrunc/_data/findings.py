@@ -7,7 +7,8 @@ import numpy as np
 
 from .._base.extras import is_instance
 from .._base.types import Array
-from .cells import ABOVE, BELOW, BETWEEN, EXACT, Census, Piles
+from .._kernels.census import ABOVE, BELOW, BETWEEN, EXACT
+from .cells import Census, Piles
 from .companions import SUBJECTS
 from .scan import Scan, Tester
 
@@ -79,7 +80,7 @@ def refuse_unseen(census: Census, names: Sequence[Hashable] | None, *, pairs: bo
 
 
 def edge_warning(n: float, d: int, rows: int, weight: float) -> str | None:
-    """Describe a pile of rows on the edge, if it is large enough to move the fit. They stand for this `weight`."""
+    """Describe a pile of rows on the edge, if it is large enough to move the fit. They have this `weight`."""
     # A box drawn tightly round the data has 2d rows on its edge, which is no sign of rounding.
     many = max(5, min(2 * d + 1, 0.05 * n), min(0.005 * n, 0.5 * np.sqrt(n)))
     if weight < many or (rows < 3 and weight < 0.02 * n):

@@ -17,6 +17,7 @@ from scipy import optimize, special
 
 from .._base import linalg as la
 from .._base.types import Array
+from .._kernels.censored import count_term
 
 NOTHING_OUTSIDE = "n_outside says that rows were lost, but the region records every row: give the region that lost them"
 # The least 1 − α at which draws give Var_out t from that difference. Below it the last term of the information is left
@@ -47,15 +48,9 @@ class MassTerm(NamedTuple):
         """The region is where rows were recorded, unless it is the `outside`."""
         if count is None:
             return cls(-log_mass, -1.0, 0.0)
-        ratio = count.ratio
-        if log_mass >= 0:
-            return cls(-math.inf, 0.0, 0.0)
-        if outside:
-            return cls(ratio * log_mass, ratio, 0.0)
-        lost = -math.expm1(log_mass)
-        odds = math.exp(log_mass) / lost
-        log_lost = math.log(lost) if odds > 1 else -math.log1p(odds)
-        return cls(ratio * log_lost, -ratio * odds, -ratio * odds / lost)
+        if outside and log_mass < 0:
+            return cls(count.ratio * log_mass, count.ratio, 0.0)
+        return cls(*count_term.py_func(count.ratio, log_mass))
 
     def expected(self, in_region: Array, in_all: Array) -> Array:
         """What the score takes away from the data's statistics, given their expectations."""
@@ -70,14 +65,6 @@ class Count(NamedTuple):
     """The binomial term, for `ratio` = R."""
 
     ratio: float
-
-    def loglik(self, log_odds: float) -> float:
-        """Its value."""
-        return log_odds - (1 + self.ratio) * float(np.logaddexp(0, log_odds))
-
-    def deviance(self, log_odds: float) -> float:
-        """Twice what it lacks of its maximum."""
-        return 2 * (self.loglik(-math.log(self.ratio)) - self.loglik(log_odds))
 
     def multiplier(self, log_odds: float) -> float:
         """μ, which is 0 where α is the share of the rows that were recorded."""
@@ -126,7 +113,7 @@ class RowsAlone(NamedTuple):
         count = Count(n_outside / n)
         balanced = count.balanced(self.log_odds, self.variance)
         of_rows = (balanced - self.log_odds) ** 2 / (self.variance or math.inf)
-        return n * (count.deviance(balanced) + of_rows) / (1 + error**2)
+        return n * float(deviance(count.ratio, balanced) + of_rows) / (1 + error**2)
 
 
 class Counted(NamedTuple):
@@ -149,6 +136,12 @@ class Counted(NamedTuple):
             "region. If you trust them, the normal model is in doubt. A fit without n_outside is then the more "
             "exposed, since it has only the normal's shape to go by"
         )
+
+
+def deviance(ratio: Array | float, log_odds: Array | float) -> Array:
+    """Twice what the binomial term lacks of its maximum, which is at ℓ = −log R. Both may be arrays."""
+    best = -np.log1p(ratio) - ratio * np.log1p(1 / ratio)
+    return 2 * (best - special.log_expit(log_odds) - ratio * special.log_expit(-log_odds))
 
 
 def log_odds_of(log_mass: float) -> float:

@@ -218,19 +218,28 @@ def add_rows(
 
 
 @helper
+def count_term(lost: float, log_mass: float) -> tuple[float, float, float]:
+    """lost·log(1 − α), and its first two derivatives in log α. Python calls it too."""
+    if log_mass >= 0:
+        return -math.inf if lost else 0.0, 0.0, 0.0
+    outside = -math.expm1(log_mass)
+    odds = math.exp(log_mass) / outside
+    log_outside = math.log(outside) if odds > 1 else -math.log1p(odds)
+    return lost * log_outside, -lost * odds, -lost * odds / outside
+
+
+@helper
 def add_count(rows: CensoredRows, lost: float, estimate: Array, sums: CensoredSums) -> None:
     """Add a count to the sums of n truncated rows that share one normal: n·log α + lost·log(1 − α)."""
     log_mass, slope, stretch, flat, across, along = _of_outcome(
         rows.limits[0, 0], rows.limits[0, 1], estimate[0], estimate[1]
     )
-    outside = -math.expm1(log_mass)
-    odds = math.exp(log_mass) / outside if lost else 0.0
-    first = sums.totals[WEIGHT] - lost * odds  # the derivative in log α
-    second = lost * odds / outside if lost else 0.0  # and minus the next
-    sums.totals[LOGLIK] += sums.totals[WEIGHT] * log_mass + (lost * math.log(outside) if lost else 0.0)
+    value, first, second = count_term(lost, log_mass)
+    first += sums.totals[WEIGHT]
+    sums.totals[LOGLIK] += sums.totals[WEIGHT] * log_mass + value
     sums.totals[HIDDEN] += lost
     sums.score[0] += first * slope
     sums.score[1] += first * stretch
-    sums.information[0, 0] += first * flat + second * slope * slope
-    sums.information[1, 0] += first * across + second * slope * stretch
-    sums.information[1, 1] += first * along + second * stretch * stretch
+    sums.information[0, 0] += first * flat - second * slope * slope
+    sums.information[1, 0] += first * across - second * slope * stretch
+    sums.information[1, 1] += first * along - second * stretch * stretch

@@ -7,10 +7,12 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numba
+import numpy as np
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
 
+from .._base.types import Array
 from .cache import KernelCache
 from .notice import NOTICE
 
@@ -47,6 +49,11 @@ def cache_folder() -> str | None:
         cache = KernelCache(cache_folder, _DIGEST)
         return cache.cache_path if cache.writable() else None
     return None
+
+
+def for_kernels(array: Array) -> Array:
+    """In the one form that kernels are compiled for: float64, in C's order, and writable. It may be the same array."""
+    return np.asarray(array, np.float64, "C") if array.flags.writeable else np.array(array, np.float64, order="C")
 
 
 def kernel(func: Callable[..., object] | None = None, /, **options: object) -> Dispatcher:

@@ -157,29 +157,6 @@ def count_strays(u: Array, weights: Array, spans: Array, ends: Array, sd: Array,
                 out.edge_weight[s] += weights[spans[s, 0] + i] if len(weights) else 1.0
 
 
-@kernel
-def count_cells(low: Array, high: Array, weights: Array, spans: Array, kinds: Array, ties: Array) -> None:
-    """For each set of one outcome: the weight of each kind of cell, and the most exact values that tie at an extreme.
-
-    The kinds are, in order: exact, censored below, censored above, in an interval, and missing.
-    """
-    for s in range(len(ties)):
-        least, most = np.inf, -np.inf
-        at_least = at_most = 0
-        for i in range(spans[s, 0], spans[s, 1]):
-            exact = low[i] == high[i]
-            below, above = low[i] == -np.inf, high[i] == np.inf
-            kind = 0 if exact else 4 if below & above else 1 if below else 2 if above else 3
-            kinds[s, kind] += weights[i]
-            if exact & (low[i] <= least):
-                at_least = at_least + 1 if low[i] == least else 1
-                least = low[i]
-            if exact & (low[i] >= most):
-                at_most = at_most + 1 if low[i] == most else 1
-                most = low[i]
-        ties[s] = max(at_least, at_most)
-
-
 class LeastSquares(NamedTuple):
     """Each set's ordinary regression of k outcomes on p terms. A mean is a regression on one."""
 

@@ -4,19 +4,19 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from .._base.types import Array
-from .._data.cells import BELOW, BETWEEN, EXACT, KINDS, MISSING, PILE, Piles
+from .._data.cells import PILE, Boxes, Piles
 from .._data.findings import pile_warning
 from .._data.scan import Block
 from .._estimate.boundary import EXACT_FLOOR
 from .._estimate.by_rows.one_outcome import AT_ONCE, Direction, OneOutcome, highest_of_two, solved
-from .._estimate.count import CHANCE
+from .._estimate.count import CHANCE, deviance
 from .._frame.view import View
 from .._integrate.line import profiles
 from .._kernels.censored import CensoredRows
-from .._kernels.many import CutFits, LeastSquares, count_cells, count_strays, whitened
+from .._kernels.census import BELOW, BETWEEN, EXACT, MISSING
+from .._kernels.many import CutFits, LeastSquares, count_strays, whitened
 from .._kernels.one_outcome import CensoredSets
 from .._kernels.profiles import SETTLED, Profile
 from .._regions.region import Region
@@ -233,11 +233,10 @@ def _with_counts(sets: Projected, ends: Array, lost: Array, cautions: dict[int, 
     log_mass, middle, spread, skewness, excess = profiles.interval_cumulants(limits[:, 0], limits[:, 1], mean, sd)
     first = -middle / np.sqrt(spread)
     second = (1 + middle**2) / spread - 1 - skewness * first
-    log_outside = np.log(-np.expm1(log_mass))
-    best = special.xlogy(n, n / (n + lost)) + special.xlogy(lost, lost / (n + lost))
-    discord = 2 * (best - n * log_mass - lost * log_outside) + n * (first**2 + second**2 / (excess + 2 - skewness**2))
-    discord[lost == 0] = np.nan
-    each = {"lost": lost, "log_odds": np.where(lost > 0, log_mass - log_outside, np.nan), "discord": discord}
+    log_odds = np.where(lost > 0, log_mass - np.log(-np.expm1(log_mass)), np.nan)
+    of_rows = first**2 + second**2 / (excess + 2 - skewness**2)
+    discord = n * (deviance(lost / n, log_odds) + of_rows)
+    each = {"lost": lost, "log_odds": log_odds, "discord": discord}
 
     kept = found.converged & definite & ~(discord > CHANCE)
     each = {name: values[kept] for name, values in each.items()}
@@ -262,7 +261,7 @@ def _by_rows(
     each: Parts = {"along": sets.along, "examples": stack.examples}
     kept = np.ones(count, bool)
     if block.boxes:
-        each["kinds"] = kinds = _kinds(plan, stack, low, high, weights, cautions)
+        each["kinds"] = kinds = _kinds(plan, stack, block.boxes, cautions)
         kept = (kinds[:, MISSING] == 0) & ((kinds[:, [EXACT, BETWEEN]].sum(1) > 0) | kinds[:, BELOW:BETWEEN].all(1))
     solver = highest_of_two if block.boxes and places.any() else solved
     found = solver(
@@ -282,18 +281,17 @@ def _by_rows(
     return [sets.solved(change, (estimate[:, -1] / sets.sd) ** 2, modes, found.loglik[kept], each, cautions)]
 
 
-def _kinds(plan: ManyPlan, stack: Stack, low: Array, high: Array, weights: Array, cautions: dict[int, str]) -> Array:
+def _kinds(plan: ManyPlan, stack: Stack, boxes: Boxes, cautions: dict[int, str]) -> Array:
     """The weight of each kind of cell in each set. It adds to the `cautions` for any pile of exact values."""
-    kinds, ties = np.zeros((len(stack.which), len(KINDS))), np.empty(len(stack.which), np.int64)
-    count_cells(low, high, weights, stack.spans, kinds, ties)
+    found = boxes.tallies(stack.block.weights, stack.spans)
     design = plan.design
     names = tuple(map(design.label, design.outcomes)) if plan.regression else design.names
     if stack.companions.low is not None or stack.companions.high is not None:
-        for s in np.flatnonzero(ties >= PILE).tolist():
-            rows = slice(*stack.spans[s])
-            if message := pile_warning(Piles.of(low[rows, None], (low[rows] == high[rows])[:, None]), names):
+        for s in np.flatnonzero(found.ties.max((1, 2)) >= PILE).tolist():
+            piles = Piles.of(found.ends[s], found.ties[s], boxes.taken(slice(*stack.spans[s])))
+            if message := pile_warning(piles, names):
                 cautions.setdefault(int(stack.which[s]), message)
-    return kinds
+    return found.weights[..., 0]
 
 
 def _modes(found: OneOutcome) -> tuple[Array, Array]:

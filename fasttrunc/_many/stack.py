@@ -11,9 +11,10 @@ from .._base.types import Array
 from .._data import containers
 from .._data.companions import Companions
 from .._data.findings import edge_warning, flags_warning
-from .._data.scan import Block, on_edge
+from .._data.scan import Block, edge_counts, evenly
 from .._frame.least_squares import least_squares, second_moments
 from .._frame.view import View
+from .._kernels.jit import for_kernels
 from .._kernels.many import (
     ROWS_AT_A_TIME,
     CutFits,
@@ -67,15 +68,11 @@ class Stack(NamedTuple):
         own = self.which[kept], self.spans[kept], self.moments.taken(kept), self.dropped[kept], self.rows[kept]
         return Stack(*own, self.block, self.companions, self.caution, self.portable)
 
-    def evenly(self, count: int) -> Array:
-        """The positions of so many rows of each set, spread evenly over it."""
-        return self.spans[:, :1] + (self.sizes[:, None] * np.arange(count)) // count
-
     @property
     def examples(self) -> Array:
         """A few rows of each set."""
         x = self.block.x
-        return x[self.evenly(_EXAMPLES)] if len(x) else np.empty((len(self.which), 0, x.shape[1]))
+        return x[evenly(self.spans, _EXAMPLES)] if len(x) else np.empty((len(self.which), 0, x.shape[1]))
 
 
 def runs_of(sets: DataSets, width: int) -> list[range]:
@@ -154,8 +151,8 @@ def _stacked(
         which, spans, lost, rows = which[kept], spans[kept], lost[kept], rows[kept]
     if not len(which):
         return
-    weights = None if block.weights is None else np.require(block.weights, np.float64, ["C", "W"])
-    block = block._replace(x=np.require(block.x, np.float64, ["C", "W"]), weights=weights)
+    weights = None if block.weights is None else for_kernels(block.weights)
+    block = block._replace(x=for_kernels(block.x), weights=weights)
     d = block.x.shape[1]
     moments = SetMoments(np.empty(len(which)), np.empty((len(which), d)), np.empty((len(which), d, d)))
     stack = Stack(which, spans, moments, lost, rows, block, companions, caution)
@@ -218,14 +215,10 @@ def asked(view: View, stack: Stack, moved: int) -> tuple[Strays, Array]:
     strays.outside[np.logical_or.reduceat(answers == 0, firsts)] = True
     if view.soft:
         log_chance = np.add.reduceat(np.log(answers) if weights is None else weights * np.log(answers), firsts)
-    count = min(_EDGE_SAMPLE, int(stack.sizes.max()))
-    picked = stack.evenly(count)
-    sd = np.repeat(np.sqrt(np.where(finite[:, None], stack.moments.cov.diagonal(0, 1, 2), 0)), count, 0)
-    for s in np.flatnonzero(on_edge(view, x[picked.ravel()], sd, moved).reshape(-1, count).any(1) & ~strays.outside):
-        rows = slice(*stack.spans[s])
-        edge = on_edge(view, x[rows], sd[s * count], moved)
-        strays.edge_rows[s] = edge.sum()
-        strays.edge_weight[s] = edge.sum() if weights is None else weights[rows] @ edge
+    if (inside := ~strays.outside).any():
+        sd = np.sqrt(stack.moments.cov.diagonal(0, 1, 2)[inside])
+        found = edge_counts(view, x, weights, stack.spans[inside], sd, moved, _EDGE_SAMPLE)
+        strays.edge_rows[inside], strays.edge_weight[inside] = found
     return strays, log_chance
 
 

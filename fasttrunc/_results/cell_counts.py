@@ -2,8 +2,8 @@
 
 from typing import NotRequired, TypedDict
 
-from .._data.cells import EXACT, KINDS, MISSING
 from .._data.companions import SUBJECTS, Companions
+from .._kernels.census import EXACT, KINDS, MISSING
 
 _CALLED = "exact", "censored below", "censored above", "in an interval", "missing"
 

@@ -13,7 +13,7 @@ from ..._integrate.interface import Integral, Integrator, Request
 from ..._integrate.simulation import EmptyError, ExhaustedError
 from ..boundary import Margin
 from ..climbing import Height
-from ..count import NO_MISS, NOTHING_OUTSIDE, RESOLVED, RESOLVED_EXACTLY, Count, Counted, log_odds_of
+from ..count import NO_MISS, NOTHING_OUTSIDE, RESOLVED, RESOLVED_EXACTLY, Count, Counted, deviance, log_odds_of
 from ..family import Family
 from ..objective import REST, STIFF, Quadratic
 from ..outcome import StoppingRule
@@ -157,7 +157,9 @@ class CountedObjective(MomentObjective):
         n, count = self._rule.n, self._count
         if self._insist or batch.exact or not count.ratio:
             return
-        discord = max(counted.alone.discord(n, n * count.ratio, 0.0), n * count.deviance(counted.odds.log))
+        discord = max(
+            counted.alone.discord(n, n * count.ratio, 0.0), n * float(deviance(count.ratio, counted.odds.log))
+        )
         self._discords.append(discord)
         watched = _WATCHED if batch.effective * self._rule.variance >= 1 else _WATCHED_ROUGHLY
         latest = self._discords[-watched:]

@@ -15,6 +15,7 @@ from ..._data.scan import Block, Scan
 from ..._frame.view import View
 from ..._integrate.line import limits
 from ..._kernels.censored import LANES, STRIP, WEIGHT, CensoredRows, CensoredSums, add_rows
+from ..._kernels.jit import for_kernels
 from ..._kernels.one_outcome import BASE_LOGLIK, CONVERGED, MOVING, CensoredSets, CensoredState, advance, solve
 from ..._regions.line_search import Lines
 
@@ -59,7 +60,7 @@ class Direction(NamedTuple):
             low = high = block.x[:, self.slopes : self.slopes + len(self.along)] @ self.along
         weights = np.ones(len(block.x)) if block.weights is None else block.weights
         arrays = block.x, low, high, weights, self.limits(view, block)
-        return CensoredRows(*(np.require(each, np.float64, ["C", "W"]) for each in arrays))
+        return CensoredRows(*map(for_kernels, arrays))
 
     def limits(self, view: View | None, block: Block) -> Array:
         """Those of u in each row, or one pair for all, or none if no region is in view."""

@@ -29,23 +29,22 @@ def with_count(sums: RowAccumulator, count: Count, model: Natural, fitted: Array
     if not math.isfinite(sums.loglik):
         return WithCount(sums)
     highest = -max(NO_MISS / draws, _LEAST_LOST)
-    log_odds = log_odds_of(min(sums.log_masses / n, highest))
-    if sums.log_masses / n > highest:
-        sums = sums._replace(loglik=sums.loglik + n * count.loglik(log_odds))
+    log_mass = min(sums.log_masses / n, highest)
+    term = MassTerm.of(count, log_mass)
+    sums = sums._replace(loglik=sums.loglik + n * (log_mass + term.value))
+    if log_mass == highest:
         return WithCount(sums, doubt=NONE_LOST if count.ratio else None)
-    lost = 1 / (1 + math.exp(log_odds))
+    log_odds, lost = log_odds_of(log_mass), -math.expm1(log_mass)
     inside = np.divide(sums.expected, n)
     everywhere, spread = parameters(len(model.nu), 1).under_normal(model.cov @ model.nu, model.cov)
     gradient = inside - everywhere
 
-    term = MassTerm.of(count, sums.log_masses / n)
     observed = term.information(np.divide(sums.information, n), spread, gradient)
     # Steps are scaled by a definite matrix, which leaves out the term that changes sign with the multiplier.
     expected = sums.information + n * count.curvature(log_odds) * np.outer(gradient, gradient) / lost**2
     growth = max(1 - count.multiplier(log_odds) / lost, 1) ** 2
     return WithCount(
         sums._replace(
-            loglik=sums.loglik + n * count.loglik(log_odds),
             variance=sums.variance * growth,
             score=sums.score + sums.expected - n * term.expected(inside, everywhere),
             information=expected,
