@@ -7,13 +7,16 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numba import uint64
 
 from .._base.types import Array
-from .blas import gram
-from .dense import dot
+from .blas import outer_gram
+from .dense import combine, dot
 from .jit import helper, kernel
+from .native import start, view
 
 ROWS_AT_A_TIME = 256  # in one matrix product
+_NARROW = 24  # columns, up to which BLAS spends more on packing a strip than on its product
 _OFF_CENTRE = 1e3  # variances: sums about a point that is further from the mean lose digits, and are made again
 _EDGE = 2.5e-9  # the width of a region's edge, in standard deviations
 _ROUNDING = 2.5e-14  # relative
@@ -32,50 +35,44 @@ class SetMoments(NamedTuple):
 
 
 @helper
-def _sums_of_one_column(x: Array, weights: Array, origin: float, total: Array) -> None:
-    n = first = second = 0.0
-    if len(weights):
-        for i in range(len(x)):
-            value = x[i, 0] - origin
-            n += weights[i]
-            first += weights[i] * value
-            second += weights[i] * value * value
-    else:
-        n = float(len(x))
-        flat = x.reshape(len(x))
-        for i in range(len(x)):
-            value = flat[i] - origin
-            first += value
-            second += value * value
-    total[0, 0], total[1, 0], total[1, 1] = second, first, n
+def _centre(x: Array, origin: Array, z: Array) -> None:
+    """Write the rows as columns z = (x − origin, 1). Loops over those are long, however few the data's columns are."""
+    d, flat = len(origin), view(start(x), (x.size,), np.float64)
+    for j in range(d):
+        row, centre = z[j], origin[j]
+        for i in range(len(row)):
+            row[i] = (x[uint64(i), uint64(j)] if d > 1 else flat[i]) - centre  # only the second vectorises
+    for i in range(len(x)):
+        z[d, i] = 1.0
 
 
 @helper
-def _sums_of_columns(x: Array, weights: Array, origin: Array, strip: Array, product: Array, total: Array) -> None:
-    """The lower triangle of Σ weight·zzᵀ, where z = (x − origin, 1)."""
-    d = len(origin)
-    for a in range(d + 1):
+def _sum_rows(x: Array, weights: Array, origin: Array, strip: Array, product: Array, total: Array) -> None:
+    """The lower triangle of Σ weight·zzᵀ."""
+    for a in range(len(total)):
         for b in range(a + 1):
             total[a, b] = 0.0
     for top in range(0, len(x), ROWS_AT_A_TIME):
-        count = min(ROWS_AT_A_TIME, len(x) - top)
-        for i in range(count):
-            root = math.sqrt(weights[top + i]) if len(weights) else 1.0
-            row, values = strip[i], x[top + i]
-            for j in range(d):
-                row[j] = root * (values[j] - origin[j])
-            row[d] = root
-        gram(strip[:count], product)
-        for a in range(d + 1):
+        rows, own = x[top : top + ROWS_AT_A_TIME], weights[top : top + ROWS_AT_A_TIME]
+        z = view(start(strip), (len(total), len(rows)), np.float64)
+        _centre(rows, origin, z)
+        for i in range(len(own)):
+            z[-1, i] = math.sqrt(own[i])
+        for a in range(len(origin)):
+            for i in range(len(own)):
+                z[a, i] *= z[-1, i]
+        if len(z) > _NARROW:
+            outer_gram(z, product)
+        for a in range(len(z)):
             for b in range(a + 1):
-                total[a, b] += product[a, b]
+                total[a, b] += product[a, b] if len(z) > _NARROW else dot(z[a], z[b])
 
 
 @kernel
 def sum_sets(x: Array, weights: Array, spans: Array, out: SetMoments, strip: Array, space: Array) -> None:
     """The sums are about a set's first row, so a constant column has a variance of exactly 0. No set may be empty.
 
-    `strip` has the shape (ROWS_AT_A_TIME, d + 1), and `space` (2, d + 1, d + 1).
+    `strip` has the shape (d + 1, ROWS_AT_A_TIME), and `space` (2, d + 1, d + 1).
     """
     d = x.shape[1]
     total = space[0]
@@ -85,10 +82,7 @@ def sum_sets(x: Array, weights: Array, spans: Array, out: SetMoments, strip: Arr
         for j in range(d):
             mean[j] = rows[0, j]
         for _ in range(2):
-            if d == 1:
-                _sums_of_one_column(rows, own, mean[0], total)
-            else:
-                _sums_of_columns(rows, own, mean, strip, space[1], total)
+            _sum_rows(rows, own, mean, strip, space[1], total)
             out.n[s] = n = total[d, d]
             off_centre = False
             for a in range(d):
@@ -255,18 +249,26 @@ def complete_sets(plain: LeastSquares, cut: CutFits, out: SetEstimates, images: 
 
 
 @kernel
-def remote_rows(x: Array, spans: Array, means: Array, whites: Array, out: Array, squares: Array, offset: Array) -> None:
-    """The positions of each set's rows that lie farthest from its mean, in its own metric. The last two are scratch."""
+def remote_rows(x: Array, spans: Array, means: Array, whites: Array, out: Array, kept: Array, strip: Array) -> None:
+    """The positions of each set's rows that lie farthest from its mean, in its own metric.
+
+    `kept` is scratch for their squared distances, and `strip` has the shape (d + 3, ROWS_AT_A_TIME).
+    """
     for s in range(len(out)):
-        for j in range(len(squares)):
-            squares[j], out[s, j] = -1.0, spans[s, 0]
+        for j in range(len(kept)):
+            kept[j], out[s, j] = -1.0, spans[s, 0]
         nearest = 0
-        for i in range(spans[s, 0], spans[s, 1]):
-            square = 0.0
-            for a in range(len(offset)):
-                offset[a] = x[i, a] - means[s, a]
-                square += dot(whites[s, a, : a + 1], offset) ** 2
-            if square > squares[nearest]:
-                squares[nearest], out[s, nearest] = square, i
-                for j in range(len(squares)):
-                    nearest = j if squares[j] < squares[nearest] else nearest
+        for top in range(spans[s, 0], spans[s, 1], ROWS_AT_A_TIME):
+            rows = x[top : min(top + ROWS_AT_A_TIME, spans[s, 1])]
+            z = view(start(strip), (len(strip), len(rows)), np.float64)
+            _centre(rows, means[s], z)
+            along, squares = z[-2], z[-1]
+            for a in range(x.shape[1]):
+                combine(0.0, whites[s, a], z, 0, along)
+                for i in range(len(along)):
+                    squares[i] = along[i] * along[i] + (squares[i] if a else 0.0)
+            for i in range(len(squares)):
+                if squares[i] > kept[nearest]:
+                    kept[nearest], out[s, nearest] = squares[i], top + i
+                    for j in range(len(kept)):
+                        nearest = j if kept[j] < kept[nearest] else nearest

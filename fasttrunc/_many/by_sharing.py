@@ -29,7 +29,7 @@ from .._integrate.line.one_direction import Line
 from .._integrate.pool.hits import FEW_DIRECTIONS
 from .._integrate.pool.normals import with_ones
 from .._integrate.simulation import Simulation
-from .._kernels.many import CutFits, SetMoments, remote_rows, whitened
+from .._kernels.many import ROWS_AT_A_TIME, CutFits, SetMoments, remote_rows, whitened
 from .._regions.embedding import ActiveSubspace
 from .._regions.probes import probe_edge
 from .._regions.program import MembershipOracle
@@ -74,7 +74,8 @@ class Summaries(NamedTuple):
         places = np.empty((len(stack.which), count), np.int64)
         if count:
             whites = whitened(stack.moments.cov)[0]
-            remote_rows(stack.block.x, stack.spans, stack.moments.mean, whites, places, np.empty(count), np.empty(d))
+            scratch = np.empty(count), np.empty((d + 3, ROWS_AT_A_TIME))
+            remote_rows(stack.block.x, stack.spans, stack.moments.mean, whites, places, *scratch)
         return cls(_holding(stack, stack.block.x[places]), log_chance[kept], cautions)
 
     @classmethod

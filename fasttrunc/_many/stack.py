@@ -156,7 +156,7 @@ def _stacked(
     d = block.x.shape[1]
     moments = SetMoments(np.empty(len(which)), np.empty((len(which), d)), np.empty((len(which), d, d)))
     stack = Stack(which, spans, moments, lost, rows, block, companions, caution)
-    sum_sets(block.x, stack.weights, spans, moments, np.empty((ROWS_AT_A_TIME, d + 1)), np.empty((2, d + 1, d + 1)))
+    sum_sets(block.x, stack.weights, spans, moments, np.empty((d + 1, ROWS_AT_A_TIME)), np.empty((2, d + 1, d + 1)))
     yield stack
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import fasttrunc as ft
+from fasttrunc._kernels import many as kernels
 
 from .comparing import alone, assert_same, assert_warned_alike, quietly
 
@@ -186,3 +187,21 @@ def test_rows_on_the_edge_and_piles_are_warned_of_once():
         ft.fit_many(x, lambda p: p[0] >= 0)
     with pytest.warns(ft.DataWarning, match="3 of 3 .* values of 1.5 at its top"):
         ft.fit_many(np.minimum(x[::2], 1.5), ft.Box(), censored=(0.2, None))
+
+
+@pytest.mark.parametrize("d", [1, 3, 30])
+def test_a_stack_sums_weighted_sets_and_finds_their_remote_rows(d):
+    """Narrow and wide sets take different products, and these sets span several strips."""
+    rng = np.random.default_rng(d)
+    x, weights = 1e4 + rng.normal(size=(1000, d)) @ (np.eye(d) + 0.3), rng.random(1000)
+    spans = np.array([[0, 600], [600, 1000]])
+    moments = kernels.SetMoments(np.empty(2), np.empty((2, d)), np.empty((2, d, d)))
+    strip, remote = np.empty((d + 3, kernels.ROWS_AT_A_TIME)), np.empty((2, 5), np.int64)
+    kernels.sum_sets(x, weights, spans, moments, strip, np.empty((2, d + 1, d + 1)))
+    kernels.remote_rows(x, spans, moments.mean, kernels.whitened(moments.cov)[0], remote, np.empty(5), strip)
+    for (first, last), mean, cov, found in zip(spans, moments.mean, moments.cov, remote, strict=True):
+        rows, own = x[first:last], weights[first:last]
+        np.testing.assert_allclose(mean, np.average(rows, 0, own), rtol=1e-12)
+        np.testing.assert_allclose(cov, np.atleast_2d(np.cov(rows.T, aweights=own, bias=True)), rtol=1e-9)
+        distances = np.einsum("ij,ji->i", rows - mean, np.linalg.solve(cov, (rows - mean).T))
+        assert set(found - first) == set(np.argsort(-distances)[:5])
