@@ -59,12 +59,7 @@ class CountedQuadratic(MomentQuadratic):
         noise = found.noise
         if not self.exact:  # the draws' own moments enter the score times 1 − μ/(1 − α)
             noise = noise * max(1 - counted.guess / odds.lost, 1) ** 2 * counted.flatness
-        of_mass = counted.share * counted.curvature * odds.variance + (1 - counted.share) * noise[[STIFF, REST]].max()
-        rarer = batch.effective * min(odds.lost / (1 - odds.lost or 1), 1)  # of the hits and the misses
-        unsteady = odds.shared**2 * (2 / family.size(model.rank) + _KURTOSIS / rarer)  # the variance of ‖ε‖²/(1 − α)
-        of_mass += unsteady * (1 - counted.share) / counted.leverage
-        if odds.lost < RESOLVED:  # γ may be mostly noise, so the count is taken to matter in full
-            of_mass = max(of_mass, counted.count.curvature(-math.log(counted.count.ratio)) * odds.variance)
+        of_mass = _mass_noise(counted, batch, noise[[STIFF, REST]].max(), family.size(model.rank))
         if not self.exact and counted.flatness >= 1 / FLATTEST:
             self.doubt = "n_outside is so far from what the rows suggest that the likelihood has no clear maximum"
         self._change = counted.log_odds - odds.log
@@ -92,6 +87,22 @@ class CountedQuadratic(MomentQuadratic):
         made = inner(gradient, step - gains[REST] * self._whole) + gains[REST] * self._change
         wanted = gains[MASS] * self._change - counted.share * second_order(counted, step)
         return step + counted.normal * (wanted - made) / counted.leverage
+
+
+def _mass_noise(counted: CountedStep, batch: Integral, of_rows: float, parameters: int) -> float:
+    """The variance of a step along ℓ, of which the count decides a share s, and the rows the rest.
+
+        s·w·Var ℓ + (1 − s)·(the noise `of_rows` + Var(‖ε‖²/(1 − α))/γᵀH⁻¹γ).
+
+    The last term is there because `shared_noise` takes away only the mean of ‖ε‖², and that varies from batch to batch.
+    """
+    odds, share = counted.odds, counted.share
+    rarer = batch.effective * min(odds.lost / (1 - odds.lost or 1), 1)  # of the hits and the misses
+    of_square = odds.shared**2 * (2 / parameters + _KURTOSIS / rarer)
+    noise = share * counted.curvature * odds.variance + (1 - share) * (of_rows + of_square / counted.leverage)
+    if odds.lost < RESOLVED:  # γ may be mostly noise, so the count is taken to matter in full
+        return max(noise, counted.count.curvature(-math.log(counted.count.ratio)) * odds.variance)
+    return noise
 
 
 def second_order(counted: CountedStep, step: Array) -> float:

@@ -11,7 +11,7 @@ from ..._frame.parameters import parameters
 from ..._frame.row_frame import RowFrame
 from ..._integrate.line.line_scan import SCAN_CALLS
 from ..._integrate.simulation import ExhaustedError
-from ..._integrate.stacked.box_nodes import EXACT_UP_TO, LATTICE_GAIN, NOT_FOUND
+from ..._integrate.stacked.box_nodes import EXACT_UP_TO, NOT_FOUND
 from ..._integrate.stacked.hidden_cells import OUTSIDE, HiddenCells, common_line
 from ..._integrate.stacked.quadrature import Quadrature
 from ..._integrate.stacked.row_boxes import BoxCubature
@@ -19,9 +19,9 @@ from ..._integrate.stacked.row_draws import OUT_OF_CALLS, Draws
 from ..._integrate.stacked.row_integral import RowIntegrator
 from ..._kernels.profiles import Profile
 from ..family import Family
-from ..newton import GROWTH
 from ..objective import REST, Accuracy, Move, Objective, Quadratic
 from .degeneracy import degenerate
+from .latest_pass import LatestPass
 from .likelihood import RowLikelihood
 from .passes import Passes
 from .recession import recession
@@ -34,17 +34,6 @@ _FINE_ENOUGH = 1e-5  # the goal is then this squared length, which is 0.003 stan
 _SUSPECT = 0.1  # if the `weakest` information is below this, the fit looks for an infinite coefficient
 _VANISHED = 1e-6  # if it has found one, the fit ends when the `weakest` information is below this
 _NARROWER = 100.0  # a precision at which the frame no longer suits the model, and is replaced by the model's own
-# Pairs of draws for the information, at least and for each parameter. On the way, it may err by a fifth.
-_PAIRS = (2000, 25)
-# The same at the end, where the standard errors are to be right to 1 or 2%.
-_LAST_PAIRS = (20_000, 100)
-_SETTLED = 3 / _LAST_PAIRS[0]  # the mean square of a last step that leaves those standard errors as they were measured
-_FAINT = 100.0  # the flatness from which the draws of hidden cells must also measure the information
-_NEARBY = 0.01  # the `reach` of a last step there. Towards a maximum at infinity, steps gain nothing but stay longer
-_MOST_CELL_DRAWS = 1e8  # that a pass asks for, for the sake of the information
-_CLEARER = 1.2  # the factor by which a pass must lower the least curvature that it can see, to count as progress
-_MOST_FLAT_PASSES = 4  # without that, after which the fit gives up
-_FEWEST = 2  # draws a row
 _CHEAP = 1e-6  # the variance that a million draws give
 
 
@@ -73,14 +62,8 @@ class RowObjective(Objective[RowModel]):
         self.free = free_parameters(frame, family)
         self._exact = exact
         self._searched = False  # for a recession
-        self._flatness = 1.0  # of the latest pass
-        self._flat_passes = 0  # in a row, that have shown no curvature in some direction
-        self._still_passes = 0  # in a row, whose steps were near and no more than noise
-        self._growth = 1.0  # of the variance of its draws, from a count
-        self._node_noise = 2 / LATTICE_GAIN  # of one draw for hidden cells, in the latest pass
-        self._cell_draws = 0.0  # that pass asked for, in all
+        self._latest = LatestPass()
         self._whole = True  # whether the rows are all of the data
-        self._measured = False  # whether there was one
         self._line: tuple[Profile | None, int] | None = None
         self._quadratures: dict[RowFrame, RowIntegrator | None] = {}
 
@@ -99,31 +82,25 @@ class RowObjective(Objective[RowModel]):
         n = self.passes.weight
         integrator = self._quadrature(model.frame) or self._draws(wanted)
         cells = self._hidden_cells(model.frame, wanted, not integrator.exact)
-        if self._measured and not self.passes.affords(integrator, 1 / wanted.goal):
+        if self._latest.made and not self.passes.affords(integrator, 1 / wanted.goal):
             raise self._failure(OUT_OF_CALLS, None)
         sums = self.passes.run(RowLikelihood(model.frame, model.natural, integrator, cells))
         if sums.failure:
             raise self._failure(*sums.failure)
         draws = n * integrator.draws
         pairs = n * integrator.pairs
-        doubt = alone = None
+        growth, doubt, alone = 1.0, None, None
         if self.passes.binomial:
-            sums, self._growth, doubt, alone = with_count(
-                sums, self.passes.binomial, model.natural, self.free, n, draws
-            )
+            sums, growth, doubt, alone = with_count(sums, self.passes.binomial, model.natural, self.free, n, draws)
         if previous and previous.overshot(height_of(sums, model.frame, n), n):
             return None
         if not math.isfinite(sums.loglik):
             raise ExhaustedError("the likelihood is not finite at the start: some row's covariance is singular")
 
-        draws /= self._growth
+        draws /= growth
         if sums.drawn.weight:
             each = sums.drawn.noise / (sums.drawn.weight * n)
             draws, pairs = 1 / (1 / draws + each), 1 / (1 / pairs + 2 * each)
-            assert cells is not None
-            made = n * max(sums.drawn.draws / sums.drawn.weight, cells.draws)
-            self._cell_draws = n * cells.draws
-            self._node_noise = min(max(each * made, 1 / LATTICE_GAIN), 1)
         concave = not (self.passes.census or self.passes.binomial)
         try:
             quadratic = RowQuadratic(model, self.free, sums, n, draws, pairs, concave=concave)
@@ -141,26 +118,17 @@ class RowObjective(Objective[RowModel]):
         quadratic.doubt = doubt or quadratic.doubt
         quadratic.alone = alone
         quadratic.affordable = _CHEAP
-        no_clearer = quadratic.doubt == TOO_FLAT and quadratic.flatness < _CLEARER * self._flatness
-        self._flat_passes = self._flat_passes + 1 if no_clearer and quadratic.raised else 0
-        if self._flat_passes > _MOST_FLAT_PASSES:
+        self._latest = self._latest.then(quadratic, growth, cells, n)
+        if self._latest.futile:
             raise ExhaustedError(TOO_FLAT)
-        still = quadratic.reach < _NEARBY and quadratic.seen.max() < 2 * quadratic.noise.max()
-        self._still_passes = self._still_passes + 1 if still else 0
-        self._flatness = quadratic.flatness
-        self._measured = True
         return quadratic
 
     def objection(self, last: Move[RowModel], parameters: RowModel, *, converged: bool) -> Array | None:
-        """The last pass also gives the mass and the standard errors, so even with few rows its step must be short.
-
-        A flat information is a small difference of large terms, so a step changes it by a larger share.
-        """
-        if self._flatness > _FAINT and not last.quadratic.exact and converged and self._still_passes < 2:
-            return np.zeros(REST + 1)
-        settled = last.quadratic.seen.max() <= max(_SETTLED / self._flatness**2, 2 * last.quadratic.noise.max())
-        many = self.passes.weight > _LAST_PAIRS[0]
-        return None if settled or many or last.quadratic.exact or not converged else np.zeros(REST + 1)
+        """One more pass may be needed for the standard errors."""
+        assert isinstance(last.quadratic, RowQuadratic)
+        return (
+            np.zeros(REST + 1) if converged and not self._latest.may_end(last.quadratic, self.passes.weight) else None
+        )
 
     def search_for_recession(self, frame: RowFrame) -> None:
         """Set `no_maximum` if a coefficient is infinite, unless that has been tried."""
@@ -196,34 +164,17 @@ class RowObjective(Objective[RowModel]):
             passes.calls += self._line[1]
         bounded = passes.census.most_bounded + len(passes.view.deciding_columns)
         most = 1 if drawing or passes.census.most_bounded > EXACT_UP_TO else min(bounded, EXACT_UP_TO)
-        draws = (1 + drawing) * self._flatness * self._node_noise / (wanted.variance * passes.weight)
-        if wanted.may_finish:
-            draws = max(draws, 2 * _LAST_PAIRS[0] / passes.weight)
-        if (
-            self._flatness > _FAINT and not drawing
-        ):  # the information itself must then be measured, to a share of its flattest part
-            pairs = (_LAST_PAIRS if wanted.may_finish else _PAIRS)[1] * len(self.free) * self._flatness**2
-            most_now = min(
-                GROWTH * max(self._cell_draws, 2 * _LAST_PAIRS[0]), _MOST_CELL_DRAWS
-            )  # a noisy pass can only seem so flat
-            draws = max(draws, min(2 * pairs * self._node_noise, most_now) / passes.weight)
-        draws = max(draws, self._cell_draws / (2 * passes.weight))  # a smaller lattice has more noise for each draw
+        draws = self._latest.draws_in_cells(len(self.free), wanted, drawing) / passes.weight
         seed = int(passes.rng.bit_generator.random_raw())
         return HiddenCells(most, draws, passes.left / passes.weight, seed, self._line[0])
 
     def _draws(self, wanted: Accuracy) -> Draws:
-        """For each unit of weight. Every row gets a whole number."""
         passes = self.passes
-        n = self.passes.weight
-        least, each = _LAST_PAIRS if wanted.may_finish else _PAIRS
-        pairs = max(least, each * len(self.free) * self._flatness**2) / n
-        one_each = min(passes.rows / n, 1.0)
-        noise = self._flatness * self._growth * (1 + bool(passes.census))
-        draws = max(math.ceil(noise / (wanted.variance * n * one_each)), _FEWEST) * one_each
-        return Draws(max(draws, 2 * pairs), pairs, passes.left / n, int(passes.rng.bit_generator.random_raw()))
+        draws, pairs = self._latest.draws_in_region(passes, len(self.free), wanted)
+        return Draws(draws, pairs, passes.left / passes.weight, int(passes.rng.bit_generator.random_raw()))
 
     def _failure(self, reason: str, row: int | None) -> Exception:
-        if reason in (OUTSIDE, NOT_FOUND) and self._whole and not self._measured:
+        if reason in (OUTSIDE, NOT_FOUND) and self._whole and not self._latest.made:
             return ValueError(f"row {row} cannot have been recorded: {reason}. The region acts before any censoring")
         if reason == OUT_OF_CALLS:
             reason = f"the cap of {self.passes.budget:,.0f} oracle calls is too small. Raise max_draws or tol"

@@ -33,7 +33,7 @@ class LineSampler(Sampler):
         upwards = low - mean >= mean - high
         self._end = np.where(upwards, low, high)
         self._unit = np.where(upwards, sd, -sd)
-        self._a = a = np.maximum((self._end - mean) / self._unit, -OPEN)
+        a = np.maximum((self._end - mean) / self._unit, -OPEN)
         width = (high - low) / sd
         self._inverted = (a < FAR) & (width > THIN)
         self._rate = np.where(self._inverted | (np.abs(a) < _FLAT), _FLAT, a)
