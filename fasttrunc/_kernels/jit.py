@@ -11,6 +11,7 @@ import numpy as np
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
+from numba.core.types import unliteral
 
 from .._base.types import Array
 from .cache import KernelCache
@@ -82,4 +83,12 @@ def helper(func: Callable[..., object] | None = None, /, **options: object) -> D
     Otherwise a fresh process calls the helper's own code, and a later one the copy in the kernel's cache.
     The two were optimised apart, so they round differently, and a seed would not fix the bits.
     """
-    return numba.njit(func, **{**_SHARED, "no_cpython_wrapper": True, "forceinline": True, **options})
+
+    def decorate(func: Callable[..., object]) -> Dispatcher:
+        dispatcher = numba.njit(func, **{**_SHARED, "no_cpython_wrapper": True, "forceinline": True, **options})
+        if not numba.config.DISABLE_JIT:  # Numba would compile it anew for each constant that is passed to it
+            resolve = dispatcher.get_call_template
+            dispatcher.get_call_template = lambda args, named: resolve(tuple(map(unliteral, args)), named)
+        return dispatcher
+
+    return decorate if func is None else decorate(func)
