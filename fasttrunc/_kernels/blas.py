@@ -17,7 +17,7 @@ from numba.extending import get_cython_function_address, intrinsic
 from .._base.types import Array
 from .codegen import Lowering, Values
 
-_LAPACK = "dsyevd", "dposv", "dpotrf", "dtrtri"
+_LAPACK = "dsyevd", "dposv"
 ROUTINES = ("sgemm", "dgemm", "ssyrk", "dsyrk", *_LAPACK)
 for _name in ROUTINES:
     _module = "scipy.linalg.cython_lapack" if _name in _LAPACK else "scipy.linalg.cython_blas"
@@ -96,20 +96,6 @@ def solve_definite(typing: Context, matrix: types.Type, vector: types.Type) -> L
         return call.lapack("posv", "U", order, _INT(1), call.data[0], order, call.data[1], order)
 
     return types.int32(matrix, vector), emit
-
-
-def _on_triangle(name: str, *options: str) -> Callable[[Array], int]:
-    """Make `f(matrix)`, which works in place on the lower triangle, and returns LAPACK's `info`."""
-
-    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
-        call = _Fortran(context, builder, signature, args)
-        order, _ = call.shapes[0]
-        return call.lapack(name, "U", *options, order, call.data[0], order)
-
-    return intrinsic(lambda typing, matrix: (types.int32(matrix), emit))
-
-
-cholesky, invert_triangle = _on_triangle("potrf"), _on_triangle("trtri", "N")
 
 
 def _gram(outer: bool) -> Callable[[Array, Array], None]:

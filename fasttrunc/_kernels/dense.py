@@ -1,9 +1,6 @@
-"""Small dense algebra, for kernels that allocate. Matrices are C-ordered float64."""
-
-import numpy as np
+"""Products that are too small or too narrow for BLAS."""
 
 from .._base.types import Array
-from .blas import cholesky, eigh, invert_triangle
 from .jit import helper
 
 
@@ -27,29 +24,3 @@ def combine(constant: float, slopes: Array, rows: Array, first: int, out: Array)
             row = rows[j, first:]
             for i in range(len(out)):
                 out[i] += slope * row[i]
-
-
-@helper
-def _copy_lower(matrix: Array, out: Array) -> None:
-    for a in range(len(out)):
-        for b in range(len(out)):
-            out[a, b] = matrix[a, b] if b <= a else 0.0
-
-
-@helper
-def factorise(matrix: Array, root: Array, white: Array) -> bool:
-    """Its lower Cholesky factor, and the inverse of that, if it is definite. The two may be one array."""
-    _copy_lower(matrix, root)
-    if cholesky(root):
-        return False
-    _copy_lower(root, white)
-    return not invert_triangle(white)
-
-
-@helper(_nrt=True)
-def spectrum(matrix: Array) -> Array:
-    """The eigenvalues, ascending. The eigenvectors replace the rows."""
-    order = len(matrix)
-    values = np.empty(order)
-    eigh(matrix, values, np.empty(1 + 6 * order + 2 * order * order), np.empty(3 + 5 * order, np.int64))
-    return values

@@ -74,9 +74,6 @@ def kernel(func: Callable[..., object] | None = None, /, **options: object) -> D
     return decorate if func is None else decorate(func)
 
 
-allocating = kernel(_nrt=True)  # for short kernels that call no oracle: they may make and return arrays
-
-
 def helper(func: Callable[..., object] | None = None, /, **options: object) -> Dispatcher:
     """Compile a function that only kernels call; it is inlined, and cached as part of them.
 

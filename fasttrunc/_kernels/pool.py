@@ -13,7 +13,7 @@ from numba import uint64
 from .._base.types import Array
 from .dense import combine, dot
 from .generator import STEP, fraction, normal_pair, word
-from .jit import allocating, helper, kernel
+from .jit import helper, kernel
 from .membership import ask, chance
 from .native import trailing_zeros
 from .normal import exp, log
@@ -185,28 +185,12 @@ def log_densities(points: Array, forms: Array, constants: Array, z: Array, out: 
             _log_density(forms[k], z[:0], constants[k], points[1:], first, z, out[k, first : first + LANES])
 
 
-@helper
-def _add_products(points: Array, weights: Array, start: int, end: int, space: Array, own: Array, every: Array) -> None:
-    """Add Σ weight·ỹỹᵀ, from `start` to `end`, to both matrices."""
-    for first in range(start, end, LANES):
-        part = weights[first : min(first + LANES, end)]
-        weighted = space[: len(part)]
-        for a in range(len(points)):
-            left = points[a, first:]
-            for i in range(len(part)):
-                weighted[i] = part[i] * left[i]
-            for b in range(a + 1):
-                total = dot(weighted, points[b, first:])
-                own[a, b] = own[b, a] = own[a, b] + total
-                every[a, b] = every[b, a] = every[a, b] + total
-
-
-@allocating
-def sum_hits(points: Array, weights: Array, ends: Array, groups: int) -> tuple[float, float, Array, Array]:
+@kernel
+def sum_hits(points: Array, weights: Array, ends: Array, space: Array, sums: Array) -> tuple[float, float]:
     """Turn log weights into weights that add up to 1. Return the log of their total before, and their effective size.
 
-    Also return Σ weight·ỹỹᵀ, for each group and for all. Run s lies between ends[s] and ends[s + 1], and belongs to
-    group s, taken cyclically.
+    Run s lies between ends[s] and ends[s + 1]. It adds Σ weight·ỹỹᵀ to group s of `sums`, taken cyclically.
+    `space` has `LANES` entries.
     """
     top = _NOTHING
     for i in range(len(weights)):
@@ -218,9 +202,15 @@ def sum_hits(points: Array, weights: Array, ends: Array, groups: int) -> tuple[f
         squares += weights[i] * weights[i]
     for i in range(len(weights)):
         weights[i] /= total
-
-    order = len(points)
-    sums, moments, weighted = np.zeros((groups, order, order)), np.zeros((order, order)), np.empty(LANES)
     for run in range(len(ends) - 1):
-        _add_products(points, weights, ends[run], ends[run + 1], weighted, sums[run % groups], moments)
-    return top + np.log(total), total * total / max(squares, 1.0), sums, moments
+        own = sums[run % len(sums)]
+        for first in range(ends[run], ends[run + 1], LANES):
+            part = weights[first : min(first + LANES, ends[run + 1])]
+            weighted = space[: len(part)]
+            for a in range(len(points)):
+                left = points[a, first:]
+                for i in range(len(part)):
+                    weighted[i] = part[i] * left[i]
+                for b in range(a + 1):
+                    own[a, b] = own[b, a] = own[a, b] + dot(weighted, points[b, first:])
+    return top + np.log(total), total * total / max(squares, 1.0)

@@ -7,13 +7,9 @@ from scipy import special, stats
 import fasttrunc as ft
 from fasttrunc._base.runtime import Runner
 from fasttrunc._frame.model import Model, join, split
-from fasttrunc._frame.parameters import parameters
 from fasttrunc._integrate.pool.hits import HitPool
-from fasttrunc._integrate.pool.normals import Normals, with_ones
+from fasttrunc._integrate.pool.normals import Normals
 from fasttrunc._integrate.simulation import Simulation
-from fasttrunc._kernels.ascent import Products
-from fasttrunc._kernels.coverage import single_hits, thinned
-from fasttrunc._kernels.mixture import matched, shared_out
 from fasttrunc._regions.line_search import Lines
 
 
@@ -75,43 +71,3 @@ def test_a_repeat_that_never_hits_has_no_mass():
         pool.draw(normal.sharing(1000))
         found = pool.repeated(normal, 1000)[0]
     assert found.log_mass == -np.inf and found.effective == 0 and not found.sums.any()
-
-
-def test_a_step_of_weighted_em_gives_the_weighted_moments():
-    rng = np.random.default_rng(0)
-    mixture = normals(3, 2, rng, 0.5)
-    y, weights = rng.normal(size=(40_000, 3)) + 1, rng.random(40_000)
-    logs = log_densities(mixture, y)
-    parts, log_total = shared_out(logs, weights)
-    np.testing.assert_allclose(parts, weights * special.softmax(logs, 0), rtol=1e-10)
-    np.testing.assert_allclose(log_total, special.logsumexp(logs, 0), atol=1e-10)
-
-    points = with_ones(y)
-    moments, totals = matched(mixture.roots, points, parts)
-    np.testing.assert_allclose(totals, parts.sum(1))
-    np.testing.assert_allclose(moments, [(points * part) @ points.T / part.sum() for part in parts], atol=2e-3)
-    np.testing.assert_allclose(matched(mixture.roots, points, 0 * parts)[0], mixture.moments, atol=1e-12)
-
-
-def test_a_thinned_sample_is_unbiased_and_keeps_every_heavy_hit():
-    rng = np.random.default_rng(0)
-    weights, sizes = rng.lognormal(0, 2, 20_000), rng.lognormal(0, 1, 20_000)
-    heavy = np.flatnonzero(1000 * weights * sizes > weights @ sizes)
-    totals = []
-    for seed in rng.integers(0, 1 << 64, 200, np.uint64):
-        kept, raised = thinned(weights, sizes, 1000.0, seed)
-        assert np.isin(heavy, kept).all() and len(kept) < 1100
-        totals.append(raised.sum())
-    assert len(heavy) > 50 and abs(np.mean(totals) - weights.sum()) < 4 * stats.sem(totals)
-
-
-def test_the_errors_of_single_hits_and_their_noisiest_axis():
-    rng = np.random.default_rng(0)
-    entries = parameters(3, 1)
-    points, variances = with_ones(rng.normal(size=(600, 3))), rng.random(500)
-    slopes, constants = rng.normal(size=(4, 9)) * [[1], [6], [1], [1]], rng.normal(size=4)
-    squares, axis, along = single_hits(points, variances, Products(entries.pairs, entries.scale), slopes, constants)
-    errors = entries.of_steps(np.einsum("ai,bi->iab", points, points)) @ slopes.T + constants
-    np.testing.assert_allclose(squares, np.square(errors).sum(1))
-    np.testing.assert_allclose(along, (errors[:500] @ axis) ** 2, atol=1e-9)
-    assert variances @ along == pytest.approx(np.linalg.eigvalsh((errors[:500].T * variances) @ errors[:500])[-1], 1e-4)

@@ -11,7 +11,6 @@ from ..._base.types import Array
 from ..._frame.model import Model
 from ..._integrate.interface import Integral
 from ..._kernels.algebra import scatter, step_lengths
-from ..._kernels.ascent import Products
 from ..family import Family
 from .features import ChosenFeatures, Features
 from .sites import Sites
@@ -142,18 +141,18 @@ def _covariance(features: Features, batch: Integral) -> tuple[Array, float]:
     if batch.covariance or not size:
         steps = [features.to_step(unit) for unit in features.identity]
         return batch.covariance(steps) if batch.covariance and size else np.empty((0, 0)), 0.0
-    cov, fourth = feature_covariance(features, features.rows(batch.sample), batch.weights)
+    cov, fourth = feature_covariance(features.pairs, features.scale, features.rows(batch.sample), batch.weights)
     spread = 0.0 if batch.exact else fourth / max(cov.trace(), 1e-150) ** 2 * features.size
     spread *= max(batch.sample_size / batch.effective, 1)  # draws from chains are worth less than they look
     return features.in_basis(cov), spread
 
 
-def feature_covariance(features: Features | Products, rows: Array, weights: Array) -> tuple[Array, float]:
+def feature_covariance(pairs: Array, scale: Array, rows: Array, weights: Array) -> tuple[Array, float]:
     """Over the `rows` of some weighted draws. Also return the sum of (weight·length²)², which gives its noise."""
-    size = len(features.scale)
+    size = len(scale)
     cov = np.zeros((size, size))
     space = np.empty((size + 2, min(_LANES, len(weights)))), np.empty((size + 1, size))
-    fourth = scatter(rows, features.pairs, features.scale, weights / weights.sum(), *space, cov)
+    fourth = scatter(rows, pairs, scale, weights / weights.sum(), *space, cov)
     return cov, fourth
 
 

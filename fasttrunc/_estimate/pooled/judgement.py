@@ -1,15 +1,18 @@
 """The simulation error of a pool's maximum, and the accuracy that a verdict needs."""
 
 import math
+from functools import partial
 
 import numpy as np
 
+from ..._base import linalg as la
 from ..._base.types import Array
+from ..._frame.model import bordered
 from ..._integrate.pool.coverage import Coverage, HitSample
 from ..._integrate.pool.hits import GROUPS
-from ..._kernels.ascent import least_precision, newton_direction, stepped
 from ..boundary import FINEST, FLOOR, Margin
 from ..family import Family
+from .ascent import Metric
 from .pool_likelihood import PoolLikelihood, PoolPoint
 
 ONE_HIT = 0.25  # the share of the variance allowed that a single hit, anywhere, may add
@@ -56,26 +59,26 @@ class Judgement:
         self.point = point
         self.spread = point.spread(sample)
         self.information = point.information(self.spread)
-        statistics = likelihood.statistics
-        white, self.definite, direction = newton_direction(statistics, point.score, self.information, point.root, 0.0)
-        influence = point.influence(white)
-        self.coverage = Coverage(likelihood.pool, point.weighed, sample, influence)
-        self.noisiest = self.coverage.axis.dot(white)
+        white, self.definite = Metric.of(self.information)
+        self.coverage = Coverage(likelihood.pool, point.weighed, sample, partial(point.influence, white))
+        self.noisiest = white @ self.coverage.axis
 
         axes = [self.coverage.axis]
         self.margin = Margin(math.inf, 0.0, math.inf, FLOOR)
         if family is not Family.MEAN and not likelihood.count:
-            value, weakest = least_precision(statistics, stepped(statistics, point.theta, white, direction), white)
+            reached = point.theta + likelihood.step(white @ (point.score @ white))
+            value, vector = la.least_eigenpair(-reached[1:, 1:])
+            weakest = likelihood.vector(bordered(0.0, 0 * vector, 2 * vector * vector[:, None])) @ white
             self.margin = Margin(value, float(weakest.dot(weakest)), point.least, FLOOR)
             axes.append(weakest)
         elif likelihood.count:
-            axes.append(white @ point.gradient)
+            axes.append(point.gradient @ white)
 
-        errors = point.group_errors(influence)
-        along = max((moved := errors.dot(axis)).dot(moved) / (axis.dot(axis) or 1) for axis in axes)
+        errors = point.group_errors @ white
+        along = max(np.square(errors @ axis).sum() / (axis.dot(axis) or 1) for axis in axes)
         self.noise = float(max(np.vdot(errors, errors) / len(white), DOUBT * along))
         self.risk = float(self.coverage.risks_after(likelihood.repeats.size).max())
-        self._unsteadiness = point.unsteadiness(white, errors)
+        self._unsteadiness = point.unsteadiness(white)
         self.leverage = float(self.coverage.leverages.max())
 
     @property

@@ -227,7 +227,7 @@ class PoolFit:
         point, variance = self.judgement.point, self.judgement.variance if self._settled else 1.0
         if self._carried and status == "converged" and not self._count:  # a count's ridge is too curved to average on
             point, variance = self._averaged(self.judgement, self._carried)
-        model = self._start.with_natural(point.theta[0, 1:], -point.theta[1:, 1:])
+        model = self._start.with_natural(point.theta[0, 1:], point.precision)
         measured = None if status == "budget" else self._measured(point, model, rule.n)
         error = math.sqrt(rule.n * min(variance, 1.0))
         return Outcome(status, error, "importance", reason, parameters=model, measured=measured)

@@ -13,10 +13,9 @@ from ..._base.lazy import lazy
 from ..._base.types import Array
 from ..._frame.model import Model
 from ..._integrate.interface import LogMass
-from ..._integrate.pool.coverage import HitSample, Influence
+from ..._integrate.pool.coverage import HitSample
 from ..._integrate.pool.hits import GROUPS, HitPool, Weighed
 from ..._integrate.pool.normals import Normals
-from ..._kernels.ascent import Products, least_precision
 from ..by_moments.features import every_feature
 from ..by_moments.information import feature_covariance, inner
 from ..count import Count, MassTerm, RowsAlone, log_odds_of
@@ -62,7 +61,7 @@ class PoolLikelihood:
         self.data = start.data_moments
         self.features = every_feature(r)
         self.free = family.among_features(r)
-        self.statistics = Products(self.features.pairs[:, self.free].copy(), self.features.scale[self.free])
+        self.pairs, self.scale = self.features.pairs[:, self.free].copy(), self.features.scale[self.free]
         self.count = count
         self.outside = outside
         self.repeats = Repeats()
@@ -92,7 +91,6 @@ class PoolPoint:
         normal = weighed.normal
         self.theta = theta
         self.weighed = weighed
-        self.root = normal.roots[0]
         self._likelihood = likelihood
         self.log_mass, self._moments, self._sums = likelihood.repeats.corrected(theta, weighed)
         self.log_height = float(normal.log_heights[0])  # half of log det T, less a constant
@@ -100,10 +98,21 @@ class PoolPoint:
         form = normal.forms[0]
         self.loglik = self.log_height - float(np.vdot(form.dot(likelihood.data), form)) / 2 + self._term.value
 
+    @property
+    def precision(self) -> Array:
+        """The precision matrix T."""
+        return -self.theta[1:, 1:]
+
+    @lazy
+    def cov(self) -> Array:
+        """That of ỹ before truncation."""
+        root = self.weighed.normal.roots[0, :, 1:]
+        return root @ root.T
+
     @lazy
     def least(self) -> float:
         """The least eigenvalue of T."""
-        return least_precision(self._likelihood.statistics, self.theta, np.empty((0, 0)))[0]
+        return la.least_eigenpair(self.precision)[0]
 
     @lazy
     def score(self) -> Array:
@@ -124,7 +133,8 @@ class PoolPoint:
 
     def spread(self, sample: HitSample) -> Array:
         """The covariance of the statistics in the pool."""
-        return feature_covariance(self._likelihood.statistics, sample.places.points, sample.weights)[0]
+        likelihood = self._likelihood
+        return feature_covariance(likelihood.pairs, likelihood.scale, sample.places.points, sample.weights)[0]
 
     def information(self, spread: Array) -> Array:
         """The observed one."""
@@ -147,26 +157,34 @@ class PoolPoint:
             gradient, log_odds = -gradient, -log_odds
         return RowsAlone.of(log_odds, gradient, score, spread, math.sqrt(n) * errors)
 
-    def influence(self, white: Array) -> Influence:
-        """What a weight of 1 at any point adds to the whitened score."""
-        likelihood, term = self._likelihood, self._term
-        constants = -term.slope * likelihood.vector(self._moments)
-        if term.bend:
-            constants += term.bend * self.gradient
-        return Influence(likelihood.statistics, term.slope * white, white.dot(constants))
+    def influence(self, white: Array, points: Array) -> Array:
+        """What a weight of 1 at each point adds to the score, times whiteᵀ."""
+        left, right = self._likelihood.pairs
+        products = points[left]
+        products *= points[right]
+        errors = (white.T * (self._term.slope * self._likelihood.scale)) @ products
+        errors += (self._per_weight @ white)[:, None]
+        return errors
 
-    def group_errors(self, influence: Influence) -> Array:
-        """Rows whose squares add up to the variance of the whitened score."""
+    @property
+    def group_errors(self) -> Array:
+        """Rows whose squares add up to the variance of the score."""
         of_mass, of_statistics = self._deviations
-        return of_statistics.dot(influence.slopes.T) + of_mass[:, None] * influence.constants
+        return self._term.slope * of_statistics + of_mass[:, None] * self._per_weight
 
-    def unsteadiness(self, white: Array, errors: Array) -> float:
-        """The relative error that the noise in h′ gives the information, from the `group_errors`."""
+    def unsteadiness(self, white: Array) -> float:
+        """The relative error that the noise in h′ gives the information, whose inverse is white·whiteᵀ."""
         if not self._term.bend:
             return 0.0
-        of_log_mass = self._deviations[0] + errors @ (white @ self.gradient)
-        largest = la.eigh(white @ self._whole_spread @ white.T)[0][-1]
+        of_log_mass = self._deviations[0] + self.group_errors @ white @ (self.gradient @ white)
+        largest = la.eigh(white.T @ self._whole_spread @ white)[0][-1]
         return float(-self._term.bend * np.linalg.norm(of_log_mass) * largest)
+
+    @lazy
+    def _per_weight(self) -> Array:
+        """The part of `influence` that is the same at every point."""
+        own = -self._term.slope * self._likelihood.vector(self._moments)
+        return own + self._term.bend * self.gradient if self._term.bend else own
 
     @lazy
     def _deviations(self) -> tuple[Array, Array]:
@@ -177,10 +195,10 @@ class PoolPoint:
     @lazy
     def _whole(self) -> Array:
         """E[ỹỹᵀ] before truncation."""
-        return self.root @ self.root.T
+        return self.weighed.normal.moments[0]
 
     @lazy
     def _whole_spread(self) -> Array:
         """The covariance of the statistics before truncation."""
         features, free = self._likelihood.features, self._likelihood.free
-        return features.under_normal(self.root[1:, 0], self.root[1:, 1:] @ self.root[1:, 1:].T)[1][free, free]
+        return features.under_normal(self._whole[0, 1:], self.cov[1:, 1:])[1][free, free]

@@ -1,16 +1,15 @@
 """Weighted draws in few directions, from the proposals that a pool of hits has learned for one normal."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from ..._base.types import Array
 from ..._frame.model import Model, split
-from ..._frame.parameters import parameters
-from ..._kernels.ascent import Products
 from .. import costs
 from ..interface import Integral
-from ..pool.coverage import Coverage, HitSample, Influence
+from ..pool.coverage import Coverage, HitSample
 from ..pool.hits import HitPool
 from ..pool.normals import Normals
 from ..pool.rounds import Rounds
@@ -52,7 +51,7 @@ class Pooling(Method):
         for _ in range(_ROUNDS):
             weighed = pool.weighed(normal)
             sample = HitSample.of(pool, weighed, max(_SAMPLE, keep))
-            coverage = Coverage(pool, weighed, sample, _influence(weighed.moments))
+            coverage = Coverage(pool, weighed, sample, partial(_influence, weighed.moments))
             thin = coverage.thin(simulation.goal, calls / pool.draws)
             learned = pool.draws > max(min(_LEARNING * calls, _MOST_LEARNING), 2 * rounds.fewest)
             if learned and not thin.size and weighed.effective > min(keep, calls * self.rate) / 2:
@@ -72,15 +71,8 @@ class Pooling(Method):
         return Integral(self.name, sums, y, sample.weights[order], fresh.effective, made, log_mass, doubt=doubt)
 
 
-def _influence(moments: Array) -> Influence:
-    """On the mass, the mean and the mean square radius, in their standard deviations for a normal. Each is ½ỹᵀFỹ."""
+def _influence(moments: Array, points: Array) -> Array:
+    """On the mass, the mean and the mean square radius, in their standard deviations for a normal."""
     mean, cov = split(moments)
-    r = len(mean)
-    z = np.linalg.solve(np.linalg.cholesky(cov + 1e-12 * np.eye(r)), np.column_stack([-mean, np.eye(r)]))
-    forms = np.zeros((r + 2, r + 1, r + 1))
-    forms[:-1, 0] = np.vstack([np.eye(1, r + 1), z])
-    forms[-1] = z.T @ z / math.sqrt(2 * r)
-    forms[-1, 0, 0] -= math.sqrt(r / 2)
-    forms = forms + forms.swapaxes(1, 2)
-    entries = parameters(r, 1)
-    return Influence(Products(entries.pairs, entries.scale), entries.of_steps(forms), forms[:, 0, 0] / 2)
+    z = np.linalg.solve(np.linalg.cholesky(cov + 1e-12 * np.eye(len(cov))), points[1:] - mean[:, None])
+    return np.vstack([points[0], z, (np.sum(z * z, 0) - len(z)) / math.sqrt(2 * len(z))])

@@ -80,7 +80,9 @@ class Weighed(NamedTuple):
     def of(cls, hits: Places, normal: Normals, ends: Array, groups: int) -> "Weighed":
         """As in `sum_hits`."""
         weights = hits.log_weights(normal)
-        return cls(normal, weights, *sum_hits(hits.points, weights, ends, groups))
+        sums = np.zeros((groups, len(hits.points), len(hits.points)))
+        log_mass, effective = sum_hits(hits.points, weights, ends, np.empty(LANES), sums)
+        return cls(normal, weights, log_mass, effective, sums, sums.sum(0))
 
     @classmethod
     def joined(cls, units: list["Weighed"]) -> "Weighed":

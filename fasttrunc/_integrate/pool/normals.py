@@ -5,14 +5,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..._base.types import Array
-from ..._kernels.ascent import natural
-from ..._kernels.mixture import factorised
 from ..._kernels.pool import LANES, add_densities, log_densities
 
 _NOWHERE = -1e30  # the log density of no normal at all
-_ONE = np.ones(1)
+_LOG_ROOT = math.log(2 * math.pi) / 2
 
 
 class Normals(NamedTuple):
@@ -26,13 +25,27 @@ class Normals(NamedTuple):
     @classmethod
     def of(cls, moments: Array, amounts: Array | float = 1.0) -> "Normals":
         """From a stack of their E[ỹỹᵀ], whose Cholesky factors are the roots."""
-        return cls(np.full(len(moments), amounts), *factorised(moments))
+        roots = np.linalg.cholesky(moments)
+        forms = np.array([lapack.dtrtri(root, lower=1)[0][1:] for root in roots])
+        log_heights = -np.log(roots.diagonal(0, 1, 2)).sum(1) - forms.shape[1] * _LOG_ROOT
+        return cls(np.full(len(roots), amounts), roots, forms, log_heights)
 
     @classmethod
     def of_natural(cls, theta: Array) -> "Normals | None":
         """The one normal ∝ exp(½ ỹᵀθỹ), if it exists."""
-        normal = cls(_ONE, *natural(theta))
-        return normal if math.isfinite(normal.log_heights[0]) else None
+        r = len(theta) - 1
+        factor, failed = lapack.dpotrf(-theta[1:, 1:])
+        if failed:
+            return None
+        root, form = np.zeros((1, r + 1, r + 1)), np.empty((1, r, r + 1))
+        root[0, 1:, 1:] = inverse = lapack.dtrtri(factor)[0]
+        form[0, :, 1:] = factor
+        centre = theta[0, 1:].dot(inverse)
+        form[0, :, 0] = -centre
+        root[0, 0, 0] = 1
+        root[0, 1:, 0] = inverse.dot(centre)
+        log_height = sum(map(math.log, factor.diagonal().tolist())) - r * _LOG_ROOT
+        return cls(np.ones(1), root, form, np.array([log_height]))
 
     @classmethod
     def joined(cls, stacks: Sequence["Normals"]) -> "Normals":

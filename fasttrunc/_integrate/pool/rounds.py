@@ -78,9 +78,8 @@ class Rounds:
             )
         weighed, sample = coverage.weighed, coverage.sample
         normal = weighed.normal
-        sizes = coverage.sizes
-        target = sample.weights * sizes
-        density = np.log(sample.own * sizes / target.sum()) + sample.places.log_drawn
+        target = sample.weights * coverage.sizes
+        density = np.log(sample.own * coverage.sizes / target.sum()) + sample.places.log_drawn
         mixture = refitted(self._mixture, sample.places.points, target, density, self._rng)
         if thin.size:
             mixture = Normals.joined([mixture.sharing(1 - _THIN), self._around(thin, mixture).sharing(_THIN)])
