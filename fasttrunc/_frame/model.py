@@ -160,9 +160,12 @@ class Model:
         """The same normal, in the frame that whitens these moments. `ridge` limits the zoom."""
         mean, cov = split(moments)
         factor = np.linalg.cholesky((cov + ridge * np.eye(self.rank)) / (1 + ridge))
+        # A thin region's precisions can span 10¹⁶. Eigenvalues would lose the least, and singular values keep it.
+        _, roots, turn = np.linalg.svd(np.sqrt(self.t)[:, None] * factor)
+        factor = factor @ turn.T
         target = None if self.target is None else _mapped(self.target, mean, np.linalg.inv(factor))
         frame = Model.standard(self.to_x(mean), self.colour @ factor, target)
-        return frame.with_natural((self.nu - self.t * mean) @ factor, (factor.T * self.t) @ factor)
+        return frame.with_natural((self.nu - self.t * mean) @ factor, np.diag(roots * roots))
 
     def bridge_to(self, other: "Model") -> Array:
         """The matrix that carries ỹ from this frame to another."""

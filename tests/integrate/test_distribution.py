@@ -88,3 +88,12 @@ def test_far_pieces_get_their_own_weights():
     with pytest.warns(ft.ConvergenceWarning, match="approximate"):
         assert np.mean(law.rvs(5000, rng=0)[:, 0] > 5) == pytest.approx(share, abs=0.03)
     assert law.mass() == pytest.approx(stats.norm.sf(5) / share, rel=0.01)
+
+
+@pytest.mark.parametrize(("d", "width"), [(3, 1e-7), (6, 1e-10)])
+def test_a_very_thin_slice_of_a_ball_has_its_mass(d, width):
+    """It once counted as empty. And in a frame that suits it, the precisions span 1/width²."""
+    normal = np.full(d, d**-0.5)
+    region = ft.Polytope([normal, -normal], [1 + width, -1]) & ft.Ball(np.zeros(d), 2.0)
+    mass = ft.TruncatedNormal(np.zeros(d), np.eye(d), region, rtol=1e-3, rng=0).mass()
+    assert mass / width == pytest.approx(stats.norm.pdf(1) * stats.chi2.cdf(3, d - 1), rel=5e-3)

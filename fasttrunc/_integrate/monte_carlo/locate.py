@@ -33,7 +33,7 @@ _NO_WEIGHT = 30  # a chain is left behind if its log density is this far below t
 _SETTLED_MEAN = 0.05  # the frame has settled if its squared shift, for each dimension, is below this
 _SETTLED_SPREAD = 0.4  # and no variance has changed by more than this
 _STARTS = 8  # of the optimiser, for a piece that is not convex
-_INTERIOR = 1e-7  # the least depth, relative to a shape's size, that counts as inside
+_INTERIOR = 1e-14  # the least depth that rounding cannot give, relative to a shape's size and the point's coordinates
 
 
 class LostError(ExhaustedError):
@@ -144,7 +144,9 @@ def interior_points(model: Model, piece: Piece, rng: np.random.Generator) -> Arr
     inner = next((np.linalg.lstsq(a, c, rcond=None)[0] for a, c, _, sign in shapes if sign > 0), np.zeros(r))
     starts = inner + scale * rng.standard_normal((_STARTS if any(shape[-1] < 0 for shape in shapes) else 1, r)) / r
     best = [_deepest(depths, start, scale) for start in starts if len(offsets) or shapes]
-    return model.to_x(np.reshape([y for y in best if depths(y)[0].min() > _INTERIOR * scale], (-1, r)))
+    offset = np.linalg.norm(np.abs(model.white) @ np.abs(model.centre))
+    inside = [y for y in best if depths(y)[0].min() > _INTERIOR * (scale + offset + np.linalg.norm(y))]
+    return model.to_x(np.reshape(inside, (-1, r)))
 
 
 def _deepest(depths: Callable[[Array], tuple[Array, Array]], start: Array, enough: float) -> Array:
@@ -161,7 +163,7 @@ def _deepest(depths: Callable[[Array], tuple[Array, Array]], start: Array, enoug
         "jac": True,
         "bounds": bounds,
         "constraints": constraint,
-        "tol": 1e-3 * _INTERIOR * enough,
+        "tol": 10 * _INTERIOR * enough,
     }
     return optimize.minimize(
         lambda p: (-p[-1], -last), np.minimum(first, [np.inf] * len(start) + [enough / 2]), **options
