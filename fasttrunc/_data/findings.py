@@ -80,7 +80,7 @@ def refuse_unseen(census: Census, names: Sequence[Hashable] | None, *, pairs: bo
 
 
 def edge_warning(n: float, d: int, rows: int, weight: float) -> str | None:
-    """Describe a pile of rows on the edge, if it is large enough to move the fit. They have this `weight`."""
+    """Describe a pile of rows on the edge, if it is large enough to move the fit. They stand for this `weight`."""
     # A box drawn tightly round the data has 2d rows on its edge, which is no sign of rounding.
     many = max(5, min(2 * d + 1, 0.05 * n), min(0.005 * n, 0.5 * np.sqrt(n)))
     if weight < many or (rows < 3 and weight < 0.02 * n):

@@ -38,7 +38,7 @@ class PerCell(NamedTuple):
     @property
     def shared(self) -> bool:
         """Whether all rows have the same."""
-        return max(self.source.tolist(), default=-1) < 0 and not any(self.flags.tolist())
+        return bool((self.source < 0).all() and not self.flags.any())
 
     def reader(self, name: str, values: Any, n: int, recorded: RowReader) -> RowReader:
         """For a companion's `values` by row. A flag that is set gives the `recorded` value as the limit."""

@@ -9,11 +9,11 @@ from .._base.types import Array
 from .._kernels.census import EXACT
 from . import measurement_errors
 from .cells import Boxes, Census
+from .edges import edge_sample
 from .error_bins import ErrorBins
 from .table import NO_LIMIT
 
 _SHOWN = 32  # rows kept as examples
-_EDGE_ROWS, _EDGE_VALUES = 256, 8192  # the least sample of a block that is searched for rows on the region's edge
 _PRECISE = 0.05  # the share of a column's cells, with the least errors, whose spread is its scale
 
 
@@ -134,8 +134,8 @@ class Scan:
     outside: int = 0
     strays: list[tuple[int, Array]] = field(default_factory=list)  # the first rows outside
     examples: list[Array] = field(default_factory=list)  # a few rows inside
-    edge_rows: int = 0  # found on the region's edge
-    edge_weight: float = 0.0  # their weight
+    edge_rows: int = 0  # found on the region's edge, in a subsample
+    edge_weight: float = 0.0  # the weight that they stand for
     log_chance: float = 0.0  # Σ weight·log(the probability of being recorded)
     bad_errors: tuple[int, str] | None = None  # the first row with such, and what they must be
     errors: ErrorBins = field(default_factory=lambda: ErrorBins({}))
@@ -250,10 +250,7 @@ def _test(scan: Scan, oracle: Tester, block: Block, context: int) -> None:
         sizes = measurement_errors.variances(errors)
         columns = outcome_columns(block, context)
         sd[columns] = np.std(x[:, columns], 0, where=sizes <= np.quantile(sizes, _PRECISE, 0))
-    d = x.shape[1]
-    sample = max(_EDGE_ROWS, _EDGE_VALUES // d)
-    found = edge_counts(oracle, x, weights * judged, np.array([[0, len(x)]]), sd[None], d - context, sample)
-    scan.edge_rows, scan.edge_weight = int(found[0, 0]), float(found[1, 0])
+    scan.edge_rows, scan.edge_weight = edge_sample(oracle.contains, x, weights * judged, sd, x.shape[1] - context)
 
 
 def row_keys(x: Array) -> Array:
@@ -291,33 +288,3 @@ def sums_of(x: Array, weights: Array | None, context: int = 0) -> Sums:
     cov = centred.T @ centred
     cov /= n
     return Sums(n, x[0] + offset, cov)
-
-
-def evenly(spans: Array, count: int) -> Array:
-    """The positions of so many rows of each data set, spread evenly over its span."""
-    return spans[:, :1] + (spans[:, 1:] - spans[:, :1]) * np.arange(count) // count
-
-
-def edge_counts(
-    oracle: Tester, x: Array, weights: Array | None, spans: Array, sd: Array, moved: int, sample: int
-) -> Array:
-    """The number and the weight of each data set's rows on the edge. They are 0 if none of a `sample` lies there."""
-    count = min(sample, max((spans[:, 1] - spans[:, 0]).tolist()))
-    picked = evenly(spans, count)
-    suspect = _on_edge(oracle, x.take(picked, 0), sd[:, None], moved)
-    found = np.zeros((2, len(spans)))
-    for s in np.flatnonzero((suspect if weights is None else suspect * weights[picked]).any(1)):
-        rows = slice(*spans[s])
-        edge = _on_edge(oracle, x[rows], sd[s], moved) * (1.0 if weights is None else weights[rows])
-        found[:, s] = np.count_nonzero(edge), edge.sum()
-    return found
-
-
-def _on_edge(oracle: Tester, x: Array, sd: Array, moved: int) -> Array:
-    """A row is on the edge if the smallest nudge of its first `moved` columns, one way or the other, takes it out."""
-    # Unequal entries, so that the nudge is parallel to no face that people would write.
-    d = x.shape[-1]
-    nudge = (1e-9 * sd + 1e-14 * np.abs(x)) * (1.5 + np.sin(np.arange(1, d + 1)))
-    nudge[..., moved:] = 0
-    inside = oracle.contains(np.array([x + nudge, x - nudge]).reshape(-1, d)).reshape(2, *x.shape[:-1])
-    return ~(inside[0] & inside[1])

@@ -14,7 +14,8 @@ import numpy as np
 from .._base import linalg as la
 from .._base.runtime import Runner
 from .._base.types import Array
-from .._data.scan import Block, evenly
+from .._data.edges import evenly
+from .._data.scan import Block
 from .._estimate.by_moments.features import every_feature
 from .._estimate.by_moments.reduced_fit import MomentProblem, fit_moments
 from .._estimate.family import Family

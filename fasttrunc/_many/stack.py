@@ -10,8 +10,9 @@ import numpy as np
 from .._base.types import Array
 from .._data import containers
 from .._data.companions import Companions
+from .._data.edges import edge_sample, evenly, on_edge
 from .._data.findings import edge_warning, flags_warning
-from .._data.scan import Block, edge_counts, evenly
+from .._data.scan import Block
 from .._frame.least_squares import least_squares, second_moments
 from .._frame.view import View
 from .._kernels.jit import for_kernels
@@ -215,10 +216,12 @@ def asked(view: View, stack: Stack, moved: int) -> tuple[Strays, Array]:
     strays.outside[np.logical_or.reduceat(answers == 0, firsts)] = True
     if view.soft:
         log_chance = np.add.reduceat(np.log(answers) if weights is None else weights * np.log(answers), firsts)
-    if (inside := ~strays.outside).any():
-        sd = np.sqrt(stack.moments.cov.diagonal(0, 1, 2)[inside])
-        found = edge_counts(view, x, weights, stack.spans[inside], sd, moved, _EDGE_SAMPLE)
-        strays.edge_rows[inside], strays.edge_weight[inside] = found
+    sd = np.sqrt(np.where(finite[:, None], stack.moments.cov.diagonal(0, 1, 2), 0))
+    some = x[evenly(stack.spans, min(_EDGE_SAMPLE, int(stack.sizes.max())))]
+    for s in np.flatnonzero(on_edge(view.contains, some, sd[:, None], moved).any(1) & ~strays.outside):
+        rows = slice(*stack.spans[s])
+        own = None if weights is None else weights[rows]
+        strays.edge_rows[s], strays.edge_weight[s] = edge_sample(view.contains, x[rows], own, sd[s], moved)
     return strays, log_chance
 
 

@@ -168,9 +168,8 @@ class CountedObjective(MomentObjective):
         n, count = self._rule.n, self._count
         if self._insist or batch.exact or not count.ratio:
             return
-        discord = max(
-            counted.alone.discord(n, n * count.ratio, 0.0), n * float(deviance(count.ratio, counted.odds.log))
-        )
+        of_count = n * float(deviance(count.ratio, counted.odds.log))
+        discord = max(counted.alone.discord(n, n * count.ratio, 0.0), of_count)
         self._discords.append(discord)
         watched = _WATCHED if batch.effective * self._rule.variance >= 1 else _WATCHED_ROUGHLY
         latest = self._discords[-watched:]

@@ -126,9 +126,8 @@ class RowObjective(Objective[RowModel]):
     def objection(self, last: Move[RowModel], parameters: RowModel, *, converged: bool) -> Array | None:
         """One more pass may be needed for the standard errors."""
         assert isinstance(last.quadratic, RowQuadratic)
-        return (
-            np.zeros(REST + 1) if converged and not self._latest.may_end(last.quadratic, self.passes.weight) else None
-        )
+        early = converged and not self._latest.may_end(last.quadratic, self.passes.weight)
+        return np.zeros(REST + 1) if early else None
 
     def search_for_recession(self, frame: RowFrame) -> None:
         """Set `no_maximum` if a coefficient is infinite, unless that has been tried."""
