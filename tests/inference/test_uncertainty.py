@@ -73,7 +73,10 @@ def test_a_box_in_many_columns():
 def test_errors_include_the_simulation_error(ridge):
     with pytest.warns(ft.ConvergenceWarning):
         rough = ft.fit(ridge.x, ridge.oracle, max_draws=1500, rng=0)
-    assert rough.mc_error > 1 and (rough.mean_se > ft.fit(ridge.x, ridge.region).mean_se * 1.3).all()
+    # The errors depend on where a rough fit ends, so they are compared with those of an exact fit that ends there.
+    there = ft.Moments(len(ridge.x), *ft.TruncatedNormal(rough.mean, rough.cov, ridge.region).moments())
+    assert rough.mc_error > 1
+    np.testing.assert_allclose(rough.mean_se, ft.fit(there, ridge.region).mean_se * np.hypot(1, rough.mc_error), 0.1)
 
 
 def test_conf_int(ridge):
