@@ -14,6 +14,7 @@ from .blas import outer_gram
 from .dense import combine, dot
 from .jit import helper, kernel
 from .native import start, view
+from .normal import exp
 
 ROWS_AT_A_TIME = 256  # in one matrix product
 _NARROW = 24  # columns, up to which BLAS spends more on packing a strip than on its product
@@ -246,6 +247,14 @@ def complete_sets(plain: LeastSquares, cut: CutFits, out: SetEstimates, images: 
                     of_corr += (slope[0] * diagonals[m, a] + unit * moved + slope[2] * diagonals[m, b]) ** 2
                 out.cov_se[s, a, b] = out.cov_se[s, b, a] = math.sqrt(inflation * of_cov)
                 out.corr_se[s, a, b] = out.corr_se[s, b, a] = math.sqrt(inflation * max(of_corr, 0.0)) if b < a else 0.0
+
+
+@kernel
+def exponentiate(values: Array) -> None:
+    """In place, within the range of `exp`. NumPy's takes over three times as long."""
+    flat = view(start(values), (values.size,), values.dtype)
+    for i in range(len(flat)):
+        flat[i] = exp(flat[i])
 
 
 @kernel

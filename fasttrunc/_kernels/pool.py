@@ -136,7 +136,8 @@ def _log_density(form: Array, origin: Array, constant: float, rows: Array, first
     half = out.dtype.type(0.5)
     for i in range(len(out)):
         out[i] = constant
-    for row in form:
+    for a in range(len(form)):
+        row = form[a]
         offset = row[0]
         for j in range(len(origin)):
             offset += row[1 + j] * origin[j]

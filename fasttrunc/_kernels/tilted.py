@@ -182,9 +182,9 @@ def _draw_block(q: Plan, seed: np.uint64, block: int, w: TiltedScratch) -> None:
         if done and (top < q.rank or end > len(w.e)):
             matmul(earlier, w.z[1 : done + 1], w.means[: end - top])
         else:
-            for mean in w.means[: end - top]:
+            for j in range(end - top):
                 for i in range(lanes):
-                    mean[i] = 0
+                    w.means[j, i] = 0
         for j in range(top, end):
             _add_rows(recent[j - top, : min(j, width) - done], w.z[done + 1 :], w.means[j - top])
             if q.kinds[j] == TESTED:

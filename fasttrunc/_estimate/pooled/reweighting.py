@@ -13,7 +13,7 @@ import numpy as np
 from ..._base.types import Array
 from ..._integrate.pool.coverage import HitSample
 from ..._integrate.pool.hits import GROUPS, HitPool, Places
-from ..._kernels.many import whitened
+from ..._kernels.many import exponentiate, whitened
 from ..boundary import FLOOR, SURE, Margin
 from ..by_moments.features import every_feature
 from .judgement import DOUBT, LEVERAGE, ONE_HIT, Judgement, fewest_hits, sharpened
@@ -177,7 +177,8 @@ class Reweighting:
             for first in range(0, len(terms), len(weights)):
                 some = slice(first, first + len(weights))
                 own = np.matmul(terms[some], self._columns[group], out=weights[: len(terms[some])])
-                np.matmul(np.exp(own, out=own), self._hits[group], out=sums[group, some])
+                exponentiate(own)
+                np.matmul(own, self._hits[group], out=sums[group, some])
         return sums[..., :-1].swapaxes(0, 1).astype(np.float64)
 
     def _in_sample(self, steps: Array) -> tuple[Array, Array]:
