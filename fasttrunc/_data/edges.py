@@ -1,4 +1,4 @@
-"""Rows that lie exactly on a region's edge, as rounded or clipped values do. Each data set has a span of the rows."""
+"""Rows that lie exactly on a region's edge, as rounded or clipped values do."""
 
 from collections.abc import Callable
 
@@ -7,11 +7,6 @@ import numpy as np
 from .._base.types import Array
 
 _ROWS, _VALUES = 256, 8192  # the sample of one set has at least so many
-
-
-def evenly(spans: Array, count: int) -> Array:
-    """The positions of so many rows of each data set, spread evenly over its span."""
-    return spans[:, :1] + (spans[:, 1:] - spans[:, :1]) * np.arange(count) // count
 
 
 def on_edge(contains: Callable[[Array], Array], x: Array, sd: Array, moved: int) -> Array:

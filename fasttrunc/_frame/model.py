@@ -21,6 +21,7 @@ from .._base.types import Array, Real
 
 WIDE = 128  # directions, above which products of matrices outweigh all other work
 _RIDGE = 1e-4  # for columns that are nearly parallel
+_LEAST = 1e-300  # a precision whose inverse is still finite
 _SINGLE_RANGE = 1e20  # float32 serves scales between this and its inverse
 _SINGLE_THINNEST = 1e-6  # and correlation matrices whose least eigenvalue is above this
 
@@ -133,10 +134,13 @@ class Model:
         """With the same mean, and every standard deviation multiplied by `spread`."""
         return replace(self, nu=self.nu / spread**2, t=self.t / spread**2)
 
-    def with_natural(self, nu: Array, precision: Array, floor: float = 1e-300) -> "Model":
+    def with_natural(self, nu: Array, precision: Array, floor: float = _LEAST) -> "Model":
         """Take new parameters, given in this frame, and rotate to suit them."""
         t, vectors = (part.astype(np.float64, copy=False) for part in la.eigh(precision))
-        t = np.maximum(t, floor)
+        return self._rotated(nu, np.maximum(t, floor), vectors)
+
+    def _rotated(self, nu: Array, t: Array, vectors: Array) -> "Model":
+        """Likewise, from the precision's eigenvalues and eigenvectors."""
         nu = nu @ vectors
         order = np.argsort(-_divergence(nu, np.maximum(t, 1e-200)), kind="stable")
         vectors = vectors[:, order]
@@ -162,10 +166,9 @@ class Model:
         factor = np.linalg.cholesky((cov + ridge * np.eye(self.rank)) / (1 + ridge))
         # A thin region's precisions can span 10¹⁶. Eigenvalues would lose the least, and singular values keep it.
         _, roots, turn = np.linalg.svd(np.sqrt(self.t)[:, None] * factor)
-        factor = factor @ turn.T
         target = None if self.target is None else _mapped(self.target, mean, np.linalg.inv(factor))
         frame = Model.standard(self.to_x(mean), self.colour @ factor, target)
-        return frame.with_natural((self.nu - self.t * mean) @ factor, np.diag(roots * roots))
+        return frame._rotated((self.nu - self.t * mean) @ factor, np.maximum(roots[::-1] ** 2, _LEAST), turn[::-1].T)
 
     def bridge_to(self, other: "Model") -> Array:
         """The matrix that carries ỹ from this frame to another."""

@@ -14,7 +14,6 @@ import numpy as np
 from .._base import linalg as la
 from .._base.runtime import Runner
 from .._base.types import Array
-from .._data.edges import evenly
 from .._data.scan import Block
 from .._estimate.by_moments.features import every_feature
 from .._estimate.by_moments.reduced_fit import MomentProblem, fit_moments
@@ -95,7 +94,7 @@ class Summaries(NamedTuple):
     def witnesses(self) -> Array:
         """Of shape (sets, rows, d)."""
         stack = self.stack
-        return stack.block.x[evenly(stack.spans, _WITNESSES if len(stack.block.x) else 0)]
+        return stack.block.x[stack.evenly(_WITNESSES if len(stack.block.x) else 0)]
 
     def taken(self, kept: Array) -> "Summaries":
         """Only the sets that this mask keeps."""

@@ -10,7 +10,7 @@ import numpy as np
 from .._base.types import Array
 from .._data import containers
 from .._data.companions import Companions
-from .._data.edges import edge_sample, evenly, on_edge
+from .._data.edges import edge_sample, on_edge
 from .._data.findings import edge_warning, flags_warning
 from .._data.scan import Block
 from .._frame.least_squares import least_squares, second_moments
@@ -69,11 +69,15 @@ class Stack(NamedTuple):
         own = self.which[kept], self.spans[kept], self.moments.taken(kept), self.dropped[kept], self.rows[kept]
         return Stack(*own, self.block, self.companions, self.caution, self.portable)
 
+    def evenly(self, count: int) -> Array:
+        """The positions of so many rows of each set, spread evenly over it."""
+        return self.spans[:, :1] + (self.sizes[:, None] * np.arange(count)) // count
+
     @property
     def examples(self) -> Array:
         """A few rows of each set."""
         x = self.block.x
-        return x[evenly(self.spans, _EXAMPLES)] if len(x) else np.empty((len(self.which), 0, x.shape[1]))
+        return x[self.evenly(_EXAMPLES)] if len(x) else np.empty((len(self.which), 0, x.shape[1]))
 
 
 def runs_of(sets: DataSets, width: int) -> list[range]:
@@ -217,7 +221,7 @@ def asked(view: View, stack: Stack, moved: int) -> tuple[Strays, Array]:
     if view.soft:
         log_chance = np.add.reduceat(np.log(answers) if weights is None else weights * np.log(answers), firsts)
     sd = np.sqrt(np.where(finite[:, None], stack.moments.cov.diagonal(0, 1, 2), 0))
-    some = x[evenly(stack.spans, min(_EDGE_SAMPLE, int(stack.sizes.max())))]
+    some = x[stack.evenly(min(_EDGE_SAMPLE, int(stack.sizes.max())))]
     for s in np.flatnonzero(on_edge(view.contains, some, sd[:, None], moved).any(1) & ~strays.outside):
         rows = slice(*stack.spans[s])
         own = None if weights is None else weights[rows]

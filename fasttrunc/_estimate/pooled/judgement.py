@@ -69,7 +69,7 @@ class Judgement:
             reached = point.theta + likelihood.step(white @ (point.score @ white))
             value, vector = la.least_eigenpair(-reached[1:, 1:])
             weakest = likelihood.vector(bordered(0.0, 0 * vector, 2 * vector * vector[:, None])) @ white
-            self.margin = Margin(value, float(weakest.dot(weakest)), point.least, FLOOR)
+            self.margin = Margin(value, float(weakest @ weakest), point.least, FLOOR)
             axes.append(weakest)
         elif likelihood.count:
             axes.append(point.gradient @ white)

@@ -16,6 +16,7 @@ from ..._integrate.pool.hits import GROUPS, HitPool, Places
 from ..._kernels.many import exponentiate, whitened
 from ..boundary import FLOOR, SURE, Margin
 from ..by_moments.features import every_feature
+from .ascent import Metric
 from .judgement import DOUBT, LEVERAGE, ONE_HIT, Judgement, fewest_hits, sharpened
 from .pool_fit import NEAR
 
@@ -54,7 +55,7 @@ class Reweighting:
         self._features = features = every_feature(pool.frame.rank)
         self._centre = features.of_steps(weighed.moments)
         centred = self._statistics(pool.hits.points) - self._centre
-        self._white = whitened(((centred.T * weighed.weights) @ centred)[None])[0][0].T
+        self._white = Metric.of((centred.T * weighed.weights) @ centred).white
         self._colour = np.linalg.inv(self._white)
 
         groups = pool.groups
