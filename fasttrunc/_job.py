@@ -22,9 +22,9 @@ from ._estimate.by_moments.reduced_fit import MomentProblem, fit_moments
 from ._estimate.by_rows.fitted import Fitted
 from ._estimate.by_rows.records import RowProblem
 from ._estimate.by_rows.row_fit import estimate
-from ._estimate.count import CHANCE, Counted, RowsAlone
+from ._estimate.count import CHANCE, Counted
 from ._estimate.family import Family
-from ._estimate.outcome import StoppingRule, Verdict
+from ._estimate.outcome import Outcome, StoppingRule, Verdict
 from ._estimate.record import record_of_normal
 from ._frame.model import Model
 from ._frame.row_frame import true_cov
@@ -154,9 +154,7 @@ class Job:
                 record=record_of_normal(slopes, model.nu, model.t, measured.information, problem.family)
             )
         if problem.n_outside is not None:
-            source = outcome.last.quadratic if outcome.last else measured
-            log_odds, alone = (source.log_odds, source.alone) if source else (math.nan, None)
-            ending = _with_count(ending, data.n, problem.n_outside, log_odds, alone)
+            ending = _with_count(ending, data.n, _counted(outcome, data.n, problem.n_outside))
         return ending, self._distribution(problem, MeanAndCov(mean, cov), found)
 
     def _by_rows(self, problem: Problem, calls: int = 0) -> FitResult:
@@ -194,7 +192,8 @@ class Job:
                 "be singular. Its standard errors are only a rough guide there. Are the errors overstated?"
             )
         if n_outside is not None:
-            ending = _with_count(ending, self.rule.n, n_outside, math.nan, found.alone)
+            discord = found.alone.discord(self.rule.n, n_outside, ending.mc_error) if found.alone else math.nan
+            ending = _with_count(ending, self.rule.n, Counted(n_outside, math.nan, discord))
         return ending, found.coef, found.cov
 
     def _ended(self, verdict: Verdict, calls: float) -> Ending:
@@ -223,9 +222,18 @@ def _warn_of_rows(reader: Reader, scan: Scan, outcomes: Names) -> None:
         caution(flags[0] or flags[1] or pile_warning(scan.census.piles, outcomes))
 
 
-def _with_count(ending: Ending, n: float, n_outside: float, log_odds: float, alone: RowsAlone | None) -> Ending:
+def _counted(outcome: Outcome[Model], n: float, n_outside: float) -> Counted:
+    if outcome.measured:
+        return Counted(n_outside, outcome.measured.log_odds, outcome.measured.discord)
+    if outcome.last is None:
+        return Counted(n_outside, math.nan)
+    last = outcome.last.quadratic
+    discord = last.alone.discord(n, n_outside, outcome.error) if last.alone else math.nan
+    return Counted(n_outside, last.log_odds, discord)
+
+
+def _with_count(ending: Ending, n: float, counted: Counted) -> Ending:
     """A fit that has converged may yet have failed to explain its count."""
-    counted = Counted(n_outside, log_odds, alone.discord(n, n_outside, ending.mc_error) if alone else math.nan)
     if ending.status == "converged" and not ending.reason and counted.discord > CHANCE:
         ending = ending._replace(reason=counted.disagreement(n))
     return ending._replace(counted=counted)

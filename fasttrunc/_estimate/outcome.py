@@ -1,12 +1,12 @@
 """What a solver is asked for, and what it returns."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, Literal, NamedTuple
 
 from .._base.types import Array
 from .._integrate.interface import LogMass
-from .count import RowsAlone
 from .objective import Move, P
 
 Status = Literal["converged", "boundary", "budget"]
@@ -55,8 +55,8 @@ class Measured(NamedTuple):
 
     information: Array  # one row's, along every feature of the estimate's own frame
     mass: LogMass
-    log_odds: float  # of the mass, if the lost rows were counted
-    alone: RowsAlone | None  # likewise
+    log_odds: float = math.nan  # as in `Counted`, if the lost rows were counted
+    discord: float = math.nan  # likewise
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,13 +7,16 @@ columns. In a frame that whitens the data, where u has the covariance V,
     gain = [[termsᵀ, the coefficients of u], [0, B·V]].
 """
 
-from typing import NotRequired, TypedDict
+from typing import NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 
 from .._base import linalg as la
 from .._base.types import Array
+from .._frame.least_squares import LeastSquares
 from .family import Family
+
+_ROUNDING = 2.5e-14  # the share of a variance that rounding leaves of an outcome which u explains
 
 
 class Record(TypedDict):
@@ -29,15 +32,48 @@ class Record(TypedDict):
     loglik_error: NotRequired[float]
 
 
-def record_of_normal(slopes: Array, nu: Array, t: Array, information: Array, family: Family) -> Record:
-    """For rows that share the normal (ν, t) of a `Model`. The information is along every feature of its frame."""
-    k, r = slopes.shape
-    gain = np.zeros((1 + k, 1 + r))
-    gain[0, 0] = 1
-    gain[0, 1:] = nu / t
-    gain[1:, 1:] = slopes / t
-    free = family.among_features(r)
+def record_of(slopes: Array, gain: Array, information: Array, family: Family = Family.BOTH) -> Record:
+    """From one row's information along every parameter. Only a normal with no predictors may have a known part."""
+    free = family.among_features(slopes.shape[1])
     found = la.definite_inverse(information[free, free].astype(np.float64))
     inverse = np.zeros(information.shape)
     inverse[free, free] = np.nan if found is None else found
-    return Record(size=r, free=family.value, gain=gain, inverse=inverse, slopes=slopes)
+    return Record(size=slopes.shape[1], free=family.value, gain=gain, inverse=inverse, slopes=slopes)
+
+
+def record_of_normal(slopes: Array, nu: Array, t: Array, information: Array, family: Family) -> Record:
+    """For rows that share the normal (ν, t) of a `Model`. The information is along every feature of its frame."""
+    return record_of(slopes, _gain(np.ones((1, 1)), (nu / t)[None], slopes / t), information, family)
+
+
+class Fits(NamedTuple):
+    """A stack of estimates, with what their records are made of. Every field has a first axis for the data sets."""
+
+    coef: Array
+    cov: Array
+    rest: Array  # the covariance of what u leaves of the outcomes
+    slopes: Array
+    gain: Array
+    information: Array  # one row's
+
+    @classmethod
+    def of(cls, plain: LeastSquares, slopes: Array, change: Array, cov: Array, information: Array) -> "Fits":
+        """From the fits of u, which least squares takes to be N(0, I): the `change` in its coefficients, and V."""
+        across = slopes.swapaxes(1, 2)
+        rest = plain.cov - slopes @ across
+        variances = np.einsum("saa->sa", rest)
+        variances[variances < _ROUNDING * plain.cov.diagonal(0, 1, 2)] = 0
+        moves = slopes @ cov
+        whole = rest + moves @ across
+        whole = (whole + whole.swapaxes(1, 2)) / 2
+        return cls(plain.coef + change @ across, whole, rest, slopes, _gain(plain.terms, change, moves), information)
+
+
+def _gain(terms: Array, coef: Array, moves: Array) -> Array:
+    """The matrix above, or a stack of them."""
+    p, r = coef.shape[-2:]
+    gain = np.zeros((*coef.shape[:-2], p + moves.shape[-2], p + r))
+    gain[..., :p, :p] = terms.swapaxes(-1, -2)
+    gain[..., :p, p:] = coef
+    gain[..., p:, p:] = moves
+    return gain

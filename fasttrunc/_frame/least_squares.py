@@ -3,13 +3,28 @@
 The moments are those of one data set, or have a first axis for many. The slopes of one must not be collinear.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import lapack
 
 from .._base import linalg as la
 from .._base.types import Array
 from .._data.scan import Sums
-from .._kernels.many import LeastSquares, SetMoments, whitened
+from .._kernels.many import SetMoments, whitened
+
+
+class LeastSquares(NamedTuple):
+    """The ordinary regression of k outcomes on p terms. A mean is a regression on one."""
+
+    n: Array
+    coef: Array  # (p, k)
+    cov: Array  # (k, k): of the residuals
+    terms: Array  # (p, p): as in `whitened_terms`
+
+    def taken(self, which: Array | None) -> "LeastSquares":
+        """Of some of the sets. With None, one set becomes a stack of one."""
+        return LeastSquares(*(field[which] for field in self))
 
 
 def second_moments(sums: Sums | SetMoments, intercept: bool) -> Array:
@@ -37,16 +52,16 @@ def least_squares(sums: Sums | SetMoments, slopes: int, k: int, intercept: bool)
     explained = terms[..., intercept:, intercept:] @ moments[..., :slopes, outcomes]
     along_terms = np.concatenate([sums.mean[..., None, outcomes]] * intercept + [explained], -2)
     residual = moments[..., outcomes, outcomes] - explained.swapaxes(-1, -2) @ explained
-    return LeastSquares(np.asarray(sums.n), terms.swapaxes(-1, -2) @ along_terms, residual, (terms * terms).sum(-2))
+    return LeastSquares(np.asarray(sums.n), terms.swapaxes(-1, -2) @ along_terms, residual, terms)
 
 
-def ordinary_fit(sums: Sums, slopes: int, k: int, intercept: bool) -> tuple[Array, Array]:
-    """One set's coefficients, and the covariance of its residuals. What only rounding leaves of those is zero."""
+def ordinary_fit(sums: Sums, slopes: int, k: int, intercept: bool) -> LeastSquares:
+    """Of one set. What only rounding leaves of its residuals is zero."""
     plain = least_squares(sums, slopes, k, intercept)
     sd = np.sqrt(second_moments(sums, intercept).diagonal()[slopes : slopes + k])
     shares, vectors = la.eigh(plain.cov / np.maximum(sd * sd[:, None], 1e-300))
     if shares[0] > la.COLLINEAR:
-        return plain.coef, plain.cov
+        return plain
     half = vectors * np.sqrt(np.where(shares > la.COLLINEAR, shares, 0))
     half *= (sd * ((half * half).sum(1) > la.COLLINEAR))[:, None]
-    return plain.coef, half @ half.T
+    return plain._replace(cov=half @ half.T)

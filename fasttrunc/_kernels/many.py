@@ -152,35 +152,22 @@ def count_strays(u: Array, weights: Array, spans: Array, ends: Array, sd: Array,
                 out.edge_weight[s] += weights[spans[s, 0] + i] if len(weights) else 1.0
 
 
-class LeastSquares(NamedTuple):
-    """Each set's ordinary regression of k outcomes on p terms. A mean is a regression on one."""
+class SetRecords(NamedTuple):
+    """The fields of `Fits` that give the standard errors, and the form of their `Parameters`."""
 
-    n: Array
-    coef: Array  # (sets, p, k)
-    cov: Array  # (sets, k, k): of the residuals
-    leverage: Array  # (sets, p): the diagonal of the inverse of the terms' mean squares
-
-    def taken(self, which: Array | slice) -> "LeastSquares":
-        """Of some of the sets."""
-        return LeastSquares(self.n[which], self.coef[which], self.cov[which], self.leverage[which])
-
-
-class CutFits(NamedTuple):
-    """Each set's fit in the r directions u that are cut. They whiten the residuals of its least squares."""
-
-    slopes: Array  # (sets, k, r): of the outcomes on u
-    change: Array  # (sets, p, r): the coefficients of u, less those of least squares
-    cov: Array  # (sets, r, r)
-    modes: Array  # (sets, modes, p + r, r): independent errors in `change` and `cov`, each of one standard error
-    inflation: Array  # (sets,): the factor by which the simulation raises every variance
-
-
-class SetEstimates(NamedTuple):
-    """For all k outcomes."""
-
-    coef: Array
-    coef_se: Array
     cov: Array
+    rest: Array
+    gain: Array
+    errors: Array  # (sets, modes, parameters): steps whose squares add up to the inverse of the information
+    scale: Array  # (sets,): from one row's inverse information to a variance
+    pairs: Array
+    sizes: Array  # `Parameters.scale`
+
+
+class SetErrors(NamedTuple):
+    """The standard errors of each set."""
+
+    coef_se: Array
     cov_se: Array
     corr_se: Array
 
@@ -194,59 +181,55 @@ def _trace(c: tuple[float, float, float], r: tuple[float, float, float], z: tupl
     return aa * z[0] + 2 * ab * z[1] + bb * z[2]
 
 
-@kernel
-def complete_sets(plain: LeastSquares, cut: CutFits, out: SetEstimates, images: Array, diagonals: Array) -> None:
-    """Given u, the outcomes are an ordinary regression with the slopes B and a residual covariance R.
+@helper
+def _stepped(sets: SetRecords, step: Array, vector: Array, out: Array) -> None:
+    """Θ·vector, for the step Θ that has these parameters."""
+    for j in range(len(out)):
+        out[j] = 0.0
+    for j in range(len(step)):
+        left, right, entry = sets.pairs[0, j], sets.pairs[1, j], step[j] * sets.sizes[j]
+        out[left] += entry * vector[right]
+        out[right] += entry * vector[left]
 
-    So coef = least squares + change·Bᵀ, and Σ = R + B·V·Bᵀ, where V is the covariance of u.
-    The errors in B, in R and in the fit of u are independent.
+
+@kernel
+def standard_errors(sets: SetRecords, out: SetErrors, images: Array, diagonals: Array) -> None:
+    """Given u, the outcomes are an ordinary regression with the slopes B and a residual covariance R, the `rest`.
+
+    So Σ = R + B·V·Bᵀ, where V is the covariance of u. The errors in B, in R and in the fit of u are independent.
     With Q = B·V²·Bᵀ, the first two give tr(CΣ) the variance 2·tr(CRC(R + 2Q))/n.
 
-    `images` has the shape (modes + 1, k, r), and `diagonals` (modes + 2, k).
+    `images` has the shape (modes, p + r), and `diagonals` (modes + 1, k).
     """
-    _, p, k = plain.coef.shape
-    modes, r = cut.modes.shape[1], cut.cov.shape[1]
-    for s in range(len(plain.n)):
-        slopes, n, inflation = cut.slopes[s], plain.n[s], cut.inflation[s]
+    _, p, k = out.coef_se.shape
+    modes = len(images)
+    for s in range(len(sets.scale)):
+        cov, rest, gain, scale = sets.cov[s], sets.rest[s], sets.gain[s], sets.scale[s]
         for a in range(k):
-            for m in range(modes + 1):
-                matrix = cut.modes[s, m, p:] if m < modes else cut.cov[s]
-                for j in range(r):
-                    images[m, a, j] = dot(matrix[j], slopes[a])
-                diagonals[m, a] = dot(images[m, a], slopes[a])
-            rest = plain.cov[s, a, a] - dot(slopes[a], slopes[a])
-            rest = rest if rest > _ROUNDING * plain.cov[s, a, a] else 0.0
-            out.cov[s, a, a] = rest + diagonals[modes, a]
-            diagonals[modes, a] = rest
-            diagonals[modes + 1, a] = rest + 2 * dot(images[modes, a], images[modes, a])
+            for m in range(modes):
+                _stepped(sets, sets.errors[s, m], gain[p + a], images[m])
+                diagonals[m, a] = dot(images[m], gain[p + a])
+            diagonals[modes, a] = rest[a, a] + 2 * dot(gain[p + a], gain[p + a])
 
             for i in range(p):
-                change = cut.change[s, i]
-                out.coef[s, i, a] = plain.coef[s, i, a] + dot(change, slopes[a])
-                variance = rest * (plain.leverage[s, i] + dot(change, change)) / n
+                variance = rest[a, a] * dot(gain[i], gain[i])
                 for m in range(modes):
-                    variance += dot(cut.modes[s, m, i], slopes[a]) ** 2
-                out.coef_se[s, i, a] = math.sqrt(inflation * variance)
+                    variance += dot(images[m], gain[i]) ** 2
+                out.coef_se[s, i, a] = math.sqrt(scale * variance)
 
             for b in range(a + 1):
-                between = plain.cov[s, a, b] - dot(slopes[a], slopes[b]) if b < a else rest
-                value = out.cov[s, a, b] = out.cov[s, b, a] = between + dot(images[modes, a], slopes[b])
-                own = rest, between, diagonals[modes, b]
-                wider = (
-                    diagonals[modes + 1, a],
-                    between + 2 * dot(images[modes, a], images[modes, b]),
-                    diagonals[modes + 1, b],
-                )
-                unit = 1 / (math.sqrt(out.cov[s, a, a]) * math.sqrt(out.cov[s, b, b]))
-                slope = -value * unit / (2 * out.cov[s, a, a]), unit / 2, -value * unit / (2 * out.cov[s, b, b])
-                of_cov = 2 * _trace((0.0, 0.5, 0.0), own, wider) / n
-                of_corr = 2 * _trace(slope, own, wider) / n
+                own = rest[a, a], rest[a, b], rest[b, b]
+                wider = diagonals[modes, a], rest[a, b] + 2 * dot(gain[p + a], gain[p + b]), diagonals[modes, b]
+                unit = 1 / (math.sqrt(cov[a, a]) * math.sqrt(cov[b, b]))
+                slope = -cov[a, b] * unit / (2 * cov[a, a]), unit / 2, -cov[a, b] * unit / (2 * cov[b, b])
+                of_cov = 2 * _trace((0.0, 0.5, 0.0), own, wider)
+                of_corr = 2 * _trace(slope, own, wider)
                 for m in range(modes):
-                    moved = dot(images[m, a], slopes[b])
+                    moved = dot(images[m], gain[p + b])
                     of_cov += moved * moved
                     of_corr += (slope[0] * diagonals[m, a] + unit * moved + slope[2] * diagonals[m, b]) ** 2
-                out.cov_se[s, a, b] = out.cov_se[s, b, a] = math.sqrt(inflation * of_cov)
-                out.corr_se[s, a, b] = out.corr_se[s, b, a] = math.sqrt(inflation * max(of_corr, 0.0)) if b < a else 0.0
+                out.cov_se[s, a, b] = out.cov_se[s, b, a] = math.sqrt(scale * of_cov)
+                out.corr_se[s, a, b] = out.corr_se[s, b, a] = math.sqrt(scale * max(of_corr, 0.0)) if b < a else 0.0
 
 
 @kernel

@@ -1,6 +1,5 @@
 """Data sets that are cut along one direction, or have one censored outcome. They go through the compiled solvers."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,21 +8,21 @@ from .._base.types import Array
 from .._data.cells import PILE, Boxes, Piles
 from .._data.findings import pile_warning
 from .._data.scan import Block
-from .._estimate.boundary import EXACT_FLOOR
-from .._estimate.by_rows.one_outcome import AT_ONCE, Direction, OneOutcome, highest_of_two, solved
-from .._estimate.count import CHANCE, deviance
+from .._estimate.by_moments.on_line import LineFits, counted_lines, matched_lines
+from .._estimate.by_rows.one_outcome import AT_ONCE, Direction, highest_of_two, solved
+from .._estimate.one_cut import Projected
 from .._frame.view import View
 from .._integrate.line import profiles
 from .._kernels.censored import CensoredRows
 from .._kernels.census import BELOW, BETWEEN, EXACT, MISSING
-from .._kernels.many import CutFits, LeastSquares, count_strays, whitened
+from .._kernels.many import count_strays
 from .._kernels.one_outcome import CensoredSets
-from .._kernels.profiles import SETTLED, Profile
+from .._kernels.profiles import Profile
 from .._regions.region import Region
 from .._regions.shapes import Box
 from .plan import ManyPlan
-from .solved import MAXIMUM, Parts, Solved
-from .stack import Stack, asked, cautions_of, completed, least_squares_of, no_strays
+from .solved import Parts, Solved
+from .stack import Stack, asked, cautions_of, least_squares_of, no_strays
 
 _MOST_WORK = 2e8  # multiply-adds in one pass over a set's rows: a kernel that takes longer would hold off Ctrl-C
 
@@ -92,44 +91,6 @@ def _of_boxes(plan: ManyPlan, regions: list[Region]) -> LineCuts | None:
     return LineCuts(along, ends[np.arange(len(boxes)), column])
 
 
-class Projected(NamedTuple):
-    """The sets of a stack, with their least squares along one direction u each."""
-
-    stack: Stack
-    plain: LeastSquares
-    loglik: Array  # of the least squares, less that of u
-    along: Array
-    coef: Array  # of u
-    sd: Array  # of its residuals
-    slopes: Array  # of the outcomes on u, for one sd
-
-    @classmethod
-    def of(cls, plan: ManyPlan, stack: Stack, along: Array) -> tuple["Projected", Array]:
-        """With a mask of the sets that are sound."""
-        plain, loglik, sound = least_squares_of(plan, stack.moments)
-        image = np.einsum("sab,sb->sa", plain.cov, along)
-        sd = np.sqrt(np.einsum("sa,sa->s", image, along))
-        loglik += plain.n * (np.log(sd) + (math.log(2 * math.pi) + 1) / 2)
-        coef = np.einsum("sia,sa->si", plain.coef, along)
-        return cls(stack, plain, loglik, along, coef, sd, image / sd[:, None]), sound & (sd > 0)
-
-    def taken(self, kept: Array) -> "Projected":
-        """Only the sets that this mask keeps."""
-        if kept.all():
-            return self
-        arrays = self.loglik, self.along, self.coef, self.sd, self.slopes
-        return Projected(self.stack.taken(kept), self.plain.taken(kept), *(each[kept] for each in arrays))
-
-    def solved(
-        self, change: Array, variance: Array, modes: Array, loglik: Array, each: Parts, cautions: dict[int, str]
-    ) -> Solved:
-        """From the fit of u in its standard units, as in `CutFits`, and the log-likelihood of u in its own."""
-        cut = CutFits(
-            self.slopes[..., None], change[..., None], variance[:, None, None], modes[..., None], np.ones(len(loglik))
-        )
-        return Solved.of(self.stack, completed(self.plain, cut), self.loglik + loglik, each, cautions)
-
-
 def by_kernels(plan: ManyPlan, intervals: LineCuts, counts: Array | None, stack: Stack) -> list[Solved]:
     """Those sets of a whole stack that the kernels settle. All that is unusual is left to a set's own fit."""
     design, block = plan.design, stack.block
@@ -137,7 +98,8 @@ def by_kernels(plan: ManyPlan, intervals: LineCuts, counts: Array | None, stack:
     if block.boxes and k > 1:
         return []
     along, ends = intervals.of_sets(stack.which)
-    projected, sound = Projected.of(plan, stack, along)
+    plain, log_volume, sound = least_squares_of(design, stack.moments)
+    projected = Projected.of(plain, log_volume, along)
     u = _values(block.x[:, slopes : slopes + k], intervals.along if len(intervals.along) == 1 else along, stack)
     if intervals.view:
         strays = asked(intervals.view, stack, slopes + k)[0]
@@ -146,27 +108,27 @@ def by_kernels(plan: ManyPlan, intervals: LineCuts, counts: Array | None, stack:
         judged = np.where(block.boxes.low[:, 0] < block.boxes.high[:, 0], np.nan, u) if block.boxes else u
         if np.isfinite(intervals.ends).any():
             count_strays(judged, stack.weights, stack.spans, ends, projected.sd, strays)
-    sound &= ~strays.outside
+    sound &= (projected.sd > 0) & ~strays.outside
     cautions = cautions_of(stack, strays)
-    lost = None if counts is None else counts[stack.which]
+    lost = np.full(len(sound), np.nan) if counts is None else counts[stack.which]
 
     if plan.regression or block.boxes:
-        sound &= (stack.sizes <= AT_ONCE) & (stack.sizes * (slopes + 2) ** 2 < _MOST_WORK)
-        if lost is not None:
-            sound &= np.isnan(lost)
-        if k > 1:  # the results of several outcomes are stored along the direction that is cut
-            sound &= np.isfinite(ends).any(1)
-        return _by_rows(plan, projected.taken(sound), u, ends[sound], intervals.view, cautions)
+        sound &= (stack.sizes <= AT_ONCE) & (stack.sizes * (slopes + 2) ** 2 < _MOST_WORK) & np.isnan(lost)
+        if not sound.any():
+            return []
+        return [_by_rows(plan, stack.taken(sound), projected.taken(sound), u, ends[sound], intervals, cautions)]
+
     sound &= (ends[:, 0] < projected.coef[:, 0]) & (projected.coef[:, 0] < ends[:, 1])
-    if lost is None:
-        return _by_intervals(projected.taken(sound), ends[sound], cautions)
-    # Between two ends, a count of most of the rows can give the likelihood several maxima.
-    finite = np.isfinite(ends).sum(1)
-    counted = sound & (lost >= 0) & (lost < np.where(finite == 1, np.inf, stack.moments.n)) & (finite > 0)
-    counted &= stack.dropped == 0
-    sound &= np.isnan(lost)
-    found = _by_intervals(projected.taken(sound), ends[sound], cautions)
-    return found + _with_counts(projected.taken(counted), ends[counted], lost[counted], cautions)
+    parts = []
+    if (kept := sound & np.isnan(lost)).any():
+        profile = profiles.of_intervals(ends[kept], np.arange(np.count_nonzero(kept) + 1))
+        parts.append(by_profile(stack.taken(kept), projected.taken(kept), profile, {}, cautions))
+    if (kept := sound & (lost >= 0) & (stack.dropped == 0)).any():
+        sets = projected.taken(kept)
+        found = counted_lines((ends[kept] - sets.coef) / sets.sd[:, None], sets.plain.n, lost[kept])
+        each = {"lost": lost[kept], "log_odds": found.log_odds, "discord": found.discord}
+        parts.append(_of_lines(stack.taken(kept), sets, found, each, cautions))
+    return parts
 
 
 def _values(y: Array, along: Array, stack: Stack) -> Array:
@@ -181,84 +143,31 @@ def _values(y: Array, along: Array, stack: Stack) -> Array:
     )
 
 
-def _by_intervals(sets: Projected, ends: Array, cautions: dict[int, str]) -> list[Solved]:
-    return by_profile(sets, profiles.of_intervals(ends, np.arange(len(ends) + 1)), {}, cautions)
-
-
-def by_profile(sets: Projected, profile: Profile, each: Parts, cautions: dict[int, str]) -> list[Solved]:
+def by_profile(stack: Stack, sets: Projected, profile: Profile, each: Parts, cautions: dict[int, str]) -> Solved:
     """For exact rows that share one normal. The profile of u has a line for each set, or one for all."""
-    if not len(sets.sd):
-        return []
-    centre = np.ascontiguousarray(sets.coef[:, 0])
-    nu, t, length = profiles.matched_normals(profile, centre, sets.sd, EXACT_FLOOR / 2)
-    variance = 1 / t
-    mean = nu * variance
-    normal = centre + sets.sd * mean, sets.sd * np.sqrt(variance)
-    log_mass, middle, spread, skewness, excess = profiles.line_cumulants(profile, *normal)
-    spread /= sets.sd**2
-    # The information is that of y, and of what ½y² leaves after its regression on y.
-    n = sets.plain.n
-    slope = (middle - centre) / sets.sd + skewness * np.sqrt(spread) / 2
-    of_precision = 2 / (spread * np.sqrt(n * (excess + 2 - skewness**2)))
-    modes = np.zeros((len(n), 2, 2))
-    modes[:, 0, 0] = variance / np.sqrt(n * spread)
-    modes[:, 1, 0] = variance * (mean - slope) * of_precision
-    modes[:, 1, 1] = variance * variance * of_precision
-    loglik = -n * (np.log(math.sqrt(2 * math.pi) * normal[1]) + t * (1 + mean * mean) / 2 + log_mass)
-    loglik += np.nan_to_num(each.get("log_chance", 0.0))
-
-    kept = (length < SETTLED) & np.isfinite(modes[:, 1, 0])
-    if not kept.all():
-        sets, each = sets.taken(kept), {name: values[kept] for name, values in each.items()}
-        mean, variance, modes, loglik = mean[kept], variance[kept], modes[kept], loglik[kept]
-    found = sets.solved(mean[:, None], variance, modes, loglik, each, cautions)
-    return [found._replace(boundary=variance > 1 / EXACT_FLOOR)]
+    found = matched_lines(profile, np.ascontiguousarray(sets.coef[:, 0]), sets.sd, sets.plain.n)
+    return _of_lines(stack, sets, found, each, cautions)
 
 
-def _with_counts(sets: Projected, ends: Array, lost: Array, cautions: dict[int, str]) -> list[Solved]:
-    """Two rows with half the weight each have a set's moments, and the compiled solver of censored rows takes those."""
-    count = len(lost)
-    if not count:
-        return []
-    n = sets.plain.n
-    values = np.tile([-1.0, 1.0], count)
-    limits = (ends - sets.coef) / sets.sd[:, None]
-    rows = CensoredRows(np.empty((2 * count, 0)), values, values, np.repeat(n / 2, 2), limits)
-    places = np.arange(count)[:, None] + np.arange(2)
-    found = solved(rows, CensoredSets(2 * places, places, lost), np.tile([0.0, 1.0], (count, 1)), np.empty((count, 0)))
-    mean, sd = found.estimate.T
-    modes, definite = _modes(found)
-
-    # As in `RowsAlone.discord`: the count's deviance, and the score statistic of the rows alone.
-    log_mass, middle, spread, skewness, excess = profiles.interval_cumulants(limits[:, 0], limits[:, 1], mean, sd)
-    first = -middle / np.sqrt(spread)
-    second = (1 + middle**2) / spread - 1 - skewness * first
-    log_odds = np.where(lost > 0, log_mass - np.log(-np.expm1(log_mass)), np.nan)
-    of_rows = first**2 + second**2 / (excess + 2 - skewness**2)
-    discord = n * (deviance(lost / n, log_odds) + of_rows)
-    each = {"lost": lost, "log_odds": log_odds, "discord": discord}
-
-    kept = found.converged & definite & ~(discord > CHANCE)
-    each = {name: values[kept] for name, values in each.items()}
-    loglik = found.loglik - n * np.log(sets.sd)
-    return [sets.taken(kept).solved(mean[kept, None], sd[kept] ** 2, modes[kept], loglik[kept], each, cautions)]
+def _of_lines(stack: Stack, sets: Projected, found: LineFits, each: Parts, cautions: dict[int, str]) -> Solved:
+    fits = sets.fits(found.mean[:, None], found.variance, found.information)
+    loglik = sets.loglik + found.loglik - sets.plain.n * np.log(sets.sd)
+    return Solved.of(stack, fits, loglik, each, cautions, found.settled, found.boundary)
 
 
 def _by_rows(
-    plan: ManyPlan, sets: Projected, u: Array, ends: Array, view: View | None, cautions: dict[int, str]
-) -> list[Solved]:
+    plan: ManyPlan, stack: Stack, sets: Projected, u: Array, ends: Array, cuts: LineCuts, cautions: dict[int, str]
+) -> Solved:
     """For censored rows, or rows with predictors."""
-    stack, block = sets.stack, sets.stack.block
+    block = stack.block
     count, slopes = len(ends), len(plan.design.slopes)
-    if not count:
-        return []
     low, high = (np.array(end[:, 0]) for end in block.boxes[:2]) if block.boxes else (u, u)
     weights = np.ones(len(u)) if block.weights is None else block.weights
     places = np.arange(count)[:, None] + np.arange(2)
     places[~np.isfinite(ends).any(1)] = 0
-    if view:
-        ends, places = Direction(slopes, sets.along[0]).limits(view, block), stack.spans
-    each: Parts = {"along": sets.along, "examples": stack.examples}
+    if cuts.view:
+        ends, places = Direction(slopes, cuts.along[0]).limits(cuts.view, block), stack.spans
+    each: Parts = {"examples": stack.examples}
     kept = np.ones(count, bool)
     if block.boxes:
         each["kinds"] = kinds = _kinds(plan, stack, block.boxes, cautions)
@@ -267,18 +176,11 @@ def _by_rows(
     found = solver(
         CensoredRows(block.x, low, high, weights, np.ascontiguousarray(ends)),
         CensoredSets(stack.spans, places, np.full(count, np.nan)),
-        np.column_stack([sets.coef, sets.sd]),
+        sets.start,
         stack.moments.mean[:, :slopes],
     )
-    modes, definite = _modes(found)
-    kept &= found.converged & definite
-    each |= zip(MAXIMUM, found.maximum, strict=True)
-    each = {name: values[kept] for name, values in each.items()}
-    sets, estimate, modes = sets.taken(kept), found.estimate[kept], modes[kept]
-    modes /= sets.sd[:, None, None]
-    modes[..., -1] /= sets.sd[:, None]
-    change = (estimate[:, :-1] - sets.coef) / sets.sd[:, None]
-    return [sets.solved(change, (estimate[:, -1] / sets.sd) ** 2, modes, found.loglik[kept], each, cautions)]
+    each["log_mass"] = found.log_mass
+    return Solved.of(stack, found.fits(sets), sets.loglik + found.loglik, each, cautions, kept & found.converged)
 
 
 def _kinds(plan: ManyPlan, stack: Stack, boxes: Boxes, cautions: dict[int, str]) -> Array:
@@ -292,17 +194,3 @@ def _kinds(plan: ManyPlan, stack: Stack, boxes: Boxes, cautions: dict[int, str])
             if message := pile_warning(piles, names):
                 cautions.setdefault(int(stack.which[s]), message)
     return found.weights[..., 0]
-
-
-def _modes(found: OneOutcome) -> tuple[Array, Array]:
-    """Independent errors in the coefficients and the variance, and a mask of the sets whose information is definite.
-
-    A step (δ, g) adds sd·δ to the coefficients about their centre, and −2g·sd² to the variance.
-    """
-    modes, pivots = whitened(found.sums.information)
-    sd = found.state.trial[:, -1]
-    modes *= sd[:, None, None]
-    modes[..., -1] *= -2 * sd[:, None]
-    if found.has_intercept:
-        modes[..., 0] -= np.einsum("smj,sj->sm", modes[..., 1:-1], found.state.centre)
-    return modes, pivots > 0

@@ -15,11 +15,11 @@ from .._base import linalg as la
 from .._base.runtime import Runner
 from .._base.types import Array
 from .._data.scan import Block
-from .._estimate.by_moments.features import every_feature
 from .._estimate.by_moments.reduced_fit import MomentProblem, fit_moments
 from .._estimate.family import Family
+from .._estimate.one_cut import ENTROPY, Projected
 from .._estimate.pooled.pool_fit import PoolFit
-from .._estimate.pooled.reweighting import Reweighted, Reweighting
+from .._estimate.pooled.reweighting import Reweighted, Reweighting, reweighted_fits
 from .._frame.model import Model
 from .._frame.subspace import Subspace
 from .._frame.view import View
@@ -29,14 +29,14 @@ from .._integrate.line.one_direction import Line
 from .._integrate.pool.hits import FEW_DIRECTIONS
 from .._integrate.pool.normals import with_ones
 from .._integrate.simulation import Simulation
-from .._kernels.many import ROWS_AT_A_TIME, CutFits, SetMoments, remote_rows, whitened
+from .._kernels.many import ROWS_AT_A_TIME, SetMoments, remote_rows, whitened
 from .._regions.embedding import ActiveSubspace
 from .._regions.probes import probe_edge
 from .._regions.program import MembershipOracle
-from .by_kernel import Projected, by_profile
+from .by_kernel import by_profile
 from .plan import ManyPlan
 from .solved import Solved
-from .stack import Stack, asked, cautions_of, completed, least_squares_of
+from .stack import Stack, asked, cautions_of, least_squares_of
 
 FEWEST = 3  # sets, for which sharing pays
 _LEAST_SHARE = 0.002  # of the sets that are left: an anchor that serves fewer has failed
@@ -67,7 +67,7 @@ class Summaries(NamedTuple):
         """Of the sound sets in a whole stack."""
         d = plan.design.width
         strays, log_chance = asked(view, stack, d)
-        kept = least_squares_of(plan, stack.moments)[2] & ~strays.outside & (stack.block.boxes is None)
+        kept = least_squares_of(plan.design, stack.moments)[2] & ~strays.outside & (stack.block.boxes is None)
         cautions = cautions_of(stack, strays)
         stack = stack.taken(kept)
         count = _WITNESSES if len(stack.block.x) else 0
@@ -194,9 +194,10 @@ class _Anchor:
 
     def _on_line(self, sets: Summaries, line: Line) -> list[Solved]:
         profile, along, offset = line.along(self._space.restrict(np.eye(self._plan.design.width)))
-        projected, _ = Projected.of(self._plan, sets.stack, np.tile(along, (len(sets.log_chance), 1)))
+        plain, log_volume, _ = least_squares_of(self._plan.design, sets.stack.moments)
+        projected = Projected.of(plain, log_volume, np.tile(along, (len(log_volume), 1)))
         each = {"log_chance": sets.log_chance, "examples": sets.stack.examples}
-        return by_profile(projected._replace(coef=projected.coef + offset), profile, each, sets.cautions)
+        return [by_profile(sets.stack, projected._replace(coef=projected.coef + offset), profile, each, sets.cautions)]
 
     def _on_pool(self, sets: Summaries) -> Iterator[Solved]:
         """After each round, the sets that the pool serves worst choose the next draws."""
@@ -254,32 +255,12 @@ class _Anchor:
         return self._completed(sets.taken(served), Reweighted(*(field[served] for field in found))), found.shortfall
 
     def _completed(self, sets: Summaries, found: Reweighted) -> Solved:
-        """A step Θ changes the mean by V·Θ·(1, mean), and the covariance V by V·Θ·V."""
-        moments, r = sets.stack.moments, len(self._origin)
-        plain, loglik, _ = least_squares_of(self._plan, moments)
+        moments = sets.stack.moments
+        plain, log_volume, sound = least_squares_of(self._plan.design, moments)
         images = moments.cov @ self._to_y
-        spread = self._to_y.T @ images
-        white = whitened(spread)[0]
-        precision = -found.theta[:, 1:, 1:]
-        cov = np.linalg.inv(precision)
-        mean = np.einsum("sab,sb->sa", cov, found.theta[:, 0, 1:])
-        shift = mean - (moments.mean @ self._to_y - self._origin)
-        gain = white @ cov
-        left = np.zeros((len(cov), 1, r + 1, r + 1))
-        left[:, 0, 0] = with_ones(mean).T
-        left[:, 0, 1:, 1:] = gain
-        steps = every_feature(r).to_step(found.errors / np.sqrt(moments.n)[:, None, None])
-        modes = left @ steps[..., 1:] @ gain.swapaxes(1, 2)[:, None]
-        error = np.sqrt(moments.n * found.variance)
-        turned = white.swapaxes(1, 2)
-        cut = CutFits(images @ turned, shift[:, None] @ turned, gain @ turned, modes, 1 + error**2)
-
-        relative = precision @ spread
-        distance = np.einsum("sa,sab,sb->s", shift, precision, shift) + relative.trace(0, 1, 2)
-        loglik += moments.n * ((np.linalg.slogdet(relative)[1] + r - distance) / 2 - found.mass[:, 0])
-        each = {"theta": found.theta, "information": found.information, "mass": found.mass, "error": error}
-        each["in_frame"] = self._in_frame(moments)
-        each |= {"lifted": images @ turned @ white, "log_chance": sets.log_chance, "examples": sets.stack.examples}
-        return Solved.of(
-            sets.stack, completed(plain, cut), loglik + np.nan_to_num(sets.log_chance), each, sets.cautions
-        )
+        lifted = np.linalg.solve(self._to_y.T @ images, images.swapaxes(1, 2)).swapaxes(1, 2)
+        fits, gained = reweighted_fits(plain, found.theta, found.information, self._in_frame(moments), lifted)
+        loglik = moments.n * (gained - found.mass[:, 0] - log_volume - len(self._to_y) * ENTROPY)
+        each = {"mass": found.mass, "error": np.sqrt(moments.n * found.variance)}
+        each |= {"log_chance": sets.log_chance, "examples": sets.stack.examples}
+        return Solved.of(sets.stack, fits, loglik, each, sets.cautions, sound)

@@ -14,7 +14,6 @@ from .._data.design import TRUTH, Design
 from .._data.formula_record import FormulaRecord, migrated
 from .._data.keys import as_objects
 from .._display import frames
-from .._distribution import MeanAndCov
 from .._estimate.family import Family
 from .._regions.region import Region
 from .._results.fit_result import FitResult
@@ -26,7 +25,8 @@ from .._stored import State, Stored, read_only
 from .._warnings import ConvergenceWarning, caution, withheld
 from .one_by_one import Alone
 from .plan import ManyPlan
-from .solved import Parts, Setting, Solved, rebuilt
+from .solved import Parts, Solved
+from .stored_parts import Setting, result_at, with_records
 
 STATUSES = np.array(["converged", "boundary", "budget", "invalid"])
 _CONVERGED, _BOUNDARY, _BUDGET, _INVALID = range(4)
@@ -103,8 +103,7 @@ class Results(Stored):
         self._seed = seed
         self._workers = plan.options.workers
         self._parts = [
-            {"which": part.which, "loglik": part.loglik, "each": part.each, "shared": part.shared}
-            | part.estimates._asdict()
+            {"which": part.which, "each": part.each, "shared": part.shared} | part.estimates
             for part in parts
             if len(part.which)
         ]
@@ -153,7 +152,9 @@ class Results(Stored):
 
     @classmethod
     def _from_state(cls, state: State) -> Self:
-        return super()._from_state(state | {"layout": Design(**state["layout"]), "formula": migrated(state["formula"])})
+        layout = Design(**state["layout"])
+        parts = [with_records(part, layout) for part in state["parts"]]
+        return super()._from_state(state | {"layout": layout, "parts": parts, "formula": migrated(state["formula"])})
 
     def __len__(self) -> int:
         return len(self._codes)
@@ -176,12 +177,9 @@ class Results(Stored):
         if i in self._alone:
             return self._alone[i]
         number, place = self._addresses[i]
-        part = self._parts[number]
-        parts = part["shared"] | {name: np.array(values[place]) for name, values in part["each"].items()}
-        estimate = MeanAndCov(part["coef"][place].copy(), part["cov"][place].copy())
         region = self._regions[i % len(self._regions)]
         setting = Setting(self._layout, self._regression, region, self._tol, self._seed + i, self._workers)
-        result = rebuilt(parts, estimate, self._codes[i] == _BOUNDARY, setting)
+        result = result_at(self._parts[number], place, self._codes[i] == _BOUNDARY, setting)
         if isinstance(result, RegressionResult):
             result._formula = self._formula
         return result

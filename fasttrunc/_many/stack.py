@@ -1,6 +1,5 @@
 """The rows of a run of data sets in one table, with each set's moments and least squares."""
 
-import math
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -10,23 +9,14 @@ import numpy as np
 from .._base.types import Array
 from .._data import containers
 from .._data.companions import Companions
+from .._data.design import Design
 from .._data.edges import edge_sample, on_edge
 from .._data.findings import edge_warning, flags_warning
 from .._data.scan import Block
-from .._frame.least_squares import least_squares, second_moments
+from .._frame.least_squares import LeastSquares, least_squares, second_moments
 from .._frame.view import View
 from .._kernels.jit import for_kernels
-from .._kernels.many import (
-    ROWS_AT_A_TIME,
-    CutFits,
-    LeastSquares,
-    SetEstimates,
-    SetMoments,
-    Strays,
-    complete_sets,
-    sum_sets,
-    whitened,
-)
+from .._kernels.many import ROWS_AT_A_TIME, SetMoments, Strays, sum_sets, whitened
 from .._moments import Moments
 from .data_sets import DataSet, DataSets
 from .plan import ManyPlan
@@ -174,26 +164,15 @@ def _of_moments(which: Array, items: Any) -> Stack:
     return Stack(which, np.column_stack([none, none]), moments, none, none, block, Companions())
 
 
-def least_squares_of(plan: ManyPlan, moments: SetMoments) -> tuple[LeastSquares, Array, Array]:
-    """With the log-likelihood of each, and a mask of the sets that have enough rows and no collinear columns."""
-    design = plan.design
+def least_squares_of(design: Design, moments: SetMoments) -> tuple[LeastSquares, Array, Array]:
+    """With the log volume of each, as in `Projected`, and a mask of the sets with enough rows and no collinearity."""
     p, k = len(design.slopes), len(design.outcomes)
-    n = moments.n
-    whites, pivots = whitened(second_moments(moments, design.intercept)[:, : p + k, : p + k])
-    sound = (pivots > _DISTINCT) & (n >= p + k + design.intercept) & np.isfinite(moments.mean).all(1)
-    log_volume = -np.log(whites.diagonal(0, 1, 2)[:, p:]).sum(1)
-    loglik = -n * (log_volume + k * (math.log(2 * math.pi) + 1) / 2)
-    return least_squares(moments, p, k, design.intercept), loglik, sound
-
-
-def completed(plain: LeastSquares, cut: CutFits) -> SetEstimates:
-    """As in `complete_sets`."""
-    count, p, k = plain.coef.shape
-    modes, r = cut.modes.shape[1], cut.cov.shape[1]
-    out = SetEstimates(*np.empty((2, count, p, k)), *np.empty((3, count, k, k)))
-    cut = CutFits(*map(np.ascontiguousarray, cut))
-    complete_sets(plain, cut, out, np.empty((modes + 1, k, r)), np.empty((modes + 2, k)))
-    return out
+    plain = least_squares(moments, p, k, design.intercept)
+    of_outcomes = whitened(plain.cov)[0].diagonal(0, 1, 2)
+    scales = np.hstack([plain.terms.diagonal(0, 1, 2)[:, design.intercept :], of_outcomes])
+    variances = second_moments(moments, design.intercept).diagonal(0, 1, 2)[:, : p + k]
+    sound = (_DISTINCT * variances * scales * scales < 1).all(1) & np.isfinite(moments.mean).all(1)
+    return plain, -np.log(of_outcomes).sum(1), sound & (moments.n >= p + k + design.intercept)
 
 
 def no_strays(count: int) -> Strays:

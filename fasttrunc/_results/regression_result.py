@@ -18,7 +18,7 @@ from .._display.marks import Cells
 from .._distribution import Effort
 from .._estimate.by_rows.fitted import Fitted
 from .._estimate.family import Family
-from .._frame.least_squares import ordinary_fit
+from .._frame.least_squares import LeastSquares, ordinary_fit
 from .._inference.wald import quantile_of
 from .._moments import Moments
 from .._regions.region import Region
@@ -224,7 +224,7 @@ class RegressionResult(Result):
 
     def summary(self) -> str:
         """Return tables of the fit beside ordinary least squares: a string that notebooks show as HTML."""
-        ols, residual = self._least_squares
+        ols, residual = self._least_squares.coef, self._least_squares.cov
         names = list(map(str, self.outcomes))
         ends = self._conf_int(0.95, "coef", "natural", "coef", summary.SHOWN)
         entries = np.indices(ends.shape[:2]).reshape(2, -1)
@@ -266,7 +266,7 @@ class RegressionResult(Result):
             rows = self._examples if data is None else fitted.rows(data)
             name = "data" if data is not None else None if any_hidden(self._cells) else "a few of the rows"
             shown = regression_plot.Shown(rows, Cells(rows[:, fitted.outcomes], rows[:, fitted.outcomes]), name)
-        return regression_plot.draw(fitted, self._least_squares[0], self.status, shown, columns, ax)
+        return regression_plot.draw(fitted, self._least_squares.coef, self.status, shown, columns, ax)
 
     def _check(self, scanned: Scanned, left_out: str) -> Check:
         law = self._plain.distribution if self._plain else None
@@ -293,7 +293,7 @@ class RegressionResult(Result):
         return Fitted(self._layout, self._region, self._data._sums, self.coef, self.cov, self._examples)
 
     @lazy
-    def _least_squares(self) -> tuple[Array, Array]:
+    def _least_squares(self) -> LeastSquares:
         return ordinary_fit(self._fitted.sums, len(self._layout.slopes), len(self.cov), self._layout.intercept)
 
     def __repr__(self) -> str:

@@ -92,6 +92,17 @@ def test_pickles_of_format_4_open():
     np.testing.assert_allclose(pooled.cov_se, exact.cov_se, rtol=0.1)
 
 
+@pytest.mark.parametrize("name", ["floors", "counted", "censored", "two outcomes", "shared"])
+def test_many_results_of_format_4_give_what_they_gave(name):
+    """The file holds each set's covariance of the parameters, log-likelihood and mass, from that release."""
+    results, then = pickle.loads((Path(__file__).parent.parent / "format_4_many.pickle").read_bytes())[name]
+    for opened in results, pickle.loads(pickle.dumps(results)):
+        for own, (cov, loglik, mass) in zip(opened, then, strict=True):
+            sd = np.sqrt(cov.diagonal())
+            np.testing.assert_allclose(own.cov_params() / sd / sd[:, None], cov / sd / sd[:, None], atol=1e-6)
+            assert own.loglik == pytest.approx(loglik, abs=1e-6) and own.mass == pytest.approx(mass, rel=1e-6)
+
+
 def test_a_newer_format_is_refused():
     with pytest.raises(ValueError, match="upgrade"):
         restore("Box", FORMAT + 1, {})

@@ -65,9 +65,13 @@ class Features(Parameters):
         return units[:, self.pairs[0]] * self.scale, units[:, self.pairs[1]], units[None][:0], self.identity
 
     def products(self, moments: Array) -> Array:
-        """The covariance of all the features, if ỹ were normal with mean 0 and these moments (Isserlis, 1918)."""
-        entries = moments.take(self._pairings)
-        return (entries[0] * entries[1] + entries[2] * entries[3]) * self._scales
+        """The covariance of all the features, if ỹ were normal with mean 0 and these moments (Isserlis, 1918).
+
+        The moments may be a stack.
+        """
+        entries = moments.reshape(*moments.shape[:-2], (self.rank + 1) ** 2).take(self._pairings, -1)
+        ac, bd, ad, bc = entries.swapaxes(0, -3)
+        return (ac * bd + ad * bc) * self._scales
 
     @lazy
     def _pairings(self) -> Array:

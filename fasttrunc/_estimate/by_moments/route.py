@@ -30,7 +30,8 @@ from .carried import Carried
 from .counted import CountedObjective
 from .features import CORE
 from .moment_objective import MomentObjective
-from .start import matched, solved_line
+from .on_line import solved_line
+from .start import matched
 from .wide_ellipsoid import solved_ellipsoid
 
 # From so many draws wanted, batches come first. Their control variate saves most calls in a common region, and so many
@@ -73,10 +74,10 @@ def solve(
 
     if auto and (exact := exact_integrator(simulation, start)):
         found = None
-        if family is Family.BOTH and not count:
+        if family is Family.BOTH:
             if isinstance(exact, Line):
-                found = solved_line(start, exact)
-            elif isinstance(exact, Ellipsoids) and start.rank > CORE:
+                found = solved_line(start, exact, rule.n, count)
+            elif isinstance(exact, Ellipsoids) and start.rank > CORE and not count:
                 found = solved_ellipsoid(start, exact, rule.n)
         return found or climbed(exact)
 

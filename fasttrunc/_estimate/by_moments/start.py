@@ -5,20 +5,14 @@ line at a time. Here the moments are known, so nothing iterates: each line is fi
 what that fit adds to N(0, 1), and the model is the data's normal less all the sites. One cut makes it exact.
 """
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
 from ..._base.runtime import product
 from ..._frame.model import Model
-from ..._integrate.interface import LogMass
-from ..._integrate.line.one_direction import Line
-from ..._integrate.line.profiles import line_cumulants, matched_normals, of_intervals
-from ..._kernels.profiles import SETTLED
+from ..._integrate.line.profiles import matched_normals, of_intervals
 from ..._regions.slabs import Slabs
-from ..boundary import BOUNDARY, EXACT_FLOOR
-from ..outcome import Measured, Outcome
 from .features import CORE
 
 # The least precision to start from, relative to the data's. A line alone can ask for none where all together do not.
@@ -57,18 +51,3 @@ def matched(frame: Model, slabs: Slabs) -> Model:
     # Sites that overlap can together take away more precision than there is: go only part of the way.
     share = (1 - np.sqrt(_START_FLOOR)) / (1 - model.t.min())
     return replace(model, nu=share * model.nu, t=1 - share * (1 - model.t))
-
-
-def solved_line(frame: Model, line: Line) -> Outcome[Model] | None:
-    """The whole fit in one direction; None if its steps do not settle."""
-    profile, sign = line.in_frame(frame)
-    nu, t, length = matched_normals(profile, np.zeros(1), np.ones(1), EXACT_FLOOR / 2)[:, 0]
-    if not length < SETTLED:
-        return None
-    model = Model(frame.centre, frame.colour, np.array([sign * nu]), np.array([t]))
-    if t < EXACT_FLOOR:
-        return Outcome("boundary", 0.0, "exact", BOUNDARY, parameters=model)
-    log_mass, _, _, skewness, excess = line_cumulants(profile, np.array([nu / t]), np.array([t**-0.5]))[:, 0].tolist()
-    across = sign * skewness / math.sqrt(2)  # the truncated normal has the data's mean of 0 and variance of 1
-    measured = Measured(np.array([[1, across], [across, 1 + excess / 2]]), LogMass(min(log_mass, 0), 0), math.nan, None)
-    return Outcome("converged", 0.0, "exact", parameters=model, measured=measured)

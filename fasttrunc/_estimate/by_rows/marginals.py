@@ -25,9 +25,10 @@ def marginal_start(rows: Block, means: Array, coef: Array, cov: Array) -> tuple[
     hidden = rows.boxes.low < rows.boxes.high
     for j in np.flatnonzero(hidden.any(0)):
         own = Direction(len(means), np.eye(k)[j]).rows(None, rows)
-        found = solved(own, only(own), np.append(coef[:, j], sd[j])[None], means[None]).taken(0)
-        if found.converged or _VANISHED < found.estimate[-1] / sd[j] < 1 / _VANISHED:
-            coef[:, j], sd[j] = found.estimate[:-1], found.estimate[-1]
+        found = solved(own, only(own), np.append(coef[:, j], sd[j])[None], means[None])
+        estimate = found.estimate[0]
+        if found.converged[0] or _VANISHED < estimate[-1] / sd[j] < 1 / _VANISHED:
+            coef[:, j], sd[j] = estimate[:-1], estimate[-1]
 
     design = np.column_stack([np.ones((n, len(coef) - len(means))), rows.x[:, : len(means)]])
     fitted = design @ coef

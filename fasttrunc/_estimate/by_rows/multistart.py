@@ -94,4 +94,4 @@ def _other_starts(found: RowModel) -> Iterator[Array]:
         shares[np.argmin(singular)] *= _COLLAPSED
         yield (axes * shares) @ axes.T
     if singular.any() or len(shares) == 1:
-        yield ordinary_fit(frame.sums, frame.slopes, len(root), len(frame.coef) > frame.slopes)[1]
+        yield ordinary_fit(frame.sums, frame.slopes, len(root), len(frame.coef) > frame.slopes).cov

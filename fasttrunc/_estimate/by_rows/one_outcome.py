@@ -5,7 +5,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from ..._base import linalg as la
 from ..._base.runtime import Runner
@@ -14,10 +13,13 @@ from ..._data.reader import Gathered, Reader
 from ..._data.scan import Block, Scan
 from ..._frame.view import View
 from ..._integrate.line import limits
-from ..._kernels.censored import LANES, STRIP, WEIGHT, CensoredRows, CensoredSums, add_rows
+from ..._kernels.censored import INVERSE_MASSES, LANES, STRIP, WEIGHT, CensoredRows, CensoredSums, add_rows
 from ..._kernels.jit import for_kernels
+from ..._kernels.many import whitened
 from ..._kernels.one_outcome import BASE_LOGLIK, CONVERGED, MOVING, CensoredSets, CensoredState, advance, solve
 from ..._regions.line_search import Lines
+from ..one_cut import Projected
+from ..record import Fits
 
 AT_ONCE = 30_000  # rows that are solved in one call of the kernel
 _SAMPLE = 20_000  # of more rows than that, so many give the start
@@ -73,98 +75,89 @@ class Direction(NamedTuple):
 
 
 class OneOutcome(NamedTuple):
-    """Where the solver ended, with the sums of its last pass. Every array may have a first axis for the data sets."""
+    """Where the solver ended, with the sums of its last pass. Every array has a first axis for the data sets."""
 
     converged: Array
-    state: CensoredState
-    sums: CensoredSums
-
-    @property
-    def estimate(self) -> Array:
-        """The coefficients, with any intercept first, and then the sd. Without a maximum, the best that were found."""
-        found = np.where(self.converged[..., None], self.state.trial, self.state.base)
-        if _has_intercept(self.state):
-            found[..., 0] -= (self.state.centre * found[..., 1:-1]).sum(-1)
-        return found
-
-    @property
-    def loglik(self) -> Array:
-        """At the estimate."""
-        return self.state.numbers[..., BASE_LOGLIK]
-
-    @property
-    def has_intercept(self) -> bool:
-        """Whether the first term is a constant."""
-        return _has_intercept(self.state)
-
-    @property
-    def maximum(self) -> "Maximum":
-        """It means something only where the solver has converged."""
-        return Maximum(self.state.trial, self.state.centre, self.loglik, self.sums.totals, self.sums.information)
-
-    def taken(self, which: Array | int) -> "OneOutcome":
-        """Of some of the data sets, or of one."""
-        state = CensoredState(*(field[which] for field in self.state))
-        return OneOutcome(self.converged[which], state, CensoredSums(*(field[which] for field in self.sums)))
-
-
-class Maximum(NamedTuple):
-    """The parts of one set's state and sums that its result needs."""
-
-    trial: Array
+    centred: Array  # as in `CensoredState`. Without a maximum, the best estimate that was found
     centre: Array
     loglik: Array
     totals: Array
-    information: Array
+    lower: Array  # that triangle of the information
+
+    @classmethod
+    def of(cls, converged: Array, state: CensoredState, sums: CensoredSums) -> "OneOutcome":
+        """From what the kernels leave."""
+        centred = np.where(converged[:, None], state.trial, state.base)
+        return cls(converged, centred, state.centre, state.numbers[:, BASE_LOGLIK], sums.totals, sums.information)
 
     @property
-    def uncentred(self) -> Array:
-        """The matrix that carries an estimate from the solver's terms to the data's own."""
-        matrix = np.eye(len(self.trial))
-        if len(self.trial) > len(self.centre) + 1:
-            matrix[0, 1:-1] = -self.centre
-        return matrix
+    def estimate(self) -> Array:
+        """The coefficients, with any intercept first, and then the sd."""
+        found = self.centred.copy()
+        if self._has_intercept:
+            found[:, 0] -= (self.centre * found[:, 1:-1]).sum(1)
+        return found
 
-    def inverse(self, n: float, terms: Array | None) -> tuple[Array, Array | None]:
-        """`terms` as in `RowFrame`, and the inverse of one row's information in the frame that they make.
+    @property
+    def log_mass(self) -> Array:
+        """Of n / Σ 1/αᵢ."""
+        return np.log(self.totals[:, WEIGHT] / np.maximum(self.totals[:, INVERSE_MASSES], self.totals[:, WEIGHT]))
 
-        Unless given, they are whitened by the information, so that no digit is lost where very few rows hold it.
-        The natural parameter of z²/√2 is −√2·g.
+    @property
+    def terms(self) -> Array:
+        """As in `RowFrame`, but whitened by the information, so that no digit is lost where very few rows hold it."""
+        terms = whitened(self.lower[:, :-1, :-1] / self.totals[:, WEIGHT, None, None])[0]
+        if self._has_intercept:
+            terms[:, :, :1] -= terms[:, :, 1:] @ self.centre[..., None]
+        return terms
+
+    def information(self, terms: Array, change: Array, sd: Array) -> Array:
+        """One row's, along the `Parameters` of a frame in which the outcome has these coefficients and this sd.
+
+        There a step (β, θ) is the solver's step δ = sd·(termsᵀβ + √2·θ·change), g = −θ·sd²/√2.
         """
-        q = len(self.trial) - 1
-        information = (self.information + np.tril(self.information, -1).T) / n
-        uncentred = self.uncentred[:q, :q]
-        turn = -np.eye(q + 1) / math.sqrt(2)
-        if terms is None:
-            turn[:q, :q] = linalg.lapack.dtrtri(linalg.lapack.dpotrf(information[:q, :q], lower=1)[0], lower=1)[0]
-            terms = turn[:q, :q] @ uncentred.T
-        else:
-            turn[:q, :q] = np.linalg.solve(uncentred, terms.T).T
-        return terms, la.definite_inverse(turn @ information @ turn.T)
+        turn = np.zeros(self.lower.shape)
+        turn[:, :-1, :-1] = sd[:, None, None] * terms.swapaxes(1, 2)
+        turn[:, :-1, -1] = math.sqrt(2) * sd[:, None] * change
+        turn[:, -1, -1] = -sd * sd / math.sqrt(2)
+        if self._has_intercept:
+            turn[:, :1] += self.centre[:, None] @ turn[:, 1:-1]
+        whole = self.lower + (self.lower * (1 - la.identity(self.centred.shape[1]))).swapaxes(1, 2)
+        return turn.swapaxes(1, 2) @ whole @ turn / self.totals[:, WEIGHT, None, None]
+
+    def fits(self, sets: Projected) -> Fits:
+        """Of all the outcomes. Several need the frame of their least squares, and one is best in its own."""
+        coef, sd = self.estimate[:, :-1], self.centred[:, -1]
+        if sets.slopes.shape[1] == 1:
+            sets = sets.moved(coef, sd, self.terms)
+        change, sd = (coef - sets.coef) / sets.sd[:, None], sd / sets.sd
+        return sets.fits(change, sd * sd, self.information(sets.plain.terms, change, sd))
+
+    @property
+    def _has_intercept(self) -> bool:
+        return self.centred.shape[1] > self.centre.shape[1] + 1
 
 
 def maximum(
     reader: Reader, scan: Scan, view: View | None, outcome: Direction, start: Array, runner: Runner
 ) -> OneOutcome:
-    """`start` is like `OneOutcome.estimate`. Rows that were not truncated have no `view`."""
-    means = scan.sums.mean[: outcome.slopes]
-    few = few_rows(reader, scan, runner)
-    rows = outcome.rows(view, few)
-    found = (highest_of_two if len(rows.limits) and scan.incomplete else solved)(
-        rows, only(rows), start[None], means[None]
-    ).taken(0)
+    """Of a stack of one set. `start` is like `OneOutcome.estimate`. Rows that were not truncated have no `view`."""
+    means = scan.sums.mean[None, : outcome.slopes]
+    rows = outcome.rows(view, few_rows(reader, scan, runner))
+    found = (highest_of_two if len(rows.limits) and scan.incomplete else solved)(rows, only(rows), start, means)
     if scan.rows <= AT_ONCE:
         return found
 
-    state = _state(found.estimate if found.converged else start, means)
-    factor = _scratch(len(start))[1]
-    work = _ROW_WORK + _TERM_WORK * len(start)
+    states = _states(found.estimate if found.converged[0] else start, means)
+    state = CensoredState(*(field[0] for field in states))
+    factor = _scratch(start.size)[1]
+    work = _ROW_WORK + _TERM_WORK * start.size
     status = MOVING
     while status == MOVING:
         func = partial(_summed, outcome, state.trial, state.centre)
         sums = reader.fold(func, view, runner, work, _BLOCK).sums
         status = advance(sums, _GOAL_BY_BLOCKS, state, factor)
-    return OneOutcome(np.array(status == CONVERGED), state, sums)
+    return OneOutcome.of(np.array([status == CONVERGED]), states, CensoredSums(*(field[None] for field in sums)))
 
 
 def few_rows(reader: Reader, scan: Scan, runner: Runner) -> Block:
@@ -183,11 +176,11 @@ def only(rows: CensoredRows) -> CensoredSets:
 
 def solved(rows: CensoredRows, sets: CensoredSets, starts: Array, means: Array) -> OneOutcome:
     """For data sets in memory. Each has a row of `starts`, and one of its predictors' `means`."""
-    state = _state(starts, means)
+    state = _states(starts, means)
     sums = _no_sums(starts.shape[1], len(starts))
     verdicts = np.empty(len(starts), np.int64)
     solve(rows, sets, _GOAL, state, *_scratch(starts.shape[1]), sums, verdicts)
-    return OneOutcome(verdicts == CONVERGED, state, sums)
+    return OneOutcome.of(verdicts == CONVERGED, state, sums)
 
 
 def highest_of_two(rows: CensoredRows, sets: CensoredSets, starts: Array, means: Array) -> OneOutcome:
@@ -198,29 +191,20 @@ def highest_of_two(rows: CensoredRows, sets: CensoredSets, starts: Array, means:
     narrow = solved(rows, sets._replace(limits=0 * sets.limits), starts, means).estimate
     wide = np.column_stack([narrow[:, :-1], _WIDER * narrow[:, -1]])
     first, second = (solved(rows, sets, each, means) for each in (narrow, wide))
-    higher = second.loglik > first.loglik + _HIGHER * first.sums.totals[:, WEIGHT]
-    for own, other in zip(
-        (first.converged, *first.state, *first.sums), (second.converged, *second.state, *second.sums), strict=True
-    ):
+    higher = second.loglik > first.loglik + _HIGHER * first.totals[:, WEIGHT]
+    for own, other in zip(first, second, strict=True):
         own[higher] = other[higher]
     return first
 
 
-def _state(start: Array, means: Array) -> CensoredState:
-    numbers = np.empty((*start.shape[:-1], 5))
+def _states(starts: Array, means: Array) -> CensoredState:
+    numbers = np.empty((len(starts), 5))
     numbers[:] = -math.inf, 1, 1, 0, 0
-    state = CensoredState(
-        np.array(start, order="C"), np.empty(start.shape), np.zeros(start.shape), np.zeros(means.shape), numbers
-    )
-    if _has_intercept(state):
-        state.centre[:] = means
-        state.trial[..., 0] += (means * start[..., 1:-1]).sum(-1)
-    state.base[:] = state.trial
-    return state
-
-
-def _has_intercept(state: CensoredState) -> bool:
-    return state.trial.shape[-1] > state.centre.shape[-1] + 1
+    trial, centre = np.array(starts, order="C"), np.zeros(means.shape)
+    if starts.shape[1] > means.shape[1] + 1:  # there is an intercept
+        centre[:] = means
+        trial[:, 0] += (means * starts[:, 1:-1]).sum(1)
+    return CensoredState(trial, trial.copy(), np.zeros(starts.shape), centre, numbers)
 
 
 class _BlockSums(NamedTuple):

@@ -10,18 +10,18 @@ from ..._base import linalg as la
 from ..._base.runtime import Runner
 from ..._base.types import Array
 from ..._data.scan import Block, Scan
-from ..._frame.least_squares import ordinary_fit
+from ..._frame.least_squares import LeastSquares, ordinary_fit
 from ..._frame.parameters import parameters
 from ..._frame.row_frame import RowFrame, true_cov
 from ..family import Family
+from ..one_cut import Projected
 from ..outcome import Outcome, Route, StoppingRule, Verdict
-from ..record import Record
+from ..record import Record, record_of
 from ..restarts import settle
 from .climb import loglik_at
-from .compiled import attempt
 from .marginals import marginal_start
 from .multistart import highest
-from .one_outcome import few_rows
+from .one_outcome import Direction, few_rows, maximum
 from .passes import Passes
 from .records import RowEstimate, RowProblem
 from .row_objective import free_parameters
@@ -30,6 +30,7 @@ from .row_quadratic import RowModel, RowQuadratic
 MOST_PARAMETERS = 2500  # the information is a full matrix, whose draws cost the cube of this
 _NOT_DEFINITE = "the steps ended where the observed information is not definite, so no maximum has been shown"
 _EXACT = Verdict("converged", 0.0, "exact")
+_UNSETTLED = Verdict("budget", 0.0, "exact")
 _DISTANCES = 2.0 ** np.arange(-40, 100)  # relative to a value, at which the region's edge is looked for
 _FIRST_SHARE = 0.1  # of the measured variance, that the start takes to be true at least
 
@@ -38,12 +39,12 @@ def estimate(
     scanned: RowProblem, runner: Runner, rng: np.random.Generator, rule: StoppingRule, budget: float, route: Route
 ) -> RowEstimate:
     """Any method but "auto" draws, even where no draws are needed."""
-    scan = scanned.scan
+    scan, design = scanned.scan, scanned.design
     family = Family.of(scanned.known_mean, scanned.known_cov)
     passes = Passes(
         scanned.reader,
         scanned.view,
-        scanned.design,
+        design,
         runner,
         rng,
         budget,
@@ -56,26 +57,25 @@ def estimate(
     )
     whole = scan.incomplete or scanned.binomial is not None
     if whole or scan.noisy:
-        _refuse_large(len(scanned.design.outcomes), len(scanned.design.terms))
-    coef, cov = ordinary_fit(
-        scan.start, len(scanned.design.slopes), len(scanned.design.outcomes), scanned.design.intercept
-    )
+        _refuse_large(len(design.outcomes), len(design.terms))
+    plain = ordinary_fit(scan.start, len(design.slopes), len(design.outcomes), design.intercept)
+    coef, cov = plain.coef, plain.cov
     if not cov.any() and not (whole or scan.noisy):  # the predictors explain everything
         gain = np.zeros((sum(coef.shape),) * 2)
         inverse = np.zeros((0, 0))
         record = Record(size=0, free=None, gain=gain, inverse=inverse, log_mass=0.0, loglik=0.0, loglik_error=0.0)
         return RowEstimate(coef, cov, _EXACT, 0, 0, None, record)
-    tried = attempt(scanned, coef, cov, runner) if route.method == "auto" else None
-    if tried and tried.record:
-        return RowEstimate(tried.coef, tried.cov, _EXACT, 0, 0, None, tried.record)
+    tried = _along_one_cut(scanned, plain, runner) if route.method == "auto" else None
+    if tried and tried.verdict is _EXACT:
+        return tried
     if scanned.known_cov is None and scanned.binomial and not cov.any():
         cov = np.array([[_distance_to_edge(scanned) ** 2]])
     if scan.incomplete and scan.tamed is None:
         rows = few_rows(scanned.reader, scan, runner)
         cov = cov if scanned.known_cov is None else scanned.known_cov
-        coef, cov = marginal_start(rows, scan.sums.mean[: len(scanned.design.slopes)], coef, cov)
+        coef, cov = marginal_start(rows, scan.sums.mean[: len(design.slopes)], coef, cov)
     coef, cov, typical = _start(scanned, coef, cov)
-    frame = RowFrame(scanned.view, scan.start, len(scanned.design.slopes), coef, cov, typical, incomplete=whole)
+    frame = RowFrame(scanned.view, scan.start, len(design.slopes), coef, cov, typical, incomplete=whole)
     _refuse_large(frame.size, len(frame.coef))
     start = None
     if tried and scan.incomplete and frame.rank:  # the likelihood is not concave, so go on from the highest point known
@@ -95,6 +95,26 @@ def estimate(
         outcome = replace(outcome, status="budget", reason=_NOT_DEFINITE)
     alone = outcome.last.quadratic.alone if outcome.last else None
     return RowEstimate(coef, cov, outcome, passes.calls, lost, typical, record, alone)
+
+
+def _along_one_cut(scanned: RowProblem, plain: LeastSquares, runner: Runner) -> RowEstimate | None:
+    """By the compiled solver; None unless it suits. If that finds no maximum, `newton` is left to say why."""
+    scan, view, k = scanned.scan, scanned.view, len(plain.cov)
+    known = scanned.known_mean is not None or scanned.known_cov is not None
+    if known or scan.noisy or scanned.binomial or (k > 1 and scan.incomplete):
+        return None
+    direction = Direction.of(view, len(scanned.design.slopes))
+    if direction is None or (k > 1 and la.root(plain.cov).shape[1] < k):
+        return None
+
+    with np.errstate(all="ignore"):  # without a maximum, the information may be anything
+        sets = Projected.of(plain.taken(None), np.linalg.slogdet(plain.cov)[1] / 2, direction.along[None])
+        found = maximum(scanned.reader, scan, view if view.deciding_columns else None, direction, sets.start, runner)
+        fits = found.fits(sets)
+        record = record_of(fits.slopes[0], fits.gain[0], fits.information[0])
+    record |= {"log_mass": found.log_mass.item(), "loglik": (sets.loglik + found.loglik).item(), "loglik_error": 0.0}
+    verdict = _EXACT if found.converged[0] and np.isfinite(record["inverse"]).all() else _UNSETTLED
+    return RowEstimate(fits.coef[0], fits.cov[0], verdict, 0, 0, None, record)
 
 
 def _refuse_large(outcomes: int, terms: int) -> None:

@@ -228,8 +228,8 @@ class PoolFit:
         if self._carried and status == "converged" and not self._count:  # a count's ridge is too curved to average on
             point, variance = self._averaged(self.judgement, self._carried)
         model = self._start.with_natural(point.theta[0, 1:], point.precision)
-        measured = None if status == "budget" else self._measured(point, model, rule.n)
         error = math.sqrt(rule.n * min(variance, 1.0))
+        measured = None if status == "budget" else self._measured(point, model, rule.n, error)
         return Outcome(status, error, "importance", reason, parameters=model, measured=measured)
 
     def _averaged(self, judgement: Judgement, carried: Carried) -> tuple[PoolPoint, float]:
@@ -244,7 +244,7 @@ class PoolFit:
         averaged = likelihood.at(point.theta + share * likelihood.step(gap))
         return (averaged, (1 - share) * own) if averaged else (point, own)
 
-    def _measured(self, point: PoolPoint, model: Model, n: float) -> Measured:
+    def _measured(self, point: PoolPoint, model: Model, n: float, error: float) -> Measured:
         """The information is turned to the model's own frame."""
         features = self._likelihood.features
         sample = HitSample.of(self.pool, point.weighed, max(_LAST_SAMPLE, _LAST_SAMPLE_EACH * features.size))
@@ -254,10 +254,12 @@ class PoolFit:
             log_odds = -log_odds
             mass = LogMass(math.log1p(-math.exp(mass.log)), mass.error * math.exp(-log_odds))
         spread = point.spread(sample)
-        alone = point.rows_alone(spread, n) if self._likelihood.count else None
+        count, discord = self._likelihood.count, math.nan
+        if count and (alone := point.rows_alone(spread, n)):
+            discord = alone.discord(n, n * count.ratio, error)
         information = np.zeros((features.size, features.size))
         information[self._likelihood.free, self._likelihood.free] = point.information(spread)
-        return Measured(features.carried(information, self._start, model), mass, log_odds, alone)
+        return Measured(features.carried(information, self._start, model), mass, log_odds, discord)
 
 
 def distance(outcome: Outcome[Model], other: Model) -> float:

@@ -11,11 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.types import Array
+from ..._frame.least_squares import LeastSquares
 from ..._integrate.pool.coverage import HitSample
 from ..._integrate.pool.hits import GROUPS, HitPool, Places
 from ..._kernels.many import exponentiate, whitened
 from ..boundary import FLOOR, SURE, Margin
 from ..by_moments.features import every_feature
+from ..record import Fits
 from .ascent import Metric
 from .judgement import DOUBT, LEVERAGE, ONE_HIT, Judgement, fewest_hits, sharpened
 from .pool_fit import NEAR
@@ -38,10 +40,30 @@ class Reweighted(NamedTuple):
 
     theta: Array  # its parameters, as in `PoolLikelihood`
     information: Array  # one row's, along every feature
-    errors: Array  # rows: steps along the features, whose squares add up to the inverse of the information
     mass: Array  # the fields of a `LogMass`
     variance: Array
     shortfall: Array
+
+
+def reweighted_fits(
+    plain: LeastSquares, theta: Array, information: Array, moments: Array, lifted: Array
+) -> tuple[Fits, Array]:
+    """Carry each set's fit from the pool's frame to the one that whitens its own `moments` there.
+
+    `lifted` has the slopes of its columns on the pool's coordinates.
+    Also return what one row's log density gains over that of least squares.
+    """
+    r = theta.shape[1] - 1
+    bridge = whitened(moments)[0]  # it carries ỹ from the one frame to the other
+    back = moments @ bridge.swapaxes(1, 2)
+    own = back.swapaxes(1, 2) @ theta @ back
+    precision = -own[:, 1:, 1:]
+    cov = np.linalg.inv(precision)
+    change = own[:, :1, 1:] @ cov
+    turn = every_feature(r).products(bridge)
+    fits = Fits.of(plain, lifted @ back[:, 1:, 1:], change, cov, turn @ information @ turn.swapaxes(1, 2))
+    distance = (change * own[:, :1, 1:]).sum((1, 2)) + precision.trace(0, 1, 2)
+    return fits, (np.linalg.slogdet(precision)[1] + r - distance) / 2
 
 
 class Reweighting:
@@ -111,7 +133,6 @@ class Reweighting:
         return Reweighted(
             theta,
             self._colour.T @ found.information @ self._colour,
-            found.whites @ self._white.T,
             np.column_stack([log_mass, np.linalg.norm(found.errors[..., -1], axis=1)]),
             np.maximum(noise, risk / ONE_HIT),
             shortfall,
