@@ -42,7 +42,7 @@ def compile_everything(report: Callable[[str], None]) -> None:
             fit(table, Box(), robust=True)
         report("many data sets")
         sets = np.abs(rng.normal(size=(4, _ROWS, 2)))
-        fit_many(sets, Box(lower=0, columns=0))
+        _ = fit_many(sets, Box(lower=0, columns=0)).mean_se
         fit_many(sets[..., 0], Box(), censored=(0.5, None))
         fit_many(sets, Oracle(_few, (1.0,)), rng=0)
         report("the paper's algorithm")

@@ -64,4 +64,9 @@ def numbers(column: Any, label: Hashable) -> Callable[[slice | Array], Array]:
 
 def is_boolean(column: Any) -> bool:
     """Whether a column holds truth values."""
-    return str(column.dtype).lower().startswith("bool")
+    return type_name(column.dtype).startswith("bool")
+
+
+def type_name(dtype: Any) -> str:
+    """In lower case, for any library's type. NumPy takes 10 µs to spell one out."""
+    return (dtype.type.__name__ if isinstance(dtype, np.dtype) else str(dtype)).lower()

@@ -10,7 +10,7 @@ from .._base.checks import unmasked
 from .._base.extras import is_instance, require
 from .._base.types import Array, Names
 from . import labels
-from .columns import Columns
+from .columns import Columns, is_boolean, type_name
 from .keys import is_absent
 from .table import as_table
 
@@ -185,14 +185,13 @@ def roundings(data: Any, positions: Sequence[int]) -> Array:
 
 def rounding(dtype: Any) -> float:
     """How far a value of this type may lie from a limit, relative to that, and still count as equal to it."""
-    name = dtype.name if isinstance(dtype, np.dtype) else str(dtype).lower()
-    return _ROUNDINGS.get(name, _DOUBLE)
+    return _ROUNDINGS.get(type_name(dtype), _DOUBLE)
 
 
 def _holds_flags(column: Any) -> bool:
     """A column of truth values that has gaps is one of objects."""
     if not (isinstance(column.dtype, np.dtype) and column.dtype.kind == "O"):
-        return str(column.dtype).lower().startswith("bool")
+        return is_boolean(column)
     values = np.asarray(column.compute() if is_dask(column) else column).ravel()
     found = {isinstance(each, bool | np.bool_) for each in values if not is_absent(each)}
     return found == {True}

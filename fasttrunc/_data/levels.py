@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.types import Array
+from .columns import type_name
 from .keys import as_objects, coded
 
 STRANGER = -2  # the place of a value that is no level; a missing one has −1
@@ -22,7 +23,7 @@ class Levels(NamedTuple):
     @classmethod
     def of(cls, column: Any, rows: Array | slice = slice(None)) -> "Levels | None":
         """Those in some of its rows. None for a column that holds neither text nor categories."""
-        if str(column.dtype).lower().startswith(_PLAIN):
+        if type_name(column.dtype).startswith(_PLAIN):
             return None
         values, codes, declared = coded(column)
         present = as_objects(values[np.bincount(codes[rows] + 1, minlength=len(values) + 1)[1:] > 0])

@@ -14,9 +14,8 @@ import numpy as np
 from .._base import linalg as la
 from .._base.types import Array
 from .._frame.least_squares import LeastSquares
+from .._kernels.many import whitened
 from .family import Family
-
-_ROUNDING = 2.5e-14  # the share of a variance that rounding leaves of an outcome which u explains
 
 
 class Record(TypedDict):
@@ -32,18 +31,19 @@ class Record(TypedDict):
     loglik_error: NotRequired[float]
 
 
-def record_of(slopes: Array, gain: Array, information: Array, family: Family = Family.BOTH) -> Record:
-    """From one row's information along every parameter. Only a normal with no predictors may have a known part."""
-    free = family.among_features(slopes.shape[1])
+def record_of_normal(slopes: Array, nu: Array, t: Array, information: Array, family: Family) -> Record:
+    """For rows that share the normal (ν, t) of a `Model`. The information is along every feature of its frame."""
+    gain = _gain(np.ones((1, 1)), (nu / t)[None], slopes / t)
+    free = family.among_features(len(t))
     found = la.definite_inverse(information[free, free].astype(np.float64))
     inverse = np.zeros(information.shape)
     inverse[free, free] = np.nan if found is None else found
-    return Record(size=slopes.shape[1], free=family.value, gain=gain, inverse=inverse, slopes=slopes)
+    return Record(size=len(t), free=family.value, gain=gain, inverse=inverse, slopes=slopes)
 
 
-def record_of_normal(slopes: Array, nu: Array, t: Array, information: Array, family: Family) -> Record:
-    """For rows that share the normal (ν, t) of a `Model`. The information is along every feature of its frame."""
-    return record_of(slopes, _gain(np.ones((1, 1)), (nu / t)[None], slopes / t), information, family)
+def record_of(slopes: Array, gain: Array, roots: Array) -> Record:
+    """For one set of some `Fits`."""
+    return Record(size=slopes.shape[1], free=Family.BOTH.value, gain=gain, inverse=roots.T @ roots, slopes=slopes)
 
 
 class Fits(NamedTuple):
@@ -51,22 +51,20 @@ class Fits(NamedTuple):
 
     coef: Array
     cov: Array
-    rest: Array  # the covariance of what u leaves of the outcomes
     slopes: Array
     gain: Array
-    information: Array  # one row's
+    roots: Array  # rows: steps whose squares add up to the inverse of one row's information
+    definite: Array  # whether that information is
 
     @classmethod
     def of(cls, plain: LeastSquares, slopes: Array, change: Array, cov: Array, information: Array) -> "Fits":
         """From the fits of u, which least squares takes to be N(0, I): the `change` in its coefficients, and V."""
         across = slopes.swapaxes(1, 2)
-        rest = plain.cov - slopes @ across
-        variances = np.einsum("saa->sa", rest)
-        variances[variances < _ROUNDING * plain.cov.diagonal(0, 1, 2)] = 0
         moves = slopes @ cov
-        whole = rest + moves @ across
-        whole = (whole + whole.swapaxes(1, 2)) / 2
-        return cls(plain.coef + change @ across, whole, rest, slopes, _gain(plain.terms, change, moves), information)
+        half = (moves - slopes) / 2 @ across
+        whole = half + half.swapaxes(1, 2) + plain.cov
+        roots, pivots = whitened(information)
+        return cls(plain.coef + change @ across, whole, slopes, _gain(plain.terms, change, moves), roots, pivots > 0)
 
 
 def _gain(terms: Array, coef: Array, moves: Array) -> Array:

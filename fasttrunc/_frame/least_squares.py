@@ -6,7 +6,6 @@ The moments are those of one data set, or have a first axis for many. The slopes
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from .._base import linalg as la
 from .._base.types import Array
@@ -38,7 +37,7 @@ def whitened_terms(sums: Sums | SetMoments, slopes: int, intercept: bool) -> Arr
     terms[..., :intercept, :intercept] = 1
     if slopes:
         moments = second_moments(sums, intercept)[..., :slopes, :slopes]
-        white = whitened(moments)[0] if moments.ndim > 2 else lapack.dtrtri(np.linalg.cholesky(moments), lower=1)[0]
+        white = whitened(moments.reshape(-1, slopes, slopes))[0].reshape(moments.shape)
         terms[..., intercept:, intercept:] = white
         terms[..., intercept:, :intercept] = -white @ sums.mean[..., :slopes, None]
     return terms

@@ -1,4 +1,4 @@
-"""The first and the last step of many small fits: from each data set's rows to its moments, and to its errors.
+"""The first step of many small fits: from each data set's rows to its moments, and to what may be wrong with them.
 
 Data set s has the rows `spans[s, 0]` to `spans[s, 1]` of one table. `weights` has no entries if every weight is 1.
 """
@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import uint64
+from scipy.linalg import lapack
 
 from .._base.types import Array
 from .blas import outer_gram
 from .dense import combine, dot
-from .jit import helper, kernel
+from .jit import for_kernels, helper, kernel
 from .native import start, view
 from .normal import exp
 
@@ -119,10 +120,16 @@ def whiten_sets(matrices: Array, whites: Array, pivots: Array, row: Array) -> No
 
 
 def whitened(matrices: Array) -> tuple[Array, Array]:
-    """The `whites` and the `pivots` of `whiten_sets`."""
+    """The `whites` and the `pivots` of `whiten_sets`. LAPACK is faster on large matrices, and needs no compiling."""
     whites = np.zeros(matrices.shape)
-    pivots = np.empty(len(matrices))
-    whiten_sets(np.ascontiguousarray(matrices), whites, pivots, np.empty(matrices.shape[1]))
+    pivots = np.zeros(len(matrices))
+    if len(matrices) > 1 and matrices.shape[1] <= _NARROW:
+        whiten_sets(for_kernels(matrices), whites, pivots, np.empty(matrices.shape[1]))
+        return whites, pivots
+    for s, matrix in enumerate(matrices):
+        factor, failed = lapack.dpotrf(matrix, lower=1)
+        least = 0.0 if failed else (factor.diagonal() ** 2 / matrix.diagonal()).min()
+        whites[s], pivots[s] = (lapack.dtrtri(factor, lower=1)[0], least) if least > 0 else (np.nan, 0.0)
     return whites, pivots
 
 
@@ -150,86 +157,6 @@ def count_strays(u: Array, weights: Array, spans: Array, ends: Array, sd: Array,
             out.outside[s] |= (values[i] < low) | (values[i] > high)
             if (values[i] < inner_low) | (values[i] > inner_high):
                 out.edge_weight[s] += weights[spans[s, 0] + i] if len(weights) else 1.0
-
-
-class SetRecords(NamedTuple):
-    """The fields of `Fits` that give the standard errors, and the form of their `Parameters`."""
-
-    cov: Array
-    rest: Array
-    gain: Array
-    errors: Array  # (sets, modes, parameters): steps whose squares add up to the inverse of the information
-    scale: Array  # (sets,): from one row's inverse information to a variance
-    pairs: Array
-    sizes: Array  # `Parameters.scale`
-
-
-class SetErrors(NamedTuple):
-    """The standard errors of each set."""
-
-    coef_se: Array
-    cov_se: Array
-    corr_se: Array
-
-
-@helper
-def _trace(c: tuple[float, float, float], r: tuple[float, float, float], z: tuple[float, float, float]) -> float:
-    """tr(CRCZ), for symmetric 2 × 2 matrices that are given by their entries aa, ab and bb."""
-    aa = c[0] * c[0] * r[0] + 2 * c[0] * c[1] * r[1] + c[1] * c[1] * r[2]
-    ab = c[0] * c[1] * r[0] + (c[0] * c[2] + c[1] * c[1]) * r[1] + c[1] * c[2] * r[2]
-    bb = c[1] * c[1] * r[0] + 2 * c[1] * c[2] * r[1] + c[2] * c[2] * r[2]
-    return aa * z[0] + 2 * ab * z[1] + bb * z[2]
-
-
-@helper
-def _stepped(sets: SetRecords, step: Array, vector: Array, out: Array) -> None:
-    """Θ·vector, for the step Θ that has these parameters."""
-    for j in range(len(out)):
-        out[j] = 0.0
-    for j in range(len(step)):
-        left, right, entry = sets.pairs[0, j], sets.pairs[1, j], step[j] * sets.sizes[j]
-        out[left] += entry * vector[right]
-        out[right] += entry * vector[left]
-
-
-@kernel
-def standard_errors(sets: SetRecords, out: SetErrors, images: Array, diagonals: Array) -> None:
-    """Given u, the outcomes are an ordinary regression with the slopes B and a residual covariance R, the `rest`.
-
-    So Σ = R + B·V·Bᵀ, where V is the covariance of u. The errors in B, in R and in the fit of u are independent.
-    With Q = B·V²·Bᵀ, the first two give tr(CΣ) the variance 2·tr(CRC(R + 2Q))/n.
-
-    `images` has the shape (modes, p + r), and `diagonals` (modes + 1, k).
-    """
-    _, p, k = out.coef_se.shape
-    modes = len(images)
-    for s in range(len(sets.scale)):
-        cov, rest, gain, scale = sets.cov[s], sets.rest[s], sets.gain[s], sets.scale[s]
-        for a in range(k):
-            for m in range(modes):
-                _stepped(sets, sets.errors[s, m], gain[p + a], images[m])
-                diagonals[m, a] = dot(images[m], gain[p + a])
-            diagonals[modes, a] = rest[a, a] + 2 * dot(gain[p + a], gain[p + a])
-
-            for i in range(p):
-                variance = rest[a, a] * dot(gain[i], gain[i])
-                for m in range(modes):
-                    variance += dot(images[m], gain[i]) ** 2
-                out.coef_se[s, i, a] = math.sqrt(scale * variance)
-
-            for b in range(a + 1):
-                own = rest[a, a], rest[a, b], rest[b, b]
-                wider = diagonals[modes, a], rest[a, b] + 2 * dot(gain[p + a], gain[p + b]), diagonals[modes, b]
-                unit = 1 / (math.sqrt(cov[a, a]) * math.sqrt(cov[b, b]))
-                slope = -cov[a, b] * unit / (2 * cov[a, a]), unit / 2, -cov[a, b] * unit / (2 * cov[b, b])
-                of_cov = 2 * _trace((0.0, 0.5, 0.0), own, wider)
-                of_corr = 2 * _trace(slope, own, wider)
-                for m in range(modes):
-                    moved = dot(images[m], gain[p + b])
-                    of_cov += moved * moved
-                    of_corr += (slope[0] * diagonals[m, a] + unit * moved + slope[2] * diagonals[m, b]) ** 2
-                out.cov_se[s, a, b] = out.cov_se[s, b, a] = math.sqrt(scale * of_cov)
-                out.corr_se[s, a, b] = out.corr_se[s, b, a] = math.sqrt(scale * max(of_corr, 0.0)) if b < a else 0.0
 
 
 @kernel

@@ -26,7 +26,7 @@ from .._warnings import ConvergenceWarning, caution, withheld
 from .one_by_one import Alone
 from .plan import ManyPlan
 from .solved import Parts, Solved
-from .stored_parts import Setting, result_at, with_records
+from .stored_parts import Setting, errors_of, result_at, with_records
 
 STATUSES = np.array(["converged", "boundary", "budget", "invalid"])
 _CONVERGED, _BOUNDARY, _BUDGET, _INVALID = range(4)
@@ -74,7 +74,7 @@ class Results(Stored):
     )
     groups: Array
     _codes: Array  # positions in `STATUSES`
-    _parts: list[Parts]  # the sets that were fitted together: the fields of a `Solved` and of its estimates
+    _parts: list[Parts]  # the sets that were fitted together: the fields of a `Solved`, and its estimates
     _alone: dict[int, Result]
     _errors: dict[int, tuple[str, str]]  # the name of each one's class, and its message
     _layout: Design
@@ -274,7 +274,8 @@ class Results(Stored):
         """An attribute of every set. Those that were fitted alone may compute it now, as any result does."""
         out = np.full((len(self), *shape), np.nan)
         for part in self._parts:
-            out[part["which"]] = part["each"]["n"] if name == "n_samples" else part[stored or name]
+            source = errors_of(part, whole=not stored) if name.endswith("_se") else part
+            out[part["which"]] = part["each"]["n"] if name == "n_samples" else source[stored or name]
         doubts = []
         for i, result in self._alone.items():
             with withheld() as own:

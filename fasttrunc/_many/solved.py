@@ -6,8 +6,6 @@ import numpy as np
 
 from .._base.types import Array
 from .._estimate.record import Fits
-from .._frame.parameters import parameters
-from .._kernels.many import SetErrors, SetRecords, standard_errors, whitened
 from .stack import Stack
 
 Parts = dict[str, Any]  # plain contents, which a pickle stores
@@ -33,10 +31,8 @@ class Solved(NamedTuple):
     ) -> "Solved":  # fmt: skip
         """Of the sets that are `settled`, and whose information is definite. `loglik` lacks any `log_chance`."""
         moments, companions = stack.moments, stack.companions
-        roots, pivots = whitened(fits.information)
-        errors = _errors(fits, roots, (1 + each.get("error", 0.0) ** 2) / moments.n)
         loglik = loglik + np.nan_to_num(each.get("log_chance", 0.0))
-        estimates = {"coef": fits.coef, "cov": fits.cov, "loglik": loglik} | errors._asdict()
+        estimates = {"coef": fits.coef, "cov": fits.cov, "loglik": loglik}
         each = each | {"n": moments.n, "data_mean": moments.mean, "data_cov": moments.cov} | recorded(fits)
         if companions.weights is not None:
             each["weighted_rows"] = stack.rows
@@ -44,7 +40,7 @@ class Solved(NamedTuple):
             each["dropped"] = stack.dropped
         shared = {"given": list(companions.given()), "missing": companions.missing, "limits": stack.portable}
 
-        kept = settled & (pivots > 0)
+        kept = settled & fits.definite
         if not kept.all():
             estimates, each = ({name: values[kept] for name, values in part.items()} for part in (estimates, each))
         boundary = np.zeros(len(kept), bool) if boundary is None else boundary
@@ -53,14 +49,4 @@ class Solved(NamedTuple):
 
 def recorded(fits: Fits) -> Parts:
     """The arguments of `record_of`, for every set."""
-    return {"slopes": fits.slopes, "gain": fits.gain, "information": fits.information}
-
-
-def _errors(fits: Fits, roots: Array, scale: Array) -> SetErrors:
-    count, p, k = fits.coef.shape
-    entries = parameters(fits.slopes.shape[2], p)
-    arrays = fits.cov, fits.rest, fits.gain, roots, scale, entries.pairs, entries.scale
-    out = SetErrors(np.empty((count, p, k)), *np.empty((2, count, k, k)))
-    scratch = np.empty((entries.size, fits.gain.shape[2])), np.empty((entries.size + 1, k))
-    standard_errors(SetRecords(*map(np.ascontiguousarray, arrays)), out, *scratch)
-    return out
+    return {"slopes": fits.slopes, "gain": fits.gain, "roots": fits.roots}

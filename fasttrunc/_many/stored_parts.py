@@ -16,10 +16,13 @@ from .._estimate.family import Family
 from .._estimate.one_cut import Projected
 from .._estimate.pooled.reweighting import reweighted_fits
 from .._estimate.record import record_of
+from .._frame.parameters import parameters
 from .._integrate.interface import LogMass
 from .._integrate.truncation import Findings, Hint
 from .._job import mass_rtol
+from .._kernels.jit import for_kernels
 from .._kernels.many import SetMoments
+from .._kernels.set_errors import SetErrors, SetRecords, standard_errors
 from .._moments import Moments
 from .._regions.embedding import ActiveSubspace
 from .._regions.region import Region
@@ -75,7 +78,7 @@ def _ending(own: Parts, loglik: float, boundary: bool) -> Ending:
         ending = ending._replace(counted=Counted(*(float(own[name]) for name in ("lost", "log_odds", "discord"))))
     if boundary:
         return ending._replace(status="boundary", reason=f"{BOUNDARY}.")
-    record = record_of(own["slopes"], own["gain"], own["information"]) if "gain" in own else None
+    record = record_of(own["slopes"], own["gain"], own["roots"]) if "gain" in own else None
     if record and "log_mass" in own:
         record |= {"log_mass": float(own["log_mass"]), "loglik": loglik, "loglik_error": 0.0}
     return ending._replace(record=record)
@@ -86,6 +89,21 @@ def _row_facts(own: Parts) -> RowFacts:
     kinds = own["kinds"].tolist() if "kinds" in own else None
     weighted = int(own["weighted_rows"]) if "weighted_rows" in own else None
     return RowFacts(counts_of(given, kinds, int(own.get("dropped", 0))), weighted, portable=own["limits"])
+
+
+def errors_of(part: Parts, *, whole: bool) -> Parts:
+    """The standard errors of its sets' coefficients and, if `whole`, of the rest. Format 4 stored them."""
+    if "coef_se" in part:
+        return part
+    each = part["each"]
+    count, p, k = part["coef"].shape
+    entries = parameters(each["slopes"].shape[2], p)
+    n = each["n"] / (1 + each.get("error", 0.0) ** 2)
+    cov, slopes, gain, roots = map(for_kernels, (part["cov"], each["slopes"], each["gain"], each["roots"]))
+    out = SetErrors(np.empty((count, p, k)), *np.empty((2, count if whole else 0, k, k)))
+    scratch = np.empty((entries.size, p + entries.k)), np.empty((entries.size + 2, k))
+    standard_errors(SetRecords(cov, slopes, gain, roots, n, entries.pairs, entries.scale), out, *scratch)
+    return out._asdict()
 
 
 def with_records(part: Parts, design: Design) -> Parts:

@@ -111,9 +111,9 @@ def _along_one_cut(scanned: RowProblem, plain: LeastSquares, runner: Runner) -> 
         sets = Projected.of(plain.taken(None), np.linalg.slogdet(plain.cov)[1] / 2, direction.along[None])
         found = maximum(scanned.reader, scan, view if view.deciding_columns else None, direction, sets.start, runner)
         fits = found.fits(sets)
-        record = record_of(fits.slopes[0], fits.gain[0], fits.information[0])
+        record = record_of(fits.slopes[0], fits.gain[0], fits.roots[0])
     record |= {"log_mass": found.log_mass.item(), "loglik": (sets.loglik + found.loglik).item(), "loglik_error": 0.0}
-    verdict = _EXACT if found.converged[0] and np.isfinite(record["inverse"]).all() else _UNSETTLED
+    verdict = _EXACT if found.converged[0] and fits.definite[0] else _UNSETTLED
     return RowEstimate(fits.coef[0], fits.cov[0], verdict, 0, 0, None, record)
 
 

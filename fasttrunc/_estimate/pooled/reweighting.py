@@ -90,11 +90,10 @@ class Reweighting:
 
         sample = HitSample.of(pool, weighed, max(_SAMPLE, _SAMPLE_EACH * features.size))
         standard = self._standard(sample.places.points)
-        rows = self._rows(standard, sample.weights * len(groups))
-        self._sample = np.ascontiguousarray(rows.T)
+        self._sample = np.ascontiguousarray(self._rows(standard, sample.weights * len(groups)).T)
         self._squared = self._rows(2 * standard, sample.weights * sample.own * len(groups) ** 2).T
         self._pairs = np.tril_indices(features.size + 1)
-        self._products = rows[:, self._pairs[0]] * rows[:, self._pairs[1]]
+        self._products = (self._sample[self._pairs[0]] * self._sample[self._pairs[1]]).T
         mean, spread = self._in_sample(np.zeros((1, features.size)))
         self._offsets = -mean[0], np.eye(features.size) - spread[0]  # what the sample lacks of the whole pool
         self._watched = self._most_telling(Places.joined([sample.places, pool.witnesses]))
@@ -208,7 +207,9 @@ class Reweighting:
         count, size = steps.shape
         moments = np.empty((count, size + 1, size + 1))
         left, right = self._pairs
-        moments[:, left, right] = moments[:, right, left] = np.exp(_with_terms(steps) @ self._sample) @ self._products
+        weights = _with_terms(steps) @ self._sample
+        exponentiate(weights)
+        moments[:, left, right] = moments[:, right, left] = weights @ self._products
         moments /= moments[:, -1:, -1:]
         return moments[:, -1, :-1], moments[:, :-1, :-1] - moments[:, :-1, -1:] * moments[:, -1:, :-1]
 

@@ -68,7 +68,7 @@ def line_cumulants(profile: Profile, mean: Array, sd: Array) -> Array:
     """`cumulants`, in closed form where the profile allows that. Its kernel compiles in a third of the time."""
     if not is_one_interval(profile):
         return cumulants(profile, mean, sd)
-    low, high = np.broadcast_to(profile.ends.T, (2, len(mean)))
+    low, high = profile.ends.T + np.zeros(len(mean))
     found = interval_cumulants(low, high, mean, sd)
     found[0] += profile.log_top
     return found
@@ -102,9 +102,8 @@ def matched_normals(profile: Profile, centres: Array, scales: Array, floor: floa
 
 def is_one_interval(profile: Profile) -> bool:
     """Whether each line has a single cell, with a constant probability."""
-    return (
-        len(profile.ends) == len(profile.first) - 1 and not len(profile.series) and bool(np.diff(profile.first).all())
-    )
+    first = profile.first
+    return len(profile.ends) == len(first) - 1 and not len(profile.series) and bool((first[1:] > first[:-1]).all())
 
 
 def interval_cumulants(low: Array, high: Array, mean: Array, sd: Array) -> Array:
