@@ -191,6 +191,7 @@ def _collinear(scan: Scan, design: Design, columns: list[int]) -> str | None:
     unit = moments / sd / sd[:, None]
     factor, info = linalg.lapack.dpotrf(unit, lower=1)
     left = np.append(factor.diagonal()[: info - 1 if info else None] ** 2, 0)
+    left[scan.rows - design.intercept :] = 0  # the rows span no more, whatever rounding leaves
     if (j := int(np.argmax(left < la.COLLINEAR))) == len(names):
         return None
     slopes: Array = linalg.cho_solve((factor[:j, :j], True), unit[:j, j]) if j else np.empty(0)

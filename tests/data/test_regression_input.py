@@ -163,6 +163,15 @@ def test_too_few_rows(claims):
         ft.regress(claims[:2], CLAIMED, "loss", ["age", "delay"])
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_too_few_rows_for_the_residuals_are_warned_of_whatever_rounding_leaves(seed):
+    """Six terms leave eight rows two directions. Nearly collinear predictors give the third a variance of 10⁻⁸."""
+    x = np.random.default_rng(seed).normal(size=(8, 8))
+    x[:, -1] += 1e4 * x[:, 3]
+    with pytest.warns(ft.DataWarning, match="'x2' is a linear function .* singular"):
+        ft.regress(x, ft.Box(), [0, 1, 2], [3, 4, 5, 6, 7])
+
+
 def test_outcomes_with_no_spread_of_their_own(claims, fitted):
     frame = claims.assign(total=claims.loss + claims.age, half=claims.age / 2)
     with pytest.warns(ft.DataWarning, match="'total' is a linear function of 'age', 'loss'"):
