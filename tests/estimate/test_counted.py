@@ -59,6 +59,19 @@ def test_one_cut_against_scipy(mass, n, lost, opaque):
     np.testing.assert_allclose(flat(result.mean_se, result.cov_se), errors, rtol=5e-3)
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("mass", [1e-6, 0.4, 0.99])
+def test_one_cut_with_a_plausible_count_needs_only_the_kernel(monkeypatch, mass, sign):
+    monkeypatch.delattr("fasttrunc._estimate.by_moments.route.newton")
+    cut, data = tail(mass, 500)
+    lost = 500 * (1 - mass) / mass
+    expected, errors, loglik = on_a_line(data, lost, lambda mean, sd: special.log_ndtr((cut - mean) / sd))
+    result = ft.fit(ft.Moments(500, sign * data.mean, data.cov), ft.HalfSpace([-sign], -cut), n_outside=lost)
+    assert np.abs((flat(sign * result.mean, result.cov) - expected) / errors).max() < 1e-3
+    np.testing.assert_allclose(flat(result.mean_se, result.cov_se), errors, rtol=5e-3)
+    assert result.loglik == pytest.approx(loglik, rel=1e-9)
+
+
 def test_a_selection_against_its_closed_form():
     rng = np.random.default_rng(0)
     x = rng.normal(1, 2, 3000)

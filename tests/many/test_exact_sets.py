@@ -132,6 +132,21 @@ def test_regressions_of_several_outcomes_with_one_cut(seed):
     assert not alone(results)
 
 
+@pytest.mark.parametrize("slopes", [2, 30])
+def test_uncut_regressions_of_several_outcomes_are_least_squares(slopes):
+    """A kernel whitens few terms, and LAPACK many."""
+    x = np.random.default_rng(0).normal(size=(3, 80, 2 + slopes))
+    x[..., 1] += x[..., 0] + x[..., 2]
+    results = ft.regress_many(x, ft.Box(), [0, 1], range(2, 2 + slopes), intercept=False)
+    inverse = np.linalg.inv(x[..., 2:].swapaxes(1, 2) @ x[..., 2:])
+    coef = inverse @ x[..., 2:].swapaxes(1, 2) @ x[..., :2]
+    variances = np.square(x[..., :2] - x[..., 2:] @ coef).mean(1)
+    np.testing.assert_allclose(results.coef, coef, atol=1e-9)
+    np.testing.assert_allclose(results.coef_se**2, inverse.diagonal(0, 1, 2)[..., None] * variances[:, None], rtol=1e-6)
+    np.testing.assert_allclose(results.cov_se.diagonal(0, 1, 2), variances * (2 / 80) ** 0.5, rtol=1e-6)
+    assert not alone(results)
+
+
 def test_censored_fits_with_a_limit_for_each_set():
     rng = np.random.default_rng(0)
     limits = rng.uniform(-1, 1, 9)
