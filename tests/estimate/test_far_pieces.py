@@ -90,7 +90,7 @@ def test_no_covariance_resonates_with_the_sobol_points():
     """A far shell is hit by few draws from each wide normal. With one order of coordinates, one error was 0.39."""
     d, twin, oracle = PIECES["a shell"]
     x = rows_of(d, twin, 2231, 12)
-    exact, fits = ft.fit(x, twin), [ft.fit(x, oracle, rng=seed) for seed in range(40)]
+    exact, fits = ft.fit(x, twin), [ft.fit(x, oracle, rng=seed) for seed in range(160)]
     errors = (np.array([fit.cov for fit in fits]) - exact.cov) / exact.cov_se
     assert np.sqrt(np.mean(errors**2, 0)).max() < 0.25
 
