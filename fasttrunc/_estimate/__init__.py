@@ -1,1 +1,1 @@
-"""Maximum likelihood: one Newton loop over two objectives, and the paper's Algorithm 1."""
+"""Maximum likelihood: the solvers in the table of docs/method.md, and the paper's Algorithm 1."""

@@ -1,4 +1,4 @@
-"""The one Newton loop: measure, take a share of the step, average, and stop when a measurement shows no step is left.
+"""The averaging Newton loop: measure, take a share of the step, and stop when a measurement shows no step is left.
 
 docs/method.md follows one step through it.
 """
