@@ -7,10 +7,12 @@ import numpy as np
 
 from .._base.types import Array
 from .._kernels.census import EXACT
+from .._kernels.jit import for_kernels
+from .._kernels.row_sums import set_moments
 from . import measurement_errors
 from .cells import Boxes, Census
-from .edges import edge_sample
 from .error_bins import ErrorBins
+from .strays import strays_of
 from .table import NO_LIMIT
 
 _SHOWN = 32  # rows kept as examples
@@ -229,28 +231,28 @@ def _test(scan: Scan, oracle: Tester, block: Block, context: int) -> None:
         scan.tested = len(x)
         scan.examples = list(x[:: -(-len(x) // _SHOWN)].copy())
         return
-    weights = np.ones(len(x)) if block.weights is None else block.weights
-    answers = oracle.probability(x) if oracle.soft else oracle.contains(x)
-    judged = np.ones(len(x), bool)
+    weights = block.weights
     if block.boxes:
         read = np.isin(np.arange(x.shape[1])[outcome_columns(block, context)], oracle.deciding_columns)
-        judged = np.count_nonzero((block.boxes.low < block.boxes.high)[:, read], axis=1) == 0
-    strays = np.flatnonzero((answers == 0) & judged)
-    scan.tested = int(np.count_nonzero(judged))
-    scan.outside = len(strays)
-    scan.strays = [(int(block.numbers[i]), x[i].copy()) for i in strays[:_SHOWN]]
-    if scan.outside:
-        return
-    if oracle.soft:
-        scan.log_chance = float(weights[judged] @ np.log(answers[judged]))
-    inside = np.flatnonzero(answers) if answers.any() else np.arange(len(x))
-    scan.examples = list(x[inside[:: -(-len(inside) // _SHOWN)]])
+        hidden = (block.boxes.low < block.boxes.high)[:, read].any(1)
+        weights = np.where(hidden, 0.0, 1.0 if weights is None else weights)
     sd = np.sqrt(scan.sums.cov.diagonal())
     if errors is not None and len(errors) > 1 and not scan.bad_errors:  # huge errors must not set the scale
         sizes = measurement_errors.variances(errors)
         columns = outcome_columns(block, context)
         sd[columns] = np.std(x[:, columns], 0, where=sizes <= np.quantile(sizes, _PRECISE, 0))
-    scan.edge_rows, scan.edge_weight = edge_sample(oracle.contains, x, weights * judged, sd, x.shape[1] - context)
+    ask = oracle.probability if oracle.soft else oracle.contains
+    found = strays_of(ask, x, weights, np.array([[0, len(x)]]), sd[None], x.shape[1] - context)
+    scan.tested = len(x) if weights is None else int(np.count_nonzero(weights))
+    scan.outside = int(found.outside[0])
+    if scan.outside:
+        strays = np.flatnonzero((found.answers == 0) & (weights is None or weights > 0))
+        scan.strays = [(int(block.numbers[i]), x[i].copy()) for i in strays[:_SHOWN]]
+        return
+    inside = np.flatnonzero(found.answers) if found.answers.any() else np.arange(len(x))
+    scan.examples = list(x[inside[:: -(-len(inside) // _SHOWN)]])
+    scan.log_chance = found.log_chance.item()
+    scan.edge_rows, scan.edge_weight = int(found.edge_rows[0]), found.edge_weight.item()
 
 
 def row_keys(x: Array) -> Array:
@@ -270,21 +272,10 @@ def outcome_columns(block: Block, context: int) -> slice:
 
 
 def sums_of(x: Array, weights: Array | None, context: int = 0) -> Sums:
-    """Centre twice: on a row, which makes a constant column exactly zero, and then on the mean.
-
-    An infinite limit among the last `context` columns counts as the mean of the finite ones.
-    """
+    """Those of a stack of one. An infinite limit among the last `context` columns counts as the mean of the others."""
     if context and (endless := np.abs(x[:, -context:]) == NO_LIMIT).any():
         x = x.copy()
         finite = x[:, -context:].sum(0, where=~endless) / np.maximum(np.count_nonzero(~endless, axis=0), 1)
         np.copyto(x[:, -context:], finite, where=endless)
-    share = np.ones(len(x)) if weights is None else weights
-    n = float(share.sum())
-    centred = x - x[0]
-    offset = share @ centred / n
-    centred -= offset
-    if weights is not None:
-        centred *= np.sqrt(weights)[:, None]
-    cov = centred.T @ centred
-    cov /= n
-    return Sums(n, x[0] + offset, cov)
+    found = set_moments(for_kernels(x), weights, np.array([[0, len(x)]]))
+    return Sums(found.n.item(), found.mean[0], found.cov[0])

@@ -10,7 +10,8 @@ import numpy as np
 from .._base import linalg as la
 from .._base.types import Array
 from .._data.scan import Sums
-from .._kernels.many import SetMoments, whitened
+from .._kernels.many import whitened
+from .._kernels.row_sums import SetMoments
 
 
 class LeastSquares(NamedTuple):

@@ -15,14 +15,13 @@ from .._frame.view import View
 from .._integrate.line import profiles
 from .._kernels.censored import CensoredRows
 from .._kernels.census import BELOW, BETWEEN, EXACT, MISSING
-from .._kernels.many import count_strays
 from .._kernels.one_outcome import CensoredSets
 from .._kernels.profiles import Profile
 from .._regions.region import Region
 from .._regions.shapes import Box
 from .plan import ManyPlan
 from .solved import Parts, Solved
-from .stack import Stack, asked, cautions_of, least_squares_of, no_strays
+from .stack import Stack, asked, asked_of_intervals, cautions_of, least_squares_of
 
 _MOST_WORK = 2e8  # multiply-adds in one pass over a set's rows: a kernel that takes longer would hold off Ctrl-C
 
@@ -102,13 +101,11 @@ def by_kernels(plan: ManyPlan, intervals: LineCuts, counts: Array | None, stack:
     projected = Projected.of(plain, log_volume, along)
     u = _values(block.x[:, slopes : slopes + k], intervals.along if len(intervals.along) == 1 else along, stack)
     if intervals.view:
-        strays = asked(intervals.view, stack, slopes + k)[0]
+        strays = asked(intervals.view, stack, slopes + k)
     else:
-        strays = no_strays(len(sound))
         judged = np.where(block.boxes.low[:, 0] < block.boxes.high[:, 0], np.nan, u) if block.boxes else u
-        if np.isfinite(intervals.ends).any():
-            count_strays(judged, stack.weights, stack.spans, ends, projected.sd, strays)
-    sound &= (projected.sd > 0) & ~strays.outside
+        strays = asked_of_intervals(judged, ends, projected.sd, stack)
+    sound &= (projected.sd > 0) & (strays.outside == 0)
     cautions = cautions_of(stack, strays)
     lost = np.full(len(sound), np.nan) if counts is None else counts[stack.which]
 

@@ -29,7 +29,8 @@ from .._integrate.line.one_direction import Line
 from .._integrate.pool.hits import FEW_DIRECTIONS
 from .._integrate.pool.normals import with_ones
 from .._integrate.simulation import Simulation
-from .._kernels.many import ROWS_AT_A_TIME, SetMoments, remote_rows, whitened
+from .._kernels.many import whitened
+from .._kernels.row_sums import ROWS_AT_A_TIME, SetMoments, remote_rows
 from .._regions.embedding import ActiveSubspace
 from .._regions.probes import probe_edge
 from .._regions.program import MembershipOracle
@@ -66,8 +67,8 @@ class Summaries(NamedTuple):
     def of(cls, plan: ManyPlan, view: View, stack: Stack) -> "Summaries":
         """Of the sound sets in a whole stack."""
         d = plan.design.width
-        strays, log_chance = asked(view, stack, d)
-        kept = least_squares_of(plan.design, stack.moments)[2] & ~strays.outside & (stack.block.boxes is None)
+        strays = asked(view, stack, d)
+        kept = least_squares_of(plan.design, stack.moments)[2] & (strays.outside == 0) & (stack.block.boxes is None)
         cautions = cautions_of(stack, strays)
         stack = stack.taken(kept)
         count = _WITNESSES if len(stack.block.x) else 0
@@ -76,7 +77,7 @@ class Summaries(NamedTuple):
             whites = whitened(stack.moments.cov)[0]
             scratch = np.empty(count), np.empty((d + 3, ROWS_AT_A_TIME))
             remote_rows(stack.block.x, stack.spans, stack.moments.mean, whites, places, *scratch)
-        return cls(_holding(stack, stack.block.x[places]), log_chance[kept], cautions)
+        return cls(_holding(stack, stack.block.x[places]), strays.log_chance[kept], cautions)
 
     @classmethod
     def joined(cls, parts: list["Summaries"]) -> "Summaries":

@@ -10,23 +10,22 @@ from .._base.types import Array
 from .._data import containers
 from .._data.companions import Companions
 from .._data.design import Design
-from .._data.edges import edge_sample, on_edge
 from .._data.findings import edge_warning, flags_warning
 from .._data.scan import Block
+from .._data.strays import Strays, edge_width, strays_of
 from .._frame.least_squares import LeastSquares, least_squares, second_moments
 from .._frame.view import View
 from .._kernels.jit import for_kernels
-from .._kernels.many import ROWS_AT_A_TIME, SetMoments, Strays, sum_sets, whitened
+from .._kernels.many import whitened
+from .._kernels.row_sums import SetMoments, set_moments
 from .._moments import Moments
 from .data_sets import DataSet, DataSets
 from .plan import ManyPlan
 
 _RUN_VALUES = 1 << 20  # in a run's rows: its work then hides Python's, and still ends soon after Ctrl-C
 _MOST_VALUES = 1 << 22  # in the rows of one set, beyond which its own fit reads it by blocks
-_EDGE_SAMPLE = 64  # rows of each set that are tested for lying on the edge of any region
 _DISTINCT = 1e-7  # the least share of a column's variance that the others may leave: less is for `fit` to judge
 _EXAMPLES = 4  # rows that a result keeps
-NO_WEIGHTS = np.empty(0)
 
 
 class Stack(NamedTuple):
@@ -41,11 +40,6 @@ class Stack(NamedTuple):
     companions: Companions
     caution: str | None = None  # about the companions
     portable: dict[str, Any] | None = None  # as in `Reader`
-
-    @property
-    def weights(self) -> Array:
-        """As the kernels take them."""
-        return NO_WEIGHTS if self.block.weights is None else self.block.weights
 
     @property
     def sizes(self) -> Array:
@@ -113,7 +107,7 @@ def _read(plan: ManyPlan, own: DataSet) -> tuple[Block, Array, str | None] | Non
         assert reader.table is not None
         if not own.companions.given() and own.companions.missing == "raise":  # this spares the rows' numbers
             x = reader.table.read(slice(None))
-            return Block(x, None, None, NO_WEIGHTS, len(x), (0, 0)), NO_WEIGHTS, None
+            return Block(x, None, None, np.empty(0), len(x), (0, 0)), np.empty(0), None
         flags = [flags_warning(end, reader.limits_by_row(end)) for end in ("low", "high")]
         return reader.whole(), reader.dropped_rows, flags[0] or flags[1]
     except (ValueError, TypeError):
@@ -148,11 +142,7 @@ def _stacked(
         return
     weights = None if block.weights is None else for_kernels(block.weights)
     block = block._replace(x=for_kernels(block.x), weights=weights)
-    d = block.x.shape[1]
-    moments = SetMoments(np.empty(len(which)), np.empty((len(which), d)), np.empty((len(which), d, d)))
-    stack = Stack(which, spans, moments, lost, rows, block, companions, caution)
-    sum_sets(block.x, stack.weights, spans, moments, np.empty((d + 1, ROWS_AT_A_TIME)), np.empty((2, d + 1, d + 1)))
-    yield stack
+    yield Stack(which, spans, set_moments(block.x, weights, spans), lost, rows, block, companions, caution)
 
 
 def _of_moments(which: Array, items: Any) -> Stack:
@@ -175,44 +165,54 @@ def least_squares_of(design: Design, moments: SetMoments) -> tuple[LeastSquares,
     return plain, -np.log(of_outcomes).sum(1), sound & (moments.n >= p + k + design.intercept)
 
 
-def no_strays(count: int) -> Strays:
-    """For so many sets."""
-    return Strays(np.zeros(count, bool), np.zeros(count, np.int64), np.zeros(count))
+def asked(view: View, stack: Stack, moved: int) -> Strays:
+    """What any region says of a whole stack's rows, whose first `moved` columns are random."""
+    x, cov = stack.block.x, stack.moments.cov
+    finite: Array = np.isfinite(cov.trace(0, 1, 2))
+    if len(x) and finite.any():
+        if not finite.all():  # the user's function must not see their rows
+            x = np.where(np.repeat(finite, stack.sizes)[:, None], x, x[stack.spans[finite.argmax(), 0]])
+        sd = np.sqrt(np.where(finite[:, None], cov.diagonal(0, 1, 2), 0))
+        ask = view.probability if view.soft else view.contains
+        strays = strays_of(ask, x, stack.block.weights, stack.spans, sd, moved)
+    else:
+        strays = Strays.none(len(finite))
+        strays.log_chance[:] = np.nan if view.soft else 0.0
+    strays.outside[~finite] += 1
+    return strays
 
 
-def asked(view: View, stack: Stack, moved: int) -> tuple[Strays, Array]:
-    """What any region says of a whole stack's rows; with each set's Σ weight·log(the chance of being recorded).
+def asked_of_intervals(u: Array, ends: Array, sd: Array, stack: Stack) -> Strays:
+    """Likewise, if each set keeps the values u between its own two `ends`. A NaN is not judged.
 
-    Only the first `moved` columns are random.
+    Only a set whose least or greatest value comes near an end has its rows tested. They carry its ends with them.
     """
-    x, weights, firsts = stack.block.x, stack.block.weights, stack.spans[:, 0]
-    strays, log_chance = no_strays(len(firsts)), np.zeros(len(firsts))
-    if not len(x):
-        return strays, log_chance + (np.nan if view.soft else 0.0)
-    finite: Array = np.isfinite(stack.moments.cov.trace(0, 1, 2))
-    strays.outside[:] = ~finite
-    if not finite.any():
-        return strays, log_chance
-    if not finite.all():  # the user's function must not see their rows
-        x = np.where(np.repeat(finite, stack.sizes)[:, None], x, x[firsts[finite.argmax()]])
-    answers = view.probability(x) if view.soft else view.contains(x)
-    strays.outside[np.logical_or.reduceat(answers == 0, firsts)] = True
-    if view.soft:
-        log_chance = np.add.reduceat(np.log(answers) if weights is None else weights * np.log(answers), firsts)
-    sd = np.sqrt(np.where(finite[:, None], stack.moments.cov.diagonal(0, 1, 2), 0))
-    some = x[stack.evenly(min(_EDGE_SAMPLE, int(stack.sizes.max())))]
-    for s in np.flatnonzero(on_edge(view.contains, some, sd[:, None], moved).any(1) & ~strays.outside):
-        rows = slice(*stack.spans[s])
-        own = None if weights is None else weights[rows]
-        strays.edge_rows[s], strays.edge_weight[s] = edge_sample(view.contains, x[rows], own, sd[s], moved)
-    return strays, log_chance
+    strays = Strays.none(len(sd))
+    near = np.zeros(len(sd), bool)
+    for end, sign, extreme in (ends[:, 0], 1, np.fmin), (ends[:, 1], -1, np.fmax):
+        if len(u) and np.isfinite(end).any():
+            values = extreme.reduceat(u, stack.spans[:, 0])
+            near |= sign * (values - end) <= edge_width(values, sd)
+    if near.any():
+        rows, sizes = np.repeat(near, stack.sizes), stack.sizes[near]
+        table = np.array([u[rows], *np.repeat(ends[near].T, sizes, 1)]).T
+        weights = None if stack.block.weights is None else stack.block.weights[rows]
+        spans = np.cumsum(sizes)[:, None] - sizes[:, None] * [1, 0]
+        found = strays_of(_between, table, weights, spans, sd[near, None], 1)
+        for every, some in zip(strays[1:], found[1:], strict=True):
+            every[near] = some
+    return strays
+
+
+def _between(x: Array) -> Array:
+    return ~((x[:, 0] < x[:, 1]) | (x[:, 0] > x[:, 2]))
 
 
 def cautions_of(stack: Stack, strays: Strays) -> dict[int, str]:
     """What `fit` would warn of in the sets' rows, under the sets' positions."""
     found = dict.fromkeys(stack.which.tolist(), stack.caution) if stack.caution else {}
     n, d = stack.moments.n, stack.block.x.shape[1]
-    for s in np.flatnonzero(strays.edge_rows).tolist():
+    for s in np.flatnonzero((strays.edge_rows > 0) & (strays.outside == 0)).tolist():
         if message := edge_warning(n[s], d, strays.edge_rows[s], strays.edge_weight[s]):
             found[int(stack.which[s])] = message
     return found

@@ -21,7 +21,7 @@ from .._integrate.interface import LogMass
 from .._integrate.truncation import Findings, Hint
 from .._job import mass_rtol
 from .._kernels.jit import for_kernels
-from .._kernels.many import SetMoments
+from .._kernels.row_sums import SetMoments
 from .._kernels.set_errors import SetErrors, SetRecords, standard_errors
 from .._moments import Moments
 from .._regions.embedding import ActiveSubspace

@@ -6,6 +6,7 @@ import pytest
 
 import fasttrunc as ft
 from fasttrunc._kernels import many as kernels
+from fasttrunc._kernels import row_sums
 
 from .comparing import alone, assert_same, assert_warned_alike, quietly
 
@@ -204,16 +205,33 @@ def test_rows_on_the_edge_and_piles_are_warned_of_once():
         ft.fit_many(np.minimum(x[::2], 1.5), ft.Box(), censored=(0.2, None))
 
 
+@pytest.mark.parametrize("region", [ft.Box(0), ft.Oracle(lambda p: p[0] >= 0)], ids=["box", "oracle"])
+def test_a_small_pile_on_the_edge_is_found_in_a_stack_as_in_a_single_fit(region):
+    x = np.abs(np.random.default_rng(0).normal(1, 1, (4, 1000, 1)))
+    x[2, 1:7] = 0
+    with pytest.warns(ft.DataWarning, match="about 0.6% of the rows"):
+        ft.fit(x[2], region)
+    with pytest.warns(ft.DataWarning, match="1 of 4 .* about 0.6% of the rows"):
+        ft.fit_many(x, region)
+
+
+@pytest.mark.parametrize("d", [1, 30])
+def test_the_moments_keep_their_digits_if_the_first_row_is_far_and_light(d):
+    x, weights = np.random.default_rng(d).normal(size=(500, d)), np.ones(500)
+    x[0], weights[0] = 1e9, 1e-30
+    found = ft.Moments.of(x, weights=weights)
+    np.testing.assert_allclose(found.cov, np.atleast_2d(np.cov(x[1:].T, bias=True)), atol=1e-12)
+
+
 @pytest.mark.parametrize("d", [1, 3, 30])
 def test_a_stack_sums_weighted_sets_and_finds_their_remote_rows(d):
     """Narrow and wide sets take different products, and these sets span several strips."""
     rng = np.random.default_rng(d)
     x, weights = 1e4 + rng.normal(size=(1000, d)) @ (np.eye(d) + 0.3), rng.random(1000)
     spans = np.array([[0, 600], [600, 1000]])
-    moments = kernels.SetMoments(np.empty(2), np.empty((2, d)), np.empty((2, d, d)))
-    strip, remote = np.empty((d + 3, kernels.ROWS_AT_A_TIME)), np.empty((2, 5), np.int64)
-    kernels.sum_sets(x, weights, spans, moments, strip, np.empty((2, d + 1, d + 1)))
-    kernels.remote_rows(x, spans, moments.mean, kernels.whitened(moments.cov)[0], remote, np.empty(5), strip)
+    moments = row_sums.set_moments(x, weights, spans)
+    strip, remote = np.empty((d + 3, row_sums.ROWS_AT_A_TIME)), np.empty((2, 5), np.int64)
+    row_sums.remote_rows(x, spans, moments.mean, kernels.whitened(moments.cov)[0], remote, np.empty(5), strip)
     for (first, last), mean, cov, found in zip(spans, moments.mean, moments.cov, remote, strict=True):
         rows, own = x[first:last], weights[first:last]
         np.testing.assert_allclose(mean, np.average(rows, 0, own), rtol=1e-12)
