@@ -11,7 +11,7 @@ import numpy as np
 from .._base import linalg as la
 from .._base.types import Array
 from .._data.scan import Block
-from .._estimate.by_rows.fitted import Fitted
+from .._estimate.by_rows.fitted import CALLS_EACH, Fitted
 from .._frame.row_frame import Rows
 from .._frame.row_normals import Natural, RowNormals
 from .._integrate.line import profiles
@@ -19,12 +19,13 @@ from .._integrate.stacked.quadrature import Quadrature
 from .._integrate.stacked.row_draws import draw
 from .._integrate.stacked.row_integral import RowError
 
-_DRAWS = 1 << 22  # in all
-_FEWEST = 256  # draws for each row
+_MEAN_DRAWS = 1 << 23, 1024  # in all, and for each row at least: its mean then errs by 3% of a residual
+_SLOPE_DRAWS = 1 << 22, 256  # likewise for slopes, whose errors are averaged over the rows
 _MOST = 65536  # draws for each row
-_CALLS_EACH = 1e5  # for one draw, at most
 _VALUES = 1 << 20  # in a block
 _NODES = 64  # about the values that a row takes without draws
+
+Limits = tuple[Array, Array]  # the two of censoring, each of shape (rows, k)
 
 
 class Response(NamedTuple):
@@ -39,44 +40,72 @@ class Response(NamedTuple):
 
 
 class Responses:
-    """Those of one fit, for so many `rows`. `limits` are the two of censoring, each of shape (rows or 1, k)."""
+    """Those of one fit, for so many `rows`, which are best taken `block` at a time.
 
-    def __init__(self, fitted: Fitted, truncated: bool, limits: tuple[Array, Array], rows: int, seed: int) -> None:
+    Several outcomes that the region cuts need draws, unless their means are wanted without `slopes` and not `censored`.
+    """
+
+    def __init__(self, fitted: Fitted, truncated: bool, rows: int, seed: int, *, slopes: bool, censored: bool) -> None:
         self._fitted = fitted
-        k = len(fitted.cov)
-        self._limits = [np.broadcast_to(each, (rows, k)) for each in limits]
         self._seed = seed
-        self._frame = frame = fitted.frame() if truncated and fitted.cov.any() else None
-        self._line = None
-        if frame and not frame.rank:
-            self._frame = None
-        elif frame and k == 1:
-            self._line = Quadrature.applied(fitted.view, frame, frame.rows(Block.of(fitted.examples)), 1, np.inf)[0]
-        self.draws = int(np.clip(_DRAWS // max(rows, 1), _FEWEST, _MOST)) if self._frame and not self._line else 0
-        size = max(_VALUES // ((self.draws * k or _NODES) * k), 1)
-        self.blocks = [slice(first, first + size) for first in range(0, rows, size)]
+        k = len(fitted.cov)
+        frame = fitted.frame() if truncated and fitted.cov.any() else None
+        self._frame = frame = frame if frame and frame.rank else None
+        exact = fitted.exact_integrator(frame, rows) if frame and (k == 1 or not (slopes or censored)) else None
+        self._integrator = exact
+        total, fewest = _SLOPE_DRAWS if slopes else _MEAN_DRAWS
+        self.draws = int(np.clip(total // max(rows, 1), fewest, _MOST)) if frame and not exact else 0
+        self.block = max(_VALUES // ((self.draws * k or _NODES) * (k if slopes else 1)), 1)
 
-    def at(self, table: Array, which: slice, shifts: Iterable[Array]) -> Iterator[Response]:
-        """For `which` rows, whose table this is, after each shift of their means. Draws need small ones."""
+    def means(self, table: Array, limits: Limits | None, place: tuple[int, int]) -> Array:
+        """For some rows, which `place` tells from all others. A row whose region is not found gets NaN."""
         means = self._fitted.linear(table)
-        low, high = (each[which] for each in self._limits)
-        line = self._in_frame(table, means) if self._line else None
+        if not len(table) or not (self._frame or limits):
+            return means
+        try:
+            with np.errstate(all="ignore"):
+                if limits:
+                    return self._clipped(table, means, limits, place)
+                return means + self._shift(table, means, place)
+        except RowError as error:
+            means[error.row or 0] = np.nan
+            return means
+
+    def at(self, table: Array, limits: Limits, first: int, shifts: Iterable[Array]) -> Iterator[Response]:
+        """For the rows from the `first` on, after each shift of their means. Draws need small ones."""
+        means = self._fitted.linear(table)
+        line = self._in_frame(table, means) if self._integrator else None
         try:
             for some in [shifts] if self.draws else ([shift] for shift in shifts):
                 with np.errstate(all="ignore"):
                     found = (
-                        self._drawn(table, means, low, high, some, which)
+                        self._drawn(self._sample(table, (first,)), means, *limits, some)
                         if self.draws
-                        else [self._exact(line, means, low, high, shift) for shift in some]
+                        else [self._exact(line, means, *limits, shift) for shift in some]
                     )
                 if (lost := np.isnan(found[0].value).any(1)).any():
                     raise RowError("its mean is NaN", int(lost.argmax()), 0)
                 yield from found
         except RowError as error:
-            raise ValueError(
-                f"row {which.start + (error.row or 0)} has no mean after truncation: "
-                "no part of the region was found for it"
-            ) from None
+            raise not_found(first + (error.row or 0)) from None
+
+    def _shift(self, table: Array, means: Array, place: tuple[int, int]) -> Array:
+        """How far truncation alone moves the means."""
+        frame = self._frame
+        assert frame is not None
+        if self._integrator:
+            (found,) = self._integrator.integrate(self._fitted.view, frame, *self._in_frame(table, means), place)
+            mean = found.mean.T
+        else:
+            mean = self._sample(table, place, whole=False).mean(1, np.float64)
+        return mean @ frame.colour[:, : frame.size].T
+
+    def _clipped(self, table: Array, means: Array, limits: Limits, place: tuple[int, int]) -> Array:
+        """The means after censoring too."""
+        if self.draws and self._frame:
+            values = means[:, None] + self._sample(table, place) @ self._frame.colour.T
+            return np.clip(values, limits[0][:, None], limits[1][:, None]).mean(1)
+        return self._exact(self._in_frame(table, means) if self._frame else None, means, *limits, 0 * means).value
 
     def _in_frame(self, table: Array, outcomes: Array) -> tuple[Rows, RowNormals]:
         """The search for a row's region starts from these outcomes."""
@@ -123,12 +152,12 @@ class Responses:
 
     def _piece(self, line: tuple[Rows, RowNormals] | None, shift: Array, a: Array, b: Array) -> Array:
         """The log mass, mean, variance and skewness of z between a and b."""
-        if line and self._line and self._frame:
+        if line and isinstance(self._integrator, Quadrature) and self._frame and (a < b).any():
             sign = np.sign(self._frame.colour.item())
             rows, normals = line
             ends = np.sort(sign * np.hstack([a + shift, b + shift]), axis=1)
             moved = normals._replace(mean=sign * shift.T)
-            found = self._line.cumulants(self._fitted.view, self._frame, rows, moved, ends)[0][:4, :, None]
+            found = self._integrator.cumulants(self._fitted.view, self._frame, rows, moved, ends)[0][:4, :, None]
             found[1], found[3] = sign * found[1] - shift, sign * found[3]
         else:
             found = profiles.interval_cumulants(a.ravel(), b.ravel(), np.zeros(a.size), np.ones(a.size))[:4].reshape(
@@ -137,20 +166,25 @@ class Responses:
         empty = ~(a < b) | ~(found[0] > -np.inf)
         return np.where(empty, np.array([-np.inf, 0, 0, 0])[:, None, None], np.nan_to_num(found))
 
-    def _drawn(
-        self, table: Array, means: Array, low: Array, high: Array, shifts: Iterable[Array], which: slice
-    ) -> list[Response]:
-        """One set of draws serves every shift. It reweights them where the region cuts, and moves them elsewhere."""
+    def _sample(self, table: Array, place: tuple[int, ...], *, whole: bool = True) -> Array:
+        """Standard residuals, of shape (rows, draws, k). Unless `whole`, only those that the region cuts."""
         frame, fitted = self._frame, self._fitted
         assert frame is not None
-        rng = np.random.default_rng([self._seed, which.start])
+        rng = np.random.default_rng([self._seed, *place])
         rows, normals = self._in_frame(table, fitted.examples[0, fitted.outcomes])
-        cut = draw(fitted.view.oracle, frame, rows, normals, self.draws, rng, _CALLS_EACH * self.draws * len(table)).z
+        cut = draw(fitted.view.oracle, frame, rows, normals, self.draws, rng, CALLS_EACH * self.draws * len(table)).z
+        if not whole:
+            return cut.swapaxes(0, 1)
         rest = rng.standard_normal((*cut.shape[:2], frame.colour.shape[1] - frame.size))
-        z = np.concatenate([cut, rest - rest.mean(0)], 2).swapaxes(0, 1)
+        return np.concatenate([cut, rest - rest.mean(0)], 2).swapaxes(0, 1)
+
+    def _drawn(self, z: Array, means: Array, low: Array, high: Array, shifts: Iterable[Array]) -> list[Response]:
+        """One sample serves every shift. It reweights the draws where the region cuts, and moves them elsewhere."""
+        frame = self._frame
+        assert frame is not None
         white = la.left_inverse(frame.colour)
         is_cut = np.arange(len(white)) < frame.size
-        a, b = np.tril_indices(len(fitted.cov))
+        a, b = np.tril_indices(len(frame.colour))
         found = []
         for shift in shifts:
             step = (shift @ white.T)[:, None]
@@ -166,3 +200,8 @@ class Responses:
                 )
             )
         return found
+
+
+def not_found(row: int) -> ValueError:
+    """The error for a row that has no mean."""
+    return ValueError(f"row {row} has no mean after truncation: no part of the region was found for it")

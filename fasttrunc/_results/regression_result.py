@@ -29,7 +29,7 @@ from .check import Check, Scanned, check
 from .evidence import Evidence
 from .fit_result import FitResult
 from .parameter_names import Naming
-from .predictions import NewRows, censored_means, effect_rows, not_dropped
+from .predictions import effect_rows, new_rows, not_dropped, predicted
 from .result import Ending, Result, RowFacts
 
 if TYPE_CHECKING:
@@ -157,18 +157,16 @@ class RegressionResult(Result):
             Shape (n, k). If the fit left out rows, for a NaN or a weight of 0, a row that lacks a predictor gets NaN.
         """
         truncated = checks.flag(truncated, "truncated")
+        limits = None
         if checks.flag(censored, "censored") and {"low", "high"} & set(ends_given(self._cells)):
             data = self._in_memory(data)
             limits = self._companions_for(data, ["low", "high"])
-            rows = NewRows.of(self._fitted, data, limits, truncated=truncated, drop=self._has_gaps)
-            means = np.full((len(data), len(self.cov)), np.nan)
-            means[rows.positions] = censored_means(self._fitted, rows, truncated, self._seed, self._workers)
-            return means
-        if truncated and self._plain:
+        elif truncated and self._plain:
             return np.tile(self._plain.distribution.moments().mean, (len(self.predict(data)), 1))
-        data = Formula(self._formula).expanded(data, outcomes=False) if self._formula else data
+        elif self._formula:
+            data = Formula(self._formula).expanded(data, outcomes=False)
         with Runner(self._workers) as runner:
-            return self._fitted.means(data, truncated, runner, self._seed, drop=self._has_gaps)
+            return predicted(self._fitted, data, limits, self._seed, runner, truncated=truncated, drop=self._has_gaps)
 
     def marginal_effects(self, data: object, truncated: bool = False, *, censored: bool = False) -> Any:
         """Return the average effect of each predictor on what `predict` gives. Needs pandas.
@@ -195,7 +193,7 @@ class RegressionResult(Result):
         companions = self._companions_for(expanded, ["low", "high"] if checks.flag(censored, "censored") else [])
         companions = companions._replace(weights=self._weights_for(expanded))
         used = not_dropped(self._layout, expanded) if self._drops else True
-        rows = NewRows.of(self._fitted, expanded, companions, truncated=truncated, drop=self._drops, used=used)
+        rows = new_rows(self._layout, expanded, companions, truncated=truncated, drop=self._drops, used=used)
         source = (Formula(self._formula), plain) if self._formula else None
         names, found = effect_rows(
             self._fitted, rows, source, truncated, self._seed, self._covariance, quantile_of(0.95)

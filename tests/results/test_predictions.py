@@ -249,3 +249,26 @@ def test_rows_that_cannot_be_completed(assay):
         ft.fit(frame, ft.Box(-1, columns=0), missing="drop").impute(frame - 5)
     with pytest.raises(ValueError, match="draws must be positive"):
         result.impute(frame, 0)
+
+
+def test_limits_by_row_stay_with_their_rows_across_blocks_and_gaps():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(40_000, 2))
+    low = rng.normal(size=len(x))
+    x[:, 0] = np.maximum(x.sum(1), low)
+    x[::7, 1] = np.nan
+    result = ft.regress(x, ft.Box(), 0, 1, censored=(low, None), missing="drop")
+    mean, sd = result.coef[0, 0] + result.coef[1, 0] * x[:, 1], result.cov.item() ** 0.5
+    above = (mean - low) / sd
+    expected = low + sd * (above * stats.norm.cdf(above) + stats.norm.pdf(above))
+    np.testing.assert_allclose(result.predict(x, censored=True)[:, 0], expected, atol=1e-10)
+    assert result.predict(x[:0]).shape == (0, 1)
+
+
+def test_a_drawn_mean_errs_by_3_percent_of_a_residual_however_many_rows_there_are():
+    """The ball is so wide that it cuts nothing, and the limit so low that it clips nothing."""
+    x = np.random.default_rng(0).normal(size=(200, 3))
+    result = ft.regress(x, ft.Ball([0, 0], 50, columns=[0, 1]), [0, 1], 2, censored=(-40, None), rng=0)
+    rows = np.zeros((20_000, 3))
+    errors = (result.predict(rows, True, censored=True) - result.predict(rows)) / np.sqrt(result.cov.diagonal())
+    assert np.sqrt(np.mean(errors**2)) < 0.033
