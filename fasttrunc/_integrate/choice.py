@@ -9,9 +9,10 @@ from .._regions.slabs import Slabs, declared_slabs
 from .._warnings import ConvergenceWarning
 from . import costs
 from .interface import Integrator
+from .interior import interior_points
 from .line.one_direction import Line
 from .monte_carlo.adaptive import MonteCarlo
-from .monte_carlo.locate import LostError, by_rejection, interior_points
+from .monte_carlo.locate import LostError, by_rejection
 from .polytope import cubature
 from .polytope.convex import PolytopeIntegrator
 from .polytope.outside import Outside

@@ -9,7 +9,7 @@ from .._base.types import Array
 from .._frame.model import Model
 from .._regions.pieces import pieces_of
 from .._regions.program import Program
-from .monte_carlo.locate import interior_points
+from .interior import interior_points
 from .simulation import Simulation
 
 _DISTANCE = 12.0  # the squared distance of a far part of the region, where nothing better is known

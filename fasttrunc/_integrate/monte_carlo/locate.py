@@ -1,15 +1,11 @@
 """Find where a truncated normal lies when there are no data to show it."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
-from scipy import optimize
 
 from ..._base.types import Array
 from ..._frame.model import Model, split
-from ..._regions.geometry import Quadric
-from ..._regions.pieces import Piece
 from ..proposals.independent import Rejection
 from ..simulation import ExhaustedError, Simulation
 from .chains import Chains
@@ -32,8 +28,6 @@ _SWEEPS = 20  # sweeps of each run that are kept, with one more for each dimensi
 _NO_WEIGHT = 30  # a chain is left behind if its log density is this far below the best, plus 3 for each dimension
 _SETTLED_MEAN = 0.05  # the frame has settled if its squared shift, for each dimension, is below this
 _SETTLED_SPREAD = 0.4  # and no variance has changed by more than this
-_STARTS = 8  # of the optimiser, for a piece that is not convex
-_INTERIOR = 1e-14  # the least depth that rounding cannot give, relative to a shape's size and the point's coordinates
 
 
 class LostError(ExhaustedError):
@@ -113,58 +107,3 @@ def _scaled(model: Model, simulation: Simulation, widths: Array) -> Array:
         if fruitful == _FRUITFUL:
             break
     return np.concatenate(found) if found else np.empty((0, len(model.centre)))
-
-
-def interior_points(model: Model, piece: Piece, rng: np.random.Generator) -> Array:
-    """Points well inside a piece's slabs and ellipsoids, by maximising the least depth. There are none if it is empty.
-
-    That is certain for a convex piece. For one that lies outside an ellipsoid, several starts are tried.
-    """
-    r = model.rank
-    normals, offsets = piece.slabs.faces(model.centre, model.colour)
-    shapes = []
-    for (shape, columns), holds in piece.others:
-        if isinstance(shape, Quadric):
-            white = np.eye(len(columns)) if shape.white is None else shape.white
-            image = white @ model.colour[columns]
-            centre = white @ (shape.centre - model.centre[columns])
-            size = np.linalg.norm(image, 2) or 1.0
-            shapes.append((image / size, centre / size, shape.radius / size, 1.0 if holds else -1.0))
-
-    def depths(y: Array) -> tuple[Array, Array]:
-        values = [offsets - normals @ y]
-        slopes = [-normals]
-        for image, centre, radius, sign in shapes:
-            length = np.linalg.norm(offset := image @ y - centre) + 1e-300
-            values.append(np.array([sign * (radius - length)]))
-            slopes.append(-sign * (offset @ image)[None] / length)
-        return np.concatenate(values), np.concatenate(slopes)
-
-    scale = min([1.0, *(radius for _, _, radius, _ in shapes)])
-    inner = next((np.linalg.lstsq(a, c, rcond=None)[0] for a, c, _, sign in shapes if sign > 0), np.zeros(r))
-    starts = inner + scale * rng.standard_normal((_STARTS if any(shape[-1] < 0 for shape in shapes) else 1, r)) / r
-    best = [_deepest(depths, start, scale) for start in starts if len(offsets) or shapes]
-    offset = np.linalg.norm(np.abs(model.white) @ np.abs(model.centre))
-    inside = [y for y in best if depths(y)[0].min() > _INTERIOR * (scale + offset + np.linalg.norm(y))]
-    return model.to_x(np.reshape(inside, (-1, r)))
-
-
-def _deepest(depths: Callable[[Array], tuple[Array, Array]], start: Array, enough: float) -> Array:
-    last = np.eye(len(start) + 1)[-1]
-    constraint = {
-        "type": "ineq",
-        "fun": lambda p: depths(p[:-1])[0] - p[-1],
-        "jac": lambda p: np.pad(depths(p[:-1])[1], ((0, 0), (0, 1)), constant_values=-1),
-    }
-    bounds = [(None, None)] * len(start) + [(None, enough / 2)]
-    first = np.append(start, depths(start)[0].min())
-    options = {
-        "method": "SLSQP",
-        "jac": True,
-        "bounds": bounds,
-        "constraints": constraint,
-        "tol": 10 * _INTERIOR * enough,
-    }
-    return optimize.minimize(
-        lambda p: (-p[-1], -last), np.minimum(first, [np.inf] * len(start) + [enough / 2]), **options
-    ).x[:-1]

@@ -86,7 +86,7 @@ class PolytopeIntegrator(Integrator):
             points *= 2 ** max(1, round(math.log2(max(growth, 1))) - (growth * points > most / 2))
         if effective <= _DEGENERATE and len(self._placement.interior):
             return self._monte_carlo.mass(rtol, work)
-        if not totals.any():  # neither draws nor a linear programme find any volume
+        if not totals.any():  # neither draws nor the search for an interior point find any volume
             return LogMass(-math.inf, 0.0)
         mean = totals.mean() / (blocks * NET_POINTS)
         log = math.log(mean) + tilt.log_saddle if mean else -math.inf

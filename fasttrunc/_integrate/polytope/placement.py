@@ -9,12 +9,13 @@ from scipy import optimize
 from ..._base.lazy import lazy
 from ..._base.types import Array
 from ..._frame.model import Model
+from ..._regions.pieces import Piece
 from ..._regions.slabs import Slabs
 from .. import costs
+from ..interior import interior_points
 from ..proposals.tilt import Tilt
 
 _REMOTE = 100.0  # a face is remote if its distance from the frame's centre is this many times its own scale
-_NO_INTERIOR = 1e-9  # a radius, relative to the faces' distances
 _NNLS_STEPS = 50  # for each face: SciPy's default of 3 is too few for faces that nearly coincide
 
 
@@ -48,15 +49,8 @@ class Placement:
 
     @lazy
     def interior(self) -> Array:
-        """The centre of the largest ball inside, as one row; no row if its radius cannot be told from 0."""
-        normals, offsets = self.slabs.faces(self.model.centre, self.model.colour)
-        # A face far beyond the region's nearest point must not set the scale by which the radius is judged.
-        scale = min(np.abs(offsets).max(), max(self.distance, 1.0)) or 1.0
-        bounds = [(None, None)] * self.model.rank + [(None, min(1 / scale, 1))]
-        faces = np.column_stack([normals, np.ones(len(normals))])
-        best = optimize.linprog(-np.eye(len(bounds))[-1], faces, offsets / scale, bounds=bounds)
-        found = best.success and best.x[-1] > _NO_INTERIOR
-        return self.model.to_x(scale * best.x[None, :-1] if found else normals[:0])
+        """A point inside, as one row; or no row if there is none. Whether there is does not depend on the start."""
+        return interior_points(self.model, Piece(self.slabs, ()), np.random.default_rng(0))
 
 
 def binding(normals: Array, excess: Array) -> Array:
