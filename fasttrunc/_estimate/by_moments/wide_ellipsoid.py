@@ -19,10 +19,9 @@ from ..._integrate.quadric.ellipsoids import DiagonalShape, Ellipsoids
 from ..._integrate.quadric.node_mixture import NodeMixture
 from ..._integrate.simulation import ExhaustedError
 from ..boundary import KEEP
+from ..climbing import CLIMBED, FELL, Climbers
 from ..outcome import Outcome
 
-_STEPS = 30  # of each kind
-_HALVINGS = 8  # of one step
 _DIAGONAL = 1e-4  # the squared length of a step, for one row, at which the diagonal has done what it can
 _SETTLED = 1e-6  # over √n: that of a last step. It leaves about its square, which is 1e-6 standard errors
 _ROUNDING = 1e-11  # in one row's log-likelihood, for each direction
@@ -78,10 +77,8 @@ def solved_ellipsoid(frame: Model, ellipsoids: Ellipsoids, n: float) -> Outcome[
     shape, vectors = ellipsoids.diagonalised(frame)
     point: _Point | None = _Point(shape, np.zeros(frame.rank), np.ones(frame.rank), 0.0)
     try:
-        for whole in False, True:
-            point = point and _climbed(
-                ellipsoids, point, max(_SETTLED / math.sqrt(n), _ROUNDING) if whole else _DIAGONAL, whole
-            )
+        for whole, goal in (False, _DIAGONAL), (True, max(_SETTLED / math.sqrt(n), _ROUNDING)):
+            point = point and _InEllipsoid(ellipsoids, point, goal, whole=whole).summit()
     except ExhaustedError:
         return None
     if point is None or not la.definite(point.root @ point.root.T, -_LEAST_PRECISION):
@@ -90,31 +87,42 @@ def solved_ellipsoid(frame: Model, ellipsoids: Ellipsoids, n: float) -> Outcome[
     return Outcome("converged", 0.0, "exact", parameters=Model.standard(frame.centre - colour @ point.mean, colour))
 
 
-def _climbed(ellipsoids: Ellipsoids, point: _Point, goal: float, whole: bool) -> _Point | None:
-    """To the maximum over all the parameters, or else near to that over the diagonal."""
-    mixture, origin = ellipsoids.centred(point.shape)
-    for _ in range(_STEPS):
-        gap = point.mean - origin
-        if whole:
+class _InEllipsoid(Climbers):
+    """One set, which climbs over all the parameters, or else over the diagonal."""
+
+    steps, halvings = 30, 8  # the general loop is better where more are needed
+
+    def __init__(self, ellipsoids: Ellipsoids, point: _Point, goal: float, *, whole: bool) -> None:
+        self._ellipsoids = ellipsoids
+        self._point = point
+        self._goal = goal
+        self._whole = whole
+        self._mixture, self._origin = ellipsoids.centred(point.shape)
+
+    def summit(self) -> _Point | None:
+        """The maximum, if it is reached."""
+        arrived = self.ascend(np.array([self._goal]))[0]
+        return self._point.stepped(self._origin, *self._step, turned=False) if arrived else None
+
+    def aim(self, which: Array, renew: Array) -> float:
+        point, mixture = self._point, self._mixture
+        gap = point.mean - self._origin
+        if self._whole:
             cov = np.diag(point.root**2) if point.root.ndim == 1 else point.root @ point.root.T
             score = gap, cov + np.outer(gap, gap) - mixture.cov
         else:
             score = gap, point.root**2 + gap * gap - (mixture.weights @ (mixture.means**2 + mixture.variances)).real
-        (slope, body), length = _newton_step(mixture, score, goal)
-        if not math.isfinite(length) or (point.root.ndim == 1 and point.root.min() ** 2 < _LEAST_PRECISION):
-            return None
-        if length < goal:
-            return point.stepped(origin, slope, body, turned=False)
-        lowest = point.loglik(mixture) - _ROUNDING * len(gap)
-        for share in 0.5 ** np.arange(_HALVINGS):
-            if trial := point.stepped(origin, share * slope, share * body):
-                there = ellipsoids.centred(trial.shape)
-                if trial.loglik(there[0]) > lowest:
-                    point, (mixture, origin) = trial, there
-                    break
-        else:
-            return None
-    return None
+        self._step, length = _newton_step(mixture, score, self._goal)
+        sunk = point.root.ndim == 1 and point.root.min() ** 2 < _LEAST_PRECISION
+        return math.nan if sunk or math.isinf(length) else length
+
+    def move(self, which: Array, share: float) -> int:
+        if trial := self._point.stepped(self._origin, share * self._step[0], share * self._step[1]):
+            there = self._ellipsoids.centred(trial.shape)
+            if trial.loglik(there[0]) > self._point.loglik(self._mixture) - _ROUNDING * len(self._origin):
+                self._point, (self._mixture, self._origin) = trial, there
+                return CLIMBED
+        return FELL
 
 
 def _newton_step(mixture: NodeMixture, score: tuple[Array, Array], goal: float) -> tuple[tuple[Array, Array], float]:

@@ -13,15 +13,13 @@ from ..._base import linalg as la
 from ..._base.types import Array
 from ..._integrate.pool.coverage import HitSample
 from ..boundary import KEEP
-from ..climbing import Height, escape
+from ..climbing import CLIMBED, FELL, LAST, Climbers, Height, escape
 from .pool_likelihood import PoolLikelihood, PoolPoint
 
-_STEPS = 50  # of Newton's method, at most
-_HALVINGS = 40  # of one step, at most
 _SETTLED = 0.1  # of the pool's variance along one direction: the squared length of a step that is not worth taking
 # Likewise with a count. Its information holds (1 + h′)·Var_all t, which in a small region multiplies any error in h′.
 _COUNT_SETTLED = 1e-8
-_STALE = 0.02  # the squared length of a step after which the covariance is measured again
+_STALE = 0.02  # the squared length of a path after which the covariance is measured again
 _STALE_EACH = 2e-4  # and so much more for each parameter
 _REACH = 8  # a climb may divide the pool's effective size by this; beyond, the pool knows too little
 KEPT = 1 / 16  # the share of its precision that one climb leaves any direction, before the pool looks from there
@@ -58,54 +56,54 @@ def ascended(
 
     The statistics' covariance in the pool, `spread`, is measured unless it is given.
     """
-    free = likelihood.free
-    size = max(_SAMPLE, _SAMPLE_EACH * len(point.score)) * (_COUNTED_SAMPLE if likelihood.count else 1)
+    climber = _OnPool(likelihood, point, barrier, spread)
     settled = max(_COUNT_SETTLED * variance, _ROUNDING) if likelihood.count else _SETTLED * variance
-    most = point.weighed.effective
-    floor = KEPT * point.precision
-    for _ in range(_STEPS):
-        if spread is None:
-            spread = point.spread(HitSample.of(likelihood.pool, point.weighed, size))
-        of_barrier = 2 * barrier * likelihood.features.products(point.cov)[free, free]
-        metric = Metric.of(point.information(spread) + of_barrier)
-        direction = (point.score - 2 * barrier * likelihood.vector(point.cov)) @ metric.white
-        length = float(direction @ direction)
-        if likelihood.count and not metric.definite:
-            direction[0] += escape(direction[0])
-        elif length < settled:
-            return point, True
-
-        found = _improved(likelihood, point, metric, direction, barrier, most / _REACH)
-        if found is None:
-            break
-        point, share, limited = found
-        if limited or not la.definite(point.precision - floor, 0.0):
-            break
-        most = max(most, point.weighed.effective)
-        # A step that had to be halved has met hits that the information did not show, such as those of a far piece.
-        if likelihood.count or share < 1 or length > _STALE + _STALE_EACH * len(direction):
-            spread = None
-    return point, False
+    arrived = climber.ascend(np.array([settled]))
+    return climber.point, bool(arrived[0])
 
 
-def _improved(
-    likelihood: PoolLikelihood, point: PoolPoint, metric: Metric, direction: Array, barrier: float, fewest: float
-) -> tuple[PoolPoint, float, bool] | None:
-    """Halve the step until it gains. Also return the share taken, and whether a larger gain lay out of reach."""
-    before = _height(point, barrier)
-    step = likelihood.step(metric.white @ direction)
-    limited = False
-    for share in (0.5**halvings for halvings in range(_HALVINGS)):
-        if not la.definite((1 - KEEP) * point.precision - share * step[1:, 1:], 0.0):
-            continue
-        trial = likelihood.at(point.theta + share * step)
+class _OnPool(Climbers):
+    """One set, which may have a count, a known part or a barrier."""
+
+    def __init__(self, likelihood: PoolLikelihood, point: PoolPoint, barrier: float, spread: Array | None) -> None:
+        self.point = point
+        self.stale = 0.0 if likelihood.count else _STALE + _STALE_EACH * len(point.score)
+        self._likelihood = likelihood
+        self._barrier = barrier
+        self._spread = spread
+        self._most = point.weighed.effective
+        self._floor = KEPT * point.precision
+        self._limited = False  # whether a larger gain has lain out of reach
+
+    def aim(self, which: Array, renew: Array) -> float:
+        likelihood, point = self._likelihood, self.point
+        if renew[0] or self._spread is None:
+            size = max(_SAMPLE, _SAMPLE_EACH * len(point.score)) * (_COUNTED_SAMPLE if likelihood.count else 1)
+            self._spread = point.spread(HitSample.of(likelihood.pool, point.weighed, size))
+        of_barrier = 2 * self._barrier * likelihood.features.products(point.cov)[likelihood.free, likelihood.free]
+        self._metric = Metric.of(point.information(self._spread) + of_barrier)
+        self._direction = (point.score - 2 * self._barrier * likelihood.vector(point.cov)) @ self._metric.white
+        if likelihood.count and not self._metric.definite:
+            self._direction[0] += escape(self._direction[0])
+        return float(self._direction @ self._direction)
+
+    def move(self, which: Array, share: float) -> int:
+        likelihood, point = self._likelihood, self.point
+        step = likelihood.step(self._metric.white @ (share * self._direction))
+        if not la.definite((1 - KEEP) * point.precision - step[1:, 1:], 0.0):
+            return FELL
+        before = _height(point, self._barrier)
+        trial = likelihood.at(point.theta + step)
         if trial and likelihood.count and Height(trial.loglik).below(before):
-            trial = _onto_the_ridge(likelihood, point, metric, share * direction, trial)
-        if trial and not _height(trial, barrier).below(before):
-            if trial.weighed.effective >= fewest:
-                return trial, share, limited
-            limited = True
-    return None
+            trial = _onto_the_ridge(likelihood, point, self._metric, share * self._direction, trial)
+        if not trial or _height(trial, self._barrier).below(before):
+            return FELL
+        if trial.weighed.effective < self._most / _REACH:
+            self._limited = True
+            return FELL
+        self.point = trial
+        self._most = max(self._most, trial.weighed.effective)
+        return LAST if self._limited or not la.definite(trial.precision - self._floor, 0.0) else CLIMBED
 
 
 def _onto_the_ridge(

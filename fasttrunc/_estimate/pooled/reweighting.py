@@ -2,7 +2,7 @@
 
 Let z be the statistics, centred and whitened under the pool's own fit, in which the hits have the weights w. A set
 whose rows have the mean statistic z̄ maximises δ·z̄ − log Σ w·exp(δ·z). For many sets at once, that is matrix products.
-The verdict asks what `Judgement` asks.
+They climb by the same loop as a single fit. The verdict asks what `Judgement` asks.
 """
 
 import math
@@ -17,14 +17,15 @@ from ..._integrate.pool.hits import GROUPS, HitPool, Places
 from ..._kernels.many import exponentiate, whitened
 from ..boundary import FLOOR, SURE, Margin
 from ..by_moments.features import every_feature
+from ..climbing import CLIMBED, FELL, Climbers
 from ..record import Fits
 from .ascent import Metric
 from .judgement import DOUBT, LEVERAGE, ONE_HIT, Judgement, fewest_hits, sharpened
 from .pool_fit import NEAR
 
-_STEPS = 12  # of Newton's method
 _SETTLED = 0.02  # of the variance allowed along one direction: the squared length of a last step
-_STALE = 0.001  # the squared length of a step after which the information is measured again
+_STALE = 0.001  # the squared length of a path after which the information is measured again
+_SINGLE = 1e-5  # what float32 can add to a height
 _SAMPLE = 2500  # hits that give the change of the information from the pool's own
 _SAMPLE_EACH = 60  # and at least so many for each parameter
 _WATCHED = 128  # places that are watched for each reason: their distance, their leverage and their risk
@@ -101,11 +102,11 @@ class Reweighting:
 
     def fitted(self, moments: Array, points: Array, chances: Array, allowed: Array) -> Reweighted:
         """For sets with these moments in the pool's frame. Equally many `points` of each, in turn, are witnesses."""
-        found = self._climbed((self._features.of_steps(moments) - self._centre) @ self._white, allowed)
-        change = found.steps @ self._white.T
+        found = _Maxima(self, (self._features.of_steps(moments) - self._centre) @ self._white, allowed)
+        change = found.change @ self._white.T
         theta = self._point.theta + self._features.to_step(change)
         precisions, axes = np.linalg.eigh(-theta[:, 1:, 1:])
-        near = np.einsum("sa,sab,sb->s", found.steps, found.information, found.steps) < NEAR
+        near = np.einsum("sa,sab,sb->s", found.change, found.information, found.change) < NEAR
         near &= found.settled & (np.abs(np.log(precisions[:, 0] / self._point.least)) < NEAR)
 
         weakest = np.zeros(theta.shape)
@@ -117,7 +118,7 @@ class Reweighting:
         noise = np.maximum((errors * errors).mean(2).sum(1), DOUBT * np.square(along).sum(2).max(0))
 
         risk, leverage = self._one_hit(found, self._pool.placed(points, chances))
-        squares = np.exp(_with_terms(found.steps) @ self._squared).sum(1) / self._pool.hits.size**2
+        squares = np.exp(_with_terms(found.change) @ self._squared).sum(1) / self._pool.hits.size**2
         fewest = fewest_hits(len(self._centre)) * squares * np.exp(-2 * found.log_total)
         goal = np.minimum(sharpened(allowed, margin), (margin.value - FLOOR) ** 2 / (SURE**2 * margin.leverage))
         shortfall = np.max([noise / goal, np.sqrt(risk / (ONE_HIT * goal)), leverage / LEVERAGE, fewest], 0)
@@ -137,60 +138,8 @@ class Reweighting:
             shortfall,
         )
 
-    def _climbed(self, targets: Array, allowed: Array) -> "_Maxima":
-        """Newton's method. Its first two steps need no pass. A set that strays far from the pool's fit is given up."""
-        count, size = targets.shape
-        identity = np.tile(np.eye(size), (count, 1, 1))
-        found = _Maxima(
-            targets.copy(),
-            identity,
-            identity.copy(),
-            np.zeros(count),
-            np.zeros((count, GROUPS, size + 1)),
-            np.zeros(count, bool),
-        )
-        moved = np.full(count, np.inf)  # since the information was measured
-        moving = np.flatnonzero((targets * targets).sum(1) < 2 * NEAR)
-
-        def measured(sets: Array) -> Array:
-            """Renew their information, and return their mean of z as the sample predicts it."""
-            mean, spread = self._in_sample(found.steps[sets])
-            found.information[sets] = spread + self._offsets[1]
-            found.whites[sets] = whitened(found.information[sets])[0]
-            moved[sets] = 0
-            return mean + self._offsets[0] + found.steps[sets] @ self._offsets[1]
-
-        def stepped(sets: Array, mean: Array) -> tuple[Array, Array]:
-            """Their steps, and the squared lengths of those."""
-            scores = np.einsum("sab,sb->sa", found.whites[sets], targets[sets] - mean)
-            lengths = (scores * scores).sum(1)
-            steps = np.einsum("sa,sab->sb", scores, found.whites[sets]) / (1 + lengths[:, None])
-            found.steps[sets] += steps
-            moved[sets] += np.sqrt(lengths)
-            return steps, lengths
-
-        stepped(moving, measured(moving))
-        for _ in range(_STEPS):
-            measured(moving[moved[moving] ** 2 > _STALE])
-            sums = self._sums(found.steps[moving])
-            totals = sums[..., -1].sum(1)
-            sums /= totals[:, None, None]
-            mean = sums.sum(1)
-            steps, lengths = stepped(moving, mean[:, :-1])
-
-            found.log_total[moving] = np.log(totals / self._pool.hits.size) + (steps * mean[:, :-1]).sum(1)
-            sums[..., :-1] -= sums[..., -1:] * mean[:, None, :-1]
-            sums[..., -1] -= 1 / GROUPS
-            found.errors[moving] = sums * math.sqrt(GROUPS / (GROUPS - 1))
-            found.settled[moving] = (lengths < _SETTLED * size * allowed[moving]) & (moved[moving] ** 2 <= _STALE)
-            moving = moving[~found.settled[moving] & (lengths < 2 * NEAR)]
-            if not len(moving):
-                break
-        found.steps[~found.settled] = 0
-        return found
-
-    def _sums(self, steps: Array) -> Array:
-        """Σ weight·(z, 1), for each set and each group."""
+    def sums(self, steps: Array) -> Array:
+        """Σ w·exp(δ·z)·(z, 1), for each set and each group."""
         terms = _with_terms(steps)
         sums = np.empty((GROUPS, *terms.shape), np.float32)
         weights = np.empty((max(_VALUES // self._hits.shape[1], 1), self._hits.shape[1]), np.float32)
@@ -200,7 +149,12 @@ class Reweighting:
                 own = np.matmul(terms[some], self._columns[group], out=weights[: len(terms[some])])
                 exponentiate(own)
                 np.matmul(own, self._hits[group], out=sums[group, some])
-        return sums[..., :-1].swapaxes(0, 1).astype(np.float64)
+        return sums[..., :-1].swapaxes(0, 1).astype(np.float64) / self._pool.hits.size
+
+    def predicted(self, steps: Array) -> tuple[Array, Array]:
+        """The mean and the covariance of z there, from the pool's own and their change in the sample."""
+        mean, spread = self._in_sample(steps)
+        return mean + self._offsets[0] + steps @ self._offsets[1], spread + self._offsets[1]
 
     def _in_sample(self, steps: Array) -> tuple[Array, Array]:
         """The mean and the covariance of z there."""
@@ -215,11 +169,11 @@ class Reweighting:
 
     def _one_hit(self, found: "_Maxima", own: Places) -> tuple[Array, Array]:
         """The largest risk and leverage, as in `Coverage`, at the watched places and at each set's `own`."""
-        count, size = found.steps.shape
+        count, size = found.change.shape
         z, logs = self._watched
-        shared = found.steps @ z.T + logs, np.broadcast_to((z * z).sum(1), (count, len(z)))
+        shared = found.change @ z.T + logs, np.broadcast_to((z * z).sum(1), (count, len(z)))
         z = self._standard(own.points).reshape(count, -1, size)
-        logs = self._log_weights(own).reshape(count, -1) + np.einsum("sia,sa->si", z, found.steps)
+        logs = self._log_weights(own).reshape(count, -1) + np.einsum("sia,sa->si", z, found.change)
         weights = np.exp(np.minimum(np.hstack([shared[0], logs]) - found.log_total[:, None], 0))
         # The inverse information is I + E, and no eigenvalue of E is above the root of ‖E²‖.
         excess = found.whites.swapaxes(1, 2) @ found.whites - np.eye(size)
@@ -250,15 +204,68 @@ class Reweighting:
         return np.column_stack([z, np.ones(len(z)), np.log(np.maximum(weights, math.exp(_FAINT)))]).astype(np.float32)
 
 
-class _Maxima(NamedTuple):
-    """For each set, in the coordinates of z."""
+class _Maxima(Climbers):
+    """Each set's, in the coordinates of z. A set that strays far from the pool's fit is given up.
 
-    steps: Array  # δ
-    information: Array
-    whites: Array  # of that, as in `whiten_sets`
-    log_total: Array  # log Σ w·exp(δ·z)
-    errors: Array  # (sets, groups, z and 1): their squares add up to the variances of the score and of `log_total`
-    settled: Array
+    Attributes
+    ----------
+    change, settled
+        δ, and whether that is the maximum. If not, it is 0.
+    information, whites
+        With the inverse of its Cholesky factor.
+    log_total
+        log Σ w·exp(δ·z).
+    errors
+        Of shape (sets, groups, z and 1). Their squares add up to the variances of the score and of `log_total`.
+    """
+
+    stale = _STALE
+    steps, halvings = 12, 4  # more would take passes over the pool for a set that is better fitted alone
+
+    def __init__(self, pool: Reweighting, targets: Array, allowed: Array) -> None:
+        """The first two steps need no pass, and nor does the last."""
+        self._pool = pool
+        self._targets = targets
+        self.change = np.where((targets * targets).sum(1, keepdims=True) < 2 * NEAR, targets, 0)
+        mean, self.information = pool.predicted(self.change)
+        self.whites = whitened(self.information)[0]
+        self._aimed = np.zeros(targets.shape)
+        first = self._newton(slice(None), mean)
+        self.change += self._aimed / (1 + first[:, None])
+        self._sums = pool.sums(self.change)
+
+        self.settled = self.ascend(np.minimum(_SETTLED * targets.shape[1] * allowed, _STALE), first)
+        totals = self._sums.sum(1)
+        shares, mean = self._sums / totals[:, None, -1:], totals[:, :-1] / totals[:, -1:]
+        self.change = np.where(self.settled[:, None], self.change + self._aimed, 0)
+        self.log_total = np.where(self.settled, np.log(totals[:, -1]) + (self._aimed * mean).sum(1), 0)
+        shares[..., :-1] -= shares[..., -1:] * mean[:, None]
+        shares[..., -1] -= 1 / GROUPS
+        self.errors = shares * math.sqrt(GROUPS / (GROUPS - 1))
+
+    def aim(self, which: Array, renew: Array) -> Array:
+        self._renew(which[renew])
+        totals = self._sums[which].sum(1)
+        lengths = self._newton(which, totals[:, :-1] / totals[:, -1:])
+        return np.where(lengths < 2 * NEAR, lengths, np.nan)
+
+    def move(self, which: Array, share: float) -> Array:
+        step = share * self._aimed[which]
+        sums = self._pool.sums(trial := self.change[which] + step)
+        gain = (step * self._targets[which]).sum(1) - np.log(sums[..., -1].sum(1) / self._sums[which, :, -1].sum(1))
+        taken = gain > -_SINGLE
+        self.change[which[taken]], self._sums[which[taken]] = trial[taken], sums[taken]
+        return np.where(taken, CLIMBED, FELL)
+
+    def _renew(self, which: Array) -> None:
+        self.information[which] = information = self._pool.predicted(self.change[which])[1]
+        self.whites[which] = whitened(information)[0]
+
+    def _newton(self, which: Array | slice, mean: Array) -> Array:
+        """Aim from where z has this mean, and return the lengths."""
+        scores = np.einsum("sab,sb->sa", self.whites[which], self._targets[which] - mean)
+        self._aimed[which] = np.einsum("sa,sab->sb", scores, self.whites[which])
+        return (scores * scores).sum(1)
 
 
 def _with_terms(steps: Array) -> Array:
