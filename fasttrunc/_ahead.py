@@ -56,6 +56,7 @@ def _regions(scale: float) -> Iterator[tuple[str, int, Region]]:
     yield "one soft cut", 1, Selection(_fading, (scale,))
     yield "a polygon", 2, Polytope([[1, 0], [0, 1], [-1, -1]], np.full(3, scale))
     yield "a box", 14, Box(-scale, 2 * scale)
+    yield "the outside of a box", 4, ~Box(-scale, 2 * scale)
     yield "a ball", 4, Ball(np.zeros(4), 2 * scale)
     yield "an ellipsoid in a box", 3, Ellipsoid(np.zeros(3), np.eye(3), 2 * scale) & Box(lower=-scale)
     yield "a soft cut in a box", 3, Selection(_fading, (scale,)) & Box(lower=-scale)

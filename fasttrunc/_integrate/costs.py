@@ -65,6 +65,12 @@ def tilted_weight(rank: int, faces: int, careful: int) -> float:
     return 8 + (_INVERSION * rank + _CAREFUL * careful + _PRODUCT * rank * faces) / 2
 
 
+def swept_draw(rank: int, faces: int) -> float:
+    """One draw through the disjoint pieces outside so many slabs, in float64."""
+    drawn = min(rank, faces)
+    return 40 + _INVERSION * drawn + faces * (_TEST + 4 * _PRODUCT * drawn)
+
+
 def tilt(rank: int) -> float:
     """To find a polytope's saddle point, and make a first estimate of its mass."""
     return 1e6 + 2e4 * rank + rank**3 / 4

@@ -22,12 +22,9 @@ from ..simulation import EmptyError, ExhaustedError, OuterPolytope, Simulation
 from ..units import Units
 from . import cubature
 from .accept_reject import TiltedSampler
+from .nets import AIM, GROWTH, Nets, error_of_mean
 from .placement import Placement
 
-_REPLICATES = 16  # shifted Sobol nets, whose spread gives the error to a fifth
-_NET_ORDER = 0.75  # the error is taken to fall as this power of the points: between Monte Carlo's ½ and a net's 1
-_GROWTH = 16  # a round is at most this many times as large as the last
-_AIM = 0.7  # a round aims at this share of the error wanted
 _SINGLE = 2e-7  # what float32 adds to the mass's relative error, for each face
 _DEGENERATE = 200  # effective draws, below which the weights' own spread cannot be trusted
 _FIRST_DRAWS = 2048  # for a first look at the moments, or at the share that is accepted
@@ -49,11 +46,6 @@ class PolytopeIntegrator(Integrator):
     def sampler(self) -> Sampler:
         return self._sampler
 
-    @property
-    def tilts(self) -> bool:
-        """Whether tilted draws serve it, or it is empty."""
-        return (tilt := self._placement.tilt(0.0)) is None or tilt.at_saddle
-
     def mass(self, rtol: float, work: float) -> LogMass:
         """By tilted draws on scrambled Sobol nets, which grow until their spread is small enough."""
         if batch := self._nodes:
@@ -65,30 +57,24 @@ class PolytopeIntegrator(Integrator):
         simulation = self.simulation
         plan = tilt.plan._replace(net=sobol_net(self.model.rank))
         rounding = _SINGLE * plan.rank if plan.factor.dtype == np.float32 else 0.0
-        points = NET_POINTS
-        most = max(work / (2 * _REPLICATES * self._placement.price), NET_POINTS)
+        nets, price = Nets(), self._placement.price
         while True:
-            nets = _REPLICATES * math.ceil(points / NET_POINTS**2)
-            blocks = min(points // NET_POINTS, NET_POINTS)
-            seeds = np.array_split(
-                simulation.seeds(nets), min(nets, simulation.runner.share(nets * points * self._placement.price))
-            )
-            tasks = [(some, plan, None, NET_POINTS, blocks, 0) for some in seeds]
-            outs = simulation.runner.map(
-                run_tilted, simulation.oracle, tasks, _REPLICATES * points * self._placement.price
-            )
+            cost = nets.draws * price
+            seeds = np.array_split(simulation.seeds(nets.size), min(nets.size, simulation.runner.share(cost)))
+            tasks = [(some, plan, None, NET_POINTS, nets.blocks, 0) for some in seeds]
+            outs = simulation.runner.map(run_tilted, simulation.oracle, tasks, cost)
             totals, squares = np.concatenate([out.weight_sums for out in outs])[:, [TOTAL, SQUARES]].T
-            error = np.std(totals / totals.mean(), ddof=1) / math.sqrt(nets) if totals.any() else math.inf
+            error = error_of_mean(totals)
             effective = (totals.sum() / math.sqrt(squares.sum() or 1)) ** 2
-            if (error <= max(rtol, rounding) and effective > _DEGENERATE) or 2 * points > most:
+            enough = error <= max(rtol, rounding) and effective > _DEGENERATE
+            if enough or not (larger := nets.grown(error / rtol, work / price)):
                 break
-            growth = min((error / (_AIM * rtol)) ** (1 / _NET_ORDER), _GROWTH, most / points)
-            points *= 2 ** max(1, round(math.log2(max(growth, 1))) - (growth * points > most / 2))
+            nets = larger
         if effective <= _DEGENERATE and len(self._placement.interior):
             return self._monte_carlo.mass(rtol, work)
         if not totals.any():  # neither draws nor the search for an interior point find any volume
             return LogMass(-math.inf, 0.0)
-        mean = totals.mean() / (blocks * NET_POINTS)
+        mean = totals.mean() / (nets.blocks * NET_POINTS)
         log = math.log(mean) + tilt.log_saddle if mean else -math.inf
         return LogMass(min(log, 0.0), math.hypot(error, rounding))
 
@@ -131,7 +117,7 @@ class PolytopeIntegrator(Integrator):
             if error < _MOMENTS_ERROR or 4 * draws * price > work:
                 image = tilt.to_x(model) @ root
                 return tilt.plan.centre + tilt.to_x(model) @ mean, image @ image.T
-            draws = min(draws * min(max((error / (_AIM * _MOMENTS_ERROR)) ** 2, 2), _GROWTH), work / (2 * price))
+            draws = min(draws * min(max((error / (AIM * _MOMENTS_ERROR)) ** 2, 2), GROWTH), work / (2 * price))
 
     def _untilted_mass(self, rtol: float, work: float) -> LogMass:
         """Far out, the half-space at the nearest point bounds it. Each further face takes about log(distance) off."""
