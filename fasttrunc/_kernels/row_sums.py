@@ -47,12 +47,12 @@ def _centre(x: Array, origin: Array, z: Array) -> None:
 def sum_sets(x: Array, roots: Array, spans: Array, origins: Array, totals: Array, strip: Array, product: Array) -> None:
     """Add Σ weight·zzᵀ to each set's total. `roots` are those of the weights, and have no entries if all are 1.
 
-    `strip` has the shape (d + 1, ROWS_AT_A_TIME), and `product` that of a total.
+    `strip` has d + 1 rows, and a column for each row that is taken at a time. `product` has the shape of a total.
     """
-    order = len(product)
+    order, length = strip.shape
     for s in range(len(spans)):
-        for top in range(spans[s, 0], spans[s, 1], ROWS_AT_A_TIME):
-            end = min(top + ROWS_AT_A_TIME, spans[s, 1])
+        for top in range(spans[s, 0], spans[s, 1], length):
+            end = min(top + length, spans[s, 1])
             z = view(start(strip), (order, end - top), np.float64)
             _centre(x[top:end], origins[s], z)
             for a in range(order if len(roots) else 0):
@@ -76,7 +76,8 @@ def set_moments(x: Array, weights: Array | None, spans: Array) -> SetMoments:
     d, firsts = x.shape[1], spans[:, 0]
     n = (spans[:, 1] - firsts).astype(np.float64) if weights is None else np.add.reduceat(weights, firsts)
     roots = np.empty(0) if weights is None else np.sqrt(weights)
-    scratch = np.empty((d + 1, ROWS_AT_A_TIME)), np.empty((d + 1, d + 1))
+    length = max(ROWS_AT_A_TIME, min(d, len(x)))  # so that adding up the products stays cheap beside making them
+    scratch = np.empty((d + 1, length)), np.empty((d + 1, d + 1))
 
     def about(origins: Array, sets: Array | slice) -> tuple[Array, Array]:
         """Their means, less the origins, and their covariances."""
@@ -84,7 +85,8 @@ def set_moments(x: Array, weights: Array | None, spans: Array) -> SetMoments:
         sum_sets(x, roots, spans[sets], origins, totals, *scratch)
         totals /= n[sets, None, None]
         shift = totals[:, d, :d]
-        return shift, totals[:, :d, :d] - shift[:, None] * shift[:, :, None]
+        cov = shift[:, None] * shift[:, :, None]
+        return shift, np.subtract(totals[:, :d, :d], cov, out=cov)
 
     mean = x.take(firsts, 0)
     shift, cov = about(mean, slice(None))
