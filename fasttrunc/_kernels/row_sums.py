@@ -60,9 +60,13 @@ def sum_sets(x: Array, roots: Array, spans: Array, origins: Array, totals: Array
                     z[a, i] *= roots[uint64(top + i)]
             if order > _NARROW:
                 outer_gram(z, product)
+            else:
+                for a in range(order):
+                    for b in range(a + 1):
+                        product[a, b] = dot(z[a], z[b])
             for a in range(order):
                 for b in range(a + 1):
-                    totals[s, a, b] += product[a, b] if order > _NARROW else dot(z[a], z[b])
+                    totals[s, a, b] += product[a, b]
         for a in range(order):
             for b in range(a):
                 totals[s, b, a] = totals[s, a, b]
