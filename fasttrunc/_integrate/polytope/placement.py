@@ -17,6 +17,7 @@ from ..proposals.tilt import Tilt
 
 _REMOTE = 100.0  # a face is remote if its distance from the frame's centre is this many times its own scale
 _NNLS_STEPS = 50  # for each face: SciPy's default of 3 is too few for faces that nearly coincide
+_STATIONARY = 1e-10  # a slope at the least-squares minimum that rounding can explain
 
 
 class Placement:
@@ -56,7 +57,13 @@ class Placement:
 def binding(normals: Array, excess: Array) -> Array:
     """The faces' multipliers at the nearest point, from one that exceeds them by so much (Lawson and Hanson, 1974)."""
     system = np.vstack([normals.T, excess / excess.max()])
-    return optimize.nnls(system, np.eye(len(system))[-1], maxiter=_NNLS_STEPS * len(excess))[0]
+    target = np.eye(len(system))[-1]
+    found = optimize.nnls(system, target, maxiter=_NNLS_STEPS * len(excess))[0]
+    if np.abs(np.minimum(found, system.T @ (system @ found - target))).max() < _STATIONARY:
+        return found
+    # SciPy 1.15 can stop short of the minimum without a word. This is slower.
+    again = optimize.lsq_linear(system, target, (0, np.inf), "bvls", tol=_STATIONARY**2)
+    return np.where(again.active_mask, 0, again.x)
 
 
 def _recentred(model: Model, slabs: Slabs) -> Model:
