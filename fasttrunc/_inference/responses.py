@@ -16,7 +16,7 @@ from .._frame.row_frame import Rows
 from .._frame.row_normals import Natural, RowNormals
 from .._integrate.line import profiles
 from .._integrate.stacked.quadrature import Quadrature
-from .._integrate.stacked.row_draws import draw
+from .._integrate.stacked.row_draws import MOST_EACH, draw
 from .._integrate.stacked.row_integral import RowError
 
 _MEAN_DRAWS = 1 << 23, 1024  # in all, and for each row at least: its mean then errs by 3% of a residual
@@ -97,7 +97,8 @@ class Responses:
             (found,) = self._integrator.integrate(self._fitted.view, frame, *self._in_frame(table, means), place)
             mean = found.mean.T
         else:
-            mean = self._sample(table, place, whole=False).mean(1, np.float64)
+            # A rare row is given up after work in proportion to its draws, so it comes several times, for a few each.
+            mean = self._cut(table, self._rng(place), MOST_EACH).mean(0, np.float64)
         return mean @ frame.colour[:, : frame.size].T
 
     def _clipped(self, table: Array, means: Array, limits: Limits, place: tuple[int, int]) -> Array:
@@ -166,16 +167,25 @@ class Responses:
         empty = ~(a < b) | ~(found[0] > -np.inf)
         return np.where(empty, np.array([-np.inf, 0, 0, 0])[:, None, None], np.nan_to_num(found))
 
-    def _sample(self, table: Array, place: tuple[int, ...], *, whole: bool = True) -> Array:
-        """Standard residuals, of shape (rows, draws, k). Unless `whole`, only those that the region cuts."""
-        frame, fitted = self._frame, self._fitted
+    def _rng(self, place: tuple[int, ...]) -> np.random.Generator:
+        return np.random.default_rng([self._seed, *place])
+
+    def _cut(self, table: Array, rng: np.random.Generator, each: int) -> Array:
+        """The standard residuals that the region cuts, of shape (draws, rows, size). They are made `each` at a time."""
+        frame, fitted, n = self._frame, self._fitted, len(table)
         assert frame is not None
-        rng = np.random.default_rng([self._seed, *place])
-        rows, normals = self._in_frame(table, fitted.examples[0, fitted.outcomes])
-        cut = draw(fitted.view.oracle, frame, rows, normals, self.draws, rng, CALLS_EACH * self.draws * len(table)).z
-        if not whole:
-            return cut.swapaxes(0, 1)
-        rest = rng.standard_normal((*cut.shape[:2], frame.colour.shape[1] - frame.size))
+        rows, normals = self._in_frame(np.tile(table, (self.draws // each, 1)), fitted.examples[0, fitted.outcomes])
+        try:
+            z = draw(fitted.view.oracle, frame, rows, normals, each, rng, CALLS_EACH * self.draws * n).z
+        except RowError as error:
+            raise RowError(error.reason, error.row and error.row % n, error.calls) from None
+        return z.reshape(-1, n, frame.size)
+
+    def _sample(self, table: Array, place: tuple[int, ...]) -> Array:
+        """All the standard residuals, of shape (rows, draws, k)."""
+        assert self._frame is not None
+        cut = self._cut(table, rng := self._rng(place), self.draws)
+        rest = rng.standard_normal((*cut.shape[:2], self._frame.colour.shape[1] - self._frame.size))
         return np.concatenate([cut, rest - rest.mean(0)], 2).swapaxes(0, 1)
 
     def _drawn(self, z: Array, means: Array, low: Array, high: Array, shifts: Iterable[Array]) -> list[Response]:

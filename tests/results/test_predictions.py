@@ -272,3 +272,19 @@ def test_a_drawn_mean_errs_by_3_percent_of_a_residual_however_many_rows_there_ar
     rows = np.zeros((20_000, 3))
     errors = (result.predict(rows, True, censored=True) - result.predict(rows)) / np.sqrt(result.cov.diagonal())
     assert np.sqrt(np.mean(errors**2)) < 0.033
+
+
+def test_a_far_row_whose_region_is_rare_and_in_pieces_is_given_up_after_few_calls():
+    calls = []
+
+    def opposed(x):
+        calls.append(len(x))
+        assert sum(calls) < 5e7
+        return x[:, 0] * x[:, 1] < -0.1
+
+    x = np.random.default_rng(0).normal(size=(3000, 3))
+    x[:, :2] += x[:, 2:]
+    result = ft.regress(x[opposed(x)], ft.Oracle(opposed, vectorized=True, columns=[0, 1]), [0, 1], 2, rng=0)
+    calls.clear()
+    with pytest.raises(ValueError, match="row 1 has no mean after truncation"):
+        result.predict(np.array([[0, 0, 0], [0, 0, 12]]), truncated=True)

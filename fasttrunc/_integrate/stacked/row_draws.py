@@ -25,7 +25,7 @@ _PYTHON_BLOCK = 16384  # an oracle in Python needs longer calls
 _VALUES = 1 << 20  # in the draws, or their statistics, that are held at a time
 _WIDE = 3.0  # a normal this much wider than the data has its draws far in its tail, where float32 sums would cancel
 _ENOUGH_PAIRS = 100
-_MOST_EACH = 128  # draws for one row at a time; a row that needs more comes several times
+MOST_EACH = 128  # draws for one row at a time; a row that needs more comes several times
 _RARE_BLOCK = 256  # proposals in a round of fitting to a rare row, at least
 _RARE_EACH = 16  # and for each parameter that is fitted
 _RARE_ROUNDS = 20  # a rare row costs about this many such rounds of plain proposals
@@ -126,7 +126,7 @@ class Draws(RowIntegrator):
         pairs = self.pairs * rows.weights * (1 + np.einsum("an,an->n", rows.x, rows.x)) / (1 + p)
         if normals.gain.shape[2] > 1:
             pairs += _shared_out(self.pairs * rows.weights.sum() / 2, rows.weights * (normals.gain**2).sum((0, 1)) ** 2)
-        each = int(np.clip(math.ceil(self.draws * rows.weights.mean()), 2, _MOST_EACH))
+        each = int(np.clip(math.ceil(self.draws * rows.weights.mean()), 2, MOST_EACH))
         copies = np.ceil(np.maximum(self.draws * rows.weights / each, pairs / (each // 2))).astype(np.int64)
         stops = np.cumsum(copies)
         spent = 0
