@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ..._base.lazy import lazy
 from ..._base.types import Array
 from ..._frame.model import Model
 from ..._kernels.disjoint import Sweep, SweptLanes, sweep_draws
@@ -80,7 +81,7 @@ class Outside(Integrator, Sampler):
         """The gaps' total, times the share of it that their disjoint pieces keep."""
         simulation = self.simulation
         price = costs.swept_draw(self.model.rank, self._slabs.count)
-        pieces = self._pieces()
+        pieces = self._pieces
         nets = Nets()
         while True:
             func = partial(self._share_kept, pieces, nets.blocks)
@@ -111,6 +112,7 @@ class Outside(Integrator, Sampler):
         kept = [y[self._rng.random(len(y)) < weights] for y, weights in self._draws(count)]
         return self.model.to_x(np.concatenate(kept))
 
+    @lazy
     def _pieces(self) -> _Pieces:
         """The slabs with the likeliest gaps come first."""
         slabs, model = self._slabs, self.model
